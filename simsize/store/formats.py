@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from alembic.config import Config
 
 # Every migration, oldest first. Listed here so that opening a database need not import Alembic.
-FORMATS = ("0001", "0002")
+FORMATS = ("0001", "0002", "0003")
 _MIGRATION_LOCK = 0x73696D73697A65  # "simsize"
 
 log = logging.getLogger("simsize")
