@@ -17,6 +17,7 @@ from simsize.spec.errors import InputError
 from simsize.spec.syntax import Call, Constant, Name, Node
 
 Floats = NDArray[np.float64]
+_ROUNDING = 1e-14  # relative
 
 _LOGIC: dict[str, Callable[..., Any]] = {
     "<": np.less,
@@ -78,6 +79,11 @@ class Expression:
         return tuple(dict.fromkeys(node.name for node in walk(self.tree) if isinstance(node, Name)))
 
     @property
+    def shown(self) -> str:
+        """Its text for a reader, without needless brackets. Stored keys hold `text` itself."""
+        return readable(syntax.parse(self.text))
+
+    @property
     def uses_other_replicates(self) -> bool:
         """Whether its value in one replicate depends on the others, as a deviation from their mean does."""
         return False
@@ -105,7 +111,7 @@ class Expression:
             return np.asarray(_LOGIC[node.function](*arguments), dtype=float)
         if node.function in ("==", "!=") and any(map(_is_absent, arguments)):
             return np.asarray(np.nan)  # even beside a string
-        numbers = [self._numbers(argument) for argument in arguments]
+        numbers = self._operands(node.function, arguments)
         numbers = list(map(finite, numbers)) if strict else numbers
         if node.function in _ARITHMETIC:
             return np.asarray(_ARITHMETIC[node.function](*numbers))
@@ -116,6 +122,9 @@ class Expression:
             return np.where(decided, float(decisive), np.where(missing, np.nan, float(not decisive)))
         return np.where(missing, np.nan, _LOGIC[node.function](*numbers))
 
+    def _operands(self, function: str, arguments: list[NDArray[Any]]) -> list[Floats]:
+        return [self._numbers(argument) for argument in arguments]
+
     def _numbers(self, array: NDArray[Any]) -> Floats:
         if array.dtype.kind == "U":
             raise InputError(
@@ -123,6 +132,32 @@ class Expression:
                 "as in test == 'wilcoxon'."
             )
         return array
+
+
+class Filter(Expression):
+    """A condition that picks rows or studies, as in `term == 'arm' and 3 * icc <= 0.15`.
+
+    What it reads need not be of one type, so a string in the place of a number is missing. Numbers that differ
+    only by rounding are equal.
+    """
+
+    @classmethod
+    def parse(cls, text: str) -> "Filter":
+        parsed = cls(text, Expression.per_replicate(text).tree)
+        if not parsed.is_yes_no:
+            raise InputError(f'"{text}" compares nothing. Write it as in "n >= 100 and test == \'wald\'".')
+        return parsed
+
+    def holds(self, values: Mapping[str, Any]) -> NDArray[np.bool_]:
+        """Where it is true, and so neither false nor missing. A missing value is given as NaN."""
+        return np.asarray(self.evaluate(values) == 1)
+
+    def _operands(self, function: str, arguments: list[NDArray[Any]]) -> list[Floats]:
+        numbers = [np.full(one.shape, np.nan) if one.dtype.kind == "U" else one for one in arguments]
+        if function not in syntax.COMPARISONS:
+            return numbers
+        left, right = numbers
+        return [left, np.where(np.isclose(left, right, rtol=_ROUNDING, atol=0), left, right)]
 
 
 def _is_absent(value: NDArray[Any]) -> bool:
@@ -173,21 +208,30 @@ def substitute(node: Node, trees: Mapping[str, Node]) -> Node:
 
 
 def write(node: Node) -> str:
-    """Text that parses back to the same tree, with brackets around every inner operation."""
+    """The tree's text, with brackets around every inner operation. Stored keys hold it, so it cannot change."""
+    return _written(node, lambda outer, inner, place: True)
+
+
+def readable(node: Node) -> str:
+    """The tree's text, with only the brackets that it needs to parse back to the same tree."""
+    return _written(node, syntax.needs_brackets)
+
+
+def _written(node: Node, bracketed: Callable[[str, str, int], bool]) -> str:
     if isinstance(node, Name):
         return syntax.quoted(node.name)
     if isinstance(node, Constant):
         if isinstance(node.value, str):
             return f'"{node.value}"' if "'" in node.value else f"'{node.value}'"
         return repr(node.value).removesuffix(".0")
+    parts = [_written(argument, bracketed) for argument in node.arguments]
     if node.function in syntax.FUNCTIONS:
-        return f"{node.function}({', '.join(map(write, node.arguments))})"
-    parts = [
-        f"({write(part)})"
-        if isinstance(part, Call) and part.function not in syntax.FUNCTIONS
-        else write(part)
-        for part in node.arguments
-    ]
+        return f"{node.function}({', '.join(parts)})"
+    for place, part in enumerate(node.arguments):
+        if not isinstance(part, Call) or part.function in syntax.FUNCTIONS:
+            continue
+        if bracketed(node.function, part.function, place):
+            parts[place] = f"({parts[place]})"
     if len(parts) == 1:
         return ("-" if node.function == "negate" else "not ") + parts[0]
     return f" {node.function} ".join(parts)

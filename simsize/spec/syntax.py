@@ -71,6 +71,14 @@ def quoted(name: str) -> str:
     return f"{scenario}.`{rest}`" if dot and rest and scenario.isidentifier() else f"`{name}`"
 
 
+def needs_brackets(outer: str, inner: str, place: int) -> bool:
+    """Whether the operator `inner` needs them, as argument number `place` of the operator `outer`."""
+    binding = _BINDING | {"not": _NOT, "negate": _SIGN}
+    if binding[inner] != binding[outer]:
+        return binding[inner] < binding[outer]
+    return place > 0 or binding[outer] in (_COMPARE, _POWER)
+
+
 def _plain(text: str) -> str:
     powers = re.sub("⁻?[⁰¹²³⁴-⁹]+", lambda power: f"**({power[0].translate(_SUPERSCRIPTS)})", text)
     return powers.translate(_TYPOGRAPHY)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from simsize.spec import syntax
 from simsize.spec.errors import InputError
-from simsize.spec.expressions import Expression, write
+from simsize.spec.expressions import Expression, Filter, readable, write
 from simsize.spec.syntax import Constant, Name
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
@@ -38,6 +38,19 @@ def test_expressions_have_their_usual_values(text, expected):
 def test_a_missing_value_stays_missing(text):
     missing, present = value(text, p=np.array([np.nan, 0.5]))
     assert math.isnan(missing) and not math.isnan(present)
+
+
+@pytest.mark.parametrize(
+    ("text", "picked"),
+    [
+        ("term == 'arm'", [True, False, True]), ("term != 'arm' or icc > 0.07", [False, True, False]),
+        ("3 * icc == 0.15", [True, False, False]), ("not icc > 0.07", [True, False, False]),
+        ("term > 1", [False, False, False]), ("term > 1 or term == 'age'", [False, True, False]),
+    ],
+)  # fmt: skip
+def test_a_filter_picks_the_rows_where_it_is_true(text, picked):
+    columns = {"term": ["arm", "age", "arm"], "icc": [0.05, 0.1, math.nan]}
+    assert Filter.parse(text).holds(columns).tolist() == picked
 
 
 def test_texts_compare_with_texts():
@@ -77,6 +90,15 @@ trees = st.recursive(
 @given(trees)
 def test_a_written_tree_parses_back_to_itself(tree):
     assert syntax.parse(write(tree)) == tree
+    assert syntax.parse(readable(tree)) == tree
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["2 * n + 30 * k + 5 * n * k + 1", "a - (b - c)", "(a + b) * -c", "not a < b and (c or d)", "(-a) ** 2"],
+)
+def test_a_readable_text_has_only_the_brackets_that_it_needs(text):
+    assert readable(syntax.parse(text)) == text
 
 
 sums = st.recursive(
