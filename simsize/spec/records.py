@@ -1,5 +1,6 @@
 """What passes between a method and the engine: requests for replicates, answers and fits."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -59,6 +60,17 @@ class Estimate:
     high: float
     se: float | None = None
     worst_at: Mapping[str, Any] | None = None
+
+    @classmethod
+    def from_json(cls, fields: Mapping[str, Any]) -> "Estimate":
+        """JSON has null for an estimate that is unknown, and for a limit that is infinite."""
+        return cls(
+            math.nan if fields["estimate"] is None else fields["estimate"],
+            -math.inf if fields["low"] is None else fields["low"],
+            math.inf if fields["high"] is None else fields["high"],
+            fields.get("se"),
+            fields.get("worst_at"),
+        )
 
     def as_json(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if value is not None}

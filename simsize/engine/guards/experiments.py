@@ -1,4 +1,4 @@
-"""Running the guards' own replicates, which are never stored, within an allowance."""
+"""Trial runs of a simulator: replicates that are never stored, within an allowance, and their comparison."""
 
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from simsize.engine.sandbox import Sandbox
 from simsize.simulators import Crash
 from simsize.spec.batches import Batch, Job
 from simsize.spec.errors import InputError, SimulatorError, inputs_text
@@ -101,6 +102,11 @@ class Experiments:
         self.runs.append(Run(job, batch, time.monotonic() - began))
         return self.runs[-1]
 
+    def again(self, run: Run, count: int | None = None, **changes: Any) -> Run | None:
+        """The first `count` replicates of a run once more, with `changes` to its job."""
+        count = min(count or run.batch.count, run.batch.count)
+        return self.run(replace(run.job, count=count, seconds=None, **changes))
+
     def allows(self, count: int) -> bool:
         """Whether a job of this size fits in what is left."""
         return self._cost(count) <= self._left or self.is_quick(count)
@@ -132,7 +138,27 @@ class Experiments:
         return max(count, FEW) if self.language == "command" else count
 
 
-def same_values(one: Batch, other: Batch, names: Iterable[str]) -> bool:
-    """Whether two batches agree on some names, in the replicates that both cover."""
+def in_sandbox(sandbox: Sandbox, block: int, limit: float | None) -> Runner:
+    """Run jobs under the study's `timeout`, which is for each call of the simulator."""
+
+    def run(job: Job) -> Batch:
+        calls = -(-job.count // block)
+        return sandbox.run(job, limit and (limit * calls if job.seconds is None else limit + job.seconds))
+
+    return run
+
+
+def difference(
+    one: Batch, other: Batch, names: Iterable[str] | None = None, tolerance: float = 0.0
+) -> str | None:
+    """The first name in which two runs of the same replicates differ, as far as both go. `tolerance` is relative."""
     count = min(one.count, other.count)
-    return all(np.array_equal(one.column(n)[:count], other.column(n)[:count], equal_nan=True) for n in names)
+    for name in {**one.values, **other.values} if names is None else names:
+        columns = one.column(name)[:count], other.column(name)[:count]
+        if not np.allclose(*columns, rtol=tolerance, atol=0, equal_nan=True):
+            return name
+    return None
+
+
+def same_values(one: Batch, other: Batch, names: Iterable[str]) -> bool:
+    return difference(one, other, names) is None
