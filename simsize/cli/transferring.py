@@ -57,6 +57,7 @@ def import_(study: str, form: str, **settings: Any) -> None:
 )
 @options.revision
 @click.option("--tag", metavar="LABEL", help="The study as it stood at this tag.")
+@click.option("--anyway", is_flag=True, help="Go on although some text looks like a password or a token.")
 def export(study: str, to: str | None, form: str | None, **settings: Any) -> None:
     """Write the record as CSV, JSON or an Optuna study."""
     name = options.open_study(study).export(to, "csv" if form == "table" else form, **settings)

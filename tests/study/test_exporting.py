@@ -88,12 +88,18 @@ def test_json_is_strict_and_keeps_infinite_values():
     assert json.loads(text.getvalue()) == [None, "-Infinity", "Infinity", -1e-7]
 
 
-def test_an_export_that_fails_leaves_the_earlier_file(tmp_path):
+def test_an_export_that_fails_leaves_the_earlier_file(finished):
+    Path("out").mkdir()
+    Path("out/a.csv").write_text("earlier")
+    with pytest.raises(InputError, match="no table yet"):
+        finished.export("out/a.csv", what="table")
+    assert [path.read_text() for path in Path("out").iterdir()] == ["earlier"]
+
+
+def test_a_table_with_accents_tells_spreadsheets_its_encoding(tmp_path):
     with export.text_file(tmp_path / "a.csv") as file:
         file.write("é")
-    with pytest.raises(ZeroDivisionError), export.text_file(tmp_path / "a.csv") as file:
-        file.write(f"{1 / 0}")
-    assert [path.read_bytes() for path in tmp_path.iterdir()] == ["é".encode("utf-8-sig")]
+    assert (tmp_path / "a.csv").read_bytes() == "é".encode("utf-8-sig")
 
 
 def test_the_database_is_never_overwritten(finished):

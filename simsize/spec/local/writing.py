@@ -10,15 +10,18 @@ from simsize.spec.errors import InputError
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path, permissions: int = 0o666) -> Iterator[Path]:
     """An empty file that takes the place of `path` when the block ends without an error.
 
-    It is a sibling, and not in a temporary folder, whose files only their owner may read on Windows.
+    Others get no right to it that `permissions`, the umask or the file that it replaces denies them. It is a
+    sibling, and not in a temporary folder, whose files only their owner may read on Windows.
     """
     try:
         target = path.resolve()
+        if target.exists():
+            permissions &= target.stat().st_mode
         partial = target.with_name(f"{target.name[:100]}.{secrets.token_hex(4)}.partial")
-        partial.touch(exist_ok=False)
+        partial.touch(permissions | 0o600, exist_ok=False)
         try:
             yield partial
             partial.replace(target)

@@ -1,7 +1,6 @@
 """The methods of `Study` that move results in and out."""
 
 import os
-import sys
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -82,6 +81,7 @@ class TransferMethods(StudyBase):
         what: str | None = None,
         revision: int | None = None,
         tag: str | None = None,
+        anyway: bool = False,
     ) -> str | None:
         """Write the study's record as CSV, as JSON or as an Optuna study.
 
@@ -99,6 +99,8 @@ class TransferMethods(StudyBase):
             The revision whose question applies. By default, the current one.
         tag : str, optional
             Export the study as it stood at this tag.
+        anyway : bool, default False
+            Go on although the export holds text that looks like a password or a token.
 
         Returns
         -------
@@ -108,8 +110,8 @@ class TransferMethods(StudyBase):
         Raises
         ------
         InputError
-            If the study has not been run, the format, table, revision or tag does not exist, or the file cannot
-            be written.
+            If the study has not been run, the format, table, revision or tag does not exist, the file cannot
+            be written, or it needs `anyway`.
 
         Examples
         --------
@@ -121,7 +123,9 @@ class TransferMethods(StudyBase):
             if revision is not None:
                 raise InputError("Give --tag or --revision, and not both.")
             with closing((then := TaggedHandle(self._handle, tag)).database):
-                return TransferMethods(then).export(to, format, what=what, revision=then.state().revision)
+                return TransferMethods(then).export(
+                    to, format, what=what, revision=then.state().revision, anyway=anyway
+                )
         snapshot, form = self._handle.snapshot(revision), format or _format_of(to)
         if form not in _FORMATS:
             raise InputError(f"There is no format '{form}'. {suggest(form, _FORMATS)}")
@@ -132,13 +136,12 @@ class TransferMethods(StudyBase):
 
             if what is not None:
                 raise InputError("An Optuna study has a trial for each design. Leave out --what.")
-            return optuna_export.export(self._handle, snapshot, to or "optuna.db")
+            return optuna_export.export(self._handle, snapshot, to or "optuna.db", anyway)
         from simsize.study.transfer import export
 
-        if to in (None, "-"):
-            export.write(self._handle, snapshot, form, what, sys.stdout)
-        else:
-            export.save(self._handle, snapshot, form, what, Path(to or "."))
+        export.export(
+            self._handle, snapshot, form, what, None if to in (None, "-") else Path(to or "."), anyway
+        )
         return None
 
     def copy_to(self, db: Location) -> str:

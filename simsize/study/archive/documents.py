@@ -67,7 +67,7 @@ _NO_FILE = "# To simulate, give the author's function to simsize.load_study(name
 def write(handle: Handle, folder: Path, listed: Manifest, edited: Sequence[str], what_if: bool) -> None:
     snapshot = handle.snapshot()
     output.report(handle, folder / "report.html", None if what_if else {}, None)
-    export.save(handle, snapshot, "json", None, folder / "record.json")
+    export.export(handle, snapshot, "json", None, folder / "record.json", anyway=True)
     versions = json.dumps(_versions(handle, snapshot), indent=1, default=datetime.isoformat)
     (folder / "versions.json").write_text(versions, encoding="utf-8")
     (folder / "README.md").write_text(_readme(handle, listed, edited), encoding="utf-8", errors="replace")
@@ -90,7 +90,7 @@ def _tables(handle: Handle, snapshot: StudySnapshot, folder: Path) -> None:
 
     folder.mkdir()
     for what in ("designs", "evaluations"):
-        export.save(handle, snapshot, "csv", what, folder / f"{what}.csv")
+        export.export(handle, snapshot, "csv", what, folder / f"{what}.csv", anyway=True)
     table("history", timeline.timeline(handle))
     points = replicate_tables.every_point(handle, snapshot.state.id).values()
     table("points", (whole_record.summary_at(handle, snapshot, point) for point in points))

@@ -19,9 +19,9 @@ import simsize
 from simsize.report.records import Record
 from simsize.simulators.fingerprint.contents import read_file
 from simsize.spec.errors import InputError, warn
-from simsize.spec.local.writing import replacing
 from simsize.store import formats, rewinding, tags, upkeep
 from simsize.store.database import Database
+from simsize.study import outputs
 from simsize.study.archive import documents, manifest
 from simsize.study.archive.manifest import DATABASE, DataFile, Manifest
 from simsize.study.archive.redacted_copy import RedactedCopy
@@ -37,9 +37,9 @@ Content = bytes | Path
 
 def pack(handle: Handle, to: Path, tag: str | None, with_data: bool, what_if: bool) -> Record:
     handle.state()
-    if to.suffix.lower() != ".zip" or to.resolve() == handle.database.path:
+    if to.suffix.lower() != ".zip":
         raise InputError(f"{to} should end in .zip. Name another file.")
-    with replacing(to) as partial, ExitStack() as stack:
+    with outputs.output_file(handle.database, to) as partial, ExitStack() as stack:
         work = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="simsize-")))
         source = handle.database
         if tag is not None:

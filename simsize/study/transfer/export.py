@@ -1,8 +1,10 @@
 """`export`: the record as CSV or JSON."""
 
 import codecs
+import io
 import os
 import shutil
+import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -11,10 +13,12 @@ from typing import IO
 from simsize.report.cells import write_csv
 from simsize.report.records import Records
 from simsize.spec.errors import InputError, suggest
+from simsize.spec.local.credentials import refuse_credentials
 from simsize.spec.local.writing import cannot_write, replacing
 from simsize.store import copying, formats
 from simsize.store.database import Database
 from simsize.store.snapshots import StudySnapshot
+from simsize.study import outputs
 from simsize.study.answers import stored_result
 from simsize.study.commands import queries
 from simsize.study.handle import Handle
@@ -41,50 +45,44 @@ def write(handle: Handle, snapshot: StudySnapshot, form: str, what: str | None, 
         file.write("\n")
 
 
-def save(handle: Handle, snapshot: StudySnapshot, form: str, what: str | None, path: Path) -> None:
-    """The file is replaced only once the new one is whole."""
-    try:
-        if path.exists() and not path.is_file():  # a device or a pipe, which must stay what it is
-            with path.open("w", encoding="utf-8", newline="") as file:
+def export(
+    handle: Handle, snapshot: StudySnapshot, form: str, what: str | None, to: Path | None, anyway: bool
+) -> None:
+    """Write to a file, or without `to` to standard output."""
+
+    def text() -> str:
+        write(handle, snapshot, form, what, buffer := io.StringIO())
+        return buffer.getvalue()
+
+    if not anyway:
+        refuse_credentials(outputs.texts_of(handle), text)
+    if to is None:
+        write(handle, snapshot, form, what, sys.stdout)
+    elif os.path.exists(to) and not os.path.isfile(to):  # noqa: PTH110, PTH113 - a device or a pipe stays one
+        try:
+            with to.open("w", encoding="utf-8", newline="") as file:
                 write(handle, snapshot, form, what, file)
-            return
-        _check_replaceable(path.resolve(), snapshot)
-    except OSError as error:
-        raise cannot_write(path, error) from None
-    with text_file(path, marked=form == "csv") as file:
-        write(handle, snapshot, form, what, file)
+        except OSError as error:
+            raise cannot_write(to, error) from None
+    else:
+        with outputs.output_file(handle.database, to) as partial, text_file(partial, form == "csv") as file:
+            write(handle, snapshot, form, what, file)
 
 
 @contextmanager
 def text_file(path: Path, marked: bool = True) -> Iterator[IO[str]]:
     """If `marked`, a file that is not all ASCII gets a byte-order mark, which tells spreadsheets the encoding."""
-    with replacing(path) as partial:
-        with partial.open("w", encoding="utf-8", errors="replace", newline="") as file:
-            yield file
-        if marked and not _is_ascii(partial):
-            with replacing(partial) as second, partial.open("rb") as source, second.open("wb") as target:
-                target.write(codecs.BOM_UTF8)
-                shutil.copyfileobj(source, target)
+    with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
+        yield file
+    if marked and not _is_ascii(path):
+        with replacing(path) as second, path.open("rb") as source, second.open("wb") as target:
+            target.write(codecs.BOM_UTF8)
+            shutil.copyfileobj(source, target)
 
 
 def _is_ascii(path: Path) -> bool:
     with path.open("rb") as file:
         return all(chunk.isascii() for chunk in iter(lambda: file.read(1 << 20), b""))
-
-
-def _check_replaceable(target: Path, snapshot: StudySnapshot) -> None:
-    """A slip of the hand must not cost a database, a study file or a simulator."""
-    if not target.is_file():
-        return
-    with target.open("rb") as file:
-        if file.read(15) == b"SQLite format 3":
-            raise InputError(f"{target} is a database. Export to another file.")
-    folder = Path(snapshot.state.file_path or "study.toml").parent
-    if target.suffix.lower() in (".toml", ".py", ".r") or any(
-        target == (folder / name).resolve()
-        for name in (*snapshot.simulator.sources, *(snapshot.simulator.reads or ()))
-    ):
-        raise InputError(f"{target} is a study file or a simulator's. Export to another file.")
 
 
 def _table(handle: Handle, snapshot: StudySnapshot, what: str | None) -> Records:
@@ -100,6 +98,8 @@ def copy_to(handle: Handle, db: str | os.PathLike[str]) -> str:
     with closing(Database(db)) as target:
         if target.url == handle.database.url:
             raise InputError(f"{handle.name} is in {target.label} already. Copy it to another database.")
+        if target.path:
+            outputs.refuse_users_file(handle.database, target.path)
         formats.prepare(target, create=True)
         copying.copy_study(handle.database, state.id, target)
         return target.label

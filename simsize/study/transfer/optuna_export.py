@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,16 +15,18 @@ from simsize.engine import planner
 from simsize.spec.batches import digest
 from simsize.spec.errors import InputError
 from simsize.spec.evidence.history import History
+from simsize.spec.local.credentials import refuse_credentials
 from simsize.spec.question import Constraint, Design, Parameter, Question
 from simsize.store import address, answers
 from simsize.store.snapshots import StudySnapshot
+from simsize.study import outputs
 from simsize.study.answers import stored_result
 from simsize.study.handle import Handle
 
 _MARK = "simsize"
 
 
-def export(handle: Handle, snapshot: StudySnapshot, storage: str | os.PathLike[str]) -> str:
+def export(handle: Handle, snapshot: StudySnapshot, storage: str | os.PathLike[str], anyway: bool) -> str:
     """A trial for each design that was simulated or reported. Returns the Optuna study's name.
 
     Finished trials cannot change, so each revision is a study of its own, and exporting it again replaces it.
@@ -36,6 +39,14 @@ def export(handle: Handle, snapshot: StudySnapshot, storage: str | os.PathLike[s
     trials, url = _trials(handle, snapshot), address.resolve(storage)
     if url == handle.database.url:
         raise InputError("That is the study's own database. Give Optuna another, such as optuna.db.")
+    if not anyway:
+        refuse_credentials(outputs.texts_of(handle), lambda: repr([trials, question.constraints]))
+    if url.get_backend_name() == "sqlite":
+        file = Path(str(url.database))
+        outputs.refuse_users_file(handle.database, file)
+        if not file.exists():
+            with outputs.output_file(handle.database, file):
+                pass  # Optuna fills the empty file, which has the database's permissions
     name, usual = f"{handle.name}-r{snapshot.revision.number}", optuna.logging.get_verbosity()
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     try:

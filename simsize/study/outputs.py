@@ -1,0 +1,172 @@
+"""What leaves a database: where a file may be written, and which of the user's texts it may hold.
+
+Every command that writes a file does so through `output_file`.
+"""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path, PurePosixPath, PureWindowsPath
+
+from simsize.simulators.fingerprint import reads
+from simsize.simulators.fingerprint.contents import read_file
+from simsize.spec.batches import FileRead
+from simsize.spec.errors import InputError
+from simsize.spec.ledger import StudyState
+from simsize.spec.local import files
+from simsize.spec.local.credentials import credentials_in
+from simsize.spec.local.writing import cannot_write, replacing
+from simsize.spec.stored import strings_in
+from simsize.store import models, parts, sources, studies
+from simsize.store.database import Database
+from simsize.store.sharing import Sharing, sharing_of
+from simsize.study.handle import Handle
+
+_SQLITE = b"SQLite format 3\0"
+_JOURNAL = re.compile(r"-(wal|shm|journal)$")
+# A script that holds a simulator may also drive its study, and so name the files that it writes.
+_WRITES_OUTPUT = re.compile(r"\.(export|archive|report|save_figures|copy_to)\(|\bsimsize\b")
+
+
+@contextmanager
+def output_file(database: Database, path: Path) -> Iterator[Path]:
+    """An empty file to fill, which then takes the place of `path`. It is no more readable than the database."""
+    if _is_database(path) or _is_database(Path(_JOURNAL.sub("", os.path.realpath(path)))):
+        raise InputError(f"{path} is a database, or part of one, and was left as it is. Name another file.")
+    refuse_users_file(database, path)
+    with replacing(path, 0o666 & database.path.stat().st_mode if database.path else 0o600) as partial:
+        yield partial
+
+
+def _is_database(path: Path) -> bool:
+    if not os.path.isfile(path):  # noqa: PTH113 - Path raises for a long name
+        return False
+    try:
+        with path.open("rb") as file:
+            return file.read(len(_SQLITE)) == _SQLITE
+    except OSError as error:
+        raise cannot_write(path, error) from None
+
+
+def refuse_users_file(database: Database, path: Path) -> None:
+    """Raise InputError if `path` is a study file or a program, or a file that any study of the database rests on."""
+    if not os.path.isfile(path):  # noqa: PTH113
+        return
+    try:
+        kind = _kind_of_file(database, path)
+    except OSError as error:
+        raise cannot_write(path, error) from None
+    if kind:
+        raise InputError(f"{path} {kind}, and was left as it is. Name another file.")
+
+
+def _kind_of_file(database: Database, path: Path) -> str | None:
+    """A folder may have moved and a file may be linked, so a file is known by its name, its content or its place."""
+    names, content = {path.name.casefold(), path.resolve().name.casefold()}, read_file(path)
+    if any(name.endswith(".toml") for name in names):
+        return "is a study file"
+    if content.text is not None or any(files.is_code(name, "") for name in names):
+        return "is a program"
+    for study in database.read(studies.every):
+        revisions = database.read(studies.revisions, study.id)
+        if _file_name(study.file_path or "") in names or _has_text(path, [r.file_text for r in revisions]):
+            return f"is the study file of {study.name}"
+        if names & {_file_name(table.file_name) for table in database.read(sources.every, study.id)}:
+            return f"has the name of a table that was imported into {study.name}"
+        recorded = list(_recorded_files(database, study))
+        for name, file in recorded:
+            same_content = content.size > 0 and content.sha256 == file.sha256
+            if _file_name(name) in names or same_content or _is_at(path, name, database, study):
+                return f"is, or looks like, the file {name} that the simulator of {study.name} uses"
+        # A compiled library or another process opens files unseen.
+        texts = [file.text or "" for _, file in recorded]
+        texts += strings_in([revision.document for revision in revisions])
+        if any(_mentions(text, name) for text in texts for name in names):
+            return f"is named in the simulator or the study file of {study.name}"
+    return None
+
+
+def _file_name(path: str) -> str:
+    return PureWindowsPath(path).name.casefold()
+
+
+def _has_text(path: Path, texts: list[str | None]) -> bool:
+    lengths = [len(text) for text in texts if text]
+    if not lengths or path.stat().st_size > 4 * max(lengths):
+        return False
+    return path.read_text(encoding="utf-8-sig", errors="replace") in texts
+
+
+def _recorded_files(database: Database, study: StudyState) -> Iterator[tuple[str, FileRead]]:
+    """The code and the data of every version of a study's simulator."""
+    for version in database.read(studies.simulators, study.id).values():
+        yield from FileRead.all_of(version.reads).items()
+        for name, text in version.sources.items():
+            data = files.described(text)
+            yield name, FileRead(*data) if data else FileRead(text=text)
+
+
+def _is_at(path: Path, name: str, database: Database, study: StudyState) -> bool:
+    """Whether a recorded name or pattern leads to `path`, from any folder where the study may now be."""
+    folders = [Path.cwd(), *(Path(file).parent for file in (study.file_path, database.path) if file)]
+    for folder in folders:
+        if reads.is_pattern(name) and not PurePosixPath(name).is_absolute():
+            places = list(folder.glob(name))
+        else:
+            places = [place] if (place := reads.locate(name, folder)) else []
+        if any(place.exists() and place.samefile(path) for place in places):
+            return True
+    return False
+
+
+def _mentions(text: str, name: str) -> bool:
+    lines = (line for line in text.casefold().splitlines() if not _WRITES_OUTPUT.search(line))
+    return "." in name and any(re.search(rf"(?<![\w.-]){re.escape(name)}(?![\w.-])", line) for line in lines)
+
+
+def texts_of(handle: Handle) -> Iterator[tuple[str, str]]:
+    """Each text of the user's or the simulator's that a study holds, once, with its place: for `refuse_credentials`."""
+    study, seen = handle.state(), set[str]()
+    for name, file in _recorded_files(handle.database, study):
+        if file.text and file.text not in seen:
+            seen.add(file.text)
+            yield name, file.text
+    study_file = PureWindowsPath(study.file_path or "the study file").name
+    for table in parts.tables():
+        columns = [column.name for column in table.c if sharing_of(table, column.name) is Sharing.WORDS]
+        if not columns or table in (models.fit, models.replicates):  # large, and with names and numbers only
+            continue
+        for row in parts.rows(handle.database, study.id, table):
+            for column in columns:
+                for text in _strings(row[column]):
+                    if text not in seen:
+                        seen.add(text)
+                        yield study_file if column == "file_text" else _place(table.name, column, row), text
+
+
+def _strings(value: object) -> Iterator[str]:
+    """A string under a key is given with its key, and a command's words together, as that may mark a credential."""
+    if isinstance(value, dict):
+        for key, item in value.items():
+            if isinstance(item, str) and "\n" not in item and list(credentials_in(f'{key} = "x"')):
+                yield f'{key} = "{item}"'
+            elif key == "command" and isinstance(item, list):
+                yield " ".join(strings_in(item))
+            else:
+                yield from _strings(item)
+    elif isinstance(value, list):
+        for item in value:
+            yield from _strings(item)
+    elif isinstance(value, str):
+        yield value
+
+
+def _place(table: str, column: str, row: parts.Row) -> str:
+    if column == "note":
+        return f"the note of {row['created']:%Y-%m-%d %H:%M} UTC by {row['author']}"
+    if column == "document":
+        return f"the keys of revision {row['number']}"
+    if column in ("problems", "messages"):
+        return "a message from the simulator"
+    return f"the {column} of a stored {table.removeprefix(models.PREFIX).replace('_', ' ')}"
