@@ -38,9 +38,9 @@ class StudyState:
 class SimulatorVersion:
     """Versions with one `lineage` share their evidence: the user certified that the edits were harmless.
 
-    `reads` has the local files that it read beyond its fingerprint, and grows as batches run. `inputs` are the
-    names that its signature can receive; None means any, or unknown. Without a `collation`, R sorts strings as
-    each host does.
+    `reads` has the local files that it read beyond its fingerprint, and grows as batches run. Unless
+    `reads_complete`, some replicates were stored before that record began. `inputs` are the names that its
+    signature can receive; None means any, or unknown. Without a `collation`, R sorts strings as each host does.
     """
 
     number: int
@@ -51,6 +51,7 @@ class SimulatorVersion:
     reads: Mapping[str, Mapping[str, Any]] | None = field(default=None, repr=False, compare=False)
     inputs: Sequence[str] | None = field(default=None, compare=False)
     collation: str | None = None
+    reads_complete: bool = field(default=True, compare=False)
 
 
 @dataclass(frozen=True)

@@ -131,7 +131,7 @@ def sets(connection: sa.Connection, /, study_id: int, **wanted: Any) -> list[Can
 
 
 def _as_set(row: Any, members: list[Candidate]) -> CandidateSet:
-    cautions = tuple(Caution(**caution) for caution in row.cautions or ())
+    cautions = tuple(Caution(**caution) for caution in row.cautions)
     answer = Answer(row.status, row.guarantee, tuple(members), tuple(row.notes), row.details, cautions)
     messages = tuple(Message(**message) for message in row.messages)
     tally = EvidenceCounts(row.replicates, row.failed, row.imported, row.evaluations, messages)

@@ -6,7 +6,6 @@ from typing import Any
 import sqlalchemy as sa
 
 from simsize.spec.errors import InputError
-from simsize.spec.local.files import without_data
 from simsize.store import engines, models, parts, studies, workers
 from simsize.store.database import Database
 
@@ -80,8 +79,6 @@ def _write(writer: sa.Connection, reader: sa.Connection, study_id: int, label: s
     for table in parts.tables():
         for rows in _read(reader, table, study_id):
             copies = [{**row, "study_id": new_id} for row in rows]
-            if table is models.simulator:
-                copies = [row | {"sources": without_data(row["sources"])} for row in copies]
             if copies := [edited for row in copies if (edited := edit(table, row))]:
                 writer.execute(table.insert(), copies)
     writer.execute(models.worker.update().where(models.worker.c.study_id == new_id).values(lease_until=0.0))

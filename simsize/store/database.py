@@ -24,6 +24,8 @@ log = logging.getLogger("simsize")
 PATIENCE = 3600.0  # seconds for which a transaction waits out a lock or a server's restart
 _GRACE = 5.0  # and after the deadline, so that workers which leave together still store their last batches
 _KEPT = "Everything stored so far is whole"
+_TOO_LARGE = "A number that you gave is too large for the database, so nothing was done. Give a smaller one."
+OUT_OF_RANGE, NOT_PERMITTED = "22003", "42501"  # PostgreSQL's states
 # PostgreSQL: connection lost, serialisation failure, deadlock, too many clients, shutting down or starting,
 # and a session ended for idling in a transaction.
 _PASSING_STATES = ("08", "40001", "40P01", "53300", "57P0", "25P03")
@@ -61,6 +63,22 @@ class Database:
 
     def __repr__(self) -> str:
         return f"Database({self.label!r})"
+
+    @property
+    def original(self) -> "Database":
+        """The user's own database, of which this one may be a temporary copy."""
+        return self
+
+    @property
+    def permissions(self) -> int:
+        """The widest mode for a copy of anything in it. A server's rights cannot be told, so none are passed on."""
+        if self.path is None:
+            return 0o600
+        status = self.path.stat()
+        mode = status.st_mode & 0o666
+        if os.name == "posix" and status.st_gid != os.getegid():  # a copy may belong to another group
+            mode &= 0o606 | (mode & 0o006) << 3
+        return mode
 
     def close(self) -> None:
         self.engine.dispose()
@@ -108,11 +126,15 @@ class Database:
             began = time.monotonic()
             try:
                 return self._once(mode, work, longest)
+            except OverflowError as error:
+                if "SQLite INTEGER" not in str(error):
+                    raise
+                raise InputError(_TOO_LARGE) from None
             except (sa.exc.DBAPIError, sa.exc.TimeoutError) as error:
                 now = time.monotonic()
                 first_fault, longest = first_fault or now, max(longest, now - began)
                 if not self._will_pass(error) or now - first_fault > self.patience:
-                    raise self._explain(error) from None
+                    raise self._explain(error, mode) from None
                 if now > self._deadline and now - first_fault > _GRACE:
                     raise StoreError(
                         f"The time limit passed while waiting for the database {self.label}: "
@@ -138,7 +160,10 @@ class Database:
                         engines.allow_idling(connection, 3 * longest_try)
                     elif connection.info.get(engines.POOLED):
                         engines.allow_idling(connection, engines.IDLE_SECONDS)
-                    return work(connection)
+                    result = work(connection)
+                if connection.info.pop(engines.RECORDED, False) and self.path:
+                    engines.checkpoint(connection)
+                return result
             finally:
                 if not connection.invalidated and connection.info.get(engines.BRIEF):
                     connection.invalidate()
@@ -162,25 +187,23 @@ class Database:
         lost = error.connection_invalidated or "connection" in cause
         return self._reached and lost and not any(words in cause for words in _REFUSED)
 
-    def _explain(self, error: sa.exc.SQLAlchemyError) -> SimsizeError:
+    def _explain(self, error: sa.exc.SQLAlchemyError, mode: str) -> SimsizeError:
         origin = getattr(error, "orig", None)
         code = getattr(origin, "sqlite_errorname", None) or getattr(origin, "sqlstate", None) or ""
         cause = self._cause(error)
         if code.startswith(("SQLITE_FULL", "SQLITE_IOERR", "53100", "58030")):
             remedy = "Its disk is probably full: free some space, then run the same command again"
             return StoreError(f"Cannot write to {self.label}: {cause}. {remedy}. {_KEPT}.")
-        if schema := code == "42501" and re.search(r"permission denied for schema (\S+)", cause):
-            user = self.url.username and self.engine.dialect.identifier_preparer.quote(self.url.username)
-            return StoreError(  # since PostgreSQL 15, only a database's owner has this right in `public`
-                f"You may not create tables in {self.label}: {cause}. Have its owner run: "
-                f"GRANT CREATE ON SCHEMA {schema[1]} TO {user or 'YOUR_USER'};"
-            )
+        if code == OUT_OF_RANGE:
+            return InputError(_TOO_LARGE)
+        if code == NOT_PERMITTED:
+            return self._not_permitted(cause, mode)
         if code == "22P05":
             return StoreError(
                 f"The encoding of {self.label} cannot hold this study's text: {cause}. Use a database made with "
                 "CREATE DATABASE NAME ENCODING 'UTF8' TEMPLATE template0; `simsize db copy` moves a study there."
             )
-        if code.startswith(("SQLITE_READONLY", "SQLITE_PERM", "25006", "42501")):
+        if code.startswith(("SQLITE_READONLY", "SQLITE_PERM", "25006")):
             remedy = "Get permission to write, or move the study with `simsize db copy`"
             return StoreError(f"The database {self.label} is read-only for you: {cause}. {remedy}. {_KEPT}.")
         if code.startswith("SQLITE_NOTADB"):
@@ -191,6 +214,8 @@ class Database:
                 "during a run lacks the -wal file: copy the original with `simsize db backup FILE`."
             )
         if code.startswith("SQLITE_CANTOPEN"):
+            if self.path and os.path.isfile(self.path) and not os.access(self.path, os.R_OK):  # noqa: PTH113
+                return InputError(f"You may not read {self.label}. Ask its owner for permission.")
             return InputError(
                 f"Cannot open {self.label}. Check that its folder exists and that you may write there."
             )
@@ -200,3 +225,29 @@ class Database:
             )
             return InputError(f"Cannot reach the database {self.label}: {cause}. {remedy}.")
         return StoreError(f"The database {self.label} failed: {cause}. {_KEPT}; run the same command again.")
+
+    def _not_permitted(self, cause: str, mode: str) -> StoreError:
+        """Names the right that a PostgreSQL user lacks, and the statement that gives it."""
+        user = self.engine.dialect.identifier_preparer.quote(self.url.username or "your_user")
+        if "must be owner" in cause:
+            return StoreError(
+                f"Only the owner of its tables may migrate {self.label}: {cause}. Have them run `simsize db upgrade`."
+            )
+        # Since PostgreSQL 15, only a database's owner may create tables in `public`.
+        if schema := re.search(r"permission denied for schema (\S+)", cause):
+            fault, grant = (
+                f"You may not create tables in {self.label}",
+                f"CREATE ON SCHEMA {schema[1]} TO {user};",
+            )
+        elif mode == "read":
+            fault, grant = (
+                f"You may not read {self.label}",
+                f"SELECT ON ALL TABLES IN SCHEMA public TO {user};",
+            )
+        else:
+            fault = f"The database {self.label} is read-only for you"
+            grant = (
+                f"SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA public TO {user}; "
+                f"GRANT USAGE ON ALL SEQUENCES IN SCHEMA public TO {user};"
+            )
+        return StoreError(f"{fault}: {cause}. Have its owner run: GRANT {grant}")

@@ -15,7 +15,9 @@ from simsize.store import address
 
 BRIEF = "brief"  # true in the `info` of a connection that is to be closed after one transaction
 POOLED = "pooled"  # true in the `info` of a connection through a pooler, such as PgBouncer
+RECORDED = "recorded"  # true in the `info` of a connection whose transaction is followed by a checkpoint
 IDLE_SECONDS = 20  # a process that is suspended in mid-transaction keeps its PostgreSQL locks this long
+_BUSY_SECONDS = 2  # SQLite's own wait is short, since Ctrl-C cannot end it. `Database` waits longer
 
 # The keepalives and the last timeout notice a server that vanished without closing the connection.
 _LIBPQ = {
@@ -55,9 +57,8 @@ def sqlite(path: Path) -> sa.Engine:
         # connection notices no later write by the file's owner, so it is not kept.
         frozen = path.exists() and not os.access(path.parent, os.W_OK) and not Path(f"{path}-wal").exists()
         target, record.info[BRIEF] = f"{path.as_uri()}?immutable=1" if frozen else path, frozen
-        # SQLite's own wait is short, since Ctrl-C cannot end it. `Database` waits longer, and begins transactions.
         connection = sqlite3.connect(
-            target, timeout=2, isolation_level=None, check_same_thread=False, uri=frozen
+            target, timeout=_BUSY_SECONDS, isolation_level=None, check_same_thread=False, uri=frozen
         )
         try:
             connection.execute("PRAGMA foreign_keys = ON")
@@ -73,6 +74,19 @@ def sqlite(path: Path) -> sa.Engine:
         return connection
 
     return engine
+
+
+def checkpoint(connection: sa.Connection) -> None:
+    """Move what is in the WAL to the SQLite file, so that the file alone holds the study after a kill.
+
+    It waits briefly for readers. If one stays, or the disk is full, a later checkpoint does the rest.
+    """
+    with contextlib.suppress(sa.exc.OperationalError):
+        connection.exec_driver_sql("PRAGMA busy_timeout = 100")
+        try:
+            connection.exec_driver_sql("PRAGMA wal_checkpoint(FULL)").all()
+        finally:
+            connection.exec_driver_sql(f"PRAGMA busy_timeout = {1000 * _BUSY_SECONDS}")
 
 
 def postgresql(url: sa.URL) -> sa.Engine:

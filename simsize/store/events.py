@@ -79,6 +79,6 @@ def record_time_limit(connection: sa.Connection, study_id: int) -> None:
 
 
 def analysts(connection: sa.Connection, study_id: int) -> dict[int, str | None]:
-    """Who asked for each analysis, by its number. Release 0.1.0 did not record that."""
+    """Who asked for each analysis, by its number. None where nobody is on record."""
     query = sa.select(analysis.c.number, analysis.c.author).where(analysis.c.study_id == study_id)
     return {row.number: row.author for row in connection.execute(query)}

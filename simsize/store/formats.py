@@ -1,8 +1,8 @@
 """A database's format: recognising it, creating it and migrating it."""
 
+import contextlib
+import glob
 import logging
-import sqlite3
-from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,41 +10,56 @@ import sqlalchemy as sa
 
 from simsize.spec.errors import InputError, StoreError
 from simsize.spec.local.resources import bundled
-from simsize.store import engines
+from simsize.store import engines, models, upkeep, workers
 from simsize.store.database import Database
-from simsize.store.models import VERSION_TABLE
 
 if TYPE_CHECKING:
     from alembic.config import Config
 
 # Every migration, oldest first. Listed here so that opening a database need not import Alembic.
-FORMATS = ("0001", "0002", "0003")
+FORMATS = ("0001", "0002", models.FORMAT)
 _MIGRATION_LOCK = 0x73696D73697A65  # "simsize"
+# A migration that removes private text leaves this empty table. It goes once the free space is clean too, so a
+# process that is killed in between leaves that work to the next.
+_UNSCRUBBED = models.PREFIX + "unscrubbed"
 
 log = logging.getLogger("simsize")
 
 
 def stored_format(connection: sa.Connection) -> str | None:
-    if not sa.inspect(connection).has_table(VERSION_TABLE):
+    if not _has_table(connection, models.VERSION_TABLE):
         return None
     return connection.scalar(
-        sa.select(sa.column("version_num", sa.Text)).select_from(sa.table(VERSION_TABLE))
+        sa.select(sa.column("version_num", sa.Text)).select_from(sa.table(models.VERSION_TABLE))
     )
 
 
-def prepare(database: Database, create: bool) -> bool:
-    """Bring a database to the current format. Without `create`, an empty one is left so, and gives False."""
-    if database.path and not database.path.exists() and not create:
-        return False
+def _has_table(connection: sa.Connection, name: str) -> bool:
+    return sa.inspect(connection).has_table(name)
+
+
+def prepare(database: Database, create: bool, like: Database | None = None, back_up: bool = True) -> bool:
+    """Bring a database to the current format. Without `create`, an empty one is left so, and gives False.
+
+    A new file is no more readable than the database that it is `like`. A temporary one needs no `back_up`.
+    """
+    if database.path and not database.path.exists():
+        if not create:
+            return False
+        if like:
+            with contextlib.suppress(OSError):  # opening it explains what is wrong
+                database.path.touch(like.permissions | 0o600)
     found = database.read(stored_format)
-    _refuse_newer(found, database)
-    if found == FORMATS[-1]:
-        return True
+    refuse_newer(found, database)
     if found is None and not create:
         return False
-    database.choose_journal()
-    configuration = alembic_configuration()  # imports Alembic, which is slow, before the lock is taken
-    database.write(_migrate, database, configuration)
+    if found != FORMATS[-1]:
+        database.choose_journal()
+        configuration = alembic_configuration()  # imports Alembic, which is slow, before the lock is taken
+        if database.write(_migrate, database, configuration, back_up) and back_up:
+            _tell_of_backups(database)
+    if database.read(_has_table, _UNSCRUBBED):
+        _scrub(database)
     return True
 
 
@@ -56,7 +71,7 @@ def alembic_configuration() -> "Config":
     return configuration
 
 
-def _refuse_newer(found: str | None, database: Database) -> None:
+def refuse_newer(found: str | None, database: Database) -> None:
     if found is not None and found not in FORMATS:
         raise InputError(
             f"{database.label} was written by a newer simsize (format {found}; this one knows up to "
@@ -64,33 +79,70 @@ def _refuse_newer(found: str | None, database: Database) -> None:
         )
 
 
-def _migrate(connection: sa.Connection, database: Database, configuration: "Config") -> None:
-    """Both databases roll back DDL, so a migration that is killed leaves the old format whole."""
+def _migrate(connection: sa.Connection, database: Database, configuration: "Config", back_up: bool) -> bool:
+    """Whether there was an older format. Both databases roll back DDL, so a kill leaves that whole."""
     from alembic import command
 
     if database.path is None:
         engines.allow_idling(connection)
         connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
     found = stored_format(connection)  # again, now that no one else can be migrating
-    _refuse_newer(found, database)
+    refuse_newer(found, database)
     if found == FORMATS[-1]:
-        return
-    if found and database.path:
-        _back_up(database.path, found)
+        return False
+    if found:
+        _refuse_workers(connection, database)
+        if database.path and back_up:
+            _back_up(database, Path(f"{database.path}.format-{found}.bak"))
     configuration.attributes["connection"] = connection
     command.upgrade(configuration, FORMATS[-1])
+    return found is not None
 
 
-def _back_up(path: Path, found: str) -> None:
+def _refuse_workers(connection: sa.Connection, database: Database) -> None:
+    """An earlier release's worker would go on by its own rules, and pool what must now stay apart."""
+    if database.path is None:  # so that none joins meanwhile
+        connection.exec_driver_sql(f"LOCK TABLE {models.worker.name}")
+    if living := workers.at_work(connection):
+        raise StoreError(
+            f"{database.label} must be migrated for this simsize, but an older one is working in it "
+            f"({workers.places(living)}). Nothing was changed. Wait until that has finished, or stop it with "
+            "Ctrl-C, which loses nothing; then try again. A worker that was killed counts until its lease lapses, "
+            "by default for a minute."
+        )
+
+
+def _back_up(database: Database, file: Path) -> None:
     """The caller holds the write lock, so a partial copy can only be left from a migration that was killed."""
-    backup, partial = Path(f"{path}.format-{found}.bak"), Path(f"{path}.partial")
-    try:
-        for leftover in (partial, Path(f"{partial}-journal")):
-            leftover.unlink(missing_ok=True)
-        with closing(sqlite3.connect(path)) as source, closing(sqlite3.connect(partial)) as target:
-            source.backup(target)
-        partial.replace(backup)
-    except (OSError, sqlite3.Error) as error:
-        partial.unlink(missing_ok=True)
-        raise StoreError(f"Cannot back up {path} before migrating it: {error}. Free some space.") from None
-    log.warning("Migrating %s from format %s. Its backup is %s.", path, found, backup)
+    for leftover in file.parent.glob(f"{glob.escape(file.name)}.*.partial*"):
+        leftover.unlink()
+    upkeep.back_up(database, file)
+
+
+def _tell_of_backups(database: Database) -> None:
+    if path := database.path:
+        files = ", ".join(map(str, sorted(path.parent.glob(f"{glob.escape(path.name)}.format-*.bak"))))
+        backups = f"Whatever it held of them is still in its backup, {files}: do not share that"
+    else:
+        backups = "Whatever it held of them is still in the server's backups and its archived WAL"
+    log.warning(
+        "Migrated %s to format %s, which keeps no rows of data files, R profiles, values of globals or arguments "
+        "of R calls. %s.",
+        database.label,
+        FORMATS[-1],
+        backups,
+    )
+
+
+def _scrub(database: Database) -> None:
+    if upkeep.give_space_back(database):
+        with contextlib.suppress(StoreError):  # a reader of PostgreSQL leaves it to the owner
+            database.write(
+                lambda connection: connection.exec_driver_sql(f"DROP TABLE IF EXISTS {_UNSCRUBBED}")
+            )
+    else:
+        log.warning(
+            "The free space of %s may still hold the private text that its migration removed, because it is in "
+            "use, read-only or on a full disk. Mend that, and run `simsize db upgrade` before you share it.",
+            database.label,
+        )

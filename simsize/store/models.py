@@ -14,6 +14,7 @@ from simsize.spec.local.author import current_author
 
 PREFIX = "simsize_"
 VERSION_TABLE = PREFIX + "version"  # our own, so that the database can be shared with other users of Alembic
+FORMAT = "0003"
 
 metadata = sa.MetaData()
 
@@ -91,6 +92,7 @@ simulator = _part(
     _key("number"),
     *_columns(fingerprint=Text, lineage=Integer, block=Integer, sources=JSON),
     sa.Column("reads", JSON),
+    sa.Column("reads_complete", Boolean, nullable=False, server_default=sa.true()),
     sa.Column("inputs", JSON),
     sa.Column("collation", Text, quote=True),  # a reserved word in PostgreSQL
     _created(),
@@ -287,4 +289,6 @@ worker = _part(
     *_columns(joined=Double, seen=Double, lease_until=Double),
     *_columns(replicates=BigInteger, failed=BigInteger, seconds=Double),
     sa.Column("fault", Text),
+    # A lease needs a format, so a process of an earlier release that already had the database open cannot join.
+    sa.Column("format", Text, default=FORMAT),
 )

@@ -8,7 +8,7 @@ import sqlalchemy as sa
 
 from simsize.spec.errors import InputError
 from simsize.spec.local.author import current_author
-from simsize.store import engines, forks, models, parts, points, studies
+from simsize.store import engines, models, parts, points, studies
 from simsize.store.models import former_name, revision, study
 
 
@@ -80,8 +80,8 @@ def contents(connection: sa.Connection, study_id: int) -> dict[str, Any]:
 def delete(connection: sa.Connection, study_id: int) -> None:
     """Delete every row of a study. The error that its `choose` spent stays spent in its forks."""
     engines.allow_idling(connection)
-    for other in forks.relatives(connection, study_id):
-        points.adopt_tests(connection, other)
+    for other in points.relatives(connection, study_id):
+        points.adopt_tests(connection, other, study_id)
     for table in reversed(parts.tables()):
         connection.execute(table.delete().filter_by(study_id=study_id))
     connection.execute(study.delete().filter_by(id=study_id))

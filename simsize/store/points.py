@@ -10,8 +10,8 @@ from simsize.spec.batches import digest
 from simsize.spec.ledger import Order
 from simsize.spec.question import Design
 from simsize.spec.records import CHOOSE
-from simsize.store import forks, studies
-from simsize.store.models import point, scenario
+from simsize.store import studies
+from simsize.store.models import point, revision, scenario, simulator, study
 
 T = TypeVar("T")
 
@@ -36,19 +36,52 @@ def number_orders(
 
     `source` is an imported file, whose points are its own: two files need not have the same outcomes.
     """
-    if any(order.stream == CHOOSE for order in orders):
-        adopt_tests(connection, study_id)
+    if any(order.stream.startswith(CHOOSE) for order in orders):
+        for other in relatives(connection, study_id):
+            adopt_tests(connection, study_id, other)
     return _numbered(connection, study_id, lineage, orders, source)
 
 
-def adopt_tests(connection: sa.Connection, study_id: int) -> None:
-    """Give a study the `choose` points of its forks, without their replicates.
+def relatives(connection: sa.Connection, study_id: int) -> list[int]:
+    """The other studies that began as this one: forks share a seed and their first revision.
+
+    Their rows are locked until the transaction ends.
+    """
+    began = sa.select(study.c.id, study.c.seed, revision.c.created)
+    began = began.join(revision, sa.and_(revision.c.study_id == study.c.id, revision.c.number == 1))
+    mine = began.where(study.c.id == study_id).subquery()
+    others = began.join(mine, sa.and_(mine.c.seed == study.c.seed, mine.c.created == revision.c.created))
+    others = others.where(study.c.id != study_id).order_by(study.c.id)
+    return list(connection.scalars(others.with_for_update(of=study, key_share=True)))
+
+
+def adopt_tests(connection: sa.Connection, study_id: int, relative: int) -> None:
+    """Give a study a relative's `choose` points, without their replicates, wherever the simulator is the same.
 
     The order of these points is the record of the error that has been spent. Otherwise each fork would offer a
     new design the largest share of it again.
     """
-    for lineage, orders in forks.tests_elsewhere(connection, study_id).items():
-        _numbered(connection, study_id, lineage, orders, None)
+    for own, same in connection.execute(_SAME_LINEAGES, {"study": study_id, "relative": relative}).all():
+        tests = connection.execute(_TESTS, {"study": relative, "lineage": same})
+        orders = [Order(design, name, values, stream, 0) for design, name, values, stream in tests]
+        _numbered(connection, study_id, own, orders, None)
+
+
+_ours, _theirs = simulator.alias(), simulator.alias()
+_SAME_LINEAGES = (
+    sa.select(_ours.c.lineage, _theirs.c.lineage)
+    .distinct()
+    .join_from(_ours, _theirs, _ours.c.fingerprint == _theirs.c.fingerprint)
+    .where(_ours.c.study_id == sa.bindparam("study"), _theirs.c.study_id == sa.bindparam("relative"))
+    .order_by(_ours.c.lineage, _theirs.c.lineage)
+)
+_TESTS = (
+    sa.select(point.c.design, scenario.c.name, scenario.c.assumptions, point.c.stream)
+    .join_from(point, scenario)
+    .where(point.c.study_id == sa.bindparam("study"), point.c.lineage == sa.bindparam("lineage"))
+    .where(point.c.stream.startswith(CHOOSE))
+    .order_by(point.c.number)
+)
 
 
 def _numbered(

@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 from simsize.spec.errors import InputError, SimsizeError, StoreError
 from simsize.store import formats
-from simsize.store.database import Database
+from simsize.store.database import NOT_PERMITTED, OUT_OF_RANGE, Database
 
 _PATIENCE = 3.0  # seconds, since someone is waiting for a page
 
@@ -29,20 +29,23 @@ class ReadOnlyDatabase(Database):
         """Refuse a format that would have to be migrated, or that is unknown. An empty database passes."""
         if self.path and not self.path.exists():
             return
-        if self.read(formats.stored_format) in formats.FORMATS[:-1]:
+        found = self.read(formats.stored_format)
+        if found in formats.FORMATS[:-1]:
             raise StoreError(
                 f"{self.label} was written by an older simsize, and is open here only to be read. "
                 "`simsize db upgrade` brings it up to date, as does any command that opens a study."
             )
         try:
-            formats.prepare(self, create=False)
+            formats.refuse_newer(found, self)
         except InputError as error:
             raise StoreError(str(error)) from None
 
     def write(self, *arguments: Any, **keywords: Any) -> NoReturn:
         raise InputError(f"{self.label} is open only to be read. To change a study, use load_study.")
 
-    def _explain(self, error: sa.exc.SQLAlchemyError) -> SimsizeError:
+    def _explain(self, error: sa.exc.SQLAlchemyError, mode: str) -> SimsizeError:
+        if getattr(getattr(error, "orig", None), "sqlstate", None) in (OUT_OF_RANGE, NOT_PERMITTED):
+            return super()._explain(error, mode)
         return StoreError(f"Cannot read the database {self.label}: {self._cause(error)}.")
 
 

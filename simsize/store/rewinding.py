@@ -33,6 +33,8 @@ def rewind(connection: sa.Connection, study_id: int, tag: Tag) -> None:
     delete(
         models.simulator, models.simulator.c.number.not_in(_column(models.revision, "simulator", study_id))
     )
+    _keep_names(connection, study_id, models.simulator.c.reads, tag.state["reads"])
+    _keep_names(connection, study_id, models.environment.c.versions, tag.state["packages"])
     delete(models.worker, models.worker.c.joined > tag.created.timestamp())
     simulator = studies.revision(connection, studies.state(connection, study_id), tag.revision).simulator
     then = {name: tag.state[name] for name in ("budget", "finished", "round", "file_document")}
@@ -50,6 +52,19 @@ def set_cautions(
     connection.execute(answer.values(cautions=[{"code": c["code"], "text": c["text"]} for c in cautions]))
     pinned = models.tag.update().filter_by(study_id=study_id, number=tag.number)
     connection.execute(pinned.values(assessment={**tag.assessment, "cautions": list(cautions)}))
+
+
+def _keep_names(
+    connection: sa.Connection, study_id: int, column: sa.Column[Any], kept: Mapping[str, list[str] | None]
+) -> None:
+    """Take out of a JSON column the keys that it has gained since the tag."""
+    table = column.table
+    for number, value in connection.execute(
+        sa.select(table.c.number, column).filter_by(study_id=study_id)
+    ).all():
+        names = kept[str(number)]
+        then = None if names is None else {name: value[name] for name in names}
+        connection.execute(table.update().filter_by(study_id=study_id, number=number).values({column: then}))
 
 
 def _column(table: sa.Table, name: str, study_id: int) -> "sa.Select[Any]":

@@ -41,7 +41,7 @@ _COLUMNS = {
     "tag": {"words": "label author note assessment state"},
     "tagged": {"safe": "purpose"},
     "environment": {"safe": "versions git_commit", "words": "author", "host": "host"},
-    "worker": {"safe": "id", "host": "host", "private": "machine fault"},
+    "worker": {"safe": "id format", "host": "host", "private": "machine fault"},
 }
 _CLASSES = {
     (models.PREFIX + table, column): Sharing[kind.upper()]

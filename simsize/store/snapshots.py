@@ -1,7 +1,9 @@
 """A study as one revision defines it, read in one snapshot."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import sqlalchemy as sa
 
@@ -23,6 +25,12 @@ class StudySnapshot:
         from simsize.spec.reading.document import question_of  # brings pydantic, which `list` does without
 
         return question_of(self.revision.document, self.simulator.inputs, new=False)
+
+    def edited(self, edits: Mapping[str, Any]) -> "StudySnapshot":
+        """The same study, with the edits of `revise` made to its question. Nothing is stored."""
+        from simsize.spec.reading.edits import edited
+
+        return replace(self, revision=replace(self.revision, document=edited(self.revision.document, edits)))
 
     @property
     def spent(self) -> int:

@@ -1,7 +1,7 @@
 """Studies, their revisions and their simulator versions."""
 
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
 import sqlalchemy as sa
@@ -9,8 +9,7 @@ import sqlalchemy as sa
 from simsize.spec.batches import FileRead
 from simsize.spec.errors import HostError, InputError
 from simsize.spec.ledger import Revision, SimulatorVersion, StudyState
-from simsize.spec.local.files import without_data
-from simsize.store import models
+from simsize.store import engines, models
 from simsize.store.models import study
 
 
@@ -44,6 +43,7 @@ def state(connection: sa.Connection, study_id: int) -> StudyState:
 
 def lock(connection: sa.Connection, study_id: int) -> StudyState:
     """Hold the study's row until the transaction ends. An SQLite writer already holds the whole file."""
+    connection.info[engines.RECORDED] = True
     return StudyState(*connection.execute(_STATE.with_for_update(key_share=True), {"id": study_id}).one())
 
 
@@ -58,6 +58,7 @@ def reopen(connection: sa.Connection, /, study_id: int, **values: Any) -> None:
 
 def insert(connection: sa.Connection, values: Mapping[str, Any]) -> int | None:
     """A new study's id, or None when the name is taken, also by a transaction that is committing now."""
+    connection.info[engines.RECORDED] = True
     try:
         with connection.begin_nested():
             return int(connection.execute(study.insert().values(**values).returning(study.c.id)).scalar_one())
@@ -99,10 +100,9 @@ def add_simulator(connection: sa.Connection, study_id: int, version: SimulatorVe
 
 
 def simulators(connection: sa.Connection, study_id: int) -> dict[int, SimulatorVersion]:
-    """Every version, by its number. The data that release 0.1.0 stored among the sources are left out."""
+    """Every version, by its number."""
     query = select_as(SimulatorVersion, models.simulator).where(models.simulator.c.study_id == study_id)
-    versions = (SimulatorVersion(*row) for row in connection.execute(query.order_by("number")))
-    return {v.number: replace(v, sources=without_data(v.sources)) for v in versions}
+    return {row.number: SimulatorVersion(*row) for row in connection.execute(query.order_by("number"))}
 
 
 def simulators_used(connection: sa.Connection, study_id: int) -> set[int]:

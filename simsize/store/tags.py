@@ -21,7 +21,8 @@ class Tag:
     """`assessment` has the `cautions`, `chosen` and `notes` of that day, in which the study is called `name`.
 
     `state` has the study's `spent`, `budget`, `final`, `finished`, `round` and `file_document`, and under `last`
-    the last number in each of `NUMBERED`.
+    the last number in each of `NUMBERED`. Two kinds of row grow later, so it also has the names in each simulator
+    version's `reads`, and the `packages` of each environment.
     """
 
     number: int
@@ -55,6 +56,8 @@ def add(connection: sa.Connection, study: StudyState, state: Mapping[str, Any], 
     last = {name: studies.next_number(connection, getattr(models, name), study.id) - 1 for name in NUMBERED}
     state = {**state, "last": last, "finished": study.finished, "round": study.round}
     state |= {"file_document": studies.file_document(connection, study.id)}
+    state["reads"] = _names(connection, study.id, models.simulator.c.reads)
+    state["packages"] = _names(connection, study.id, models.environment.c.versions)
     row = {"study_id": study.id, "number": number, "revision": study.revision, "state": state}
     connection.execute(tag.insert(), row | values)
     same = sa.and_(*(task.c[name] == evaluation.c[name] for name in ("study_id", "point", "start")))
@@ -63,3 +66,9 @@ def add(connection: sa.Connection, study: StudyState, state: Mapping[str, Any], 
     counting = counting.outerjoin_from(evaluation, task, same).where(evaluation.c.study_id == study.id)
     connection.execute(tagged.insert().from_select([*copied, "tag", "purpose"], counting))
     return every(connection, study.id)[-1]
+
+
+def _names(connection: sa.Connection, study_id: int, column: sa.Column[Any]) -> dict[str, list[str] | None]:
+    """The keys of a JSON column, by the row's number."""
+    rows = connection.execute(sa.select(column.table.c.number, column).filter_by(study_id=study_id))
+    return {str(number): None if value is None else list(value) for number, value in rows}

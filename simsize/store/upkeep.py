@@ -6,22 +6,28 @@ from pathlib import Path
 
 import sqlalchemy as sa
 
+from simsize.spec.errors import StoreError
+from simsize.spec.local.writing import replacing
 from simsize.store import models, parts
 from simsize.store.database import Database, Now
 
 
 def back_up(database: Database, file: Path) -> None:
-    """Write one snapshot of an SQLite database to an empty file, which then needs no -wal file."""
+    """Write one snapshot of an SQLite database to a file that appears whole, and needs no -wal file."""
 
-    def copy(connection: sa.Connection) -> None:
+    def copy(connection: sa.Connection, partial: Path) -> None:
         connection.exec_driver_sql("SELECT count(*) FROM sqlite_master").all()  # waits out a writer's lock
         source = connection.connection.driver_connection
         assert isinstance(source, sqlite3.Connection)
-        with closing(sqlite3.connect(file)) as target:
+        with closing(sqlite3.connect(partial)) as target:
             source.backup(target)
             target.execute("PRAGMA journal_mode = DELETE")
 
-    database.read(copy)
+    try:
+        with replacing(file, database.permissions) as partial:
+            database.read(copy, partial)
+    except sqlite3.Error as error:
+        raise StoreError(f"Cannot write the backup {file}: {error}. Free some space there.") from None
 
 
 def wal_hint(database: Database) -> str:
@@ -41,7 +47,7 @@ def _is_whole_without_wal(connection: sa.Connection) -> bool:
 
 
 def give_space_back(database: Database) -> bool:
-    """Shrink the database after a deletion. False if the space is only kept for later studies."""
+    """Rewrite the database without what was deleted. False if that still lies in its free space."""
     in_use = sa.select(sa.exists().where(models.worker.c.lease_until > Now()))
     try:
         with database.engine.connect() as connection:
@@ -52,7 +58,7 @@ def give_space_back(database: Database) -> bool:
             # Rewriting a table would hold up the workers of other studies.
             whole = not connection.scalar(in_use)
             names = ", ".join(table.name for table in parts.tables())
-            connection.exec_driver_sql(f"VACUUM ({'FULL, ' * whole}SKIP_LOCKED) {names}")
+            connection.exec_driver_sql(f"VACUUM ({'FULL, ' * whole}ANALYZE, SKIP_LOCKED) {names}")
             return whole
     except sa.exc.DBAPIError:
         return False

@@ -3,10 +3,17 @@
 A worker has one lease, which covers every task that carries its id, and the planner's role if it has that.
 """
 
+import contextlib
+import functools
+import socket
+import subprocess
+from pathlib import Path
 from typing import Any
 
+import psutil
 import sqlalchemy as sa
 
+from simsize.spec.batches import digest
 from simsize.spec.ledger import WorkerState
 from simsize.store import studies
 from simsize.store.database import Now
@@ -17,12 +24,12 @@ _OURS = worker.c.study_id == sa.bindparam("study")
 _THIS = sa.and_(_OURS, worker.c.id == sa.bindparam("token"))
 _ALIVE = worker.c.lease_until > Now()
 _SLOTS = sa.select(sa.func.sum(worker.c.slots)).where(_OURS, _ALIVE)
-_EVERY: Any = (
+_ALL: Any = (
     sa.select(*worker.c["id", "host", "machine", "pid", "started", "slots"], _ALIVE)
     .add_columns(worker.c.seen - worker.c.joined, *worker.c["replicates", "failed", "seconds"])
-    .where(_OURS)
     .order_by(worker.c.joined, worker.c.id)
 )
+_EVERY = _ALL.where(_OURS)
 _ALIVE_ON = _EVERY.where(_ALIVE, worker.c.machine == sa.bindparam("machine"))
 _CREDIT = (
     worker.update()
@@ -34,6 +41,50 @@ _CREDIT = (
         seconds=worker.c.seconds + sa.bindparam("more_seconds"),
     )
 )
+
+
+@functools.cache
+def this_machine() -> str:
+    """Identify a set of processes that can see each other, until the next boot.
+
+    A name is the last resort: containers and cloned hosts may share one, and a laptop's changes with its network.
+    """
+    with contextlib.suppress(OSError):
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text()
+        return digest(boot, str(Path("/proc/self/ns/pid").readlink()))[:16]
+    if psutil.MACOS:
+        with contextlib.suppress(OSError, subprocess.SubprocessError):
+            boot = subprocess.check_output(["/usr/sbin/sysctl", "-n", "kern.bootsessionuuid"], text=True)
+            return digest(boot)[:16]
+    return digest(socket.gethostname())[:16]
+
+
+def started_at(process: psutil.Process) -> float:
+    """On Linux, seconds from the boot: the time of day that psutil derives moves when the clock is set."""
+    return float(process.create_time() - (psutil.boot_time() if psutil.LINUX else 0))
+
+
+def is_dead_here(worker: WorkerState) -> bool:
+    """Whether a worker is a process of this host that has ended."""
+    if worker.machine != this_machine():
+        return False
+    try:
+        process = psutil.Process(worker.pid)
+        return bool(process.status() == psutil.STATUS_ZOMBIE or abs(started_at(process) - worker.started) > 2)
+    except psutil.NoSuchProcess:
+        return not psutil.pid_exists(worker.pid)  # a host may hide other users' processes
+    except psutil.Error:
+        return False
+
+
+def living(everyone: list[WorkerState]) -> list[WorkerState]:
+    """Those whose lease holds, and who are not known to be dead."""
+    return [worker for worker in everyone if worker.alive and not is_dead_here(worker)]
+
+
+def places(some: list[WorkerState]) -> str:
+    """Where the first few are, as in `process 412 on node7`."""
+    return ", ".join(f"process {each.pid} on {each.host}" for each in some[:5])
 
 
 def renew(connection: sa.Connection, study_id: int, me: WorkerState, lease: float) -> None:
@@ -57,6 +108,13 @@ def credit(connection: sa.Connection, study_id: int, token: str, result: Evaluat
 
 def every(connection: sa.Connection, study_id: int) -> list[WorkerState]:
     return [WorkerState(*row) for row in connection.execute(_EVERY, {"study": study_id})]
+
+
+def at_work(connection: sa.Connection) -> list[WorkerState]:
+    """The workers of all studies that may still write, also one on this host that is suspended past its lease."""
+    rows = connection.execute(_ALL.where(worker.c.lease_until > 0))
+    unfinished = [WorkerState(*row) for row in rows]
+    return [w for w in unfinished if (w.alive or w.machine == this_machine()) and not is_dead_here(w)]
 
 
 def alive_on(connection: sa.Connection, study_id: int, machine: str) -> list[WorkerState]:

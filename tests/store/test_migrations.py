@@ -106,13 +106,14 @@ def test_an_older_database_is_migrated_and_an_sqlite_file_is_backed_up_first(des
     old = formats.FORMATS[-1]
     next_format("pass")
     if database.path:
-        Path(f"{database.path}.partial").write_text("left by a migration that was killed")
+        Path(f"{database.path}.format-{old}.bak.0a1b.partial").write_text("left by a killed migration")
     assert formats.prepare(database, create=False)
     assert "later" in columns(database) and database.read(studies.every) == [desk.state]
     if database.path:
         with closing(Database(f"{database.path}.format-{old}.bak")) as backup:
             assert (backup.read(formats.stored_format), backup.read(studies.every)) == (old, [desk.state])
             assert "later" not in columns(backup)
+        assert not list(database.path.parent.glob("*.partial"))
 
 
 def test_a_migration_that_fails_leaves_the_old_format_whole(desk, database, next_format):

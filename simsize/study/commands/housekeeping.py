@@ -3,20 +3,17 @@
 import logging
 import os
 import re
-import sqlite3
 from contextlib import closing
 from datetime import UTC, datetime
 from pathlib import Path
 
 import sqlalchemy as sa
 
-from simsize.engine import lease
 from simsize.report.cells import counted
 from simsize.report.records import Record
 from simsize.spec import limits
-from simsize.spec.errors import InputError, StoreError
+from simsize.spec.errors import InputError
 from simsize.spec.ledger import StudyState
-from simsize.spec.local.writing import replacing
 from simsize.store import copying, events, formats, models, names, parts, upkeep, workers
 from simsize.store.database import Database
 from simsize.study.handle import Handle
@@ -46,7 +43,7 @@ def fork(handle: Handle, name: str) -> Database:
     target = Database(database.url.render_as_string(hide_password=False))
     with closing(target):
         copying.copy_study(database, state.id, target, edit, finish)
-    if lease.living(database.read(workers.every, state.id)):
+    if workers.living(database.read(workers.every, state.id)):
         log.warning(
             "The workers of %s go on with that study alone. %s has what they had stored, and needs a run of its own.",
             state.name,
@@ -115,8 +112,8 @@ def _require_done(connection: sa.Connection, state: StudyState, successor: str |
 
 
 def _refuse_workers(connection: sa.Connection, state: StudyState, done: str) -> None:
-    if living := lease.living(workers.every(connection, state.id)):
-        where = ", ".join(f"process {worker.pid} on {worker.host}" for worker in living[:5])
+    if living := workers.living(workers.every(connection, state.id)):
+        where = workers.places(living)
         raise InputError(
             f"{state.name} cannot be {done} while it has {counted(len(living), 'running worker')} ({where}). "
             "Stop them with Ctrl-C, which loses nothing, or wait until they finish; then try again."
@@ -137,8 +134,4 @@ def back_up(database: Database, file: Path) -> None:
     for taken in (file, Path(f"{file}-wal"), Path(f"{file}-journal")):  # SQLite would apply a stale journal
         if os.path.lexists(taken):
             raise InputError(f"{taken} exists, and a backup replaces nothing. Name a new file.")
-    try:
-        with replacing(file) as partial:
-            upkeep.back_up(database, partial)
-    except sqlite3.Error as error:
-        raise StoreError(f"Cannot write {file}: {error}. Free some space, or name another place.") from None
+    upkeep.back_up(database, file)

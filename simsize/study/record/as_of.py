@@ -47,7 +47,11 @@ class _TemporaryCopy(Database):
         finally:
             writable.close()
         super().__init__(path)
-        self.label = handle.database.label
+        self.label, self._original = handle.database.label, handle.database.original
+
+    @property
+    def original(self) -> Database:
+        return self._original
 
     def write(self, *arguments: Any, **keywords: Any) -> NoReturn:
         _refuse(*self._of)

@@ -52,7 +52,7 @@ def entries(connection: sa.Connection, study_id: int) -> list[Entry]:
     revisions, sets = studies.revisions(connection, study_id), answers.sets(connection, study_id)
     stored, numbered = events.every(connection, study_id), {found.number: found for found in sets}
     found = [*_revisions(connection, study_id, revisions), *map(_event, stored)]
-    found += [*_unrecorded_budgets(sets, stored), *_answers(sets), *_analyses(connection, study_id)]
+    found += [*_answers(sets), *_analyses(connection, study_id)]
     found += [
         Entry(d.created, "discard", d.revision, d.author, discard_text(d))
         for d in discards.every(connection, study_id)
@@ -92,17 +92,7 @@ def _budget_text(before: int, after: int) -> str:
 def _event(event: events.Event) -> Entry:
     text = _budget_text(**event.details) if event.kind == "budget" else ""
     text = "the rounds were shaped to the time that was left" if event.kind == "time-limit" else text
-    return Entry(event.created, event.kind, event.revision, event.author, text, event.note)
-
-
-def _unrecorded_budgets(sets: Sequence[CandidateSet], stored: Sequence[events.Event]) -> Iterator[Entry]:
-    """Release 0.1.0 recorded no change of the budget, but each of its answers has the budget of its day."""
-    recorded = {event.details["after"] for event in stored if event.kind == "budget"}
-    for before, found in itertools.pairwise(sets):
-        if found.created and found.budget not in (before.budget, *recorded):
-            yield Entry(
-                found.created, "budget", found.revision, None, _budget_text(before.budget, found.budget)
-            )
+    return Entry(event.created, event.kind, event.revision, event.author or None, text, event.note)
 
 
 def answer_text(found: CandidateSet) -> str:
