@@ -6,7 +6,7 @@ true maximum's own limit misses. It is above its largest lower limit unless any 
 share the error (Bonferroni). `abs(x)` is `max(x, -x)`.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,9 +16,6 @@ from simsize.spec.question import Design, Measure, Term
 from simsize.spec.syntax import Call, Name, Node, call
 from simsize.stats.delta import gradient
 from simsize.stats.mover import recovered_limits
-
-# A term's limits from its finite values, each of which may miss with the given chance.
-MeanLimits = Callable[[Term, Floats, float], tuple[float, float]]
 
 
 @dataclass(frozen=True)
@@ -31,11 +28,13 @@ class Limits:
     values: Floats
 
 
-def limits_of(
-    measure: Measure, design: Design, columns: Mapping[Term, Floats], tail: float, of_mean: MeanLimits
-) -> Limits:
-    """Limits that each miss with chance `tail`. `columns` are of equal length, with NaN where left out."""
-    return _Tree(measure, design, columns, of_mean).limits(measure.expression.tree, tail)
+# A term's limits, each of which may miss with the given chance. All terms have equally many `values`.
+MeanLimits = Callable[[Term, float], Limits]
+
+
+def limits_of(measure: Measure, design: Design, tail: float, of_mean: MeanLimits) -> Limits:
+    """Limits that each miss with chance `tail`."""
+    return _Tree(measure, design, of_mean).limits(measure.expression.tree, tail)
 
 
 def keeps_exactness(measure: Measure) -> bool:
@@ -45,18 +44,15 @@ def keeps_exactness(measure: Measure) -> bool:
 
 
 class _Tree:
-    def __init__(
-        self, measure: Measure, design: Design, columns: Mapping[Term, Floats], of_mean: MeanLimits
-    ) -> None:
-        self._design, self._columns, self._of_mean = design, columns, of_mean
+    def __init__(self, measure: Measure, design: Design, of_mean: MeanLimits) -> None:
+        self._design, self._of_mean = design, of_mean
         self._terms = {term.name: term for term in measure.terms}
-        self._length = len(columns[measure.terms[0]])
         self._known: dict[tuple[Node, float], Limits] = {}
 
     def limits(self, node: Node, tail: float) -> Limits:
         if (node, tail) not in self._known:
             if isinstance(node, Name) and node.name in self._terms:
-                found = self._mean(self._terms[node.name], tail)
+                found = self._of_mean(self._terms[node.name], tail)
             elif isinstance(node, Call) and self._is_extreme(node):
                 found = self._extreme(node, tail)
             else:
@@ -70,11 +66,6 @@ class _Tree:
     def _is_extreme(self, node: Call) -> bool:
         least = {"max": 1, "min": 1, "abs": 2}.get(node.function)
         return least is not None and len(self._means_in(node)) >= least
-
-    def _mean(self, term: Term, tail: float) -> Limits:
-        values = self._columns[term]
-        kept = values[np.isfinite(values)]
-        return Limits(float(kept.mean()) if len(kept) else np.nan, *self._of_mean(term, kept, tail), values)
 
     def _extreme(self, node: Call, tail: float) -> Limits:
         arguments = node.arguments
@@ -97,7 +88,7 @@ class _Tree:
         expression = Expression("", self._with_parts_named(node, names))
         if not names:
             value = float(expression.evaluate(self._design))
-            return Limits(value, value, value, np.zeros(self._length))
+            return Limits(value, value, value, np.zeros(1))
 
         def function(means: Floats) -> Floats:
             named = {name: means[..., index] for index, name in enumerate(names.values())}
@@ -105,9 +96,9 @@ class _Tree:
 
         parts = [self.limits(part, tail) for part in names]
         means, lows, highs = np.array([(part.estimate, part.low, part.high) for part in parts]).T
+        values = np.column_stack(np.broadcast_arrays(*(part.values for part in parts)))
         if np.isnan(means).any():
-            return Limits(np.nan, -np.inf, np.inf, np.zeros(self._length))
-        values = np.column_stack([part.values for part in parts])
+            return Limits(np.nan, -np.inf, np.inf, np.zeros(len(values)))
         low, high = recovered_limits(function, means, lows, highs, values)
         return Limits(float(function(means)), low, high, values @ np.nan_to_num(gradient(function, means)))
 

@@ -1,4 +1,4 @@
-"""A measure that has an `sd`, a quantile or a `mean_if` in it, computed from the stored replicates of one design."""
+"""A measure's estimate from the replicates of one design, also where it has an `sd`, a quantile or a `mean_if`."""
 
 import math
 from collections.abc import Iterator
@@ -6,16 +6,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from simsize.methods.estimates import function_of
+from simsize.methods.measure_limits import Limits, limits_of
 from simsize.spec.evidence.history import History, Point
 from simsize.spec.expressions import Floats
 from simsize.spec.moments import Summary, is_left_out
-from simsize.spec.question import Design, Measure, Question, Term
+from simsize.spec.question import Constraint, Design, Measure, Question, Term
 from simsize.spec.records import Estimate
-from simsize.spec.scenarios import Setting
 from simsize.spec.summaries import FEWEST_CONDITIONAL, Statistic, statistic_of
 from simsize.stats.intervals import clopper_pearson, student_t
-from simsize.stats.mover import recovered_limits
 from simsize.stats.running import Running
+from simsize.stats.sequential import mean_limits
 from simsize.stats.summaries import (
     has_heavy_tail,
     has_high_kurtosis,
@@ -30,39 +30,32 @@ def has_summary(question: Question, measure: Measure) -> bool:
     return any(statistic_of(question, term) for term in measure.terms)
 
 
-def estimate_of(
-    history: History,
-    measure: Measure,
-    design: Design,
-    stream: str,
-    count: int,
-    settings: dict[str, Setting] | None = None,
-) -> Estimate:
+def estimate_of(history: History, measure: Measure, design: Design, stream: str, count: int) -> Estimate:
     """Estimate a measure from the first `count` replicates of a stream, with limits and its Monte Carlo error.
 
-    `settings` gives, by scenario, the assumptions that vary. Limits are infinite where the replicates support none:
-    for too extreme a quantile, or a condition that held too rarely.
+    The limits are for a fixed count, and exact for a binary outcome. They are infinite where the replicates support
+    none: for too extreme a quantile, or a condition that held too rarely.
     """
-    points = [history.at(design, t.scenario, stream, (settings or {}).get(t.scenario)) for t in measure.terms]
-    if not all(points) or not count:
+    points = {term: point for term in measure.terms if (point := history.at(design, term.scenario, stream))}
+    if len(points) < len(set(measure.terms)) or not count:
         return Estimate(math.nan, -math.inf, math.inf, math.nan)
-    parts = [
-        _term(history, point, term, count) for point, term in zip(points, measure.terms, strict=True) if point
-    ]
-    shortest = min(len(column) for column, _ in parts)
-    table = np.column_stack([column[:shortest] for column, _ in parts])
-    means, lows, highs = np.transpose([limits for _, limits in parts])
-    function = function_of(measure, design)
-    estimate = float(function(means))
-    if measure.is_one_mean:
-        low, high = float(lows[0]), float(highs[0])
-    elif np.isfinite([means, lows, highs]).all():
-        low, high = recovered_limits(function, means, lows, highs, table)
-    else:
-        low, high = -math.inf, math.inf
-    last = Running.final(table, function)
-    se = math.sqrt(last.variance[0] / last.count[0]) if shortest and last.count[0] > 1 else math.nan
-    return Estimate(estimate, low, high, se)
+    columns = {term: _column(history, point, term, count) for term, point in points.items()}
+    count = min(map(len, columns.values()))
+    widened = terms_to_widen(history, measure, design, stream, count)
+
+    def of_mean(term: Term, tail: float) -> Limits:
+        column = columns[term][:count]
+        estimate, low, high = _term_limits(history, points[term], term, column, 1 - 2 * tail)
+        if term in widened:
+            least, most = mean_limits(column[np.isfinite(column)], tail)
+            low, high = min(low, least), max(high, most)
+        return Limits(estimate, low, high, column)
+
+    limits = limits_of(measure, design, (1 - history.question.confidence) / 2, of_mean)
+    table = np.column_stack([columns[term][:count] for term in measure.terms])
+    last = Running.final(table, function_of(measure, design))
+    se = math.sqrt(last.variance[0] / last.count[0]) if count and last.count[0] > 1 else math.nan
+    return Estimate(limits.estimate, limits.low, limits.high, se)
 
 
 def heavy_tails(history: History, measure: Measure, design: Design, stream: str, count: int) -> Iterator[str]:
@@ -79,6 +72,8 @@ def terms_to_widen(
 
     For an `sd`, a high kurtosis is enough: the samples whose limits miss are those without an extreme value.
     """
+    if not isinstance(measure, Constraint):
+        return {}
     return {
         term: f"The limits of {measure.name} are widened, since {statistic.source} has a heavy tail in scenario "
         f"{term.scenario}. More replicates narrow them, and a quantile needs fewer."
@@ -128,28 +123,40 @@ def heavy_tail_text(name: str, scenario: str, statistic: Statistic) -> str:
     )
 
 
-def _term(
-    history: History, point: Point, term: Term, count: int
-) -> tuple[Floats, tuple[float, float, float]]:
-    """A term's values in the first `count` replicates, and its mean with limits."""
-    statistic, confidence = statistic_of(history.question, term), history.question.confidence
+def _column(history: History, point: Point, term: Term, count: int) -> Floats:
+    """A term's values in the first `count` replicates. An SD or a quantile must not see those stored after them."""
     column = history.values(point, [term])[:count, 0]
+    statistic = statistic_of(history.question, term)
+    if statistic is None or not statistic.uses_other_replicates:
+        return column
+    return statistic.outcome({statistic.source: _source(history, point, statistic, len(column))})
+
+
+def _source(history: History, point: Point, statistic: Statistic, count: int) -> Floats:
+    return history.raw(point).get(statistic.source, np.full(count, np.nan))[:count]
+
+
+def _term_limits(
+    history: History, point: Point, term: Term, column: Floats, confidence: float
+) -> tuple[float, float, float]:
+    """A term's mean and limits, from the replicates of its `column`."""
+    statistic = statistic_of(history.question, term)
     if statistic is None or statistic.function == "mean_if":
         seen = Summary.of(column)
         if seen.count < (FEWEST_CONDITIONAL if statistic else 1):
-            return column, (seen.mean, -math.inf, math.inf)
+            return seen.mean, -math.inf, math.inf
         if seen.binary:
             low, high = clopper_pearson(round(seen.mean * seen.count), seen.count, confidence)
         elif statistic:
-            return column, (seen.mean, *skewed_mean_limits(column[np.isfinite(column)], confidence))
+            return seen.mean, *skewed_mean_limits(column[np.isfinite(column)], confidence)
         else:
             low, high = student_t(seen.mean, seen.variance, seen.count, confidence)
-        return column, (seen.mean, float(low), float(high))
-    source = history.raw(point).get(statistic.source, np.full(len(column), np.nan))[:count]
-    column, kept = statistic.outcome({statistic.source: source}), source[~np.isnan(source)]
+        return seen.mean, float(low), float(high)
+    source = _source(history, point, statistic, len(column))
+    kept = source[~np.isnan(source)]
     if statistic.function == "sd":
-        return column, variance_interval(kept, confidence)
+        return variance_interval(kept, confidence)
     if term.wants and history.question.on_failure == "count-against":  # a failure lies beyond the bound
         failed = np.count_nonzero(np.isnan(source) & ~is_left_out(source))
         kept = np.append(kept, np.full(failed, -term.wants * math.inf))
-    return column, quantile_interval(kept, statistic.level, confidence)
+    return quantile_interval(kept, statistic.level, confidence)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from simsize.methods.measure_limits import keeps_exactness, limits_of
+from simsize.methods.measure_limits import Limits, keeps_exactness, limits_of
 from simsize.methods.settings import Tested, single_cases
 from simsize.spec.batches import digest
 from simsize.spec.evidence.pooling import Summary
@@ -97,14 +97,17 @@ def outcome_of(
     constraint = claim.constraint
     binary = {term: is_binary(term.outcome) and Summary.of(columns[term]).binary for term in constraint.terms}
 
-    def of_mean(term: Term, values: Floats, tail: float) -> tuple[float, float]:
+    def of_mean(term: Term, tail: float) -> Limits:
+        values = columns[term][np.isfinite(columns[term])]
         if len(values) < FEWEST_CONDITIONAL:
-            return (0.0, 1.0) if binary[term] else (-math.inf, math.inf)
-        return (
-            binary_limits(int(values.sum()), len(values), tail) if binary[term] else mean_limits(values, tail)
-        )
+            low, high = (0.0, 1.0) if binary[term] else (-math.inf, math.inf)
+        elif binary[term]:
+            low, high = binary_limits(int(values.sum()), len(values), tail)
+        else:
+            low, high = mean_limits(values, tail)
+        return Limits(float(values.mean()) if len(values) else math.nan, low, high, columns[term])
 
-    found, count = limits_of(constraint, design, columns, tail, of_mean), len(columns[constraint.terms[0]])
+    found, count = limits_of(constraint, design, tail, of_mean), len(columns[constraint.terms[0]])
     exact = all(binary.values()) and keeps_exactness(constraint)
     kept = found.values[np.isfinite(found.values)]
     if exact and 0 < constraint.threshold < 1:

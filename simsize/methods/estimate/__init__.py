@@ -10,14 +10,14 @@ from dataclasses import dataclass, replace
 from simsize.methods.estimate import answer
 from simsize.methods.estimate.cell import CellResult, result_of
 from simsize.methods.estimate.replicates import CellReplicates, reader
-from simsize.methods.estimate.rules import Stopping, decide_on_reported, required_half_width, rule_of
+from simsize.methods.estimate.rules import Stopping, decide_on_reported, excess_width, rule_of
 from simsize.spec.errors import InputError
 from simsize.spec.evidence.history import History
 from simsize.spec.grid import CELL_BUDGET, cells_of, designs_in, is_table
 from simsize.spec.question import Columns, Question
 from simsize.spec.records import Allowance, Candidate, Fit, Prediction, Request, Step
 
-__all__ = ["check", "decide_on_reported", "plan", "predict", "required_half_width", "rule_of"]
+__all__ = ["check", "decide_on_reported", "excess_width", "plan", "predict", "rule_of"]
 
 
 @dataclass

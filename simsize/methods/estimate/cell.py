@@ -9,10 +9,9 @@ import numpy as np
 
 from simsize.methods.estimate import notes
 from simsize.methods.estimate.replicates import CellReplicates
-from simsize.methods.estimate.rules import Stopping, decide_on_reported, required_half_width
+from simsize.methods.estimate.rules import Stopping, decide_on_reported, excess_width
 from simsize.methods.estimates import columns_at, function_of
 from simsize.methods.summaries import estimate_of, has_summary, heavy_tails
-from simsize.spec.evidence.history import History
 from simsize.spec.expressions import Floats
 from simsize.spec.grid import Cell
 from simsize.spec.question import Design, Quantity, Term
@@ -66,7 +65,7 @@ def result_of(cell: Cell, replicates: CellReplicates, stopping: Stopping, traced
             limits = np.array([exact.estimate, exact.low, exact.high])
             row["monte_carlo_error"] = exact.se
             if not decision.stop and row["met"]:
-                row["met"] = _excess_width(history, quantity, rule, cell.design, used) <= 1
+                row["met"] = excess_width(history, quantity, rule, cell.design, MAIN, used) <= 1
         row["half_width_reached"] = (float(limits[2]) - float(limits[1])) / 2 if used else None
         if used and np.isfinite(limits).all() and running.count[-1] > 1:
             estimate, low, high = map(float, limits)
@@ -117,7 +116,7 @@ def _decide(
 
     def excess(stop: int) -> float:
         pairs = zip(question.quantities, rules, strict=True)
-        return max(_excess_width(history, quantity, rule, design, stop) for quantity, rule in pairs)
+        return max(excess_width(history, quantity, rule, design, MAIN, stop) for quantity, rule in pairs)
 
     decision = decide_on_reported(series, rules, question.confidence, excess, replicates.opening)
     if decision.stop or rows == count:
@@ -126,16 +125,6 @@ def _decide(
     if count < max(source.credit for source in replicates.sources):  # which gains nothing until that count
         return Decision(None, max(more, count))
     return Decision(None, more, decision.forecast and max(count + more, decision.forecast * count // rows))
-
-
-def _excess_width(
-    history: History, quantity: Quantity, rule: Rule | None, design: Design, rows: int
-) -> float:
-    """The reported half-width over the required one, or 0 if none is required."""
-    if not (required := required_half_width(history, quantity, rule, design, MAIN, rows)):
-        return 0.0
-    found = estimate_of(history, quantity, design, MAIN, rows)
-    return (found.high - found.low) / 2 / required
 
 
 def _row(running: Running, rule: Rule | None, confidence: float, stopped: bool) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from simsize.methods.summaries import has_summary, has_tied_quantile
+from simsize.methods.summaries import estimate_of, has_summary, has_tied_quantile
 from simsize.spec import limits
 from simsize.spec.errors import InputError
 from simsize.spec.evidence.history import History
@@ -85,7 +85,7 @@ def decide_on_reported(
 ) -> Decision:
     """As `decide_running`, but it stops only at a count whose `excess` is at most 1.
 
-    That is the largest half-width that would be reported there, each over its `required_half_width`.
+    That is the largest `excess_width` of the measures.
     """
     decision = decide_running(series, rules, confidence, least)
     while decision.stop and (ratio := excess(decision.stop)) > 1:
@@ -94,13 +94,16 @@ def decide_on_reported(
     return decision
 
 
-def required_half_width(
+def excess_width(
     history: History, measure: Measure, rule: Rule | None, design: Design, stream: str, count: int
-) -> float | None:
-    """What the reported interval of a summary must meet, if anything. The rule itself sees a t interval."""
+) -> float:
+    """The half-width that a summary would report over the required one, or 0. The rule itself sees a t interval."""
     if not (isinstance(rule, HalfWidth) and rule.half_width and has_summary(history.question, measure)):
-        return None
-    return None if has_tied_quantile(history, measure, design, stream, count) else rule.half_width
+        return 0.0
+    if has_tied_quantile(history, measure, design, stream, count):
+        return 0.0
+    reported = estimate_of(history, measure, design, stream, count)
+    return (reported.high - reported.low) / 2 / rule.half_width
 
 
 def _rules_of(question: Question, design: Design, shared: Mapping[str, Any]) -> list[Rule]:

@@ -1,8 +1,6 @@
 """`choose`: naming one design, and proving it on fresh replicates."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack
-from dataclasses import replace
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -10,7 +8,6 @@ from threadpoolctl import threadpool_limits
 from simsize.engine import planner
 from simsize.methods.choosing import Attempt, Claim, Procedure, claims_of, nearest_safer
 from simsize.methods.choosing.attempts import VERDICTS, scenario_count
-from simsize.report.progress import progress_display
 from simsize.report.records import Record
 from simsize.report.terminal import design_argument
 from simsize.spec.batches import digest
@@ -24,10 +21,10 @@ from simsize.store import answers
 from simsize.store.snapshots import StudySnapshot
 from simsize.study import cautions, checks
 from simsize.study.answers import stored_result
-from simsize.study.commands import fresh_replicates
-from simsize.study.commands.choose_streams import CallProgress, StoredReplicates, opened_settings
+from simsize.study.commands.cases import ValuesToTest
+from simsize.study.commands.choose_streams import StoredReplicates, opened_settings
 from simsize.study.commands.run import WorkerOptions
-from simsize.study.commands.worst_cases import ValuesToTest
+from simsize.study.commands.sampler import sampling
 from simsize.study.handle import Handle
 from simsize.study.sync.authorship import author
 
@@ -63,14 +60,8 @@ def choose(
         with threadpool_limits(1):  # sums in linear algebra would otherwise round by the number of cores
             return nearest_safer(search, snapshot.state.seed, attempts, left, to_beat)
 
-    with ExitStack() as stack:
-        told = worker_options.progress
-        counter = CallProgress(
-            most, told if callable(told) else stack.enter_context(progress_display(handle.name, told))
-        )
-        options = replace(worker_options, progress=counter.show)
-        checker = stack.enter_context(fresh_replicates.checker(handle, snapshot, options, "choose"))
-        replicates = StoredReplicates(handle, snapshot, checker, counter)
+    with sampling(handle, snapshot, "choose", worker_options, most) as sampler:
+        replicates = StoredReplicates(sampler)
         attempts = Procedure(claims, replicates, search.is_binary, None if only else safer).run(design, most)
         rows = [_row(question, attempt, replicates) for attempt in attempts]
     last = rows[-1]

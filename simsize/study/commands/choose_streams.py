@@ -1,8 +1,8 @@
 """The replicates that `choose` tests: ordered on the queue, and read from the database."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import sqlalchemy as sa
@@ -13,7 +13,6 @@ from simsize.methods.settings import Tested
 from simsize.spec.batches import digest
 from simsize.spec.evidence.history import History
 from simsize.spec.expressions import Floats
-from simsize.spec.ledger import Progress
 from simsize.spec.question import Design, Term
 from simsize.spec.records import CHOOSE, Estimate
 from simsize.spec.scenarios import Setting
@@ -23,22 +22,8 @@ from simsize.store import evidence, points, studies
 from simsize.store.points import StoredPoint
 from simsize.store.snapshots import StudySnapshot
 from simsize.study import checks
-from simsize.study.commands import fresh_replicates
+from simsize.study.commands.sampler import Case, Sampler
 from simsize.study.handle import Handle
-
-
-@dataclass
-class CallProgress:
-    """Turns the progress of each look into that of the whole call. `reached` is by design and scenario."""
-
-    most: int
-    display: Callable[[Progress], None] | None
-    reached: dict[tuple[str, str], int] = field(default_factory=dict)
-
-    def show(self, look: Progress) -> None:
-        if self.display:
-            done = min(self.most, sum(self.reached.values()) + look.done)
-            self.display(replace(look, done=done, total=self.most, capped=True))
 
 
 def _lineages_with_same_code(connection: sa.Connection, snapshot: StudySnapshot) -> set[int]:
@@ -91,27 +76,20 @@ class StoredReplicates:
     calls, after a kill, and under any revision that comes back to these scenario values.
     """
 
-    def __init__(
-        self,
-        handle: Handle,
-        snapshot: StudySnapshot,
-        checker: fresh_replicates.Checker,
-        counter: CallProgress,
-    ) -> None:
-        self._database, self._snapshot, self._checker = handle.database, snapshot, checker
-        self._counter = counter
-        self._checks = handle.database.read(checks.standing, snapshot)
+    def __init__(self, sampler: Sampler) -> None:
+        self._database, self._snapshot, self._sampler = sampler.handle.database, sampler.snapshot, sampler
+        self._checks = self._database.read(checks.standing, self._snapshot)
+        self._reached: dict[tuple[str, str], int] = {}  # by design and scenario
         self._histories: dict[tuple[str, Claim], History] = {}
         self._failures: dict[str, set[tuple[str, int]]] = defaultdict(set)
 
     def first(self, design: Design, claims: Sequence[Claim], count: int) -> list[Mapping[Term, Floats]]:
-        cases = [fresh_replicates.Case(claim.question, design, count) for claim in claims]
-        findings = self._checker.run(cases)
-        self._counter.reached |= {(digest(design), key): count for claim in claims for key in claim.scenarios}
+        self._reached |= {(digest(design), key): count for claim in claims for key in claim.scenarios}
+        cases = [Case(claim.question, design) for claim in claims]
+        findings = self._sampler.findings(cases, count, sum(self._reached.values()))
         for claim, finding in zip(claims, findings, strict=True):
             self._histories[digest(design), claim] = finding.history
-            for scenario, indices in finding.failures.items():
-                self._failures[digest(design)].update((scenario, index) for index in indices)
+            self._failures[digest(design)] |= finding.failures
         return [finding.columns for finding in findings]
 
     def rank(self, design: Design) -> int:

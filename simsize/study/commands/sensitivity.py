@@ -15,10 +15,10 @@ from simsize.spec.reading import arguments
 from simsize.stats.crossing import crossings
 from simsize.store import answers
 from simsize.study.answers import stored_result
-from simsize.study.commands import fresh_replicates
+from simsize.study.commands.cases import CaseGroup, ValuesToTest
 from simsize.study.commands.run import WorkerOptions
+from simsize.study.commands.sampler import sampling
 from simsize.study.commands.variations import Variation
-from simsize.study.commands.worst_cases import CaseGroup, ValuesToTest
 from simsize.study.handle import Handle
 
 REPLICATES = 2_000
@@ -46,12 +46,10 @@ def sensitivity(
     limits.at_most(int(np.prod([len(v.values) for v in variations])), MOST_CASES, "Combinations of values")
     grid = list(itertools.product(*(variation.values for variation in variations)))
     tested = ValuesToTest(handle, snapshot).at(design)
-    groups = [
-        CaseGroup.of(_varied(question, variations, cell), design, tested, replicates or REPLICATES)
-        for cell in grid
-    ]
-    with fresh_replicates.checker(handle, snapshot, worker_options, "sensitivity") as checker:
-        findings = iter(checker.run([case for group in groups for case in group.cases]))
+    groups = [CaseGroup.of(_varied(question, variations, cell), design, tested) for cell in grid]
+    cases = [case for group in groups for case in group.cases]
+    with sampling(handle, snapshot, "sensitivity", worker_options) as sampler:
+        findings = iter(sampler.findings(cases, replicates or REPLICATES))
     found = [group.row(list(itertools.islice(findings, len(group.cases)))) for group in groups]
     rows = [
         {"assumptions": dict(zip(vary, cell, strict=True))}

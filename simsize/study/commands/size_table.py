@@ -6,34 +6,31 @@ A `sweep` has a finished table, with the share of the replicates that each of it
 pays only for what its cells still lack.
 """
 
-import contextlib
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
 import sqlalchemy as sa
 from threadpoolctl import threadpool_limits
 
-from simsize.engine.checks import check_evidence
 from simsize.methods import adaptive
 from simsize.methods.size_table import plan_table
-from simsize.report.progress import progress_display
 from simsize.report.size_table import SizeTable
 from simsize.spec.batches import digest
 from simsize.spec.errors import InputError
 from simsize.spec.evidence.history import History
 from simsize.spec.kinds import KINDS
-from simsize.spec.ledger import Order, Progress
+from simsize.spec.ledger import Order
 from simsize.spec.records import MAIN, SWEEP, Allowance, Request
 from simsize.spec.stored import as_stored
 from simsize.spec.summaries import quantiles_in, require_support
-from simsize.store import answers, evidence, pools, queue, studies
+from simsize.store import answers, evidence, pools, studies
 from simsize.store.snapshots import StudySnapshot
 from simsize.study import cautions
 from simsize.study.commands import run
-from simsize.study.commands.fresh_replicates import own_tasks
+from simsize.study.commands.sampler import Sampler, gather, sampling
 from simsize.study.commands.table_cells import TableCell, cells_of, question_key
 from simsize.study.handle import Handle
 from simsize.study.result import entry_of
@@ -90,22 +87,17 @@ class _Table:
         self, handle: Handle, snapshot: StudySnapshot, cells: Sequence[TableCell], share: float, owed: int
     ) -> None:
         self._handle, self._snapshot, self._cells, self._owed = handle, snapshot, cells, owed
-        self._question, self._spent, self._size = cells[0].question, 0, 0
+        self._question, self._spent = cells[0].question, 0
         self._plan = digest(sorted(cell.key for cell in cells), share, owed)
 
     def gather(self) -> evidence.Evidence:
         """All that may choose designs, and the replicates of every table."""
-        simulator = self._snapshot.simulator
-        found = evidence.gather(
-            self._handle.database,
-            self._snapshot.state.id,
-            simulator.lineage,
+        return gather(
+            self._handle,
+            self._snapshot,
             self._question,
             lambda stream: stream == SWEEP or evidence.chooses(stream),
-            simulator.number,
         )
-        check_evidence(self._question, found)
-        return found
 
     def require_support(self, shares: Sequence[float]) -> None:
         """Refuse a quantile that some set of assumptions cannot support. `shares` has each cell's replicates."""
@@ -127,21 +119,11 @@ class _Table:
 
     def simulate(self, worker_options: run.WorkerOptions) -> int:
         """Finish the last of the stored rounds, run the rest, and count the replicates of them all."""
-        told = worker_options.progress
-        with contextlib.ExitStack() as stack:
-            show = told if callable(told) else stack.enter_context(progress_display(self._handle.name, told))
-
-            def overall(now: Progress) -> None:
-                done = self._spent - min(self._size, now.total - now.done)
-                if show:
-                    show(replace(now, done=done, total=self._owed))
-
-            options = replace(worker_options, progress=overall)
-            work = stack.enter_context(own_tasks(self._handle, self._snapshot, options, "sweep"))
+        with sampling(self._handle, self._snapshot, "sweep", worker_options, self._owed) as sampler:
             while True:
                 rounds = self._handle.database.read(self._rounds)
                 self._spent = sum(one["replicates"] for one in rounds)
-                found = self._run(rounds[-1], work) if rounds else self.gather()
+                found = self._run(rounds[-1], sampler) if rounds else self.gather()
                 if self._spent >= self._owed or not (new := self._next_round(found)):
                     return self._spent
                 self._handle.database.write(self._add_round, new, len(rounds), found)
@@ -181,15 +163,15 @@ class _Table:
         scenario = self._question.scenario
         return Counter({digest(p.design, scenario(p.scenario).at(p.assumptions)): p.replicates for p in own})
 
-    def _run(self, one_round: Mapping[str, Any], work: Callable[[], object]) -> evidence.Evidence:
-        orders, self._size = [Order(**order) for order in one_round["orders"]], one_round["replicates"]
-        study_id, lineage = self._snapshot.state.id, self._snapshot.simulator.lineage
-        while True:  # more than once only if another command withdraws the tasks
-            self._handle.database.write(queue.add, study_id, lineage, orders, "sweep", top_up=True)
-            work()
-            counts = self._counts(found := self.gather())
-            if all(counts[digest(order.design, order.values)] >= order.replicates for order in orders):
-                return found
+    def _run(self, one_round: Mapping[str, Any], sampler: Sampler) -> evidence.Evidence:
+        orders = [Order(**order) for order in one_round["orders"]]
+
+        def read() -> evidence.Evidence | None:
+            counts = self._counts(stored := self.gather())
+            complete = all(counts[digest(order.design, order.values)] >= order.replicates for order in orders)
+            return stored if complete else None
+
+        return sampler.ensure(orders, read, self._spent)
 
     def _step(self, found: evidence.Evidence, left: int) -> adaptive.TableStep:
         state, spent = self._snapshot.state, self._spent
