@@ -13,7 +13,9 @@ from simsize.spec import limits
 from simsize.spec.errors import InputError, suggest
 from simsize.spec.kinds import SEARCH_METHODS, tables_of
 
-Guard = Literal["fixed-seed", "design-unused", "host-differs"]
+Guard = Literal[
+    "fixed-seed", "seed-suspected", "design-unused", "input-unused", "shared-file", "host-differs"
+]
 
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,3})?")
 _SECONDS = {"s": 1, "sec": 1, "second": 1, "m": 60, "min": 60, "minute": 60, "h": 3600, "hour": 3600}
@@ -94,7 +96,7 @@ class Command(Table):
 
 class _StudyKeys(Table):
     name: Annotated[str, Field(min_length=1, max_length=limits.NAME_LENGTH, pattern=r"^[^\x00-\x1f]+$")]
-    simulator: Any
+    simulator: Any = None
     budget: Annotated[Whole, Field(ge=1, le=limits.BUDGET)] | None = None
     seed: Seed | None = None
     block: Annotated[Whole, Field(ge=1, le=limits.BLOCK)] | None = None

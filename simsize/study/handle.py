@@ -9,7 +9,7 @@ from simsize.spec.errors import InputError, suggest
 from simsize.spec.ledger import StudyState
 from simsize.store import formats, snapshots, studies, upkeep
 from simsize.store.database import Database
-from simsize.study import former_names
+from simsize.study import former_names, places
 
 if TYPE_CHECKING:
     from simsize.study.source import Source
@@ -79,15 +79,18 @@ class Handle:
 
         if self._read is not None:
             return self._read()
-        hint = self.state().file_path
-        if hint is None:
+        snapshot = self.snapshot()
+        state, document = snapshot.state, snapshot.revision.document
+        if path := places.study_file(self.database, state):
+            return Source.from_file(path)
+        if "simulator" not in document:
+            return Source(dict(document), Path.cwd())
+        if state.file_path is None:
             raise InputError(
                 f"{self.name} was made in Python, so it has no file to find its simulator by. Call create_study "
                 "again, or load_study(name, simulator=...)."
             )
-        if not Path(hint).is_file():
-            raise InputError(
-                f"This needs the simulator of {self.name}, but its study file is no longer at {hint}. "
-                "Give the file in place of the study's name."
-            )
-        return Source.from_file(Path(hint))
+        raise InputError(
+            f"This needs the simulator of {self.name}, but its study file {Path(state.file_path).name} is neither "
+            "here nor where it was last run. Give the file in place of the study's name."
+        )

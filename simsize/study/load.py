@@ -75,7 +75,7 @@ def _with_simulator(handle: Handle, simulator: Simulator) -> Handle:
     return Handle(handle.database, handle.name, partial(Source.from_keys, keys, Path.cwd()))
 
 
-def create_study(*, name: str, simulator: Simulator, db: Db = None, **keys: Any) -> Study:
+def create_study(*, name: str, simulator: Simulator | None = None, db: Db = None, **keys: Any) -> Study:
     """Define a study by the keys of a study file.
 
     Like a file, it is stored by its first `run`, and running the same script again resumes it.
@@ -84,9 +84,9 @@ def create_study(*, name: str, simulator: Simulator, db: Db = None, **keys: Any)
     ----------
     name : str
         The study's name in the database.
-    simulator : callable, str or mapping
+    simulator : callable, str or mapping, optional
         A function, or what a study file takes: "trial.py:simulate", "trial.R:simulate" or {"command": [...]}.
-        Paths start at the working folder.
+        Paths start at the working folder. Without one, the study answers from imported results alone.
     db : str or path, optional
         A database URL, or the path of an SQLite file. By default SIMSIZE_DB, else simsize.db.
     **keys

@@ -8,6 +8,7 @@ from typing import Any
 
 from simsize import simulators
 from simsize.spec.batches import FileRead
+from simsize.spec.errors import InputError
 from simsize.spec.ledger import SimulatorVersion
 from simsize.spec.question import Question
 from simsize.spec.reading import studyfile
@@ -16,6 +17,28 @@ from simsize.spec.stored import strings_in
 
 # These say which simulator runs and how, so a restored revision keeps today's.
 SIMULATOR_KEYS = ("simulator", "files", "block", "on_warning")
+
+
+def no_simulator(name: str) -> InputError:
+    return InputError(
+        f"{name} has no simulator, so it cannot simulate, and answers only from the results that `simsize import` "
+        'gives it. To simulate, add simulator = "trial.py:simulate" or "trial.R:simulate" to the study file, and '
+        "run that file."
+    )
+
+
+def with_relative_paths(document: Document, folder: Path) -> Document:
+    """Absolute paths into the study's folder would tie the study to this place, and show it in every output."""
+
+    def relative(text: str) -> str:
+        return Path(text).relative_to(folder).as_posix() if Path(text).is_relative_to(folder) else text
+
+    document = dict(document)
+    if isinstance(document.get("simulator"), str):
+        document["simulator"] = relative(document["simulator"])
+    if "files" in document:
+        document["files"] = [relative(entry) for entry in document["files"]]
+    return document
 
 
 @dataclass(frozen=True)
@@ -32,20 +55,31 @@ class Source:
     @classmethod
     def from_file(cls, path: Path) -> "Source":
         file = studyfile.read(path)
-        return cls(file.document, file.path.parent, file.path, file.text)
+        folder = file.path.parent
+        return cls(with_relative_paths(file.document, folder), folder, file.path, file.text)
 
     @classmethod
     def from_keys(cls, keys: Mapping[str, Any], folder: Path) -> "Source":
         function: Callable[..., Any] | None = keys.get("simulator")
         if function is None or isinstance(function, str | Mapping | Path):
-            return cls(normalise(keys), folder)
+            return cls(with_relative_paths(normalise(keys), folder), folder)
         packed = simulators.from_function(
             function, folder, strings_in([keys.get("scenarios"), keys.get("design")])
         )
-        return cls(normalise({**keys, "simulator": packed.reference}), folder, packed=packed)
+        document = normalise({**keys, "simulator": packed.reference})
+        return cls(with_relative_paths(document, folder), folder, packed=packed)
+
+    @property
+    def has_simulator(self) -> bool:
+        return "simulator" in self.document
+
+    def require_simulator(self) -> None:
+        if not self.has_simulator:
+            raise no_simulator(self.document["name"])
 
     @cached_property
     def _recipe(self) -> simulators.Recipe:
+        self.require_simulator()
         document = self.document
         recipe = self.packed or simulators.Recipe(document["simulator"], self.folder)
         files = tuple(document.get("files", ()))
@@ -54,7 +88,7 @@ class Source:
 
     @cached_property
     def identity(self) -> simulators.Identity:
-        return simulators.identify(self._recipe)
+        return simulators.identify(self._recipe) if self.has_simulator else simulators.Identity("", {})
 
     @property
     def language(self) -> simulators.Language:
@@ -73,14 +107,10 @@ class Source:
     def changed_files(self, version: SimulatorVersion) -> list[str]:
         """Those of the files that a version has read which have been edited or removed."""
         now, reads = self.files_now(version), FileRead.all_of(version.reads)
-        reads.pop(simulators.WITHOUT_CACHES, None)
         return [name for name, file in reads.items() if name not in now or now[name].sha256 != file.sha256]
 
     def has_fingerprint_of(self, version: SimulatorVersion) -> bool:
-        """Whether it is the same, apart perhaps from what a fitted model has cached."""
-        mine = self.identity.beside.get(simulators.WITHOUT_CACHES)
-        theirs = FileRead.all_of(version.reads).get(simulators.WITHOUT_CACHES)
-        return self.identity.fingerprint == version.fingerprint or (mine is not None and mine == theirs)
+        return self.identity.fingerprint == version.fingerprint
 
     def matches(self, version: SimulatorVersion) -> bool:
         """Whether this is that simulator: by its fingerprint, and by the files that it has read."""

@@ -21,7 +21,8 @@ BUDGET = 1000
 REPEATED = 6  # stored replicates that a worker may run again, to check its host
 PATIENCE = 240  # seconds; only a test that fails waits so long
 STUDY = small_study.STUDY.replace("budget = 2000", f"budget = {BUDGET}")
-STUDY = f'override = ["fixed-seed", "design-unused"]\n{STUDY}'  # their extra calls would blur the counts
+# The guards' extra calls would blur the counts.
+STUDY = f'override = ["fixed-seed", "design-unused", "input-unused", "shared-file"]\n{STUDY}'
 
 # It counts its calls, and while the file `hold` exists it waits in each call past that file's size.
 # It opens no file to read, since that would become part of the simulator.

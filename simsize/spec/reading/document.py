@@ -35,7 +35,7 @@ def normalise(keys: Mapping[str, Any]) -> Document:
     if isinstance(study.simulator, Mapping):
         command = schema.validate(schema.Command, study.simulator, "simulator")
         document["simulator"] = command.model_dump(exclude_defaults=True)
-    elif not isinstance(study.simulator, str):
+    elif not isinstance(study.simulator, str | None):
         raise InputError('simulator should be "file.py:function", "file.R:function" or { command = [...] }.')
     limits.at_most(len(study.design), limits.PARAMETERS, "Design parameters")
     limits.at_most(len(study.scenarios), limits.SCENARIOS, "Scenarios")

@@ -10,11 +10,14 @@ from simsize.spec.reading.assumed import narrowed, placed
 from simsize.spec.records import MAIN
 from simsize.store import rounds
 from simsize.study.handle import Handle
+from simsize.study.source import no_simulator
 
 
 def enqueue(handle: Handle, given: arguments.Designs, replicates: int, scenario: str | None) -> int:
     """Queue each design at every listed value of the assumptions that `given` does not fix."""
     snapshot = handle.snapshot()
+    if not snapshot.simulator.fingerprint:
+        raise no_simulator(handle.name)
     question = snapshot.question
     scenarios = [arguments.scenario_of(question, scenario)] if scenario else used_scenarios(question)
     orders = []

@@ -30,6 +30,7 @@ def replay(
     stream: str | None,
 ) -> Record:
     snapshot, source = handle.snapshot(), handle.source()
+    source.require_simulator()
     if edited := not matches(snapshot, source):
         changed = changed_simulator(snapshot, source)
         if not handle.has_own_source:  # the database's hint is followed only to the code that it knows

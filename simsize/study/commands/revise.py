@@ -49,7 +49,9 @@ def revise(
         if restore not in (None, old.revision.number):
             default = f"{'Starts from' if edits else 'Restores'} revision {restore}"
         new = _asking(old, document, note or default, author)
-        if "budget" not in handle.database.read(studies.file_document, old.state.id):
+        if old.simulator.fingerprint and "budget" not in handle.database.read(
+            studies.file_document, old.state.id
+        ):
             budget = grown_budget(old.state.budget, old.spent, old.question, new.question)
             new = replace(new, state=replace(new.state, budget=budget))
         plan = solve(handle, new)

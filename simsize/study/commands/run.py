@@ -19,7 +19,7 @@ from simsize.spec.schema import seconds_from
 from simsize.store import rounds
 from simsize.store.snapshots import StudySnapshot
 from simsize.study import result
-from simsize.study.answers import stored_result
+from simsize.study.answers import solve, stored_result
 from simsize.study.commands import discard
 from simsize.study.handle import Handle
 from simsize.study.source import Source
@@ -52,6 +52,8 @@ def run(
     handle: Handle, run_options: RunOptions, worker_options: WorkerOptions, time_limit: float | str | None
 ) -> result.Result:
     began, source, limit = time.monotonic(), handle.source(), _seconds(time_limit)
+    if not source.has_simulator:
+        return _answer_from_imports(handle, source, run_options)
     with ExitStack() as keep:
         sync = FileSync(handle, source, run_options, keep)
         with handle.database.until(began + (limit or source.document.get("time_limit", math.inf))):
@@ -64,6 +66,15 @@ def run(
         with handle.database.until(options.deadline):
             if not _work(handle, source, snapshot, worker_options, options, tried):
                 _answer_early(handle)
+    return stored_result(handle)
+
+
+def _answer_from_imports(handle: Handle, source: Source, run_options: RunOptions) -> result.Result:
+    if run_options.budget or run_options.more or handle.find() is None:
+        source.require_simulator()
+    snapshot = FileSync(handle, source, run_options).enter()
+    if not snapshot.state.finished:
+        handle.database.write(rounds.commit, solve(handle, snapshot))
     return stored_result(handle)
 
 

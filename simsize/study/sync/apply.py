@@ -20,9 +20,10 @@ from simsize.spec.reading.document import Document, normalise
 from simsize.spec.records import IMPORTED
 from simsize.store import events, rounds, studies
 from simsize.store.snapshots import StudySnapshot
+from simsize.study import places
 from simsize.study.answers import search_ended
 from simsize.study.handle import Handle
-from simsize.study.source import SIMULATOR_KEYS, Source
+from simsize.study.source import SIMULATOR_KEYS, Source, with_relative_paths
 from simsize.study.sync import check, links, ownership, versions
 from simsize.study.sync.authorship import new_revision
 
@@ -66,7 +67,7 @@ class FileSync:
         )
         self._file: dict[str, Any] = {
             "file_document": self._document,
-            "file_path": source.path and str(source.path),
+            "file_path": places.stored(handle.database, source.path),
         }
         self._try = partial(check.try_simulator, source, keep=keep)
         self._clash = ""
@@ -83,12 +84,13 @@ class FileSync:
             self._handle.refuse_former_name()
         document, run_options, source = self._document, self._options, self._source
         question = check.checked_question(document)
-        budget = run_options.budget or check.budget_of(document, question)
-        block = document.get("block") or check.default_block(question, budget)
-        self.tried = self._try(question, block)
+        budget, version = 0, versions.NO_SIMULATOR
+        if source.has_simulator:
+            budget = run_options.budget or check.budget_of(document, question)
+            self.tried = self._try(question, document.get("block") or check.default_block(question, budget))
+            version = self._as_loaded(self.tried)
         seed = next(s for s in (run_options.seed, document.get("seed"), randbelow(2**31)) if s is not None)
         first = new_revision(1, diff.question_keys(document), 1, run_options.note, file_text=source.text)
-        version = self._as_loaded(self.tried)
         self._handle.prepare(create=True)
         return self._database.write(studies.create, first, version, seed=seed, budget=budget, **self._file)
 
@@ -97,6 +99,7 @@ class FileSync:
 
     def _update(self, old: StudySnapshot) -> bool:
         last = self._database.read(studies.file_document, old.state.id)
+        last = with_relative_paths(last, self._source.folder)
         now = self._document if self._handle.defines else self._only_simulator(last)
         self._clash = ownership.name_clash(self._database, old, self._source) if self._handle.defines else ""
         self._check_seed(old, last, now)
@@ -163,8 +166,14 @@ class FileSync:
 
     def _revised(self, old: StudySnapshot, document: Document) -> StudySnapshot | None:
         """The next revision, checked against the simulator or its stored results. None if nothing has changed."""
-        reblocked = document.get("block", old.simulator.block) != old.simulator.block and (
-            document.get("block") != old.revision.document.get("block")
+        if not self._source.has_simulator and old.simulator.fingerprint:
+            raise InputError(
+                f"{old.state.name} has a simulator, but the study file now names none. Put `simulator` back, or "
+                "give the study another name. `simsize results` and `revise` work without it."
+            )
+        reblocked = self._source.has_simulator and (
+            document.get("block", old.simulator.block) != old.simulator.block
+            and document.get("block") != old.revision.document.get("block")
         )
         word: versions.Word = (
             "fresh" if self._options.fresh else "same" if self._options.same_simulator else None
@@ -185,24 +194,33 @@ class FileSync:
         evidence = planner.evidence_for(self._database, new)
         checks.check_evidence(question, evidence)
         seen = {point.scenario for point in evidence.points if point.stream != IMPORTED}
-        if self.tried is None and any(term.scenario not in seen for term in question.terms):
+        untried = self.tried is None and any(term.scenario not in seen for term in question.terms)
+        if untried and self._source.has_simulator:
             self.tried = self._try(question, version.block)
         return new
 
     def _version(
         self, old: StudySnapshot, document: Document, change: versions.VersionChange
     ) -> SimulatorVersion:
+        current, question = old.simulator, check.checked_question(document)
+        if not current.fingerprint:  # the first simulator joins the imported results
+            budget = self._options.budget or check.budget_of(self._document, question)
+            self.tried = self._try(question, document.get("block") or check.default_block(question, budget))
+            lineage = current.number + 1 if self._options.fresh else current.lineage
+            return replace(self._as_loaded(self.tried), number=current.number + 1, lineage=lineage)
         fresh = change.starts_afresh(self._clash and f"{self._clash}\nIf it is the same study: ")
-        current = old.simulator
-        question = check.checked_question(document)
         usual = current.block if current.block > 1 else check.default_block(question, old.state.budget)
         self.tried = self._try(question, document.get("block") or usual)
         return change.version(self._as_loaded(self.tried), fresh)
 
     def _budget(self, old: StudySnapshot, new: StudySnapshot | None, last: Document, now: Document) -> int:
         run_options, budget = self._options, old.state.budget
+        if not self._source.has_simulator:
+            return 0
         if run_options.budget is not None:
             return run_options.budget
+        if new is not None and not old.simulator.fingerprint:
+            return run_options.more or check.budget_of(self._document, new.question)
         if now.get("budget") not in (None, last.get("budget")):
             budget = now["budget"]
         elif "budget" not in now and new is not None:

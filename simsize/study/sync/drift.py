@@ -8,7 +8,7 @@ from simsize.spec.errors import InputError, warn
 from simsize.spec.reading import diff
 from simsize.store import studies
 from simsize.study.handle import Handle
-from simsize.study.source import SIMULATOR_KEYS, Source
+from simsize.study.source import SIMULATOR_KEYS, Source, with_relative_paths
 from simsize.study.sync import links
 
 _CODE = "the simulator's code"
@@ -34,7 +34,8 @@ def unread_edits(handle: Handle, simulator: bool = True) -> list[str]:
         return []
     if now["name"] != snapshot.state.name:  # the file has become another study's
         return []
-    last, current = handle.database.read(studies.file_document, snapshot.state.id), snapshot.revision.document
+    last = with_relative_paths(handle.database.read(studies.file_document, snapshot.state.id), source.folder)
+    current = snapshot.revision.document
     edits = []
     if handle.defines or source.path:
         edits = [change["key"] for change in diff.between(current, diff.with_file(current, last, now))]

@@ -13,10 +13,13 @@ from simsize.spec.local import files
 from simsize.store import evaluations, studies, workers
 from simsize.store.database import Database
 from simsize.store.snapshots import StudySnapshot
-from simsize.study.source import Source
+from simsize.study.source import Source, no_simulator
 
 Word = Literal["same", "fresh"] | None  # what the user says of an edit
 
+NO_SIMULATOR = SimulatorVersion(
+    1, "", 1, 1, {}, {}, collation=simulators.COLLATION
+)  # of imported results alone
 _NAMED = 5  # files in one message
 
 
@@ -68,6 +71,8 @@ def matches(snapshot: StudySnapshot, source: Source) -> bool:
 
 def require_same_simulator(snapshot: StudySnapshot, source: Source) -> None:
     """Refuse to simulate with other code or data than the study's."""
+    if not snapshot.simulator.fingerprint:
+        raise no_simulator(snapshot.state.name)
     if not matches(snapshot, source):
         raise InputError(
             f"{changed_simulator(snapshot, source)} Use the same files as the study, or tell it of the change with "
@@ -106,7 +111,7 @@ class VersionChange:
         """Whether the user speaks of an edit that the recorded files do not show, so the simulator must be run."""
         has_record = self._current.reads is not None
         speaks = self._word == "fresh" or (self._word == "same" and has_record)
-        return speaks and not self.needed and self._source.language.shows_reads
+        return speaks and not self.needed and self._source.has_simulator and self._source.language.shows_reads
 
     def notice(self, loaded: SimulatorVersion) -> None:
         """Count it as an edit if the simulator has been seen to read a file that is not on record."""
