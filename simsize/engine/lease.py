@@ -1,12 +1,10 @@
 """A worker's lease: joining a study, staying alive, and taking over from the dead."""
 
 import contextlib
-import functools
 import logging
 import math
 import os
 import socket
-import subprocess
 import threading
 import time
 import uuid
@@ -16,54 +14,15 @@ from pathlib import Path
 
 import psutil
 
-from simsize.spec.batches import digest
 from simsize.spec.errors import HostError, InputError, SimsizeError
 from simsize.spec.ledger import WorkerState
 from simsize.store import address, workers
 from simsize.store.database import Database
+from simsize.store.workers import is_dead_here, living, this_machine  # noqa: F401
 
 _REMEDY = "For several hosts use PostgreSQL: `simsize db copy` moves the study there."
 
 log = logging.getLogger("simsize")
-
-
-@functools.cache
-def this_machine() -> str:
-    """Identify a set of processes that can see each other, until the next boot.
-
-    A name is the last resort: containers and cloned hosts may share one, and a laptop's changes with its network.
-    """
-    with contextlib.suppress(OSError):
-        boot = Path("/proc/sys/kernel/random/boot_id").read_text()
-        return digest(boot, str(Path("/proc/self/ns/pid").readlink()))[:16]
-    if psutil.MACOS:
-        with contextlib.suppress(OSError, subprocess.SubprocessError):
-            boot = subprocess.check_output(["/usr/sbin/sysctl", "-n", "kern.bootsessionuuid"], text=True)
-            return digest(boot)[:16]
-    return digest(socket.gethostname())[:16]
-
-
-def _started(process: psutil.Process) -> float:
-    """On Linux, seconds from the boot: the time of day that psutil derives moves when the clock is set."""
-    return float(process.create_time() - (psutil.boot_time() if psutil.LINUX else 0))
-
-
-def is_dead_here(worker: WorkerState) -> bool:
-    """Whether a worker is a process of this host that has ended."""
-    if worker.machine != this_machine():
-        return False
-    try:
-        process = psutil.Process(worker.pid)
-        return bool(process.status() == psutil.STATUS_ZOMBIE or abs(_started(process) - worker.started) > 2)
-    except psutil.NoSuchProcess:
-        return not psutil.pid_exists(worker.pid)  # a host may hide other users' processes
-    except psutil.Error:
-        return False
-
-
-def living(everyone: list[WorkerState]) -> list[WorkerState]:
-    """Those whose lease holds, and who are not known to be dead."""
-    return [worker for worker in everyone if worker.alive and not is_dead_here(worker)]
 
 
 class Lease:
@@ -71,8 +30,10 @@ class Lease:
 
     def __init__(self, database: Database, study_id: int, slots: int, seconds: float) -> None:
         self._database, self._study_id, self._seconds = database, study_id, seconds
-        self.token, started = uuid.uuid4().hex, _started(psutil.Process())
-        self._me = WorkerState(self.token, socket.gethostname(), this_machine(), os.getpid(), started, slots)
+        self.token, started = uuid.uuid4().hex, workers.started_at(psutil.Process())
+        self._me = WorkerState(
+            self.token, socket.gethostname(), workers.this_machine(), os.getpid(), started, slots
+        )
         self._renewed, self._back = math.inf, -math.inf  # the latest renewal, and the latest after a silence
         self._leaving = threading.Event()
         self._thread = threading.Thread(target=self._keep, name="simsize-lease", daemon=True)
@@ -101,7 +62,7 @@ class Lease:
     def take_over(self) -> None:
         """Queue again what dead workers held. One on this host need not wait for its lease to lapse."""
         for worker in self._database.read(workers.alive_on, self._study_id, self._me.machine):
-            if is_dead_here(worker):
+            if workers.is_dead_here(worker):
                 self._database.write(workers.expire, self._study_id, worker.id)
         if self._database.read(workers.any_lapsed, self._study_id) and not self._was_cut_off():
             self._database.write(workers.reclaim, self._study_id)

@@ -200,11 +200,11 @@ def limit_files_to(size):
 def _on_host(name, moved):
     import socket
 
-    from simsize.engine import lease
+    from simsize.store import workers
 
     socket.gethostname = lambda: name
     if moved:
-        lease.this_machine = lambda: name
+        workers.this_machine = lambda: name
 
 
 def on_host(name, moved=True):

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Literal
 
 from simsize import simulators
-from simsize.engine import lease
 from simsize.spec.batches import FileRead, Usage
 from simsize.spec.errors import InputError, warn
 from simsize.spec.ledger import SimulatorVersion
@@ -208,7 +207,7 @@ class VersionChange:
         """A simulator that has never worked may be fixed without a question, unless someone is running it."""
         if self._any_succeeded(self._current.lineage):
             return False
-        return not lease.living(self._database.read(workers.every, self._old.state.id))
+        return not workers.living(self._database.read(workers.every, self._old.state.id))
 
 
 def _inputs(version: SimulatorVersion) -> set[str]:
