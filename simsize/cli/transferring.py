@@ -11,9 +11,36 @@ from simsize.cli.process import say
 from simsize.spec.commands import quoted
 
 
-@click.command("import", epilog=example("import cluster-trial earlier.csv"))
+def _headers(context: click.Context, parameter: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
+    headers = {}
+    for pair in pairs:
+        name, _, header = (part.strip() for part in pair.partition("="))
+        if not (name and header) or name in headers:
+            raise click.BadParameter(
+                f"'{pair}'. Write NAME=HEADER, once for each name, as in replicates=n_sims."
+            )
+        headers[name] = header
+    return headers
+
+
+@click.command(
+    "import",
+    epilog=example(
+        "import cluster-trial earlier.csv",
+        "import cluster-trial fits.csv --where \"term == 'arm'\" --column p=p.value",
+    ),
+)
 @options.study
 @click.argument("file", type=click.Path())
+@click.option("--where", metavar="CONDITION", help="Import only the rows that meet it.")
+@click.option(
+    "--column",
+    "columns",
+    metavar="NAME=HEADER",
+    multiple=True,
+    callback=_headers,
+    help="The column that holds NAME, such as replicates=n_sims. May be repeated.",
+)
 @options.scenario("The rows' scenario, if the table does not say.")
 @click.option(
     "--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the table leaves it in doubt."

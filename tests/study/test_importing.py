@@ -1,7 +1,10 @@
 from pathlib import Path
 
+import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
+from scipy import special
 
 import simsize
 from simsize import InputError, SimsizeWarning
@@ -121,3 +124,101 @@ def test_one_bad_row_imports_nothing(finished, text, message):
     with pytest.raises(InputError, match=message):
         bring(finished, text)
     assert finished.evaluations(kind="imported") == []
+
+
+def fits(**columns):
+    """200 trials at each of two sizes, with a row for the intercept and one for the arm."""
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame({"n": np.repeat([60, 140], 400), "run": np.tile(np.repeat(range(200), 2), 2)})
+    frame["term"] = ["(Intercept)", "arm"] * 400
+    frame["p"] = special.ndtr(-rng.normal(np.where(frame.term == "arm", 0.4 * (frame.n / 2) ** 0.5, 9)))
+    return frame.assign(**columns)
+
+
+ARM = fits().query("term == 'arm'").drop(columns="term")
+
+
+def test_a_row_for_each_term_stops_until_one_is_picked(finished, cli):
+    fits().rename(columns={"p": "Pr(>|t|)", "n": "size"}).to_csv("fits.csv", index=False)
+    named = ("import", "z", "fits.csv", "--column", "n=size", "--column", "p=Pr(>|t|)")
+    assert "--where \"term == 'arm'\"" in cli(*named, code=2).err
+    cli(*named, "--where", "term == 'arm'")
+    assert imported(finished) == [(n, 200, (rows.p < 0.025).mean()) for n, rows in ARM.groupby("n")]
+
+
+@pytest.mark.parametrize(
+    ("table", "column"),
+    [
+        (fits().drop(columns="run").sample(frac=0.7, random_state=1), "term"),
+        (fits().rename(columns={"term": "Koeffizient", "run": "Lauf"}), "Koeffizient"),
+        (fits(term=[0, 1] * 400).drop(columns="run").rename(columns={"term": "j"}), "j"),
+        (pd.concat([ARM.assign(way="t"), ARM.assign(way="z")]).drop(columns="run"), "way"),
+        (pd.concat([ARM.assign(look=1), ARM.assign(look=2)]), "look"),
+        (pd.concat([ARM, ARM]), "run"),
+        (pd.DataFrame({"n": 100, "estimator": ["a", "b"], "reps": 500, "reject": [400, 402]}), "estimator"),
+        (pd.DataFrame({"n": 100, "icc": [0.1, 0.2], "reps": 500, "reject": [400, 200]}), "icc"),
+    ],
+)
+def test_other_rows_that_are_no_replicates_stop_with_their_column(finished, table, column):
+    with pytest.raises(InputError, match=rf"\b{column}\b.*--where"):
+        finished.import_results(table)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        ARM.assign(significant=ARM.p < 0.025, decision=np.where(ARM.p < 0.1, "go", "stop"), se=ARM.p**2),
+        ARM.assign(run=ARM.run % 50, job=[f"job-{run // 50}" for run in ARM.run]),
+        ARM.assign(run=ARM.run % 100, label=[f"trial {run}" for run in ARM.run], n_sims=200),
+        ARM.assign(n=range(1, 401), reject=ARM.p < 0.025).drop(columns="p"),
+        pd.DataFrame(
+            {"n": 100, "date": ["May", "June"], "time": [3.1, 4], "reps": 200, "reject": [160, 166]}
+        ),
+    ],
+)
+def test_results_and_bookkeeping_beside_replicates_stop_nothing(finished, table):
+    assert finished.import_results(table, dry_run=True).imported == 400
+
+
+@pytest.mark.parametrize(
+    ("header", "scale", "columns"),
+    [
+        ("p,REPLICATIONS", 0.001, {"replicates": "REPLICATIONS", "reject_rate": "p"}),
+        ("successes,trials", 1, {"replicates": "trials"}),
+        ("power,n_sims", 0.001, {"replicates": "n_sims", "reject_rate": "power"}),
+        ("p,B", 0.001, {"replicates": "B", "reject_rate": "p"}),
+    ],
+)
+def test_a_row_for_each_design_stops_with_the_flags_that_read_it(finished, header, scale, columns):
+    successes = {90: 765, 111: 846, 133: 904}
+    text = f"n,{header}\n" + "".join(f"{n},{count * scale:g},1000\n" for n, count in successes.items())
+    with pytest.raises(InputError, match=" ".join(f"--column {k}={v}" for k, v in columns.items())):
+        bring(finished, text)
+    bring(finished, text, columns=columns)
+    assert imported(finished) == [(n, 1000, count / 1000) for n, count in successes.items()]
+
+
+@pytest.mark.parametrize(
+    ("table", "settings", "message"),
+    [
+        (ARM.assign(p=ARM.p * 100), {}, "'p' is .* from 0 to 1.*--column p=HEADER"),
+        (ARM.assign(p=1 * (ARM.p < 0.025)), {}, "'p' is always 0 or 1"),
+        (ARM, {"columns": {"reject": "p"}}, "p is .* yes or no"),
+        (ARM, {"columns": {"p": "pval"}}, "no column 'pval'"),
+        (ARM, {"columns": {"efect": "run"}}, "Did you mean 'effect'"),
+        (ARM, {"columns": ["p"]}, "a header for each name"),
+        (fits(), {"where": "term == 'treatment'"}, r"No row .* term has \(Intercept\), arm"),
+        (fits(), {"where": "trem == 'arm'"}, "Did you mean 'term'"),
+        (fits(), {"where": "term == arm"}, "no column 'arm'"),
+    ],
+)
+def test_impossible_values_and_mistaken_flags_import_nothing(finished, table, settings, message):
+    with pytest.raises(InputError, match=message):
+        finished.import_results(table, **settings)
+    assert finished.evaluations(kind="imported") == []
+
+
+def test_a_named_column_takes_the_place_of_one_that_has_the_name(finished):
+    table = ARM.assign(adjusted=ARM.p, p=0.9, per_arm=ARM.n, n=2 * ARM.n)
+    finished.import_results(table, columns={"p": "adjusted", "n": "per_arm"}, where="n > 100")
+    assert imported(finished) == [(140, 200, (ARM.query("n == 140").p < 0.025).mean())]

@@ -6,7 +6,7 @@
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -16,9 +16,17 @@ from simsize.spec import limits
 from simsize.spec.errors import InputError, suggest
 from simsize.spec.expressions import Floats
 from simsize.spec.local.text import decode, read_bytes
-from simsize.spec.tables.cells import Mark, is_ambiguous, is_yes_or_no, readings
+from simsize.spec.tables.cells import (
+    Cell,
+    Mark,
+    Row,
+    cell_text,
+    is_ambiguous,
+    is_yes_or_no,
+    name_key,
+    readings,
+)
 from simsize.spec.tables.delimited import text_rows
-from simsize.spec.tables.headers import Cell, Row, cell_text, name_key
 from simsize.spec.tables.workbooks import workbook_rows
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|somme):?", re.IGNORECASE)
@@ -46,6 +54,11 @@ class DataTable:
         if len(found) > 1:
             raise InputError(f"{self.source} has {len(found)} columns named '{name}'. Keep one.")
         return found[0] if found else None
+
+    def only(self, kept: Sequence[bool]) -> "DataTable":
+        """The table with some of its rows."""
+        columns = tuple(list(itertools.compress(column, kept)) for column in self.columns)
+        return replace(self, columns=columns, lines=list(itertools.compress(self.lines, kept)))
 
     def texts(self, name: str) -> list[str]:
         return [cell_text(cell) for cell in self._column(name)]

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 from simsize.spec import limits
 from simsize.spec.errors import InputError
-from simsize.spec.tables.headers import HEADER_WITHIN, Row, likeness_of, no_header
+from simsize.spec.tables.cells import HEADER_WITHIN, Row, likeness_of, no_header
 
 _DELIMITERS = (";", ",", "\t", "|", " ")  # the first also serves a table of one column
 

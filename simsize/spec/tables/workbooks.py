@@ -11,7 +11,7 @@ from typing import Any
 
 from simsize.spec import limits
 from simsize.spec.errors import InputError, suggest
-from simsize.spec.tables.headers import HEADER_WITHIN, Cell, Row, likeness_of, no_header
+from simsize.spec.tables.cells import HEADER_WITHIN, Cell, Row, likeness_of, no_header
 
 
 def workbook_rows(data: bytes, keys: dict[str, str], sheet: str | None, source: str) -> Iterator[Row]:

@@ -1,6 +1,7 @@
 """The methods of `Study` that move results in and out."""
 
 import os
+from collections.abc import Mapping
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -21,6 +22,8 @@ class TransferMethods(StudyBase):
         self,
         file: "Location | pandas.DataFrame",
         *,
+        where: str | None = None,
+        columns: Mapping[str, str] | None = None,
         scenario: str | None = None,
         decimal: Literal[".", ","] | None = None,
         sheet: str | None = None,
@@ -33,6 +36,10 @@ class TransferMethods(StudyBase):
         ----------
         file : str, path or pandas.DataFrame
             A CSV or xlsx file, or a data frame.
+        where : str, optional
+            A condition that picks the rows, such as `"term == 'arm'"`.
+        columns : dict, optional
+            The header of the column that holds each name, as in `{"replicates": "n_sims", "reject": "power"}`.
         scenario : str, optional
             The scenario that the rows belong to, if the table does not say.
         decimal : {".", ","}, optional
@@ -40,7 +47,8 @@ class TransferMethods(StudyBase):
         sheet : str, optional
             The sheet of a workbook to read.
         anyway : bool, default False
-            Accept a table that seems to repeat stored results, or to rest on other assumptions.
+            Accept a table that seems to repeat stored results, to rest on other assumptions, or to have rows that
+            are no replicates.
         dry_run : bool, default False
             Check the table and say what would be added, but store nothing.
 
@@ -60,17 +68,21 @@ class TransferMethods(StudyBase):
         """
         from simsize.study.transfer import import_table
 
+        columns = {} if columns is None else columns
+        if not isinstance(columns, Mapping) or not all(isinstance(h, str) for h in columns.values()):
+            raise InputError("columns gives a header for each name, as in {'replicates': 'n_sims'}.")
         if isinstance(file, str | os.PathLike):
-            asked = import_table.ImportOptions(Path(file), scenario, decimal, sheet, anyway, dry_run)
+            path, data = Path(file), None
         elif hasattr(file, "columns") and hasattr(file, "to_csv"):
+            path, decimal = Path("the data frame"), "."
             data = file.to_csv(index=any(file.index.names), na_rep="NA").encode()
-            asked = import_table.ImportOptions(
-                Path("the data frame"), scenario, ".", None, anyway, dry_run, data
-            )
         else:
             raise InputError(
                 f"Give the path of a CSV or xlsx file, or a pandas data frame; not {file!r:.60}."
             )
+        asked = import_table.ImportOptions(
+            path, scenario, decimal, sheet, anyway, dry_run, where, columns, data
+        )
         return import_table.import_table(self._handle, asked)
 
     def export(

@@ -1,39 +1,89 @@
 """An imported table's columns, and the design and scenario values that they give each row."""
 
 import difflib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from simsize.spec.commands import quoted
 from simsize.spec.distributions import draw
-from simsize.spec.errors import InputError
-from simsize.spec.expressions import Floats
+from simsize.spec.errors import InputError, suggest
+from simsize.spec.expressions import Filter, Floats, walk
 from simsize.spec.question import Design, Question, Scenario
 from simsize.spec.reading import arguments
 from simsize.spec.reading.measures import at
+from simsize.spec.syntax import Call, Constant, Name
 from simsize.spec.tables import DataTable
-from simsize.spec.tables.headers import name_key
+from simsize.spec.tables.cells import name_key
 from simsize.spec.values import is_array, is_drawn, is_tied
+
+_DRAWS = 20_000
 
 
 class Columns:
-    def __init__(self, table: DataTable) -> None:
+    """Which column stands for what. `given` has the headers that the user gave for some names."""
+
+    def __init__(self, table: DataTable, given: Mapping[str, str]) -> None:
         self.table = table
+        self._given = {name: _header(table, header, "--column") for name, header in given.items()}
         self._taken: set[str] = set()
+        self._sought: list[str] = []
 
     @property
     def left(self) -> list[str]:
         return [name for name in self.table.names if name not in self._taken]
 
     def take(self, name: str) -> str | None:
-        """The header for a name, unless that column already stands for something else."""
-        header = self.table.find(name)
+        """The header for a name, unless that column stands for something else."""
+        self._sought.append(name)
+        header = self._given.get(name)
+        if header is None and (header := self.table.find(name)) in self._given.values():
+            return None
         if header is None or header in self._taken:
             return None
         self._taken.add(header)
         return header
+
+    def take_any(self, names: Sequence[str]) -> tuple[str, str] | tuple[None, None]:
+        """The first of several names that has a column, with its header. One that the user gave comes first."""
+        for name in sorted(names, key=lambda name: name not in self._given):
+            if header := self.take(name):
+                return name, header
+        return None, None
+
+    def refuse_unused_names(self) -> None:
+        """Call it once the table has been read."""
+        for name, header in self._given.items():
+            if name not in self._sought:
+                raise InputError(
+                    f"--column {name}={header}: in a table such as {self.table.source}, the study has no use for "
+                    f"'{name}'. {suggest(name, self._sought)}"
+                )
+
+    def where(self, text: str) -> DataTable:
+        """The table with the rows that meet a condition."""
+        with at("--where"):
+            condition = Filter.parse(text)
+        compared_with_text = set()
+        for node in walk(condition.tree):
+            match node:
+                case Call(_, (Name(name), Constant(str())) | (Constant(str()), Name(name))):
+                    compared_with_text.add(name)
+        headers = {n: self._given.get(n) or _header(self.table, n, "--where") for n in condition.names}
+        values = {
+            name: self.table.texts(header) if name in compared_with_text else self.table.numbers(header)
+            for name, header in headers.items()
+        }
+        kept = np.broadcast_to(condition.holds(values), len(self.table))
+        if len(self.table) and not kept.any():
+            held = "".join(
+                f" {header} has {', '.join(list(dict.fromkeys(self.table.texts(header)))[:8])}."
+                for header in headers.values()
+            )
+            raise InputError(f'No row of {self.table.source} meets --where "{text}".{held}')
+        return self.table.only(kept.tolist())
 
     def line(self, row: int) -> str:
         return f"{self.table.source}, line {self.table.lines[row]}"
@@ -42,11 +92,16 @@ class Columns:
         return InputError(f"{self.line(row)}: {header} has no value. Fill it in, or remove the row.")
 
 
-_DRAWS = 20_000
+def _header(table: DataTable, name: str, flag: str) -> str:
+    if header := table.find(name):
+        return header
+    raise InputError(f"{flag}: {table.source} has no column '{name}'. {suggest(name, table.names)}")
 
 
 @dataclass(frozen=True)
-class Place:
+class PlacedRows:
+    """The rows at one design and one scenario's values."""
+
     design: Design
     scenario: Scenario
     rows: list[int]
@@ -64,7 +119,10 @@ class Placing:
                 if None in cells:
                     raise columns.no_value(cells.index(None), header)
             elif arguments.only_value(parameter) is None:
-                columns.table.texts(parameter.name)  # which says that the column is missing
+                raise InputError(
+                    f"{columns.table.source} has no column '{parameter.name}'. Say which holds it, with --column "
+                    f"{parameter.name}=HEADER. Its columns are {', '.join(columns.table.names[:20])}."
+                )
         # An example of each assumption's value, which says how to read its column.
         self._assumed = {
             k: v
@@ -95,14 +153,14 @@ class Placing:
         with at(f"{table.source}, column '{header}'"):
             return [None if cell is None else arguments.yes_or_no(cell, header) for cell in cells]
 
-    def places(self) -> list[Place]:
+    def places(self) -> list[PlacedRows]:
         """Each distinct design and scenario, with its rows in their order."""
         table, header = self._columns.table, self._columns.take("scenario")
         labels = table.texts(header) if header else [""] * len(table)
         rows: dict[tuple[Any, ...], list[int]] = {}
         for row, key in enumerate(zip(labels, *self._designs.values(), *self._keys(), strict=True)):
             rows.setdefault(key, []).append(row)
-        places: dict[str, Place] = {}
+        places: dict[str, PlacedRows] = {}
         for (label, *_), found in rows.items():
             first = found[0]
             with at(self._columns.line(first)):
@@ -113,8 +171,10 @@ class Placing:
             for name in self._stated.keys() & scenario.values.keys():
                 if self._stated[name][first] is None and self._needs_value(scenario, name):
                     raise self._columns.no_value(first, name)
-            places.setdefault(repr((design, scenario.values)), Place(design, scenario, [])).rows.extend(found)
-        return [Place(place.design, place.scenario, sorted(place.rows)) for place in places.values()]
+            places.setdefault(repr((design, scenario.values)), PlacedRows(design, scenario, [])).rows.extend(
+                found
+            )
+        return [PlacedRows(place.design, place.scenario, sorted(place.rows)) for place in places.values()]
 
     def _needs_value(self, scenario: Scenario, name: str) -> bool:
         """Whether an empty cell is a fault. One scenario may fix what another varies, and leave it empty."""
@@ -171,7 +231,8 @@ class Placing:
                 name = next(p.name for p in scenario.varying if p.name not in stated and p.size > 1)
                 raise InputError(
                     f"{name} has several values in scenario {scenario.name}, and this row does not say which. "
-                    f"Give it in a column named {name}{', or name another scenario' if complete else ''}."
+                    f"Give it in a column named {name} (or --column {name}=HEADER)"
+                    f"{', or name another scenario' if complete else ''}."
                 )
 
     def _restated(self, scenario: Scenario, stated: dict[str, Any]) -> Scenario:
@@ -198,7 +259,7 @@ class Placing:
             int(stated) if type(assumed) is int and isinstance(stated, float) and stated % 1 == 0 else stated
         )
 
-    def drawn(self, place: Place) -> dict[str, Floats]:
+    def drawn(self, place: PlacedRows) -> dict[str, Floats]:
         """The values that were drawn for a place's replicates, as far as the table has them."""
         return {
             name: np.array([self._stated[name][row] for row in place.rows], dtype=float)
@@ -206,11 +267,11 @@ class Placing:
             if isinstance(value, Mapping) and name in self._stated
         }
 
-    def doubts(self, places: list[Place]) -> list[str]:
+    def doubts(self, places: list[PlacedRows]) -> list[str]:
         """Signs that the rows rest on other assumptions than they would count for. Call it last."""
         return [*self._undrawn(places), *self._misnamed()]
 
-    def _undrawn(self, places: list[Place]) -> list[str]:
+    def _undrawn(self, places: list[PlacedRows]) -> list[str]:
         pooled: dict[tuple[str, str], tuple[Any, list[Floats]]] = {}
         for place in places:
             for name, values in self.drawn(place).items():
@@ -242,7 +303,8 @@ class Placing:
                     continue
                 if is_input and any(value not in known for value in values):
                     doubts.append(
-                        f"its column '{header}' may be the assumption {name}. If it is, name it so."
+                        f"its column '{header}' may be the assumption {name}. If it is, say so with "
+                        f"--column {quoted(f'{name}={header}')}."
                     )
         return doubts
 

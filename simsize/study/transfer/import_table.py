@@ -1,5 +1,6 @@
 """`import`: earlier results become evidence, all of them or none."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -27,7 +28,8 @@ from simsize.study.handle import Handle
 from simsize.study.sync import check, drift, links
 from simsize.study.sync.apply import FileSync, RunOptions
 from simsize.study.sync.authorship import author
-from simsize.study.transfer import checks
+from simsize.study.transfer import overlaps
+from simsize.study.transfer.columns import Columns
 from simsize.study.transfer.rows import Group, Reading, expected_names
 
 _REFUSED_BELOW, _MENTIONED_BELOW = 1e-3, 0.1  # chances of an overlap between independent results
@@ -45,6 +47,8 @@ class ImportOptions:
     sheet: str | None
     anyway: bool
     dry_run: bool
+    where: str | None
+    columns: Mapping[str, str]
     data: bytes | None = None
 
 
@@ -60,7 +64,7 @@ def import_table(handle: Handle, asked: ImportOptions) -> Record:
         added = sum(group.batch.count for group in groups)
     else:
         snapshot = snapshot or FileSync(handle, handle.source(), RunOptions()).enter()
-        far = checks.disagreement(handle.database, snapshot, imported)
+        far = overlaps.disagreement(handle.database, snapshot, imported)
         transaction = handle.database.read if asked.dry_run else handle.database.write
         added, doubt = transaction(_admit, snapshot, asked, groups)
         if added and far:
@@ -111,10 +115,11 @@ def _read(asked: ImportOptions, stored: History) -> tuple[Reading, list[Group], 
     question = stored.question
     if asked.scenario is not None:
         arguments.scenario_of(question, asked.scenario)
-    table = read_table(
-        asked.path, expected_names(question), decimal=asked.decimal, sheet=asked.sheet, data=asked.data
-    )
-    reading = Reading(table, question, asked.scenario, _kinds(stored))
+    names = [*expected_names(question), *asked.columns.values()]
+    table = read_table(asked.path, names, decimal=asked.decimal, sheet=asked.sheet, data=asked.data)
+    if asked.where is not None:
+        table = Columns(table, asked.columns).where(asked.where)
+    reading = Reading(Columns(table, asked.columns), question, asked.scenario, _kinds(stored))
     groups = reading.groups()
     if reading.doubts and not asked.anyway:
         raise InputError(f"{asked.path}: {reading.doubts[0]} {_ANYWAY}")
@@ -125,7 +130,9 @@ def _read(asked: ImportOptions, stored: History) -> tuple[Reading, list[Group], 
         raise InputError(
             f"{asked.path} has no result that the study uses. Give a row for each replicate, with "
             f"{', '.join(returned)}; or counts by design, with replicates and {', '.join(needed)}, if that is "
-            "yes or no."
+            f"yes or no. Its columns are {', '.join(table.names[:20])}. Say what one holds with --column, as in "
+            f"--column {next(iter(returned), 'NAME')}=HEADER for replicates, or --column replicates=HEADER --column "
+            f"{next(iter(needed), 'NAME')}_rate=HEADER for shares of successes."
         )
     applying = [
         replace(point, scenario=scenario.name, assumptions=setting)
@@ -171,7 +178,7 @@ def _admit(
                 f"The results in {asked.path} were imported before, for other scenario values, another simulator or "
                 "in other files. If they also hold as they are read today, give --anyway."
             )
-        if found := checks.strongest(
+        if found := overlaps.strongest(
             connection, snapshot, [_point(snapshot.question, group) for group in new]
         ):
             same = (

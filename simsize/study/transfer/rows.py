@@ -1,7 +1,8 @@
 """Reading a table of earlier results into batches: counts by design, or a row for each replicate."""
 
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,13 +14,14 @@ from simsize.spec.errors import InputError
 from simsize.spec.evidence.pooling import given_name
 from simsize.spec.expressions import Floats
 from simsize.spec.question import Design, Question, Scenario
-from simsize.spec.tables import DataTable
-from simsize.spec.tables.headers import name_key
-from simsize.study.transfer.columns import Columns, Place, Placing
+from simsize.spec.tables.cells import name_key
+from simsize.study.transfer import doubts
+from simsize.study.transfer.columns import Columns, PlacedRows, Placing
+from simsize.study.transfer.doubts import ReadRows
 
 COUNT_COLUMNS = ("replicates", "nsim", "nsims", "n_sim", "nrep", "reps", "n_replicates", "simulations")
 _FAILED_COLUMNS = ("failed", "failures", "n_failed")
-_BOOKKEEPING = ("replicate", "seed", "stream", "imported", "failure")
+_BOOKKEEPING = ("seed", "stream", "imported", "failure")
 
 
 @dataclass(frozen=True)
@@ -44,12 +46,12 @@ class Reading:
     """`yes_no` says, for the outcomes whose kind is known, whether they are yes or no."""
 
     def __init__(
-        self, table: DataTable, question: Question, scenario: str | None, yes_no: Mapping[str, bool]
+        self, columns: Columns, question: Question, scenario: str | None, yes_no: Mapping[str, bool]
     ) -> None:
-        self._table, self._question, self._scenario, self._yes_no = table, question, scenario, yes_no
-        self._columns = Columns(table)
-        self._take, self._line = self._columns.take, self._columns.line
-        self.rows = len(table)
+        self._question, self._scenario, self._yes_no = question, scenario, yes_no
+        self._columns, self._table = columns, columns.table
+        self._take, self._line = columns.take, columns.line
+        self.rows = len(self._table)
         self.doubts: list[str] = []
 
     @property
@@ -66,27 +68,34 @@ class Reading:
             *(p.name for p in question.parameters),
             *(name for s in question.scenarios for name in s.values),
         }
-        count = next(filter(None, (self._take(name) for name in COUNT_COLUMNS if name not in inputs)), None)
+        _, count = self._columns.take_any([name for name in COUNT_COLUMNS if name not in inputs])
         placing = Placing(self._columns, question, self._scenario, counted=count is not None)
         places = placing.places()
+        index = self._take("replicate")
         for name in _BOOKKEEPING:
             self._take(name)
-        results = list(self._counted(count, places)) if count else None
-        known = {} if count else self._known()
-        self.doubts = placing.doubts(places)
-        if results is None:
-            columns = known | self._others()
+        if count:
+            results = self._counted(count, places, index)
+            self.doubts[:0] = placing.doubts(places)
+        else:
+            known = self._known(places, index)
+            self.doubts[:0] = placing.doubts(places)
+            columns = known | self._others(known)
             limits.at_most(len(columns), limits.OUTCOMES, f"Outcomes in {self._table.source}")
             results = [
                 (len(place.rows), {name: column[place.rows] for name, column in columns.items()})
                 for place in places
             ]
+        if not self.doubts:
+            self._columns.refuse_unused_names()
         return [
             self._group(place, total, values, {} if count else placing.drawn(place))
             for place, (total, values) in zip(places, results, strict=True)
         ]
 
-    def _group(self, place: Place, count: int, values: dict[str, Floats], drawn: dict[str, Floats]) -> Group:
+    def _group(
+        self, place: PlacedRows, count: int, values: dict[str, Floats], drawn: dict[str, Floats]
+    ) -> Group:
         content = hashlib.sha256()
         for name in sorted(values, key=name_key):
             content.update(
@@ -101,41 +110,54 @@ class Reading:
         is_defined = outcome in definitions and outcome not in definitions[outcome].names
         return given_name(outcome, definitions) if is_defined else outcome
 
-    def _known(self) -> dict[str, Floats]:
+    def _known(self, places: list[PlacedRows], index: str | None) -> dict[str, Floats]:
         """The outcomes that the study knows, in a table with a row for each replicate."""
-        columns = {}
+        columns, by_header, impossible = {}, {}, list[str]()
         for name in (*expected_names(self._question), *self._question.outcomes, *self._yes_no):
             if header := self._take(name):
-                columns[name] = numbers = self._table.numbers(header)
+                columns[name] = by_header[header] = numbers = self._table.numbers(header)
                 odd = np.flatnonzero(~np.isnan(numbers) & (numbers != 0) & (numbers != 1))
                 if self._yes_no.get(name) and len(odd):
                     raise InputError(
                         f"{self._line(odd[0])}: {header} is {numbers[odd[0]]:g}, but in one replicate it is yes or no. "
-                        "If a row stands for many replicates, give their number in a column named replicates."
+                        "If a row stands for many replicates, give their number in a column named replicates, or "
+                        f"with --column replicates=HEADER. If another column holds it, give --column {name}=HEADER."
                     )
+                impossible += doubts.impossible_values(self._table, name, header, numbers)
+        rows = ReadRows(self._table, [place.rows for place in places], self.ignored, by_header)
+        self.doubts += [
+            *doubts.mixed_rows(rows, index),
+            *doubts.summary_rows(rows, self._countable),
+            *impossible,
+        ]
         return columns
 
-    def _others(self) -> dict[str, Floats]:
+    def _others(self, known: Collection[str]) -> dict[str, Floats]:
         """The remaining columns of numbers. A later revision may define an outcome from them."""
         columns = {}
         for header in self.ignored:
-            try:
-                columns[header] = self._table.numbers(header)
-            except InputError:
-                continue
-            self._take(header)
+            if name_key(header) not in map(name_key, known):  # unless --column has put another in its place
+                with suppress(InputError):
+                    columns[header] = self._table.numbers(header)
+                    self._take(header)
         return columns
 
-    def _counted(self, count: str, places: list[Place]) -> Iterator[tuple[int, dict[str, Floats]]]:
+    def _counted(
+        self, count: str, places: list[PlacedRows], index: str | None
+    ) -> list[tuple[int, dict[str, Floats]]]:
         """At each place, its replicates and their outcomes."""
         totals = self._counts(count, np.full(len(self._table), np.inf), least=1)
         limits.at_most(int(totals.sum()), limits.TABLE_CELLS, f"Replicates in {self._table.source}")
-        header = next(filter(None, map(self._take, _FAILED_COLUMNS)), None)
+        _, header = self._columns.take_any(_FAILED_COLUMNS)
         valid = totals - (self._counts(header, totals) if header else 0)
         columns = {
             name: found for name in self._countable if (found := self._successes(name, valid)) is not None
         }
-        for rows in (place.rows for place in places):
+        rates = {name: successes / np.where(valid, valid, np.nan) for name, successes in columns.items()}
+        groups = [place.rows for place in places]
+        self.doubts += doubts.mixed_rows(ReadRows(self._table, groups, self.ignored, rates, valid), index)
+        results = []
+        for rows in groups:
             total, usable, values = int(totals[rows].sum()), int(valid[rows].sum()), {}
             for name, successes in columns.items():
                 if not np.isnan(successes[rows]).all():
@@ -143,7 +165,8 @@ class Reading:
                         raise self._columns.no_value(row, name)
                     yes = int(successes[rows].sum())
                     values[name] = np.repeat([1, 0, np.nan], [yes, usable - yes, total - usable])
-            yield total, values
+            results.append((total, values))
+        return results
 
     @cached_property
     def _countable(self) -> list[str]:
@@ -163,19 +186,22 @@ class Reading:
     def _successes(self, name: str, valid: Floats) -> Floats | None:
         """A column of counts or of proportions. Where its values cannot tell which, its name has to."""
         alone = len({term.outcome for term in self._question.terms}) == 1
-        if header := self._take(f"{name}_count") or (alone and self._take("successes")):
-            return self._counts(header, valid, optional=True)
-        rate = self._take(f"{name}_rate")
-        if not (header := rate or self._take(name)):
+        counts = [f"{name}_count", "successes"] if alone else [f"{name}_count"]
+        meaning, header = self._columns.take_any([*counts, f"{name}_rate", name])
+        if header is None:
             return None
+        if meaning in counts:
+            return self._counts(header, valid, optional=True)
+        rate = meaning != name
         numbers = self._table.numbers(header)
         given = numbers[~np.isnan(numbers)]
         if not rate and (given.max(initial=0) > 1 or not given.any() or (valid <= 1).all()):
             return self._counts(header, valid, optional=True)
         if not rate and (name not in self._yes_no or np.all(given % 1 == 0)):
             raise InputError(
-                f"{self._table.source}: {header} could hold counts or proportions. Name it {name}_count or "
-                f"{name}_rate. The mean of an outcome that is not yes or no needs a row for each replicate."
+                f"{self._table.source}: {header} could hold counts or proportions. Give --column "
+                f"{name}_count={header} or --column {name}_rate={header}. "
+                f"The mean of an outcome that is not yes or no needs a row for each replicate."
             )
         for row in np.flatnonzero((numbers < 0) | (numbers > 1))[:1]:
             raise InputError(
