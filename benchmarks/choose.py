@@ -4,8 +4,9 @@ It exits with status 1 if a target is missed. A rate misses when a one-sided bin
 """
 
 import argparse
+import itertools
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 from scipy import stats
 
 from benchmarks.quality import PROBLEMS
-from simsize.methods.choosing import Attempt, Claim, Procedure, claims_of, nearest_safer
+from simsize.methods.choosing import Attempt, Claim, Procedure, Test, claims_of, nearest_safer
 from simsize.spec.batches import Job, digest
 from simsize.spec.evidence.pooling import outcomes_of
 from simsize.spec.expressions import Floats
@@ -33,17 +34,17 @@ class ArrayReplicates:
     def __init__(self, simulate: offline.Simulate, seed: int) -> None:
         self._simulate, self._seed = simulate, seed
         self._blocks: dict[str, list[Mapping[str, Floats]]] = {}
-        self._ranks: dict[str, int] = {}
+        self._tests: dict[str, Test] = {}
 
     def first(self, design: Design, claims: Sequence[Claim], count: int) -> list[Mapping[Term, Floats]]:
-        self._ranks.setdefault(digest(design), len(self._ranks) + 1)
         return [
             {term: self._values(claim.question, design, term, count) for term in claim.question.terms}
             for claim in claims
         ]
 
-    def rank(self, design: Design) -> int:
-        return self._ranks[digest(design)]
+    def open(self, design: Design, claims: Sequence[Claim], horizon: int) -> Test:
+        following = Test(len(self._tests) + 1, claims[0].question.confidence, horizon)
+        return self._tests.setdefault(digest(design), following)
 
     def decided_at(self, design: Design) -> Sequence[int]:
         return ()
@@ -66,7 +67,7 @@ def after_search(problem: Problem, seed: int, most: int) -> list[Attempt]:
     search = study.history(question)
     replicates, safer = ArrayReplicates(study.simulate, seed), partial(nearest_safer, search, seed)
     procedure = Procedure(lambda _: claims_of(question), replicates, search.is_binary, safer)
-    return procedure.run(reported[len(reported) // 2].design, most)
+    return procedure.move_on(procedure.starting_at(reported[len(reported) // 2].design, most), most)
 
 
 def power_row(problem: Problem, seeds: range, most: int) -> bool:
@@ -113,31 +114,51 @@ _ON_THRESHOLD: dict[str, tuple[str, Callable[..., Floats], int]] = {
 }
 
 
-def error_row(name: str, seeds: range, most: int) -> bool:
-    constraint, draw, designs = _ON_THRESHOLD[name]
+def named(constraint: str, draw: Callable[..., Floats], seeds: range) -> Iterator[Procedure]:
+    """For each seed, the procedure for designs that the user names, whose outcomes all come from `draw`."""
     question = offline.question(
         design=ranges(n=(1, 100)),
         scenarios={"a": {"arm": 1}, "b": {"arm": 2}},
         minimize={"size": "n"},
         constraints={"bound": constraint},
-        budget=most,
+        budget=MOST,
     )
 
     def simulator(rng: np.random.Generator, replicates: int, **_: Any) -> dict[str, Floats]:
         return {"y": draw(rng, replicates)}
 
-    binary, wrong = np.isin(draw(np.random.default_rng(0), 4000), (0, 1)).all(), 0
+    binary = bool(np.isin(draw(np.random.default_rng(0), 4000), (0, 1)).all())
     for seed in seeds:
         replicates = ArrayReplicates(offline.vectorised(simulator), seed)
-        procedure = Procedure(lambda _: claims_of(question), replicates, lambda _: bool(binary), None)
-        wrong += any(procedure.run({"n": n + 1}, most)[0].verdict == "confirmed" for n in range(designs))
+        yield Procedure(lambda _: claims_of(question), replicates, lambda _: binary, lambda *_: None)
+
+
+def named_row(power: float, seeds: range) -> bool:
+    """A design with this power against 0.8, on the least default allowance. The targets start at 0.8125."""
+    attempts = [procedure.test({"n": 1}, 10_000) for procedure in named("a.y >= 0.8", _binary(power), seeds)]
+    errors = np.array([100 * (a.outcomes[0].estimate - power) for a in attempts if a.verdict == "confirmed"])
+    print(
+        f"| {power} | {len(errors)} of {len(seeds)} | {errors.mean():.2f} ({stats.sem(errors):.2f}) | "
+        f"{np.mean([attempt.replicates for attempt in attempts]):,.0f} |",
+        flush=True,
+    )
+    return power < 0.8125 or (len(errors) >= 0.8 * len(seeds) and errors.mean() < 0.3)
+
+
+def error_row(name: str, seeds: range, most: int) -> bool:
+    """Each design is tested on half of `most`, and then on all of it, as by a user who tries again."""
+    constraint, draw, designs = _ON_THRESHOLD[name]
+    wrong = 0
+    for procedure in named(constraint, draw, seeds):
+        calls = itertools.product(range(1, designs + 1), (most // 2, most))
+        wrong += any(procedure.test({"n": n}, allowance).verdict == "confirmed" for n, allowance in calls)
     print(f"| {name} | {wrong} of {len(seeds)} | {wrong / len(seeds):.1%} |", flush=True)
     return not _too_many(wrong, len(seeds))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=("power", "error"))
+    parser.add_argument("part", choices=("power", "named", "error"))
     parser.add_argument("--problem", action="append", choices=list(PROBLEMS))
     parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument("--first-seed", type=int, default=0)
@@ -151,6 +172,9 @@ def main() -> None:
             + "|"
         )
         met = [power_row(PROBLEMS[name], seeds, asked.replicates) for name in asked.problem or _QUALITY]
+    elif asked.part == "named":
+        print("| True power | Confirmed | Bias when confirmed, points (SE) | Replicates |\n|---|---|---|---|")
+        met = [named_row(power, seeds) for power in (0.805, 0.8125, 0.82, 0.83, 0.85, 0.9)]
     else:
         print("| On its threshold | Confirmed | Rate |\n|---|---|---|")
         met = [error_row(name, seeds, asked.replicates) for name in _ON_THRESHOLD]

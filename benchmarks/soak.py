@@ -30,7 +30,7 @@ COMMANDS = 3
 EFFECTS = [0.3, 0.35, 0.4]
 STAGES = {  # the arguments of each command, and its share of the kills
     "run": (("--budget", BUDGET), 0.5),
-    "choose": (("--design", "n=290,k=55"), 0.25),
+    "choose": (("--design", "n=290,k=55", "--or-safer"), 0.25),
     "sweep": (("--vary", f"effect={','.join(map(str, EFFECTS))}", "--replicates", BUDGET // 2), 0.25),
 }
 # Unless `calm` exists, a replicate waits until the soak allows one more.

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
         upgrade_database,
     )
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "GuardError",
     "HostError",

@@ -16,8 +16,9 @@ from simsize.spec.commands import command
 
 @click.command(epilog=example("choose cluster-trial --design n=330,k=45", "choose t-test --replicates 50000"))
 @options.study
-@options.design("The design to start from. Default: the reported one, if there is only one.")
-@click.option("--only", is_flag=True, help="Test just this design, and do not move to a safer one.")
+@options.design("The design to test. Default: start from the reported one, if there is only one.")
+@click.option("--only", is_flag=True, help="Never move from the reported design to a safer one.")
+@click.option("--or-safer", is_flag=True, help="If the design is not confirmed, test the nearest safer one.")
 @click.option(
     "--replicates", metavar="MOST", help="For all attempts together. Default: the budget, and at least 10000."
 )
@@ -28,8 +29,8 @@ from simsize.spec.commands import command
 def choose(study: str, form: str, **settings: Any) -> None:
     """Name one design, and prove it on fresh replicates.
 
-    A sequential test stops as soon as the matter is decided. If the design is refuted or too close to call, the
-    nearest safer one is tested. The replicates are outside the budget.
+    A design that you name gets the whole allowance. If it is not confirmed, the output says what would settle it,
+    and names the nearest safer design. The replicates are outside the budget.
     """
     from simsize.report.choice import choice_text
 

@@ -5,7 +5,6 @@ import gc
 import io
 import logging
 import os
-import re
 import signal
 import sys
 import warnings
@@ -15,8 +14,8 @@ import click
 
 from simsize.report.cells import printable
 from simsize.spec.errors import SimsizeError
+from simsize.spec.local.credentials import without_passwords
 
-_PASSWORD = re.compile(r"(://[^\s:/@]*:)\S+(?=@)|(password=)[^\s&]+")
 _KEPT = "Finished batches are stored: the same command goes on from there."
 
 
@@ -26,7 +25,7 @@ class _Terminated(KeyboardInterrupt):
 
 def say(text: str) -> None:
     """Tell the user something that is not data."""
-    click.echo(_PASSWORD.sub(lambda found: f"{found[1] or found[2]}***", printable(text)), err=True)
+    click.echo(without_passwords(printable(text)), err=True)
 
 
 class _Log(logging.Handler):

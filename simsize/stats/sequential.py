@@ -15,7 +15,7 @@ import bisect
 import math
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from simsize.spec.expressions import Floats
 
@@ -64,8 +64,10 @@ def critical_value(count: int, tail: float) -> float:
     return float(optimize.brentq(excess, 0.0, enough + 1))
 
 
-def mean_limits(values: Floats, tail: float) -> tuple[float, float]:
+def mean_limits(values: Floats, tail: float, at_fixed_count: bool = False) -> tuple[float, float]:
     """Approximate limits for the mean of any outcome, from the normal mixture with an estimated variance.
+
+    `at_fixed_count` gives the narrower limits for a single look, whose count was fixed in advance.
 
     The limit on the side of a long tail is moved out by the Cornish-Fisher term for a studentised mean, since a
     sample that lacks its share of large values understates both the mean and the variance. Where a few values make
@@ -76,7 +78,8 @@ def mean_limits(values: Floats, tail: float) -> tuple[float, float]:
         return -math.inf, math.inf
     if np.all(values == values[0]):
         return (float(values[0]),) * 2 if count >= _LEAST_CONSTANT else (-math.inf, math.inf)
-    mean, sd, z = float(values.mean()), float(values.std(ddof=1)), critical_value(count, tail)
+    mean, sd = float(values.mean()), float(values.std(ddof=1))
+    z = -float(special.stdtrit(count - 1, tail)) if at_fixed_count else critical_value(count, tail)
     skewness, se = float(np.mean(((values - mean) / sd) ** 3)), sd / math.sqrt(count)
     further = z + abs(skewness) * (2 * z * z + 1) / (6 * math.sqrt(count))
     further *= max(1.0, _COCHRAN * skewness**2 / count) ** 2

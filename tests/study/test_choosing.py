@@ -1,6 +1,7 @@
 """`choose` and the cautions, on a study whose exact power is known."""
 
 import json
+import math
 import shutil
 import subprocess
 import sys
@@ -52,10 +53,10 @@ def command(db, *words):
 @pytest.mark.filterwarnings("ignore:The question does not use")
 def test_a_choice_leads_the_answer_for_as_long_as_it_holds(study, db, tmp_path):
     before = study.results()
-    choice = study.choose({"n": 60}, note="<b>the funder's</b>", workers=1)
+    choice = study.choose({"n": 60}, or_safer=True, note="<b>the funder's</b>", workers=1)
     assert (choice.attempts[0].verdict, choice.status) == ("refuted", "confirmed")
     assert small_study.power(choice.design.n) > 0.9 < choice.constraints.power.low
-    assert choice.replicates == sum(attempt.replicates for attempt in choice.attempts) <= 10_000
+    assert choice.replicates == sum(attempt.replicates for attempt in choice.attempts) <= 20_000
 
     result = study.results()
     assert (result.chosen.design, result.chosen.note) == (choice.design, "<b>the funder's</b>")
@@ -81,6 +82,45 @@ def test_a_choice_leads_the_answer_for_as_long_as_it_holds(study, db, tmp_path):
     assert study.revise(thresholds={"power": 0.85}).chosen.design == choice.design
 
 
+def test_a_named_design_is_never_swapped_and_the_result_says_how_to_go_on(study):
+    # The powers are 0.59, 0.907 and 0.934.
+    refuted = study.choose({"n": 60}, 2000, workers=1)
+    assert (refuted.status, len(refuted.attempts), refuted.settle_with) == ("refuted", 1, None)
+    assert small_study.power(refuted.safer.n) > 0.9
+    close = study.choose({"n": 135}, 1000, workers=1)
+    assert (close.status, close.design, close.replicates) == ("inconclusive", {"n": 135}, 1000)
+    assert close.safer.n > 135 and (close.settle_with or math.inf) > 1000
+    assert study.choose({"n": 150}, 3000, workers=1).status == "confirmed"
+
+
+def test_the_first_allowance_fixes_the_horizon_so_no_later_one_is_another_chance(study):
+    def width(allowance):
+        power = study.choose({"n": 132}, allowance, workers=1).constraints.power
+        return (power.high - power.low) * math.sqrt(allowance)
+
+    fitted = width(500)
+    assert width(600) > 1.4 * fitted and width(400) > 1.4 * fitted and width(500) == fitted
+
+
+def test_another_block_is_another_test_of_the_same_design(tmp_path):
+    simulator = "def simulate(n, effect, rng, replicates):\n"
+    simulator += "    return {'p': 1.0 * (rng.normal(effect * (n / 2) ** 0.5, size=replicates) < 1.96)}\n"
+    errors = []
+    for block in (10, 25, 10):
+        file = small_study.write(tmp_path, simulator, f"block = {block}\n{small_study.STUDY}")
+        with simsize.load_study(file, tmp_path / "s.db") as study:
+            study.run(budget=100, fresh=bool(errors), workers=1)
+            errors.append(study.choose({"n": 132}, 100, workers=1).attempts[0].error)
+    assert errors == pytest.approx([0.05 / 2, 0.05 / 6, 0.05 / 2])
+
+
+def test_a_chosen_design_has_its_simulated_objectives(study):
+    study.revise(minimize={"signal": "alternative.z"})
+    choice = study.choose({"n": 200}, workers=1)
+    assert choice.quantities.signal.low < 4 < choice.quantities.signal.high
+    assert choice.objectives == {"participants": 400, "signal": choice.quantities.signal.estimate}
+
+
 def test_error_that_was_spent_stays_spent_and_a_stream_goes_on(study):
     first = study.choose({"n": 132}, 100, only=True, workers=1)
     study.revise(scenarios={"alternative": {"effect": 0.5}})
@@ -95,7 +135,7 @@ def test_error_that_was_spent_stays_spent_and_a_stream_goes_on(study):
 
 
 def test_a_killed_call_resumes_to_the_result_of_an_undisturbed_one(study, db, searched, tmp_path):
-    arguments = ["choose", "z", "--design", "n=125", "--replicates", "4000", "--format", "json"]
+    arguments = ["choose", "z", "--design", "n=125", "--or-safer", "--replicates", "4000", "--format", "json"]
     process = subprocess.Popen(
         [sys.executable, "-m", "simsize", *arguments, "--workers", "1", "--db", str(db)]
     )
@@ -231,6 +271,14 @@ def test_a_worst_case_proves_nothing_in_the_other_direction(study):
     assert study.choose({"n": 150}, only=True, workers=1).constraints.power.high < 0.9
     assert study.results().chosen
     assert study.revise(constraints={"ceiling": "alternative.reject <= 0.9"}).chosen is None
+
+
+def test_a_worst_case_is_shown_at_its_worst_estimate_wherever_its_limit_is_widest(study):
+    # At n = 150 the powers are 0.86 and 0.98. The second is settled on fewer replicates.
+    study.revise(scenarios={"alternative": {"effect": {"choices": [0.35, 0.46]}}}, thresholds={"power": 0.5})
+    power = study.choose({"n": 150}, workers=1).constraints.power
+    assert power.worst_at == {"effect": 0.35}
+    assert power.low < small_study.power(150, 0.35) == pytest.approx(power.estimate, abs=0.05)
 
 
 def test_the_worst_case_of_a_quantile_is_judged_on_its_own_scale(study):

@@ -1,4 +1,4 @@
-"""The procedure behind `choose`: test a design sequentially, and move to a safer one until one is confirmed.
+"""The procedure behind `choose`: test a design, and find a safer one if it is not confirmed.
 
 Like a method it touches no database, so it is benchmarked on arrays. `testing` holds all that its guarantee rests
 on. When to give up on a design (`attempts`) and where to go next (`safer`) affect only how often it succeeds.
@@ -6,6 +6,6 @@ on. When to give up on a design (`attempts`) and where to go next (`safer`) affe
 
 from simsize.methods.choosing.attempts import Attempt, Procedure, Replicates
 from simsize.methods.choosing.safer import nearest_safer
-from simsize.methods.choosing.testing import Claim, claims_of
+from simsize.methods.choosing.testing import Claim, Test, claims_of
 
-__all__ = ["Attempt", "Claim", "Procedure", "Replicates", "claims_of", "nearest_safer"]
+__all__ = ["Attempt", "Claim", "Procedure", "Replicates", "Test", "claims_of", "nearest_safer"]

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from simsize import methods
-from simsize.methods.choosing.attempts import PLANNED_SHARE, Attempt
-from simsize.methods.choosing.testing import error_share
+from simsize.methods.choosing.attempts import PLANNED_SHARE, Attempt, Proposal
+from simsize.methods.choosing.testing import Test
 from simsize.methods.space import Space, distinct
 from simsize.spec.evidence.history import History, Point
 from simsize.spec.evidence.pooling import Summary
@@ -23,7 +23,6 @@ from simsize.spec.expressions import Expression, Floats
 from simsize.spec.question import Design, Question, Value
 from simsize.spec.records import IMPORTED, Allowance, Fit
 from simsize.spec.summaries import as_shares
-from simsize.stats.sequential import critical_value
 
 _LIKELY = 0.7  # the chance of confirming within the planned share that the next design should have
 _WORTH_TRYING = 0.05
@@ -34,7 +33,7 @@ _REFINEMENTS = 3
 
 def nearest_safer(
     search: History, seed: int, attempts: Sequence[Attempt], left: int, to_beat: float
-) -> Design | None:
+) -> Proposal | None:
     """The design to try next, or None if no design's chance with `left` replicates is above `to_beat`."""
     question = replace(as_shares(search.question), method="adaptive", options={}, precision=None)
     history = History(question, (*search.points, *(p for a in attempts for p in _points(question, a))))
@@ -69,7 +68,7 @@ def nearest_safer(
         closer = usable(np.vstack([between, space.neighbours(anchors, rng, reach=0.1)]))
         if len(closer):
             rows = distinct(np.vstack([rows, closer[forecast.chances(closer, horizon) >= wanted]]))
-    return space.design(_by_distance(space, origin, rows)[0])
+    return Proposal(space.design(_by_distance(space, origin, rows)[0]), horizon)
 
 
 @dataclass(frozen=True)
@@ -81,8 +80,8 @@ class _Forecast:
     def chances(self, rows: Floats, horizon: int) -> Floats:
         """Each design's chance of being confirmed on `horizon` replicates, with the surrogate's doubt."""
         question = self.space.question
-        tail = error_share(max(attempt.rank for attempt in self.attempts) + 1, question.confidence)
-        z, chances = critical_value(horizon, tail), np.ones(len(rows))
+        test = Test(max(attempt.test.rank for attempt in self.attempts) + 1, question.confidence, horizon)
+        z, chances = test.critical_value(horizon), np.ones(len(rows))
         predictions = methods.load(question.method).predict(question, self.fit, self.space.columns(rows))
         for constraint in question.simulated_constraints:
             found, se = predictions[constraint.name], self._sd(constraint.name) / math.sqrt(horizon)

@@ -15,6 +15,7 @@ class CheckMethods(StudyBase):
         replicates: int | None = None,
         *,
         only: bool = False,
+        or_safer: bool = False,
         note: str = "",
         workers: int | None = None,
         client: Any = None,
@@ -22,19 +23,23 @@ class CheckMethods(StudyBase):
     ) -> Record:
         """Name one design, and prove on fresh replicates that it meets every constraint.
 
-        A sequential test stops as soon as the matter is decided. If the design is refuted or too close to call,
-        the nearest safer one is tested. For binary outcomes, the chance that any call ever confirms a design
-        which breaks a constraint is at most `1 - confidence`. A confirmed design becomes `results().chosen`.
+        A design that you name gets the whole allowance, and is never swapped. If it is not confirmed, the result
+        says what would settle it, and names the nearest safer design. For binary outcomes, the chance that any call
+        ever confirms a design which breaks a constraint is at most `1 - confidence`. A confirmed design becomes
+        `results().chosen`.
 
         Parameters
         ----------
         design : mapping, optional
-            The design to start from, or an entry of `results().designs`. By default, the only reported one.
+            The design to test, or an entry of `results().designs`. By default the test starts from the only
+            reported design, and moves to a safer one if that is refuted or too close to call.
         replicates : int, optional
-            The most for all attempts and scenarios, those of earlier calls included. They are outside the
-            budget. By default as many as the budget, and at least 10,000.
+            The allowance for all attempts and scenarios, those of earlier calls included. It is outside the
+            budget. By default it equals the budget, and is at least 10,000.
         only : bool
-            Test just this design.
+            Never move from the reported design.
+        or_safer : bool
+            If the design is not confirmed, go on to the nearest safer one, with a second allowance.
         note : str
             Why this design. It is recorded with the choice.
         workers : int, optional
@@ -48,7 +53,7 @@ class CheckMethods(StudyBase):
         -------
         Record
             `status` ("confirmed", "refuted" or "inconclusive"), `design` and `constraints` are those of the last
-            of its `attempts`.
+            of its `attempts`. `settle_with` is the allowance that would probably decide it, and `safer` a design.
 
         Raises
         ------
@@ -60,17 +65,16 @@ class CheckMethods(StudyBase):
         --------
         >>> choice = study.choose({"n": 330, "k": 45}, note="45 practices have signed up")
         >>> choice.status, choice.design
-        ('confirmed', {'n': 333, 'k': 45})
+        ('confirmed', {'n': 330, 'k': 45})
         """
         from simsize.spec.reading import arguments
         from simsize.study.commands import choose
 
-        most, worker_options = (
-            arguments.replicates_of(replicates),
-            worker_options_of(workers, client, None, progress),
-        )
+        most = arguments.replicates_of(replicates)
+        request = choose.Request(design, most, bool(only), bool(or_safer), str(note or ""))
+        worker_options = worker_options_of(workers, client, None, progress)
         self._warn_of_unread_edits(simulator=False)
-        found = choose.choose(self._handle, design, most, bool(only), str(note or ""), worker_options)
+        found = choose.choose(self._handle, request, worker_options)
         standing.refresh(self._handle)
         return found
 

@@ -11,6 +11,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from simsize.methods.settings import Tested, single_cases, varies
+from simsize.spec.batches import digest
 from simsize.spec.meaning import direction_of, verdict_of
 from simsize.spec.question import Constraint, Design, Measure, Question
 from simsize.spec.reading import arguments
@@ -78,6 +79,7 @@ class CaseGroup:
             "design": design,
             "objectives": arguments.costs_of(self.question, design),
             "replicates": min(finding.count for finding in findings),
+            "simulated": sum(_counts(findings).values()),
             "failed": len(set().union(*(finding.failures for finding in findings))),
             "constraints": constraints,
             "quantities": quantities,
@@ -95,6 +97,15 @@ class CaseGroup:
         if isinstance(measure, Constraint):
             entry["verdict"] = verdict_of(self.question, measure, estimate.low, estimate.high)
         return entry
+
+
+def _counts(findings: Sequence[Finding]) -> dict[str, int]:
+    """The replicates at each set of scenario values. Cases with equal values share them."""
+    return {
+        digest(finding.case.question.scenario(term.scenario).values): finding.count
+        for finding in sorted(findings, key=lambda finding: finding.count)
+        for term in finding.columns
+    }
 
 
 def entry_of(finding: Finding, measure: Measure, estimate: Estimate) -> dict[str, Any]:

@@ -1,13 +1,14 @@
 """`choose`: naming one design, and proving it on fresh replicates."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from simsize.engine import planner
 from simsize.methods.choosing import Attempt, Claim, Procedure, claims_of, nearest_safer
-from simsize.methods.choosing.attempts import VERDICTS, scenario_count
+from simsize.methods.choosing.attempts import VERDICTS, Proposal, scenario_count
 from simsize.report.records import Record
 from simsize.report.terminal import design_argument
 from simsize.spec.batches import digest
@@ -21,29 +22,35 @@ from simsize.store import answers
 from simsize.store.snapshots import StudySnapshot
 from simsize.study import cautions, checks
 from simsize.study.answers import stored_result
-from simsize.study.commands.cases import ValuesToTest
+from simsize.study.commands.cases import CaseGroup, ValuesToTest, badness
 from simsize.study.commands.choose_streams import StoredReplicates, opened_settings
 from simsize.study.commands.run import WorkerOptions
-from simsize.study.commands.sampler import sampling
+from simsize.study.commands.sampler import Sampler, sampling
 from simsize.study.handle import Handle
 from simsize.study.sync.authorship import author
 
 LEAST_DEFAULT = 10_000
 
 
-def choose(
-    handle: Handle,
-    given: Mapping[str, Any] | None,
-    most: int | None,
-    only: bool,
-    note: str,
-    worker_options: WorkerOptions,
-) -> Record:
+@dataclass(frozen=True)
+class Request:
+    """What `choose` was asked. `design` is None for the one that is reported, and `most` for the default allowance."""
+
+    design: Mapping[str, Any] | None
+    most: int | None
+    only: bool
+    or_safer: bool
+    note: str
+
+
+def choose(handle: Handle, request: Request, worker_options: WorkerOptions) -> Record:
     """Run the procedure on the study's queue, and record what it found."""
+    if request.only and request.or_safer:
+        raise InputError("--only tests one design, and --or-safer goes on to another. Give one of them.")
     snapshot = handle.snapshot()
     question = snapshot.question
     _require_provable(handle, question)
-    design, values = _design(handle, question, given), ValuesToTest(handle, snapshot)
+    design, values = _design(handle, question, request.design), ValuesToTest(handle, snapshot)
     known: dict[str, tuple[Claim, ...]] = {}
 
     def claims(design: Design) -> tuple[Claim, ...]:
@@ -51,27 +58,41 @@ def choose(
             known[key] = claims_of(question, values.at(design, opened_settings(handle, snapshot, design)))
         return known[key]
 
-    most = most or max(snapshot.state.budget, LEAST_DEFAULT)
+    most = request.most or max(snapshot.state.budget, LEAST_DEFAULT)
     if most < scenario_count(claims(design)):
         raise InputError(f"replicates is {most}, which is less than one for each scenario. Give thousands.")
     search = History(question, planner.evidence_for(handle.database, snapshot).points)
 
-    def safer(attempts: Sequence[Attempt], left: int, to_beat: float) -> Design | None:
+    def safer(attempts: Sequence[Attempt], left: int, to_beat: float) -> Proposal | None:
         with threadpool_limits(1):  # sums in linear algebra would otherwise round by the number of cores
             return nearest_safer(search, snapshot.state.seed, attempts, left, to_beat)
 
-    with sampling(handle, snapshot, "choose", worker_options, most) as sampler:
+    only = request.only or (request.design is not None and not request.or_safer)
+    total = 2 * most if request.or_safer else most
+    with sampling(handle, snapshot, "choose", worker_options, total) as sampler:
         replicates = StoredReplicates(sampler)
-        attempts = Procedure(claims, replicates, search.is_binary, None if only else safer).run(design, most)
-        rows = [_row(question, attempt, replicates) for attempt in attempts]
-    last = rows[-1]
+        procedure = Procedure(claims, replicates, search.is_binary, safer)
+        if only or request.or_safer:
+            attempts = [procedure.test(design, most)]
+        else:
+            attempts = procedure.move_on(procedure.starting_at(design, most), most)
+        proposal = None if attempts[-1].verdict == "confirmed" else procedure.safer_than(attempts, most)
+        if proposal and request.or_safer:
+            attempts = procedure.move_on(proposal, most, attempts)
+            proposal = None if attempts[-1].verdict == "confirmed" else procedure.safer_than(attempts, most)
+        rows = [_row(question, attempt, replicates, request.note) for attempt in attempts]
+        last = rows[-1]
+        if last["verdict"] == "confirmed":
+            last["quantities"] = _objectives(sampler, attempts[-1], values, replicates.reached)
+            last["objectives"] |= {name: entry["estimate"] for name, entry in last["quantities"].items()}
     report = Record.of(
         {"study": handle.name, "revision": snapshot.revision.number, "status": last["verdict"]}
-        | {key: last[key] for key in ("design", "objectives", "constraints")}
+        | {key: last[key] for key in ("design", "objectives", "constraints", "quantities")}
         | {key: sum(row[key] for row in rows) for key in ("replicates", "failed")}
-        | {"most": most, "only": only, "confidence": question.confidence}
+        | {"most": total, "only": only, "confidence": question.confidence}
         | {"exact": all(outcome.exact for outcome in attempts[-1].outcomes), "attempts": rows}
-        | {"author": author(), "note": note}
+        | {"settle_with": attempts[-1].replicates_to_settle(), "safer": proposal and proposal.design}
+        | {"author": author(), "note": request.note}
         | {"cautions": [vars(caution) for caution in _cautions(handle, snapshot, last)]}
     )
     handle.database.write(answers.add_analysis, snapshot.state.id, CHOOSE, snapshot.revision.number, report)
@@ -108,18 +129,30 @@ def _design(handle: Handle, question: Question, given: Mapping[str, Any] | None)
     return arguments.designs_of(question, design)[0]  # which warns of a design outside the ranges
 
 
-def _row(question: Question, attempt: Attempt, replicates: StoredReplicates) -> dict[str, Any]:
-    """A constraint with several claims is shown by the one whose limit is least favourable."""
+def _objectives(sampler: Sampler, attempt: Attempt, values: ValuesToTest, reached: int) -> dict[str, Any]:
+    """The simulated objectives of a confirmed design, from as many replicates as confirmed it. They are not tested."""
+    asked = replace(sampler.snapshot.question, constraints=())
+    if not asked.measures:
+        return {}
+    group = CaseGroup.of(asked, attempt.design, values.at(attempt.design))
+    findings = sampler.findings(group.cases, attempt.count, reached)
+    return {measure.name: group.entry(measure, findings) for measure in asked.measures}
+
+
+def _row(question: Question, attempt: Attempt, replicates: StoredReplicates, note: str) -> dict[str, Any]:
+    """A constraint with several claims is shown as in `verify`: the worst estimate, and the worst cautious limit."""
     constraints = {}
     for constraint in question.simulated_constraints:
         outcomes = [o for o in attempt.outcomes if o.claim.constraint.name == constraint.name]
-        worst, limits = min(
-            ((outcome, replicates.estimate(attempt, outcome)) for outcome in outcomes),
-            key=lambda pair: (
-                VERDICTS.index(pair[0].verdict),
-                pair[1].low if constraint.sign > 0 else -pair[1].high,
-            ),
+        estimates = [replicates.estimate(attempt, outcome) for outcome in outcomes]
+        worst, limits = max(
+            zip(outcomes, estimates, strict=True),
+            key=lambda pair: (-VERDICTS.index(pair[0].verdict), badness(constraint, pair[1].estimate)),
         )
+        if constraint.sign > 0:
+            limits = replace(limits, low=min(estimate.low for estimate in estimates))
+        else:
+            limits = replace(limits, high=max(estimate.high for estimate in estimates))
         constraints[constraint.name] = limits.as_json() | {
             "verdict": worst.verdict,
             "replicates": worst.count,
@@ -134,9 +167,12 @@ def _row(question: Question, attempt: Attempt, replicates: StoredReplicates) -> 
         "objectives": arguments.costs_of(question, attempt.design),
         "verdict": attempt.verdict,
         "replicates": attempt.replicates,
+        "simulated": attempt.replicates,
         "failed": replicates.failed(attempt.design),
-        "error": attempt.tail,
+        "error": attempt.test.error,
         "constraints": constraints,
+        "quantities": {},
+        "note": note,
     }
 
 

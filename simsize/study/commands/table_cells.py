@@ -14,7 +14,6 @@ from simsize.spec.errors import InputError
 from simsize.spec.question import Parameter, Question, Scenario, Value
 from simsize.spec.reading import arguments
 from simsize.spec.reading.document import scenario_value
-from simsize.spec.reading.edits import edited
 from simsize.spec.scenarios import Setting
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.commands.variations import Variation
@@ -50,17 +49,14 @@ def cells_of(
     size = len(levels) * math.prod(len(variation.values) for variation in variations)
     limits.at_most(size, limits.SIZES, "Cells in the table")
     scenarios = tuple(_varied(scenario, variations) for scenario in question.scenarios)
-    written = snapshot.revision.document
-    documents = [
-        written if name is None else edited(written, {"thresholds": {name: level}}) for level in levels
-    ]
-    questions = [
-        replace(snapshot, revision=replace(snapshot.revision, document=one)).question for one in documents
-    ]
+    edits = [snapshot if name is None else snapshot.edited({"thresholds": {name: level}}) for level in levels]
     # Each bound on a quantile defines an outcome of its own.
-    outcomes = {outcome: definition for asked in questions for outcome, definition in asked.outcomes.items()}
+    outcomes = {
+        outcome: definition for edit in edits for outcome, definition in edit.question.outcomes.items()
+    }
     cells = []
-    for level, document, asked in zip(levels, documents, questions, strict=True):
+    for level, edit in zip(levels, edits, strict=True):
+        asked = edit.question
         shared = replace(
             asked, scenarios=scenarios, outcomes=outcomes, method="adaptive", options={}, precision=None
         )
@@ -70,7 +66,7 @@ def cells_of(
                 own = variation.applied(own, value)  # which also checks the value
                 fixed |= {column_name(place[0], ".".join(place[1:])): value for place in variation.places}
             head = {"assumptions": dict(zip(vary, values, strict=True))}
-            key = _key(snapshot, document, own)
+            key = _key(snapshot, edit.revision.document, own)
             cells.append(
                 TableCell(
                     {"constraint": name, "threshold": arguments.plain(level)} | head, shared, fixed, key
