@@ -87,6 +87,7 @@ class Collector:
         self._warnings: list[Problem] = []
         self._states: dict[int, str] = {}
         self._done = 0
+        self._shifted = False
 
     @property
     def out_of_time(self) -> bool:
@@ -121,6 +122,9 @@ class Collector:
         if call - self.calls.start < STATES:
             self._states[call * self.size] = state
 
+    def note_shift(self) -> None:
+        self._shifted = True
+
     @property
     def wants_trace(self) -> bool:
         return len(self._failures) < TRACES
@@ -138,7 +142,9 @@ class Collector:
     def batch(self) -> Batch:
         values = {name: column[: self._done] for name, column in self._values.items()}
         problems = tuple(self._failures), tuple(self._warnings)
-        return Batch(self._job.start, self._done, values, *problems, states=self._states)
+        return Batch(
+            self._job.start, self._done, values, *problems, states=self._states, shifted=self._shifted
+        )
 
     def _new_column(self, name: object) -> Floats:
         limits.at_most(len(self._values) + 1, limits.OUTCOMES, "Names that the simulator returned")

@@ -82,12 +82,14 @@ class Problem:
 class FileRead:
     """A local file as a simulator found it. `text` is kept for code, and never for data.
 
-    `sha256` is None for a scratch file, which the simulator itself writes.
+    `sha256` is None for a scratch file, which the simulator itself writes. `of_profile` marks an R profile and
+    what it reads, which may hold the user's tokens.
     """
 
     size: int = 0
     sha256: str | None = None
     text: str | None = field(default=None, repr=False)
+    of_profile: bool = False
 
     @property
     def shown(self) -> str:
@@ -109,7 +111,11 @@ class FileRead:
     @staticmethod
     def stored(files: Mapping[str, "FileRead"]) -> dict[str, dict[str, Any]]:
         """The files as a simulator version's `reads`."""
-        return {name: asdict(files[name]) for name in sorted(files)}
+        rows = {name: asdict(files[name]) for name in sorted(files)}
+        for row in rows.values():
+            if not row["of_profile"]:
+                del row["of_profile"]
+        return rows
 
 
 @dataclass(frozen=True)
@@ -118,10 +124,14 @@ class Usage:
 
     `files` are the local files that its fingerprint does not cover, by their path from the study's folder.
     `versions` has the language first ("Python" or "R"), then each package that is loaded.
+    `touches_files` says that a call has written a file or started a program. `shared` names the files that the
+    latest batch rewrote and used under a name that other workers would use too.
     """
 
     files: Mapping[str, FileRead] = field(default_factory=dict)
     versions: Mapping[str, str] = field(default_factory=dict)
+    touches_files: bool = True
+    shared: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -133,7 +143,8 @@ class Batch:
 
     `states` and `usage` come from a running simulator, and are not stored with the values. `states` has, for
     some calls, the index of the call's first replicate and a digest of the state in which it left the
-    generators that simsize had seeded. The digest is empty if it left them all as they were.
+    generators that simsize had seeded. The digest is empty if it left them all as they were. `shifted`
+    says that `Job.shift_seeds` moved a seed of the simulator's own.
     """
 
     start: int
@@ -143,6 +154,7 @@ class Batch:
     warnings: tuple[Problem, ...] = ()
     states: Mapping[int, str] = field(default_factory=dict, compare=False, repr=False)
     usage: Usage | None = field(default=None, compare=False, repr=False)
+    shifted: bool = field(default=False, compare=False, repr=False)
 
     def first(self, count: int) -> "Batch":
         end = self.start + count
@@ -172,6 +184,7 @@ class Batch:
             warnings=tuple(problem for batch in batches for problem in batch.warnings),
             states={index: state for batch in batches for index, state in batch.states.items()},
             usage=next((batch.usage for batch in reversed(batches) if batch.usage), None),
+            shifted=any(batch.shifted for batch in batches),
         )
 
     def _moved(self, start: int) -> "Batch":

@@ -20,6 +20,7 @@ import numpy as np
 
 from simsize.simulators import streams
 from simsize.simulators.fingerprint import import_scan
+from simsize.spec.local.files import in_place_of
 
 CACHED = type(functools.cache(len))
 _SCALARS = {type(None), bool, int, float, complex, str, type(...)}
@@ -42,14 +43,12 @@ _is_installed = functools.cache(import_scan.is_installed)
 class Hasher:
     """Walks a value. On the way it notes the user's modules, their source text, and imports yet to run.
 
-    `without_caches` leaves out what a library's object, such as a fitted model, remembers when it is looked at.
+    It leaves out what a library's object, such as a fitted model, remembers when it is looked at.
     """
 
-    def __init__(self, without_caches: bool = False) -> None:
+    def __init__(self) -> None:
         self.functions: list[FunctionType] = []  # the user's own
         self.strings: set[str] = set()
-        self.saw_library_object = False
-        self._without_caches = without_caches
         self.modules: set[str] = set()
         self.imports: set[str] = set()
         self.sources: dict[str, str] = {}
@@ -112,7 +111,7 @@ class Hasher:
         used = [(name, scope[name]) for name in sorted(names) if not _is_special(name)]
         for name, value in used:
             if type(value) in _SCALARS:
-                self.sources[f"<global {name}>"] = f"{name} = {value!r:.1000}\n"
+                self.sources[f"<global {name}>"] = in_place_of(f"{name} = {value!r:.1000}\n")
         return [
             function.__code__,
             function.__defaults__,
@@ -158,9 +157,7 @@ class Hasher:
             return [reduced]
         parts = [list(part) if isinstance(part, Iterator) else part for part in reduced]
         if len(parts) > 2 and type(parts[2]) is dict and not is_users(type(value).__module__):
-            self.saw_library_object = True
-            if self._without_caches:
-                parts[2] = _uncached(value, parts[2])
+            parts[2] = _uncached(value, parts[2])
         return parts
 
     def _note(self, module: str) -> bool:

@@ -3,11 +3,30 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from simsize.simulators.base import WITHOUT_CACHES, Identity, Recipe, Reference, reference_of
+from simsize.simulators.base import Identity, Recipe, Reference, reference_of
 from simsize.simulators.fingerprint.contents import read_file
 from simsize.simulators.fingerprint.shipping import folder_of
 from simsize.simulators.fingerprint.sources import sources_of
 from simsize.spec.batches import FileRead, digest
+
+# What stands for simsize.calibration in a fingerprint, whatever its text. Change a hash only if its values change.
+_READY_MADE = {
+    "simsize/calibration/__init__.py": FileRead(
+        987, "6b2378ad8edcf5ea21009275c3ef338fdba9926dee685c345fe047a9917d573f"
+    ),
+    "simsize/calibration/binary.py": FileRead(
+        3668, "d7b4790581430b922e75be680046c330ea0f86fa03b16cbc9ecfe0d45b80f18f"
+    ),
+    "simsize/calibration/covariates.py": FileRead(
+        3957, "9e6c8c5cb3dc760f3274fc167e25c2562619a3bc6f1e310aafadd204e05e4d04"
+    ),
+    "simsize/calibration/populations.py": FileRead(
+        5422, "399d33b75f4b8d00095b6ecd95403c46319a6b0e4febb404a18af65bc96935ea"
+    ),
+    "simsize/calibration/survival.py": FileRead(
+        4968, "9eef36287369223289d2b1b5e8b66c860914055dc322e4f606b103587c84f1bd"
+    ),
+}
 
 
 def fingerprint_of(
@@ -25,15 +44,12 @@ def identify(recipe: Recipe) -> Identity:
     """
     reference = reference_of(recipe)
     with folder_of(recipe) as folder:
-        read = {name: read_file(path) for name, path in sources_of(reference, folder).paths.items()}
-    inner = recipe.identity or Identity("", {})
-    hashes = {name: file.sha256 for name, file in read.items()}
-
-    def joined(function: str | None) -> str:
-        return fingerprint_of(reference, function, hashes, recipe.on_warning)
-
-    beside = dict(inner.beside)
-    if WITHOUT_CACHES in beside:
-        beside[WITHOUT_CACHES] = FileRead(0, joined(beside[WITHOUT_CACHES].sha256), "")
-    sources = {**inner.sources, **{name: read[name].shown for name in sorted(read)}}
-    return Identity(joined(inner.fingerprint), sources, beside)
+        sources = sources_of(reference, folder)
+        files = {name: read_file(path) for name, path in sources.paths.items()}
+    if sources.ready_made:
+        files |= _READY_MADE
+    function = recipe.identity or Identity("", {})
+    hashes = {name: file.sha256 for name, file in files.items()}
+    texts = {**function.sources, **{name: files[name].shown for name in sorted(files)}}
+    fingerprint = fingerprint_of(reference, function.fingerprint, hashes, recipe.on_warning)
+    return Identity(fingerprint, texts, function.beside)

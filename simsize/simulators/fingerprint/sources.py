@@ -37,6 +37,7 @@ class Sources:
         self.folder = Path(os.path.normpath(folder.absolute()))
         self.paths: dict[str, Path] = {}
         self.roots = [self.folder]
+        self.ready_made = False  # whether it is one of simsize.calibration's simulators
         self._packages: dict[str, Path] = {}  # the root of each such package
         self._unread: list[Path] = []
 
@@ -110,10 +111,12 @@ class Sources:
         elsewhere = self._packages.get(module.partition(".")[0])
         for root in roots or [*self.roots, *([elsewhere] if elsewhere else [])]:
             for path in import_scan.module_files(module, root):
-                # Of simsize, only its ready-made simulators count, so that an upgrade changes no other.
+                # The text of simsize does not count, so that an upgrade changes no simulator.
                 parts = path.relative_to(root).parts
-                if parts[0] != "simsize" or parts[1] == "calibration":
+                if parts[0] != "simsize":
                     self._add(path, self._name(path))
+                elif parts[1] in ("calibration", "calibration.py"):
+                    self.ready_made = True
 
     def _follow_imports(self, path: Path) -> None:
         nodes = import_scan.parse(path.read_bytes())

@@ -63,11 +63,14 @@ class SeedWatch:
 
 
 @contextmanager
-def shifted(shift: int) -> Iterator[None]:
+def shifted(shift: int, on_shift: Callable[[], None]) -> Iterator[None]:
     """Add to each integer seed given to `default_rng`, `RandomState`, `np.random.seed` or `random.Random`."""
 
     def moved(seed: Any, is_new: bool = False) -> Any:
-        return (int(seed) + shift) % 2**32 if isinstance(seed, int | np.integer) else seed
+        if not isinstance(seed, int | np.integer):
+            return seed
+        on_shift()
+        return (int(seed) + shift) % 2**32
 
     seed_standard = random.Random.seed
     with (

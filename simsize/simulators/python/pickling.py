@@ -13,13 +13,13 @@ from pathlib import Path
 from typing import Any
 
 from simsize.simulators import streams
-from simsize.simulators.base import WITHOUT_CACHES, Identity, Recipe
+from simsize.simulators.base import Identity, Recipe
 from simsize.simulators.batch import message_of
 from simsize.simulators.fingerprint.contents import read_file
 from simsize.simulators.fingerprint.function_hash import CACHED, Hasher, is_users
 from simsize.simulators.fingerprint.sources import Sources
 from simsize.simulators.python import session
-from simsize.spec.batches import FileRead, digest
+from simsize.spec.batches import digest
 from simsize.spec.errors import InputError
 
 
@@ -45,7 +45,6 @@ def from_function(function: Callable[..., Any], folder: Path, strings: Iterable[
         around, modules, beside = session.capture(hasher, strings)
         files = {name: path.read_bytes() for name, path in paths.items()}
         pickled = _pack(files, function, around, hasher.modules | modules)
-        uncached = Hasher(without_caches=True).hash(function).hex() if hasher.saw_library_object else None
     except session.UNSENDABLE as error:
         raise InputError(
             f"{label} uses something that cannot be sent to a worker process ({message_of(error)}). "
@@ -53,8 +52,6 @@ def from_function(function: Callable[..., Any], folder: Path, strings: Iterable[
         ) from None
     read = {name: read_file(path) for name, path in paths.items()}
     hashes = {name: file.sha256 for name, file in read.items()}
-    if uncached:
-        beside[WITHOUT_CACHES] = FileRead(0, digest(uncached, hashes), "")
     texts = hasher.sources | {name: file.shown for name, file in read.items()}
     identity = Identity(digest(hashed, hashes), texts, beside)
     return Recipe(label, sources.folder, pickled=pickled, identity=identity)

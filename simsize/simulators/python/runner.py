@@ -101,7 +101,7 @@ class PythonFunction:
             arguments["rng"] = self._given[0]
         programs = self._auditor.programs
         seeds = own_seeds.SeedWatch() if job.watch_seeds else None
-        shifted = own_seeds.shifted(job.shift_seeds) if job.shift_seeds else _UNWATCHED
+        shifted = own_seeds.shifted(job.shift_seeds, collector.note_shift) if job.shift_seeds else _UNWATCHED
         try:
             with seeds.watching() if seeds else shifted:
                 result = self._function(**arguments)

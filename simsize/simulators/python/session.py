@@ -98,7 +98,7 @@ def capture(walked: Hasher, strings: Iterable[str]) -> tuple[Session, set[str], 
 def _hash(value: Any, modules: set[str]) -> str | None:
     import cloudpickle
 
-    hasher = Hasher(without_caches=True)
+    hasher = Hasher()
     try:
         hashed = hasher.hash(value).hex()
         cloudpickle.dumps(value)

@@ -15,7 +15,7 @@ from simsize.spec.errors import InputError
 GROUPS = ("design", "hypothesis", "hypotheses")  # arguments that may hold several inputs
 
 _LIST_ONLY = frozenset({"$", "with", "within", "list2env", "attach", "do.call"})
-# Release 0.1.0 passed a list of rows as an R list. A function that takes it apart, or converts it, still gets one.
+# A function that takes a list of rows apart, or converts it, gets an R list and not a matrix.
 _AS_ROWS = re.compile(
     r"\[\[?|\$|for|unlist|do\.call|[lsvmr]apply|Map|Reduce|Filter|lengths?|seq_along|simplify2array|is\.list"
     r"|(as\.)?data\.frame|[rc]bind|matrix|array|p?map(_\w+)?|reduce|bind_(rows|cols)"
@@ -47,9 +47,8 @@ class Calling:
     def __init__(self, arguments: Sequence[Argument], recipe: Recipe, drew_at_load: bool) -> None:
         self._arguments = {argument.name: argument for argument in arguments}
         self._takes_any = "..." in self._arguments and "read" in self._arguments["..."].uses
-        self.groups: dict[
-            str, dict[str, Any]
-        ] = {}  # the `form` and `members` of each argument that holds several
+        # The `form` and `members` of each argument that holds several inputs.
+        self.groups: dict[str, dict[str, Any]] = {}
         given = {*recipe.parameters, *recipe.assumptions}
         for argument in arguments:
             if argument.name in given:

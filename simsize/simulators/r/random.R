@@ -18,10 +18,13 @@ call_seed <- 1
 forks <- 0
 reseeded <- NULL # the first seed that the call set itself
 seed_shift <- 0 # added to each such seed, to see how much depends on it
+shifted <- FALSE # whether that has happened in this request
 
 note_seed <- function(seed) {
   if (is.null(reseeded)) reseeded <<- seed
-  if (seed_shift > 0 && is.numeric(seed)) (as.double(seed) + seed_shift) %% .Machine$integer.max else seed
+  if (seed_shift == 0 || !is.numeric(seed)) return(seed)
+  shifted <<- TRUE
+  (as.double(seed) + seed_shift) %% .Machine$integer.max
 }
 
 seed_call <- function(seed, shift = 0) {

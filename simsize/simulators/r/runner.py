@@ -138,6 +138,8 @@ class RFunction:
         texts, numbers = self._ask(request)
         rows = iter(numbers.reshape(-1, size) if vectorised else numbers.tolist())
         done = int(next(texts))
+        if next(texts) == "TRUE":
+            collector.note_shift()
         for call in calls[:done]:
             state, status = next(texts), next(texts)
             if status == "malformed":

@@ -120,6 +120,7 @@ base::local(envir = base::getOption("simsize.server", base::new.env(parent = bas
     draws <- readBin(file.path(exchange, "draws"), "double", count * (1 + size * length(request$drawn)))
     deadline <- proc.time()[[3]] + request$seconds
     traces <- request$traces
+    shifted <<- FALSE
     texts <- numbers <- vector("list", count)
     for (i in seq_len(count)) {
       arguments <- request$fixed
@@ -148,7 +149,7 @@ base::local(envir = base::getOption("simsize.server", base::new.env(parent = bas
       fatal <- !is.null(result$malformed) || (!is.null(result$error) && request$vectorised)
       if (fatal || proc.time()[[3]] >= deadline) break
     }
-    reply(c(i, unlist(texts)), unlist(numbers))
+    reply(c(i, as.character(shifted), unlist(texts)), unlist(numbers))
   }
 
   tryCatch(
