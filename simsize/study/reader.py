@@ -94,7 +94,8 @@ class Reader:
         number, size : int
             Which page, from 1, and how many studies a page has.
         text : str, optional
-            Words that must all occur in the name, the author, the tags, the state or the status.
+            Words that must all occur in the name, the author, the tags, the state or the status, or name
+            an assumption. A number may follow that, as in `icc 0.05`.
         where : str, optional
             A condition, as for `list_studies`.
 

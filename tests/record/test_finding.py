@@ -8,7 +8,7 @@ import pytest
 
 import simsize
 from simsize.study.record import standing
-from simsize.study.record.search import Condition
+from simsize.study.record.search import Condition, Words
 from tests import small_study
 
 FIELDS = {"name": ["cluster-trial"], "author": ["ana", "ben"], "tag": ["v1", "2026-03-01"]}
@@ -60,20 +60,32 @@ def test_a_condition_means_what_it_says(text, holds):
 
 
 @pytest.mark.parametrize(
-    "text",
+    ("text", "holds"),
     [
-        "",
-        "effect",
-        "effect >",
-        "created > 2026",
-        "created > 2026-13-01",
-        "tag > 'a'",
-        "tag + 1 > 2",
-        "efect > 0",
+        *((text, True) for text in ("icc", "ICC ana", "icc 0.05", "cluster alt.effect 0.3 v1", "p 25%")),
+        *((text, False) for text in ("ic", "icc 0.1", "null.effect 0.3", "0.05", "icc 0.05 carl")),
     ],
 )
-def test_a_bad_condition_is_refused(finished, text):
-    with pytest.raises(simsize.InputError, match=r"--where|Did you mean 'effect'"):
+def test_words_find_texts_and_assumptions(text, holds):
+    assert Words(text).holds(FIELDS | {"status": [], "state": []}, DOCUMENT) is holds
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "missing at the end"),
+        ("effect", "compares nothing"),
+        ("effect >", "missing at the end"),
+        ("created > 2026", "with a day"),
+        ("created > 2026-13-01", "with a day"),
+        ("tag > 'a'", "by == or !="),
+        ("tag + 1 > 2", "can only be compared"),
+        ("efect > 0", "Did you mean 'effect'"),
+        ("study == 'z'", "named 'study'"),
+    ],
+)
+def test_a_bad_condition_is_refused(finished, text, message):
+    with pytest.raises(simsize.InputError, match=message):
         simsize.list_studies(where=text)
 
 

@@ -5,71 +5,60 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from simsize.engine import lease
 from simsize.report.records import Records
-from simsize.spec.errors import InputError
 from simsize.spec.kinds import kind_of
 from simsize.spec.question import Design
-from simsize.spec.records import VERIFY
 from simsize.store import formats, overview, workers
 from simsize.store.answers import Analysis
 from simsize.store.database import Database
 from simsize.store.overview import Overview
 from simsize.study.record import standing
-from simsize.study.record.search import Condition
+from simsize.study.record.search import Condition, Words
 
+Searches = Sequence[Condition | Words]
 Found = list[tuple[Overview, str, dict[str, Any]]]  # each study, its state, and further fields of its row
 
 
 def listed(database: Database, where: str | None) -> Records:
-    condition = _condition(where)
-    return Records(database.read(_rows, condition) if formats.prepare(database, create=False) else ())
+    searches = _searches(where, "")
+
+    def read(connection: sa.Connection) -> list[dict[str, Any]]:
+        return _described(connection, _found(connection, searches))
+
+    return Records(database.read(read) if formats.prepare(database, create=False) else ())
 
 
 def page(database: Database, part: slice, text: str, where: str | None) -> tuple[int, list[dict[str, Any]]]:
     """How many studies have every word of `text` and satisfy `where`, and the rows of a part of them."""
-    condition, words = _condition(where), text.casefold().split()
+    searches = _searches(where, text)
 
     def read(connection: sa.Connection) -> tuple[int, list[dict[str, Any]]]:
         ids = overview.ordered(connection)
-        if condition or words:
-            found = {
-                one.state.id: (one, phase, more)
-                for one, phase, more in _found(connection, condition)
-                if all(word in _searched(one, phase) for word in words)
-            }
-            return len(found), _described(connection, [found[one] for one in ids if one in found][part])
-        return len(ids), _described(connection, _found(connection, None, ids[part]))
+        if not searches:
+            return len(ids), _described(connection, _found(connection, (), ids[part]))
+        found = {entry[0].state.id: entry for entry in _found(connection, searches)}
+        return len(found), _described(connection, [found[one] for one in ids if one in found][part])
 
     return database.read(read) if formats.prepare(database, create=False) else (0, [])
 
 
-def _searched(one: Overview, phase: str) -> str:
-    return " ".join([one.state.name, *one.authors, *one.tags, phase, one.status or ""]).casefold()
+def _searches(where: str | None, text: str) -> Searches:
+    conditions = [] if where is None else [Condition(where)]
+    return [*conditions, Words(text)] if text.strip() else conditions
 
 
-def _condition(where: str | None) -> Condition | None:
-    try:
-        return None if where is None else Condition(where)
-    except InputError as error:
-        raise InputError(f"--where: {error}") from None
-
-
-def _rows(connection: sa.Connection, condition: Condition | None) -> list[dict[str, Any]]:
-    return _described(connection, _found(connection, condition))
-
-
-def _found(connection: sa.Connection, condition: Condition | None, ids: Sequence[int] | None = None) -> Found:
+def _found(connection: sa.Connection, searches: Searches, ids: Sequence[int] | None = None) -> Found:
     everything = overview.every(connection, ids)
-    if condition:
-        condition.require_known(document for one in everything for document in one.documents)
+    for search in searches:
+        if isinstance(search, Condition):
+            search.require_known(document for one in everything for document in one.documents)
     found: Found = []
     for one in everything:
-        living = lease.living(workers.every(connection, one.state.id)) if one.leased else []
+        living = workers.living(workers.every(connection, one.state.id)) if one.leased else []
         phase = overview.phase_of(one.state, one.backlog, living)
-        if condition is None:
+        if not searches:
             found.append((one, phase, {}))
-        elif matched := _matching(one, phase, condition):
+        elif matched := _matching(one, phase, searches):
             found.append((one, phase, {"matched": matched}))
     return found
 
@@ -84,13 +73,17 @@ def _described(connection: sa.Connection, found: Found) -> list[dict[str, Any]]:
     ]
 
 
-def _matching(one: Overview, phase: str, condition: Condition) -> list[int]:
-    """The revisions under which the condition holds."""
+def _matching(one: Overview, phase: str, searches: Searches) -> list[int]:
+    """The revisions under which every search holds."""
     days = {"created": [one.state.created.date()], "last_activity": [one.last_activity.date()]}
-    fields: dict[str, Any] = {"name": [one.state.name], "study": [one.state.name], "state": [phase]}
+    fields: dict[str, Any] = {"name": [one.state.name], "state": [phase]}
     fields |= {"author": one.authors, "tag": one.tags, "status": [one.status or ""]}
     fields |= days | {"date": days["last_activity"]}
-    return [number for number, document in enumerate(one.documents, 1) if condition.holds(fields, document)]
+    return [
+        number
+        for number, document in enumerate(one.documents, 1)
+        if all(search.holds(fields, document) for search in searches)
+    ]
 
 
 def _row(
@@ -139,18 +132,5 @@ def _verdicts(
     if stored is None or not standing.is_current(
         stored, one.state.revision, checked[-1].number, one.discards
     ):
-        if _only_unrefuted_verifications(one, checked, best):
-            return None, False
         stored = standing.summary(connection, one.state.id)
     return stored["chosen"], best in stored["refuted"]
-
-
-def _only_unrefuted_verifications(one: Overview, checked: Sequence[Analysis], best: Design | None) -> bool:
-    """Whether there is plainly nothing to say, as in most studies of release 0.1.0, which have no summary."""
-    return all(analysis.kind == VERIFY for analysis in checked) and not any(
-        analysis.revision != one.state.revision
-        or any(found["verdict"] == "refuted" for found in row["constraints"].values())
-        for analysis in checked
-        for row in analysis.result["designs"]
-        if row["design"] == best
-    )

@@ -1,4 +1,4 @@
-"""The condition of `list --where`: which revisions of a study satisfy it."""
+"""Searching the list of studies: under which of its revisions a study satisfies a condition, or has some words."""
 
 import itertools
 import math
@@ -9,15 +9,16 @@ from datetime import date
 from typing import Any
 
 from simsize.spec.errors import InputError, suggest
-from simsize.spec.expressions import Expression, walk
-from simsize.spec.syntax import Call, Constant, Name, Node
+from simsize.spec.expressions import Expression, Filter, walk
+from simsize.spec.syntax import COMPARISONS, Call, Constant, Name, Node, call, quoted
 from simsize.spec.values import is_varying
 
-TEXTS = ("name", "study", "author", "tag", "status", "state")
+TEXTS = ("name", "author", "tag", "status", "state")
 DATES = ("created", "last_activity", "date")
 Fields = Mapping[str, Collection[Any]]  # a study may have several tags and authors
+FieldTest = Callable[[Fields], bool]
 
-_ORDERS: dict[str, Callable[[Any, Any], bool]] = {
+_ORDERS = {
     "<": operator.lt,
     "<=": operator.le,
     ">": operator.gt,
@@ -30,20 +31,34 @@ _REVERSED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
 _UNQUOTED = re.compile(
     rf"""('[^']*'|"[^"]*")|\b(\d{{4}}-\d\d?-\d\d?)\b|(?<![\w.])((?:{"|".join(TEXTS)})\s*[=!]?=\s*)([\w*][\w*.@-]*)"""
 )
+_NUMBER = re.compile(r"-?([0-9]{1,15}\.?[0-9]*|\.[0-9]+)%?")
 
 
 class Condition:
     """A parsed condition. A comparison with something that a study lacks is neither true nor false, as in SQL."""
 
     def __init__(self, text: str) -> None:
-        self._text = text
-        tree = Expression.per_replicate(_UNQUOTED.sub(_quoted, text)).tree
-        nodes = list(walk(tree))
-        self._assumptions = list(
-            dict.fromkeys(n.name for n in nodes if isinstance(n, Name) and n.name not in (*TEXTS, *DATES))
-        )
-        self._numbers = {self._constant(node) for node in nodes} - {None}
-        self._test = self._compiled(tree)
+        self._tests: dict[str, FieldTest] = {}
+        tree = self._with_tests_named(Filter.parse(_UNQUOTED.sub(_quoted, text)).tree)
+        self._filter = Filter(text, tree)
+        self._assumptions = [name for name in self._filter.names if name not in self._tests]
+        parts = (Expression(text, node) for node in walk(tree) if _is_arithmetic(node))
+        self._numbers = {float(part.evaluate({})) for part in parts}
+
+    def _with_tests_named(self, node: Node) -> Node:
+        """The tree with a name for each comparison of a field, since a field has patterns and several values."""
+        if _is_field(node):
+            raise InputError("A field such as tag or created can only be compared, as in \"tag == 'v1'\".")
+        if not isinstance(node, Call):
+            return node
+        if node.function in COMPARISONS:
+            left, right = node.arguments
+            for field, sign, other in ((left, node.function, right), (right, _REVERSED[node.function], left)):
+                if isinstance(field, Name) and _is_field(field):
+                    name = f"`{len(self._tests)}"  # which no user can spell
+                    self._tests[name] = _field_test(field.name, sign, other)
+                    return Name(name)
+        return call(node.function, *map(self._with_tests_named, node.arguments))
 
     def require_known(self, documents: Iterable[Mapping[str, Any]]) -> None:
         """Refuse a name that no study has, since a misspelling would otherwise just find nothing."""
@@ -61,13 +76,14 @@ class Condition:
 
     def holds(self, fields: Fields, document: Mapping[str, Any]) -> bool:
         """Whether it is true under a revision, for some of the values that the revision gives each assumption."""
+        tested = {name: test(fields) for name, test in self._tests.items()}
         values: dict[str, list[Any]] = {name: [] for name in self._assumptions}
         for name, value in _assumed(document) if values else ():
             if name in values:
                 values[name] += self._values_of(value)
-        choices = (list(dict.fromkeys(found)) or [None] for found in values.values())
+        choices = (list(dict.fromkeys(found)) or [math.nan] for found in values.values())
         return any(
-            self._test({**fields, **dict(zip(values, one, strict=True))})
+            self._filter.holds(tested | dict(zip(values, one, strict=True)))
             for one in itertools.product(*choices)
         )
 
@@ -84,83 +100,54 @@ class Condition:
             return [x for x in (float(f"{low + place * step:.12g}") for place in places) if low <= x <= high]
         return [*marks, *((a + b) / 2 for a, b in itertools.pairwise(marks))]
 
-    def _constant(self, node: Node) -> Any:
-        if any(
-            isinstance(n, Name) or (isinstance(n, Constant) and isinstance(n.value, str)) for n in walk(node)
-        ):
-            return None
-        return float(Expression(self._text, node).evaluate({}))
 
-    def _compiled(self, node: Node) -> Callable[[Mapping[str, Any]], bool | None]:
-        if not isinstance(node, Call) or node.function not in (*_ORDERS, "and", "or", "not"):
-            raise InputError(
-                f'"{self._text}" compares nothing. Write it as in "icc == 0.05 and author == ana".'
-            )
-        if node.function in _ORDERS:
-            return self._comparison(node.function, *node.arguments)
-        parts, decisive = [self._compiled(part) for part in node.arguments], node.function == "or"
-        if node.function == "not":
-            return lambda scope: None if (found := parts[0](scope)) is None else not found
+class Words:
+    """Words that must all be found: in a study's texts, or as an assumption, which a number may follow."""
 
-        def joined(scope: Mapping[str, Any]) -> bool | None:
-            found = [part(scope) for part in parts]
-            return decisive if decisive in found else None if None in found else not decisive
+    def __init__(self, text: str) -> None:
+        self._words = text.split()
+        self._equalities = {
+            place: Condition(f"{quoted(name)} == {number}")
+            for place, (name, number) in enumerate(itertools.pairwise(self._words))
+            if _NUMBER.fullmatch(number) and re.fullmatch(r"[\w.]+", name) and not _is_field(Name(name))
+        }
 
-        return joined
-
-    def _comparison(self, sign: str, left: Node, right: Node) -> Callable[[Mapping[str, Any]], bool | None]:
-        if isinstance(right, Name) and right.name in (*TEXTS, *DATES):
-            sign, left, right = _REVERSED[sign], right, left
-        if isinstance(left, Name) and left.name in (*TEXTS, *DATES):
-            return _field_test(left.name, sign, right)
-        names = (n.name for side in (left, right) for n in walk(side) if isinstance(n, Name))
-        if fields := [name for name in names if name in (*TEXTS, *DATES)]:
-            raise InputError(
-                f"{fields[0]} can only be compared, as in \"created >= 2026-03-01 and tag == 'v1'\"."
-            )
-        sides = self._side(left), self._side(right)
-
-        def compared(scope: Mapping[str, Any]) -> bool | None:
-            one, other = (side(scope) for side in sides)
-            if one is None or other is None or isinstance(one, str) != isinstance(other, str):
-                return None
-            return _ORDERS[sign](one, other)
-
-        return compared
-
-    def _side(self, node: Node) -> Callable[[Mapping[str, Any]], Any]:
-        if isinstance(node, Name):
-            return operator.itemgetter(node.name)
-        expression = Expression(self._text, node)
-        if not expression.names:
-            constant = node.value if isinstance(node, Constant) else self._constant(node)
-            return lambda scope: constant
-
-        def computed(scope: Mapping[str, Any]) -> float | None:
-            if any(isinstance(scope[name], str | None) for name in expression.names):
-                return None
-            value = float(expression.evaluate(scope))
-            return None if math.isnan(value) else float(f"{value:.12g}")
-
-        return computed
+    def holds(self, fields: Fields, document: Mapping[str, Any]) -> bool:
+        texts = " ".join(value for name in TEXTS for value in fields[name]).casefold()
+        assumptions = {name.casefold() for name, _ in _assumed(document)}
+        found = {place for place, equality in self._equalities.items() if equality.holds(fields, document)}
+        return all(
+            place - 1 in found or word in texts or word in assumptions
+            for place, word in enumerate(map(str.casefold, self._words))
+        )
 
 
 def _quoted(found: re.Match[str]) -> str:
     return found[1] or (f"'{found[2]}'" if found[2] else f"{found[3]}'{found[4]}'")
 
 
-def _field_test(name: str, sign: str, other: Node) -> Callable[[Mapping[str, Any]], bool]:
+def _is_field(node: Node) -> bool:
+    return isinstance(node, Name) and node.name in (*TEXTS, *DATES)
+
+
+def _is_arithmetic(tree: Node) -> bool:
+    """Whether it has only numbers in it."""
+    leaves = (node for node in walk(tree) if not isinstance(node, Call))
+    return all(isinstance(leaf, Constant) and not isinstance(leaf.value, str) for leaf in leaves)
+
+
+def _field_test(name: str, sign: str, other: Node) -> FieldTest:
     given = other.value if isinstance(other, Constant) else None
     if name in DATES:
         try:
             day = date(*map(int, str(given).split("-")))
         except (TypeError, ValueError, OverflowError):
             raise InputError(f'{name} is compared with a day, as in "{name} >= 2026-03-01".') from None
-        return lambda scope: any(_ORDERS[sign](one, day) for one in scope[name])
+        return lambda fields: any(_ORDERS[sign](one, day) for one in fields[name])
     if not isinstance(given, str) or sign not in ("==", "!="):
         raise InputError(f"{name} is compared with a string by == or !=, as in \"{name} == 'abc*'\".")
     pattern = re.compile(".*?".join(map(re.escape, given.split("*"))), re.IGNORECASE | re.DOTALL)
-    return lambda scope: any(map(pattern.fullmatch, scope[name])) == (sign == "==")
+    return lambda fields: any(map(pattern.fullmatch, fields[name])) == (sign == "==")
 
 
 def _assumed(document: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
