@@ -8,10 +8,9 @@ from simsize.report import protocol
 from simsize.report.cells import decimals_for
 from simsize.report.data import Cap, ReportData, Solution
 from simsize.report.phrases import Numbers, exact, label, number, rounded, settings_text
-from simsize.spec import commands, syntax
-from simsize.spec.expressions import write
+from simsize.spec import commands
 from simsize.spec.question import Constraint, Question
-from simsize.spec.reading.measures import split_comparison
+from simsize.spec.reading.edits import options_of, revise_command, spellable
 from simsize.spec.records import Candidate, Estimate
 from simsize.stats.intervals import normal_quantile
 
@@ -41,15 +40,19 @@ def explorer_data(data: ReportData) -> Json:
         return found
 
     sliders = [
-        {"label": label(name), "percent": name in data.probabilities}
-        | {"option": _moving(question, name), "stops": stops(name)}
+        {
+            "label": label(name),
+            "percent": name in data.probabilities,
+            "sign": _constraint(question, name).sign,
+        }
+        | {"option": _option(question, {"thresholds": {name: _GAP}}), "stops": stops(name)}
         for name in (slider.constraint for slider in data.sliders)
     ]
     caps = {cap.objective: _cap(question, cap) | {"stops": stops(cap.constraint)} for cap in data.caps}
     columns = _columns(question)
     keys = [column["key"] for column in columns]
     return {
-        "revise": commands.command("revise", data.name, "--restore", data.revision, _GAP).split(_GAP),
+        "revise": revise_command(data.name, data.revision, _GAP).split(_GAP),
         "columns": columns,
         "objectives": [
             {"label": label(o.name), "maximize": o.maximize, "percent": o.name in data.probabilities}
@@ -79,20 +82,17 @@ def _measures(question: Question) -> list[str]:
 
 def _cap(question: Question, cap: Cap) -> Json:
     if cap.recorded is None:
-        option = commands.options("--constraint", f"{cap.constraint}={cap.condition} {_GAP}")
-        return {"recorded": None, "option": option.split(_GAP)}
-    drop = commands.options("--drop", f"constraints.{cap.constraint}")
-    return {"recorded": cap.recorded, "option": _moving(question, cap.constraint), "drop": drop}
+        added = {"constraints": {cap.constraint: f"{cap.condition} {_GAP}"}}
+        return {"recorded": None, "option": _option(question, added)}
+    (drop,) = _option(question, {"drop": [f"constraints.{cap.constraint}"]})
+    moved = {"thresholds": {cap.constraint: _GAP}}
+    return {"recorded": cap.recorded, "option": _option(question, moved), "drop": drop}
 
 
-def _moving(question: Question, name: str) -> list[str]:
-    """`--set` cannot spell every name. Such a constraint is dropped, and added again under a plain one."""
-    parts = split_comparison(syntax.parse(_constraint(question, name).text))
-    plain = commands.option_name(name, {m.name for m in (*question.objectives, *question.constraints)})
-    if parts is None or plain == name:
-        return commands.options("--set", f"{name}={_GAP}").split(_GAP)
-    text = f"{plain}={write(parts[0])} {parts[1]} {_GAP}"
-    return commands.options("--drop", f"constraints.{name}", "--constraint", text).split(_GAP)
+def _option(question: Question, edits: Json) -> list[str]:
+    texts = {constraint.name: constraint.text for constraint in question.constraints}
+    taken = {*texts, *(objective.name for objective in question.objectives)}
+    return commands.options(*options_of(spellable(edits, texts, taken))).split(_GAP)
 
 
 def _estimates(candidate: Candidate) -> Mapping[str, Estimate]:

@@ -90,6 +90,31 @@ def test_a_cap_that_is_not_solved_says_so_and_calls_nothing_impossible(visit, tr
 
 
 @pytest.mark.usefixtures("undrawn")
+def test_a_question_tighter_than_an_unreachable_one_is_unreachable(visit, trial, tmp_path, monkeypatch):
+    monkeypatch.setattr(what_if, "_round_values", lambda *_: (150.0,))
+    monkeypatch.setattr(what_if, "_usual", lambda *_, fine: [0.5, 0.9])
+    page = visit(trial.report(tmp_path / "r.html"))
+    asked = ((1, 150, True), (1, 130, True), (2, 130, True), (1, 160, False), (0, 130, False))
+    for stop, people, unreachable in asked:
+        page.fill("#slider-0", str(stop))
+        page.fill("#cap-0", str(people))
+        said = "no design in the ranges" if unreachable else "not solved on this page"
+        assert said in page.inner_text("#state")
+    assert "added after this report was made" in page.inner_text("#record")
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_with_two_sliders_moved_the_curve_does_not_claim_the_best_design(visit, finished, tmp_path):
+    finished.revise(constraints={"most": "n <= 400"})
+    page = visit(finished.report(tmp_path / "r.html", thresholds={"power": [0.8], "most": [100]}))
+    page.fill("#slider-0", "0")
+    assert "the best design" in page.inner_text("#key")
+    page.fill("#slider-1", "0")
+    assert "does not show the question that is now asked" in page.inner_text("#key")
+    assert page.locator("#chart circle:not(.capped)").count() == 0
+
+
+@pytest.mark.usefixtures("undrawn")
 def test_each_solved_cap_is_what_its_command_records_whatever_came_before(
     visit, trial, cli, tmp_path, monkeypatch
 ):

@@ -9,6 +9,7 @@ function shape(parent, tag, attributes, text = "") {
   return parent.appendChild(node);
 }
 
+const NO_DESIGN = "This page has no design to show for this question.";
 const shortened = (text, most) => (text.length > most ? `${text.slice(0, most - 1)}…` : text);
 const valueOf = (row, objective) => row.cells[objective.column][0];
 const valuesOf = (views, objective) => views.flatMap((view) => view.rows.map((row) => valueOf(row, objective)));
@@ -87,6 +88,9 @@ function drawPrice(svg, scene) {
     else shape(svg, "text", { class: scene.views[i] === scene.view ? "none chosen" : "none", x: cx, y: cy }, "×");
   });
   const crosses = rows.every(Boolean) ? "" : " A cross in the strip above: no design was reported.";
+  if (scene.charted === false) {
+    return `This chart does not show the question that is now asked. It is for ${label} alone, with everything else as recorded.${crosses}`;
+  }
   return `Each point is the best design at that threshold. The dotted line is the recorded one.${crosses}`;
 }
 
@@ -104,7 +108,7 @@ function drawFront(svg, scene) {
   if (x.shows(scene.caps[0])) upright("limit", scene.caps[0]);
   if (y.shows(scene.caps[1])) level("limit", scene.caps[1]);
   for (const row of chosenLast(scene)) mark(svg, scene, row, "circle", { cx: at(row)[0], cy: at(row)[1] });
-  return "Each point is a design, and the large one is selected.";
+  return scene.view.rows.length ? "Each point is a design, and the large one is selected." : NO_DESIGN;
 }
 
 function drawParallel(svg, scene) {
@@ -123,5 +127,6 @@ function drawParallel(svg, scene) {
     if (y.shows(scene.caps[i])) shape(svg, "path", { class: "limit", d: `M${x(i) - 20},${y(scene.caps[i])}h40` });
     shape(svg, "text", { x: x(i), y: height - 10 }, shortened(objectives[i].label, Math.max(4, Math.min(14, gap / 7))));
   });
+  if (!scene.view.rows.length) return NO_DESIGN;
   return "Each line is a design, and the bold one is selected. Lines that cross show a trade-off.";
 }

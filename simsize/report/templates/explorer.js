@@ -56,6 +56,31 @@ function explore(data) {
     });
   }
 
+  // A question that is at least as tight as an unreachable one, in every control, is unreachable too.
+  // This gives its view, if the page has such a looser question.
+  function ruledOut() {
+    const capOf = (objective, value) => (value === null ? -Infinity : objective.maximize ? value : -value);
+    const controls = [
+      ...data.sliders.map(({ stops, sign }, i) => ({
+        stops,
+        tightness: (value) => sign * value,
+        asked: stops[inputs[i].value].threshold,
+        recorded: stops.find((stop) => stop.view === 0).threshold,
+      })),
+      ...data.objectives.flatMap((objective, i) =>
+        objective.cap ? [{ ...objective.cap, tightness: (value) => capOf(objective, value), asked: state.caps[i] }] : [],
+      ),
+    ];
+    const reaches = (control, value) => control.tightness(control.asked) >= control.tightness(value);
+    const othersHold = (moved) => controls.every((other) => other === moved || reaches(other, other.recorded));
+    const looser = controls
+      .filter(othersHold)
+      .flatMap((control) => control.stops.filter((stop) => reaches(control, stop.threshold)))
+      .map((stop) => data.views[stop.view]);
+    const found = [...looser, ...(othersHold(null) ? [recorded] : [])].find((view) => view.status === "unreachable");
+    return found && { ...found, notes: ["This follows from a looser question, which no design meets."] };
+  }
+
   function update() {
     state.caps = data.objectives.map((objective, i) => {
       const typed = limits[i]?.valueAsNumber;
@@ -65,11 +90,13 @@ function explore(data) {
     });
     const moved = movedSliders();
     const changes = [...moved, ...changedCaps()];
-    const solved = changes.length > 1 ? undefined : changes.length ? changes[0].view : recorded;
+    const stored = changes.length > 1 ? undefined : changes.length ? changes[0].view : recorded;
+    const solved = stored ?? ruledOut();
     // Without a solved answer, the list is that of the same thresholds, less the designs beyond the limits.
     state.view = solved ?? (moved.length > 1 ? unsolved : (moved[0]?.view ?? recorded));
     state.filters = !solved;
     if (moved.length === 1) state.slider = moved[0].slider;
+    state.charted = changes.every((change) => change.slider === state.slider); // by the curve of one slider
     const rows = state.view.rows.filter(state.filters ? allows : () => true);
     describe(rows, changes, solved, moved);
     tabulate(rows);
@@ -169,7 +196,7 @@ function explore(data) {
     const height = Math.round(Math.min(350, 0.85 * width));
     const views = slider ? slider.stops.map((stop) => data.views[stop.view]) : [recorded];
     const scene = { ...state, slider, views, recorded, width, height, objectives: data.objectives };
-    scene.allows = (row) => !state.filters || allows(row);
+    scene.allows = (row) => (count === 1 ? state.charted : !state.filters || allows(row));
     scene.select = (row) => state.lines.has(row) && select(row);
     scene.move = (position) => {
       inputs[state.slider].value = position;
@@ -181,7 +208,7 @@ function explore(data) {
       ([drawPrice, drawFront][count - 1] ?? drawParallel)(svg, scene) +
       (count > 1 && state.view !== recorded ? " Dotted: the recorded answer." : "") +
       (svg.querySelector(".limit") ? " The dashed orange line is the limit." : "") +
-      (svg.querySelector(".capped") ? " Grey: beyond it." : "") +
+      (count > 1 && svg.querySelector(".capped") ? " Grey: beyond it." : "") +
       (svg.querySelector(".thin") ? ` ${count > 2 ? "Dashed" : "Hollow"}: thin evidence.` : "");
   }
 

@@ -1,14 +1,15 @@
-"""What `revise` is asked to change, applied to a study's document."""
+"""What `revise` is asked to change: applied to a study's document, and spelt as its command."""
 
 import copy
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from simsize.spec import syntax
+from simsize.spec import commands, syntax
 from simsize.spec.errors import InputError, suggest
-from simsize.spec.expressions import Expression, substitute, write
+from simsize.spec.expressions import Expression, readable, substitute
 from simsize.spec.kinds import KINDS, tables_of
 from simsize.spec.reading import arguments
 from simsize.spec.reading.document import Document, normalise
@@ -21,6 +22,8 @@ _NAMED = ("constraints", "outcomes", *tables_of())
 _WITH_THRESHOLDS = ("constraints", *tables_of("targets", "quantities"))
 _NAMED_TABLES = (*_NAMED, "design", "scenarios", "options")
 _DROPPABLE = (*_NAMED, "scenarios")
+_OPTIONS = {"thresholds": "--set", "constraints": "--constraint", "outcomes": "--outcome"}
+_GROUPED = re.compile(r"(?<![\w.])[1-9][0-9]{0,2}\.[0-9]00(?![\w.%])")  # as 80.000 is, in much of the world
 
 
 def edited(document: Mapping[str, Any], edits: Mapping[str, Any]) -> Document:
@@ -44,6 +47,48 @@ def edited(document: Mapping[str, Any], edits: Mapping[str, Any]) -> Document:
     for name, value in thresholds.items():
         _move(new, name, value)
     return normalise(new)
+
+
+def revise_command(study: str, revision: int, *options: str) -> str:
+    """The command that records a what-if. It starts from `revision`, whatever has been recorded since."""
+    return commands.command("revise", study, "--restore", revision, *options)
+
+
+def options_of(edits: Mapping[str, Any]) -> list[str]:
+    """A what-if's edits, which must be `spellable`, as the options of its command."""
+    words = [word for name in edits.get("drop", ()) for word in ("--drop", name)]
+    for table, option in _OPTIONS.items():
+        for name, value in edits.get(table, {}).items():
+            words += [option, f"{name}={value}"]
+    if "confidence" in edits:
+        words += ["--confidence", edits["confidence"]]
+    return words
+
+
+def spellable(edits: Mapping[str, Any], texts: Mapping[str, str], taken: Collection[str]) -> dict[str, Any]:
+    """The same edits, with a constraint whose name no option can spell dropped, and added again under a plain one.
+
+    `texts` are the recorded constraints, and `taken` has the names that are in use.
+    """
+    new = copy.deepcopy(dict(edits))
+    for table in ("thresholds", "constraints"):
+        for name, value in edits.get(table, {}).items():
+            plain = commands.option_name(name, taken)
+            if plain == name:
+                continue
+            del new[table][name]
+            new.setdefault("drop", []).append(f"constraints.{name}")
+            parts = split_comparison(syntax.parse(texts[name])) if table == "thresholds" else None
+            text = f"{readable(parts[0])} {parts[1]} {value}" if parts else value
+            new.setdefault("constraints", {})[plain] = text
+    return new
+
+
+def require_ungrouped(given: Any, name: str) -> None:
+    """Refuse a typed number whose point may stand between the thousands."""
+    if isinstance(given, str) and (found := _GROUPED.search(given)):
+        small, large = f"{float(found[0]):g}", found[0].replace(".", "")
+        raise InputError(f"{name}: {found[0]} could mean {small} or {large}. Write one of those.")
 
 
 def _has_threshold(document: Document, name: str) -> bool:
@@ -72,7 +117,11 @@ def _spell_out(constraints: dict[str, str], objective: str, text: str) -> None:
     """A cap on an objective outlives the objective."""
     for name, condition in constraints.items():
         if objective in (parsed := Expression.parse(condition)).names:
-            constraints[name] = write(substitute(parsed.tree, {objective: syntax.parse(text)}))
+            constraints[name] = readable(substitute(parsed.tree, {objective: syntax.parse(text)}))
+
+
+def _is_number(given: Any) -> bool:
+    return arguments.is_number(arguments.plain(given))
 
 
 def _enter(document: Document, key: str, entries: Mapping[str, Any]) -> None:
@@ -84,6 +133,11 @@ def _enter(document: Document, key: str, entries: Mapping[str, Any]) -> None:
             entry = scenario(table, name, entry)
         elif key == "options" and isinstance(entry, Mapping):
             entry = {**table.get(name, {}), **entry}
+        elif key == "outcomes" and _is_number(entry) and not _is_number(table.get(name, entry)):
+            raise InputError(
+                f'The outcome {name} is "{table[name]}". As just {entry} it would be the same in every replicate. '
+                "Write its whole expression, with the number in its place."
+            )
         elif key in ("minimize", "maximize"):
             document.get("maximize" if key == "minimize" else "minimize", {}).pop(name, None)
         table[name] = entry
@@ -98,6 +152,7 @@ def _move(document: Document, name: str, given: Any) -> None:
         raise InputError(f"No constraint is named '{name}'. {_remedy(document, name)}")
     if not arguments.is_number(number := arguments.plain(given)):
         raise InputError(f"{name}={given}: a threshold is a number, such as 0.8 or 80%.")
+    require_ungrouped(given, name)
     entry = document[table][name]
     if table in tables_of("quantities"):
         settings = dict(entry) if isinstance(entry, Mapping) else {"of": entry}
@@ -113,7 +168,7 @@ def _move(document: Document, name: str, given: Any) -> None:
                 f'"{entry}" has no single number to move. Replace it: --constraint "{name}=...".'
             )
     if parts[2] != number:
-        document[table][name] = f"{write(parts[0])} {parts[1]} {number!r}"
+        document[table][name] = f"{readable(parts[0])} {parts[1]} {number!r}"
 
 
 def _remedy(document: Document, name: str) -> str:

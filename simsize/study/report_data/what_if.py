@@ -13,8 +13,6 @@ from simsize.report.data import Cap, ReportData, Slider, Solution, WhatIf
 from simsize.spec import limits, syntax
 from simsize.spec.errors import InputError, SimulatorError, suggest
 from simsize.spec.question import Constraint, Objective, Question
-from simsize.spec.reading.document import question_of
-from simsize.spec.reading.edits import edited
 from simsize.spec.reading.measures import split_comparison
 from simsize.spec.records import Answer, Estimate
 from simsize.store.snapshots import StudySnapshot
@@ -84,8 +82,8 @@ def _given(snapshot: StudySnapshot, movable: Mapping[str, Constraint], name: str
     if isinstance(values, str | int | float):
         raise InputError(f"Give a list of thresholds for {name}, as in [0.7, 0.8, 0.9].")
     limits.at_most(len(values), MOST_THRESHOLDS, "Thresholds to explore")
-    moved = (edited(snapshot.revision.document, {"thresholds": {name: value}}) for value in values)
-    return [c.threshold for document in moved for c in question_of(document).constraints if c.name == name]
+    moved = (snapshot.edited({"thresholds": {name: value}}).question for value in values)
+    return [c.threshold for question in moved for c in question.constraints if c.name == name]
 
 
 def caps(question: Question, answer: Answer, moving: Sequence[Slider], solved: bool) -> tuple[Cap, ...]:
@@ -127,7 +125,7 @@ def _condition(question: Question, objective: Objective) -> str:
     name = objective.name
     usable = re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII) and name.lower() not in syntax.KEYWORDS
     shadowed = any(parameter.name == name for parameter in question.parameters)
-    what = name if usable and not shadowed else f"({objective.expression.text})"
+    what = name if usable and not shadowed else f"({objective.expression.shown})"
     return f"{what} {'>=' if objective.maximize else '<='}"
 
 
@@ -157,8 +155,7 @@ def what_ifs(
         edits: dict[str, Any] = {"thresholds": {name: threshold}}
         if name not in recorded:
             edits = {"constraints": {name: f"{conditions[name]} {threshold!r}"}}
-        document = edited(snapshot.revision.document, edits)
-        asked = replace(snapshot, revision=replace(snapshot.revision, document=document))
+        asked = snapshot.edited(edits)
         try:
             found = solve(handle, asked, evidence).candidates
             assessed = handle.database.read(assess, asked, found)
