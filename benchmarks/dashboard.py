@@ -26,7 +26,7 @@ POWERS = (0.8, 0.82, 0.84, 0.86, 0.88)
 
 @contextmanager
 def serving(db: str) -> Iterator[tuple[str, psutil.Process]]:
-    command = [sys.executable, "-m", "simsize", "dashboard", "--db", db, "--port", "0"]
+    command = [sys.executable, "-m", "simsize", "dashboard", "--db", db, "--port", "0", "--no-token"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
         try:
             assert server.stderr
@@ -56,7 +56,7 @@ def what_ifs(db: str) -> None:
     command = ("revise", "cluster-trial", "--set", "power=0.84", *edits, "--dry-run", "--db", db)
     row("`revise --dry-run`", *measured("-m", "simsize", *command, repeats=3)[:2])
     with serving(db) as (base, server):
-        page = f"{base}/studies/cluster-trial/what-if?cap.clusters=120&outcome.reject=0.05"
+        page = f"{base}/studies/cluster-trial/what-if?revision=1&cap.clusters=120&outcome.reject=0.05"
         urls = [f"{page}&set.power={power}" for power in POWERS]
         row("The server's first what-if", *timed(server, urls[:1]))
         row("Later what-ifs", *timed(server, urls[1:]))

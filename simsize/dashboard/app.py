@@ -1,6 +1,7 @@
 """The Flask application: its addresses, its headers, and a plain message for whatever goes wrong."""
 
 import logging
+import re
 from contextlib import ExitStack
 from importlib import resources
 from urllib.parse import quote, unquote
@@ -12,8 +13,8 @@ from werkzeug.exceptions import HTTPException
 from werkzeug.routing import BaseConverter
 
 from simsize.dashboard import api, downloads, pages, presenting, what_if
-from simsize.dashboard.access import Access
-from simsize.dashboard.context import Shared
+from simsize.dashboard.access import TOKEN_KEY, Access
+from simsize.dashboard.context import Shared, message_of
 from simsize.report import templating
 from simsize.spec.errors import SimsizeError, StoreError
 from simsize.study import Reader
@@ -40,13 +41,13 @@ _TITLES = {
 
 
 class _StudyName(BaseConverter):
-    """One step of a path. A slash, and a name of dots, are escaped twice, since servers and browsers resolve them."""
+    """One step of a path. What a browser, a proxy or the server would take for more than a name is escaped twice."""
 
     def to_python(self, value: str) -> str:
         return unquote(value)
 
     def to_url(self, value: str) -> str:
-        escaped = value.replace("%", "%25").replace("/", "%2F")
+        escaped = re.sub(r"[%/?#]", lambda found: quote(found[0], safe=""), value)
         return quote(escaped if escaped.strip(".") else escaped.replace(".", "%2E"), safe="")
 
 
@@ -63,9 +64,10 @@ def create_app(reader: Reader, access: Access) -> Flask:
     app.url_map.converters |= {"study": _StudyName, "anything": _AnyText}
     app.url_map.merge_slashes = False
     app.json.sort_keys = False  # type: ignore[attr-defined]
-    app.extensions["simsize"] = Shared(reader)
+    app.extensions["simsize"] = state = Shared(reader)
     templates = templating.environment(jinja2.PackageLoader("simsize.dashboard"))
-    templates.globals |= {"url_for": url_for, "request": request, "g": g, "database": reader.label}
+    templates.globals |= {"url_for": url_for, "request": request, "g": g, "token_key": TOKEN_KEY}
+    templates.globals["database"] = state.label
     templates.filters |= presenting.FILTERS
     app.extensions["templates"] = templates
     for views in (pages.views, what_if.views, downloads.views, api.views):
@@ -116,9 +118,9 @@ def _explain(error: Exception) -> Response:
     else:
         log.error("The dashboard could not answer %s: %s: %s", request.path, type(error).__name__, error)
         code, message = 500, _UNEXPECTED
+    message = message_of(message)
     if request.path.startswith("/api/"):
         return make_response(jsonify(error=message), code, headers)
     title = _TITLES.get(code, "This page could not be made")
-    return make_response(
-        presenting.render("message.html", title=title, message=message, code=code), code, headers
-    )
+    page = presenting.render("message.html", title=title, message=message, code=code)
+    return make_response(page, code, headers)

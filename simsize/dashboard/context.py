@@ -4,12 +4,15 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
+from urllib.parse import quote, urlencode
 
-from flask import abort, current_app, g, request
-from werkzeug.exceptions import ServiceUnavailable
+from flask import abort, current_app, g, redirect, request
+from werkzeug import Response
+from werkzeug.exceptions import NotFound, ServiceUnavailable
 
-from simsize.spec.errors import InputError
+from simsize.spec.errors import InputError, SimsizeError, StoreError
 from simsize.spec.reading import arguments
 from simsize.study import Reader, Study
 
@@ -27,10 +30,24 @@ class Shared:
     working: threading.Semaphore = field(default_factory=lambda: threading.Semaphore(AT_ONCE))
     drawing: threading.Lock = field(default_factory=threading.Lock)
 
+    @property
+    def label(self) -> str:
+        """What the pages call the database: its path from the working folder if it lies there, or else its name."""
+        if "://" in self.reader.label:
+            return self.reader.label.partition("?")[0]  # an option may name a folder
+        path, here = Path(self.reader.label), Path.cwd()
+        inside = here in path.parents and here != here.parent
+        return path.relative_to(here).as_posix() if inside else path.name
+
 
 def shared() -> Shared:
     found: Shared = current_app.extensions["simsize"]
     return found
+
+
+def message_of(error: object) -> str:
+    """An error's text, as a visitor may see it."""
+    return str(error).replace(shared().reader.label, shared().label)
 
 
 def open_study(name: str) -> Study:
@@ -41,6 +58,40 @@ def open_study(name: str) -> Study:
         abort(404, str(error))
     g.study = study.name
     return study
+
+
+def open_as_asked(name: str) -> Study:
+    """Open a study, as it stood at the tag if the request's address has one."""
+    study = open_study(name)
+    if tag := text("tag"):
+        with slow_work():
+            study = g.resources.enter_context(study.as_of(tag))
+        g.tag, g.revision = tag, study.question().revision
+    return study
+
+
+def same_page(**arguments: object) -> Response:
+    """Send the visitor to this page, with these arguments added to its address. None takes one away.
+
+    The address is relative, since a proxy may put its prefix before any other.
+    """
+    merged = {**request.args.to_dict(), **arguments}
+    query = urlencode({key: value for key, value in merged.items() if value is not None})
+    last_step = quote(request.path.rpartition("/")[2], safe="")
+    return redirect(f"./{last_step}?{query}".removesuffix("?"))
+
+
+@contextmanager
+def form_errors() -> Iterator[None]:
+    """Keep a mistake in a form for the page, which then shows it beside the form."""
+    try:
+        yield
+    except StoreError:
+        raise
+    except SimsizeError as error:
+        g.error, g.status = message_of(error), 400
+    except NotFound as error:
+        g.error, g.status = message_of(error.description), 404
 
 
 @contextmanager
@@ -76,14 +127,15 @@ def whole(name: str, typed: str) -> int | None:
 
 
 def answer_named(kind: str, typed: str) -> dict[str, Any]:
-    """The keyword of `Study.results` that picks an answer. It is empty for the present one."""
-    if not typed:
-        return {}
-    if kind not in KINDS_OF_ANSWER:
-        raise InputError(f"An answer is picked by its revision, its number or its tag, not by '{kind}'.")
+    """The keyword of `Study.results` that picks an answer."""
+    if kind not in KINDS_OF_ANSWER or not typed:
+        raise InputError("An answer is named as in revision:2, answer:7 or tag:march.")
     return {kind: typed if kind == "tag" else whole(kind, typed)}
 
 
 def answer_asked() -> dict[str, Any]:
     """The keywords of `Study.results` that the request's address has."""
-    return {key: value for kind in KINDS_OF_ANSWER for key, value in answer_named(kind, text(kind)).items()}
+    asked: dict[str, Any] = {}
+    for kind in filter(text, KINDS_OF_ANSWER):
+        asked |= answer_named(kind, text(kind))
+    return asked

@@ -10,11 +10,12 @@ from typing import Any
 from flask import Blueprint, Response, send_file
 
 from simsize.dashboard import pages
-from simsize.dashboard.context import answer_asked, open_study, shared, slow_work, text
+from simsize.dashboard.context import answer_asked, open_as_asked, open_study, shared, slow_work, text
 from simsize.report import operating_table
 from simsize.report.assumed import assumed_columns
 from simsize.report.cells import write_csv
 from simsize.report.records import flatten
+from simsize.spec.local.credentials import refuse_credentials
 
 views = Blueprint("downloads", __name__, url_prefix="/studies/<study:name>")
 
@@ -26,6 +27,7 @@ def _file(content: bytes, mimetype: str, suffix: str, *parts: object) -> Respons
 
 def _csv(rows: Iterable[Mapping[str, Any]], *parts: object) -> Response:
     write_csv(flatten(rows), file := io.StringIO())
+    refuse_credentials([("the table", file.getvalue())])
     return _file(file.getvalue().encode(errors="replace"), "text/csv", "csv", *parts)
 
 
@@ -47,12 +49,12 @@ def designs(name: str) -> Response:
 
 @views.get("/evaluations.csv")
 def evaluations(name: str) -> Response:
-    return _csv(pages.evaluations_asked(open_study(name)), name, text("tag"), "evaluations")
+    return _csv(pages.evaluations_asked(open_as_asked(name)), name, text("tag"), "evaluations")
 
 
 @views.get("/tables/<int:number>.csv")
 def table(name: str, number: int) -> Response:
-    found = pages.table_numbered(open_study(name).tables(), number)
+    found = pages.table_numbered(open_as_asked(name).tables(), number)
     stored = found.result
     if found.kind == "sweep":
         return _csv(stored.rows, name, "table", number)

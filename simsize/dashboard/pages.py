@@ -6,16 +6,28 @@ from collections.abc import Mapping
 from contextlib import nullcontext
 from typing import Any
 
-from flask import Blueprint, abort, make_response, request
+from flask import Blueprint, abort, g, request
 from werkzeug import Response
 
 from simsize.dashboard import presenting
-from simsize.dashboard.context import answer_asked, answer_named, open_study, shared, slow_work, text, whole
+from simsize.dashboard.context import (
+    answer_asked,
+    answer_named,
+    form_errors,
+    open_as_asked,
+    open_study,
+    same_page,
+    shared,
+    slow_work,
+    text,
+    whole,
+)
 from simsize.dashboard.presenting import front, render
 from simsize.report import operating_table, record, size_table, terminal
+from simsize.report.cells import change_text
 from simsize.report.records import flatten
 from simsize.spec.batches import digest
-from simsize.study import Record, Records, Study
+from simsize.study import Record, Records, Result, Study
 
 views = Blueprint("pages", __name__)
 _STUDIES, _ROWS = 20, 200  # on a page
@@ -27,15 +39,16 @@ def _page_number() -> int:
 
 
 @views.get("/")
-def studies() -> str:
+def studies() -> Response:
     """A search with a comparison in it is a condition, as for `list --where`."""
-    typed, number = text("q"), _page_number()
-    is_condition = any(sign in typed for sign in "=<>")
-    search: dict[str, Any] = {"where": typed} if is_condition else {"text": typed}
-    found = shared().reader.page(number, _STUDIES, **search)
-    return render(
-        "studies.html", found=found, typed=typed, page=number, pages=math.ceil(found.total / _STUDIES)
-    )
+    shown: dict[str, Any] = {"found": None}
+    with form_errors():
+        typed, number = text("q"), _page_number()
+        is_condition = any(sign in typed for sign in "=<>")
+        search: dict[str, Any] = {"where": typed} if is_condition else {"text": typed}
+        found = shared().reader.page(number, _STUDIES, **search)
+        shown = {"found": found, "page": number, "pages": math.ceil(found.total / _STUDIES)}
+    return render("studies.html", typed=request.args.get("q", "").strip(), **shown)
 
 
 @views.get("/studies/<study:name>")
@@ -49,71 +62,73 @@ def overview(name: str) -> Response:
     result = chart = None
     if status.result:
         with slow_work() if status.state in ("stopped", "failed", "paused") else nullcontext():
-            result = study.results().to_dict()  # which answers a round that was cut short
-        objectives = study.question(result["revision"]).objectives
+            result = study.results()  # which answers a round that was cut short
+        objectives = study.question(result.revision).objectives
         chart = front(objectives, result, _round_before(study, result), "the answer before")
-    response = make_response(
-        render("overview.html", status=status, result=result, chart=chart, version=version)
-    )
+    response = render("overview.html", status=status, result=result, chart=chart, version=version)
     response.set_etag(version)
     return response
 
 
-def _round_before(study: Study, result: Mapping[str, Any]) -> Mapping[str, Any] | None:
+def _round_before(study: Study, result: Result) -> Result | None:
     """While a search goes on, the last answer to the same question from fewer replicates."""
-    if result["final"]:
+    if result.final:
         return None
     earlier = [
         entry.answer
         for entry in study.history(answers=True)
-        if entry.revision == result["revision"] and entry.replicates < result["replicates"]
+        if entry.revision == result.revision and entry.replicates < result.replicates
     ]
-    return study.results(answer=earlier[-1]).to_dict() if earlier else None
+    return study.results(answer=earlier[-1]) if earlier else None
 
 
 @views.get("/studies/<study:name>/answer")
-def answer(name: str) -> str:
+def answer(name: str) -> Response:
     study, which = open_study(name), answer_asked()
-    result = study.results(**which).to_dict()
-    chart = front(study.question(result["revision"]).objectives, result)
-    return render("answer.html", result=result, chart=chart, which=which, latest=study.question().revision)
+    latest = study.question().revision
+    if not which:
+        return same_page(revision=latest)
+    present = which == {"revision": latest}
+    result = study.results() if present else study.results(**which)
+    g.tag, g.revision = which.get("tag"), result.revision
+    chart = front(study.question(result.revision).objectives, result)
+    return render("answer.html", result=result, chart=chart, which=which, latest=latest, present=present)
 
 
 @views.get("/studies/<study:name>/timeline")
-def timeline(name: str) -> str:
+def timeline(name: str) -> Response:
     study = open_study(name)
-    return render("timeline.html", entries=study.timeline()[::-1], answers=study.history(answers=True)[::-1])
+    entries, answers = study.timeline()[::-1], study.history(answers=True)[::-1]
+    result = study.status().result
+    noun = "cell" if result and result.kind == "estimate" else "design"
+    return render("timeline.html", entries=entries, answers=answers, noun=noun)
 
 
 def evaluations_asked(study: Study) -> Records:
     """The evaluations that the request's address selects."""
-    where, kind = text("where") or None, text("kind") or "search"
     revision = whole("revision", text("revision"))
-    if tag := text("tag"):
-        with slow_work(), study.as_of(tag) as then:
-            return then.evaluations(where, revision=revision, kind=kind)
-    return study.evaluations(where, revision=revision, kind=kind)
+    return study.evaluations(text("where") or None, revision=revision, kind=text("kind") or "search")
 
 
 @views.get("/studies/<study:name>/evaluations")
-def evaluations(name: str) -> str:
-    found, number = evaluations_asked(open_study(name)), _page_number()
-    return render(
-        "evaluations.html",
-        total=len(found),
-        table=presenting.table(found[(number - 1) * _ROWS : number * _ROWS]),
-        kinds=_EVALUATIONS,
-        page=number,
-        pages=math.ceil(len(found) / _ROWS),
-    )
+def evaluations(name: str) -> Response:
+    study = open_as_asked(name)
+    shown: dict[str, Any] = {"total": None}
+    with form_errors():
+        found, number = evaluations_asked(study), _page_number()
+        table = presenting.table(found[(number - 1) * _ROWS : number * _ROWS])
+        shown = {"total": len(found), "table": table, "page": number, "pages": math.ceil(len(found) / _ROWS)}
+    return render("evaluations.html", kinds=_EVALUATIONS, **shown)
 
 
 @views.get("/studies/<study:name>/fits")
-def fits(name: str) -> str:
-    found, number = open_study(name).fits()[::-1], whole("fit", text("fit"))
-    picked = next((fit for fit in found if number in (None, fit.fit)), None)
-    if number and not picked:
-        abort(404, f"{name} has no fit {number}.")
+def fits(name: str) -> Response:
+    found, picked = open_as_asked(name).fits()[::-1], None
+    with form_errors():
+        number = whole("fit", text("fit"))
+        picked = next((fit for fit in found if number in (None, fit.fit)), None)
+        if number and not picked:
+            abort(404, f"{name} has no fit {number}.")
     diagnostics = picked.diagnostics if picked else {}
     lists = {key: flatten(value[:_ROWS]) for key, value in diagnostics.items() if isinstance(value, Records)}
     (figures,) = flatten([{key: value for key, value in diagnostics.items() if key not in lists}])
@@ -121,10 +136,10 @@ def fits(name: str) -> str:
 
 
 @views.get("/studies/<study:name>/figures")
-def figures(name: str) -> str:
+def figures(name: str) -> Response:
     from simsize.report.figures import rendered
 
-    study, image = open_study(name), None
+    study, image = open_as_asked(name), None
     with slow_work(), shared().drawing:
         listed = study.figures()
         picked = text("figure") or (listed[0].figure if listed else None)
@@ -132,7 +147,9 @@ def figures(name: str) -> str:
             figure = study.plot(picked)
             image = {"data": base64.b64encode(rendered(figure, "svg", 150)).decode()}
             image["width"] = str(round(100 * figure.get_figwidth()))
-    return render("figures.html", figures=listed, picked=picked, image=image)
+    return render(
+        "figures.html", figures=listed, picked=picked, image=image, revision=study.question().revision
+    )
 
 
 def table_numbered(stored: Records, number: int) -> Record:
@@ -143,13 +160,13 @@ def table_numbered(stored: Records, number: int) -> Record:
 
 
 @views.get("/studies/<study:name>/tables")
-def tables(name: str) -> str:
-    study, number = open_study(name), whole("table", text("table"))
+def tables(name: str) -> Response:
+    study, number = open_as_asked(name), whole("table", text("table"))
     stored, own = study.tables(), study.status().result
     own = own if own and operating_table.is_table(own.details, own.kind) else None
     picked = table_numbered(stored, number) if number else None if own or not stored else stored[0]
     shown = _stored_table(name, picked) if picked else {}
-    return render("tables.html", tables=stored, own=own and study.results().to_dict(), picked=picked, **shown)
+    return render("tables.html", tables=stored, own=own and study.results(), picked=picked, **shown)
 
 
 def _stored_table(name: str, entry: Record) -> dict[str, Any]:
@@ -168,26 +185,48 @@ def _stored_table(name: str, entry: Record) -> dict[str, Any]:
 
 
 @views.get("/compare")
-def compare() -> str:
-    """Each side is a study, `a` or `b`, and one of its answers, such as `a_at=tag:march`."""
-    sides = []
-    for key in "ab":
-        name, at = text(key) or text("a"), text(f"{key}_at")
-        sides.append({"key": key, "study": name, "at": at, "options": _answers(name) if name else {}})
-    values: dict[str, Any] = {"found": None}
-    if text("a"):
-        given = [{"study": s["study"], **answer_named(*str(s["at"]).partition(":")[::2])} for s in sides]
-        found = shared().reader.compare(*given)
-        (before, after), (differences,) = found.answers, found.differences
-        objectives = [open_study(one.study).question(one.revision).objectives for one in (before, after)]
-        chart = front(objectives[1], after, before, before.name) if objectives[0] == objectives[1] else None
-        head, *code = record.difference_blocks(differences)
-        values = {"found": found, "chart": chart, "changes": head.splitlines()[1:], "code": code}
+def compare() -> Response:
+    """Each side is a study, `a` or `b`, and one of its answers, such as `a_at=tag:march` or `b_at=revision:2`."""
+    sides: list[dict[str, Any]] = [
+        {"key": key, "study": text(key) or text("a"), "at": text(f"{key}_at"), "options": {}} for key in "ab"
+    ]
+    shown: dict[str, Any] = {"found": None}
+    with form_errors():
+        for side in sides if text("a") else ():
+            side |= _side(side["study"], side["at"])
+        if text("a") and len({(side["study"], side["at"]) for side in sides}) == 2:
+            if any(side["at"] != text(f"{side['key']}_at") for side in sides):
+                return same_page(**{f"{side['key']}_at": side["at"] for side in sides})
+            shown = _compared(*sides)
     names = [entry.study for entry in shared().reader.page(size=100).studies]
-    return render("compare.html", sides=sides, names=names, typical=record.TYPICAL, **values)
+    return render("compare.html", sides=sides, names=names, typical=record.TYPICAL, **shown)
 
 
-def _answers(name: str) -> dict[str, str]:
+def _side(name: str, at: str) -> dict[str, Any]:
+    """The answers on offer, and the one that `at` names: by default the present one, and by a bare word a tag."""
     study = open_study(name)
-    tags = {f"tag:{tag.label}": f"tag {tag.label}" for tag in study.tags()[::-1]}
-    return tags | {f"revision:{n}": f"revision {n}" for n in range(study.question().revision, 0, -1)}
+    latest = study.question().revision
+    options = {f"revision:{number}": f"revision {number}" for number in range(latest, 0, -1)}
+    options[f"revision:{latest}"] += ", the present one"
+    options |= {f"tag:{tag.label}": f"tag {tag.label}" for tag in study.tags()[::-1]}
+    if f"tag:{at}" in options or (at and ":" not in at and not at.isdecimal()):
+        at = f"tag:{at}"
+    elif ":" not in at:
+        at = f"revision:{at or latest}"
+    kind, _, typed = at.partition(":")
+    return {"at": at, "options": options, "which": answer_named(kind, typed), "latest": latest}
+
+
+def _compared(*sides: Mapping[str, Any]) -> dict[str, Any]:
+    """What differs between two answers. Of code it gives only the files' names."""
+    present = [side["which"] == {"revision": side["latest"]} for side in sides]
+    given = [
+        {"study": side["study"], **({} if is_present else side["which"])}
+        for side, is_present in zip(sides, present, strict=True)
+    ]
+    found = shared().reader.compare(*given)
+    (before, after), (differences,) = found.answers, found.differences
+    objectives = [open_study(one.study).question(one.revision).objectives for one in (before, after)]
+    chart = front(objectives[1], after, before, "the first") if objectives[0] == objectives[1] else None
+    changes = [change_text(change) for change in (*differences.changes, *differences.software)]
+    return {"found": found, "chart": chart, "changes": changes, "present": present}

@@ -4,29 +4,22 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from flask import current_app
+from flask import current_app, g
+from werkzeug import Response
 
-from simsize.dashboard.context import shared
 from simsize.report import operating_table, record, terminal
 from simsize.report.assumed import assumed_lines
 from simsize.report.cells import cell_text, duration_text
 from simsize.report.phrases import label
-from simsize.spec import commands
 from simsize.spec.errors import inputs_text
 
 Json = Mapping[str, Any]
 Rows = list[list[tuple[str, str]]]
 
 
-def render(template: str, **values: Any) -> str:
-    page: str = current_app.extensions["templates"].get_template(template).render(values)
-    return page
-
-
-def command(verb: str, study: str, *words: str) -> str:
-    """Build a command that acts on the dashboard's database. An address with a password is left to SIMSIZE_DB."""
-    database = shared().reader.label
-    return commands.command(verb, study, *words, *(() if ":***@" in database else ("--db", database)))
+def render(template: str, **values: Any) -> Response:
+    page = current_app.extensions["templates"].get_template(template).render(values)
+    return Response(page, g.get("status", 200), mimetype="text/html")
 
 
 def rows(flat: Sequence[Json]) -> Rows:
@@ -59,7 +52,8 @@ class ShownAnswer:
     messages: list[str]
 
 
-def shown_answer(result: Json, present: bool = True) -> ShownAnswer:
+def shown_answer(result: Any, present: bool = True) -> ShownAnswer:
+    result = result if isinstance(result, dict) else result.to_dict()
     designs = result["designs"]
     is_table = operating_table.is_table(result["details"], result["kind"])
     verdict = terminal.heading_lines(result)[0].rpartition("): ")[2]
@@ -80,13 +74,13 @@ def shown_answer(result: Json, present: bool = True) -> ShownAnswer:
     )
 
 
-def front(objectives: Sequence[Json], result: Json, other: Json | None = None, name: str = "") -> Json | None:
+def front(objectives: Sequence[Json], result: Any, other: Any = None, name: str = "") -> Json | None:
     """What the chart of a trade-off draws: an answer's designs, and dotted, those of the `other`, called `name`."""
 
-    def points(answer: Json) -> list[Json]:
+    def points(answer: Any) -> list[Json]:
         return [
             {"values": [one["objectives"][o["name"]] for o in objectives], "text": inputs_text(one["design"])}
-            for one in answer["designs"]
+            for one in answer.designs
             if all(one["objectives"].get(o["name"]) is not None for o in objectives)
         ]
 
@@ -97,7 +91,7 @@ def front(objectives: Sequence[Json], result: Json, other: Json | None = None, n
         "designs": points(result),
         "others": points(other) if other else [],
         "name": name,
-        "chosen": result["chosen"] and inputs_text(result["chosen"]["design"]),
+        "chosen": result.chosen and inputs_text(result.chosen.design),
     }
 
 

@@ -4,8 +4,7 @@ import contextlib
 import importlib
 import logging
 import socket
-from collections.abc import Callable, Iterable
-from urllib.parse import urlencode
+from collections.abc import Callable
 
 import waitress
 from threadpoolctl import threadpool_limits
@@ -21,12 +20,9 @@ _THREADS = context.AT_ONCE + context.WAITING + 4  # so that some are always free
 _SOLVER = ("simsize.study.commands.revise", "simsize.study.stored", "simsize.methods.adaptive")
 
 
-def serve(
-    db: str | None, host: str, port: int, token: str | None, names: Iterable[str], say: Callable[[str], None]
-) -> None:
+def serve(db: str | None, host: str, port: int, access: Access, say: Callable[[str], None]) -> None:
     """Serve until the process is interrupted. `say` is told the address, once the dashboard listens there."""
-    host = host.strip("[]")
-    reader, access = Reader(db), Access.of(host, token, names)
+    reader = Reader(db)
     try:
         reader.page(size=1)
     except StoreError as error:
@@ -43,11 +39,21 @@ def serve(
     with listener, contextlib.suppress(KeyboardInterrupt):
         for module in _SOLVER:
             importlib.import_module(module)
-        app = create_app(reader, access)
-        server = waitress.create_server(app, sockets=[listener], threads=_THREADS, max_request_body_size=1024)
+        server = waitress.create_server(
+            create_app(reader, access),
+            sockets=[listener],
+            threads=_THREADS,
+            max_request_body_size=1024,
+            url_prefix=access.prefix,  # whether or not the proxy has taken it off the path
+        )
         name = socket.gethostname() if host in ("", "0.0.0.0", "::") else f"[{host}]" if ":" in host else host
-        query = f"?{urlencode({'token': access.token})}" if access.token else ""
-        say(f"The dashboard of {reader.label} is at http://{name}:{listener.getsockname()[1]}/{query}")
+        say(
+            f"The dashboard of {reader.label} is at http://{name}:{listener.getsockname()[1]}{access.front_page}"
+        )
+        if access.prefix:
+            say(f"Through the proxy, put this after its host's name: {access.front_page}")
+        if access.token is None:
+            say("It has no token, so every user of this machine can read every study.")
         if access.shared:
             say("Anyone with that link can read every study. The connection is not encrypted.")
         say("Ctrl-C stops it.")

@@ -1,29 +1,33 @@
-"""The what-if page: a form whose fields become the edits of `revise --dry-run`."""
+"""The what-if page: a form whose fields become the edits of `revise --dry-run`.
+
+Its address names the revision that it starts from, so it asks the same question whatever is recorded later.
+"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from flask import Blueprint, request
+from flask.typing import ResponseReturnValue
 
-from simsize.dashboard.context import open_study, slow_work, text
-from simsize.dashboard.presenting import command, front, render
+from simsize.dashboard.context import form_errors, open_study, same_page, shared, slow_work, text, whole
+from simsize.dashboard.presenting import front, render
 from simsize.report.phrases import label
 from simsize.spec import commands
-from simsize.spec.errors import InputError, SimsizeError, StoreError
+from simsize.spec.errors import InputError
 from simsize.spec.reading import arguments
-from simsize.study import Record
+from simsize.spec.reading import edits as editing
+from simsize.study import Record, Study
 
 views = Blueprint("what_if", __name__)
-_OPTIONS = {"thresholds": "--set", "constraints": "--constraint", "outcomes": "--outcome"}
+_REQUIREMENTS = "Requirements"
 
 
 @dataclass(frozen=True)
 class Field:
     """One input, called `key` in the address, which edits the entry `name` of `revise`'s keyword `table`.
 
-    A `numeric` one takes the number that follows `condition`. The others take a whole expression. A constraint
-    whose name the command cannot spell is `dropped`, and added again as `name`.
+    A `numeric` one takes the number that follows `condition`. The others take a whole expression.
     """
 
     key: str
@@ -34,110 +38,103 @@ class Field:
     condition: str
     recorded: str
     numeric: bool = True
-    dropped: str = ""
 
     @property
     def typed(self) -> str:
-        return text(self.key)
+        return request.args[self.key].strip() if self.key in request.args else self.recorded
 
-    def edit(self) -> str | None:
-        """The entry's new value as the command takes it, or None if the field leaves it as recorded."""
-        if self.typed in ("", self.recorded):
-            return None
-        if not self.numeric:
+    def value(self) -> str:
+        """What was typed, with a number written as the recorded one is."""
+        if not self.typed or self.typed == self.recorded:
             return self.typed
-        number = _written(arguments.number(self.typed, self.title))
-        if number == self.recorded:
-            return None
-        return f"{self.condition} {number}" if self.table in ("constraints", "outcomes") else number
+        editing.require_ungrouped(self.typed, self.title)
+        return _written(arguments.number(self.typed, self.title)) if self.numeric else text(self.key)
 
 
 def _written(number: float) -> str:
     return repr(number).removesuffix(".0")
 
 
-def _spellable(field: Field, question: Record) -> Field | None:
-    """The field as a command can state it. That is not possible for an oddly named target."""
-    if field.group != "Requirements":
-        return field
-    taken = {entry.name for entry in (*question.thresholds, *question.objectives)}
-    if (plain := commands.option_name(field.name, taken)) == field.name:
-        return field
-    renamed = replace(field, table="constraints", name=plain, dropped=f"constraints.{field.name}")
-    return renamed if question.objectives else None
-
-
 def _fields(question: Record) -> Iterator[Field]:
-    for entries, group, whole_table in (
-        (question.thresholds, "Requirements", "constraints"),
-        (question.outcomes, "Significance and outcomes", "outcomes"),
-    ):
-        table, key = ("outcomes", "outcome") if whole_table == "outcomes" else ("thresholds", "set")
-        for one in entries:
-            name, title = one.name, label(one.name)
-            if one.condition:
-                yield Field(f"{key}.{name}", group, table, name, title, one.condition, _written(one.value))
-            else:
-                yield Field(
-                    f"{whole_table[:-1]}.{name}", group, whole_table, name, title, "", one.text, False
-                )
+    for one in question.thresholds:
+        name, title = one.name, label(one.name)
+        if not question.objectives and commands.option_name(name, ()) != name:
+            continue  # no command can move a target of such a name
+        if one.condition:
+            yield Field(
+                f"set.{name}", _REQUIREMENTS, "thresholds", name, title, one.condition, _written(one.value)
+            )
+        else:
+            yield Field(f"constraint.{name}", _REQUIREMENTS, "constraints", name, title, "", one.text, False)
+    for one in question.outcomes:
+        key, group, title = f"outcome.{one.name}", "Significance and outcomes", label(one.name)
+        if one.condition:
+            yield Field(key, group, "outcomes", one.name, title, one.condition, _written(one.value))
+        else:
+            yield Field(key, group, "outcomes", one.name, title, "", one.text, False)
     for cap in question.caps:
         title = label(cap.objective)
         yield Field(f"cap.{cap.objective}", "Caps", "constraints", cap.name, title, cap.condition, "")
     if question.objectives:
-        taken = {entry.name for entry in (*question.thresholds, *question.objectives)}
-        name = next(name for count in range(len(taken) + 1) if (name := "limit" + "_" * count) not in taken)
+        name = "limit"
+        while name in _names(question):
+            name += "_"
         yield Field("also", "More", "constraints", name, "another constraint", "", "", False)
     yield Field("confidence", "More", "confidence", "", "confidence", "", _written(question.confidence))
 
 
-def _edits(fields: list[Field]) -> tuple[dict[str, Any], list[str]]:
-    """The keywords of `revise`, and the same as options of its command."""
-    if unknown := sorted(request.args.keys() - {field.key for field in fields}):
-        raise InputError(
-            f"The question has no '{unknown[0]}'. It may have been revised since this link was made."
-        )
+def _names(question: Record) -> set[str]:
+    return {entry.name for entry in (*question.thresholds, *question.objectives)}
+
+
+def _edits(question: Record, fields: list[Field]) -> dict[str, Any]:
+    """The keywords of `revise`. A requirement whose box is cleared is dropped."""
+    known = {field.key for field in fields}
+    for key in request.args:
+        if "." in key and key not in known:
+            raise InputError(f"Revision {question.revision} has no '{key}'. Use the boxes of this form.")
     edits: dict[str, Any] = {}
-    words = []
     for field in fields:
-        if (value := field.edit()) is None:
+        value = field.value()
+        if value == field.recorded:
             continue
-        if field.dropped:
-            edits.setdefault("drop", []).append(field.dropped)
-            words += ["--drop", field.dropped]
-        if field.table == "confidence":
+        if not value and field.group != _REQUIREMENTS:
+            raise InputError(f"{field.title} cannot be empty. It is recorded as {field.recorded}.")
+        if not value:
+            edits.setdefault("drop", []).append(
+                f"constraints.{field.name}" if question.objectives else field.name
+            )
+        elif field.table == "confidence":
             edits["confidence"] = value
-            words += ["--confidence", value]
+        elif field.table == "thresholds":
+            edits.setdefault("thresholds", {})[field.name] = value
         else:
-            edits.setdefault(field.table, {})[field.name] = value
-            words += [_OPTIONS[field.table], f"{field.name}={value}"]
-    return edits, words
+            edits.setdefault(field.table, {})[field.name] = f"{field.condition} {value}".strip()
+    return editing.spellable(edits, {one.name: one.text for one in question.thresholds}, _names(question))
+
+
+def _answered(study: Study, question: Record, edits: dict[str, Any], latest: int) -> dict[str, Any]:
+    with slow_work():
+        recorded = study.results(None if question.revision == latest else question.revision)
+        result = study.revise(dry_run=True, restore=question.revision, **edits) if edits else recorded
+    chart = front(question.objectives, result, recorded if edits else None, f"revision {question.revision}")
+    database = () if ":***@" in shared().label else ("--db", shared().label)  # a password needs SIMSIZE_DB
+    command = editing.revise_command(study.name, question.revision, *editing.options_of(edits), *database)
+    return {"result": result, "chart": chart, "command": command if result.changes else None}
 
 
 @views.get("/studies/<study:name>/what-if")
-def page(name: str) -> tuple[str, int]:
+def page(name: str) -> ResponseReturnValue:
     study = open_study(name)
-    question = study.question()
-    fields = [found for field in _fields(question) if (found := _spellable(field, question))]
-    # The command names it, and so records this question whatever is revised meanwhile.
-    base = question.revision
-    shown: dict[str, Any] = {"result": None, "chart": None, "command": None, "error": None}
-    try:
-        edits, words = _edits(fields)
-        with slow_work():
-            recorded = study.results().to_dict()
-            result = study.revise(dry_run=True, restore=base, **edits).to_dict() if edits else recorded
-    except StoreError:
-        raise
-    except SimsizeError as error:
-        shown["error"] = str(error)
-    else:
-        other = recorded if result["changes"] else None
-        shown |= {"result": result, "chart": front(question.objectives, result, other, "the recorded answer")}
-        shown["command"] = (
-            command("revise", name, "--restore", str(base), *words) if result["changes"] else None
-        )
+    latest = study.question().revision
+    question = study.question(whole("revision", text("revision")) or latest)
+    fields = list(_fields(question))
+    if not text("revision") and any(field.key in request.args for field in fields):
+        return same_page(revision=latest)
+    shown: dict[str, Any] = {"result": None}
+    with form_errors():
+        shown = _answered(study, question, _edits(question, fields), latest)
     groups: dict[str, list[Field]] = {}
     for field in fields:
         groups.setdefault(field.group, []).append(field)
-    return render("what_if.html", groups=groups, **shown), 400 if shown["error"] else 200
+    return render("what_if.html", groups=groups, revision=question.revision, latest=latest, **shown)

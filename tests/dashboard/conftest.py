@@ -1,8 +1,11 @@
 """A database with a hostile study, Flask's test client on a copy of it, and a real server on 127.0.0.1."""
 
+import html
+import re
 import shutil
 import threading
 from contextlib import ExitStack
+from urllib.parse import urljoin
 
 import pytest
 from flask import url_for
@@ -11,6 +14,8 @@ from werkzeug.serving import make_server
 import simsize
 from simsize.dashboard.access import Access
 from simsize.dashboard.app import create_app
+from simsize.report.cells import cell_text
+from simsize.report.terminal import with_intervals
 from tests import small_study
 from tests.report import hostile
 from tests.report.conftest import browser  # noqa: F401
@@ -36,12 +41,39 @@ def database(_stored, tmp_path):
 
 
 def app_of(db, **access):
-    return create_app(simsize.Reader(db), Access.of(**access))
+    """Without `access` it has no token."""
+    return create_app(simsize.Reader(db), Access.of(**(access or {"no_token": True})))
 
 
 def address(name=hostile.NAME):
     with app_of("none.db").test_request_context():
         return url_for("pages.overview", name=name)
+
+
+def follow(client, url, arguments=None):
+    """Get a page, also after a relative redirect, which Flask's client cannot follow."""
+    response = client.get(url, query_string=arguments)
+    return client.get(urljoin(url, response.location)) if response.location else response
+
+
+def text_of(response, code=200):
+    assert response.status_code == code, response.text
+    return " ".join(html.unescape(re.sub(r"<[^>]*>", "", response.text)).split())
+
+
+def rows_of(response):
+    rows = (re.findall(r"<td.*?>(.*?)</td>", row) for row in re.findall(r"(?s)<tr>.*?</tr>", response.text))
+    return [list(map(html.unescape, row)) for row in rows if row]
+
+
+def rows_for(designs):
+    return [list(map(cell_text, row.values())) for row in with_intervals(designs)]
+
+
+def link_of(response, words):
+    """Where the first link that has these words leads."""
+    links = re.findall(r'<a [^>]*?href="([^"]*)"[^>]*>(.*?)</a>', response.text)
+    return next(html.unescape(target) for target, shown in links if words in html.unescape(shown))
 
 
 @pytest.fixture

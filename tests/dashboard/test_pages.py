@@ -8,33 +8,15 @@ from pathlib import Path
 from urllib.parse import quote
 
 import pytest
+from matplotlib.figure import Figure
 
 import simsize
-from simsize.dashboard import context
-from simsize.report.cells import cell_text
-from simsize.report.terminal import with_intervals
 from simsize.store import models
 from tests import small_study
-from tests.dashboard.conftest import address, app_of
+from tests.dashboard.conftest import address, app_of, follow, link_of, rows_for, rows_of, text_of
 from tests.report import hostile
-from tests.support.shell import words_of
 
 STUDY = address()
-WHAT_IF = {f"set.{hostile.POWER}": "70%", "cap.clusters": "60", "outcome.reject": "2.2", "also": "n / k <= 9"}
-
-
-def text_of(response, code=200):
-    assert response.status_code == code, response.text
-    return html.unescape(re.sub(r"<[^>]*>", "", response.text))
-
-
-def rows_of(response):
-    rows = (re.findall(r"<td>(.*?)</td>", row) for row in re.findall(r"<tr>.*?</tr>", response.text))
-    return [list(map(html.unescape, row)) for row in rows if row]
-
-
-def rows_for(designs):
-    return [list(map(cell_text, row.values())) for row in with_intervals(designs)]
 
 
 def test_every_link_works_shows_text_as_text_and_changes_no_byte(client, database):
@@ -45,10 +27,11 @@ def test_every_link_works_shows_text_as_text_and_changes_no_byte(client, databas
         if kind in seen or re.search(r"report\.html|/figures\?", url):
             continue
         seen.add(kind)
-        response = client.get(url)
+        response = follow(client, url)
         assert response.status_code == 200, (url, response.text)
         if response.mimetype == "text/html":
             assert not re.search(r"<img src=x|<b onmouseover|<script>", response.text), url
+            assert str(database.parent) not in response.text, url
             links = map(html.unescape, re.findall(r'href="([/?][^"]*)"', response.text))
             waiting += [url.partition("?")[0] * link.startswith("?") + link for link in links]
     views = {url.partition("?")[0].rpartition("/")[2] for url in seen}
@@ -79,25 +62,122 @@ def test_the_report_of_a_tag_is_a_download(client, monkeypatch):
     assert response.headers["Content-Disposition"].startswith("attachment")
 
 
-def test_a_what_if_shows_what_its_command_gives(client, cli):
-    response = client.get(f"{STUDY}/what-if", query_string=WHAT_IF | {"confidence": "0.9"})
-    command = html.unescape(re.search(r'<pre id="command">(.*?)</pre>', response.text)[1])
-    dry = cli(*words_of(command)[1:], "--dry-run", "--format", "json").json
-    assert len(dry["changes"]) == 5
-    assert dry["designs"]
-    assert all(one["objectives"]["clusters"] <= 60 for one in dry["designs"])
-    assert rows_of(response) == rows_for(dry["designs"])
-    cli(*words_of(command)[1:])
-    assert rows_of(client.get(STUDY)) == rows_for(dry["designs"])
-    assert "This is the recorded question" in text_of(client.get(f"{STUDY}/what-if?outcome.reject=2.20"))
-
-
 def test_two_answers_stand_side_by_side(client, database):
     with simsize.load_study(hostile.NAME, database) as study:
         both = [*rows_for(study.results(tag="first").designs), *rows_for(study.results().designs)]
-    response = client.get("/compare", query_string={"a": hostile.NAME, "a_at": "tag:first"})
+    response = follow(client, "/compare", {"a": hostile.NAME, "a_at": "first"})
+    assert response.request.args.to_dict() == {"a": hostile.NAME, "a_at": "tag:first", "b_at": "revision:2"}
+    assert link_of(response, "tag first") == f"{STUDY}/answer?tag=first"
     assert rows_of(response)[-len(both) :] == both
     assert ">= 0.85" in text_of(response)
+
+
+def test_an_answer_is_not_compared_with_itself(client):
+    response = client.get("/compare", query_string={"a": hostile.NAME})
+    assert "Pick two different answers" in text_of(response)
+    assert not rows_of(response)
+
+
+def test_links_to_the_present_answer_keep_their_meaning(client, database):
+    lasting = link_of(client.get(STUDY), "A lasting link")
+    assert client.get(f"{STUDY}/answer").location == "./answer?revision=2"
+    comparison = link_of(client.get(f"{STUDY}/answer?tag=first"), "Compare with the present")
+    before = [rows_of(client.get(url)) for url in (lasting, comparison)]
+    with simsize.load_study(hostile.NAME, database) as study:
+        study.revise(thresholds={hostile.POWER: 0.7})
+    assert [rows_of(client.get(url)) for url in (lasting, comparison)] == before
+    assert rows_of(client.get(STUDY)) != before[0]
+    assert "gone on to revision 3" in text_of(client.get(lasting))
+
+
+def test_the_tabs_of_a_tag_stay_at_the_tag(client, monkeypatch):
+    drawn = []
+
+    def plot(study, name):
+        drawn.append(study.question().revision)
+        return Figure()
+
+    monkeypatch.setattr(simsize.Study, "plot", plot)
+    tagged = client.get(f"{STUDY}/answer?tag=first")
+    assert "as it stood at the tag first" in text_of(client.get(link_of(tagged, "Figures")))
+    assert "the present answer, of revision 2" in text_of(client.get(f"{STUDY}/figures"))
+    assert drawn == [1, 2]
+    assert "no stored table" in text_of(client.get(link_of(tagged, "Tables")))  # the verification came later
+    assert link_of(tagged, "What if").endswith("?revision=1")
+
+
+def test_a_comparison_names_changed_code_and_does_not_show_it(finished):
+    small_study.edit(Path("trial.py"), "def simulate", "# PRIVATE-REMARK\nUNUSED = 1\n\n\ndef simulate")
+    with simsize.load_study("study.toml") as study:
+        study.run(workers=1, same_simulator=True)
+    said = text_of(app_of("simsize.db").test_client().get("/compare?a=z&a_at=revision:1&b_at=revision:2"))
+    assert "trial.py differs" in said
+    assert "PRIVATE-REMARK" not in said
+
+
+def test_no_message_shows_the_folder_of_the_database(client, database):
+    for url in ("/studies/nothing", "/api/studies/nothing/status", "/compare?a=nothing"):
+        response = client.get(url)
+        assert "in simsize.db." in text_of(response, 404)
+        assert str(database.parent) not in response.text
+
+
+def test_a_download_stops_at_a_credential(finished):
+    secret = "postgresql://ana:hunter2secret@db.example/trials"
+    finished.revise(constraints={secret: "alternative.reject >= 0.5"})
+    response = app_of("simsize.db").test_client().get("/studies/z/designs.csv")
+    assert "looks like a password" in text_of(response, 400)
+    assert "hunter2secret" not in response.text
+
+
+def test_a_search_says_when_only_an_earlier_revision_matches(finished):
+    finished.revise(scenarios={"alternative": {"effect": 0.5}})
+    client = app_of("simsize.db").test_client()
+    for typed in ("effect == 0.4", "effect 0.4"):
+        response = client.get("/", query_string={"q": typed})
+        assert "Only earlier revisions match: revision 1" in text_of(response)
+        assert link_of(response, "revision 1") == "/studies/z/answer?revision=1"
+    for typed in ("effect", "effect 0.5"):
+        said = text_of(client.get("/", query_string={"q": typed}))
+        assert "1 study found" in said
+        assert "Only earlier" not in said
+
+
+@pytest.mark.parametrize(
+    ("url", "kept"),
+    [
+        ("/?q=icc ==", 'value="icc =="'),
+        (f"{STUDY}/evaluations?where=x == 1", 'value="x == 1"'),
+        (f"{STUDY}/what-if?revision=2&confidence=high", 'value="high"'),
+        (f"{STUDY}/fits?fit=999", '<select name="fit">'),
+        ("/compare?a=nothing", 'value="nothing"'),
+        (f"/compare?a={quote(hostile.NAME)}&a_at=tag:none&b_at=revision:2", 'value="tag:none" selected'),
+    ],
+)
+def test_a_mistake_is_shown_beside_its_form(client, url, kept):
+    response = client.get(url)
+    assert response.status_code in (400, 404)
+    assert kept in response.text
+    assert 'id="message"' in response.text
+    assert "--where" not in response.text
+
+
+def test_only_an_unfinished_study_has_a_bar(finished):
+    client = app_of("simsize.db").test_client()
+    assert not any("<progress" in client.get(url).text for url in ("/", "/studies/z"))
+    finished.enqueue({"n": 100}, 50)
+    assert all("<progress" in client.get(url).text for url in ("/", "/studies/z"))
+
+
+def test_the_rows_of_a_table_are_not_called_designs(tmp_path):
+    keys = small_study.STUDY.partition("[minimize]")[0].replace("min = 10, max = 400", "choices = [50, 100]")
+    keys = keys.replace('"z"', '"t"') + '[estimate]\npower = "alternative.reject"\n'
+    with simsize.load_study(small_study.write(tmp_path, study=keys), tmp_path / "t.db") as study:
+        study.run(workers=1)
+    client = app_of(tmp_path / "t.db").test_client()
+    for url in ("/", "/studies/t", "/studies/t/timeline", "/studies/t/tables"):
+        assert not re.search(r"\d designs|the designs", text_of(client.get(url))), url
+    assert "2 cells" in text_of(client.get("/studies/t/timeline"))
 
 
 def test_stored_tables_are_shown_and_an_earlier_question_s_is_marked(finished):
@@ -118,10 +198,6 @@ def test_stored_tables_are_shown_and_an_earlier_question_s_is_marked(finished):
         (f"{STUDY}/answer?revision=9", 400, "revision 9"),
         (f"{STUDY}/answer?answer=1e99", 400, "whole number"),
         (f"{STUDY}/answer?tag=none", 400, "none"),
-        (f"{STUDY}/what-if?cap.clusters=many", 400, "Give a number"),
-        (f"{STUDY}/what-if?cap.clusters=nan", 400, "Give a number"),
-        (f"{STUDY}/what-if?confidence=2", 400, "confidence"),
-        (f"{STUDY}/what-if?set.gone=1", 400, "no 'set.gone'"),
         (f"{STUDY}/evaluations?where=x %3E 1", 400, "'x'"),
         (f"{STUDY}/tables?table=99", 404, "no table 99"),
         (f"{STUDY}/fits?fit=999", 404, "no fit 999"),
@@ -189,18 +265,6 @@ def test_a_reader_cannot_write_or_simulate_and_opens_no_file(finished, db):
     assert reader.page().studies == simsize.list_studies(db)
 
 
-def test_beyond_a_few_what_ifs_visitors_are_asked_to_come_back(client, monkeypatch):
-    state = client.application.extensions["simsize"]
-    monkeypatch.setattr(context, "_LONGEST_WAIT", 0.01)
-    for _ in range(context.AT_ONCE):
-        state.working.acquire()
-    assert "Try again" in text_of(client.get(f"{STUDY}/what-if", query_string=WHAT_IF), 503)
-    assert client.get(STUDY).status_code == 200
-    state.working.release()
-    for _ in range(context.AT_ONCE + context.WAITING + 1):  # each gives its turn back, also after an error
-        assert client.get(f"{STUDY}/what-if?confidence=2").status_code == 400
-
-
 def test_an_open_page_is_told_when_nothing_has_changed(client, database):
     asked = {"If-None-Match": client.get(STUDY).headers["ETag"]}
     assert client.get(STUDY, headers=asked).status_code == 304
@@ -209,20 +273,10 @@ def test_an_open_page_is_told_when_nothing_has_changed(client, database):
     assert client.get(STUDY, headers=asked).status_code == 200
 
 
-def test_a_what_if_s_command_works_for_a_name_that_set_cannot_spell(finished, cli):
-    finished.revise(drop=["power"], constraints={"power >= 90%": "alternative.reject >= 0.9"})
-    client = app_of("simsize.db").test_client()
-    response = client.get("/studies/z/what-if", query_string={"set.power >= 90%": "0.8"})
-    command = html.unescape(re.search(r'<pre id="command">(.*?)</pre>', response.text)[1])
-    recorded = cli(*words_of(command)[1:], "--format", "json").json
-    assert list(recorded["requirements"].values()) == ["alternative.reject >= 0.8"]
-    assert rows_of(response) == rows_for(recorded["designs"]) != []
-
-
 def test_only_the_present_answer_offers_to_prove_its_design(finished, cli):
     finished.revise(power=0.8)
     client, offer = app_of("simsize.db").test_client(), "simsize choose z"
     assert offer in cli("results", "z").out
     assert offer not in cli("results", "z", "--revision", 1).out
     assert offer not in client.get("/studies/z/answer?revision=1").text
-    assert client.get("/compare?a=z&a_at=revision:1").text.count(offer) == 1
+    assert client.get("/compare?a=z&a_at=revision:1&b_at=revision:2").text.count(offer) == 1

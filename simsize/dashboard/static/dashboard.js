@@ -1,5 +1,5 @@
 
-// The dashboard's own script, after the report's charts: it draws the front, and keeps a live page up to date.
+// The dashboard's own script, after the report's charts: it draws the front, fits tables, and keeps a live page up to date.
 
 function drawChart() {
   const figure = document.getElementById("chart");
@@ -18,6 +18,22 @@ function drawChart() {
   (objectives.length === 2 ? drawFront : drawParallel)(svg, { ...scene, chosen, allows: () => true, select() {} });
 }
 
+// On a phone, a table that is too wide gives each row as a paragraph of labelled values, so that none is out of sight.
+function fitTables() {
+  for (const table of document.querySelectorAll(".scroll > table")) {
+    table.classList.remove("stacked");
+    if (!matchMedia("(max-width: 46rem)").matches || table.offsetWidth <= table.parentElement.clientWidth) continue;
+    const headings = [...table.tHead.rows[0].cells].map((cell) => cell.textContent);
+    for (const cell of table.querySelectorAll("td")) cell.dataset.heading = headings[cell.cellIndex];
+    table.classList.add("stacked");
+  }
+}
+
+function layOut() {
+  drawChart();
+  fitTables();
+}
+
 const content = document.getElementById("content");
 const served = new Map([...content.querySelectorAll("[data-live]")].map((part) => [part.id, part.innerHTML]));
 
@@ -26,14 +42,17 @@ function update(part, fresh) {
   if (served.get(part.id) === fresh.innerHTML) return true;
   const selection = getSelection();
   if (!selection.isCollapsed && selection.containsNode(part, true)) return false;
-  const stops = () => [...part.querySelectorAll("a, [tabindex]")];
-  const focused = stops().indexOf(document.activeElement);
-  const offsets = stops().map((stop) => [stop.scrollLeft, stop.scrollTop]);
+  // A link or a table is known by where it leads or by its name, since rows may change places.
+  const stops = () => new Map([...part.querySelectorAll("a, [tabindex]")].map((stop) => [stop.href ?? stop.ariaLabel, stop]));
+  const before = [...stops()].map(([key, stop]) => [key, stop === document.activeElement, stop.scrollLeft, stop.scrollTop]);
   served.set(part.id, fresh.innerHTML);
   part.replaceChildren(...fresh.childNodes);
-  if (part.querySelector("#chart")) drawChart();
-  stops().forEach((stop, i) => offsets[i] && stop.scrollTo(...offsets[i]));
-  stops()[focused]?.focus({ preventScroll: true });
+  layOut();
+  const after = stops();
+  for (const [key, focused, left, top] of before) {
+    after.get(key)?.scrollTo(left, top);
+    if (focused) (after.get(key) ?? content).focus({ preventScroll: true });
+  }
   return true;
 }
 
@@ -52,7 +71,7 @@ async function refresh() {
   if (!response.ok) return page.getElementById("message")?.textContent ?? "The dashboard does not answer.";
   const parts = [...served.keys()].map((id) => update(document.getElementById(id), page.getElementById(id)));
   content.dataset.version = (parts.every(Boolean) && response.headers.get("ETag")) || "";
-  return "";
+  return parts.every(Boolean) ? "" : "Updates wait while text is selected.";
 }
 
 // A slow answer lengthens the pause, so that an open page takes a small share of the server's time.
@@ -67,8 +86,8 @@ async function keepUpToDate() {
   setTimeout(keepUpToDate, Math.max(1000 * content.dataset.every, Math.min(30_000, 4 * (performance.now() - began))));
 }
 
-drawChart();
-addEventListener("resize", drawChart);
+layOut();
+addEventListener("resize", layOut);
 if (content.dataset.every) setTimeout(keepUpToDate, 1000 * content.dataset.every);
 
 for (const status of document.querySelectorAll("[data-busy]")) {
@@ -79,5 +98,5 @@ for (const status of document.querySelectorAll("[data-busy]")) {
 
 // Another study has other answers.
 for (const name of document.querySelectorAll("[list=names]")) {
-  name.addEventListener("input", () => (name.closest("fieldset").querySelector("select").length = 1));
+  name.addEventListener("input", () => name.closest("fieldset").querySelector("select").replaceChildren(new Option("the present one", "")));
 }
