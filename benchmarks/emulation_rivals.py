@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import qmc
 
-from simsize.methods.emulate.domain import Domain
+from simsize.methods.emulate.domain import Domain, layout_of
 from simsize.methods.emulate.emulator import FAMILIES
-from simsize.methods.emulate.layout import layout_of
 from simsize.stats import maxpro
 from simsize.stats.gp import kriging_fit
 from simsize.stats.gp.kriging import Kriging

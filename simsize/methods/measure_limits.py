@@ -14,8 +14,7 @@ import numpy as np
 from simsize.spec.expressions import Expression, Floats, walk
 from simsize.spec.question import Design, Measure, Term
 from simsize.spec.syntax import Call, Name, Node, call
-from simsize.stats.delta import gradient
-from simsize.stats.mover import recovered_limits
+from simsize.stats.delta import gradient, recovered_limits
 
 
 @dataclass(frozen=True)

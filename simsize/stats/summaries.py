@@ -1,5 +1,6 @@
 """Estimates with two-sided limits for a quantile, a variance and a skewed mean. Values have shape (replicates,)."""
 
+import bisect
 import math
 
 import numpy as np
@@ -35,14 +36,7 @@ def quantile_interval(values: Floats, level: float, confidence: float = 0.95) ->
 
 def _rank(count: int, level: float, tail: float) -> int:
     """The largest r with P(Binomial(count, level) < r) <= tail."""
-    low, high = 0, count
-    while low < high:
-        middle = (low + high + 1) // 2
-        if special.bdtr(middle - 1, count, level) <= tail:
-            low = middle
-        else:
-            high = middle - 1
-    return low
+    return bisect.bisect_right(range(count), tail, key=lambda below: special.bdtr(below, count, level))
 
 
 def skewed_mean_limits(values: Floats, confidence: float = 0.95) -> tuple[float, float]:

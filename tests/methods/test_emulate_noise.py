@@ -7,8 +7,7 @@ import pytest
 from scipy.special import ndtr
 
 from simsize.methods import emulate
-from simsize.methods.emulate.bound import error_bound
-from simsize.methods.emulate.candidates import CandidateScores
+from simsize.methods.emulate.learning import CandidateScores, error_bound
 from simsize.stats.gp.kriging import Kernel, Kriging
 from tests.support.emulation_problems import Problem, unit, yes_no
 from tests.support.offline import OfflineStudy, question, vectorised

@@ -10,8 +10,8 @@ from scipy import stats
 import simsize
 from simsize import InputError
 from simsize.stats.crossing import crossings
+from simsize.stats.delta import recovered_limits
 from simsize.stats.intervals import student_t, wilson
-from simsize.stats.mover import recovered_limits
 from tests import small_study
 from tests.small_study import power
 

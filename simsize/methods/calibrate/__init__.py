@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from simsize.methods.calibrate import refinement
-from simsize.methods.calibrate.answer import answer_of, trace_row
 from simsize.methods.calibrate.bisection import Bisection
-from simsize.methods.calibrate.problem import problem_of
-from simsize.methods.calibrate.readings import TargetHistory
+from simsize.methods.calibrate.conclusions import answer_of, trace_row
+from simsize.methods.calibrate.problem import TargetHistory, problem_of
 from simsize.spec.errors import InputError
 from simsize.spec.evidence.history import History
 from simsize.spec.question import Columns, Question

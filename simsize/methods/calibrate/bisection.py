@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 
 from simsize.methods.calibrate import conclusions
-from simsize.methods.calibrate.answer import Conclusion, trace_row
-from simsize.methods.calibrate.interpolation import interpolate
-from simsize.methods.calibrate.readings import ReplicatesNeeded, TargetHistory, TargetValues
-from simsize.methods.calibrate.roots import NoRoot
+from simsize.methods.calibrate.conclusions import Conclusion, trace_row
+from simsize.methods.calibrate.problem import ReplicatesNeeded, TargetHistory, TargetValues
+from simsize.methods.calibrate.roots import NoRoot, interpolate
 from simsize.spec.expressions import Floats
 from simsize.spec.records import Allowance
 

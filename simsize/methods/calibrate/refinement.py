@@ -11,12 +11,9 @@ from dataclasses import replace
 import numpy as np
 
 from simsize.methods.calibrate import conclusions
-from simsize.methods.calibrate.answer import Conclusion
-from simsize.methods.calibrate.interpolation import interpolate
-from simsize.methods.calibrate.pooled import Pooled
-from simsize.methods.calibrate.readings import Pilot, ReplicatesNeeded, TargetHistory, TargetValues
-from simsize.methods.calibrate.roots import NoRoot, Root, find_root
-from simsize.methods.calibrate.slopes import GOOD, USABLE, Slopes
+from simsize.methods.calibrate.conclusions import Conclusion
+from simsize.methods.calibrate.problem import Pilot, ReplicatesNeeded, TargetHistory, TargetValues
+from simsize.methods.calibrate.roots import GOOD, USABLE, NoRoot, Pooled, Root, Slopes, find_root, interpolate
 from simsize.spec.records import Allowance
 from simsize.stats.stopping import CALM
 

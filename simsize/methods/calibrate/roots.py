@@ -1,16 +1,124 @@
-"""Where the targets are met on one pilot: Brent's method for one parameter, a trust region for several."""
+"""Where the targets are met: their slopes, the root on one pilot, and what independent readings near it say."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Literal
 
 import numpy as np
 from scipy import optimize
+from scipy.interpolate import PchipInterpolator
 
-from simsize.methods.calibrate.readings import Pilot, TargetValues
-from simsize.methods.calibrate.slopes import secants, tuned_steps, visible_change
+from simsize.methods.calibrate.problem import Pilot, TargetValues
 from simsize.spec.expressions import Floats
+from simsize.spec.question import Design
+from simsize.stats.intervals import student_t
 from simsize.stats.spread import low_discrepancy
+
+# How the targets move with the parameters, by differences on a pilot's common random numbers.
+# Steps are wide enough to rise above the noise, and no wider. Matrices have shape (targets, parameters), in unit
+# coordinates.
+
+GOOD, USABLE = 0.3, 0.7  # levels of `Slopes.relative_error`
+_ERRORS_IN_A_STEP = 5
+_ATTEMPTS = 7
+_LEAST_ERROR = 0.01  # of a slope, for what no difference shows, such as the parameters' interaction
+
+
+def visible_change(centre: TargetValues) -> Floats:
+    """A change in each target that neither noise nor the tolerance would hide."""
+    return np.fmax(_ERRORS_IN_A_STEP * centre.error, 2 * centre.problem.tolerance)
+
+
+def tuned_steps(pilot: Pilot, centre: TargetValues, change: Floats, steps: Floats) -> Floats:
+    """For each parameter, a step that moves its most sensitive target by about `change`."""
+    least = np.minimum(pilot.problem.grain(centre.design), 0.5)
+    steps = np.clip(steps, least, 0.5)
+    for _ in range(_ATTEMPTS):
+        moves = [np.abs(high.value - low.value) / 2 / change for low, high in _around(pilot, centre, steps)]
+        size = np.nan_to_num(np.max(moves, axis=1), nan=4.0)  # an undefined value calls for a shorter step
+        better = np.clip(steps / np.clip(size, 1 / 8, 16), least, 0.5)
+        better = np.where((size > 0.6) & (size < 2), steps, better)
+        if np.array_equal(better, steps):
+            break
+        steps = better
+    return steps
+
+
+def secants(pilot: Pilot, centre: TargetValues, steps: Floats) -> Floats:
+    pairs = enumerate(_around(pilot, centre, steps))
+    return np.column_stack([_secant(low, high, axis) for axis, (low, high) in pairs])
+
+
+def _around(
+    pilot: Pilot, centre: TargetValues, steps: Floats, offsets: tuple[float, ...] = (-1, 1)
+) -> list[list[TargetValues]]:
+    """For each parameter, readings at these multiples of its step. Near a bound they all shift inwards."""
+    middles = np.clip(centre.unit, steps, 1 - steps)
+    axes = np.eye(len(steps), dtype=bool)
+    flat = pilot.at([np.where(axis, middles + k * steps, centre.unit) for axis in axes for k in offsets])
+    return [flat[start : start + len(offsets)] for start in range(0, len(flat), len(offsets))]
+
+
+def _secant(low: TargetValues, high: TargetValues, axis: int) -> Floats:
+    """NaN where steps of the parameter make the two designs one."""
+    return (high.value - low.value) / (float(high.unit[axis] - low.unit[axis]) or np.nan)
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """The Jacobian at `middles`, its error, and the size of the second derivative along each parameter.
+
+    `steps` are the shortest that make a visible change.
+    """
+
+    centre: TargetValues
+    middles: Floats
+    steps: Floats
+    matrix: Floats
+    error: Floats
+    bend: Floats
+
+    @classmethod
+    def at(cls, pilot: Pilot, centre: TargetValues, steps: Floats) -> "Slopes":
+        """Where the targets are smooth, longer steps beat the noise more cheaply than a larger pilot."""
+        steps = tuned_steps(pilot, centre, visible_change(centre), steps)
+        short = cls._over(pilot, centre, steps, 1)
+        if short.relative_error <= GOOD or steps.min() == 0.5:
+            return short
+        return min(short, cls._over(pilot, centre, steps, 3), key=lambda slopes: slopes.relative_error)
+
+    @classmethod
+    def _over(cls, pilot: Pilot, centre: TargetValues, visible: Floats, multiple: int) -> "Slopes":
+        steps, columns = np.minimum(multiple * visible, 0.5), []
+        for j, row in enumerate(_around(pilot, centre, steps, (-1, -0.5, 0, 0.5, 1))):
+            low, lower, middle, higher, high = row
+            width, slope = float(high.unit[j] - low.unit[j]) or np.nan, _secant(low, high, j)
+            shared = min(len(low.influence), len(high.influence))
+            noise = np.linalg.norm(high.influence[:shared] - low.influence[:shared], axis=0) / width
+            # Where a curve flattens on both sides, only a shorter chord shows that it is steeper here.
+            flattening = np.nan_to_num(_secant(lower, higher, j) - slope)
+            bend = np.nan_to_num(_secant(middle, high, j) - _secant(low, middle, j)) * 2 / width
+            columns.append((slope, np.hypot(noise, flattening) + _LEAST_ERROR * np.abs(slope), np.abs(bend)))
+        matrix, error, bends = np.transpose(columns, (1, 2, 0))
+        return cls(centre, np.clip(centre.unit, steps, 1 - steps), visible, matrix, error, bends)
+
+    @property
+    def relative_error(self) -> float:
+        """The share of a gap that one Newton step with these slopes may leave. Infinite if they are singular."""
+        change = visible_change(self.centre)
+        scaled = self.matrix * self.steps / change[:, None]
+        if not np.isfinite([scaled, self.error]).all() or np.linalg.matrix_rank(scaled, 1e-6) < len(change):
+            return np.inf
+        wrong = self.error_at(self.centre.unit) + self.bend * self.steps / 4
+        return float(
+            (np.hypot.reduce(wrong @ np.abs(np.linalg.inv(self.matrix)) * change, axis=1) / change).max()
+        )
+
+    def error_at(self, unit: Floats) -> Floats:
+        """The error of the slopes, when they are used away from where they were measured."""
+        return np.hypot(self.error, self.bend * (unit - self.middles))
+
 
 CLEAR = 5  # standard errors from which a miss is not put down to noise
 _SCAN = 9
@@ -161,3 +269,130 @@ def _descend(pilot: Pilot, start: TargetValues, scale: Floats) -> Root:
             gaps, start.unit, jacobian, (0, 1), method="dogbox", ftol=1e-3, xtol=1e-7, max_nfev=30
         )
     return Root(pilot.at([result.x])[0], steps)
+
+
+def interpolate(readings: Sequence[TargetValues]) -> Design | None:
+    """None when the readings are too few, or say nothing of the targets."""
+    distinct = {tuple(r.unit): r for r in sorted(readings, key=lambda r: r.count) if r.defined}
+    if not distinct:
+        return None
+    units = np.array(sorted(distinct))
+    gaps = np.array([distinct[tuple(unit)].gap for unit in units])
+    root = _on_a_curve(units[:, 0], gaps[:, 0]) if units.shape[1] == 1 else _on_a_plane(units, gaps)
+    return None if root is None else readings[0].problem.design(root)
+
+
+def _on_a_curve(units: Floats, gaps: Floats) -> Floats | None:
+    if not any(one * other <= 0 for one, other in pairwise(gaps)):
+        return None
+    roots = PchipInterpolator(units, gaps).solve(0, extrapolate=False)
+    return np.asarray(roots[np.isfinite(roots)][:1]) if np.isfinite(roots).any() else None
+
+
+def _on_a_plane(units: Floats, gaps: Floats) -> Floats | None:
+    """Regress the parameters on the gaps, with most weight on the readings that came closest."""
+    width = units.shape[1]
+    if len(units) <= 2 * width:
+        return None
+    scaled = gaps / (gaps.std(axis=0) + 1e-300)
+    distances = np.linalg.norm(scaled, axis=1)
+    weights = 1 / (distances + np.sort(distances)[width] / 10 + 1e-12)[:, None] ** 3
+    terms = np.column_stack([np.ones(len(units)), scaled])
+    solution, _, rank, _ = np.linalg.lstsq(weights * terms, weights * units)
+    return np.asarray(solution[0]) if rank > width else None
+
+
+# What independent readings near a root say of the targets at one design.
+# For each target this is generalised least squares on a local model. Its slopes start at the pilot's, give or take
+# their error, and readings that lie apart correct them. What the model leaves out grows with the distance, so a far
+# reading counts for little.
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """Shapes (targets,), but (targets, parameters) for the corrected slopes, `matrix`.
+
+    `error` is that of `gap`, from noise and from the model. `variance` is that of one replicate, and `count` is
+    the number of replicates that lie near enough to matter.
+    """
+
+    slopes: Slopes
+    design: Design
+    gap: Floats
+    error: Floats
+    matrix: Floats
+    variance: Floats
+    count: int
+
+    @classmethod
+    def at(cls, design: Design, slopes: Slopes, readings: Sequence[TargetValues]) -> "Pooled":
+        problem = slopes.centre.problem
+        unit = problem.unit(design)
+        offsets = np.array([reading.unit for reading in readings]) - unit  # (readings, parameters)
+        counts = np.array([reading.count for reading in readings])
+        gaps = np.array([reading.gap for reading in readings]) - offsets @ slopes.matrix.T
+        # One variance for all: a reading's own would give more weight to those that happened to be low.
+        near = counts / (1 + ((offsets / slopes.steps) ** 4).sum(axis=1))
+        variance = np.average([r.error**2 * r.count for r in readings], axis=0, weights=near)
+        rows = []
+        for i, slope_error in enumerate(slopes.error_at(unit)):
+            linear = offsets * slope_error
+            curved = offsets**2 / 2 * np.hypot(slopes.bend[i], slope_error / slopes.steps)
+            rest = (linear * offsets / slopes.steps) ** 2 + 1e-8 * (linear**2 + curved**2)
+            own = variance[i] / counts + rest.sum(axis=1) / 4 + (1e-6 * problem.tolerance[i]) ** 2
+            precision = np.linalg.inv(np.diag(own) + linear @ linear.T + curved @ curved.T)
+            gap = precision.sum(axis=0) @ gaps[:, i] / precision.sum()
+            correction = slope_error * (linear.T @ precision @ (gaps[:, i] - gap))
+            rows.append((gap, precision.sum() ** -0.5, slopes.matrix[i] + correction))
+        gap, error, matrix = map(np.array, zip(*rows, strict=True))
+        if np.linalg.det(np.linalg.solve(slopes.matrix, matrix)) < 0.2:  # that is no mere correction
+            matrix = slopes.matrix
+        return cls(slopes, design, gap, error, matrix, variance, max(2, round(near.sum())))
+
+    @classmethod
+    def at_root(cls, slopes: Slopes, readings: Sequence[TargetValues]) -> "Pooled":
+        """At the allowed design nearest to the root, by Newton steps that are halved when they overshoot."""
+        problem, scale = slopes.centre.problem, visible_change(slopes.centre)
+        best, share = cls.at(slopes.centre.design, slopes, readings), 1.0
+        for _ in range(30):
+            unit = problem.unit(best.design)
+            design = problem.design(unit + share * (best.root - unit))
+            if design == best.design or (np.abs(best.gap) <= best.error / 100).all():
+                break
+            trial = cls.at(design, slopes, readings)
+            closer = np.linalg.norm(trial.gap / scale) < np.linalg.norm(best.gap / scale)
+            best, share = (trial, min(1.0, 2 * share)) if closer else (best, share / 2)
+        return best
+
+    @property
+    def root(self) -> Floats:
+        return self.slopes.centre.problem.unit(self.design) - np.linalg.solve(self.matrix, self.gap)
+
+    @property
+    def quantile(self) -> float:
+        """Standard errors on each side, at the question's confidence."""
+        return float(student_t(0, self.count, self.count, self.slopes.centre.problem.question.confidence)[1])
+
+    @property
+    def margin(self) -> Floats:
+        return self.quantile * self.error
+
+    @property
+    def shortfall(self) -> float:
+        """The further replicates that would bring every margin within its tolerance."""
+        wanted = self.slopes.centre.problem.tolerance / self.quantile
+        short = self.error > wanted
+        return float(
+            np.max(self.variance[short] * (wanted[short] ** -2 - self.error[short] ** -2), initial=0)
+        )
+
+    @property
+    def parameter_errors(self) -> Floats:
+        """Standard errors of the root, in the parameters' own units. Shape (parameters,)."""
+        influence, problem = self.slopes.centre.influence, self.slopes.centre.problem
+        norms = np.linalg.norm(influence, axis=0)
+        directions = influence / np.where(norms > 0, norms, 1)
+        correlation = directions.T @ directions + np.diag(norms == 0)
+        carried = np.linalg.inv(self.matrix) * self.error
+        errors = np.sqrt(np.maximum(np.diag(carried @ correlation @ carried.T), 0))
+        return np.asarray(errors * problem.stretch(self.design))

@@ -12,9 +12,7 @@ import numpy as np
 
 from simsize.methods import forecasts
 from simsize.methods.ego import improvement, no_design, notes, sobol
-from simsize.methods.ego.evaluated import Evaluated, among
-from simsize.methods.ego.model import EgoModel
-from simsize.methods.ego.options import constraints_of, options_of
+from simsize.methods.ego.model import EgoModel, Evaluated, among, constraints_of, options_of
 from simsize.methods.space import Space, distinct
 from simsize.spec.evidence.history import History
 from simsize.spec.expressions import Floats

@@ -11,9 +11,7 @@ import numpy as np
 
 from simsize.methods.bounds import Bound
 from simsize.methods.ego import no_design, notes, sobol
-from simsize.methods.ego.evaluated import Evaluated
-from simsize.methods.ego.model import EgoModel, variances
-from simsize.methods.ego.options import Replicates, constraints_of
+from simsize.methods.ego.model import EgoModel, Evaluated, Replicates, constraints_of, variances
 from simsize.methods.space import Space
 from simsize.spec.errors import InputError
 from simsize.spec.evidence.history import History

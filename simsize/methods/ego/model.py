@@ -1,19 +1,56 @@
-"""Steps 2 to 4: a Gaussian process for each constraint, and what it says of any design."""
+"""Steps 2 to 4: what `ego` and `fixed` accept, a Gaussian process for each constraint, and the designs it has seen."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
 from scipy.special import log_ndtr
 
-from simsize.methods.bounds import Bound
+from simsize.methods.bounds import Bound, bounds_of
+from simsize.methods.ego import sobol
+from simsize.methods.space import Space, distinct
+from simsize.spec import limits
+from simsize.spec.errors import InputError, suggest
 from simsize.spec.evidence.history import History, Sample
 from simsize.spec.expressions import Floats
 from simsize.spec.question import Columns, Design, Parameter, Question
-from simsize.spec.records import Prediction
+from simsize.spec.records import MAIN, Candidate, Estimate, Prediction
+from simsize.spec.schema import Real, Table, Whole, Word, validate
 from simsize.stats.gp.regressor import KernelName, Regressor
 from simsize.stats.intervals import adjusted_proportion, normal_quantile
+from simsize.stats.pareto import non_dominated
+
+Replicates = Annotated[Whole, Field(ge=2, le=limits.BUDGET)]
+
+
+class Options(Table):
+    replicates: Replicates | None = None
+    initial_points: Annotated[Whole, Field(ge=2, le=10_000)] | None = None
+    kernel: Annotated[KernelName, Word] = "squared-exponential"
+    reference: dict[str, Real] = Field(default_factory=dict)
+    surprise: Annotated[Real, Field(gt=0)] = 4.0
+    on_surprise: Annotated[Literal["warn", "halt"], Word] = "warn"
+
+
+def options_of(question: Question) -> Options:
+    options = validate(Options, question.options, "options.ego")
+    names = [objective.name for objective in question.objectives]
+    for name in options.reference:
+        if name not in names:
+            raise InputError(f"options.ego.reference: there is no objective '{name}'. {suggest(name, names)}")
+    return options
+
+
+def constraints_of(question: Question) -> tuple[Bound, ...]:
+    if not (bounds := bounds_of(question)):
+        raise InputError(
+            f'method = "{question.method}" needs a simulated constraint. Add one under [constraints], such as '
+            'power = "alternative.reject >= 0.9".'
+        )
+    return bounds
 
 
 def variances(sample: Sample) -> Floats:
@@ -142,3 +179,78 @@ def _inputs(question: Question, columns: Columns) -> Floats:
         elif span := np.ptp(ends := np.array(p.choices or (p.low, p.high), dtype=float)):
             parts.append((column.astype(float) - ends.min()) / span)
     return np.column_stack(parts or [np.zeros(len(column))]).astype(float)
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    """The admitted designs in the ranges: `rows` have evidence on every constraint, and `all_failed` ones were
+    simulated in every scenario, but lost all their replicates to failures.
+    """
+
+    space: Space
+    rows: Floats
+    all_failed: Floats
+
+    @classmethod
+    def of(cls, space: Space, history: History) -> Self:
+        question = space.question
+        with_evidence = [history.sample(term).designs for term in question.terms]
+        tried = [
+            [point.design for point in history.points if (point.scenario, point.stream) == (scenario, MAIN)]
+            for scenario in sobol.scenarios_of(question)
+        ]
+        rows, attempted = (
+            _in_all([space.rows(designs) for designs in lists]) for lists in (with_evidence, tried)
+        )
+        rows = rows[sobol.usable(space, rows)]
+        attempted = attempted[sobol.usable(space, attempted)]
+        return cls(space, rows, attempted[~among(attempted, rows)])
+
+    @property
+    def attempted(self) -> Floats:
+        return np.vstack([self.rows, self.all_failed])
+
+    def near_failures(self, rows: Floats) -> NDArray[np.bool_]:
+        """Which of `rows` lie nearer to a design where all failed than to any other that was simulated."""
+        if not len(self.all_failed):
+            return np.zeros(len(rows), dtype=bool)
+        from scipy.spatial import KDTree
+
+        _, nearest = KDTree(self.space.unit(self.attempted)).query(self.space.unit(rows))
+        return np.asarray(nearest >= len(self.rows))
+
+    def front(self, feasible: NDArray[np.bool_], assurance: Floats) -> NDArray[np.intp]:
+        """The feasible rows that no other dominates, cheapest first. The most assured of equals is kept."""
+        order = np.argsort(-assurance, kind="stable")
+        order = order[feasible[order]]
+        values = sobol.objectives(self.space, self.rows[order])
+        kept = non_dominated(values)
+        return np.asarray(order[kept][np.lexsort(values[kept].T[::-1])])
+
+    def candidates(self, members: NDArray[np.intp], found: Mapping[str, Prediction]) -> tuple[Candidate, ...]:
+        """`found` has each constraint at every row."""
+        candidates = []
+        for i in members:
+            design = self.space.design(self.rows[i])
+            values = {o.name: float(o.expression.evaluate(design)) for o in self.space.question.objectives}
+            objectives = {
+                name: int(v) if v.is_integer() and abs(v) < 2**53 else v for name, v in values.items()
+            }
+            constraints = {
+                name: Estimate(float(p.estimate[i]), float(p.low[i]), float(p.high[i]))
+                for name, p in found.items()
+            }
+            candidates.append(Candidate(design, objectives, constraints, simulated=True))
+        return tuple(candidates)
+
+
+def among(rows: Floats, others: Floats) -> NDArray[np.bool_]:
+    known = set(map(tuple, others.tolist()))
+    return np.array([tuple(row) in known for row in rows.tolist()], dtype=bool)
+
+
+def _in_all(tables: list[Floats]) -> Floats:
+    rows = distinct(tables[0])
+    for table in tables[1:]:
+        rows = rows[among(rows, table)]
+    return rows

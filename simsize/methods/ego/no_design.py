@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from simsize.methods.ego import improvement, notes, sobol
-from simsize.methods.ego.evaluated import Evaluated
-from simsize.methods.ego.model import EgoModel
+from simsize.methods.ego.model import EgoModel, Evaluated
 from simsize.methods.notes import LimitingBound
 from simsize.spec.expressions import Floats
 from simsize.spec.question import Design

@@ -7,14 +7,12 @@ of computationally expensive mathematical models". docs/methods/emulate.md says 
 import math
 from collections.abc import Mapping, Sequence
 
-from simsize.methods.emulate import replication
+from simsize.methods.emulate import choice
 from simsize.methods.emulate.answer import conclude
 from simsize.methods.emulate.choice import next_points
-from simsize.methods.emulate.domain import Domain
-from simsize.methods.emulate.emulator import Emulator
-from simsize.methods.emulate.layout import layout_of
+from simsize.methods.emulate.domain import Domain, layout_of
+from simsize.methods.emulate.emulator import Emulator, Options, normal_quantile, options_of, thresholds_of
 from simsize.methods.emulate.learning import Learner, Round
-from simsize.methods.emulate.options import Options, normal_quantile, options_of, thresholds_of
 from simsize.spec import limits
 from simsize.spec.errors import InputError
 from simsize.spec.evidence.history import History
@@ -65,18 +63,18 @@ def _check_region(domain: Domain, options: Options) -> None:
 def plan(question: Question, history: History, allowance: Allowance) -> Step:
     now = Round(question, history, allowance, options_of(question))
     learners = [Learner.of(quantity, now) for quantity in question.quantities]
-    wanted = replication.opening(now, [learner for learner in learners if not learner.trace.records])
+    wanted = choice.opening(now, [learner for learner in learners if not learner.trace.records])
     # A quantity's records begin once its starting design is complete.
     learners = [one.recorded() if one.trace.records or not wanted else one for one in learners]
     affordable = allowance.left >= (1 if wanted else len(now.scenarios))
-    requests = replication.within(wanted or _further(now, learners), allowance.left) if affordable else ()
+    requests = choice.within(wanted or _further(now, learners), allowance.left) if affordable else ()
     answer, fit = conclude(now, learners, bool(requests))
     return Step(answer, requests, fit)
 
 
 def _further(now: Round, learners: Sequence[Learner]) -> list[Request]:
     unfinished = [learner for learner in learners if not learner.converged and learner.can_improve]
-    return replication.further(now, learners, next_points(unfinished)) if unfinished else []
+    return choice.further(now, learners, next_points(unfinished)) if unfinished else []
 
 
 def predict(question: Question, fit: Fit, designs: Columns) -> Mapping[str, Prediction]:

@@ -1,23 +1,72 @@
-"""The region to be learnt, and the map between its designs and coordinates in the unit cube.
+"""The region to be learnt, its coordinates in the unit cube, and the points that are fixed in it beforehand."""
 
-Each parameter that varies is an axis. Choices are levels on theirs: numbers by value, texts in their order.
-Linear constraints cut a polytope from the cube; any others only rule designs out.
-"""
-
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial.distance import cdist
 
-from simsize.methods.emulate.faces import face_of
 from simsize.spec.batches import digest
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Columns, Design, Parameter, Question, Value
+from simsize.spec.expressions import Expression, Floats, write
+from simsize.spec.question import Columns, Constraint, Design, Parameter, Question, Value
+from simsize.spec.syntax import Call, Name, Node, call
+from simsize.stats import maxpro
+from simsize.stats.gp.kriging import unwarp
 from simsize.stats.polytope import Polytope
+
+
+def face_of(constraint: Constraint, axes: list[str], columns: Callable[[Floats], Columns]) -> Floats | None:
+    """`(normal, offset)` as one vector, for `normal @ x <= offset`, or None when the constraint is curved.
+
+    `axes` names the ranges that the coordinates x stand for, and `columns` turns coordinates into values. A
+    ratio such as `n / k <= 30` is linear too, provided that its denominator keeps one sign.
+    """
+    tree = constraint.expression.tree
+    if not constraint.sign:
+        return None
+
+    def coefficients(node: Node) -> Floats:
+        """The slope along each axis, then the value at the origin."""
+        probes = np.vstack([np.eye(len(axes)), np.zeros(len(axes))])
+        values = np.broadcast_to(Expression(write(node), node).evaluate(columns(probes)), len(probes))
+        return np.append(values[:-1] - values[-1], values[-1])
+
+    if _degree(tree, axes) <= 1:
+        gap = coefficients(tree) - np.append(np.zeros(len(axes)), constraint.threshold)
+    elif isinstance(tree, Call) and tree.function == "/" and _degree(call("+", *tree.arguments), axes) <= 1:
+        above, below = map(coefficients, tree.arguments)
+        side = np.sign(below[-1])
+        if side * below[-1] + np.minimum(side * below[:-1], 0).sum() <= 0:
+            return None
+        gap = side * (above - constraint.threshold * below)
+    else:
+        return None
+    face = constraint.sign * np.append(-gap[:-1], gap[-1])
+    return face if np.isfinite(face).all() else None
+
+
+def _degree(node: Node, axes: list[str]) -> int:
+    """0 for a constant, 1 for a linear function of the axes, and more for anything else."""
+    if not isinstance(node, Call):
+        return int(isinstance(node, Name) and node.name in axes)
+    degrees = [_degree(argument, axes) for argument in node.arguments]
+    if node.function in ("+", "-", "negate"):
+        return max(degrees)
+    if node.function == "*":
+        return sum(degrees)
+    if node.function == "/" and not degrees[1]:
+        return degrees[0]
+    return 2 if any(degrees) else 0
+
+
+# The region to be learnt, and the map between its designs and coordinates in the unit cube.
+# Each parameter that varies is an axis. Choices are levels on theirs: numbers by value, texts in their order. Linear
+# constraints cut a polytope from the cube; any others only rule designs out.
 
 # A point that rounding puts outside the constraints moves these shares of the way to the centre.
 _RETREATS = (1e-9, 1e-6, *np.geomspace(1e-4, 1, 40))
@@ -185,3 +234,57 @@ class Domain:
 def _distinct_rows(points: Floats) -> Floats:
     points = points[~np.isnan(points[:, 0])]
     return points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+
+
+_POOL = 2048
+_ENUMERATED = 4096  # a domain with no more designs than this has them all in its pool
+_VERTICES = 16  # the default starts from the vertices only when there are no more than this
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Coordinates of designs in the domain. Shapes (points, k). `start` ends with its inner points."""
+
+    vertices: Floats
+    start: Floats
+    pool: Floats
+
+
+@lru_cache(maxsize=8)
+def layout_of(domain: Domain, published: bool, seed: int) -> Layout:
+    rng = np.random.default_rng(seed)
+    vertices = domain.snap(domain.polytope.vertices)
+    inside = _inside(domain, rng)
+    corners = vertices if published or len(vertices) <= _VERTICES else vertices[:0]
+    start = domain.admitted(np.vstack([corners, _inner_start(domain, inside, corners, rng)]))
+    if domain.size <= _ENUMERATED:
+        return Layout(vertices, start, inside)
+    extra = [domain.snap(domain.polytope.boundary(_POOL // 4, rng)), vertices[:_POOL]]
+    if domain.log_strength.any():
+        extra.append(unwarp(rng.random((_POOL // 2, len(domain.axes))), domain.log_strength))
+    return Layout(vertices, start, domain.admitted(np.vstack([inside, *extra])))
+
+
+def _inside(domain: Domain, rng: np.random.Generator) -> Floats:
+    if domain.size <= _ENUMERATED:
+        return domain.admitted(np.array(list(itertools.product(*(axis.every() for axis in domain.axes)))))
+    points = domain.admitted(domain.polytope.sample(_POOL, rng))
+    if len(points) < _POOL // 4:  # a curved constraint rules most of the polytope out
+        points = domain.admitted(domain.polytope.sample(32 * _POOL, rng))[:_POOL]
+    return points
+
+
+def _inner_start(domain: Domain, inside: Floats, corners: Floats, rng: np.random.Generator) -> Floats:
+    """The quartiles of one axis, or else MaxPro points, without those that all but repeat a corner."""
+    k = len(domain.axes)
+    if not len(inside):
+        return inside
+    if k == 1:
+        low, high = domain.polytope.vertices
+        return domain.snap(low + np.array([[0.25], [0.5], [0.75]]) * (high - low))
+    points = maxpro.choose(inside, 8 if k <= 3 else 3 * k, rng)
+    if not domain.question.constraints and len(points) < len(inside):
+        points = maxpro.polish(points)
+    if len(points) < 2 or not len(corners):
+        return points
+    return np.asarray(points[cdist(points, corners).min(axis=1) > np.linalg.norm(points[0] - points[1]) / 10])

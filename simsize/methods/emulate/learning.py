@@ -1,24 +1,206 @@
-"""Where each quantity stands in a round: its evidence, its emulator, and whether it has converged."""
+"""Where each quantity stands in a round: how unsure its emulator is, and whether it has converged."""
 
+import math
 from collections import Counter
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
+from statistics import NormalDist
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import optimize, spatial
 
-from simsize.methods.emulate.bound import error_bound
-from simsize.methods.emulate.candidates import CandidateScores, score_candidates
-from simsize.methods.emulate.domain import Domain
-from simsize.methods.emulate.emulator import Emulator
-from simsize.methods.emulate.evidence import Key, QuantityData, observe, replicates_run
-from simsize.methods.emulate.layout import Layout, layout_of
-from simsize.methods.emulate.options import MOST_POINTS, Options, Thresholds, thresholds_of
-from simsize.methods.emulate.progress import RoundSummary, Trace
+from simsize.methods.emulate.domain import Domain, Layout, layout_of
+from simsize.methods.emulate.emulator import (
+    MOST_POINTS,
+    Emulator,
+    Key,
+    Options,
+    QuantityData,
+    Thresholds,
+    observe,
+    replicates_run,
+    thresholds_of,
+)
 from simsize.spec.batches import digest
 from simsize.spec.evidence.history import History
 from simsize.spec.expressions import Floats
 from simsize.spec.question import Quantity, Question
 from simsize.spec.records import Allowance
+from simsize.stats.gp.kriging import Kriging
+from simsize.stats.gp.kriging_fit import refit_without
+from simsize.stats.polytope import Polytope, distinct
+
+SAME = 1e-9  # coordinates this close are one design
+_MERGED = 1e-3  # local maxima this close are one candidate
+
+
+@dataclass(frozen=True)
+class CandidateScores:
+    """Candidates (m, k), and at each the leave-one-out range and the standard error (m,).
+
+    Under noise the designs already simulated are candidates too, for more replicates. They have no range.
+    """
+
+    points: Floats
+    range: Floats
+    se: Floats
+    fresh: NDArray[np.bool_]
+
+
+def gap_to(points: Floats, others: Floats) -> Floats:
+    """From each of `points` to the nearest of `others`."""
+    return (
+        np.asarray(spatial.KDTree(others).query(points)[0]) if len(others) else np.full(len(points), np.inf)
+    )
+
+
+def score_candidates(
+    emulator: Emulator, domain: Domain, layout: Layout, tried: Floats, published: bool
+) -> CandidateScores:
+    """Steps 2 to 5 of Algorithm 1. `tried` (t, k) has every design that was simulated, even in vain."""
+    model = emulator.model
+    points = local_maxima(model, domain) if published else _pool_and_midpoints(model.x, domain, layout)
+    points = points[gap_to(points, tried) > (_MERGED if published and len(domain.axes) > 1 else SAME)]
+    if not len(points):  # rounding has put every maximum on a design
+        points = layout.pool[gap_to(layout.pool, tried) > SAME]
+    inner = np.flatnonzero(gap_to(model.x, layout.vertices) > SAME)
+    ranges = _ranges(emulator, points, inner, published) if len(points) else np.empty(0)
+    again = model.x if model.noise.any() else model.x[:0]
+    everywhere = np.vstack([points, again])
+    se = emulator.predict(everywhere, 1.0).sd
+    return CandidateScores(
+        everywhere, np.append(ranges, np.zeros(len(again))), se, np.arange(len(se)) < len(points)
+    )
+
+
+def _ranges(emulator: Emulator, points: Floats, inner: NDArray[np.intp], refit: bool) -> Floats:
+    model = emulator.model
+    if refit and len(model.y) > 2:
+        others = [refit_without(model, int(row)).predict(points)[0] for row in inner]
+    else:
+        others = list(model.predict_without_each(points)[inner])
+    return np.asarray(np.ptp(emulator.natural(np.array([model.predict(points)[0], *others])), axis=0))
+
+
+def _pool_and_midpoints(x: Floats, domain: Domain, layout: Layout) -> Floats:
+    """Midpoints between near designs let the search go finer than the pool where the designs crowd."""
+    _, near = spatial.KDTree(x).query(x, list(range(2, min(len(x), 2 * x.shape[1] + 2) + 1)))
+    midpoints = (x[:, None] + x[near]).reshape(-1, x.shape[1]) / 2
+    return np.vstack([layout.pool, domain.admitted(midpoints)])
+
+
+def local_maxima(model: Kriging, domain: Domain) -> Floats:
+    """Algorithm 2: climb the standard error from the centroid of each simplex between the designs."""
+    x = model.x
+    if x.shape[1] == 1:
+        ordered = np.sort(x, axis=0)
+        return domain.snap((ordered[1:] + ordered[:-1]) / 2)
+    if np.linalg.matrix_rank(x - x[0]) < x.shape[1]:
+        return x[:0]
+    try:
+        simplices = spatial.Delaunay(x).simplices
+    except spatial.QhullError:  # points on one sphere or face can defeat it, unless they are joggled
+        simplices = spatial.Delaunay(x, qhull_options="QJ").simplices
+    peaks = np.array([_climb(model, domain.polytope, centroid) for centroid in x[simplices].mean(axis=1)])
+    return domain.snap(distinct(peaks, _MERGED))
+
+
+def _climb(model: Kriging, polytope: Polytope, start: Floats) -> Floats:
+    # Relative to its start, the standard error has the same size however well the model fits.
+    unit = max(model.se_and_gradient(start)[0], 1e-8)
+
+    def depth(point: Floats) -> tuple[float, Floats]:
+        se, gradient = model.se_and_gradient(point)
+        return -se / unit, -gradient / unit
+
+    bounds = optimize.Bounds(np.zeros(len(start)), np.ones(len(start)))
+    if polytope.is_box:
+        found = optimize.minimize(depth, start, jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-6)
+    else:
+        faces = optimize.LinearConstraint(polytope.normals, ub=polytope.offsets)
+        found = optimize.minimize(depth, start, jac=True, method="SLSQP", bounds=bounds, constraints=faces)
+    return np.asarray(found.x)
+
+
+_POINTS = 256
+_DRAWS = 1_000
+_LEVEL = 0.9  # the quantile that so few draws estimate well
+
+
+def error_bound(model: Kriging, scored: CandidateScores, confidence: float) -> float:
+    """What no error exceeds, with this probability under the model. It is in the quantity's units."""
+    largest = float(scored.se.max(initial=0.0))
+    if not largest:
+        return model.misfit
+    rows = _most_uncertain(scored.se)
+    covariance = model.covariance(scored.points[rows], scored.points[rows])
+    values, vectors = np.linalg.eigh(covariance)
+    root = vectors * np.sqrt(values.clip(0))
+    root *= (scored.se[rows] / np.linalg.norm(root, axis=1).clip(1e-300))[:, None]
+    errors = root @ np.random.default_rng(0).standard_normal((len(rows), _DRAWS))
+    multiple = float(np.quantile(np.abs(errors).max(axis=0), _LEVEL)) / largest
+    # The region behaves like this many independent points, which carries the quantile to any confidence.
+    normal = NormalDist()
+    independent = max(1.0, math.log(_LEVEL) / math.log(2 * normal.cdf(max(multiple, 1.0)) - 1))
+    return model.misfit + largest * normal.inv_cdf((1 + confidence ** (1 / independent)) / 2)
+
+
+def _most_uncertain(se: Floats) -> list[int]:
+    """Rows from the largest standard error down to half of it, thinned most where it is smallest."""
+    order = np.argsort(-se, kind="stable")[: np.count_nonzero(se >= se.max() / 2)]
+    if len(order) > _POINTS:
+        evenly = np.linspace(0, 1, _POINTS) ** 2 * (len(order) - _POINTS)
+        order = order[np.arange(_POINTS) + evenly.astype(int)]
+    return [int(row) for row in order]
+
+
+# A quantity's run of records, which decides when it has converged.
+# Records hold raw values and travel from round to round in the fit, so any later tolerance can judge them.
+
+
+@dataclass(frozen=True)
+class RoundSummary:
+    points: int
+    replicates: int
+    largest_range: float
+    largest_se: float
+
+
+@dataclass(frozen=True)
+class Trace:
+    """`basis` stands for all that the records depend on besides the evidence, such as the domain."""
+
+    basis: str
+    records: tuple[RoundSummary, ...] = ()
+
+    @classmethod
+    def resume(cls, state: Mapping[str, Any] | None, basis: str) -> "Trace":
+        """The stored trace, or an empty one if that was kept on another basis."""
+        if not state or state["basis"] != basis:
+            return cls(basis)
+        return cls(basis, tuple(RoundSummary(**record) for record in state["records"]))
+
+    def to_state(self) -> dict[str, Any]:
+        return {"basis": self.basis, "records": [asdict(record) for record in self.records]}
+
+    def adding(self, record: RoundSummary) -> "Trace":
+        """Evidence that was recorded before is not counted again."""
+        earlier = [kept for kept in self.records if kept.replicates < record.replicates]
+        return Trace(self.basis, (*earlier, record))
+
+    def range_passes(self, thresholds: Thresholds) -> int:
+        """How many of the latest records in a row are within the threshold."""
+        return _run([record.largest_range <= thresholds.range for record in self.records])
+
+    def se_passes(self, thresholds: Thresholds) -> int:
+        return _run([record.largest_se <= thresholds.se for record in self.records])
+
+
+def _run(passed: list[bool]) -> int:
+    return [*reversed(passed), False].index(False)
 
 
 @dataclass(frozen=True)

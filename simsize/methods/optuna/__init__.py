@@ -13,8 +13,7 @@ from pydantic import Field
 
 from simsize.methods import adaptive
 from simsize.methods.adaptive import predict
-from simsize.methods.optuna.shortlist import Shortlist
-from simsize.methods.optuna.trials import trials_of
+from simsize.methods.optuna.trials import Shortlist, trials_of
 from simsize.methods.space import Space
 from simsize.spec import limits
 from simsize.spec.evidence.history import History

@@ -1,7 +1,7 @@
 """Sample size from a probit curve through simulated power (Maruo, Tada, Ishii and Gosho, 2018).
 
-Each round tallies the evidence (`problem`), draws what conclusion it can (`conclusion`, `fitting`), and then
-replays the procedure to find its next values (`schedule`, `walks`).
+Each round tallies the evidence (`problem`), draws what conclusion it can (`conclusion`), and then
+replays the procedure to find its next values (`schedule`).
 """
 
 from collections.abc import Mapping

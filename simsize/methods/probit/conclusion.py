@@ -1,15 +1,206 @@
-"""What the counts show, whatever gathered it."""
+"""What the counts show: the walks up a grid, the fitted curve, and where it crosses the target."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
+from scipy import optimize
 
-from simsize.methods.probit import fitting, walks
-from simsize.methods.probit.fitting import FittedCurve
 from simsize.methods.probit.problem import Counts, ProbitProblem
+from simsize.stats import probit_curve
 from simsize.stats.intervals import clopper_pearson
-from simsize.stats.probit_curve import rounded_sd
+from simsize.stats.probit_curve import Curve, rounded_sd
+
+
+@dataclass(frozen=True)
+class Walk:
+    """The positions `visited` with all their replicates, and those `wanted` next: none once it has ended.
+
+    `passed` says that it ended by its own rule, and not at the end of the range.
+    """
+
+    visited: tuple[float, ...]
+    wanted: tuple[float, ...] = ()
+    passed: bool = False
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The published grid, as far as the evidence has settled it. Steps are in the axis's units."""
+
+    problem: ProbitProblem
+    start: float
+    step: float
+    late_from: float | None = None
+
+    def after(self, position: float) -> float:
+        axis, late = self.problem.axis, self.problem.options.late_step
+        step = late if late and self.late_from is not None and position >= self.late_from else self.step
+        return axis.at_least(position + step * axis.unit)
+
+    def onto(self, position: float) -> float:
+        """A position close to this one, which the walk will visit unless it ends first."""
+        step = self.step * self.problem.axis.unit
+        return self.problem.axis.at_least(self.start + step * round((position - self.start) / step))
+
+    def cost(self, counts: Counts, end: float, most: int) -> int:
+        """The replicates still needed to walk as far as `end`. Counting stops once they exceed `most`."""
+        position, total = self.start, 0
+        while True:
+            total += counts.lacks(position, self.problem.options.replicates)
+            if total > most or position >= min(end, self.problem.axis.last):
+                return total
+            position = self.after(position)
+
+
+def first_position(problem: ProbitProblem) -> float:
+    """Step 1 is at n = 10, or as near as the range allows."""
+    return problem.axis.at_least(problem.axis.origin + 10 * problem.axis.unit)
+
+
+def grid_of(problem: ProbitProblem, counts: Counts) -> Grid:
+    """Step 2: the power at the first position chooses the step."""
+    axis, first = problem.axis, first_position(problem)
+    rate = counts.rate(first)
+    step = 1 if rate > 0.5 else 2 if rate > 0.3 else 5
+    # The fine steps are meant for n near 10. A range that starts higher gets the same steps in proportion.
+    step = min(5, step * max(1, int((first - axis.origin) / axis.unit / 10)))
+    start = axis.at_least(axis.origin + 2 * axis.unit) if rate > 0.5 else first
+    grid = Grid(problem, start, step)
+    hundred = grid.onto(axis.origin + 100 * axis.unit)
+    slow = not counts.lacks(hundred, problem.options.replicates) and counts.rate(hundred) < 0.3
+    return Grid(problem, start, step, hundred) if slow else grid
+
+
+def published(problem: ProbitProblem, counts: Counts) -> Walk:
+    """Steps 1 to 3: go up until power has exceeded the upper limit twice, not necessarily in a row."""
+    replicates = problem.options.replicates
+    if counts.lacks(first_position(problem), replicates):
+        return Walk((), (first_position(problem),))
+    grid = grid_of(problem, counts)
+    visited: list[float] = []
+    position, passes = grid.start, 0
+    while not counts.lacks(position, replicates):
+        visited.append(position)
+        passes += counts.rate(position) > problem.upper
+        if passes == 2 or position >= problem.axis.last:
+            return Walk(tuple(visited), passed=passes == 2)
+        position = grid.after(position)
+    # A round also takes the values that the walk is all but sure to reach, which keeps many workers busy.
+    wanted = [position]
+    reach = _sure_reach(grid, visited[-1], counts.rate(visited[-1])) if visited else position
+    while wanted[-1] < problem.axis.last and (len(wanted) < 2 - passes or grid.after(wanted[-1]) <= reach):
+        wanted.append(grid.after(wanted[-1]))
+    return Walk(tuple(visited), tuple(wanted))
+
+
+def _sure_reach(grid: Grid, position: float, rate: float) -> float:
+    problem = grid.problem
+    if not problem.axis.is_size or (problem.options.late_step and position < 100):
+        return position
+    return position * (1.25 if rate < problem.lower - 0.1 else 1.1 if rate < problem.target - 0.05 else 1)
+
+
+def ordinary(problem: ProbitProblem, counts: Counts) -> Walk:
+    """The comparator: go up one value at a time, and stop at the first whose power exceeds the target."""
+    axis = problem.axis
+    visited: list[float] = []
+    position = axis.first
+    while not counts.lacks(position, problem.options.replicates):
+        visited.append(position)
+        rate = counts.rate(position)
+        if rate > problem.target or position >= axis.last:
+            return Walk(tuple(visited), passed=rate > problem.target)
+        step = (10 if rate <= 0.3 else 5 if rate <= 0.5 else 1) if problem.options.coarse else 1
+        position = axis.at_least(position + step * axis.unit)
+    return Walk(tuple(visited), (position,))
+
+
+MISFIT = 0.01  # a deviance with a smaller p-value is lack of fit
+_WINDOW = np.sqrt([0.6, 1.6]) - 1  # in u, as shares of `reach`: 0.6 to 1.6 times a size
+
+
+@dataclass(frozen=True)
+class FittedCurve:
+    """A curve through the evidence from position `low` to `high`, and the `position` of its crossing."""
+
+    curve: Curve
+    low: float
+    high: float
+    position: float
+    se: float
+
+    @property
+    def steepness(self) -> float:
+        """The slope, in its own standard errors."""
+        return float(self.curve.coefficients[1] / np.sqrt(self.curve.covariance[1, 1]))
+
+
+def fit_between(problem: ProbitProblem, counts: Counts, low: float, high: float) -> FittedCurve | None:
+    """Steps 5 and 6. Lack of fit widens the covariance by the deviance over its degrees of freedom."""
+    axis, kept = problem.axis, (counts.positions >= low) & (counts.positions <= high)
+    positions = counts.positions[kept]
+    curve = probit_curve.fit(axis.inputs(positions), counts.successes[kept], counts.count[kept])
+    if curve is None:
+        return None
+    if curve.fit_p_value < MISFIT:
+        curve = replace(curve, covariance=curve.covariance * curve.deviance / curve.freedom)
+    u, se = curve.crossing(problem.target)
+    if axis.is_size and u <= 0:
+        return None
+    return FittedCurve(
+        curve, float(positions[0]), float(positions[-1]), axis.position(u), se * axis.stretch(u)
+    )
+
+
+def fit_published(problem: ProbitProblem, counts: Counts, walk: Walk) -> FittedCurve | None:
+    """Step 4: keep everything from the first power above the lower limit, even what dips below it again."""
+    first = next((position for position in walk.visited if counts.rate(position) > problem.lower), None)
+    return None if first is None else fit_between(problem, counts, first, walk.visited[-1])
+
+
+def fit_locally(problem: ProbitProblem, counts: Counts) -> FittedCurve | None:
+    """A curve through whatever evidence lies around the crossing, for evidence that is no finished walk."""
+    if len(counts.positions) < 3:
+        return None
+    first = _fit_around(problem, counts, rough_crossing(problem, counts))
+    if first is None or not counts.positions[0] <= first.position <= counts.positions[-1]:
+        return first
+    return _fit_around(problem, counts, first.position) or first
+
+
+def _fit_around(problem: ProbitProblem, counts: Counts, centre: float) -> FittedCurve | None:
+    """The window doubles until it holds a curve with a clear slope."""
+    inputs = problem.axis.inputs(counts.positions)
+    u = float(problem.axis.inputs(centre))
+    widths = _WINDOW * max(reach(problem, counts, u), 1e-3 * np.ptp(inputs))
+    while True:
+        inside = counts.positions[(inputs >= u + widths[0]) & (inputs <= u + widths[1])]
+        fitted = fit_between(problem, counts, inside[0], inside[-1]) if len(inside) >= 3 else None
+        if (fitted and fitted.steepness > 3) or len(inside) == len(inputs):
+            return fitted
+        widths *= 2
+
+
+def reach(problem: ProbitProblem, counts: Counts, u: float) -> float:
+    """The distance in u over which power goes from that of no effect to about 0.8."""
+    if problem.axis.is_size:
+        return u
+    inputs = problem.axis.inputs(counts.positions)
+    curve = probit_curve.fit(inputs, counts.successes, counts.count)
+    return float(2.8 / curve.coefficients[1] if curve else np.ptp(inputs))
+
+
+def rough_crossing(problem: ProbitProblem, counts: Counts) -> float:
+    """Where the target is crossed, assuming only that power rises. It stays within the evidence."""
+    rates = optimize.isotonic_regression(counts.successes / counts.count, weights=counts.count).x
+    above = int(np.searchsorted(rates, problem.target))
+    if above in (0, len(rates)):
+        return float(counts.positions[min(above, len(rates) - 1)])
+    return float(
+        np.interp(problem.target, rates[above - 1 : above + 1], counts.positions[above - 1 : above + 1])
+    )
+
 
 Basis = Literal["published", "local", "ordinary", "cheapest", "jump", "unreachable", "open"]
 
@@ -30,20 +221,20 @@ def conclude(problem: ProbitProblem, counts: Counts) -> ProbitConclusion:
     if side(problem, counts, axis.first) > 0:
         return ProbitConclusion("cheapest", axis.first)
     if side(problem, counts, axis.last) < 0 and not _reached_in_range(problem, counts):
-        return ProbitConclusion("unreachable", fitted=fitting.fit_locally(problem, counts))
+        return ProbitConclusion("unreachable", fitted=fit_locally(problem, counts))
     if problem.options.procedure == "ordinary":
-        walk = walks.ordinary(problem, counts)
-        fitted = fitting.fit_locally(problem, counts)
+        walk = ordinary(problem, counts)
+        fitted = fit_locally(problem, counts)
         return (
             ProbitConclusion("ordinary", walk.visited[-1], fitted)
             if walk.passed
             else ProbitConclusion("open", None, fitted)
         )
-    if problem.options.procedure == "published" and (walk := walks.published(problem, counts)).passed:
-        fitted = fitting.fit_published(problem, counts, walk)
+    if problem.options.procedure == "published" and (walk := published(problem, counts)).passed:
+        fitted = fit_published(problem, counts, walk)
         if fitted and _supported(problem, counts, fitted):
             return ProbitConclusion("published", axis.round_up(fitted.position), fitted)
-    fitted = fitting.fit_locally(problem, counts)
+    fitted = fit_locally(problem, counts)
     if (jump := _jump(problem, counts)) is not None:
         return ProbitConclusion(
             "jump", jump, fitted if fitted and axis.round_up(fitted.position) == jump else None

@@ -4,9 +4,16 @@ import math
 from collections.abc import Iterator
 
 from simsize.methods.notes import CHOOSE, rounded
-from simsize.methods.probit import schedule, walks
-from simsize.methods.probit.conclusion import ProbitConclusion, side
-from simsize.methods.probit.fitting import MISFIT, FittedCurve
+from simsize.methods.probit import schedule
+from simsize.methods.probit.conclusion import (
+    MISFIT,
+    FittedCurve,
+    ProbitConclusion,
+    grid_of,
+    ordinary,
+    published,
+    side,
+)
 from simsize.methods.probit.problem import Counts, ProbitProblem
 from simsize.spec.records import Caution
 
@@ -77,7 +84,7 @@ def _about_curve(
 
 
 def _why_not_published(problem: ProbitProblem, counts: Counts, conclusion: ProbitConclusion) -> str:
-    walk = walks.published(problem, counts)
+    walk = published(problem, counts)
     if walk.passed:
         return "The published grid gave no usable curve."
     if not walk.wanted:
@@ -85,7 +92,7 @@ def _why_not_published(problem: ProbitProblem, counts: Counts, conclusion: Probi
             f"The range ended before power had twice exceeded {problem.upper:g}, as the published rule asks."
         )
     end = max(schedule.walk_end(problem, counts, conclusion), walk.wanted[-1])
-    cost = walks.grid_of(problem, counts).cost(counts, end, most=10**15)
+    cost = grid_of(problem, counts).cost(counts, end, most=10**15)
     return (
         f"The published procedure, with {problem.options.replicates:,} replicates at each value of its grid, "
         f"would need about {rounded(cost):,} more replicates."
@@ -96,7 +103,7 @@ def _undecided(problem: ProbitProblem, counts: Counts, conclusion: ProbitConclus
     axis, fitted = problem.axis, conclusion.fitted
     if not len(counts.positions):
         return "There are no usable replicates yet. Run the study, with more budget if it is spent."
-    if problem.options.procedure == "ordinary" and (walk := walks.ordinary(problem, counts)).wanted:
+    if problem.options.procedure == "ordinary" and (walk := ordinary(problem, counts)).wanted:
         need = ""
         if fitted and walk.wanted[0] < fitted.position <= axis.last and not problem.options.coarse:
             steps = (fitted.position - walk.wanted[0]) / max(axis.unit, axis.parameter.step or 0) + 1

@@ -1,20 +1,195 @@
-"""A question as the probit method sees it: its options, its target and the counts at each position."""
+"""A question as the probit method sees it: the one parameter that it varies, its target, and the counts along it."""
 
-from dataclasses import dataclass
+import math
+from bisect import bisect_left, bisect_right
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Annotated, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import Field
 
 from simsize.methods.bounds import Bound, bounds_of
-from simsize.methods.probit.axis import Scale, SearchAxis, axis_of
 from simsize.spec import limits
 from simsize.spec.errors import InputError
 from simsize.spec.evidence.history import History
 from simsize.spec.expressions import Floats
-from simsize.spec.question import Question
+from simsize.spec.question import Design, Parameter, Question
 from simsize.spec.records import MAIN
 from simsize.spec.schema import Table, Whole, Word, validate
+
+# The one parameter that the probit method varies.
+# A *position* is the parameter's value, negated if the objective prefers large values. So a higher position always
+# costs more, and should have more power.
+
+Scale = Literal["sqrt", "linear", "log"]
+
+_DENSE = 5_000  # a long range lists this many values from its cheap end, and as many over the rest
+
+
+@dataclass(frozen=True)
+class SearchAxis:
+    """`positions` are allowed by the range and the deterministic constraints, in rising order."""
+
+    question: Question
+    parameter: Parameter
+    scale: Scale
+    direction: int
+    positions: Floats
+
+    @cached_property
+    def _listed(self) -> list[float]:
+        """Walks take one step at a time, which is far quicker on a list."""
+        return list(self.positions.tolist())
+
+    @property
+    def first(self) -> float:
+        return self._listed[0]
+
+    @property
+    def last(self) -> float:
+        return self._listed[-1]
+
+    @property
+    def is_size(self) -> bool:
+        return self.scale == "sqrt" and self.direction == 1
+
+    @property
+    def origin(self) -> float:
+        """Where the published grid counts from: 0 for a size, and the cheap end for an effect."""
+        return 0.0 if self.is_size else self.first
+
+    @property
+    def unit(self) -> float:
+        """What the published grid counts in: 1 for a size, and a hundredth of the range for an effect."""
+        return 1.0 if self.is_size else (self.last - self.first) / 100
+
+    def value(self, position: float) -> float:
+        return self.direction * position + 0.0
+
+    def design(self, position: float) -> Design:
+        fixed = {p.name: p.choices[0] if p.choices else p.low for p in self.question.parameters}
+        return self.question.design(fixed | {self.parameter.name: self.value(position)})
+
+    def describe(self, position: float) -> str:
+        return f"{self.parameter.name} = {self.value(position):.10g}"
+
+    def inputs(self, positions: ArrayLike) -> Floats:
+        """The u on which the probit of power is linear. It rises with the position."""
+        values = self.direction * np.asarray(positions, dtype=float)
+        with np.errstate(all="ignore"):
+            scaled = {"sqrt": np.sqrt, "linear": np.positive, "log": np.log}[self.scale](values)
+        return np.asarray(self.direction * scaled)
+
+    def position(self, u: float) -> float:
+        """The inverse of `inputs`. A negative root means 0, since squaring it would hide the wrong sign."""
+        scaled = self.direction * u
+        if self.scale == "linear":
+            return u
+        return self.direction * (
+            max(scaled, 0.0) ** 2 if self.scale == "sqrt" else math.exp(min(scaled, 700))
+        )
+
+    def stretch(self, u: float) -> float:
+        """The derivative of `position`."""
+        return {"sqrt": 2 * abs(u), "linear": 1.0, "log": abs(self.position(u))}[self.scale]
+
+    def at_least(self, position: float) -> float:
+        """The first listed position from this one on, or else the last."""
+        return self._listed[
+            bisect_left(self._listed, position - 1e-12 * abs(position), hi=len(self._listed) - 1)
+        ]
+
+    def at_most(self, position: float) -> float:
+        """The last listed position up to this one, or else the first."""
+        return self._listed[bisect_right(self._listed, position + 1e-12 * abs(position), lo=1) - 1]
+
+    def between(self, low: float, high: float) -> float | None:
+        """The middle one of the listed positions strictly between two others."""
+        inside = self.positions[(self.positions > low) & (self.positions < high)]
+        return float(inside[len(inside) // 2]) if len(inside) else None
+
+    def round_up(self, position: float) -> float:
+        """Like `at_least`, but also to the values that a long range leaves unlisted."""
+        listed = self.at_least(position)
+        if self.parameter.choices:
+            return listed
+        steps = (self.parameter.step or 1.0) * np.arange(1000)
+        near = self.parameter.snap(self.direction * (position + steps))
+        near = self.direction * near[self.question.admits(_columns(self.question, self.parameter, near))]
+        return float(near[near >= position].min(initial=listed))
+
+
+def axis_of(question: Question, scale: Scale | None) -> SearchAxis:
+    """Raises InputError unless exactly one number varies, and every objective gets worse the same way."""
+    parameter = _varying(question)
+    values = _values(parameter)
+    values = values[question.admits(_columns(question, parameter, values))]
+    if len(values) < 3:
+        raise InputError(
+            f"design.{parameter.name} has fewer than three values that the constraints allow, and a curve "
+            'needs three. Widen its range, or use method = "adaptive".'
+        )
+    direction = _direction(question, parameter, values)
+    whole = parameter.integer or all(isinstance(choice, int) for choice in parameter.choices or (0.5,))
+    scale = scale or ("sqrt" if whole and direction == 1 and values[0] >= 0 else "linear")
+    if (scale == "sqrt" and values[0] < 0) or (scale == "log" and values[0] <= 0):
+        raise InputError(
+            f'options.probit.scale = "{scale}" cannot take {parameter.name} = {values[0]:g}. '
+            'Raise its minimum, or use "linear".'
+        )
+    return SearchAxis(question, parameter, scale, direction, np.sort(direction * values))
+
+
+def _varying(question: Question) -> Parameter:
+    varying = [p for p in question.parameters if len(p.choices) > 1 or p.low < p.high]
+    if len(varying) != 1:
+        raise InputError(
+            f'method = "probit" varies exactly one design parameter, and this study varies '
+            f"{', '.join(p.name for p in varying) or 'none'}. Give one a range and the others a single "
+            'value each, or use method = "adaptive".'
+        )
+    (parameter,) = varying
+    if any(isinstance(choice, str | bool) for choice in parameter.choices):
+        raise InputError(
+            f'design.{parameter.name} is not a number, so method = "probit" cannot fit a curve to it. '
+            'Use method = "adaptive".'
+        )
+    if parameter.choices or parameter.integer or parameter.step:
+        return parameter
+    return replace(parameter, step=10.0 ** (math.floor(math.log10(parameter.high - parameter.low)) - 4))
+
+
+def _values(parameter: Parameter) -> Floats:
+    if parameter.choices:
+        return np.unique(np.array(parameter.choices, dtype=float))
+    step = parameter.step or 1.0
+    steps = max(1, math.ceil((parameter.high - parameter.low) / step))
+    counts = np.concatenate([np.arange(min(steps + 1, _DENSE)), [steps]])
+    if steps > _DENSE:
+        counts = np.concatenate([counts, np.geomspace(_DENSE, steps, _DENSE)])
+    return np.unique(parameter.snap(parameter.low + step * counts))
+
+
+def _columns(question: Question, parameter: Parameter, values: Floats) -> dict[str, Floats]:
+    fixed = {p.name: np.full(len(values), p.choices[0] if p.choices else p.low) for p in question.parameters}
+    return fixed | {parameter.name: values}
+
+
+def _direction(question: Question, parameter: Parameter, values: Floats) -> int:
+    signs: set[float] = set()
+    for objective in question.objectives:
+        costs = objective.expression.evaluate(_columns(question, parameter, values))
+        with np.errstate(invalid="ignore"):
+            changes = np.sign(np.diff(-costs if objective.maximize else costs))
+        signs.update(np.unique(changes[changes != 0]).tolist())
+    if signs not in ({1.0}, {-1.0}):
+        raise InputError(
+            f'method = "probit" needs objectives that all get steadily worse as {parameter.name} moves one '
+            f'way. Use [minimize] size = "{parameter.name}", or method = "adaptive".'
+        )
+    return int(signs.pop())
 
 
 class Options(Table):

@@ -5,8 +5,16 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from simsize.methods.probit import fitting, walks
-from simsize.methods.probit.conclusion import ProbitConclusion, side
+from simsize.methods.probit.conclusion import (
+    ProbitConclusion,
+    first_position,
+    grid_of,
+    ordinary,
+    published,
+    reach,
+    rough_crossing,
+    side,
+)
 from simsize.methods.probit.problem import Counts, ProbitProblem
 from simsize.spec.records import Allowance
 
@@ -22,7 +30,7 @@ def next_round(
     if not allowance.left or conclusion.basis in ("cheapest", "unreachable", "ordinary", "published", "jump"):
         return {}
     if problem.options.procedure == "ordinary":
-        walk = walks.ordinary(problem, counts)
+        walk = ordinary(problem, counts)
         wanted = _top_up(problem, counts, walk.wanted) or _settle_top(problem, counts, allowance)
         return wanted if sum(wanted.values()) <= allowance.left else {}
     if problem.options.procedure == "focused":
@@ -36,12 +44,12 @@ def _published(
     problem: ProbitProblem, counts: Counts, conclusion: ProbitConclusion, allowance: Allowance
 ) -> Wanted:
     """Walk, unless a first look shows that the budget would run out on the way."""
-    walk = walks.published(problem, counts)
+    walk = published(problem, counts)
     if not walk.wanted:
         if walk.passed:
             return _refine(problem, counts)
         return {} if conclusion.basis == "local" else _settle_top(problem, counts, allowance)
-    grid = walks.grid_of(problem, counts)
+    grid = grid_of(problem, counts)
     if grid.cost(counts, problem.axis.last, allowance.left) > allowance.left:
         if scouting := _scout(problem, counts, allowance):
             return scouting
@@ -62,7 +70,7 @@ def walk_end(
     if conclusion.fitted:
         u, se = conclusion.fitted.curve.crossing(problem.upper)
         end = problem.axis.position(u - optimism * se)
-    return walks.grid_of(problem, counts).after(end)
+    return grid_of(problem, counts).after(end)
 
 
 def _top_up(problem: ProbitProblem, counts: Counts, positions: Iterable[float]) -> Wanted:
@@ -75,7 +83,7 @@ def _refine(problem: ProbitProblem, counts: Counts) -> Wanted:
     rates = counts.successes / counts.count
     if np.count_nonzero((rates > problem.lower / 2) & (rates < (1 + problem.upper) / 2)) >= 5:
         return {}
-    above = int(np.searchsorted(counts.positions, fitting.rough_crossing(problem, counts)))
+    above = int(np.searchsorted(counts.positions, rough_crossing(problem, counts)))
     if above == 0:
         return _top_up(problem, counts, [problem.axis.first])
     middle = problem.axis.between(counts.positions[above - 1], counts.positions[above])
@@ -95,8 +103,8 @@ def _scout(problem: ProbitProblem, counts: Counts, allowance: Allowance) -> Want
 
     The values lie on the published grid, so a walk that follows uses these replicates again.
     """
-    axis, grid = problem.axis, walks.grid_of(problem, counts)
-    position = walks.first_position(problem)
+    axis, grid = problem.axis, grid_of(problem, counts)
+    position = first_position(problem)
     rungs = 2 + math.log((axis.last - axis.origin) / (position - axis.origin), _GROWTH)
     usable = allowance.left + sum(counts.attempts.values())
     each = min(100, problem.options.replicates, max(10, int(usable / (4 * rungs))))
@@ -109,7 +117,7 @@ def _scout(problem: ProbitProblem, counts: Counts, allowance: Allowance) -> Want
         ):
             position = axis.at_most(axis.origin + (position - axis.origin) / _GROWTH - axis.unit / 2)
         if not counts.lacks(position, each):
-            position = walks.first_position(problem)
+            position = first_position(problem)
     while not counts.lacks(position, each):
         if counts.rate(position) > problem.upper or position >= axis.last:
             return {}
@@ -125,8 +133,8 @@ def _focus(
         return {}
     axis = problem.axis
     fitted = conclusion.fitted if conclusion.position is not None else None
-    u = float(axis.inputs(fitted.position if fitted else fitting.rough_crossing(problem, counts)))
-    spread = 0.05 * fitting.reach(problem, counts, u)
+    u = float(axis.inputs(fitted.position if fitted else rough_crossing(problem, counts)))
+    spread = 0.05 * reach(problem, counts, u)
     positions = {axis.at_most(axis.position(u - spread)), axis.at_least(axis.position(u + spread))}
     if (
         axis.last in counts.rates
