@@ -19,7 +19,13 @@ from simsize.spec.errors import InputError
 def _left_out(found: "simsize.Record", remedy: str) -> str:
     lines = [f"  {file.name} ({file.size:,} bytes, SHA-256 {file.sha256})" for file in found.left_out]
     lines[10:] = [f"  and {len(lines) - 10:,} more"] if len(lines) > 10 else []
-    return "\n".join(["", f"It lacks these data files. {remedy}", *lines]) if lines else ""
+    if lines:
+        lines.insert(0, f"It lacks these data files. {remedy}")
+    if found.withheld:
+        lines.append(
+            f"It lacks {', '.join(found.withheld)}, since profiles and globals may hold tokens or data."
+        )
+    return "".join(f"\n{line}" for line in lines)
 
 
 def _emit(form: str, found: "simsize.Record", text: str) -> None:
@@ -34,11 +40,12 @@ def _emit(form: str, found: "simsize.Record", text: str) -> None:
 @click.option("--tag", metavar="LABEL", help="The study as it stood at this tag.")
 @click.option("--with-data", is_flag=True, help="Include the data files that the simulator reads.")
 @click.option("--no-what-if", is_flag=True, help="Let the report explore no threshold, which is quicker.")
+@click.option("--anyway", is_flag=True, help="Go on although some text looks like a password or a token.")
 @options.form
 def archive(study: str, form: str, no_what_if: bool, **settings: Any) -> None:
     """Put a whole study in one zip, for a journal or a colleague.
 
-    Hosts become host-1, host-2 and so on, paths become relative, and passwords are removed.
+    Hosts become host-1, host-2 and so on. Your code and your notes go in as you wrote them.
     """
     found = options.open_study(study).archive(what_if=not no_what_if, **settings)
     _emit(form, found, f"Wrote {found.archive}.{_left_out(found, '--with-data includes them.')}")

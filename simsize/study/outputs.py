@@ -7,9 +7,8 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path, PurePosixPath, PureWindowsPath
+from pathlib import Path, PureWindowsPath
 
-from simsize.simulators.fingerprint import reads
 from simsize.simulators.fingerprint.contents import read_file
 from simsize.spec.batches import FileRead
 from simsize.spec.errors import InputError
@@ -21,6 +20,7 @@ from simsize.spec.stored import strings_in
 from simsize.store import models, parts, sources, studies
 from simsize.store.database import Database
 from simsize.store.sharing import Sharing, sharing_of
+from simsize.study import places
 from simsize.study.handle import Handle
 
 _SQLITE = b"SQLite format 3\0"
@@ -35,7 +35,7 @@ def output_file(database: Database, path: Path) -> Iterator[Path]:
     if _is_database(path) or _is_database(Path(_JOURNAL.sub("", os.path.realpath(path)))):
         raise InputError(f"{path} is a database, or part of one, and was left as it is. Name another file.")
     refuse_users_file(database, path)
-    with replacing(path, 0o666 & database.path.stat().st_mode if database.path else 0o600) as partial:
+    with replacing(path, database.original.permissions) as partial:
         yield partial
 
 
@@ -54,7 +54,7 @@ def refuse_users_file(database: Database, path: Path) -> None:
     if not os.path.isfile(path):  # noqa: PTH113
         return
     try:
-        kind = _kind_of_file(database, path)
+        kind = _kind_of_file(database.original, path)
     except OSError as error:
         raise cannot_write(path, error) from None
     if kind:
@@ -77,8 +77,10 @@ def _kind_of_file(database: Database, path: Path) -> str | None:
         recorded = list(_recorded_files(database, study))
         for name, file in recorded:
             same_content = content.size > 0 and content.sha256 == file.sha256
-            if _file_name(name) in names or same_content or _is_at(path, name, database, study):
+            if _file_name(name) in names or same_content:
                 return f"is, or looks like, the file {name} that the simulator of {study.name} uses"
+        if any(path.samefile(file) for file in places.files_of(database, study) if file.exists()):
+            return f"is a file of the study {study.name}"
         # A compiled library or another process opens files unseen.
         texts = [file.text or "" for _, file in recorded]
         texts += strings_in([revision.document for revision in revisions])
@@ -105,19 +107,6 @@ def _recorded_files(database: Database, study: StudyState) -> Iterator[tuple[str
         for name, text in version.sources.items():
             data = files.described(text)
             yield name, FileRead(*data) if data else FileRead(text=text)
-
-
-def _is_at(path: Path, name: str, database: Database, study: StudyState) -> bool:
-    """Whether a recorded name or pattern leads to `path`, from any folder where the study may now be."""
-    folders = [Path.cwd(), *(Path(file).parent for file in (study.file_path, database.path) if file)]
-    for folder in folders:
-        if reads.is_pattern(name) and not PurePosixPath(name).is_absolute():
-            places = list(folder.glob(name))
-        else:
-            places = [place] if (place := reads.locate(name, folder)) else []
-        if any(place.exists() and place.samefile(path) for place in places):
-            return True
-    return False
 
 
 def _mentions(text: str, name: str) -> bool:

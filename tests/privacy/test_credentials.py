@@ -1,7 +1,14 @@
+"""Text that looks like a credential stops whatever would hand it out."""
+
+import shutil
+from pathlib import Path
+
 import pytest
 
+import simsize
 from simsize import InputError
 from simsize.spec.local.credentials import credentials_in, refuse_credentials, without_passwords
+from tests import small_study
 
 
 @pytest.mark.parametrize(
@@ -60,3 +67,60 @@ def test_the_stop_names_the_place_and_not_the_secret_and_only_for_what_leaves():
 def test_a_message_is_shown_without_passwords():
     shown = without_passwords("postgresql://me:$a@b@db/x?password=c&sslmode=require")
     assert shown == "postgresql://me:***@db/x?password=***&sslmode=require"
+
+
+CODE = small_study.SIMULATOR + 'DSN = "host=db user=me password=hunter22 dbname=registry"\n'
+NOTE = "Share of PWD: 50% as agreed; the ratio is n /k/2, as in /srv/plans/a.pdf"
+
+
+@pytest.fixture(scope="module")
+def _with_password(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("password")
+    with simsize.load_study(small_study.write(folder, CODE), folder / "simsize.db") as study:
+        study.run(500, workers=1, note=NOTE)
+    return folder
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        ("archive", "z", "--no-what-if", "-o", "out.zip"),
+        ("export", "z", "-o", "out.json"),
+        ("export", "z", "--format", "json"),
+        ("report", "z", "--no-what-if", "--with-code", "-o", "out.html"),
+    ],
+)
+def test_a_password_in_code_stops_what_would_hand_it_out(_with_password, cli, tmp_path, command):
+    shutil.copytree(_with_password, tmp_path, dirs_exist_ok=True)
+    stopped = cli(*command, code=2)
+    assert "trial.py, line 6" in stopped.err and "hunter22" not in stopped.err + stopped.out
+    assert not list(tmp_path.glob("out*"))
+    cli(*command, "--anyway")
+
+
+def test_outputs_without_the_password_go_on_and_nothing_is_rewritten(_with_password, cli, tmp_path):
+    shutil.copytree(_with_password, tmp_path, dirs_exist_ok=True)
+    cli("export", "z", "--what", "replicates")
+    cli("report", "z", "--no-what-if")
+    cli("archive", "z", "--no-what-if", "-o", "z.zip", "--anyway")
+    cli("unpack", "z.zip", "there")
+    assert Path("there/trial.py").read_text() == CODE
+    assert NOTE in Path("there/tables/history.csv").read_text(encoding="utf-8-sig")
+
+
+def test_a_token_in_a_note_or_an_assumption_stops_a_report_too(finished):
+    finished.note("The registry's password: Spring2026")
+    with pytest.raises(InputError, match="the note of "):
+        finished.report(thresholds={})
+    finished.revise(scenarios={"alternative": {"api_key": "abc123"}})
+    with pytest.raises(InputError, match="the keys of revision 2"):
+        finished.export("record.json")
+
+
+def test_a_file_of_settings_stops_an_archive_with_data(tmp_path):
+    (tmp_path / "settings.yml").write_text("user: me\npassword: Spring2026\n")
+    file = small_study.write(tmp_path, study=f'files = ["settings.yml"]\n{small_study.STUDY}')
+    with simsize.load_study(file, tmp_path / "simsize.db") as study:
+        study.run(300, workers=1)
+        with pytest.raises(InputError, match=r"settings\.yml, line 2"):
+            study.archive(tmp_path / "z.zip", with_data=True)

@@ -9,20 +9,16 @@ import shutil
 import socket
 import sqlite3
 import stat
-import sys
 import warnings
 import zipfile
 from contextlib import closing
 from pathlib import Path
 
 import pytest
-import sqlalchemy as sa
 
 import simsize
 from simsize import InputError
 from simsize.spec import limits
-from simsize.study.archive.redaction import Redaction
-from simsize.study.archive.simulator_files import redacted_keys
 from tests import small_study
 from tests.docs.test_manual import follow
 
@@ -34,18 +30,17 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parent / ".." / "lib"))
 import helper
 
-PILOT = open("{outside}").read()
-NEAR = open("{root}/data/near.csv").read()
-SERVER = "postgresql://ann:s3cret-word@db.example.org/trials"
+NEAR = open("../data/near.csv").read()
 
 def simulate(n, effect, rng):
     if rng.random() < 0.01:
         helper.fail()
-    return {{"p": 0.5 * math.erfc(rng.normal(effect * math.sqrt(n / 2)) / math.sqrt(2))}}
+    return {"p": 0.5 * math.erfc(rng.normal(effect * math.sqrt(n / 2)) / math.sqrt(2))}
 """
+DATA = {"listed.csv": "PATIENT-2\n", "../data/near.csv": "PATIENT-3\n"}
 HELPER = """\
 def fail():
-    raise OSError(f"no room in {__file__} on WARD" + "7")
+    raise OSError(f"no room in {__file__}")
 """
 
 
@@ -55,87 +50,58 @@ def members(file):
 
 
 @pytest.fixture(scope="module")
-def private(tmp_path_factory):
-    """A study with something private in every place that can hold it."""
-    root = tmp_path_factory.mktemp("private") / "a" / "b"
-    outside = tmp_path_factory.mktemp("elsewhere") / "pilot.csv"
-    outside.write_bytes(b"PATIENT-1\n")
-    keys = f'# on {HOST}, in {root}\nfiles = ["listed.csv"]\nmethod = "probit"\n{small_study.STUDY}'
-    file = small_study.write(
-        root / "trial",
-        SIMULATOR.format(outside=outside.as_posix(), root=root.as_posix()),
-        keys.replace("2000", "600"),
-    )
+def spread(tmp_path_factory):
+    """The folder of a study whose code and data lie in it and beside it."""
+    root = tmp_path_factory.mktemp("spread") / "a" / "b"
+    keys = f'files = ["listed.csv"]\nmethod = "probit"\n{small_study.STUDY}'
+    file = small_study.write(root / "trial", SIMULATOR, keys.replace("2000", "600"))
     small_study.edit(file, '"trial.py', f'"{root.as_posix()}/trial/trial.py')
-    (root / "trial/listed.csv").write_bytes(b"PATIENT-2\n")
-    (root / "data").mkdir()
-    (root / "data/near.csv").write_bytes(b"PATIENT-3\n")
-    (root / "lib").mkdir()
-    (root / "lib/helper.py").write_text(HELPER)
+    for name, text in (DATA | {"../lib/helper.py": HELPER}).items():
+        (root / "trial" / name).parent.mkdir(exist_ok=True)
+        (root / "trial" / name).write_bytes(text.encode())
     with pytest.MonkeyPatch.context() as patch, simsize.load_study(file, root / "s.db") as study:
         patch.setattr(socket, "gethostname", lambda: HOST)
-        study.run(workers=1, note=f"from {root}/trial/notes.txt")
-        study.tag("sent", note=f"see {HOST}:/srv/share/x.pdf, password=s3cret-word")
-    with closing(sqlite3.connect(root / "s.db")) as connection, connection:  # as release 0.1.0 stored it
-        (sources,) = connection.execute("SELECT sources FROM simsize_simulator").fetchone()
-        rows = json.loads(sources) | {"listed.csv": "PATIENT-2\n"}
-        connection.execute("UPDATE simsize_simulator SET sources = ?", [json.dumps(rows)])
-    return root, outside
+        study.run(workers=1)
+        study.tag("sent")
+    return root
 
 
-def packed(study, to, **options):
-    with pytest.warns(simsize.SimsizeWarning, match="paths were made relative"):
-        return study.archive(to, what_if=False, **options)
-
-
-def test_nothing_private_is_in_an_archive_and_missing_data_are_named(private, db, cli):
-    root, outside = private
-    with simsize.load_study("z", root / "s.db") as study:
+def test_an_archive_has_every_replicate_and_missing_data_are_named(spread, db, cli):
+    with simsize.load_study("z", spread / "s.db") as study:
         study.copy_to(db)
     with simsize.load_study("z", db) as study:
-        found, before = packed(study, "z.zip"), study.results()
-    assert {file.name for file in found.left_out} == {"listed.csv", "external/pilot.csv", "../data/near.csv"}
+        found, before = study.archive("z.zip", what_if=False), study.results()
+    assert {file.name for file in found.left_out} == set(DATA)
     inside = members("z.zip")
-    secrets = ["PATIENT", "ward7", "example.org", "s3cret", root.parents[2].name, "/srv/", sys.prefix]
-    assert [(name, s) for name in inside for s in secrets if s.lower().encode() in inside[name].lower()] == []
+    assert [name for name in inside if b"PATIENT" in inside[name] or HOST.encode() in inside[name]] == []
     rows = list(csv.DictReader(io.StringIO(inside["tables/replicates.csv"].decode())))
     assert (len(rows), {row["host"] for row in rows}) == (before.to_dict()["spent"], {"host-1"})
-    helper = Path("../lib/helper.py")
-    assert {row["failure"] for row in rows} == {"", f"OSError: no room in {helper} on host-1"}
+    assert {row["failure"] for row in rows} == {"", f"OSError: no room in {Path('../lib/helper.py')}"}
 
     there = simsize.unpack("z.zip", "there")
     with simsize.load_study("z", there.database) as copy:
         assert copy.results(tag="sent").designs == copy.results().designs == before.designs
-    data = {
-        "listed.csv": "PATIENT-2\n",
-        "external/pilot.csv": outside.read_text(),
-        "../data/near.csv": "PATIENT-3\n",
-    }
-    for name, text in data.items():
-        for command in (["verify"], ["run", "--more", 10, "--workers", 1], ["replay"])[
-            : 1 if ".." in name else 3
-        ]:
+    for name, text in DATA.items():
+        commands = [["verify"]] if ".." in name else [["verify"], ["run", "--more", 10], ["replay"]]
+        for command in commands:
             said = cli(*command, "z", "--db", there.database, code=2).err
             assert f"{name} (10 bytes, SHA-256 {hashlib.sha256(text.encode()).hexdigest()})" in said
         (path := Path(there.file).parent / name).parent.mkdir(exist_ok=True)
         path.write_bytes(text.encode())
 
 
-def test_an_unpacked_study_replays_and_goes_on_without_the_original(private, cli):
-    root, outside = private
-    with simsize.load_study("z", root / "s.db") as study:
-        packed(study, "z.zip", with_data=True)
-        outside.rename(hidden := outside.with_suffix(".away"))
-        try:
-            with pytest.raises(InputError, match=r"pilot\.csv .* is missing here"):
-                study.archive("other.zip", with_data=True)
-            there = simsize.unpack("z.zip", "there")
-            assert "what was stored" in cli("replay", "z", "--db", there.database).out
-            result = cli(
-                "run", there.file, "--more", 100, "--workers", 1, "--db", there.database, "--format", "json"
-            )
-        finally:
-            hidden.rename(outside)
+def test_an_unpacked_study_replays_and_goes_on_without_the_original(spread, cli):
+    copy = shutil.copytree(spread, Path("a/b"))
+    with simsize.load_study("z", copy / "s.db") as study:
+        study.archive("z.zip", with_data=True, what_if=False)
+        (copy / "data/near.csv").unlink()
+        with pytest.raises(InputError, match=r"near\.csv .* is missing here"):
+            study.archive("other.zip", with_data=True)
+    shutil.rmtree("a")
+    there = simsize.unpack("z.zip", "there")
+    assert spread.name + "/trial" not in Path(there.file).read_text()
+    assert "what was stored" in cli("replay", "z", "--db", there.database).out
+    result = cli("run", there.file, "--more", 100, "--workers", 1, "--db", there.database, "--format", "json")
     assert (result.json["revision"], result.json["budget"]) == (1, 700)
     assert sorted(path.name for path in Path().iterdir()) == ["there", "z.zip"]
 
@@ -159,42 +125,6 @@ def test_the_how_to_takes_a_trial_from_submission_to_its_archive(cli):
         line for line in Path("first/README.md").read_text().splitlines() if "simsize replay" in line
     )
     assert "what was stored" in cli(*shlex.split(replay, comments=True)[1:], "--db", there.database).out
-
-
-@pytest.mark.parametrize(
-    ("text", "redacted"),
-    [
-        ('File "/home/ann/my trial/sim/a.py", line 3', 'File "sim/a.py", line 3'),
-        ('File "/opt/v/lib/python3.12/site-packages/scipy/x.py"', 'File "scipy/x.py"'),
-        (r"cannot open 'C:\Users\Ann Lee\p.csv' or D:/a/b.csv", "cannot open 'p.csv' or b.csv"),
-        (r"see \\server\share\p.csv and file:///a/b/c.txt.", "see p.csv and c.txt."),
-        ("in /home/Bo Li/x/y.R (N1.lab.org, n2)", "in y.R (host-1, host-2)"),
-        ("n1 said pw to postgresql://u:pw@pg/d", "host-1 said (removed) to postgresql://(removed)"),
-        ("5 mg /kg, a/b/c, 1/2/2026, n12 and https://doi.org/10.1/x", None),
-    ],
-)
-def test_prose_loses_paths_hosts_and_passwords_and_nothing_else(text, redacted):
-    url = sa.make_url("postgresql://u:pw@pg/d")
-    assert Redaction(url, ["n1.lab.org", "n2"], ["/home/ann/my trial"], [], ()).prose(text) == (
-        redacted or text
-    )
-
-
-def test_a_commands_paths_become_relative():
-    redaction = Redaction(
-        sa.make_url("sqlite:///a.db"), [], ["/home/a/t"], ["/d/e/x.csv", "/d/e/f/x.csv"], ()
-    )
-    command = ["/opt/v/bin/python3", "/home/a/t/sim.py", "--data=/d/e/f/x.csv", "{output}"]
-    assert redacted_keys({"simulator": {"command": command}, "files": ["/d/e", "R/*.R"]}, redaction) == {
-        "simulator": {"command": ["python3", "sim.py", "--data=external/x.csv", "{output}"]},
-        "files": ["external/x.csv", "external/2/x.csv", "R/*.R"],
-    }
-
-
-def test_a_host_that_is_named_like_something_of_the_studys_changes_nothing_else():
-    redaction = Redaction(sa.make_url("sqlite:///a.db"), ["n", "main"], [], [], {"2 * n"})
-    row = {"host": "main", "stream": "main", "design": {"n": 3}, "objective": "2 * n"}
-    assert redaction.value(row) == row | {"host": "host-2"}
 
 
 @pytest.fixture(scope="module")
@@ -286,3 +216,11 @@ def test_unpacking_runs_nothing_and_replaces_nothing(sound, tmp_path):
     with pytest.raises(InputError, match="in use"):
         simsize.unpack(sound, tmp_path / "there")
     assert not ran.exists()
+
+
+@pytest.mark.posix
+def test_unpacked_files_are_no_more_readable_than_their_archive(sound, tmp_path):
+    file = Path(shutil.copy(sound, tmp_path))
+    file.chmod(0o600)
+    simsize.unpack(file, tmp_path / "there")
+    assert {stat.S_IMODE(path.stat().st_mode) for path in tmp_path.rglob("*") if path.is_file()} == {0o600}

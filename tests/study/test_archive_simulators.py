@@ -55,10 +55,43 @@ def test_an_r_study_goes_on_elsewhere_and_names_its_packages(home):
     assert (host["host"], list(host["versions"])) == ("host-1", ["R", "MASS"])
 
 
-def test_a_command_with_absolute_paths_goes_on_elsewhere(home, monkeypatch):
+def test_a_command_goes_on_elsewhere(home, monkeypatch):
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-    command = json.dumps([sys.executable, "-S", str(home / "program.py"), "{input}", "{output}"])
+    command = json.dumps([Path(sys.executable).name, "-S", "program.py", "{input}", "{output}"])
     assert moved(home, f"{{ command = {command} }}", "program.py", PROGRAM)["program.py"] == PROGRAM.encode()
+
+
+def test_an_absolute_path_stays_as_written_and_the_advice_about_it_works(home, cli):
+    Path("pilot.csv").write_text("0.4")
+    line = f"open('{Path('pilot.csv').absolute().as_posix()}').read()\n"
+    with simsize.load_study(
+        small_study.write(home, line + small_study.SIMULATOR, KEYS), home / "s.db"
+    ) as study:
+        study.run(workers=1)
+        with pytest.warns(simsize.SimsizeWarning, match=r"trial\.py, line 1 .*--same-simulator"):
+            study.archive("z.zip", with_data=True, what_if=False)
+    shutil.rmtree(home)
+    Path("pilot.csv").unlink()
+    there = simsize.unpack("z.zip", "there")
+    code, (data,) = Path(there.file).with_name("trial.py"), Path("there").rglob("pilot.csv")
+    small_study.edit(code, line, f"open({os.path.relpath(data, code.parent)!r}).read()\n")
+    cli("run", there.file, "--same-simulator", "--workers", 1, "--db", there.database)
+    cli("verify", "z", "--design", "n=140", "--replicates", 20, "--workers", 1, "--db", there.database)
+
+
+def test_a_study_without_a_simulator_is_archived_with_its_imported_results(home):
+    file = small_study.write(home, study=small_study.STUDY.replace('simulator = "trial.py:simulate"', ""))
+    rows = "".join(f"{n},5000,{round(5000 * small_study.power(n))}\n" for n in range(40, 300, 20))
+    Path("counts.csv").write_text(f"n,replicates,reject\n{rows}")
+    with simsize.load_study(file, "s.db") as study:
+        study.import_results("counts.csv")
+        designs = study.revise(power=0.8).designs
+        study.archive("z.zip", what_if=False)
+    assert small_study.smallest(0.8) <= designs[0].design.n <= 1.1 * small_study.smallest(0.8)
+    there = simsize.unpack("z.zip", "there")
+    with simsize.load_study(there.file, there.database) as study:
+        assert study.results().designs == designs
+    assert "simsize verify" not in Path("there/README.md").read_text()
 
 
 def test_a_scripts_function_is_archived_without_its_data_and_can_be_given_again(home):

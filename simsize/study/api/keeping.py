@@ -12,11 +12,17 @@ from simsize.study.handle import Handle
 
 class KeepingMethods(StudyBase):
     def archive(
-        self, to: Location, *, tag: str | None = None, with_data: bool = False, what_if: bool = True
+        self,
+        to: Location,
+        *,
+        tag: str | None = None,
+        with_data: bool = False,
+        what_if: bool = True,
+        anyway: bool = False,
     ) -> Record:
         """Write the whole study to one zip file, for a journal or a colleague. `unpack` reads it.
 
-        Hosts become host-1, host-2 and so on, paths become relative, and passwords are removed.
+        Hosts become host-1, host-2 and so on. Your code and your notes go in as you wrote them.
 
         Parameters
         ----------
@@ -28,17 +34,20 @@ class KeepingMethods(StudyBase):
             Include the data files that the simulator reads. Otherwise only their sizes and hashes are.
         what_if : bool, default True
             Let the report explore other thresholds, which takes longer.
+        anyway : bool, default False
+            Go on although the study holds text that looks like a password or a token.
 
         Returns
         -------
         Record
-            The `archive`, its `study`, `tag` and `files`, and the data files that are `left_out`.
+            The `archive`, its `study`, `tag` and `files`, the data files that are `left_out`, and the R profiles
+            and globals that are `withheld`.
 
         Raises
         ------
         InputError
             If the study has not been run, the tag does not exist, a data file that is asked for is missing or
-            has changed, or the file cannot be written.
+            has changed, the file cannot be written, or it needs `anyway`.
 
         Examples
         --------
@@ -48,7 +57,7 @@ class KeepingMethods(StudyBase):
 
         if tag is None:
             self._warn_of_unread_edits()
-        return packing.pack(self._handle, Path(to), tag, with_data, what_if)
+        return packing.pack(self._handle, Path(to), packing.ArchiveOptions(tag, with_data, what_if, anyway))
 
     def fork(self, name: str) -> Self:
         """Make a new study with the same question, seed, evidence and history. Tags stay with this one.
@@ -143,7 +152,7 @@ def unpack(archive: Location, folder: Location) -> Record:
     Returns
     -------
     Record
-        The `study`, its `file` and `database`, and the data files that were `left_out`.
+        The `study`, its `file` and `database`, the data files that were `left_out`, and what was `withheld`.
 
     Raises
     ------

@@ -1,7 +1,7 @@
 """The members of an archive that are read without simsize: the README, the report, the record and the tables."""
 
 import json
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -46,7 +46,7 @@ A simulation study of sample size, archived{tag} on {date} by simsize {version}.
 | `simsize.db` | The same as an SQLite database, for simsize |
 | `manifest.json` | The SHA-256 of each file |
 
-Hosts are called host-1, host-2 and so on, and paths are relative.{edited}
+Hosts are called host-1, host-2 and so on. The study file, the code and the notes are as their author wrote them.
 {left_out}
 ## Checking it
 
@@ -64,13 +64,13 @@ cd study
 _NO_FILE = "# To simulate, give the author's function to simsize.load_study(name, simulator=...).\n"
 
 
-def write(handle: Handle, folder: Path, listed: Manifest, edited: Sequence[str], what_if: bool) -> None:
+def write(handle: Handle, folder: Path, listed: Manifest, what_if: bool) -> None:
     snapshot = handle.snapshot()
     output.report(handle, folder / "report.html", None if what_if else {}, None)
     export.export(handle, snapshot, "json", None, folder / "record.json", anyway=True)
     versions = json.dumps(_versions(handle, snapshot), indent=1, default=datetime.isoformat)
     (folder / "versions.json").write_text(versions, encoding="utf-8")
-    (folder / "README.md").write_text(_readme(handle, listed, edited), encoding="utf-8", errors="replace")
+    (folder / "README.md").write_text(_readme(handle, listed), encoding="utf-8", errors="replace")
     _tables(handle, snapshot, folder / "tables")
 
 
@@ -105,6 +105,8 @@ def _tables(handle: Handle, snapshot: StudySnapshot, folder: Path) -> None:
 def _commands(handle: Handle) -> Iterator[str]:
     """Those that simulate, if the study has anything for them to do."""
     snapshot = handle.snapshot()
+    if "simulator" not in snapshot.revision.document:
+        return
     entries = planner.evidence_for(handle.database, snapshot).entries
     if point := next((entry.point for entry in entries if entry.point.stream == MAIN), None):
         design = ["--design", design_text(point.design)] if point.design else []
@@ -113,7 +115,7 @@ def _commands(handle: Handle) -> Iterator[str]:
         yield command("verify", handle.name) + "\n"
 
 
-def _readme(handle: Handle, listed: Manifest, edited: Sequence[str]) -> str:
+def _readme(handle: Handle, listed: Manifest) -> str:
     answer = terminal.result_text(stored_result(handle).to_dict(), terminal.MOST_DESIGNS)
     left_out = ""
     if listed.left_out:
@@ -122,6 +124,11 @@ def _readme(handle: Handle, listed: Manifest, edited: Sequence[str]) -> str:
             "\n## Data that are not included\n\nSimulating needs these files, by their paths from the study file. "
             "A text file is measured with LF line ends.\n\n| File | Bytes | SHA-256 |\n|---|---|---|\n" + rows
         )
+    if listed.withheld:
+        left_out += (
+            "\n## Settings that are not included\n\nThese may hold tokens or data, so only their hashes were kept: "
+            f"{', '.join(listed.withheld)}. If the simulator needs one, ask its author.\n"
+        )
     return _README.format(
         study=listed.study,
         tag=f" as it stood at the tag '{listed.tag}'" if listed.tag else "",
@@ -129,7 +136,6 @@ def _readme(handle: Handle, listed: Manifest, edited: Sequence[str]) -> str:
         version=listed.simsize,
         answer="\n".join(f"    {line}".rstrip() for line in answer.splitlines()),
         study_file=listed.study_file or "study.toml",
-        edited=f" Paths or passwords were taken out of {', '.join(edited)}." if edited else "",
         left_out=left_out,
         results=command("results", listed.study),
         commands="".join(_commands(handle)) if listed.study_file else _NO_FILE,

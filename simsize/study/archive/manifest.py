@@ -27,7 +27,10 @@ class DataFile(BaseModel):
 
 
 class Manifest(BaseModel):
-    """`files` has the SHA-256 of every other member. `study_file` is None if the simulator has no file."""
+    """`files` has the SHA-256 of every other member. `study_file` is None if the simulator has no file.
+
+    `left_out` are data files, and `withheld` are R profiles and globals, of which a study keeps only a hash.
+    """
 
     format: int
     simsize: str
@@ -35,6 +38,7 @@ class Manifest(BaseModel):
     tag: str | None
     study_file: str | None
     left_out: list[DataFile]
+    withheld: list[str] = []
     files: dict[str, str]
 
 

@@ -1,85 +1,117 @@
-"""`archive`. The study is copied, redacted, to a new database, and every other member is made from that copy.
+"""`archive`. The study is copied to a new database, less what is private, and every other member is made from that.
 
 So nothing can be in the report or the tables that is not in the copy, and the copy has no deleted rows to leak.
 """
 
 import fnmatch
 import hashlib
+import itertools
 import posixpath
 import re
 import stat
 import tempfile
 import time
 import zipfile
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
 import simsize
 from simsize.report.records import Record
 from simsize.simulators.fingerprint.contents import read_file
 from simsize.spec.errors import InputError, warn
+from simsize.spec.local.credentials import refuse_credentials
 from simsize.store import formats, rewinding, tags, upkeep
 from simsize.store.database import Database
-from simsize.study import outputs
+from simsize.study import outputs, places
 from simsize.study.archive import documents, manifest
+from simsize.study.archive.contents import STUDY_FILE, Contents, SimulatorFile
 from simsize.study.archive.manifest import DATABASE, DataFile, Manifest
-from simsize.study.archive.redacted_copy import RedactedCopy
-from simsize.study.archive.simulator_files import SimulatorFile
 from simsize.study.handle import Handle
 from simsize.study.record.as_of import copy_as_of
 
 _CHUNK = 1 << 20
-_STUDY_FILE = "study.toml"
 
 Content = bytes | Path
 
 
-def pack(handle: Handle, to: Path, tag: str | None, with_data: bool, what_if: bool) -> Record:
-    handle.state()
+@dataclass(frozen=True)
+class ArchiveOptions:
+    """With `anyway`, text that looks like a credential does not stop the archive."""
+
+    tag: str | None
+    with_data: bool
+    what_if: bool
+    anyway: bool
+
+
+def pack(handle: Handle, to: Path, asked: ArchiveOptions) -> Record:
+    folder = _folder(handle)
     if to.suffix.lower() != ".zip":
         raise InputError(f"{to} should end in .zip. Name another file.")
     with outputs.output_file(handle.database, to) as partial, ExitStack() as stack:
         work = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="simsize-")))
-        source = handle.database
-        if tag is not None:
-            source = stack.enter_context(closing(Database(work / "tagged.db")))
-            _copy_as_of(handle, tag, source)
-        (own := work / "archive").mkdir()
-        copy = RedactedCopy(handle, source)
-        files = list(copy.simulator.files())
-        left_out = [] if with_data else [file for file in files if file.content is None]
-        included = [file for file in files if with_data or file.content is not None]
-        contents = {file.name: _content(file) for file in included}
-        folder = _study_folder([file.name for file in files], copy.listed_files)
-        study_file = posixpath.join(folder, _STUDY_FILE) if copy.has_simulator_file else None
+        source = handle
+        if asked.tag is not None:
+            source = Handle(stack.enter_context(closing(Database(work / "tagged.db"))), handle.name)
+            _copy_as_of(handle, asked.tag, source.database)
+        contents = Contents(source.database, source.snapshot(), folder)
+        included = [file for file in contents.files if asked.with_data or file.content is not None]
+        files = {file.place: _content(file) for file in included}
+        if not asked.anyway:
+            refuse_credentials(itertools.chain(outputs.texts_of(source), _data_texts(files)))
+        inner = _study_folder([file.place for file in contents.files], contents.listed_files)
         listed = Manifest(
             format=manifest.FORMAT,
             simsize=simsize.__version__,
             study=handle.name,
-            tag=tag,
-            study_file=study_file,
+            tag=asked.tag,
+            study_file=None if contents.is_from_script else posixpath.join(inner, STUDY_FILE),
             left_out=[
-                DataFile(name=f.name, size=f.stored.size, sha256=f.stored.sha256 or "") for f in left_out
+                DataFile(name=file.name, size=file.stored.size, sha256=file.stored.sha256 or "")
+                for file in contents.files
+                if file.place not in files
             ],
+            withheld=contents.withheld,
             files={},
         )
-        with closing(Database(own / DATABASE)) as database:
-            formats.prepare(database, create=True)
-            copy.write(database, study_file)
-            edited = [file.name for file in files if file.edited]
-            documents.write(Handle(database, handle.name), own, listed, edited, what_if)
-            upkeep.leave_wal(database)
-        members: dict[str, Content] = {
-            path.relative_to(own).as_posix(): path for path in sorted(own.rglob("*")) if path.is_file()
-        }
-        contents[_STUDY_FILE] = copy.study_file.encode(errors="replace")
-        members |= {posixpath.normpath(posixpath.join(folder, name)): c for name, c in contents.items()}
+        members = _own_members(contents, listed, work / "archive", asked.what_if)
+        files[STUDY_FILE] = contents.study_file.encode(errors="replace")
+        members |= {posixpath.normpath(posixpath.join(inner, place)): c for place, c in files.items()}
         _zip(partial, members, listed)
-    for text in copy.cautions():
+    for text in contents.cautions():
         warn(text)
-    found = {"archive": str(to), "study": handle.name, "tag": tag, "files": [*members, manifest.NAME]}
-    return Record.of(found | {"left_out": [file.model_dump() for file in listed.left_out]})
+    found = {"archive": str(to), "study": handle.name, "tag": asked.tag, "files": [*members, manifest.NAME]}
+    return Record.of(found | listed.model_dump(include={"left_out", "withheld"}))
+
+
+def _folder(handle: Handle) -> Path | None:
+    """Where the simulator's files are on this host. They are only read, and used only if they are the stored ones."""
+    study_file = places.study_file(handle.database.original, handle.state())
+    with suppress(InputError):
+        if handle.has_own_source:
+            return handle.peek().folder
+    return study_file.parent if study_file else None
+
+
+def _own_members(contents: Contents, listed: Manifest, folder: Path, what_if: bool) -> dict[str, Content]:
+    """The database, and the documents that are made from it."""
+    folder.mkdir()
+    with closing(Database(folder / DATABASE)) as database:
+        formats.prepare(database, create=True)
+        contents.copy_rows(database, listed.study_file)
+        documents.write(Handle(database, listed.study), folder, listed, what_if)
+        upkeep.leave_wal(database)
+    return {path.relative_to(folder).as_posix(): path for path in sorted(folder.rglob("*")) if path.is_file()}
+
+
+def _data_texts(files: Mapping[str, Content]) -> Iterator[tuple[str, str]]:
+    """The start of each data file, since a file of settings counts as data too."""
+    for place, content in files.items():
+        if isinstance(content, Path):
+            with content.open("rb") as file:
+                yield place, file.read(_CHUNK).decode(errors="replace")
 
 
 def _copy_as_of(handle: Handle, label: str, target: Database) -> None:

@@ -35,15 +35,14 @@ def unpack(file: Path, folder: Path) -> Record:
             members = [member for member in archive.infolist() if not member.is_dir()]
             if fault := manifest.fault_of(members):
                 raise _RefusedError(fault)
-            listed = _manifest(archive, members)
+            listed, permissions = _manifest(archive, members), file.stat().st_mode & 0o666 | 0o600
             with _new_folder(folder, sum(member.file_size for member in members)):
                 # The database gets its name last, so a folder that was cut short holds no study.
                 partial = folder / f"{DATABASE}.partial"
                 for member in members:
                     path = partial if member.filename == DATABASE else folder / member.filename
-                    _extract(archive, member, path, listed.files.get(member.filename))
-                study_file = listed.study_file and str((folder / listed.study_file).resolve())
-                _adopt(partial, listed.study, study_file)
+                    _extract(archive, member, path, listed.files.get(member.filename), permissions)
+                _adopt(partial, listed.study, listed.study_file)
                 partial.replace(folder / DATABASE)
     except (_RefusedError, *_DAMAGE) as error:
         cause = error if isinstance(error, _RefusedError) else f"it is damaged, or is no zip file ({error})"
@@ -58,7 +57,7 @@ def unpack(file: Path, folder: Path) -> Record:
     return Record.of(
         {"study": listed.study, "tag": listed.tag, "database": str(folder / DATABASE)}
         | {"file": listed.study_file and str(folder / listed.study_file)}
-        | {"left_out": [data.model_dump() for data in listed.left_out]}
+        | listed.model_dump(include={"left_out", "withheld"})
     )
 
 
@@ -110,11 +109,14 @@ def _new_folder(folder: Path, size: int) -> Iterator[None]:
         raise
 
 
-def _extract(archive: zipfile.ZipFile, member: zipfile.ZipInfo, path: Path, sha256: str | None) -> None:
-    """zipfile reads no more than a member's stated size, which has been checked."""
+def _extract(
+    archive: zipfile.ZipFile, member: zipfile.ZipInfo, path: Path, sha256: str | None, permissions: int
+) -> None:
+    """zipfile reads no more than a member's stated size, which has been checked. `permissions` are the zip's own."""
     path.parent.mkdir(parents=True, exist_ok=True)
+    path.touch(permissions, exist_ok=False)
     hasher = hashlib.sha256()
-    with archive.open(member) as source, path.open("xb") as target:
+    with archive.open(member) as source, path.open("wb") as target:
         while chunk := source.read(_CHUNK):
             hasher.update(chunk)
             target.write(chunk)
@@ -133,7 +135,7 @@ def _adopt(path: Path, name: str, study_file: str | None) -> None:
                 raise _RefusedError(f"its database {fault}")
         except SimsizeError:
             raise _RefusedError("its database is damaged") from None
-        found = database.read(studies.every) if formats.prepare(database, create=False) else []
+        found = database.read(studies.every) if formats.prepare(database, create=False, back_up=False) else []
         if [study.name for study in found] != [name]:
             raise _RefusedError(f"its database does not hold the one study '{name}'")
         database.write(studies.update, found[0].id, file_path=study_file)

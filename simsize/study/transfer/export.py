@@ -10,20 +10,21 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import IO
 
+from simsize.report import operating_table
 from simsize.report.cells import write_csv
 from simsize.report.records import Records
 from simsize.spec.errors import InputError, suggest
 from simsize.spec.local.credentials import refuse_credentials
 from simsize.spec.local.writing import cannot_write, replacing
-from simsize.store import copying, formats
+from simsize.spec.records import VERIFY
+from simsize.store import answers, copying, discards, formats, models
 from simsize.store.database import Database
 from simsize.store.snapshots import StudySnapshot
-from simsize.study import outputs
+from simsize.study import outputs, places
 from simsize.study.answers import stored_result
 from simsize.study.commands import queries
 from simsize.study.handle import Handle
 from simsize.study.transfer import replicate_tables, whole_record
-from simsize.study.transfer.cell_rows import cell_rows
 
 TABLES = ("evaluations", "designs", "table", "replicates")
 
@@ -87,10 +88,22 @@ def _is_ascii(path: Path) -> bool:
 
 def _table(handle: Handle, snapshot: StudySnapshot, what: str | None) -> Records:
     if what == "table":
-        return cell_rows(handle, snapshot)
+        return _cell_rows(handle, snapshot)
     if what == "designs":
         return stored_result(handle, snapshot.revision.number).designs
     return queries.evaluations(handle, snapshot)
+
+
+def _cell_rows(handle: Handle, snapshot: StudySnapshot) -> Records:
+    """A row for each cell and quantity: of an [estimate] study's answer, or else of the revision's last `verify`."""
+    study_id, revision = snapshot.state.id, snapshot.revision.number
+    if snapshot.question.kind == "estimate":
+        return stored_result(handle, revision).table()
+    for analysis in handle.database.read(answers.analyses, study_id, VERIFY)[::-1]:
+        current = analysis.revision == revision and analysis.result["cells"]
+        if current and not handle.database.read(discards.behind_analysis, study_id, analysis.number):
+            return Records(operating_table.tidy(analysis.result["cells"]))
+    raise InputError(f"Revision {revision} has no table yet. `simsize verify {handle.quoted}` makes one.")
 
 
 def copy_to(handle: Handle, db: str | os.PathLike[str]) -> str:
@@ -100,6 +113,12 @@ def copy_to(handle: Handle, db: str | os.PathLike[str]) -> str:
             raise InputError(f"{handle.name} is in {target.label} already. Copy it to another database.")
         if target.path:
             outputs.refuse_users_file(handle.database, target.path)
-        formats.prepare(target, create=True)
-        copying.copy_study(handle.database, state.id, target)
+        formats.prepare(target, create=True, like=handle.database.original)
+        place = {"file_path": places.stored(target, places.study_file(handle.database.original, state))}
+        copying.copy_study(
+            handle.database,
+            state.id,
+            target,
+            lambda table, row: row | place if table is models.study else row,
+        )
         return target.label

@@ -37,7 +37,7 @@ def export(handle: Handle, snapshot: StudySnapshot, storage: str | os.PathLike[s
             f"An Optuna study needs objectives, and [{question.kind}] has none. Export CSV or JSON."
         )
     trials, url = _trials(handle, snapshot), address.resolve(storage)
-    if url == handle.database.url:
+    if url == handle.database.original.url:
         raise InputError("That is the study's own database. Give Optuna another, such as optuna.db.")
     if not anyway:
         refuse_credentials(outputs.texts_of(handle), lambda: repr([trials, question.constraints]))

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator, Mapping
 from datetime import datetime
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from simsize.spec.batches import Batch
 from simsize.spec.moments import Summary
 from simsize.spec.stored import as_stored
 from simsize.store import answers, environments, models, parts, sources, studies
+from simsize.store.sharing import without_private
 from simsize.store.snapshots import StudySnapshot
 from simsize.study import software
 from simsize.study.answers import stored_result
@@ -83,7 +85,8 @@ def record(handle: Handle, snapshot: StudySnapshot) -> Mapping[str, Any]:
     )
     for table in parts.tables():
         if (name := parts.short_name(table)) not in _WRITTEN_OTHERWISE:
-            whole[_KEYS.get(name, f"{name}s")] = parts.rows(database, state.id, table)
+            rows = parts.rows(database, state.id, table)
+            whole[_KEYS.get(name, f"{name}s")] = map(partial(without_private, table), rows)
     whole["points"] = iter(points.values())
     for key, discarded in (("replicates", False), ("discarded", True)):
         stored = parts.batches(database, state.id, discarded)
