@@ -11,45 +11,49 @@ from simsize.cli.options import chosen_db
 from simsize.cli.process import say
 
 if TYPE_CHECKING:
-    from simsize import Result
+    from simsize.report.assessed import Assessed
+    from simsize.report.view import View
 
 Json = Mapping[str, Any]
 
 
-def emit(form: str, data: Any, rows: Sequence[Json], text: Callable[[], str]) -> None:
-    """`data` is the JSON, `rows` the records of the CSV, and `text` makes what people read."""
-    from simsize.report.cells import write_csv
-    from simsize.report.records import flatten
+def emit(form: str, data: Any, rows: Sequence[Json], worded: Callable[[], "View | str"]) -> None:
+    """`data` is the JSON, `rows` the records of the CSV, and `worded` makes what people read."""
+    from simsize.report.cells import csv_text
+    from simsize.report.view import as_text
 
     if form == "json":
         click.echo(json.dumps(data, indent=1, allow_nan=False))
     elif form == "csv":
-        write_csv(flatten(rows), sys.stdout)
-    elif shown := text():
+        sys.stdout.write(csv_text(rows))
+    elif shown := (view if isinstance(view := worded(), str) else as_text(view)):
         click.echo(shown)
         if "`simsize " in shown and chosen_db():
             click.echo("Add your --db to these commands.")
 
 
 def emit_records(form: str, records: Sequence[Json], empty: str = "") -> None:
-    from simsize.report.terminal import table_text, with_intervals
+    from simsize.report.view import estimates_table
 
-    emit(form, records, records, lambda: table_text(with_intervals(records)))
+    emit(form, records, records, lambda: [estimates_table(records, "Records")])
     if not records and empty:
         say(empty)
 
 
-def emit_result(form: str, result: "Result", everything: bool, present: bool = True) -> None:
-    from simsize.report import terminal
-    from simsize.report.assumed import assumed_columns
+def emit_result(form: str, result: "Assessed", everything: bool = False) -> None:
+    """Print an answer, a check or a table. What the rows alone cannot say goes to standard error."""
+    from simsize.report.answer import Result
+    from simsize.report.view import Table, as_text
 
-    data = result.to_dict()
-    assumed = assumed_columns(data)
-    emit(
-        form,
-        data,
-        [design | assumed for design in result.designs],
-        lambda: terminal.result_text(data, None if everything else terminal.MOST_DESIGNS, present),
-    )
-    if form == "csv":  # which has no room for the status, the failures and the notes
-        say(terminal.result_text(data, 0, present))
+    if form == "csv":
+        sys.stdout.write(result.csv())
+    else:
+        emit(
+            form,
+            result.to_dict() if isinstance(result, Result) else result,
+            (),
+            lambda: result.view(everything),
+        )
+    if form == "csv" or (form == "json" and isinstance(result, list)):
+        if said := as_text(block for block in result.view(everything=True) if not isinstance(block, Table)):
+            say(said)

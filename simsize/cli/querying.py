@@ -34,10 +34,10 @@ def status(study: str, watch: bool, every: float | None, form: str) -> None:
 
 
 def _emit_status(form: str, found: "simsize.Record") -> None:
-    from simsize.report.summaries import status_text
+    from simsize.report.summaries import status_view
 
     row = {key: value for key, value in found.items() if key != "result"} | {"workers": len(found.workers)}
-    emit(form, found, [row], lambda: status_text(found))
+    emit(form, found, [row], lambda: status_view(found))
 
 
 @click.command(epilog=example("results cluster-trial --revision 1 --format csv"))
@@ -49,7 +49,7 @@ def _emit_status(form: str, found: "simsize.Record") -> None:
 @options.form
 def results(study: str, everything: bool, form: str, **which: Any) -> None:
     """Print the designs that meet the constraints."""
-    emit_result(form, options.open_study(study).results(**which), everything, present=not any(which.values()))
+    emit_result(form, options.open_study(study).results(**which), everything)
 
 
 @click.command(epilog=example('evaluations cluster-trial --where "k <= 40 and reject > 0.85"'))

@@ -1,6 +1,7 @@
 """Commands that make the report and its figures."""
 
 import sys
+from typing import Any
 
 import click
 
@@ -34,16 +35,21 @@ def _count(done: int, total: int) -> None:
 @_thresholds
 @click.option("--no-what-if", is_flag=True, help="Explore no threshold, which is quicker.")
 @click.option("--tag", metavar="LABEL", help="Report the study as it stood at a tag.")
-def report(study: str, to: str | None, typed: tuple[str, ...], no_what_if: bool, tag: str | None) -> None:
+@click.option("--with-code", is_flag=True, help="Put the study file and the simulator's source in the page.")
+@click.option(
+    "--anyway", is_flag=True, help="Write the page even if it holds text that looks like a credential."
+)
+def report(study: str, to: str | None, typed: tuple[str, ...], no_what_if: bool, **settings: Any) -> None:
     """Write one HTML page to read, explore and send.
 
-    It needs only the database, and nothing is simulated or recorded. The page holds the simulator's source.
+    It needs only the database, and nothing is simulated or recorded. It names the study's files by
+    their hashes, and holds no source unless --with-code is given.
     """
     if typed and no_what_if:
         raise InputError("--set and --no-what-if contradict each other. Keep one.")
     thresholds = {} if no_what_if else _lists(typed)
     progress = _count if sys.stderr.isatty() else None
-    page = options.open_study(study).report(to, thresholds=thresholds, progress=progress, tag=tag)
+    page = options.open_study(study).report(to, thresholds=thresholds, progress=progress, **settings)
     say(f"Wrote {page}.")
 
 

@@ -24,13 +24,13 @@ _author = click.option("--author", help="Who. Default: SIMSIZE_AUTHOR, else your
 @options.form
 def list_(where: str | None, form: str) -> None:
     """List or search the studies in a database."""
-    from simsize.report.record import list_text
+    from simsize.report.record import list_view
     from simsize.spec.errors import inputs_text
 
     found = simsize.list_studies(options.chosen_db(), where=where)
     # Studies have different parameters, so in CSV a design takes one cell.
     cells = [row | {key: inputs_text(row[key] or {}) for key in ("chosen", "best")} for row in found]
-    emit(form, found, cells, lambda: list_text(found))
+    emit(form, found, cells, lambda: list_view(found))
     if not found and where is None:
         say("There is no study here. Start one with `simsize init` and `simsize run`, or give --db.")
     elif not found:
@@ -76,7 +76,7 @@ def history(study: str, answers: bool, timeline: bool, form: str) -> None:
 
     Revisions, added budget, answers, checks, choices, imports, discards, tags and notes. Times are in UTC.
     """
-    from simsize.report.record import timeline_text
+    from simsize.report.record import timeline_view
 
     if answers and timeline:
         raise simsize.InputError("Give --answers or --timeline, and not both.")
@@ -85,7 +85,7 @@ def history(study: str, answers: bool, timeline: bool, form: str) -> None:
         emit_records(form, opened.history(answers=True))
     else:
         rows = opened.timeline() if timeline or form == "table" else opened.history()
-        emit(form, rows, rows, lambda: timeline_text(rows))
+        emit(form, rows, rows, lambda: timeline_view(rows))
 
 
 def _revision_or_label(context: click.Context, argument: click.Parameter, typed: str | None) -> Any:
@@ -102,10 +102,10 @@ def diff(study: str, first: int | str | None, second: int | str | None, form: st
 
     Each is a revision's number or a tag's label. R2 is by default the current revision, and R1 the one before it.
     """
-    from simsize.report.record import diff_text
+    from simsize.report.record import diff_view
 
     found = options.open_study(study).diff(first, second)
-    emit(form, found, found.objectives, lambda: diff_text(found))
+    emit(form, found, found.objectives, lambda: diff_view(found))
 
 
 @click.command(epilog=example("compare cluster-trial@march cluster-trial other-trial"))
@@ -118,17 +118,16 @@ def compare(answers: tuple[str, ...], form: str) -> None:
     It shows how each differs from the first: in the question, the assumptions, the code and the software. CSV
     has a row for each design.
     """
-    from simsize.report.assumed import assumed_columns
-    from simsize.report.record import compare_text
+    from simsize.report.record import compare_view
 
     found = simsize.compare(*answers, db=options.chosen_db())
     rows = [
-        {"answer": one.name, "status": one.status, **design, **assumed_columns(one)}
-        | {"cautions": [caution["code"] for caution in one.cautions]}
-        for one in found.answers
-        for design in one.designs or [{}]
+        {"answer": answer.name, "status": answer.status, **row}
+        for answer in found.answers
+        for row in simsize.Result.from_json(answer).rows()
+        or [{"cautions": [c.code for c in answer.cautions]}]
     ]
-    emit(form, found, rows, lambda: compare_text(found))
+    emit(form, found, rows, lambda: compare_view(found))
 
 
 @click.command(epilog=example("versions cluster-trial"))
@@ -136,9 +135,9 @@ def compare(answers: tuple[str, ...], form: str) -> None:
 @options.form
 def versions(study: str, form: str) -> None:
     """List the software and git commit that each host ran."""
-    from simsize.report.record import versions_text
+    from simsize.report.record import versions_view
 
     found = options.open_study(study).versions()
-    emit(form, found, found, lambda: versions_text(found))
+    emit(form, found, found, lambda: versions_view(found))
     if not found:
         say("None is on record. It is stored from the next replicate on.")

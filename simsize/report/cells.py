@@ -1,4 +1,4 @@
-"""Values as text, for people and for spreadsheets."""
+"""Values as text, for people and for spreadsheets, and nested records as flat rows."""
 
 import csv
 import io
@@ -6,11 +6,15 @@ import json
 import math
 import re
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import IO, Any
 
 from simsize.spec.reading.diff import between
 
+Path = tuple[str, ...]
+# In a flat table these only group other columns, and these are a quantity's own value.
+_GROUPS = ("design", "objectives", "constraints", "intervals", "outcomes", "quantities", "assumptions")
+_CENTRES = ("estimate", "mean")
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
 
@@ -65,6 +69,11 @@ def interval_text(found: Mapping[str, Any], decimals: int | None = None) -> str:
     return f"{estimate:{shape}} ({low:{shape}} to {high:{shape}})"
 
 
+def share_text(share: float) -> str:
+    """A percentage that is never rounded to nothing."""
+    return f"{100 * share:.2g}%" if share < 0.1 else f"{share:.0%}"
+
+
 def duration_text(seconds: float) -> str:
     for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
         if seconds >= 1.5 * size:
@@ -96,6 +105,36 @@ def _short(value: Any) -> str:
     return text if len(text) <= 200 else text[:197] + "..."
 
 
+def _leaves(value: Any, path: Path) -> Iterator[tuple[Path, Any]]:
+    if isinstance(value, Mapping):
+        for key, item in value.items():
+            yield from _leaves(item, (*path, key))
+    else:
+        yield path, value
+
+
+def _short_name(path: Path) -> str:
+    if len(path) > 1 and path[0] in _GROUPS:
+        path = path[1:]
+    return "_".join(path[:-1] if len(path) > 1 and path[-1] in _CENTRES else path)
+
+
+def flatten(rows: Iterable[Mapping[str, Any]]) -> list[dict[str, Any]]:
+    """Columns that would share a name are merged if they agree, and otherwise get their full names."""
+    leaves = [dict(_leaves(row, ())) for row in rows]
+    paths = dict.fromkeys(path for row in leaves for path in row)
+    columns: dict[Path, str] = {}
+    owners: dict[str, Path] = {path[0]: path for path in paths if len(path) == 1}
+    for path in paths:
+        name = _short_name(path)
+        owner = owners.setdefault(name, path)
+        if owner == path:
+            columns[path] = name
+        elif any(row.get(owner) != row.get(path) for row in leaves):
+            columns[path] = ".".join(path)
+    return [{name: row.get(path) for path, name in columns.items()} for row in leaves]
+
+
 def _csv_cell(value: Any) -> Any:
     """A string that a spreadsheet would run as a formula gets an apostrophe first. Numbers stay numbers."""
     if isinstance(value, bool):
@@ -110,6 +149,14 @@ def write_csv(rows: Iterable[Mapping[str, Any]], file: IO[str]) -> None:
     """Flat rows, which all have the columns of the first."""
     for position, row in enumerate(rows):
         file.write(csv_line(row.values()) if position else csv_line(row.keys()) + csv_line(row.values()))
+
+
+def csv_text(records: Iterable[Mapping[str, Any]], columns: Iterable[str] = ()) -> str:
+    """Nested records as CSV. Without any, it has only the header `columns`."""
+    file = io.StringIO()
+    write_csv(flatten(records), file)
+    header = list(columns)
+    return file.getvalue() or (csv_line(header) if header else "")
 
 
 def csv_line(values: Iterable[Any]) -> str:

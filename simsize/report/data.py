@@ -1,16 +1,17 @@
 """All that a report shows, as the study layer reads it from the database."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
-from simsize.report.assumption_data import AssumptionData
+from simsize.report.assessed import tested_in
+from simsize.report.checked import SizeTable
 from simsize.spec.expressions import Floats
 from simsize.spec.ledger import CandidateSet, EvidenceCounts
 from simsize.spec.meaning import verdict_of
-from simsize.spec.question import Constraint, Design, Parameter, Question
-from simsize.spec.records import Answer, Estimate, Prediction
+from simsize.spec.question import Constraint, Design, Parameter, Question, Value
+from simsize.spec.records import CHOOSE, VERIFY, Answer, Estimate, Prediction
 
 
 @dataclass(frozen=True)
@@ -123,19 +124,52 @@ class Forecast:
 
 
 @dataclass(frozen=True)
-class FreshEstimates:
-    """What replicates that had no part in the search showed. `estimates` go by today's names of the measures.
+class Check:
+    """One design's part of a stored `verify`, `choose` or `sensitivity`, as it stands under `question`.
 
-    `tested` has, for each worst case, the assumptions at which it was checked.
+    It was made under the question `asked`, by the call with this `number`. `entries` has the JSON of the measures
+    that still stand, by today's names, and `applies` says whether any would but for a longer check. `simulated`
+    counts its replicates over all scenarios. `outcome` is the verdict that an attempt of `choose` ended with.
+    The `note` of a call is about the design that it started from, which `is_first`.
     """
 
+    kind: str
+    number: int
+    revision: int
+    created: datetime
+    asked: Question
+    question: Question
     design: Design
     assumptions: Mapping[str, Any]  # those that were varied
     replicates: int
+    simulated: int
     failed: int
     confidence: float
-    estimates: Mapping[str, Estimate]
-    tested: Mapping[str, list[Mapping[str, Any]]] = field(default_factory=dict)
+    entries: Mapping[str, Mapping[str, Any]]
+    applies: bool = True
+    outcome: str = ""
+    exact: bool = True
+    author: str = ""
+    note: str = ""
+    is_first: bool = True
+
+    @property
+    def estimates(self) -> dict[str, Estimate]:
+        return {name: Estimate.from_json(entry) for name, entry in self.entries.items()}
+
+    @property
+    def tested(self) -> Mapping[str, Sequence[Mapping[str, Any]]]:
+        """For each worst case, the assumptions at which it was checked."""
+        return tested_in(self.entries)
+
+    def verdict(self, constraint: Constraint, answer: Answer | None = None) -> str:
+        """Judge by a threshold that may not be the one checked. A target has the tolerance of `answer`."""
+        if constraint.name not in self.entries:
+            return "inconclusive"
+        targets = (answer.details.get("targets") or {}) if answer else {}
+        tolerance = targets.get(constraint.name, {}).get("tolerance") or 0.0
+        limits = Estimate.from_json(self.entries[constraint.name])
+        return verdict_of(self.question, constraint, limits.low - tolerance, limits.high + tolerance)
 
 
 @dataclass(frozen=True)
@@ -143,34 +177,56 @@ class Sensitivity:
     """`breaks` are those of `simsize sensitivity`, for the constraints that are still as they were."""
 
     assumed: Mapping[str, Any]
-    points: tuple[FreshEstimates, ...]
+    points: tuple[Check, ...]
     breaks: tuple[Mapping[str, Any], ...]
 
 
 @dataclass(frozen=True)
-class Reproduction:
-    """What it takes to repeat the study. `caveats` say why a repeat may differ.
+class AssumptionCurve:
+    """A measure of one design along one assumption, with the others at their worst values, `given`.
 
-    `files` are study files and `sources` code. `withheld` describes each data file, whose text is not stored.
+    `listed` says that the values are choices. `spent` has the replicates at each simulated value, at any design.
+    For a bound on a quantile, the prediction is of the share of replicates within it, which `share` bounds.
     """
+
+    measure: str
+    design: Design
+    assumption: str
+    values: Sequence[Value]
+    listed: bool
+    given: Mapping[str, Value]
+    prediction: Prediction
+    worst: int
+    spent: Mapping[Value, int]
+    share: Constraint | None = None
+
+
+@dataclass(frozen=True)
+class SourceFile:
+    """A file of the study. `text` is None unless it is code, and the report was asked to hold that."""
+
+    name: str
+    role: str
+    sha256: str
+    text: str | None = None
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What identifies a run. `versions` has the software, and any git commit."""
 
     seed: int
     versions: Mapping[str, str]
     fingerprint: str
-    files: Mapping[str, str]
-    sources: Mapping[str, str]
-    withheld: Mapping[str, str]
-    commands: tuple[str, ...]
-    caveats: tuple[str, ...]
+    files: tuple[SourceFile, ...]
 
 
 @dataclass(frozen=True)
 class ReportData:
     """`probabilities` names the measures and terms that are the mean of a binary outcome.
 
-    `tally` is of the evidence today, which in an unfinished study is more than `solution` saw. `outdated`
-    counts the analyses that are left out because they were made under other assumptions. The recorded answer
-    has all its cautions. `chosen` is that of `results`, and `attempts` are the tests that `choose` made.
+    `outdated` counts the analyses that are left out because they were made under other assumptions. The recorded answer
+    has all its cautions. `chosen` is that of `results`, and `checks` are those that stand, oldest first.
     """
 
     name: str
@@ -190,12 +246,13 @@ class ReportData:
     forecasts: tuple[Forecast, ...]
     lack_of_fit: Mapping[str, Mapping[str, Any]]
     chosen: Mapping[str, Any] | None
-    verifications: tuple[FreshEstimates, ...]
-    attempts: tuple[FreshEstimates, ...]
+    checks: tuple[Check, ...]
     sensitivities: tuple[Sensitivity, ...]
     outdated: int
-    recipe: Reproduction
-    assumptions: AssumptionData
+    origin: Origin
+    fixed: Design  # the design parameters that have only one value
+    curves: tuple[AssumptionCurve, ...]
+    size_tables: tuple[SizeTable, ...]
     what_ifs: tuple[WhatIf, ...] = ()  # slow to work out, so only there when something needs them
     tag: Mapping[str, Any] | None = None  # as in `results`, if this is the study as it stood at a tag
 
@@ -214,18 +271,30 @@ class ReportData:
         entries += [WhatIf(constraint, threshold, self.solution) for threshold in recorded]
         return sorted(entries, key=lambda entry: entry.threshold)
 
-    def verification(self, design: Design) -> FreshEstimates | None:
-        """The longest verification of a design."""
-        return next((found for found in self.verifications[::-1] if found.design == design), None)
+    @property
+    def verifications(self) -> list[Check]:
+        return [check for check in self.checks if check.kind == VERIFY]
 
-    def verdict(self, fresh: FreshEstimates, constraint: Constraint) -> str:
-        """Judge a check against a threshold, which may not be the one checked. A target has its tolerance."""
-        if (found := fresh.estimates.get(constraint.name)) is None:
-            return "inconclusive"
-        tolerance = self.answer.details.get("targets", {}).get(constraint.name, {}).get("tolerance") or 0.0
-        return verdict_of(self.question, constraint, found.low - tolerance, found.high + tolerance)
+    @property
+    def attempts(self) -> list[Check]:
+        return [check for check in self.checks if check.kind == CHOOSE]
+
+    def verification(self, design: Design) -> Check | None:
+        """The longest verification of a design."""
+        own = [check for check in self.verifications[::-1] if check.design == design]
+        return max(own, key=lambda check: check.replicates, default=None)
 
     def verdicts(self, design: Design, constraint: Constraint) -> set[str]:
         """What each standing check of a design says of a constraint."""
-        checks = (*self.verifications, *self.attempts)
-        return {self.verdict(found, constraint) for found in checks if found.design == design}
+        return {check.verdict(constraint, self.answer) for check in self.checks if check.design == design}
+
+    def standing_of(self, design: Design, question: Question) -> str:
+        """The worst of the verdicts on a design, by a question's thresholds. It is empty without a check."""
+        if not any(check.design == design for check in self.checks):
+            return ""
+        verdicts = [self.verdicts(design, constraint) for constraint in question.simulated_constraints]
+        if any("refuted" in said for said in verdicts):
+            return "refuted"
+        if any("confirmed" not in said for said in verdicts):
+            return "inconclusive"
+        return "confirmed" if verdicts else "checked"

@@ -4,7 +4,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 from simsize.report import kinds, operating_table
-from simsize.report.cells import counted
+from simsize.report.answer import choice_note, choice_story, unfinished_text
+from simsize.report.assessed import about_the_choice, tested_in, tested_lines, withdraws_promise
+from simsize.report.cells import counted, share_text
 from simsize.report.data import ReportData
 from simsize.report.phrases import (
     Numbers,
@@ -22,8 +24,15 @@ from simsize.report.phrases import (
     settings_text,
     used_scenarios,
 )
-from simsize.report.protocol import chosen_estimates, chosen_promise, interval_kind, promise
-from simsize.report.terminal import ABOUT_THE_SEARCH, withdraws_promise
+from simsize.report.protocol import (
+    chosen_estimates,
+    chosen_promise,
+    failure_share,
+    interval_kind,
+    promise,
+    values_tested,
+)
+from simsize.report.view import Alert, alerts
 from simsize.spec.records import Estimate
 
 _MOST_ASSUMPTIONS = 4  # of scenarios, and of outcomes
@@ -54,7 +63,8 @@ def headline(data: ReportData) -> Headline:
     """Word the design, how sure it is, and what it assumes."""
     write: Callable[[ReportData, Numbers], Headline] = kinds.load(kinds.KINDS[data.question.kind].headline)
     found = write(data, Numbers(data.probabilities))
-    codes = [c.code for c in data.answer.cautions if not (data.chosen and c.code in ABOUT_THE_SEARCH)]
+    codes = [caution.code for caution in data.answer.cautions]
+    codes = about_the_choice(codes) if data.chosen else codes
     more = len(found.tiles[_MOST_TILES:])
     return replace(
         found,
@@ -65,33 +75,34 @@ def headline(data: ReportData) -> Headline:
     )
 
 
-def alerts(data: ReportData) -> list[str]:
+def warnings(data: ReportData) -> list[Alert]:
     """List what must not be missed by someone who reads only the top."""
-    cautions = data.answer.cautions
-    found = [caution.text for caution in cautions]
+    shown = alerts(map(vars, data.answer.cautions))
     if not data.final:
-        spent = f"{data.spent:,} of {data.budget:,} replicates are spent"
-        found.insert(0, f"Provisional. The study has not ended: {spent}.")
-    if data.tally.failed and all(caution.code != "many-failures" for caution in cautions):
-        total = data.tally.replicates + data.tally.imported
-        found.append(
-            f"{data.tally.failed:,} of {total:,} replicates failed. Their messages are under Checks."
-        )
-    return found
+        shown.insert(0, Alert("provisional", (unfinished_text(data.spent, data.budget),)))
+    return shown
 
 
 def _assumptions(data: ReportData) -> list[tuple[str, str]]:
     """The scenarios, and the outcomes that hold such things as the significance level."""
     question = data.question
     used = question.inputs_of_outcomes() | {term.outcome for term in question.terms}
-    scenarios = [(label(s.name), assumptions_text(s.values)) for s in used_scenarios(question) if s.values]
+    scenarios = [
+        (label(s.name), assumptions_text(values_tested(data, s)))
+        for s in used_scenarios(question)
+        if s.values
+    ]
     outcomes = [(name, one_line(d.text)) for name, d in question.written_outcomes.items() if name in used]
     shown = [
         *((f"{name} scenario", text) for name, text in scenarios[:_MOST_ASSUMPTIONS]),
         *((f"“{name}” means", text) for name, text in outcomes[:_MOST_ASSUMPTIONS]),
     ]
     more = len(scenarios) + len(outcomes) - len(shown)
-    return shown + [("and", f"{more} more, under The question")] * bool(more)
+    if data.fixed:
+        shown.append(("fixed", settings_text(data.fixed)))
+    if more:
+        shown.append(("and", f"{more} more, under The question"))
+    return shown
 
 
 def _requirements(data: ReportData, numbers: Numbers) -> str:
@@ -102,7 +113,7 @@ def _requirements(data: ReportData, numbers: Numbers) -> str:
 
 def _formula(data: ReportData, name: str) -> str:
     """How an objective follows from the design, unless it is a parameter under its own name."""
-    text = next(o.expression.text for o in data.question.objectives if o.name == name)
+    text = next(o.expression.shown for o in data.question.objectives if o.name == name)
     return "" if text == name else f"= {one_line(text)}"
 
 
@@ -125,17 +136,32 @@ def _estimate_tiles(data: ReportData, numbers: Numbers, estimates: dict[str, Est
     return tiles
 
 
+def _failures(share: float | None) -> list[Tile]:
+    return [Tile("failures", share_text(share), "of this design's replicates")] if share else []
+
+
 def search(data: ReportData, numbers: Numbers) -> Headline:
     question, designs = data.question, data.answer.designs
     asked = _requirements(data, numbers)
     if chosen := data.chosen:
         tiles = _cost_tiles(data, chosen["objectives"])
-        note = f": “{chosen['note']}”" if chosen["note"] else "."
+        note = f": “{choice_note(chosen)}”" if choice_note(chosen) else "."
+        aim = f"The aim was to {aims(question)}, with {asked}."
+        sentences = [
+            f"The study now asks for {asked}." if chosen["earlier_aim"] else aim,
+            chosen_promise(data, chosen),
+            *tested_lines(tested_in(chosen["constraints"])),
+            *choice_story(chosen),
+            f"Chosen by {chosen['author']} on {chosen['created'][:10]}{note}",
+        ]
         return Headline(
             f"The chosen design is {settings_text(rounded(free_values(question, chosen['design'])))}",
-            f"The aim was to {aims(question)}, with {asked}. {chosen_promise(data, chosen)} "
-            f"Chosen by {chosen['author']} on {chosen['created'][:10]}{note}",
-            (*tiles, *_estimate_tiles(data, numbers, chosen_estimates(chosen))),
+            " ".join(sentences),
+            (
+                *tiles,
+                *_estimate_tiles(data, numbers, chosen_estimates(chosen)),
+                *_failures(chosen.get("failure_share")),
+            ),
             _limits("limits from that test, which allow for every look at the data"),
         )
     if not designs:
@@ -143,10 +169,12 @@ def search(data: ReportData, numbers: Numbers) -> Headline:
     if len(designs) == 1:
         (only,) = designs
         tiles = _cost_tiles(data, only.objectives)
+        tiles += _estimate_tiles(data, numbers, {**only.intervals, **only.constraints})
+        tiles += _failures(failure_share(data.answer, only))
         return Headline(
             f"The best design found is {settings_text(rounded(free_values(question, only.design)))}",
             f"The aim was to {aims(question)}{f', with {asked}' if asked else ''}. {promise(data.solution)}",
-            (*tiles, *_estimate_tiles(data, numbers, {**only.intervals, **only.constraints})),
+            tuple(tiles),
             _limits(interval_kind(question)) if only.intervals or only.constraints else "",
         )
     tiles = []
@@ -173,7 +201,7 @@ def _no_design(data: ReportData, numbers: Numbers) -> Headline:
     best = data.answer.details.get("best")
     tiles = []
     if best:
-        estimates = {k: Estimate(**v) for k, v in best["constraints"].items() if None not in v.values()}
+        estimates = {name: Estimate.from_json(entry) for name, entry in best["constraints"].items()}
         tiles = [Tile("closest design", settings_text(rounded(free_values(data.question, best["design"]))))]
         tiles += _estimate_tiles(data, numbers, estimates)
     limits = _limits(interval_kind(data.question)) if tiles[1:] else ""

@@ -8,17 +8,14 @@ import statistics
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from simsize.report.cells import cell_text
-from simsize.report.records import flatten
+from simsize.report.cells import flatten
+from simsize.report.view import Aligned, Table
 from simsize.spec.records import Answer
 
 Json = Mapping[str, Any]
 KEY = "Monte Carlo standard errors are in brackets."
+_NAME = "Operating characteristics"
 _FIELDS = ("estimate", "se", "low", "high")
-
-
-class Aligned(str):
-    """An entry whose spaces keep a column's decimal points in line."""
 
 
 def is_table(details: Json, kind: str) -> bool:
@@ -58,14 +55,14 @@ def quantities_in(cells: Sequence[Json]) -> list[str]:
     return list(dict.fromkeys(name for cell in cells for name in cell["constraints"]))
 
 
-def readable(cells: Sequence[Json], width: int | None = None) -> list[list[dict[str, Any]]]:
-    """Rows with entries such as `0.812 (0.004)`. They are cut into several tables, if one would pass `width`."""
+def readable(cells: Sequence[Json]) -> Table:
+    """A row for each cell, with entries such as `0.812 (0.004)`."""
     keys = [
         {name: f"{value:.8g}" if isinstance(value, float) else value for name, value in row.items()}
         for row in inputs_of(cells)
     ]
     if not keys:
-        return []
+        return Table.of([], _NAME)
     columns: dict[str, list[Any]] = {}
     for name in quantities_in(cells):
         heading = f"estimate.{name}" if name in (*keys[0], "replicates", "finished") else name
@@ -74,22 +71,8 @@ def readable(cells: Sequence[Json], width: int | None = None) -> list[list[dict[
         columns["replicates"] = [cell["replicates"] for cell in cells]
     if len({cell.get("converged") for cell in cells}) > 1:
         columns["finished"] = [cell["converged"] for cell in cells]
-    room = (width or math.inf) + 2 - sum(_width(name, [row[name] for row in keys]) for name in keys[0])
-    groups: list[list[str]] = []
-    left = 0.0
-    for heading, column in columns.items():
-        if not groups or _width(heading, column) > left:
-            groups.append([])
-            left = room
-        groups[-1].append(heading)
-        left -= _width(heading, column)
-    return [
-        [row | {name: columns[name][i] for name in group} for i, row in enumerate(keys)] for group in groups
-    ]
-
-
-def _width(heading: str, values: Sequence[Any]) -> int:
-    return 2 + max(len(heading), *(len(cell_text(value)) for value in values))
+    rows = [row | {name: column[i] for name, column in columns.items()} for i, row in enumerate(keys)]
+    return Table.of(rows, _NAME, keys=len(keys[0]))
 
 
 def _column(entries: Sequence[Json | None]) -> list[str]:

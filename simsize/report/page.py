@@ -2,14 +2,15 @@
 
 import base64
 import hashlib
+from dataclasses import replace
 from datetime import UTC, datetime
 
 from markupsafe import Markup
 
 from simsize.report import figures, kinds, protocol, tables, templating
-from simsize.report.data import ReportData
+from simsize.report.data import ReportData, SourceFile
 from simsize.report.explorer import THIN_RATIO, THIN_REPLICATES, explorer_data
-from simsize.report.headline import alerts, headline
+from simsize.report.headline import headline, warnings
 from simsize.spec.commands import command
 
 _SOURCE_CHARACTERS = 500_000  # of all the files shown, so that the page can still be sent by e-mail
@@ -18,7 +19,6 @@ _SOURCE_CHARACTERS = 500_000  # of all the files shown, so that the page can sti
 def render(data: ReportData) -> str:
     style = templating.assets("theme.css", "page.css", "explorer.css")
     script = templating.assets("charts.js", "explorer.js", "page.js")
-    files, missing = _files(data)
     kind = kinds.KINDS[data.question.kind]
     return (
         templating.environment()
@@ -29,15 +29,14 @@ def render(data: ReportData) -> str:
             made=datetime.fromisoformat(data.tag["created"]) if data.tag else datetime.now(UTC),
             headline=headline(data),
             chosen_paragraph=data.chosen and protocol.chosen_paragraph(data, data.chosen),
-            alerts=alerts(data),
+            alerts=warnings(data),
             explorer=templating.harmless(explorer_data(data)) if kind.explorer else None,
             thin={"ratio": f"{THIN_RATIO:g}", "replicates": THIN_REPLICATES},
             interval_kind=protocol.interval_kind(data.question),
             charts=figures.catalogue(data),
             tables=tables,
             command=command,
-            files=files,
-            missing=missing,
+            files=_files(data),
             style=Markup(style),
             script=Markup(script),
             policy=f"default-src 'none'; img-src data:; style-src '{_hash(style)}'; script-src '{_hash(script)}'",
@@ -49,14 +48,13 @@ def _hash(text: str) -> str:
     return "sha256-" + base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()
 
 
-def _files(data: ReportData) -> tuple[list[tuple[str, str, str]], dict[str, str]]:
-    """The role, name and text of each file that the page holds, and a description of each that it does not."""
-    room, held, missing = _SOURCE_CHARACTERS, [], dict(data.recipe.withheld)
-    for role, files in (("study file", data.recipe.files), ("simulator", data.recipe.sources)):
-        for name, text in files.items():
-            if len(text) <= room:
-                room -= len(text)
-                held.append((role, name, text))
-            else:
-                missing[name] = "(too long for this page)"
-    return held, missing
+def _files(data: ReportData) -> list[SourceFile]:
+    """Without the text of any for which there is no room."""
+    room, files = _SOURCE_CHARACTERS, []
+    for file in data.origin.files:
+        if len(file.text or "") > room:
+            files.append(replace(file, role=f"{file.role}, too long for this page", text=None))
+        else:
+            room -= len(file.text or "")
+            files.append(file)
+    return files

@@ -107,6 +107,12 @@ def aims(question: Question) -> str:
     return " and ".join(f"{verb} {listing(names)}" for verb, names in groups.items())
 
 
+def aim_text(question: Question) -> str:
+    """The objectives and the constraints in full, as in `minimise 2 * n, subject to a.reject >= 0.9`."""
+    goals = (f"{'maximise' if o.maximize else 'minimise'} {o.expression.shown}" for o in question.objectives)
+    return f"{listing(goals)}, subject to {listing(one_line(c.text) for c in question.constraints)}"
+
+
 @dataclass(frozen=True)
 class Numbers:
     """Writes the measures named in `probabilities` as percentages, and the others as they are."""

@@ -5,8 +5,10 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from simsize.report import kinds
-from simsize.report.cells import counted
-from simsize.report.data import FreshEstimates, ReportData, Solution
+from simsize.report.answer import POINT_ESTIMATE, choice_story
+from simsize.report.assessed import ABOUT_THE_SEARCH, tested_in, tested_lines, withdraws_promise
+from simsize.report.cells import counted, share_text
+from simsize.report.data import Check, ReportData, Solution
 from simsize.report.phrases import (
     Numbers,
     aims,
@@ -21,9 +23,9 @@ from simsize.report.phrases import (
     settings_text,
     used_scenarios,
 )
-from simsize.report.terminal import ABOUT_THE_SEARCH, tested_lines, withdraws_promise
-from simsize.spec.question import Question
-from simsize.spec.records import Candidate, Caution, Estimate
+from simsize.spec.commands import Command, spans_of
+from simsize.spec.question import Question, Scenario
+from simsize.spec.records import Answer, Candidate, Caution, Estimate
 from simsize.spec.summaries import statistic_of
 from simsize.spec.values import is_varying
 
@@ -55,10 +57,10 @@ def promise(solution: Solution) -> str:
     level = percent(question.confidence)
     if not question.simulated_constraints:
         return "The best design is chosen on estimates, so one that is nearly as good may truly be better."
-    if solution.answer.guarantee == "none":
-        return "This is a point estimate: it is about as likely to miss the target as to meet it."
     if withdraws_promise(caution.code for caution in solution.answer.cautions):
         return f"The {level} confidence cannot be claimed for this answer: see the cautions."
+    if solution.answer.guarantee == "none":
+        return POINT_ESTIMATE
     if solution.answer.guarantee == "pointwise":
         return (
             f"Each requirement was judged by its own {level} interval, one design at a time. A search favours "
@@ -78,11 +80,13 @@ def design_sentence(candidate: Candidate) -> str:
     return f"The design has {settings_text(candidate.design)}{f' ({costs})' if costs else ''}."
 
 
-def method_sentences(data: ReportData, solution: Solution, how: str = "by simulation,") -> str:
+def method_sentences(
+    data: ReportData, solution: Solution, opening: str = "It was chosen by simulation, to"
+) -> str:
     question, numbers = solution.question, Numbers(data.probabilities)
     limits = listing(map(numbers.requirement, question.constraints))
     sentences = [
-        f"It was chosen {how} to {aims(question)}{f', subject to {limits}' if limits else ''}.",
+        f"{opening} {aims(question)}{f', subject to {limits}' if limits else ''}.",
         *_scenarios(question),
         _definitions(data, question),
         _methods(data),
@@ -90,6 +94,28 @@ def method_sentences(data: ReportData, solution: Solution, how: str = "by simula
         "" if data.final else "The search had not ended, so these figures are provisional.",
     ]
     return " ".join(filter(None, sentences))
+
+
+def values_tested(data: ReportData, scenario: Scenario) -> Mapping[str, Any]:
+    """A scenario's values. In place of a range come the values at which the chosen design was tested."""
+    if data.chosen is None:
+        return scenario.values
+    users = [
+        c for c in data.question.simulated_constraints if any(t.scenario == scenario.name for t in c.terms)
+    ]
+    tested = [setting for c in users for setting in data.chosen["constraints"][c.name].get("tested", ())]
+    values = dict(scenario.values)
+    for name in (parameter.name for parameter in scenario.varying):
+        keys = (f"{scenario.name}.{name}", name)
+        if choices := list(dict.fromkeys(at[key] for at in tested for key in keys if key in at)):
+            values[name] = {"choices": choices}
+    return values
+
+
+def failure_share(answer: Answer, candidate: Candidate) -> float:
+    """The share of a reported design's replicates that failed."""
+    shares = answer.details.get("failure_shares")
+    return float(shares[answer.designs.index(candidate)]) if shares else 0.0
 
 
 def _scenarios(question: Question) -> Iterator[str]:
@@ -107,7 +133,8 @@ def _methods(data: ReportData) -> str:
     """Say which methods chose the designs, and which judged them. A revision can part the two."""
     origin = data.provenance
     ways = [kinds.METHODS[method].chose or f"by the {method} method" for method in origin.methods]
-    ways += ["by the analyst"] * bool(origin.enqueued)
+    if origin.enqueued:
+        ways.append("by the analyst")
     judged = kinds.METHODS[data.question.method].judged
     if not ways:
         return f"Designs were judged {judged}."
@@ -120,7 +147,7 @@ def _evidence(data: ReportData, solution: Solution) -> Iterator[str]:
     failures = f"{solution.failed:,} failed and {_FAILURES[solution.question.on_failure]}"
     yield (
         f"The search rests on {evidence}, of which {failures if solution.failed else 'none failed'} "
-        f"(simsize {data.recipe.versions.get('simsize', '')}, seed {data.recipe.seed})."
+        f"(simsize {data.origin.versions.get('simsize', '')}, seed {data.origin.seed})."
     )
     if unused := data.provenance.unused:
         yield f"Another {unused:,} were simulated for an earlier version of the study, and are not used."
@@ -135,10 +162,10 @@ def _definitions(data: ReportData, question: Question) -> str:
         defined = question.outcomes.get(term.outcome)
         what = one_line(defined.text) if defined else term.outcome
         if any(statistic_of(question, term) for term in measure.terms):
-            meaning = _summary_in_words(measure.expression.text)
+            meaning = _summary_in_words(measure.expression.shown)
         elif not measure.is_one_mean:
             meaning = (
-                f"{measure.expression.text}, where scenario.outcome is that outcome's mean in that scenario"
+                f"{measure.expression.shown}, where scenario.outcome is that outcome's mean in that scenario"
             )
             outcomes |= {term.outcome for term in measure.terms}
         elif measure.name in data.probabilities:
@@ -150,7 +177,7 @@ def _definitions(data: ReportData, question: Question) -> str:
         f"{name} is “{one_line(d.text)}”" for name, d in question.written_outcomes.items() if name in outcomes
     ]
     parts += [
-        f"{label(c.name)} is {c.expression.text}"
+        f"{label(c.name)} is {c.expression.shown}"
         for c in question.constraints
         if not c.simulated and has_plain_threshold(c)
     ]
@@ -179,6 +206,8 @@ def finding_sentences(data: ReportData, solution: Solution, candidate: Candidate
             f"{label(name)}{at_its_worst(found)} is {estimate} ({interval_kind(question)} {limits})"
         )
     sentences = [f"At this design, the estimated {listing(estimates)}."]
+    if share := failure_share(solution.answer, candidate):
+        sentences.append(f"Of its replicates, {share_text(share)} failed.")
     cautions = solution.answer.cautions
     if withdraws_promise(caution.code for caution in cautions):
         sentences.append(f"The {percent(question.confidence)} confidence cannot be claimed for it.")
@@ -202,14 +231,13 @@ def finding_sentences(data: ReportData, solution: Solution, candidate: Candidate
 def _caution_sentences(caution: Caution) -> str:
     """Without the sentences that suggest a command, which have no place in a protocol."""
     sentences = re.split(r"(?<=\.) (?=[A-Z`])", caution.text)
-    return f"Caution: {' '.join(s for s in sentences if '`simsize ' not in s) or caution.text}"
+    kept = [one for one in sentences if not any(isinstance(span, Command) for span in spans_of(one))]
+    return f"Caution: {' '.join(kept) or caution.text}"
 
 
 def chosen_estimates(chosen: Mapping[str, Any]) -> dict[str, Estimate]:
-    return {
-        name: Estimate(found["estimate"], found["low"], found["high"], worst_at=found.get("worst_at"))
-        for name, found in chosen["constraints"].items()
-    }
+    entries = {**chosen["intervals"], **chosen["constraints"]}
+    return {name: Estimate.from_json(entry) for name, entry in entries.items()}
 
 
 def chosen_promise(data: ReportData, chosen: Mapping[str, Any]) -> str:
@@ -226,20 +254,29 @@ def chosen_promise(data: ReportData, chosen: Mapping[str, Any]) -> str:
 def chosen_paragraph(data: ReportData, chosen: Mapping[str, Any]) -> str:
     """The whole sample size paragraph for the chosen design."""
     numbers = Numbers(data.probabilities)
-    estimates = [
-        "{}{} was {} (anytime-valid limits {})".format(
-            label(name), at_its_worst(found), *numbers.parts(name, found)
+    estimates = []
+    for name, found in chosen_estimates(chosen).items():
+        estimate, limits = numbers.parts(name, found)
+        kind = (
+            "anytime-valid limits"
+            if name in chosen["constraints"]
+            else f"{percent(chosen['confidence'])} interval"
         )
-        for name, found in chosen_estimates(chosen).items()
-    ]
+        estimates.append(f"{label(name)}{at_its_worst(found)} was {estimate} ({kind} {limits})")
+    costs = {name: value for name, value in chosen["objectives"].items() if name not in chosen["intervals"]}
+    opening = "It was chosen after a search by simulation, which sought to"  # it may be any design
+    if chosen["earlier_aim"]:
+        opening = "The study's present aim is to"
+    share = chosen.get("failure_share")
     sentences = [
-        design_sentence(Candidate(chosen["design"], chosen["objectives"])),
-        method_sentences(
-            data, data.solution, "after a search by simulation, which sought"
-        ),  # it may be any design
+        design_sentence(Candidate(chosen["design"], costs)),
+        *choice_story(
+            {**chosen, "earlier_attempts": [{**one, "note": ""} for one in chosen["earlier_attempts"]]}
+        ),
+        method_sentences(data, data.solution, opening),
         chosen_promise(data, chosen),
-        f"In that test, {listing(estimates)}.",
-        *tested_lines(chosen["constraints"]),
+        f"In that test, {listing(estimates)}{f', and {share_text(share)} of the replicates failed' if share else ''}.",
+        *tested_lines(tested_in(chosen["constraints"])),
         *(_caution_sentences(c) for c in data.answer.cautions if c.code not in ABOUT_THE_SEARCH),
     ]
     return " ".join(sentences)
@@ -253,17 +290,19 @@ def _sequential_test(data: ReportData, question: Question, candidate: Candidate)
     return "A sequential test on fresh replicates confirmed it."
 
 
-def _verification(data: ReportData, question: Question, fresh: FreshEstimates) -> str:
+def _verification(data: ReportData, question: Question, fresh: Check) -> str:
     numbers = Numbers(data.probabilities)
     bounds, parts = {constraint.name: constraint for constraint in question.simulated_constraints}, []
     for name, found in fresh.estimates.items():
         estimate, limits = numbers.parts(name, found)
         interval = f"{percent(fresh.confidence)} confidence interval {limits}"
         part = f"{label(name)}{at_its_worst(found)} was {estimate} ({interval})"
-        parts.append(f"{part}, {_VERDICTS[data.verdict(fresh, bounds[name])]}" if name in bounds else part)
+        parts.append(
+            f"{part}, {_VERDICTS[fresh.verdict(bounds[name], data.answer)]}" if name in bounds else part
+        )
     each = " in each scenario" if len({term.scenario for term in question.terms}) > 1 else ""
     each = " at each value tested" if fresh.tested else each
     failed = f" ({fresh.failed:,} failed)" if fresh.failed else ""
     check = f"In a separate check on {counted(fresh.replicates, 'fresh replicate')}{each}{failed}"
-    tested = tested_lines({label(name): {"tested": values} for name, values in fresh.tested.items()})
+    tested = tested_lines({label(name): values for name, values in fresh.tested.items()})
     return " ".join([f"{check}, {'; '.join(parts)}.", *tested])

@@ -1,20 +1,15 @@
-"""Nested records, as the API returns them and `--format json` prints them, and the flat tables they make."""
+"""Nested records, as the API returns them and `--format json` prints them."""
 
-import html
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from simsize.report.cells import cell_text
+from simsize.report.cells import flatten
+from simsize.report.view import Table, as_notebook, note
 from simsize.spec.errors import InputError
 from simsize.spec.stored import as_stored
 
 if TYPE_CHECKING:
     import pandas as pd
-
-Path = tuple[str, ...]
-# In a flat table these only group other columns, and these are a quantity's own value.
-_GROUPS = ("design", "objectives", "constraints", "intervals", "outcomes", "quantities", "assumptions")
-_CENTRES = ("estimate", "mean")
 
 
 class Record(dict[str, Any]):
@@ -114,7 +109,7 @@ class Records(list[Record]):
         return pd.DataFrame(self.flat())
 
     def _repr_html_(self) -> str:
-        return html_table(self.flat())
+        return as_notebook([Table.of(self.flat(), "Records") if self else note("No rows.")])
 
 
 def _wrapped(value: Any) -> Any:
@@ -123,43 +118,3 @@ def _wrapped(value: Any) -> Any:
     if isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
         return Records(value)
     return value
-
-
-def _leaves(value: Any, path: Path) -> Iterator[tuple[Path, Any]]:
-    if isinstance(value, Mapping):
-        for key, item in value.items():
-            yield from _leaves(item, (*path, key))
-    else:
-        yield path, value
-
-
-def _short_name(path: Path) -> str:
-    if len(path) > 1 and path[0] in _GROUPS:
-        path = path[1:]
-    return "_".join(path[:-1] if len(path) > 1 and path[-1] in _CENTRES else path)
-
-
-def flatten(rows: Iterable[Mapping[str, Any]]) -> list[dict[str, Any]]:
-    """Columns that would share a name are merged if they agree, and otherwise get their full names."""
-    leaves = [dict(_leaves(row, ())) for row in rows]
-    paths = dict.fromkeys(path for row in leaves for path in row)
-    columns: dict[Path, str] = {}
-    owners: dict[str, Path] = {path[0]: path for path in paths if len(path) == 1}
-    for path in paths:
-        name = _short_name(path)
-        owner = owners.setdefault(name, path)
-        if owner == path:
-            columns[path] = name
-        elif any(row.get(owner) != row.get(path) for row in leaves):
-            columns[path] = ".".join(path)
-    return [{name: row.get(path) for path, name in columns.items()} for row in leaves]
-
-
-def html_table(rows: list[dict[str, Any]]) -> str:
-    if not rows:
-        return "<p>No rows.</p>"
-    head = "".join(f"<th>{html.escape(name)}</th>" for name in rows[0])
-    body = (
-        f"<tr>{''.join(f'<td>{html.escape(cell_text(v))}</td>' for v in row.values())}</tr>" for row in rows
-    )
-    return f"<table><thead><tr>{head}</tr></thead><tbody>{''.join(body)}</tbody></table>"

@@ -12,7 +12,8 @@ from markupsafe import Markup
 
 from simsize.report.cells import counted, printable
 from simsize.report.phrases import settings_text
-from simsize.report.summaries import break_text
+from simsize.report.view import as_html, spans_html
+from simsize.spec.commands import spans_of
 from simsize.spec.stored import as_stored
 
 if TYPE_CHECKING:
@@ -32,7 +33,8 @@ def environment(*loaders: jinja2.BaseLoader) -> jinja2.Environment:
         finalize=lambda value: value if isinstance(value, Markup) else harmless(value),
     )
     made.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    made.filters |= {"counted": counted, "settings": settings_text, "image": image, "broken": break_text}
+    made.filters |= {"counted": counted, "settings": settings_text, "image": image, "html": as_html}
+    made.filters["prose"] = lambda text: spans_html(spans_of(printable(text)))
     made.filters["pieces"] = _SETTING.split
     return made
 

@@ -1,9 +1,10 @@
-"""Builds every command line that simsize prints, so that it can be pasted into a POSIX shell or cmd.exe."""
+"""Every command line that simsize prints: building it for a POSIX shell or cmd.exe, and finding it in a sentence."""
 
 import os
 import re
 import shlex
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
 from pathlib import PurePath
 from typing import Any
 
@@ -12,8 +13,12 @@ Word = str | int | float | PurePath
 _PLAIN = re.compile(r"[\w@+=:,./-]+")
 # Between double quotes, one shell or the other still reads these.
 _READ_IN_QUOTES = re.compile(r'["$`\r\n]|\\(?=\\|\Z)|!(?![ =])|%.*%', re.DOTALL)
-_WITHOUT_STUDY = re.compile(r"`simsize (?!init|list|db|dashboard|unpack)([a-z]+)(?: STUDY)?((?: --[^`]*)?)`")
-_ON_THE_QUESTION = re.compile(r"`simsize (?:run|choose|verify|revise) [^`]*`")
+_WORD = r"""(?:"[^"]*"|'[^']*'|[^\s"'])+"""
+_COMMAND = re.compile(
+    rf"simsize (?P<verb>[a-z]+)(?: (?!-)(?P<study>{_WORD}))?(?: (?P<options>.*?))??(?: -- (?P<last>{_WORD}))?"
+)
+_WITHOUT_STUDY = ("init", "list", "db", "dashboard", "unpack")
+_ON_THE_QUESTION = ("run", "choose", "verify", "revise")
 
 
 def quoted(word: Word) -> str:
@@ -45,13 +50,57 @@ def command(verb: str, study: str | PurePath | None, *words: Word) -> str:
 
     A method does not know its study's name. It passes None, and `completed` adds the name when the text is read.
     """
-    return _line(verb, study, options(*words))
+    return Command(verb, "" if study is None else quoted(study), options(*words)).line
 
 
-def _line(verb: str, study: str | PurePath | None, arguments: str) -> str:
-    name = "" if study is None else quoted(study)
-    parts = (arguments, "--", name) if str(study).startswith("-") else (name, arguments)
-    return " ".join(filter(None, ("simsize", verb, *parts)))
+@dataclass(frozen=True)
+class Command:
+    """A command line in parts. `study` and `options` are quoted for a shell, and may be empty."""
+
+    verb: str
+    study: str
+    options: str
+
+    @property
+    def line(self) -> str:
+        parts = (self.study, self.options)
+        if self.study.lstrip("\"'").startswith("-"):
+            parts = (self.options, f"-- {self.study}")
+        return " ".join(filter(None, ("simsize", self.verb, *parts)))
+
+
+@dataclass(frozen=True)
+class Code:
+    """What a sentence has in backquotes, if that is no command."""
+
+    line: str
+
+
+Span = str | Code | Command
+
+
+def spans_of(sentences: str) -> list[Span]:
+    """Split text at its backquotes. Joining the spans with `sentences_of` gives it back."""
+    spans: list[Span] = []
+    for position, piece in enumerate(re.split(r"`([^`]+)`", sentences)):
+        if position % 2 == 0:
+            spans.append(piece)
+        elif parts := _COMMAND.fullmatch(piece):
+            spans.append(
+                Command(parts["verb"], parts["study"] or parts["last"] or "", parts["options"] or "")
+            )
+        else:
+            spans.append(Code(piece))
+    return [span for span in spans if span]
+
+
+def sentences_of(spans: Iterable[Span]) -> str:
+    return "".join(span if isinstance(span, str) else f"`{span.line}`" for span in spans)
+
+
+def rewritten(sentences: str, change: Callable[[Command], Command]) -> str:
+    """Apply a change to each command in backquotes."""
+    return sentences_of(change(span) if isinstance(span, Command) else span for span in spans_of(sentences))
 
 
 def option_name(name: str, taken: Collection[str]) -> str:
@@ -72,15 +121,28 @@ def design_text(design: Mapping[str, Any]) -> str:
 def completed(text: str, study: str, design: Mapping[str, Any] | None = None) -> str:
     """Add the study's name to each command in backquotes that lacks it, and `design` to a bare `choose`."""
 
-    def complete(found: re.Match[str]) -> str:
-        verb, arguments = found[1], found[2].strip()
-        if verb == "choose" and design and not arguments:
-            arguments = options("--design", design_text(design))
-        return f"`{_line(verb, study, arguments)}`"
+    def complete(given: Command) -> Command:
+        if given.verb in _WITHOUT_STUDY or given.study not in ("", "STUDY"):
+            return given
+        if given.verb == "choose" and design and not given.options:
+            given = replace(given, options=options("--design", design_text(design)))
+        return replace(given, study=quoted(study))
 
-    return _WITHOUT_STUDY.sub(complete, text)
+    return rewritten(text, complete)
+
+
+def renamed(text: str, old: str, new: str) -> str:
+    """Give a stored sentence's commands the study's present name."""
+    return rewritten(
+        text, lambda given: replace(given, study=quoted(new)) if given.study == quoted(old) else given
+    )
 
 
 def once_recorded(text: str) -> str:
     """Mark the commands in a what-if's note, which would otherwise act on the recorded question."""
-    return _ON_THE_QUESTION.sub(r"\g<0> (once this question is recorded)", text)
+    spans: list[Span] = []
+    for span in spans_of(text):
+        spans.append(span)
+        if isinstance(span, Command) and span.verb in _ON_THE_QUESTION:
+            spans.append(" (once this question is recorded)")
+    return sentences_of(spans)

@@ -1,29 +1,37 @@
-"""A study's answers: those that are stored, and new ones from the stored evidence.
+"""A study's results, assessed: those that are stored, and new answers from the stored evidence.
 
 The planner is imported only to solve, so that `results` stays quick.
 """
 
-import re
-from collections.abc import Sequence
+import shlex
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
-from simsize.spec.commands import command
+import sqlalchemy as sa
+
+from simsize.report.answer import Result
+from simsize.report.checked import CheckResult, SizeTable, ThresholdSweep
+from simsize.spec import commands
 from simsize.spec.errors import InputError, SimulatorError
 from simsize.spec.ledger import SEARCH, CandidateSet
-from simsize.store import workers
+from simsize.store import snapshots, tags, workers
 from simsize.store.answers import latest_set
+from simsize.store.database import Database
 from simsize.store.snapshots import StudySnapshot
-from simsize.study.cautions import assess
+from simsize.study.assessor import Assessor, has_more_to_do, with_cautions
 from simsize.study.handle import Handle
-from simsize.study.result import Result
 
 if TYPE_CHECKING:
     from simsize.store.evidence import Evidence
     from simsize.store.rounds import Plan
 
+Json = Mapping[str, Any]
 _NEVER_ANSWERED = "This revision was replaced before it had an answer. This one is from today's replicates."
+# A page that watches a stopped study asks for its answer again and again.
+_cut_short: WeakKeyDictionary[Database, dict[int, tuple[StudySnapshot, CandidateSet]]] = WeakKeyDictionary()
 
 
 def search_ended(handle: Handle, snapshot: StudySnapshot, budget: int) -> bool:
@@ -52,46 +60,64 @@ def solve(handle: Handle, snapshot: StudySnapshot, evidence: "Evidence | None" =
 def _while_unspent(note: str, snapshot: StudySnapshot) -> str:
     """Reword a method's advice to add replicates, since `--more` only resumes until the budget is spent."""
 
-    def reworded(found: re.Match[str]) -> str:
-        total = snapshot.spent + int(found[1])
-        return f"`{command('run', None, *(('--budget', total) if total > snapshot.state.budget else ()))}`"
+    def reworded(command: commands.Command) -> commands.Command:
+        if command.verb != "run" or not command.options.startswith("--more "):
+            return command
+        total = snapshot.spent + int(shlex.split(command.options)[1])
+        return replace(command, options=f"--budget {total}" if total > snapshot.state.budget else "")
 
-    return re.sub(r"`simsize run --more (\d+)`", reworded, note)
+    return commands.rewritten(note, reworded)
+
+
+def is_unanswered(handle: Handle, snapshot: StudySnapshot, stored: CandidateSet) -> bool:
+    """Whether a round was cut short, so that nobody is going to answer from its replicates."""
+    if handle.tag or snapshot.spent <= stored.spent or not has_more_to_do(snapshot, stored):
+        return False
+    return not workers.living(handle.database.read(workers.every, snapshot.state.id))
+
+
+def present_answer(handle: Handle, snapshot: StudySnapshot) -> CandidateSet:
+    """The answer to the current revision, not yet assessed. One that has to be solved is not stored."""
+    database, state = handle.database, snapshot.state
+    stored = database.read(latest_set, state.id, revision=snapshot.revision.number)
+    if stored is None:
+        return solve(handle, snapshot).candidates
+    if handle.tag:  # the copy does not have the tasks that were waiting then
+        return replace(stored, final=database.read(tags.labelled, state, handle.tag).state["final"])
+    if not is_unanswered(handle, snapshot, stored):
+        return stored
+    known = _cut_short.setdefault(database, {})
+    if state.id not in known or known[state.id][0] != snapshot:
+        with suppress(SimulatorError, InputError):  # which `run` reports
+            stored = solve(handle, snapshot).candidates
+        known[state.id] = snapshot, stored
+    return known[state.id][1]
 
 
 def result_of(
     handle: Handle, snapshot: StudySnapshot, found: CandidateSet, changes: Sequence[str] = ()
 ) -> Result:
-    """An answer to the snapshot's revision, with its cautions and the chosen design."""
-    assessment = handle.database.read(assess, snapshot, found)
-    return Result.of(handle.name, snapshot.revision, found, changes, assessment)
+    """The latest answer to the snapshot's revision, with its cautions and the chosen design."""
+
+    def assess(connection: sa.Connection) -> Result:
+        now = snapshot
+        if changes and found.number is not None:  # storing the revision may have withdrawn tasks
+            now = snapshots.load(connection, snapshot.state.id, found.revision)
+        return Assessor(connection, now).result(found, changes)
+
+    return handle.database.read(assess)
 
 
 def stored_result(handle: Handle, revision: int | None = None) -> Result:
-    """A revision's last answer, as it was reported. One that has none yet is answered now, and not stored.
-
-    Asked for as the current answer, it is not `final` once the study has been given more to do.
-    """
+    """The present answer, which every output shows. For an earlier revision, its last one as it was reported."""
     snapshot = handle.snapshot(revision)
+    if snapshot.revision.number == snapshot.state.revision:
+        return result_of(handle, snapshot, present_answer(handle, snapshot))
     found = handle.database.read(latest_set, snapshot.state.id, revision=snapshot.revision.number)
     if found is None:
         found = solve(handle, snapshot).candidates
-        if snapshot.revision.number != snapshot.state.revision:
-            found = replace(found, answer=replace(found.answer, notes=(_NEVER_ANSWERED, *found.answer.notes)))
-    elif revision is None and (snapshot.state.budget > found.budget or snapshot.backlog.open(SEARCH)):
-        if snapshot.spent > found.spent and not _is_running(handle, snapshot):
-            with suppress(
-                SimulatorError
-            ):  # nobody else will answer from the replicates of a round that was cut short
-                found = solve(handle, snapshot).candidates
-        found = replace(found, final=False, budget=snapshot.state.budget, spent=snapshot.spent)
-    return result_of(handle, snapshot, found)
-
-
-def _is_running(handle: Handle, snapshot: StudySnapshot) -> bool:
-    from simsize.engine.lease import living
-
-    return bool(living(handle.database.read(workers.every, snapshot.state.id)))
+        found = replace(found, answer=replace(found.answer, notes=(_NEVER_ANSWERED, *found.answer.notes)))
+    return _as_reported(handle, snapshot, found)
 
 
 def numbered_result(handle: Handle, answer: int) -> Result:
@@ -101,4 +127,50 @@ def numbered_result(handle: Handle, answer: int) -> Result:
         raise InputError(
             f"{handle.name} has no answer {answer}. `simsize history {handle.quoted} --answers` lists them."
         )
-    return result_of(handle, handle.snapshot(found.revision), found)
+    return _as_reported(handle, handle.snapshot(found.revision), found)
+
+
+def _as_reported(handle: Handle, snapshot: StudySnapshot, found: CandidateSet) -> Result:
+    return handle.database.read(
+        lambda connection: Assessor(connection, snapshot).result(found, present=False)
+    )
+
+
+def what_if(
+    handle: Handle, snapshot: StudySnapshot, edits: Json, evidence: "Evidence | None" = None
+) -> tuple[StudySnapshot, CandidateSet]:
+    """An edited question, and the assessed answer that `revise --dry-run` gives to it."""
+    asked = snapshot.edited(edits)
+    solved = solve(handle, asked, evidence).candidates
+    found = handle.database.read(lambda connection: Assessor(connection, asked).answer(solved))
+    if handle.tag:  # the study as it stood then has the later cautions only with its tagged answer
+        codes = {caution.code for caution in found.answer.cautions}
+        later = [c for c in present_answer(handle, snapshot).answer.cautions if c.code not in codes]
+        found = with_cautions(found, [*later, *found.answer.cautions], found.answer.notes)
+    return asked, found
+
+
+def threshold_sweep(handle: Handle, name: str, thresholds: Sequence[Any]) -> ThresholdSweep:
+    """The answer at each threshold of a constraint. The evidence is read once."""
+    from simsize.engine import planner
+    from simsize.spec.reading import arguments
+
+    snapshot, rows = handle.snapshot(), []
+    evidence = planner.evidence_for(handle.database, snapshot)
+    for threshold in thresholds:
+        asked = snapshot.edited({"thresholds": {name: threshold}})
+        result = result_of(handle, asked, solve(handle, asked, evidence).candidates)
+        head = {"constraint": name, "threshold": arguments.plain(threshold), "status": result.status}
+        cautions = {"cautions": result.cautions} if result.cautions else {}
+        rows += [head | entry | cautions for entry in result.designs or [{}]]
+    return ThresholdSweep(rows)
+
+
+def assessed_check(handle: Handle, snapshot: StudySnapshot, kind: str, stored: Json) -> CheckResult:
+    """The result of a `verify`, `choose` or `sensitivity` that has just been stored."""
+    return handle.database.read(lambda connection: Assessor(connection, snapshot).check(kind, stored))
+
+
+def assessed_sizes(handle: Handle, snapshot: StudySnapshot, stored: Json, simulated: int) -> SizeTable:
+    """A table of sizes, for which so many replicates have just been simulated."""
+    return handle.database.read(lambda connection: Assessor(connection, snapshot).sizes(stored, simulated))

@@ -5,64 +5,24 @@ and the scenario values and definitions that the measure uses are unchanged, and
 discarded. Nothing numerical is imported, and the question is parsed only if there is a check.
 """
 
-import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import sqlalchemy as sa
 
+from simsize.report.data import Check, Sensitivity
 from simsize.spec.batches import digest
-from simsize.spec.meaning import direction_of, meaning_of, verdict_of
+from simsize.spec.meaning import direction_of, meaning_of
 from simsize.spec.question import Constraint, Design, Measure, Question
-from simsize.spec.records import CHOOSE, VERIFY, Estimate
-from simsize.store import answers, discards, studies
+from simsize.spec.records import CHOOSE, SENSITIVITY, VERIFY, Answer
+from simsize.store import answers, discards, snapshots
 from simsize.store.answers import Analysis
 from simsize.store.snapshots import StudySnapshot
 
 Json = Mapping[str, Any]
-
-
-@dataclass(frozen=True)
-class Check:
-    """One design's part of a stored `verify` or `choose`, as it stands under `question`.
-
-    `row` is as it was reported. `entries` has its measures that still stand, by today's names, and `applies`
-    says whether any would but for a longer check. `same_ranges` says whether the design's ranges are unchanged.
-    """
-
-    question: Question
-    analysis: Analysis
-    row: Json
-    entries: Mapping[str, Json]
-    applies: bool
-    same_ranges: bool
-
-    @property
-    def design(self) -> Design:
-        return dict(self.row["design"])
-
-    @property
-    def assumptions(self) -> Json:
-        """The values that vary, in a cell of a table."""
-        return dict(self.row.get("assumptions", {}))
-
-    def estimate(self, name: str) -> Estimate:
-        """A measure's estimate and limits. JSON holds an infinite limit as null."""
-        found = self.entries[name]
-        defaults = {"estimate": math.nan, "low": -math.inf, "high": math.inf}
-        estimate, low, high = (
-            absent if found[key] is None else found[key] for key, absent in defaults.items()
-        )
-        return Estimate(estimate, low, high)
-
-    def verdict(self, constraint: Constraint, tolerance: float = 0.0) -> str:
-        """The verdict at the constraint's present threshold, which a target may miss by `tolerance`."""
-        if constraint.name not in self.entries:
-            return "inconclusive"
-        found = self.estimate(constraint.name)
-        return verdict_of(self.question, constraint, found.low - tolerance, found.high + tolerance)
+ROWS = {VERIFY: "designs", CHOOSE: "attempts", SENSITIVITY: "points"}  # where each kind stores its checks
 
 
 def standing(connection: sa.Connection, snapshot: StudySnapshot) -> list[Check]:
@@ -70,28 +30,80 @@ def standing(connection: sa.Connection, snapshot: StudySnapshot) -> list[Check]:
 
     A design's verifications share their replicates, so for each measure only the longest stands.
     """
-    analyses = answers.analyses(connection, snapshot.state.id, VERIFY, CHOOSE)
-    if not analyses:
-        return []
-    simulators = studies.simulators(connection, snapshot.state.id)
-    settings = {}
-    for number in {analysis.revision for analysis in analyses}:
-        revision = studies.revision(connection, studies.state(connection, snapshot.state.id), number)
-        settings[number] = replace(snapshot, revision=revision, simulator=simulators[revision.simulator])
-    checks = []
+    stored = _stored(connection, snapshot, VERIFY, CHOOSE)
+    return list(_without_superseded([check for _, checks in stored for check in checks]))
+
+
+def sensitivities(connection: sa.Connection, snapshot: StudySnapshot) -> tuple[list[Sensitivity], int]:
+    """Those with a measure that stands at every point, and a count of the others."""
+    kept: dict[str, Sensitivity] = {}
+    outdated = 0
+    for analysis, points in _stored(connection, snapshot, SENSITIVITY):
+        names = [name for name in points[0].entries if all(name in point.entries for point in points)]
+        if not names:
+            outdated += 1
+            continue
+        points = [replace(point, entries={name: point.entries[name] for name in names}) for point in points]
+        unmoved = {c.name for c in points[0].asked.constraints if c in snapshot.question.constraints}
+        breaks = tuple(b for b in analysis.result["breaks"] if b["constraint"] in unmoved.intersection(names))
+        key = digest(points[0].design, [point.assumptions for point in points])
+        kept[key] = Sensitivity(analysis.result["assumed"], tuple(points), breaks)
+    return list(kept.values()), outdated
+
+
+def _stored(
+    connection: sa.Connection, now: StudySnapshot, *kinds: str
+) -> Iterator[tuple[Analysis, list[Check]]]:
+    analyses = answers.analyses(connection, now.state.id, *kinds)
+    revisions = {n: snapshots.load(connection, now.state.id, n) for n in {a.revision for a in analyses}}
     for analysis in analyses:
-        then = settings[analysis.revision]
-        same_ranges = then.question.parameters == snapshot.question.parameters
-        for row in analysis.result["designs" if analysis.kind == VERIFY else "attempts"]:
-            stored = {**row.get("quantities", {}), **row["constraints"]}
-            names = names_then(then, snapshot, bool(row["failed"]))
-            if names and discards.behind_analysis(
-                connection, snapshot.state.id, analysis.number, row["design"]
-            ):
-                names = {}
-            entries = {name: stored[earlier] for name, earlier in names.items() if earlier in stored}
-            checks.append(Check(snapshot.question, analysis, row, entries, bool(entries), same_ranges))
-    return list(_without_superseded(checks))
+        rows = enumerate(analysis.result[ROWS[analysis.kind]])
+        then = revisions[analysis.revision]
+        yield analysis, [_check(connection, analysis, position, row, then, now) for position, row in rows]
+
+
+def _check(
+    connection: sa.Connection,
+    analysis: Analysis,
+    position: int,
+    row: Json,
+    then: StudySnapshot,
+    now: StudySnapshot,
+) -> Check:
+    result = analysis.result
+    design = dict(row["design"] if "design" in row else result["design"])
+    names = names_then(then, now, bool(row["failed"]))
+    if names and discards.behind_analysis(connection, now.state.id, analysis.number, design):
+        names = {}
+    stored = {**row.get("quantities", {}), **row["constraints"]}
+    entries = {name: stored[earlier] for name, earlier in names.items() if earlier in stored}
+    return Check(
+        kind=analysis.kind,
+        number=analysis.number,
+        revision=analysis.revision,
+        created=analysis.created,
+        asked=then.question,
+        question=now.question,
+        design=design,
+        assumptions=dict(row.get("assumptions", {})),
+        replicates=row["replicates"],
+        simulated=simulated_in(analysis.kind, row, then.question),
+        failed=row["failed"],
+        confidence=result["confidence"],
+        entries=entries,
+        applies=bool(entries),
+        outcome=row.get("verdict", ""),
+        exact=result.get("exact", True),
+        author=result.get("author", ""),
+        note=result.get("note", ""),
+        is_first=position == 0,
+    )
+
+
+def simulated_in(kind: str, row: Json, question: Question) -> int:
+    """All the replicates behind a row. Only `choose` counts its `replicates` over all scenarios."""
+    scenarios = 1 if kind == CHOOSE else len({term.scenario for term in question.terms})
+    return int(row.get("simulated") or max(row["replicates"] * scenarios, row["failed"]))
 
 
 def names_then(then: StudySnapshot, now: StudySnapshot, any_failed: bool) -> dict[str, str]:
@@ -121,14 +133,14 @@ def _parameters(snapshot: StudySnapshot) -> set[str]:
 
 
 def _without_superseded(checks: list[Check]) -> Iterator[Check]:
-    verifications = [check for check in checks if check.analysis.kind == VERIFY]
+    verifications = [check for check in checks if check.kind == VERIFY]
     longest = {
         (digest(check.design, check.assumptions), name): check
-        for check in sorted(verifications, key=lambda check: check.row["replicates"])
+        for check in sorted(verifications, key=lambda check: check.replicates)
         for name in check.entries
     }
     for check in checks:
-        if check.analysis.kind == VERIFY:
+        if check.kind == VERIFY:
             key = digest(check.design, check.assumptions)
             kept = {name: entry for name, entry in check.entries.items() if longest[key, name] is check}
             check = replace(check, entries=kept)
@@ -136,25 +148,25 @@ def _without_superseded(checks: list[Check]) -> Iterator[Check]:
 
 
 def refutations(
-    question: Question, checks: list[Check], design: Design, tolerances: Mapping[str, float] | None = None
+    question: Question, checks: Sequence[Check], design: Design, answer: Answer | None = None
 ) -> list[tuple[Constraint, Check]]:
     """Each constraint or target that a check shows a design to miss, with the latest such check."""
-    found = {
+    missed = {
         constraint.name: (constraint, check)
         for check in checks
         if check.design == design
         for constraint in (*question.simulated_constraints, *question.targets)
-        if check.verdict(constraint, (tolerances or {}).get(constraint.name, 0.0)) == "refuted"
+        if check.verdict(constraint, answer) == "refuted"
     }
-    return list(found.values())
+    return list(missed.values())
 
 
-def choices(checks: list[Check]) -> list[Check]:
+def choices(checks: Sequence[Check]) -> list[Check]:
     """The attempts that `choose` confirmed, newest first."""
-    return [c for c in checks[::-1] if c.analysis.kind == CHOOSE and c.row["verdict"] == "confirmed"]
+    return [check for check in checks[::-1] if check.outcome == "confirmed"]
 
 
-def why_lapsed(question: Question, checks: list[Check], choice: Check) -> str | None:
+def why_lapsed(question: Question, checks: Sequence[Check], choice: Check) -> str | None:
     """Why a confirmed choice does not hold under a question, or None if it holds."""
     design = choice.design
     if not choice.entries:
@@ -166,8 +178,22 @@ def why_lapsed(question: Question, checks: list[Check], choice: Check) -> str | 
             return f"it breaks {constraint.name}"
         if constraint.simulated and choice.verdict(constraint) != "confirmed":
             return f"its test does not prove {constraint.name} as that now stands"
-    if choice.analysis.result["confidence"] < question.confidence:
+    if choice.confidence < question.confidence:
         return "the confidence has been raised"
-    if not (choice.same_ranges or all(p.allows(design[p.name]) for p in question.parameters)):
+    same_ranges = choice.asked.parameters == question.parameters
+    if not (same_ranges or all(p.allows(design[p.name]) for p in question.parameters)):
         return "it lies outside the present ranges"
     return None
+
+
+def decided_at(question: Question, checks: Sequence[Check], design: Design) -> list[int]:
+    """The counts at which the latest `choose` that settled a design decided its constraints."""
+    constraints = question.simulated_constraints
+    for check in checks[::-1]:
+        if check.kind == CHOOSE and check.design == design:
+            verdicts = {check.verdict(constraint) for constraint in constraints}
+            whole = all(constraint.name in check.entries for constraint in constraints)
+            if whole and (verdicts == {"confirmed"} or "refuted" in verdicts):
+                looks = (entry.get("looks", [entry["replicates"]]) for entry in check.entries.values())
+                return sorted({count for counts in looks for count in counts})
+    return []

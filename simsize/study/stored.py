@@ -1,20 +1,20 @@
 """A study's stored question and tables, as records."""
 
-from collections.abc import Iterator
-from dataclasses import asdict
 from typing import Any
 
 import sqlalchemy as sa
 
+from simsize.report.checked import CheckResult, SizeTable
 from simsize.report.records import Record, Records
 from simsize.spec import syntax
-from simsize.spec.expressions import write
+from simsize.spec.errors import InputError
+from simsize.spec.expressions import readable
 from simsize.spec.reading.measures import split_comparison
-from simsize.spec.records import SWEEP, VERIFY, Answer, Caution
-from simsize.store import answers, discards, snapshots
+from simsize.spec.records import SWEEP, VERIFY, Answer
+from simsize.store import answers, snapshots
 from simsize.store.answers import Analysis
 from simsize.store.snapshots import StudySnapshot
-from simsize.study import cautions
+from simsize.study.assessor import Assessor
 from simsize.study.commands.table_cells import question_key
 from simsize.study.handle import Handle
 from simsize.study.report_data import what_if
@@ -42,7 +42,7 @@ def question(snapshot: StudySnapshot) -> Record:
 
 def _comparison(name: str, text: str) -> dict[str, Any]:
     parts = split_comparison(syntax.parse(text))
-    condition, value = (f"{write(parts[0])} {parts[1]}", parts[2]) if parts else (None, None)
+    condition, value = (f"{readable(parts[0])} {parts[1]}", parts[2]) if parts else (None, None)
     return {"name": name, "text": text, "condition": condition, "value": value}
 
 
@@ -54,25 +54,29 @@ def _tables(connection: sa.Connection, now: StudySnapshot) -> list[dict[str, Any
     stored = answers.analyses(connection, now.state.id, VERIFY, SWEEP)[::-1]
     then = {n: snapshots.load(connection, now.state.id, n) for n in {table.revision for table in stored}}
     return [
-        {"table": table.number, "kind": table.kind, "revision": table.revision, "result": table.result}
-        | {"created": table.created.isoformat(timespec="seconds")}
-        | {"current": question_key(then[table.revision]) == question_key(now)}
-        | {"cautions": list(map(asdict, _later_cautions(connection, table, then[table.revision], now)))}
+        {
+            "table": table.number,
+            "kind": table.kind,
+            "revision": table.revision,
+            "result": table.result,
+            "created": table.created.isoformat(timespec="seconds"),
+            "current": question_key(then[table.revision]) == question_key(now),
+            "cautions": _assessed(connection, then[table.revision], table).cautions,
+        }
         for table in stored
     ]
 
 
-def _later_cautions(
-    connection: sa.Connection, table: Analysis, then: StudySnapshot, now: StudySnapshot
-) -> Iterator[Caution]:
-    if then.simulator.lineage != now.simulator.lineage:
-        yield Caution(
-            "set-aside", "This table came from an earlier simulator, whose replicates are set aside."
-        )
-    if table.kind == VERIFY and discards.behind_analysis(connection, now.state.id, table.number):
-        yield Caution("set-aside", "Replicates behind this table have since been discarded.")
-    if table.kind == SWEEP and any(
-        d.created > table.created for d in discards.every(connection, now.state.id)
-    ):
-        yield Caution("set-aside", "Replicates have since been discarded, perhaps some behind this table.")
-    yield from cautions.about_simulator(connection, then)
+def table(handle: Handle, number: int) -> CheckResult | SizeTable:
+    study_id = handle.state().id
+    for stored in handle.database.read(answers.analyses, study_id, VERIFY, SWEEP):
+        if stored.number == number:
+            return handle.database.read(_assessed, handle.snapshot(stored.revision), stored)
+    raise InputError(f"{handle.name} has no table {number}. `tables()` lists those that it has.")
+
+
+def _assessed(connection: sa.Connection, then: StudySnapshot, table: Analysis) -> CheckResult | SizeTable:
+    assessor = Assessor(connection, then)
+    if table.kind == SWEEP:
+        return assessor.sizes(table.result, number=table.number)
+    return assessor.check(table.kind, table.result, table.number)

@@ -8,8 +8,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from simsize.report.assumption_data import AssumptionCurve
-from simsize.report.data import ReportData
+from simsize.report.data import AssumptionCurve, ReportData
 from simsize.report.figures.chart import (
     BLUE,
     GREY,
@@ -22,7 +21,6 @@ from simsize.report.figures.chart import (
     series,
 )
 from simsize.report.phrases import exact, free_values, label, percent, settings_text
-from simsize.report.terminal import ABOUT_THE_SIMULATOR, withdraws_promise
 from simsize.spec.question import Objective
 from simsize.spec.summaries import counted_condition
 
@@ -33,7 +31,7 @@ _RUG_HEIGHT = 0.14  # of the panel
 
 
 def worst_case(data: ReportData) -> Chart:
-    curves = data.assumptions.curves[:_MOST_PANELS]
+    curves = data.curves[:_MOST_PANELS]
     where = settings_text(free_values(data.question, curves[0].design)) if curves else ""
     caption = (
         f"The surrogate's estimate{f' at {where}' if where else ''}, as an assumption moves. Its limits are one-sided, "
@@ -93,11 +91,11 @@ def _name_ticks(axes: Axes, values: Sequence[Any]) -> None:
 
 
 def sizes(data: ReportData) -> Chart:
-    tables, objectives = data.assumptions.tables, data.question.objectives
+    tables, objectives = data.size_tables, data.question.objectives
     panels = [
         partial(_size_panel, data, objective, rows)
         for table in reversed(tables)
-        for rows in _panels_of(table["rows"])
+        for rows in _panels_of(table)
         for objective in objectives[:2]
     ]
     caption = (
@@ -105,21 +103,11 @@ def sizes(data: ReportData) -> Chart:
         if len(objectives) == 1
         else "The best value of each objective under each set of assumptions. It may come at a cost in the others."
     )
-    if any(withdraws_promise(caution["code"] for caution in table["cautions"]) for table in tables):
-        caption += " A poor fit or a heavy tail means that the stated confidence cannot be claimed for them."
-    elif any(caution.code in ABOUT_THE_SIMULATOR for caution in data.answer.cautions):
-        caption += " The stated confidence cannot be claimed for them: see the cautions about the simulator."
-    else:
-        caption += (
-            f" With {percent(data.question.confidence)} confidence, all the designs of one table meet every "
-            "constraint, each under its own assumptions."
-        )
-    if any(row["status"] != "solved" for table in tables for row in table["rows"]):
+    caption = " ".join([caption, *dict.fromkeys(table.promise() for table in tables)])
+    if any(row["status"] != "solved" for table in tables for row in table):
         caption += " A cross in the grey band marks assumptions under which no design was found."
     if len(panels) > _MOST_PANELS:
-        caption += (
-            f" These are {_MOST_PANELS} of {len(panels)} panels. The dashboard's tables have every row."
-        )
+        caption += f" These are {_MOST_PANELS} of {len(panels)} panels."
     return Chart("sizes", "Sizes under other assumptions", caption, panels[:_MOST_PANELS])
 
 

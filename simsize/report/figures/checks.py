@@ -69,8 +69,7 @@ def progress(data: ReportData) -> Chart | None:
         if len(objectives) == 1
         else "Hypervolume measures how good a whole set of designs is, here as a share of the best set reported."
     )
-    caption = f"{measure} Where the line has levelled off, more replicates would change little."
-    return Chart("progress", "The answer as replicates were added", caption, [partial(_progress_panel, data)])
+    return Chart("progress", "The answer as replicates were added", measure, [partial(_progress_panel, data)])
 
 
 def _progress_panel(data: ReportData, axes: Axes) -> None:

@@ -20,6 +20,8 @@ class ReportMethods(StudyBase):
         thresholds: Thresholds = None,
         progress: Callable[[int, int], None] | None = None,
         tag: str | None = None,
+        with_code: bool = False,
+        anyway: bool = False,
     ) -> Path:
         """Write the report, as one self-contained HTML page.
 
@@ -34,6 +36,10 @@ class ReportMethods(StudyBase):
             Called with the number of what-ifs that are solved, and their total.
         tag : str, optional
             A label. The report is of the study as it then stood, with any later cautions at its head.
+        with_code : bool, default False
+            Whether the page holds the study file and the simulator's source. Otherwise it has only their hashes.
+        anyway : bool, default False
+            Whether to write the page even if it holds text that looks like a credential.
 
         Returns
         -------
@@ -43,7 +49,8 @@ class ReportMethods(StudyBase):
         Raises
         ------
         InputError
-            If the study has not been run, a threshold is not valid, or the file cannot be written.
+            If the study has not been run, a threshold is not valid, the page would hold a credential, or the file
+            cannot be written.
 
         Examples
         --------
@@ -54,12 +61,12 @@ class ReportMethods(StudyBase):
         path = None if to is None else Path(to)
         if tag is None:
             self._warn_of_unread_edits()
-            return output.report(self._handle, path, thresholds, progress)
+            return output.report(self._handle, path, thresholds, progress, with_code=with_code, anyway=anyway)
         from simsize.study.record.as_of import TaggedHandle
 
         then = TaggedHandle(self._handle, tag)
         with closing(then.database):
-            return output.report(then, path, thresholds, progress)
+            return output.report(then, path, thresholds, progress, with_code=with_code, anyway=anyway)
 
     def figures(self) -> Records:
         """List the figures that the study has the evidence for, the main one first.

@@ -1,5 +1,6 @@
 """The methods of `Study` that give its stored question and tables."""
 
+from simsize.report.checked import CheckResult, SizeTable
 from simsize.report.records import Record, Records
 from simsize.study.api.base import StudyBase
 
@@ -41,7 +42,7 @@ class StoredMethods(StudyBase):
         -------
         Records
             Each has its number (`table`), `kind` ("verify" or "sweep"), `revision`, `created`, the `result` as it
-            was stored, any `cautions` that have arisen since, and whether it is of the `current` question.
+            was stored, all its `cautions`, and whether it is of the `current` question.
 
         Raises
         ------
@@ -55,3 +56,29 @@ class StoredMethods(StudyBase):
         from simsize.study import stored
 
         return stored.tables(self._handle)
+
+    def table(self, number: int) -> CheckResult | SizeTable:
+        """Read one of the stored tables, with the cautions that it has today. Nothing is simulated.
+
+        Parameters
+        ----------
+        number : int
+            Its number in `tables()`.
+
+        Returns
+        -------
+        Record or Records
+            What `verify` or `sweep(vary=...)` returned. It prints as a table.
+
+        Raises
+        ------
+        InputError
+            If the study has no such table.
+
+        Examples
+        --------
+        >>> newest = [study.table(entry.table) for entry in study.tables()[:1]]
+        """
+        from simsize.study import stored
+
+        return stored.table(self._handle, number)

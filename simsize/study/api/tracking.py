@@ -2,9 +2,9 @@
 
 from typing import Self
 
+from simsize.report.answer import Result
 from simsize.report.records import Record, Records
 from simsize.study.api.base import StudyBase
-from simsize.study.result import Result
 
 
 class RecordMethods(StudyBase):

@@ -13,7 +13,6 @@ from simsize.spec.evidence.pooling import Summary
 from simsize.spec.expressions import Expression
 from simsize.spec.question import Question, Scenario
 from simsize.spec.reading import arguments
-from simsize.spec.reading.measures import at
 from simsize.spec.records import CHOOSE, IMPORTED, SENSITIVITY, VERIFY
 from simsize.store import answers, catalogue, evidence
 from simsize.store.snapshots import StudySnapshot
@@ -44,8 +43,7 @@ def evaluations(
     rows.sort(key=lambda row: tuple(row["design"].values()))
     if where is None:
         return Records(rows)
-    with at("--where"):
-        return Records(_matching(rows, Expression.parse(where), question))
+    return Records(_matching(rows, Expression.parse(where), question))
 
 
 def _varied(handle: Handle, snapshot: StudySnapshot) -> list[tuple[Scenario, ...]]:

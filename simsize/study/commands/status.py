@@ -1,12 +1,14 @@
-"""How far a study has come. It reads no evaluation, so its cost does not grow with the history."""
+"""How far a study has come.
 
-from simsize.engine import lease
+Its cost does not grow with the history, unless the study was stopped in mid-round and has to be answered.
+"""
+
 from simsize.report.records import Record
 from simsize.spec.kinds import stops_by_rule
 from simsize.spec.ledger import WorkerState
 from simsize.store import answers, discards, queue, workers
 from simsize.store.overview import phase_of
-from simsize.study.answers import result_of
+from simsize.study.answers import present_answer, result_of
 from simsize.study.handle import Handle
 
 
@@ -14,12 +16,15 @@ def status(handle: Handle) -> Record:
     database, snapshot = handle.database, handle.snapshot()
     state, backlog = snapshot.state, snapshot.backlog
     everyone = database.read(workers.every, state.id)
-    living = lease.living(everyone)
+    living = workers.living(everyone)
     phase = phase_of(state, backlog, living)
     rate = sum(_rate(worker) for worker in living)
-    latest = database.read(answers.latest_set, state.id, revision=state.revision)
+    result = None
+    if database.read(answers.latest_set, state.id, revision=state.revision):
+        result = result_of(handle, snapshot, present_answer(handle, snapshot)).to_dict()
+    capped = stops_by_rule(snapshot.revision.document)
     left = max(0, state.budget - snapshot.spent)
-    foreseeable = phase == "running" and rate and not stops_by_rule(snapshot.revision.document)
+    foreseeable = phase == "running" and rate and not capped
     queued, running = sum(backlog.queued.values()), sum(backlog.running.values())
     if not living:  # what the dead held is queued again by the next worker
         queued, running = queued + running, 0
@@ -31,6 +36,7 @@ def status(handle: Handle) -> Record:
             "round": state.round,
             "seed": state.seed,
             "budget": state.budget,
+            "capped": capped,
             "spent": snapshot.spent,
             "queued": queued,
             "running": running,
@@ -49,7 +55,7 @@ def status(handle: Handle) -> Record:
                 | {"failed": w.failed, "replicates_per_second": _rate(w)}
                 for w in living
             ],
-            "result": latest and result_of(handle, snapshot, latest).to_dict(),
+            "result": result,
         }
     )
 

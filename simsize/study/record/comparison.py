@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from simsize.report.answer import Result
 from simsize.report.records import Record
 from simsize.spec.batches import FileRead
 from simsize.spec.errors import InputError
@@ -18,7 +19,6 @@ from simsize.study import software
 from simsize.study.answers import numbered_result, stored_result
 from simsize.study.handle import Handle
 from simsize.study.record import tags
-from simsize.study.result import Result
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,12 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import sqlalchemy as sa
 from threadpoolctl import threadpool_limits
 
 from simsize.methods.settings import varies
-from simsize.report.assumption_data import AssumptionCurve, AssumptionData
+from simsize.report.checked import SizeTable
+from simsize.report.data import AssumptionCurve
 from simsize.spec.evidence.history import History
 from simsize.spec.meaning import direction_of
 from simsize.spec.question import Constraint, Design, Value
@@ -15,26 +17,21 @@ from simsize.spec.records import SWEEP, Answer, Fit
 from simsize.spec.summaries import as_shares
 from simsize.store import answers, discards
 from simsize.store.snapshots import StudySnapshot
-from simsize.study import cautions
+from simsize.study.assessor import Assessor
 from simsize.study.commands.table_cells import question_key
-from simsize.study.handle import Handle
 
 _MOST_TABLES = 3
 
 
-def of(
-    handle: Handle, snapshot: StudySnapshot, seen: History, answer: Answer, fit: Fit | None
-) -> AssumptionData:
-    """The curves are of the chosen design; else of the middle one of the answer, or the best that was seen."""
-    if snapshot.question.kind != "search":
-        return AssumptionData()
-    curves: tuple[AssumptionCurve, ...] = ()
-    if fit and varies(snapshot.question):
-        middle = answer.designs[len(answer.designs) // 2].design if answer.designs else None
-        chosen = handle.database.read(cautions.chosen_design, snapshot)
-        if design := chosen or middle or answer.details.get("best", {}).get("design"):
-            curves = tuple(_curves(seen, fit, design))
-    return AssumptionData(curves, _tables(handle, snapshot))
+def curves(
+    seen: History, answer: Answer, fit: Fit | None, chosen: Design | None
+) -> tuple[AssumptionCurve, ...]:
+    """Those of the chosen design; else of the middle one of the answer, or of the best that was seen."""
+    if seen.question.kind != "search" or not (fit and varies(seen.question)):
+        return ()
+    middle = answer.designs[len(answer.designs) // 2].design if answer.designs else None
+    design = chosen or middle or answer.details.get("best", {}).get("design")
+    return tuple(_curves(seen, fit, design)) if design else ()
 
 
 def _curves(seen: History, fit: Fit, design: Design) -> Iterator[AssumptionCurve]:
@@ -55,14 +52,15 @@ def _curves(seen: History, fit: Fit, design: Design) -> Iterator[AssumptionCurve
         yield AssumptionCurve(design=design, worst=worst, spent=spent, share=share, **vars(curve))
 
 
-def _tables(handle: Handle, snapshot: StudySnapshot) -> tuple[Mapping[str, Any], ...]:
-    """Without those that a later one contains, or whose replicates have since been discarded."""
+def size_tables(connection: sa.Connection, snapshot: StudySnapshot) -> tuple[SizeTable, ...]:
+    """Those for today's question, oldest first, without any that a later one contains or that lost replicates."""
     study_id, kept = snapshot.state.id, list[Mapping[str, Any]]()
-    for row in reversed(handle.database.read(answers.analyses, study_id, SWEEP)):
+    for row in reversed(answers.analyses(connection, study_id, SWEEP)):
         table = row.result
         if table["question"] != question_key(snapshot) or len(kept) == _MOST_TABLES:
             continue
         contained = any(table["shares"].keys() <= later["shares"].keys() for later in kept)
-        if not contained and not handle.database.read(discards.behind_analysis, study_id, row.number):
+        if not contained and not discards.behind_analysis(connection, study_id, row.number):
             kept.append(table)
-    return tuple(reversed(kept))
+    assessor = Assessor(connection, snapshot)
+    return tuple(assessor.sizes(table) for table in reversed(kept))

@@ -3,29 +3,33 @@
 import json
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
+import sqlalchemy as sa
 
 from simsize.engine import planner
-from simsize.report.data import Forecast, ReportData, RevisionSummary, RoundFront, Solution
+from simsize.report.data import Check, Forecast, ReportData, RevisionSummary, RoundFront, Solution
 from simsize.spec.evidence.history import History
 from simsize.spec.ledger import CandidateSet
-from simsize.spec.records import CHOOSE, VERIFY
-from simsize.store import answers, environments, studies, tags
+from simsize.spec.records import Fit
+from simsize.store import answers, studies, tags
 from simsize.store.snapshots import StudySnapshot
-from simsize.study import software
-from simsize.study.answers import solve
-from simsize.study.cautions import assess
+from simsize.study import checks
+from simsize.study.answers import present_answer, solve
+from simsize.study.assessor import Assessor, fixed_values
 from simsize.study.commands import history
 from simsize.study.handle import Handle
 from simsize.study.record.tags import described
-from simsize.study.report_data import analyses, assumptions, provenance, reproduce, surfaces, what_if
+from simsize.study.report_data import assumptions, provenance, surfaces, what_if
 
 
 def gather(
-    handle: Handle, snapshot: StudySnapshot, thresholds: Mapping[str, Sequence[Any]] | None
+    handle: Handle,
+    snapshot: StudySnapshot,
+    thresholds: Mapping[str, Sequence[Any]] | None,
+    with_code: bool = False,
 ) -> ReportData:
     """All but the what-ifs. `thresholds` chooses those, by constraint."""
     database, state, question = handle.database, snapshot.state, snapshot.question
@@ -35,49 +39,71 @@ def gather(
         for revision in database.read(studies.revisions, state.id)[: state.revision]
     }
     sets = [found for found in database.read(answers.sets, state.id) if found.revision in settings]
-    latest = {found.revision: found for found in sets}
     evidence = planner.evidence_for(database, snapshot)
-    if found := latest.get(state.revision):
-        stored = found.fit and database.read(answers.latest_fit, state.id, number=found.fit)
-        fit = stored[1] if stored else None
-    else:
-        plan = solve(handle, snapshot, evidence)
-        found, fit = plan.candidates, plan.fit
+    found, chosen, standing = database.read(_assessed, snapshot, present_answer(handle, snapshot))
+    fit = _fit(handle, snapshot, found)
     seen = History(question, evidence.points)
     probabilities = _probabilities(seen)
     diagnostics = fit.diagnostics if fit else {}
-    sensitivities, outdated = analyses.sensitivities(handle, snapshot, settings)
-    assessed = database.read(assess, snapshot, found)
-    found = assessed.applied(found)
+    sensitivities, outdated = database.read(checks.sensitivities, snapshot)
+    outdated += len(
+        {check.number for check in standing} - {check.number for check in standing if check.applies}
+    )
     sliders = what_if.sliders(snapshot, probabilities, thresholds) if evidence.points else ()
-    origin = database.read(provenance.of, snapshot, settings, sets, evidence.tally)
-    ran = database.read(environments.behind, state.id, snapshot.simulator.lineage, found.number)
+    tag = None if handle.tag is None else database.read(tags.labelled, state, handle.tag)
     return ReportData(
         name=state.name,
         revision=state.revision,
         solution=Solution.of(question, found),
-        final=found.final and found.spent == snapshot.spent,
-        spent=snapshot.spent,
-        budget=state.budget,
-        tally=evidence.tally,
+        final=found.final,
+        spent=found.spent,
+        budget=found.budget,
+        tally=found.tally,
         probabilities=probabilities,
         sliders=sliders,
         caps=what_if.caps(question, found.answer, sliders, solved=thresholds is None),
-        provenance=origin,
-        chapters=tuple(_chapters(handle, settings, latest)),
+        provenance=database.read(provenance.of, snapshot, settings, sets, evidence.tally),
+        chapters=tuple(_chapters(handle, settings, {one.revision: one for one in (*sets, found)})),
         milestones=tuple(_milestones(snapshot, settings, sets)),
         surfaces=tuple(surfaces.of(snapshot, seen, found.answer, fit)),
         forecasts=_forecasts(handle, snapshot, diagnostics),
         lack_of_fit=diagnostics.get("lack_of_fit", {}),
-        chosen=assessed.chosen,
-        verifications=analyses.fresh(assessed.checks, VERIFY),
-        attempts=analyses.fresh(assessed.checks, CHOOSE),
-        sensitivities=sensitivities,
-        outdated=outdated + analyses.lapsed(assessed.checks),
-        recipe=database.read(reproduce.recipe, snapshot, settings, sets, origin, software.merged(ran)),
-        tag=None if handle.tag is None else described(database.read(tags.labelled, state, handle.tag)),
-        assumptions=assumptions.of(handle, snapshot, seen, found.answer, fit),
+        chosen=chosen,
+        checks=tuple(check for check in standing if check.entries),
+        sensitivities=tuple(sensitivities),
+        outdated=outdated,
+        origin=database.read(provenance.origin, _as_tagged(snapshot, tag), found.number, with_code),
+        fixed=fixed_values(snapshot.revision.document),
+        curves=assumptions.curves(seen, found.answer, fit, chosen["design"] if chosen else None),
+        size_tables=database.read(assumptions.size_tables, snapshot),
+        tag=described(tag) if tag else None,
     )
+
+
+def _assessed(
+    connection: sa.Connection, snapshot: StudySnapshot, found: CandidateSet
+) -> tuple[CandidateSet, Mapping[str, Any] | None, list[Check]]:
+    assessor = Assessor(connection, snapshot)
+    return assessor.answer(assessor.as_present(found)), assessor.chosen(), assessor.checks
+
+
+def _fit(handle: Handle, snapshot: StudySnapshot, found: CandidateSet) -> Fit | None:
+    if found.number is None:
+        return solve(handle, snapshot).fit
+    stored = found.fit and handle.database.read(answers.latest_fit, snapshot.state.id, number=found.fit)
+    return stored[1] if stored else None
+
+
+def _as_tagged(snapshot: StudySnapshot, tag: tags.Tag | None) -> StudySnapshot:
+    """The record of a simulator's files grows. A tag's report has those that it had read by then."""
+    if tag is None or "reads" not in tag.assessment:
+        return snapshot
+    reads = {
+        name: file
+        for name, file in (snapshot.simulator.reads or {}).items()
+        if name in tag.assessment["reads"]
+    }
+    return replace(snapshot, simulator=replace(snapshot.simulator, reads=reads))
 
 
 def _probabilities(seen: History) -> frozenset[str]:

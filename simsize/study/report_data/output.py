@@ -1,5 +1,6 @@
 """`report` and `plot`. They read the database alone: neither the simulator nor the study file is needed."""
 
+import html
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -10,8 +11,11 @@ from simsize.report import figures
 from simsize.report.data import ReportData
 from simsize.report.records import Records
 from simsize.spec.errors import InputError, suggest
+from simsize.spec.local.credentials import refuse_credentials
+from simsize.spec.local.writing import cannot_write
 from simsize.spec.reading import arguments
 from simsize.store.snapshots import StudySnapshot
+from simsize.study import outputs
 from simsize.study.handle import Handle
 from simsize.study.report_data import collect, what_if
 
@@ -22,13 +26,25 @@ Thresholds = Mapping[str, Sequence[Any]] | None
 Counter = Callable[[int, int], None] | None
 
 
-def report(handle: Handle, to: Path | None, thresholds: Thresholds, progress: Counter) -> Path:
+def report(
+    handle: Handle,
+    to: Path | None,
+    thresholds: Thresholds,
+    progress: Counter,
+    *,
+    with_code: bool = False,
+    anyway: bool = False,
+) -> Path:
     from simsize.report.page import render
 
     snapshot = handle.snapshot()
-    path = _writable(handle, to or Path(f"{_stem(handle)}.html"), (".html", ".htm"))
-    data = _explored(handle, snapshot, collect.gather(handle, snapshot, thresholds), progress)
-    _save(path, render(data).encode("utf-8", errors="replace"))
+    path = _named(to or Path(f"{_stem(handle)}.html"), (".html", ".htm"))
+    page = render(
+        _explored(handle, snapshot, collect.gather(handle, snapshot, thresholds, with_code), progress)
+    )
+    if not anyway:
+        refuse_credentials(outputs.texts_of(handle), lambda: html.unescape(page))
+    _save(handle, path, page.encode("utf-8", errors="replace"))
     return path
 
 
@@ -50,7 +66,7 @@ def save_figures(
     if form is not None and form not in figures.FORMATS:
         raise InputError(f"There is no format '{form}'. {suggest(form, figures.FORMATS)}")
     if to.suffix and not to.is_dir():
-        _writable(handle, to, [f".{form}"] if form else suffixes)
+        _named(to, [f".{form}"] if form else suffixes)
         if len(names) > 1:
             raise InputError(f"{to} can hold one figure. Name a folder for several.")
         files = {to: _charts(handle, list(names) or [None], thresholds)[0]}
@@ -58,7 +74,7 @@ def save_figures(
         charts = _charts(handle, names, thresholds)
         files = {to / f"{_stem(handle)}-{chart.name}.{form or 'png'}": chart for chart in charts}
     for path, chart in files.items():
-        _save(path, figures.rendered(chart.figure(), path.suffix[1:].lower(), dpi))
+        _save(handle, path, figures.rendered(chart.figure(), path.suffix[1:].lower(), dpi))
     return list(files)
 
 
@@ -87,24 +103,16 @@ def _stem(handle: Handle) -> str:
     return re.sub(r"[^\w-]+", "-", f"{handle.name[:50]}-{(handle.tag or '')[:50]}").strip("-") or "study"
 
 
-def _writable(handle: Handle, path: Path, suffixes: Sequence[str]) -> Path:
-    """The ending guards against a slip that would overwrite the study file or the simulator."""
-    if path.resolve() == handle.database.path:
-        raise InputError(f"{path} is the study's own database. Name another file.")
+def _named(path: Path, suffixes: Sequence[str]) -> Path:
     if path.suffix.lower() not in suffixes:
         raise InputError(f"{path} should end in {' or '.join(suffixes)}. Name another file.")
     return path
 
 
-def _save(path: Path, content: bytes) -> None:
-    """An earlier file is replaced only once the new one is whole."""
-    partial = path.with_name(f"{path.name}.partial")
+def _save(handle: Handle, path: Path, content: bytes) -> None:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            partial.write_bytes(content)
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
     except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Name another place.") from None
+        raise cannot_write(path, error) from None
+    with outputs.output_file(handle.database, path) as partial:
+        partial.write_bytes(content)
