@@ -126,6 +126,12 @@ class Result(Assessed):
     _parameters: tuple[str, ...] = field(default=(), compare=False)
 
     @classmethod
+    def of(cls, name: str, revision: Any, found: Any) -> Any:
+        """Until `sweep` has moved."""
+        unset: Any = dict.fromkeys(_FIELDS)
+        return cls(**unset | {"status": found.answer.status, "designs": Records(entries_of(found.answer))})
+
+    @classmethod
     def from_json(cls, record: Json) -> "Result":
         """Restore a result that another record holds, such as a status or a comparison.
 

@@ -107,3 +107,7 @@ def discard_view(moved: Json) -> View:
         ]
         lines.append("The same command with --undo brings them back.")
     return list(map(note, lines))
+
+
+# Until their callers have moved
+from simsize.report.former_summaries import import_text, replay_text, sensitivity_text, sweep_text, verify_text  # noqa

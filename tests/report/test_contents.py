@@ -9,13 +9,12 @@ from scipy import stats
 
 import simsize
 from simsize.methods.adaptive import notes
-from simsize.report import headline, protocol, terminal
-from simsize.report.data import FreshEstimates
+from simsize.report import headline, protocol
 from simsize.report.figures.assumptions import sizes
 from simsize.report.phrases import Numbers, aims
 from simsize.spec.reading.document import normalise, question_of
 from simsize.spec.records import Caution, Estimate
-from simsize.study.cautions import Assessment
+from simsize.store import findings
 from simsize.study.report_data import collect
 from tests import small_study
 
@@ -77,7 +76,7 @@ def test_a_refuted_design_is_flagged_at_the_top_and_a_new_simulator_voids_the_ch
         study.run(budget=1200, workers=1, fresh=True)
         text = text_of(study, tmp_path)
     assert "Left out: 1 earlier check" in text
-    assert "The simulator changed during the study" in text
+    assert "Another 600 were simulated for an earlier version" in text
 
 
 @pytest.mark.parametrize(
@@ -127,7 +126,7 @@ def test_an_unfinished_study_is_marked_provisional(finished, tmp_path):
     with pytest.raises(KeyboardInterrupt):
         finished.run(budget=200_000, workers=1, progress=interrupt)
     text = text_of(finished, tmp_path)
-    assert "Provisional. The study has not ended" in text
+    assert "(provisional): The study has not ended" in text
     assert "these figures are provisional" in text
 
 
@@ -181,7 +180,7 @@ def test_other_questions_get_their_own_page_and_figures(kind, tmp_path):
         assert names(study)[0] == figure
     assert words in text
     assert f'id="figure-{figure}"' in (tmp_path / "r.html").read_text(encoding="utf-8")
-    assert "made in Python" in text
+    assert "for its archive" in text
 
 
 @pytest.mark.usefixtures("undrawn")
@@ -212,12 +211,14 @@ def test_a_target_is_judged_with_its_tolerance_and_an_unmet_rule_is_called_unmet
     assert "ended before every quantity met its rule" in text and "added until" not in text
     with simsize.create_study(name="near", budget=5000, **usual, **KINDS["calibrate"][0]) as study:
         study.run(workers=1)
+        study.verify(replicates=50, workers=1)
         data = collect.gather(study._handle, study._handle.snapshot(), None)
+    (check,) = data.checks
     (target,), tolerance = data.question.targets, data.answer.details["targets"]["power"]["tolerance"]
     for gap, refuted in ((tolerance / 2, False), (2 * tolerance, True)):
         found = Estimate(0.8 + gap, 0.8 + 0.9 * gap, 0.8 + 1.1 * gap)
-        fresh = FreshEstimates({}, {}, 1, 0, 0.95, {"power": found})
-        assert (data.verdict(fresh, target) == "refuted") == refuted
+        fresh = replace(check, entries={"power": found.as_json()})
+        assert (fresh.verdict(target, data.answer) == "refuted") == refuted
 
 
 @pytest.mark.usefixtures("undrawn")
@@ -277,8 +278,8 @@ def with_cautions(data, cautions):
 def test_a_saw_tooth_is_a_caution_at_the_top_and_in_the_paragraph(finished):
     data = collect.gather(finished._handle, finished._handle.snapshot(), {})
     note = notes.jumps("power")
-    data = with_cautions(data, Assessment.of_method("z", replace(data.answer, notes=(note,))).cautions)
-    assert headline.alerts(data) == [note]
+    data = with_cautions(data, (Caution("saw-tooth", note),))
+    assert [alert.spans for alert in headline.warnings(data)] == [(note,)]
     assert f"Caution: {note}" in protocol.finding_sentences(data, data.solution, data.answer.designs[0])
 
 
@@ -286,10 +287,12 @@ def test_a_doubt_about_the_simulator_withdraws_the_promise_of_a_table_of_sizes(f
     finished.sweep(vary={"effect": [0.4, 0.5]}, replicates=400, workers=1)
     data = collect.gather(finished._handle, finished._handle.snapshot(), {})
     assert "With 95% confidence" in sizes(data).caption
-    assert "With 95% confidence" not in sizes(with_cautions(data, (Caution("fixed-seed", ""),))).caption
+    snapshot, doubt = finished._handle.snapshot(), [Caution("fixed-seed", "It sets a seed.")]
+    finished._handle.database.write(findings.record, snapshot.state.id, snapshot.simulator, "seed", doubt)
+    assert "With 95% confidence" not in sizes(collect.gather(finished._handle, snapshot, {})).caption
 
 
 def test_a_caution_s_command_in_a_dry_run_waits_for_the_question_to_be_recorded(finished):
     result = finished.revise(power=0.8, dry_run=True).to_dict()
     result["cautions"] = [{"code": "poor-fit", "text": "Try `simsize verify z`."}]
-    assert "`simsize verify z` (once this question is recorded)" in terminal.result_text(result)
+    assert "`simsize verify z` (once this question is recorded)" in " ".join(repr(simsize.Result.from_json(result)).split())

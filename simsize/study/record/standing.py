@@ -66,7 +66,7 @@ def of(database: Database, study: Overview, stored: Json | None) -> Json:
 def _seen(study: Overview) -> list[Any]:
     state, backlog = study.state, study.backlog
     progress = [state.budget, backlog.spent(state), backlog.open(SEARCH), study.leased]
-    return [state.revision, study.answer, study.analyses, study.discards, *progress]
+    return [state.revision, study.answer, getattr(study, "analyses", 0), study.discards, *progress]
 
 
 def refresh(handle: Handle) -> None:
@@ -78,3 +78,17 @@ def refresh(handle: Handle) -> None:
         if not study.backlog.open(("method",)) and not (stored and stored["seen"] == _seen(study)):
             new = {**of(database, study, None), "seen": _seen(study)}
             database.write(studies.update, study_id, standing=new)
+
+
+# Until their callers have moved
+def is_current(*_: Any) -> bool:
+    return False
+
+
+def summary(connection: sa.Connection, study_id: int) -> dict[str, Any]:
+    from simsize.store import snapshots
+    from simsize.study import checks
+
+    assessor = Assessor(connection, snapshots.load(connection, study_id))
+    refuted = [c.design for c in assessor.checks if checks.refutations(c.question, [c], c.design)]
+    return {"chosen": assessor.choice and assessor.choice.design, "refuted": refuted}
