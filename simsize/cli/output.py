@@ -54,6 +54,6 @@ def emit_result(form: str, result: "Assessed", everything: bool = False) -> None
             (),
             lambda: result.view(everything),
         )
-    if form == "csv" or (form == "json" and isinstance(result, list)):
-        if said := as_text(block for block in result.view(everything=True) if not isinstance(block, Table)):
-            say(said)
+    rows_only = form == "csv" or (form == "json" and isinstance(result, list))
+    if rows_only and (said := [block for block in result.view(True) if not isinstance(block, Table)]):
+        say(as_text(said))

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from simsize.report import operating_table, terminal
-from simsize.report.cells import cell_text, counted, duration_text, printable
+from simsize.report.cells import cell_text, counted, printable
 from simsize.report.terminal import paragraph, table_text, with_intervals
 from simsize.spec.commands import command, design_text
 from simsize.spec.errors import inputs_text

@@ -267,7 +267,7 @@ def test_the_page_leads_with_the_chosen_design_and_words_its_test(tmp_path):
         choice = study.choose({"n": 250}, only=True, note="for the grant", workers=1)
         text = text_of(study, tmp_path)
     assert text.index("The chosen design is n = 250") < text.index("The design has n = 250")
-    assert f"A sequential test on {choice.replicates} fresh replicates confirmed it" in text
+    assert f"A sequential test on {choice.replicates:,} fresh replicates confirmed it" in text
     assert "for the grant" in text and "The best design found" not in text
 
 
