@@ -1,7 +1,7 @@
 """A study's answer, as users get it, and its wording."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any
 
 from simsize.report import operating_table
@@ -322,7 +322,7 @@ def answer_view(result: Result, most: int | None) -> View:
     if result.dry_run and result.changes:
         view += [*cautions, *tables, *choice]
     elif choice and shown:
-        view += [*choice, *cautions, Heading("The search reported:", level=2), *tables]
+        view += [*choice, *cautions, replace(tables[0], caption="The search reported:"), *tables[1:]]
     else:
         view += [*choice, *cautions, *tables]
     view += [*_assumed(result), *_remarks(result, shown), *_details(result), *message_notes(result.messages)]

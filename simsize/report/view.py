@@ -72,6 +72,7 @@ class Table:
     rows: tuple[tuple[str, ...], ...]
     numeric: tuple[bool, ...]
     keys: int = 0
+    caption: str = ""
 
     def __iter__(self) -> Any:  # until the dashboard has moved
         yield [dict(zip(self.columns, row, strict=True)) for row in self.rows]
@@ -202,7 +203,8 @@ def _block_text(block: Block, width: int) -> str:
         case Listing():
             return block.text
         case Table():
-            return "\n\n".join(_table_text(block, part) for part in _parts(block, width))
+            parts = [_table_text(block, part) for part in _parts(block, width)]
+            return "\n\n".join(filter(None, [block.caption, *parts]))
 
 
 def wrapped(spans: Iterable[Span], width: int, indent: str = "") -> str:
@@ -276,7 +278,8 @@ def _block_html(block: Block) -> Markup:
         case Listing():
             return Markup("<pre>{}</pre>").format(block.text)
         case Table():
-            return _table_html(block)
+            caption = Markup("<h3>{}</h3>").format(block.caption) if block.caption else Markup()
+            return caption + _table_html(block)
 
 
 def spans_html(spans: Iterable[Span]) -> Markup:

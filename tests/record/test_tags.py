@@ -14,7 +14,8 @@ WHAT_IF = {"power": [0.8]}
 
 
 def figures(result):
-    return {key: value for key, value in result.to_dict().items() if key != "cautions"}
+    """All but the cautions, and the guarantee that they may withdraw."""
+    return {key: value for key, value in result.to_dict().items() if key not in ("cautions", "guarantee")}
 
 
 def break_the_simulator(study, **word):
