@@ -1,34 +1,48 @@
-"""Choosing reference replicates: some that are known to have succeeded, which a host can be asked to repeat."""
+"""Choosing stored replicates that a host can be asked to repeat: one that succeeded, and the most telling ones.
 
+Where a simulator returns only a verdict, a change shows only in the replicates whose verdict it turns. Those are
+most often the successes where the power is low, and the failures where it is high. So both kinds are picked, in
+every scenario, at many designs.
+"""
+
+import random
 import socket
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import takewhile
+from itertools import islice, pairwise, takewhile, zip_longest
+from typing import TypeVar
 
 import numpy as np
 import sqlalchemy as sa
 
+from simsize.engine.guards.screening import QUICK_SECONDS
 from simsize.engine.sandbox import Sandbox
-from simsize.spec.batches import Batch, Job
+from simsize.spec.batches import Batch, Job, digest
 from simsize.spec.evidence.pooling import outcomes_of
+from simsize.spec.expressions import Floats
 from simsize.spec.question import Question
-from simsize.store import evaluations, points, studies
+from simsize.store import evaluations, findings, points, studies
 from simsize.store.snapshots import StudySnapshot
 
-_CANDIDATES, _POINTS = 200, 12  # evaluations to choose among, and the most points to read
-_SECONDS, _MOST = 0.2, 100  # of a quick simulator's replicates
-_FEWEST = 6  # of a slow one's
-_CONTINUOUS = 3  # of any that returns continuous values, which hardly match by chance
+_HEADS, _POINTS, _REPLICATES = (
+    200,
+    32,
+    1000,
+)  # the most evaluations to choose among, points, and values at each
+_PIECES, _FIRST_PIECES = 80, 8  # in all, and as many as should fit in the guards' allowance
+_SHORTEST, _LONGEST, _CONTINUOUS = 2, 250, 12  # replicates in a piece
+_TELLING_POWER = {1.0: 0.4, 0.0: 0.8}  # for each verdict, the power at which a change most easily turns it
+_BASELINE = "replayed"  # the topic of a finding
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Reference:
-    """`batch` is what `job` gave on `host`, with no failure. Without one of the `needed` names it would have failed.
+class Piece:
+    """`batch` is what `job` gave on `host`. The question uses the `needed` names.
 
-    `same_version` says that today's code and files gave it, so that a host should get the same values.
-    `seconds` is for one replicate, and `record` is how many failed, of how many, among those around them.
-    `files` names all that stored replicates of this version have read, where that is known.
+    `seconds` is for one replicate. `order` is lower for points that were simulated earlier.
     """
 
     job: Job
@@ -36,11 +50,35 @@ class Reference:
     needed: tuple[str, ...]
     host: str
     seconds: float
+    order: int = 0
+
+    def part(self, start: int, end: int) -> "Piece":
+        job = replace(self.job, start=start, count=end - start, seconds=None)
+        return replace(self, job=job, batch=evaluations.part_of(self.batch, start, end))
+
+
+@dataclass(frozen=True)
+class Reference:
+    """What a host must be able to do: succeed at `success`, and give the values of the `pieces`.
+
+    `record` is how many failed, of how many, around the success. Values are compared only if they are of the
+    `same_version`. `files` names all that this version's replicates have read, where that is known. A reference is
+    `repeated` if this command has already held this host to it.
+    """
+
+    success: Piece
     record: tuple[int, int]
+    pieces: tuple[Piece, ...]
     same_version: bool
     stored: bool
     compare_values: bool
     files: frozenset[str] | None = None
+    repeated: bool = False
+
+    def brief(self) -> "Reference":
+        """With few enough values to travel with every task."""
+        totals = np.cumsum([piece.job.count for piece in self.pieces])
+        return replace(self, pieces=self.pieces[: 1 + int(np.sum(totals < _LONGEST))])
 
 
 def needed_for(question: Question, job: Job) -> tuple[str, ...]:
@@ -52,75 +90,111 @@ def needed_for(question: Question, job: Job) -> tuple[str, ...]:
 def applies(question: Question, job: Job) -> bool:
     """Whether the question could ask for this job. Inputs that a revision has dropped need not work any more."""
     parameters = {parameter.name: parameter for parameter in question.parameters}
-    return (
-        bool(question.scenarios_with(job.scenario))
-        and parameters.keys() - question.outcome_only <= job.design.keys() <= parameters.keys()
-        and all(parameters[name].allows(value) for name, value in job.design.items())
-    )
+    return _is_evidence(question, job) and all(parameters[n].allows(value) for n, value in job.design.items())
+
+
+def _is_evidence(question: Question, job: Job) -> bool:
+    """Whether a method may learn from this job, though it may lie outside today's ranges."""
+    names = {parameter.name for parameter in question.parameters}
+    has_the_parameters = names.difference(question.outcome_only) <= job.design.keys() <= names
+    return has_the_parameters and bool(question.scenarios_with(job.scenario))
+
+
+def is_continuous(values: Floats) -> bool:
+    """Whether values are so varied that they would hardly match by chance."""
+    finite = values[np.isfinite(values)]
+    return len(np.unique(finite)) > max(2, 0.9 * len(finite))
 
 
 def from_store(
     connection: sa.Connection, snapshot: StudySnapshot, but_worker: str | None = None
 ) -> Reference | None:
-    """Choose stored replicates: of today's simulator version if possible, quick to repeat, and not all alike."""
+    """Choose stored replicates, of today's version of the simulator if it has any."""
     state, version = snapshot.state, snapshot.simulator
-    by_point = defaultdict(list)
-    for head in evaluations.successful(connection, state.id, version, _CANDIDATES, but_worker):
-        by_point[head.point, head.simulator].append(head)
-    # Read after the evaluations, whose files are recorded before them. Release 0.1.0 kept no such record.
-    reads = studies.simulators(connection, state.id)[version.number].reads
-    files = None if version.collation is None else frozenset(reads or ())
-    usable: list[Reference] = []
-    for heads in sorted(by_point.values(), key=lambda heads: _rank(heads, version.number)):
-        design, values, stream = points.inputs(connection, state.id, heads[0].point)
-        job = Job(design, values, state.seed, heads[0].start, 1, stream)
-        if not applies(snapshot.question, job):
-            continue
-        heads = list(takewhile(lambda head: head.start < job.start + _MOST, heads))  # noqa: B023
-        starts = [head.start for head in heads]
-        stored = evaluations.batches(connection, state.id, [heads[0].point], range(starts[0], starts[-1] + 1))
-        batch = _unbroken(batch for batch in stored[heads[0].point] if batch.start in starts)
-        hosts = " or ".join(dict.fromkeys(head.host for head in heads))
-        if found := _successes(snapshot, job, batch, hosts, _seconds(heads)):
-            same = heads[0].simulator == version.number
-            usable.append(replace(found, same_version=same, stored=True, files=files if same else None))
-            if _varies(snapshot.question, job, batch):
-                return usable[-1]
-            if len(usable) == _POINTS:
-                break
-    return usable[0] if usable else None
-
-
-def _varies(question: Question, job: Job, batch: Batch) -> bool:
-    """Where the power is 1, hosts agree however they differ."""
-    outcomes = outcomes_of(batch, {**job.design, **job.scenario}, question.outcomes)
-    used = question.outcomes_in(*(scenario.name for scenario in question.scenarios_with(job.scenario)))
-    return any(len(np.unique(outcomes[name])) > 1 for name in used if name in outcomes)
+    heads = evaluations.successful(connection, state.id, version, _HEADS, but_worker)
+    own = bool(heads) and heads[0].simulator == version.number
+    runs = _stored_runs(connection, snapshot, heads, own)
+    baseline = _baseline(connection, snapshot)
+    telling = _telling(snapshot, runs)
+    if baseline:
+        telling = list(_in_turn([baseline, telling])) if own else baseline
+    reference = _reference(snapshot, runs, telling, same_version=own or bool(baseline), stored=True)
+    if reference and own and version.reads_complete:
+        # Read after the evaluations, whose files are recorded before them.
+        reads = studies.simulators(connection, state.id)[version.number].reads
+        return replace(reference, files=frozenset(reads or ()))
+    return reference
 
 
 def from_probe(snapshot: StudySnapshot, sandbox: Sandbox, seconds: float) -> Reference | None:
     """Choose among the batches with which this command tried the simulator, for a study that has stored none."""
-    runs, host = sandbox.earliest, socket.gethostname()
-    found = [
-        _successes(snapshot, job, batch, host, seconds)
-        for job, batch in runs
+    runs = [
+        _piece(snapshot, job, batch, socket.gethostname(), seconds)
+        for job, batch in sandbox.earliest
         if applies(snapshot.question, job)
     ]
-    best = max(filter(None, found), key=lambda reference: reference.job.count, default=None)
-    if best is None:
-        return None
-    alike = Batch.join([batch for job, batch in runs if job.scenario == best.job.scenario])
     same_order = sandbox.simulator[0].collation == snapshot.simulator.collation
-    return replace(best, record=_record(alike, best.needed), same_version=same_order)
+    reference = _reference(snapshot, runs, _telling(snapshot, runs), same_version=same_order, stored=False)
+    if reference is None:
+        return None
+    success = reference.success
+    alike = Batch.join([run.batch for run in runs if run.job.scenario == success.job.scenario])
+    return replace(reference, record=(int(alike.failed(success.needed).sum()), alike.count))
 
 
-def _seconds(heads: Sequence[evaluations.Head]) -> float:
-    return sum(head.seconds for head in heads) / sum(head.count for head in heads)
+def _reference(
+    snapshot: StudySnapshot, runs: Sequence[Piece], pieces: Sequence[Piece], same_version: bool, stored: bool
+) -> Reference | None:
+    document = snapshot.revision.document
+    for run in sorted(runs, key=lambda run: run.seconds):
+        failed = run.batch.failed(run.needed)
+        if document.get("on_warning") == "fail":
+            failed[[warning.replicate - run.job.start for warning in run.batch.warnings]] = True
+        if not failed.all():
+            first = run.job.start + int(np.argmin(failed))
+            record = int(failed.sum()), len(failed)
+            compare_values = "host-differs" not in document.get("override", ())
+            return Reference(
+                run.part(first, first + 1), record, tuple(pieces), same_version, stored, compare_values
+            )
+    return None
 
 
-def _rank(heads: Sequence[evaluations.Head], version: int) -> tuple[bool, bool, float]:
-    succeeded = sum(head.count - head.failed for head in heads)
-    return heads[0].simulator != version, succeeded < _FEWEST, _seconds(heads)
+def _piece(snapshot: StudySnapshot, job: Job, batch: Batch, host: str, seconds: float) -> Piece:
+    needed = tuple(name for name in needed_for(snapshot.question, job) if name in batch.values)
+    job = replace(job, start=batch.start, count=batch.count, seconds=None)
+    return Piece(job, batch, needed, host, seconds)
+
+
+def _stored_runs(
+    connection: sa.Connection, snapshot: StudySnapshot, heads: Sequence[evaluations.Head], own: bool
+) -> list[Piece]:
+    """The first replicates at a sample of the points, the study's earliest first."""
+    state, by_point = snapshot.state, defaultdict(list)
+    for head in heads:
+        by_point[head.point].append(head)
+    numbers = list(by_point)
+    numbers[1:] = random.Random(0).sample(numbers[1:], len(numbers[1:]))
+    inside: dict[int, Job] = {}
+    outside: dict[int, Job] = {}
+    for number in takewhile(lambda _: len(inside) < _POINTS, numbers):
+        design, values, stream = points.inputs(connection, state.id, number)
+        job = Job(design, values, state.seed, 0, 0, stream)
+        if applies(snapshot.question, job):
+            inside[number] = job
+        elif own and _is_evidence(snapshot.question, job):
+            outside[number] = job
+    runs = []
+    for number, job in islice((inside or outside).items(), _POINTS):
+        first = [head for head in by_point[number] if head.start < by_point[number][0].start + _REPLICATES]
+        starts = [head.start for head in first]
+        stored = evaluations.batches(connection, state.id, [number], range(starts[0], starts[-1] + 1))[number]
+        batch = _unbroken(batch for batch in stored if batch.start in starts)
+        hosts = " or ".join(dict.fromkeys(head.host for head in first))
+        seconds = sum(head.seconds for head in first) / sum(head.count for head in first)
+        run = _piece(snapshot, job, batch.first(min(batch.count, _REPLICATES)), hosts, seconds)
+        runs.append(replace(run, order=number))
+    return runs
 
 
 def _unbroken(batches: Iterable[Batch]) -> Batch:
@@ -131,35 +205,80 @@ def _unbroken(batches: Iterable[Batch]) -> Batch:
     return Batch.join(kept)
 
 
-def _record(batch: Batch, needed: Sequence[str]) -> tuple[int, int]:
-    return int(batch.failed(needed).sum()), batch.count
+def _telling(snapshot: StudySnapshot, runs: Sequence[Piece]) -> list[Piece]:
+    """Pieces of these runs, in the order in which to replay them: each scenario, verdict and point in turn."""
+    by_scenario = defaultdict(list)
+    for run in runs:
+        by_scenario[digest(run.job.scenario)].append((run, _verdicts(snapshot.question, run)))
+    queues = []
+    for wanted, power in _TELLING_POWER.items():
+        for judged in by_scenario.values():
+            judged.sort(key=lambda pair: (wanted not in pair[1], abs(pair[1].mean() - power)))
+            queues.append(_in_turn([_cut(snapshot, run, verdicts == wanted) for run, verdicts in judged]))
+    distinct: dict[tuple[int, str, int], Piece] = {}
+    for piece in takewhile(lambda _: len(distinct) < _PIECES, _in_turn(queues)):
+        distinct.setdefault((piece.job.entropy, digest(piece.job.design), piece.job.start), piece)
+    return list(distinct.values())
 
 
-def _successes(
-    snapshot: StudySnapshot, job: Job, batch: Batch, host: str, seconds: float
-) -> Reference | None:
-    """The longest run of successes in a batch, cut to what is cheap to repeat."""
-    document, block = snapshot.revision.document, snapshot.simulator.block
-    needed = tuple(name for name in needed_for(snapshot.question, job) if name in batch.values)
-    failed = batch.failed(needed)
-    if document.get("on_warning") == "fail":
-        failed[[warning.replicate - batch.start for warning in batch.warnings]] = True
-    edges = np.flatnonzero(np.concatenate([[True], failed, [True]]))
-    longest = int(np.argmax(np.diff(edges)))
-    start, count = batch.start + int(edges[longest]), int(np.diff(edges)[longest]) - 1
-    if count == 0:
-        return None
-    continuous = all(len(np.unique(batch.values[name])) > max(2, 0.9 * batch.count) for name in needed)
-    cheap = _CONTINUOUS if continuous else max(_FEWEST, int(min(_MOST, _SECONDS / max(seconds, 1e-9))))
-    count = min(count, cheap if block == 1 else min(_MOST, block - start % block))
-    return Reference(
-        replace(job, start=start, count=count, seconds=None),
-        evaluations.part_of(batch, start, start + count),
-        needed,
-        host,
-        seconds,
-        _record(batch, needed),
-        same_version=True,
-        stored=False,
-        compare_values="host-differs" not in document.get("override", ()),
-    )
+def _verdicts(question: Question, run: Piece) -> Floats:
+    """The first outcome of the question that is true in some of these replicates and false in others."""
+    job = run.job
+    outcomes = outcomes_of(run.batch, {**job.design, **job.scenario}, question.outcomes)
+    for name in question.outcomes_in(*(scenario.name for scenario in question.scenarios_with(job.scenario))):
+        if name in outcomes and set(np.unique(verdicts := np.nan_to_num(outcomes[name]))) == {0, 1}:
+            return verdicts
+    return np.full(job.count, 0.5)
+
+
+def _cut(snapshot: StudySnapshot, run: Piece, wanted: Floats) -> Iterator[Piece]:
+    """A run in pieces, those with most of the `wanted` replicates first. A vectorised one is cut at its blocks."""
+    block, first, end = snapshot.simulator.block, run.job.start, run.job.start + run.job.count
+    is_command = not isinstance(snapshot.revision.document["simulator"], str)
+    longest = _CONTINUOUS if all(is_continuous(run.batch.values[name]) for name in run.needed) else _LONGEST
+    quick = int(min(longest, QUICK_SECONDS / _FIRST_PIECES / max(run.seconds, 1e-9)))
+    length = block * max(1, max(quick, 2 * _SHORTEST if is_command else _SHORTEST) // block)
+    edges = {first, end, *range(first - first % length + length, end, length)}
+    # A replicate that failed may have crashed or hung, and would do so again.
+    failed = {failure.replicate for failure in run.batch.failures} if block == 1 else set()
+    edges |= failed | {replicate + 1 for replicate in failed}
+    spans = [(start, stop) for start, stop in pairwise(sorted(edges)) if start not in failed]
+    spans.sort(key=lambda span: -wanted[span[0] - first : span[1] - first].sum())
+    return (run.part(start, min(stop, start + _LONGEST)) for start, stop in spans)
+
+
+def _in_turn(queues: Sequence[Iterable[T]]) -> Iterator[T]:
+    return (item for row in zip_longest(*queues) for item in row if item is not None)
+
+
+def keep_baseline(connection: sa.Connection, snapshot: StudySnapshot, pieces: Sequence[Piece]) -> None:
+    """Keep what a version gives that has simulated nothing yet, so that a later change to it shows too."""
+    kept = [
+        {
+            "design": piece.job.design,
+            "scenario": piece.job.scenario,
+            "stream": piece.job.stream,
+            "start": piece.job.start,
+            "count": piece.job.count,
+            "host": piece.host,
+            "seconds": piece.seconds,
+            "values": {name: list(map(repr, column.tolist())) for name, column in piece.batch.values.items()},
+        }
+        for piece in pieces
+    ]
+    details = {"version": snapshot.simulator.number, "pieces": kept}
+    findings.record(connection, snapshot.state.id, snapshot.simulator, _BASELINE, [], details)
+
+
+def _baseline(connection: sa.Connection, snapshot: StudySnapshot) -> list[Piece]:
+    details = findings.details(connection, snapshot.state.id, snapshot.simulator, _BASELINE)
+    if details is None or details["version"] != snapshot.simulator.number:
+        return []
+    pieces = []
+    for kept in details["pieces"]:
+        job = Job(kept["design"], kept["scenario"], snapshot.state.seed, 0, 0, kept["stream"])
+        values = {name: np.array(column, dtype=float) for name, column in kept["values"].items()}
+        batch = Batch(kept["start"], kept["count"], values)
+        if _is_evidence(snapshot.question, job):
+            pieces.append(_piece(snapshot, job, batch, kept["host"], kept["seconds"]))
+    return pieces

@@ -67,6 +67,7 @@ class Worker:
         self._reference = options.reference
         self._noted_files: object = {}
         self._queued = self._worked = self._failed = self._most_open = 0
+        self.simulated = 0  # replicates that this worker has stored
         self._refreshed = self._took_over = -math.inf
         self._latest_count = math.inf  # the replicates of the last task that was claimed
 
@@ -124,7 +125,7 @@ class Worker:
         """A worker that began before anything was stored compares itself with the others once they have stored some."""
         if not (self._reference and self._reference.stored) and self._backlog.slots > self._slots.size:
             found = self._database.read(references.from_store, self._snapshot, self._lease.token)
-            self._reference = found or self._reference
+            self._reference = found.brief() if found else self._reference
 
     def _current_snapshot(self) -> snapshots.StudySnapshot:
         snapshot = self._database.read(snapshots.load, self._state.id)
@@ -239,6 +240,7 @@ class Worker:
         self._database.write(queue.complete, state, self._lease.token, task.point, evaluation)
         self._pace.record(result.batch.count, result.seconds)
         self._worked += 1
+        self.simulated += result.batch.count
         self._queued += task.job.count - result.batch.count
         scenarios = question.scenarios_with(job.scenario)
         if evaluation.failed and scenarios and question.on_failure == "stop":

@@ -1,5 +1,6 @@
 """Working on a study's queue from this process."""
 
+import logging
 import math
 import socket
 import time
@@ -9,9 +10,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from simsize.engine import cluster, guards, planner, references
-from simsize.engine.slots import LocalSlots, Slots, available_cores
+from simsize.engine.host_check import HostDiffersError
+from simsize.engine.lease import Lease
+from simsize.engine.sandbox import Sandbox
+from simsize.engine.slots import LocalSlots, Slots, available_cores, explained
 from simsize.engine.worker import DEFAULT_LEASE, LoopOptions, Worker
 from simsize.report.progress import progress_display
+from simsize.simulators import MissingDependency
 from simsize.spec.errors import GuardError, HostError, InputError, SimulatorError
 from simsize.spec.ledger import SEARCH, Progress, Purpose
 from simsize.spec.local.git import commit_of
@@ -23,12 +28,14 @@ from simsize.study.answers import solve, stored_result
 from simsize.study.commands import discard
 from simsize.study.handle import Handle
 from simsize.study.source import Source
-from simsize.study.sync import guarding
+from simsize.study.sync import guarding, sameness
 from simsize.study.sync.apply import FileSync, RunOptions
 from simsize.study.sync.check import CheckedSimulator, try_simulator
 from simsize.study.sync.versions import require_same_simulator
 
 _TIME_IS_UP = "The time limit ended the run before the budget was spent. Run it again to go on."
+
+log = logging.getLogger("simsize")
 
 
 @dataclass(frozen=True)
@@ -104,24 +111,81 @@ def _work(
     options: LoopOptions,
     tried: CheckedSimulator | None = None,
 ) -> bool:
-    require_same_simulator(snapshot, source)
-    guarding.require_sound(handle, source, snapshot, tried)
-    if snapshot.state.finished and not snapshot.backlog.open(SEARCH):
-        return True
-    with _at_work(handle, source, snapshot, worker_options, options, tried) as (slots, options):
-        return Worker(handle.database, snapshot, slots, options).work()
+    with ExitStack() as keep:
+        entrance = _enter(handle, source, snapshot, worker_options, options, tried, keep)
+        if snapshot.state.finished and not snapshot.backlog.open(SEARCH):
+            return True
+        with _at_work(handle, source, snapshot, worker_options, options, entrance) as work:
+            return work()
 
 
 @contextmanager
 def side_work(
     handle: Handle, snapshot: StudySnapshot, worker_options: WorkerOptions, purpose: Purpose
 ) -> Iterator[Callable[[], object]]:
-    """A function that runs the queued tasks of one purpose, and returns when they are all done."""
-    source = handle.source()
+    """A function that runs the queued tasks of one purpose, and returns when they are all done.
+
+    Leaving the block raises if the simulator has changed meanwhile, so store a conclusion only after it.
+    """
+    source, options = handle.source(), LoopOptions(only=purpose)
+    with ExitStack() as keep:
+        entrance = _enter(handle, source, snapshot, worker_options, options, None, keep)
+        with _at_work(handle, source, snapshot, worker_options, options, entrance) as work:
+            yield work
+
+
+@dataclass(frozen=True)
+class _Entrance:
+    """What the checks before any work leave: stored replicates to hold hosts to, and a process that is loaded."""
+
+    reference: references.Reference | None
+    tried: CheckedSimulator | None
+    sandbox: Sandbox | None
+
+
+def _enter(
+    handle: Handle,
+    source: Source,
+    snapshot: StudySnapshot,
+    worker_options: WorkerOptions,
+    options: LoopOptions,
+    tried: CheckedSimulator | None,
+    keep: ExitStack,
+) -> _Entrance:
+    """Every command that simulates, or answers as if it had, first shows here that the simulator is the study's."""
     require_same_simulator(snapshot, source)
-    guarding.require_sound(handle, source, snapshot)
-    with _at_work(handle, source, snapshot, worker_options, LoopOptions(only=purpose)) as (slots, options):
-        yield lambda: Worker(handle.database, snapshot, slots, options).work()
+    guarding.require_sound(handle, source, snapshot, tried)
+    database, works_here = handle.database, worker_options.client is None
+    reference = database.read(references.from_store, snapshot)
+    if reference is None:
+        return _Entrance(None, tried, tried.sandbox if tried else None)
+    if tried and tried.sandbox.simulator[0].collation == snapshot.simulator.collation:
+        sandbox = tried.sandbox
+    else:
+        sandbox = keep.enter_context(closing(sameness.sandbox_for(snapshot, source)))
+    joins = not (options.answer_by_deadline or options.only)
+    try:
+        sameness.require_same_results(database, snapshot, source, sandbox, reference, joins)
+    except (HostError, InputError) as error:
+        if works_here or isinstance(error, GuardError):
+            with Lease(database, snapshot.state.id, 0, DEFAULT_LEASE):  # so that `status` shows the fault
+                raise _stopped(error) from None
+        log.warning("The simulator does not run on this host, so only the cluster's workers can replay it.")
+    if not reference.same_version:
+        reference = database.read(references.from_store, snapshot) or reference
+    return _Entrance(replace(reference.brief(), repeated=works_here), tried, sandbox)
+
+
+def _stopped(error: HostError | InputError) -> HostError:
+    """The simulator worked for the stored replicates, so whatever stops it now is a change, or this host's fault."""
+    if isinstance(error, HostDiffersError):
+        return error
+    return explained(
+        error if isinstance(error, HostError) else MissingDependency(str(error)),
+        f"The worker on {socket.gethostname()} has stopped.",
+        "Fix the cause, then run the same command again. If the simulator is meant to have changed, run with "
+        "--fresh or --same-simulator.",
+    )
 
 
 @contextmanager
@@ -131,23 +195,24 @@ def _at_work(
     snapshot: StudySnapshot,
     worker_options: WorkerOptions,
     options: LoopOptions,
-    tried: CheckedSimulator | None = None,
-) -> Iterator[tuple[Slots, LoopOptions]]:
+    entrance: _Entrance,
+) -> Iterator[Callable[[], bool]]:
     recipe = source.recipe(snapshot.question, snapshot.simulator.block, snapshot.simulator)
     fingerprint, client = source.identity.fingerprint, worker_options.client
+    reference, tried, sandbox = entrance.reference, entrance.tried, entrance.sandbox
     with ExitStack() as stack:
-        reference = handle.database.read(references.from_store, snapshot)
         if reference is None and (tried := tried or _try_here(source, snapshot, client is None, stack)):
-            reference = references.from_probe(snapshot, tried.sandbox, tried.seconds_per_replicate or 0.0)
+            sandbox = tried.sandbox
+            probed = references.from_probe(snapshot, sandbox, tried.seconds_per_replicate or 0.0)
+            reference = probed and probed.brief()
             if options.answer_by_deadline:  # only `run` may change the study
-                discard.failures_that_do_not_recur(handle, snapshot, tried.sandbox)
+                discard.failures_that_do_not_recur(handle, snapshot, sandbox)
         slots: Slots
         if client is None:
-            size = worker_options.workers or available_cores()
-            slots = LocalSlots(recipe, fingerprint, size, tried.sandbox if tried else None)
+            slots = LocalSlots(recipe, fingerprint, worker_options.workers or available_cores(), sandbox)
         else:
-            if tried:
-                tried.sandbox.close()
+            if sandbox:
+                sandbox.close()
             if isinstance(client, str):
                 client = stack.enter_context(cluster.connect(client))
             slots = cluster.DaskSlots(recipe, fingerprint, client, worker_options.workers or 1)
@@ -160,10 +225,19 @@ def _at_work(
         commit = commit_of(
             source.folder, [*source.identity.sources, *([source.path.name] if source.path else [])]
         )
-        yield (
-            slots,
-            replace(options, lease=lease, reference=reference, on_progress=on_progress, commit=commit),
-        )
+        options = replace(options, lease=lease, reference=reference, on_progress=on_progress, commit=commit)
+        simulated = 0
+
+        def work() -> bool:
+            nonlocal simulated
+            worker = Worker(handle.database, snapshot, slots, options)
+            finished = worker.work()
+            simulated += worker.simulated
+            return finished
+
+        yield work
+        if time.monotonic() < options.deadline:
+            sameness.require_unchanged_since(handle.database, snapshot, source, slots, simulated)
 
 
 def _try_here(

@@ -132,8 +132,8 @@ class FileSync:
             told.append(f"simulator version {new.simulator.number}, {_EVIDENCE[kept]}")
         elif self._options.fresh:
             log.warning(
-                "The simulator is as it was, so --fresh sets nothing aside. If it reads a file that has changed "
-                "unnoticed, list that under `files`."
+                "The simulator is as it was, and repeats its stored replicates, so --fresh sets nothing aside. If a "
+                "file that it reads has changed all the same, list that under `files`."
             )
         if told and self._clash:
             log.warning(
@@ -179,9 +179,6 @@ class FileSync:
             "fresh" if self._options.fresh else "same" if self._options.same_simulator else None
         )
         change = versions.VersionChange(self._database, old, self._source, word)
-        if change.needs_a_look:
-            self.tried = self._try(check.checked_question(document), old.simulator.block)
-            change.notice(self._as_loaded(self.tried))
         if not change.needed and diff.same(document, old.revision.document):
             return None
         version = self._version(old, document, change) if change.needed or reblocked else old.simulator

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Literal
 
 from simsize import simulators
@@ -13,6 +14,7 @@ from simsize.store import evaluations, studies, workers
 from simsize.store.database import Database
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.source import Source, no_simulator
+from simsize.study.sync import sameness
 
 Word = Literal["same", "fresh"] | None  # what the user says of an edit
 
@@ -96,25 +98,33 @@ class VersionChange:
         self._database, self._old, self._source, self._word = database, old, source, word
         self._current = old.simulator
         self._known = database.read(studies.simulators, old.state.id)
-        self._edited = not matches(old, source)
+        self._verdicts: dict[int, sameness.Verdict] = {}
+        self._looks_the_same = matches(old, source)
+        # Without a word from the user, the replay that comes before any work will ask for one.
+        self._edited = not self._looks_the_same or (
+            word is not None and self._behaves(self._current) == "differs"
+        )
 
-    @property
+    @cached_property
     def needed(self) -> bool:
-        """Whether there is a new version: after an edit, or when --fresh takes back a --same-simulator."""
+        """Whether there is a new version: after an edit, or when --fresh has something to set aside."""
         if self._edited or self._word != "fresh":
             return self._edited
-        return self._is_mixed(self._current.lineage) or _sorts_by_host(self._current, self._source)
+        current, state = self._current, self._old.state
+        if _sorts_by_host(current, self._source) or self._is_mixed(current.lineage):
+            return True
+        # Where a replay cannot tell, the user's word decides, unless this only resumes a fresh start.
+        resumes = current.lineage == current.number > 1 and not state.finished
+        is_used = current.number in self._database.read(studies.simulators_used, state.id)
+        return self._behaves(current) == "unknown" and is_used and not resumes
 
-    @property
-    def needs_a_look(self) -> bool:
-        """Whether the user speaks of an edit that the recorded files do not show, so the simulator must be run."""
-        has_record = self._current.reads is not None
-        speaks = self._word == "fresh" or (self._word == "same" and has_record)
-        return speaks and not self.needed and self._source.has_simulator and self._source.language.shows_reads
-
-    def notice(self, loaded: SimulatorVersion) -> None:
-        """Count it as an edit if the simulator has been seen to read a file that is not on record."""
-        self._edited = self._edited or bool(_inputs(loaded) - (self._current.reads or {}).keys())
+    def _behaves(self, version: SimulatorVersion) -> sameness.Verdict:
+        if not self._source.has_simulator:
+            return "same"
+        if version.number not in self._verdicts:
+            snapshot = replace(self._old, simulator=version)
+            self._verdicts[version.number] = sameness.verdict(self._database, snapshot, self._source)
+        return self._verdicts[version.number]
 
     def starts_afresh(self, whose: str = "") -> bool:
         """Whether the stored replicates are set aside. An edit that leaves this in doubt is refused.
@@ -126,9 +136,9 @@ class VersionChange:
         if not self._edited:
             return False
         changed = changed_simulator(self._old, self._source)
-        earlier = self._earlier(self._current.block)
         joined = any(self._source.matches(version) for version in self._lineage(self._current.lineage))
-        if earlier and not joined and self._any_succeeded(earlier.lineage):
+        earlier = None if joined else self._earlier(self._current.block)
+        if earlier and self._any_succeeded(earlier.lineage):
             raise InputError(
                 f"{whose}{changed} It is version {earlier.number} again, whose replicates were set "
                 "aside as those of another simulator. Run with --fresh to go back to them."
@@ -173,10 +183,17 @@ class VersionChange:
         """The latest version outside today's lineage that is this simulator, and whose evidence is its own."""
         for version in reversed(self._known.values()):
             apart = version.lineage != self._current.lineage and version.block == block
-            if apart and self._source.matches(version) and not self._lacks_files(version):
+            if apart and self._is_again(version):
                 taken_back = self._was_split(version.lineage) and self._is_mixed(version.lineage)
                 return None if taken_back or (not self._edited and version.collation is None) else version
         return None
+
+    def _is_again(self, version: SimulatorVersion) -> bool:
+        """If the files do not tell it from today's version, only a replay can show that it has come back."""
+        if not self._source.matches(version) or self._lacks_files(version):
+            return False
+        verdict = self._behaves(version)
+        return verdict == "same" or (verdict == "unknown" and not self._looks_the_same)
 
     def _lacks_files(self, version: SimulatorVersion) -> bool:
         """Whether the same code has since read files of which this version has no record."""
@@ -191,8 +208,9 @@ class VersionChange:
         used = self._database.read(studies.simulators_used, self._old.state.id)
         versions = self._lineage(lineage)
         return any(
-            v.number in used and not (self._source.matches(v) and _inputs(versions[-1]) <= _inputs(v))
+            not self._source.matches(v) or _inputs(versions[-1]) - _inputs(v) or self._behaves(v) == "differs"
             for v in versions
+            if v.number in used
         )
 
     def _was_split(self, lineage: int) -> bool:

@@ -1,0 +1,185 @@
+"""A simulator is the study's only while it repeats the stored replicates, whatever simsize can see of its files."""
+
+import logging
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+import simsize
+from simsize import GuardError, InputError
+from tests import small_study
+
+# The variable SD stands for all that no record of reads can show.
+VERDICT = """\
+import os
+import numpy as np
+
+calls = 0
+
+def simulate(n, effect, rng):
+    global calls
+    calls += 1
+    z = rng.normal(effect / eval(os.environ.get("SD", "1")) * (n / 2) ** 0.5)
+    return {"p": float(z < 1.96)}
+"""
+STUDY = small_study.STUDY.replace("budget = 2000", "budget = 1500")
+CHANGED = "(?s)simulator has changed.*--fresh.*--same-simulator"
+
+
+def opened(folder, simulator=VERDICT, study=STUDY):
+    return simsize.load_study(small_study.write(folder, simulator, study), folder / "simsize.db")
+
+
+@pytest.fixture(scope="module")
+def _finished_verdicts(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("verdicts")
+    with opened(folder) as study:
+        study.run(workers=1)
+    return folder
+
+
+@pytest.fixture
+def study(_finished_verdicts, tmp_path, monkeypatch):
+    shutil.copytree(_finished_verdicts, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    with simsize.load_study("study.toml") as finished:
+        yield finished
+
+
+def size(result):
+    return result.designs[0].design["n"]
+
+
+def codes(result):
+    return [caution.code for caution in result.cautions]
+
+
+@pytest.mark.parametrize("sd", ["1.05", "0.95"])
+def test_a_small_unseen_change_stops_the_run_of_a_finished_study_until_it_is_undone(study, monkeypatch, sd):
+    before = study.results().to_dict()
+    monkeypatch.setenv("SD", sd)
+    with pytest.raises(GuardError, match=CHANGED):
+        study.run(workers=1)
+    assert (codes(study.results()), study.results().guarantee) == (["simulator-changed"], "none")
+    monkeypatch.delenv("SD")
+    assert study.run(workers=1).to_dict() == before
+
+
+def test_every_command_that_simulates_replays_first(study, monkeypatch):
+    monkeypatch.setenv("SD", "2")
+    with pytest.raises(GuardError, match=CHANGED):
+        study.work(workers=1)
+    assert codes(study.results()) == []  # the fault may be that worker's own
+    for command in (
+        lambda: study.verify({"n": 200}, 100, workers=1),
+        lambda: study.choose({"n": 200}, workers=1),
+        lambda: study.sweep(vary={"effect": [0.3, 0.5]}, workers=1),
+    ):
+        with pytest.raises(GuardError, match=CHANGED):
+            command()
+
+
+def test_fresh_starts_new_evidence_under_the_same_fingerprint_and_finds_the_old_again(study, monkeypatch):
+    first = size(study.results())
+    for sd in (1.3, 0.7):
+        monkeypatch.setenv("SD", str(sd))
+        right = small_study.smallest(0.9, 0.4 / sd)
+        assert 0.97 * right <= size(fresh := study.run(workers=1, fresh=True)) <= 1.25 * right
+        assert codes(fresh) == []
+    monkeypatch.delenv("SD")
+    back = study.run(workers=1, fresh=True)
+    assert (size(back), back.spent) == (first, fresh.spent)
+
+
+def test_same_simulator_is_taken_on_the_users_word_until_the_next_change_or_fresh(study, monkeypatch):
+    first = size(study.results())
+    monkeypatch.setenv("SD", "1.3")
+    with pytest.raises(GuardError):
+        study.run(workers=1)
+    assert size(study.run(workers=1, same_simulator=True)) == first
+    assert codes(study.run(workers=1)) == []
+    monkeypatch.setenv("SD", "1.6")
+    with pytest.raises(GuardError, match=CHANGED):
+        study.run(workers=1)
+    monkeypatch.setenv("SD", "1.3")
+    assert study.verify({"n": 200}, 100, workers=1).designs
+    assert size(study.run(workers=1, fresh=True)) >= 0.97 * small_study.smallest(0.9, 0.4 / 1.3)
+
+
+def test_a_change_in_mid_run_stops_that_run(tmp_path, monkeypatch):
+    late = "1.5 if os.path.exists('saved') else 1"
+    monkeypatch.setenv("SD", late)
+
+    def save(progress):
+        if progress.done > 700:
+            (tmp_path / "saved").touch()
+
+    with opened(tmp_path) as study:
+        with pytest.raises(GuardError, match="of two kinds"):
+            study.run(workers=1, progress=save)
+        assert codes(study.results()) == ["simulator-changed"]
+
+
+def test_a_change_shows_where_the_ranges_now_exclude_every_stored_design(study, monkeypatch):
+    study.revise(design={"n": {"min": 401, "max": 800}})
+    monkeypatch.setenv("SD", "2")
+    with pytest.raises(GuardError, match=CHANGED):
+        study.run(workers=1)
+
+
+@pytest.mark.parametrize(
+    "sd",
+    ["1 + 1e-5", "np.random.default_rng().normal(1, 0.03)", "1 + 0.2 * (calls % 7 == 0)"],
+    ids=["rounding", "partly unseeded", "depends on earlier calls"],
+)
+def test_what_is_no_lasting_change_stops_nothing(study, monkeypatch, sd):
+    monkeypatch.setenv("SD", sd)
+    assert codes(study.run(workers=1)) == []
+
+
+def test_a_simulator_that_cannot_replay_is_told_what_is_not_covered_and_may_start_afresh(tmp_path, caplog):
+    unseeded = VERDICT.replace("rng.normal", "np.random.default_rng().normal")
+    table = STUDY.partition("[minimize]")[0].replace("{ min = 10, max = 400 }", "50")
+    with opened(tmp_path, unseeded, table + '[estimate]\npower = "alternative.reject"') as study:
+        study.run(200, workers=1)
+        with caplog.at_level(logging.WARNING, "simsize"):
+            assert study.run(workers=1).revision == 1
+        assert "does not repeat its values of p" in caplog.text and "edit of trial.py" in caplog.text
+        assert study.run(workers=1, same_simulator=True).revision == 1
+        assert study.run(workers=1, fresh=True).revision == 2
+
+
+def test_a_study_that_is_named_in_a_copied_folder_uses_the_files_there(db, tmp_path, monkeypatch):
+    original, copy = tmp_path / "v1", tmp_path / "v2"
+    with simsize.load_study(small_study.write(original), db) as study:
+        study.run(100, workers=1)
+    shutil.copytree(original, copy)
+    small_study.edit(copy / "trial.py", "n / 2", "n / 4")
+    with simsize.load_study("z", db) as study:
+        assert study.verify({"n": 100}, 10, workers=1).designs
+        monkeypatch.chdir(copy)
+        with pytest.raises(InputError, match=r"has changed \(in trial.py\)"):
+            study.verify({"n": 100}, 10, workers=1)
+
+
+def test_a_folder_that_has_moved_with_its_database_is_found_from_elsewhere(study, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path.parent)
+    small_study.edit(tmp_path / "trial.py", "n / 2", "n / 4")
+    with simsize.load_study("z", tmp_path / "simsize.db") as named, pytest.raises(InputError, match="changed"):
+        named.verify({"n": 100}, 10, workers=1)
+
+
+def test_the_database_holds_no_absolute_path(tmp_path, monkeypatch):
+    folder = tmp_path / "private-place"
+    file = small_study.write(folder)
+    monkeypatch.chdir(folder)
+    keys = {"design": {"n": 50}, "scenarios": {"a": {"effect": 0.4}}, "estimate": {"z": "a.z"}, "seed": 1}
+    keys |= {"simulator": f"{Path.cwd() / 'trial.py'}:simulate", "files": [Path.cwd() / "study.toml"]}
+    for study in (simsize.load_study(file), simsize.create_study(name="made", **keys)):
+        with study:
+            study.run(50, workers=1)
+    with closing(sqlite3.connect("simsize.db")) as database:
+        assert "private-place" not in "".join(database.iterdump())
