@@ -6,6 +6,7 @@ change shows in its results.
 
 import logging
 import socket
+import statistics
 from contextlib import closing
 from typing import Literal
 
@@ -27,7 +28,8 @@ from simsize.study.source import Source
 Verdict = Literal["same", "differs", "unknown"]
 
 _CHANGED = "changed"  # the topic of a finding
-_AFTERWARDS = 0.02  # of the replicates that a command has simulated
+_QUICK_SHARE, _SLOW_SHARE = 0.2, 0.02  # the most that is replayed afterwards, of what a command has simulated
+_QUICK_SECONDS = 0.001  # for one replicate
 _NAMED = 5  # files or packages in one message
 
 log = logging.getLogger("simsize")
@@ -92,8 +94,8 @@ def require_unchanged_since(
     database: Database, snapshot: StudySnapshot, source: Source, slots: Slots, simulated: int
 ) -> None:
     """Raise if the simulator changed while these slots simulated so many replicates, which are then of two kinds."""
-    most, limit, block = int(_AFTERWARDS * simulated), _timeout(snapshot), snapshot.simulator.block
-    reference = database.read(references.from_store, snapshot) if most >= block else None
+    limit, block = _timeout(snapshot), snapshot.simulator.block
+    reference = database.read(references.from_store, snapshot) if _SLOW_SHARE * simulated >= block else None
     if not (reference and reference.pieces and reference.same_version and reference.compare_values):
         return
 
@@ -103,9 +105,10 @@ def require_unchanged_since(
             raise SimulatorError("The replicates were not run.")
         return result.batch
 
-    # The earliest replicates are the surest to be from before a change.
-    earliest = min(reference.pieces, key=lambda piece: piece.order)
-    pieces = [earliest, *(piece for piece in reference.pieces if piece is not earliest)]
+    # The earlier replicates are the likelier to be from before a change.
+    middle = statistics.median_low(piece.order for piece in reference.pieces)
+    pieces = sorted(reference.pieces, key=lambda piece: piece.order > middle)
+    most = simulated * (_QUICK_SHARE if reference.success.seconds < _QUICK_SECONDS else _SLOW_SHARE)
     difference = Replay(run, sandbox_for(snapshot, source).simulator, limit, pieces).compare(most)
     if difference and difference.name != FAILS:
         error = host_check.differs(difference)
