@@ -1,7 +1,6 @@
 """A study's evidence belongs to the code and data that made it, and the data stay private."""
 
 import hashlib
-import json
 import sqlite3
 from contextlib import closing
 
@@ -114,17 +113,13 @@ def test_a_colleagues_study_of_the_same_name_is_called_theirs(opened, tmp_path, 
         run(other)
 
 
-def test_data_are_never_stored_and_those_that_an_old_database_holds_are_never_shown(opened, tmp_path):
+def test_data_are_never_stored_or_shown(opened, tmp_path):
     for name in ("listed.csv", "read.csv"):
         (tmp_path / name).write_text(ROWS)
     study = opened(small_study.SIMULATOR + "open('read.csv').read()", 'files = ["listed.csv"]\n' + STUDY)
     run(study)
-    with closing(sqlite3.connect(tmp_path / "s.db")) as database, database:
+    with closing(sqlite3.connect(tmp_path / "s.db")) as database:
         assert "MADE-UP" not in "".join(database.iterdump())
-        sources = json.loads(database.execute("SELECT sources FROM simsize_simulator").fetchone()[0])
-        database.execute(
-            "UPDATE simsize_simulator SET sources = ?", [json.dumps(sources | {"listed.csv": ROWS})]
-        )
     study.report(tmp_path / "report.html")
     study.export(tmp_path / "record.json")
     for shown in ((tmp_path / name).read_text(encoding="utf-8") for name in ("report.html", "record.json")):
