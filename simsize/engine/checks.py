@@ -1,16 +1,25 @@
 """Faults that show only in what a simulator returns. They stop a study before it answers wrongly."""
 
+import re
 from collections.abc import Iterable, Mapping
 
+import numpy as np
+
 from simsize.spec.errors import InputError, SimulatorError, inputs_text, suggest
+from simsize.spec.evidence.history import is_allowed
 from simsize.spec.evidence.pooling import Summary, distinct
+from simsize.spec.expressions import Expression, reached, readable, walk
 from simsize.spec.ledger import Message
 from simsize.spec.question import Question, Scenario
 from simsize.spec.reading.measures import at, check_threshold
 from simsize.spec.records import IMPORTED
+from simsize.spec.syntax import Call
 from simsize.store.evidence import Entry, Evidence
 
 ENOUGH = 30  # replicates from which to conclude that an outcome is binary, or always fails
+_P_VALUE = re.compile(
+    r"(^|[._])p(v|val|value|values|adj)?([._\d]|$)|p[._ -]?val|^sig$|^value$|^pr\(", re.IGNORECASE
+)
 
 
 def explain(message: Message) -> str:
@@ -59,6 +68,37 @@ def require_possible(question: Question, scenario: Scenario, outcomes: Mapping[s
                 check_threshold(constraint, binary)
 
 
+def require_sensible_levels(question: Question, scenario: Scenario, outcomes: Mapping[str, Summary]) -> None:
+    """Refuse a level that no p-value can miss, as in `p < 5`. A p-value is known by its name and its range."""
+    inputs = {parameter.name: parameter.middle for parameter in question.parameters}
+    inputs |= {name: v for name, v in scenario.at(scenario.middle).items() if isinstance(v, int | float)}
+    p_values = {
+        name
+        for name, seen in outcomes.items()
+        if _P_VALUE.search(name)
+        and name not in inputs
+        and seen.count
+        and 0 <= seen.minimum <= seen.maximum <= 1
+    }
+    for name in reached(question.outcomes_in(scenario.name), question.outcomes) & question.outcomes.keys():
+        whole = question.outcomes[name].tree
+        for node in walk(whole):
+            if not (isinstance(node, Call) and node.function in ("<", "<=", ">", ">=")):
+                continue
+            test = Expression(readable(node), node)
+            tested = [used for used in test.names if used not in inputs]
+            if not tested or not p_values.issuperset(tested):
+                continue
+            # In a rule of several parts, an input may set a level of 1 to turn one part off.
+            top = 1.001 if node is not whole and len(tested) < len(test.names) else 1 - 1e-9
+            *verdicts, beyond = test.evaluate(inputs | dict.fromkeys(tested, np.array([1e-300, top, 1e9])))
+            if verdicts[0] == verdicts[1] != beyond:
+                raise InputError(
+                    f'outcomes.{name}: "{test.text}" is {"true" if verdicts[0] else "false"} for every p-value, since '
+                    f"{tested[0]} lies between 0 and 1. For a level of 5%, write 0.05."
+                )
+
+
 def stop_on_failure(failure: Message) -> SimulatorError:
     return SimulatorError(
         f'A replicate failed, and on_failure is "stop". {explain(failure)}\nFix the simulator, or set on_failure '
@@ -66,31 +106,46 @@ def stop_on_failure(failure: Message) -> SimulatorError:
     )
 
 
-def check_evidence(question: Question, evidence: Evidence) -> None:
+def check_evidence(question: Question, evidence: Evidence, exhausted: bool = False) -> None:
+    """`exhausted` says that no more will be simulated, so that no untried design can still turn out to work."""
     for scenario in question.scenarios:
         entries = [entry for entry in evidence.entries if scenario.name in entry.scenarios]
         simulated = [entry for entry in entries if entry.point.stream != IMPORTED]
-        outcomes: dict[str, Summary] = {}
-        for entry in simulated:
-            for name, summary in entry.pool.outcomes.items():
-                outcomes[name] = outcomes.get(name, Summary()).merge(summary)
+        outcomes = _pooled(simulated)
         needed = {term.outcome for term in question.terms if term.scenario == scenario.name}
         # A name that comes only in some replicates, as after an interim analysis, needs the chance to appear.
         enough = sum(entry.pool.replicates - entry.pool.failed for entry in simulated) >= ENOUGH
         if outcomes and (enough or not needed <= outcomes.keys()):
             require_returned(question, scenario, outcomes)
         require_possible(question, scenario, outcomes)
-        _require_success(question, simulated)
-    if question.on_failure == "stop" and evidence.tally.failed:
-        raise stop_on_failure(evidence.tally.messages[0])
+        require_sensible_levels(question, scenario, _pooled(entries))
+        _require_success(question, simulated, exhausted)
+    for entry in evidence.entries if question.on_failure == "stop" else ():
+        if entry.pool.failed and is_allowed(question, entry.point.design):
+            raise stop_on_failure(entry.messages[0])
 
 
-def _require_success(question: Question, entries: list[Entry]) -> None:
+def _pooled(entries: list[Entry]) -> dict[str, Summary]:
+    outcomes: dict[str, Summary] = {}
+    for entry in entries:
+        for name, summary in entry.pool.outcomes.items():
+            outcomes[name] = outcomes.get(name, Summary()).merge(summary)
+    return outcomes
+
+
+def _require_success(question: Question, entries: list[Entry], exhausted: bool) -> None:
     if any(entry.pool.failed < entry.pool.replicates for entry in entries):
         return
-    # Only today's ranges count, so that moving a range away from the trouble lets the study go on.
-    inside = [e for e in entries if all(p.allows(e.point.design[p.name]) for p in question.parameters)]
-    if (count := sum(entry.pool.replicates for entry in inside)) >= ENOUGH:
+    # Only today's designs count, so that moving a range away from the trouble lets the study go on.
+    inside = [entry for entry in entries if is_allowed(question, entry.point.design)]
+    if (count := sum(entry.pool.replicates for entry in inside)) < ENOUGH:
+        return
+    ranges = [parameter for parameter in question.parameters if not parameter.choices]
+    large_tried = all(
+        any(float(entry.point.design[p.name]) >= p.high - (p.high - p.low) / 8 for entry in inside)
+        for p in ranges
+    )
+    if exhausted or large_tried or question.kind != "search":
         raise SimulatorError(
             f"All {count:,} replicates in scenario {inside[0].point.scenario} failed. "
             f"{explain(distinct(message for entry in inside for message in entry.messages)[0])}\n"

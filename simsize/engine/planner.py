@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from simsize import methods
 from simsize.engine.checks import check_evidence
-from simsize.methods.failures import failure_caution, without_failures
+from simsize.methods.failures import failure_caution, with_failures, without_failures
 from simsize.spec.errors import RunError
 from simsize.spec.evidence.history import History
 from simsize.spec.grid import is_table, points_in
@@ -54,11 +54,11 @@ def plan(database: Database, snapshot: StudySnapshot, most: int, evidence: Evide
         )
     else:
         require_support(question, total, "the budget")
-    check_evidence(question, evidence)
+    left = max(0, state.budget - snapshot.spent)
+    check_evidence(question, evidence, exhausted=not min(left, most))
     previous = database.read(answers.latest_fit, state.id, planned=True)
     usable = previous and (previous[0].method, previous[0].basis) == (question.method, snapshot.basis)
     history = History(question, evidence.points, previous[1] if previous and usable else None)
-    left = max(0, state.budget - snapshot.spent)
     allowance = Allowance(
         snapshot.spent + min(left, most), snapshot.spent, state.seed, snapshot.simulator.block
     )
@@ -68,6 +68,7 @@ def plan(database: Database, snapshot: StudySnapshot, most: int, evidence: Evide
             other = method.plan(dropped.question, dropped, replace(allowance, budget=allowance.spent)).answer
             if caution := failure_caution(question, step.answer, other, evidence.tally):
                 step = replace(step, answer=replace(step.answer, cautions=(*step.answer.cautions, caution)))
+    step = replace(step, answer=with_failures(history, step.answer))
     orders = [
         Order(
             question.design(r.design),

@@ -1,17 +1,65 @@
-"""Whether failed replicates decide a search's answer."""
+"""What failed replicates mean for a search's answer: each design's share of them, and whether they decide it."""
 
+from collections import Counter
 from dataclasses import replace
 
 from simsize.methods.notes import run_more
 from simsize.spec.commands import command
 from simsize.spec.errors import inputs_text
-from simsize.spec.evidence.history import History
+from simsize.spec.evidence.history import History, Point, distance, is_allowed
 from simsize.spec.ledger import EvidenceCounts
-from simsize.spec.question import Question
-from simsize.spec.records import Answer, Caution
+from simsize.spec.moments import Summary
+from simsize.spec.question import Design, Question
+from simsize.spec.records import IMPORTED, Answer, Caution
 
 _FEWEST = 0.001  # the share of failures below which the question is not asked again
+_OWN = 50  # replicates from which a share of failures is worked out
+_ALL_FAILED = 10  # replicates, none of them usable, that show a design not to work
 _MATERIAL = 0.05  # the relative change in an objective that is worth a caution
+
+
+def with_failures(history: History, answer: Answer) -> Answer:
+    """The answer with each design's share of failures, and a note on designs at which nothing works."""
+    question = history.question
+    points = [point for point in history.points if point.replicates and question.outcomes_in(point.scenario)]
+    if question.kind != "search" or not any(_failed(question, point) for point in points):
+        return answer
+    shares = [_share_at(question, points, member.design) for member in answer.designs]
+    if any(shares):
+        answer = replace(answer, details={**answer.details, "failure_shares": shares})
+    hopeless = [
+        point.design
+        for point in points
+        if _failed(question, point) == point.replicates >= _ALL_FAILED and is_allowed(question, point.design)
+    ]
+    if not hopeless:
+        return answer
+    note = (
+        f"At some designs, such as {inputs_text(hopeless[0])}, every replicate failed or lacked a value. If such "
+        "designs cannot work, exclude them with a narrower range or a constraint on the design parameters."
+    )
+    return replace(answer, notes=(*answer.notes, note))
+
+
+def _failed(question: Question, point: Point) -> int:
+    """The replicates that lack the needed outcome which is most often missing."""
+    needed = question.outcomes_in(point.scenario)
+    if point.stream == IMPORTED:  # a table that lacks an outcome has not failed
+        needed = tuple(name for name in needed if name in point.outcomes)
+    summaries = (point.outcomes.get(name, Summary()) for name in needed)
+    return max((point.replicates - summary.count - summary.left_out for summary in summaries), default=0)
+
+
+def _share_at(question: Question, points: list[Point], design: Design) -> float:
+    """In the worst scenario. A design with few replicates of its own borrows those of its nearest neighbours."""
+    failed: Counter[str] = Counter()
+    replicates: Counter[str] = Counter()
+    parameters = [p for p in question.parameters if p.name not in question.outcome_only]
+    for point in sorted(points, key=lambda point: distance(parameters, point.design, design)):
+        if replicates[point.scenario] < _OWN or not distance(parameters, point.design, design):
+            failed[point.scenario] += _failed(question, point)
+            replicates[point.scenario] += point.replicates
+    return max(failed[scenario] / count for scenario, count in replicates.items())
 
 
 def without_failures(history: History, tally: EvidenceCounts) -> History | None:

@@ -13,7 +13,7 @@ from simsize.spec.errors import InputError, inputs_text
 from simsize.spec.evidence.rescoring import DistinctRows, merged_moments, weighted_moments
 from simsize.spec.expressions import Floats, reached
 from simsize.spec.moments import Summary, is_left_out
-from simsize.spec.question import Columns, Design, Question, Term
+from simsize.spec.question import Columns, Design, Objective, Parameter, Question, Term
 from simsize.spec.records import IMPORTED, MAIN, Fit
 from simsize.spec.scenarios import Setting
 from simsize.spec.summaries import statistic_of
@@ -57,6 +57,30 @@ class Sample:
     skewness: Floats = field(default_factory=lambda: np.empty(0))
     minimum: float = math.nan
     assumptions: tuple[Setting, ...] = ()
+
+
+def is_allowed(question: Question, design: Design) -> bool:
+    """Whether a design lies within today's ranges and meets the deterministic constraints."""
+    for parameter in question.parameters:
+        value = design[parameter.name]
+        if not (
+            value in parameter.choices
+            if parameter.choices
+            else parameter.low <= float(value) <= parameter.high
+        ):
+            return False
+    return bool(question.admits(question.columns([design]))[0])
+
+
+def distance(parameters: Sequence[Parameter], one: Design, other: Design) -> float:
+    """Between two designs, in shares of the ranges. Another choice counts for more than any of those."""
+    return sum(
+        len(parameters)
+        if p.choices
+        else abs(float(one[p.name]) - float(other[p.name])) / (p.high - p.low or 1)
+        for p in parameters
+        if one[p.name] != other[p.name]
+    )
 
 
 def _key(design: Design, scenario: str, stream: str, assumptions: Setting) -> Hashable:
@@ -227,7 +251,9 @@ class History:
         failed = point.replicates - summary.count - summary.left_out
         if not failed or self._keeps_missing(term):
             return summary
-        self._check_scorable(point, term, failed)
+        if not self._counts_against(term):
+            self._require_excused(point, term, failed)
+            return Summary()
         return summary.merge(Summary.of_counts(failed if term.wants < 0 else 0, failed))
 
     def raw(self, point: Point) -> Mapping[str, Floats]:
@@ -242,10 +268,23 @@ class History:
         return []
 
     def _keeps_missing(self, term: Term) -> bool:
-        """Whether failures stay missing. For a bound on a quantile they are counted where it is judged."""
-        statistic, policy = statistic_of(self.question, term), self.question.on_failure
-        bounded = statistic is not None and statistic.function == "quantile" and term.wants != 0
-        return policy == "drop" or (bounded and policy == "count-against")
+        """Whether failures stay missing. For a bound on a quantile they are counted where it is judged.
+
+        An objective with no cautious value uses the replicates that have one, since no promise is made of it.
+        """
+        question = self.question
+        if question.on_failure != "count-against":
+            return question.on_failure == "drop"
+        statistic = statistic_of(question, term)
+        if statistic is not None and statistic.function == "quantile" and term.wants:
+            return True
+        users = {type(measure) for measure in question.measures if term in measure.terms}
+        return users == {Objective} and not self._counts_against(term)
+
+    def _counts_against(self, term: Term) -> bool:
+        return (
+            bool(term.wants) and self.is_binary(term.outcome) and self.question.on_failure == "count-against"
+        )
 
     def values(self, point: Point, terms: Sequence[Term]) -> Floats:
         """Terms at one point, replicate by replicate, under that policy. Shape (replicates, terms).
@@ -261,20 +300,27 @@ class History:
         failed = ~np.isfinite(column) & ~is_left_out(column)
         if not failed.any() or self._keeps_missing(term):
             return np.where(failed, np.nan, column)
-        self._check_scorable(point, term, int(failed.sum()))
+        if not self._counts_against(term):
+            self._require_excused(point, term, int(failed.sum()))
+            return np.full_like(column, np.nan)
         return np.where(failed, float(term.wants < 0), column)
 
-    def _check_scorable(self, point: Point, term: Term, failed: int) -> None:
-        if term.wants and self.is_binary(term.outcome) and self.question.on_failure == "count-against":
-            return
-        where = inputs_text(point.design)
-        why = (
-            'on_failure is "stop"'
-            if self.question.on_failure == "stop"
-            else "no value of it is the cautious one, so a failure cannot be counted against it"
-        )
+    def _require_excused(self, point: Point, term: Term, failed: int) -> None:
+        """Failures that cannot be scored stop the study, unless their design can simply be left out of a search."""
+        question = self.question
+        if point.stream in (MAIN, IMPORTED) and question.kind == "search":
+            always_fails = not point.outcomes.get(term.outcome, Summary()).count
+            if not is_allowed(question, point.design) or (always_fails and question.on_failure != "stop"):
+                return
+        why = "no value of it is the cautious one, so a failure cannot be counted against it"
+        remedy = 'Fix the simulator, or set on_failure = "drop" to leave such replicates out.'
+        if question.on_failure == "stop":
+            why = 'on_failure is "stop"'
+        elif any(map(self._counts_against, question.terms)):  # dropping would bias those
+            remedy = f"Have the simulator return the worst plausible {term.outcome} for such a trial."
+        if question.kind == "search":
+            remedy += " If such designs cannot work, exclude them with a constraint on the design parameters."
         raise InputError(
-            f"{term.name} failed in {failed} of {point.replicates} replicates at {where or 'its inputs'}, "
-            f'and {why}. Fix the simulator, or set on_failure = "drop" to leave such replicates out. '
-            "The stored replicates are kept."
+            f"{term.name} failed in {failed} of {point.replicates} replicates at "
+            f"{inputs_text(point.design) or 'its inputs'}, and {why}. {remedy} The stored replicates are kept."
         )
