@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from simsize.engine import checks
-from simsize.engine.guards.experiments import STREAM, Run
+from simsize.engine.guards.experiments import STREAM, Run, in_sandbox, reaches, spread
 from simsize.engine.sandbox import Sandbox
 from simsize.simulators import Crash, Signature
 from simsize.spec.batches import DRAWN, Batch, Job
@@ -49,32 +49,28 @@ def check_signature(question: Question, signature: Signature) -> None:
                 )
 
 
-def some_designs(question: Question) -> list[Design]:
-    """A few designs that meet the deterministic constraints, the most central one first."""
-    rng, count = np.random.default_rng(0), 4096
-    shares = rng.random((len(question.parameters), count))
-    shares[:, 0], shares[:, 1] = 0.5, 0.0
-    columns = {}
-    for parameter, share in zip(question.parameters, shares, strict=True):
-        if parameter.choices:
-            columns[parameter.name] = np.array(parameter.choices)[
-                (share * len(parameter.choices)).astype(int)
-            ]
-        elif parameter.low > 0:  # on the log scale, since the top of a wide range can be very slow
-            columns[parameter.name] = parameter.snap(
-                parameter.low * (parameter.high / parameter.low) ** share
-            )
-        else:
-            columns[parameter.name] = parameter.snap(parameter.low + share * (parameter.high - parameter.low))
-    chosen = np.flatnonzero(question.admits(columns))[:_DESIGNS]
-    return [question.design({name: column[index] for name, column in columns.items()}) for index in chosen]
+def some_designs(question: Question, small: bool = True) -> list[Design]:
+    """A few designs that meet the deterministic constraints, the most central one first: small ones, or any."""
+    ladder = reaches(question)
+    for reach in ladder if small else ladder[-1:]:
+        if designs := spread(question, reach, _DESIGNS + 1):
+            return designs[:2] + designs[3:] if len(designs) > _DESIGNS else designs  # without the largest
+    return []
+
+
+def _further_designs(question: Question, tried: list[Design]) -> list[Design]:
+    """Where to go on if those have failed: up to the top of the ranges, and then about them."""
+    ladder = reaches(question)
+    designs = [design for reach in ladder for design in spread(question, reach, 3)[-1:]]
+    designs += spread(question, ladder[-1], 12)
+    return [design for index, design in enumerate(designs) if design not in (*tried, *designs[:index])]
 
 
 def probe(
     sandbox: Sandbox, question: Question, block: int, limit: float | None, timing: bool = False
 ) -> list[ProbeResult]:
     """Run each needed scenario until a replicate works, or long enough to time. Raises if its results are no use."""
-    designs, needed = some_designs(question), {term.scenario for term in question.terms}
+    designs, needed = some_designs(question, small=not timing), {term.scenario for term in question.terms}
     slow = threading.Timer(
         60, log.warning, ["Still trying the simulator. If it can hang, set `timeout` in the study file."]
     )
@@ -110,18 +106,29 @@ class _Prober:
             self.scenario.at(self.scenario.middle),
         )
         began, done, worked, crashes = time.monotonic(), 0, 0, 0
-        while ((worked < fewest or awaited) and (len(batches) < _DESIGNS or done < _MOST_REPLICATES)) or (
-            self.timing and worked and done < _TIMED_REPLICATES and sum(times[1:]) < _TIMED_SECONDS
+        untried = [*designs, *_further_designs(self.question, designs)]
+        sound: list[Design] = []
+        most_crashes = _DESIGNS + len(reaches(self.question))
+        while (
+            (untried and not worked)
+            or ((worked < fewest or awaited) and (len(batches) < _DESIGNS or done < _MOST_REPLICATES))
+            or (self.timing and worked and done < _TIMED_REPLICATES and sum(times[1:]) < _TIMED_SECONDS)
         ):
-            if time.monotonic() - began > _MOST_SECONDS and (worked or len(batches) >= _DESIGNS):
+            if time.monotonic() - began > _MOST_SECONDS and (worked or not untried):
                 break
-            design = designs[(len(batches) + crashes) % len(designs)]
-            # Growing jobs spare a program that is slow to start.
-            job = Job(design, given, 0, done, self.block * (1 + done // self.block), STREAM, 2.0)
+            if untried and not worked:
+                design, count = untried.pop(0), self.block
+            else:
+                turns = designs if not sound or sound[0] in designs else sound
+                design = turns[(len(batches) + crashes) % len(turns)]
+                count = self.block * (
+                    1 + done // self.block
+                )  # growing jobs spare a program that is slow to start
+            job = Job(design, given, 0, done, count, STREAM, 2.0)
             try:
                 batch, took = self._run(job)
             except (Crash, SimulatorError) as error:
-                if (crashes := crashes + 1) < _DESIGNS:
+                if (crashes := crashes + 1) < most_crashes:
                     continue
                 if batches:
                     break  # it works somewhere, so the queue can find out where it does not
@@ -133,6 +140,8 @@ class _Prober:
             pool = PointSummary.of([batch], values, self._needed)
             if first is None and pool.failed:
                 first = replace(pool.messages[0], design=design, scenario=self.scenario.name)
+            if pool.failed < batch.count:
+                sound.append(design)
             batches.append(batch)
             outcomes.append(replace(batch, values=values))
             times.append(took)
@@ -156,7 +165,7 @@ class _Prober:
     def _run(self, job: Job) -> tuple[Batch, float]:
         self.sandbox.start()
         began = time.monotonic()
-        batch = self.sandbox.run(job, self.limit and self.limit + (job.seconds or 0))
+        batch = in_sandbox(self.sandbox, self.block, self.limit)(job)
         took = time.monotonic() - began
         self._check_ambiguity(job, batch)
         return batch, took
@@ -183,3 +192,4 @@ class _Prober:
                 + checks.explain(first)
             )
         checks.require_possible(self.question, self.scenario, pool.outcomes)
+        checks.require_sensible_levels(self.question, self.scenario, pool.outcomes)

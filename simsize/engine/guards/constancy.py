@@ -5,7 +5,7 @@ outcome stops a study only after further replicates, where chance would be sure 
 """
 
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -23,6 +23,7 @@ from simsize.engine.guards.stops import (
 )
 from simsize.spec.batches import NO_SEED, OWN_SEED
 from simsize.spec.errors import inputs_text
+from simsize.spec.evidence.history import distance
 from simsize.spec.evidence.pooling import outcomes_of
 from simsize.spec.moments import Summary
 from simsize.spec.parameters import Parameter
@@ -77,8 +78,12 @@ class Observation:
 class Constancy:
     """Judges the outcomes of one scenario, at one setting of its values. It follows up each suspicion once."""
 
-    def __init__(self, question: Question, place: Place, experiments: Experiments) -> None:
+    def __init__(
+        self, question: Question, place: Place, experiments: Experiments, off: Collection[str]
+    ) -> None:
         self._question, self._place, self._experiments = question, place, experiments
+        # An emulator may well be of a deterministic model.
+        self._stops_numbers = SEED_SUSPECTED not in off and question.kind != "emulate"
         self._varied: set[str] = set()
         self._bisected: set[str] = set()
 
@@ -97,7 +102,7 @@ class Constancy:
         ]
 
     def judge(self, seen: Sequence[Observation], others_vary: bool, bisect: bool = True) -> list[Caution]:
-        """Raise GuardError for a binary outcome that is deterministic. Caution where that stays in doubt.
+        """Raise GuardError for an outcome that is deterministic and should not be. Caution where that stays in doubt.
 
         `others_vary` says whether any needed outcome, in any scenario, has varied within a design.
         """
@@ -113,12 +118,16 @@ class Constancy:
                 if bisect:
                     self._require_no_jump(name, known)
             if frozen and name not in self._varied and self._is_doubtful(name, known, binary, others_vary):
-                doubtful.append(name)
                 # A held effect may well make an event certain at every design.
                 certain = binary and self._place.held and len({one.value(name) for one in known}) == 1
-                suspected |= self._randomness == "fixed" or not (
-                    others_vary or (certain and not self._continuous(name, known))
-                )
+                continuous = self._continuous(name, known)
+                if self._randomness == "fixed" or (continuous and not others_vary):
+                    self._require_random_number(name, known)
+                if name not in self._varied:
+                    doubtful.append(name)
+                    suspected |= self._randomness == "fixed" or not (
+                        others_vary or (certain and not continuous)
+                    )
         return [self._caution(doubtful, suspected)] if doubtful else []
 
     def _sources(self, name: str) -> list[str]:
@@ -153,7 +162,7 @@ class Constancy:
         """A returned value behind an outcome that is no count, and no bound such as a smallest p-value."""
         for source in self._sources(name):
             values = {value for one in known if (value := one.value(source)) is not None and value % 1}
-            if len(values) > 1 or any(_looks_real(value) for value in values):
+            if len(values) > 1 or any(looks_real(value) for value in values):
                 return source
         return None
 
@@ -174,6 +183,22 @@ class Constancy:
                 evidence += " The simulator starts a generator from the same seed in each call."
             raise self._stop(name, evidence)
 
+    def _require_random_number(self, name: str, known: Sequence[Observation]) -> None:
+        """SimulatorGuardError when a simulator that may have a seed of its own keeps returning the same number."""
+        if not (self._stops_numbers and (count := self._confirm(name, known[0], self._sources(name)))):
+            return
+        evidence = (
+            f"The outcome {name} is not random: {self._place.at(known[0].design)}, all {count:,} replicates gave "
+            f"{known[0].value(name):.6g}. Unless it is a formula, the answer would rest on a single trial."
+        )
+        if self._randomness == "fixed":
+            evidence += " The simulator starts a generator from the same seed in each call."
+        remedy, subject = (
+            SEED_REMEDIES[self._experiments.language],
+            subject_of(self._question, self._place.scenario, name),
+        )
+        raise SimulatorGuardError(SEED_SUSPECTED, evidence, remedy, subject)
+
     def _require_no_jump(self, name: str, known: Sequence[Observation]) -> None:
         """Bisect to two neighbouring designs, and stop if one is always false and the other always true."""
         sides = [[one for one in known if one.value(name) == value] for value in (0, 1)]
@@ -182,7 +207,7 @@ class Constancy:
         self._bisected.add(name)
         parameters = self._question.parameters
         pairs = ((one, other) for one in sides[0][-50:] for other in sides[1][-50:])
-        ends = list(min(pairs, key=lambda pair: _distance(parameters, pair[0].design, pair[1].design)))
+        ends = list(min(pairs, key=lambda pair: distance(parameters, pair[0].design, pair[1].design)))
         for _ in range(_HALVINGS):
             middle = self._between(ends[0].design, ends[1].design)
             if middle in (ends[0].design, ends[1].design):
@@ -260,21 +285,10 @@ class Constancy:
         )
 
 
-def _looks_real(value: float) -> bool:
+def looks_real(value: float) -> bool:
     """Whether a number is neither a simple fraction nor lost in rounding."""
     nearest = float(Fraction(value).limit_denominator(100_001))
     return abs(value) > 1e-12 and abs(value - nearest) > 1e-14 * abs(value)
-
-
-def _distance(parameters: Sequence[Parameter], one: Design, other: Design) -> float:
-    """In shares of the ranges. Another choice counts for more than any of those."""
-    return sum(
-        len(parameters)
-        if p.choices
-        else abs(float(one[p.name]) - float(other[p.name])) / (p.high - p.low or 1)
-        for p in parameters
-        if one[p.name] != other[p.name]
-    )
 
 
 def _far_apart(parameters: Sequence[Parameter], one: Design, other: Design) -> bool:

@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from simsize.engine.attempts import run_despite_kills
 from simsize.engine.sandbox import Sandbox
 from simsize.simulators import Crash
 from simsize.spec.batches import Batch, Job
 from simsize.spec.errors import InputError, SimulatorError, inputs_text
-from simsize.spec.question import Design, Scenario
+from simsize.spec.question import Design, Question, Scenario
 
 STREAM = "probe"  # never stored, and independent of all that is
 FEW = 4  # the replicates of a first look
 _REPLICATES, _BLOCKS = 19, 2  # allowed however slow they are; a worker's own check is the twentieth replicate
+_SMALL, _RUNG = 16.0, 8  # the reach of small designs, and the factor from each reach to the next
 _ERRORS = (Crash, SimulatorError, InputError)
 
 Runner = Callable[[Job], Batch]
@@ -63,7 +65,9 @@ class Experiments:
         self.language, self.block, self.runs = language, block, list(earlier)
         self.unseeded = False  # found to set a seed, and yet to draw from a generator that has none
         self.differed = False  # as in `Repetition`
-        self.own_seed = False  # found to use a seed of its own, whose share there was no time to measure
+        self.own_seed = (
+            False  # found to use a seed of its own, whose share is yet to be measured where results vary
+        )
         self._runner, self._deadline = runner, time.monotonic() + seconds
         self._left = _BLOCKS * block if block > 1 else _REPLICATES
         self._next = max((r.job.start + r.job.count for r in earlier if r.job.stream == STREAM), default=0)
@@ -143,7 +147,8 @@ def in_sandbox(sandbox: Sandbox, block: int, limit: float | None) -> Runner:
 
     def run(job: Job) -> Batch:
         calls = -(-job.count // block)
-        return sandbox.run(job, limit and (limit * calls if job.seconds is None else limit + job.seconds))
+        seconds = limit and (limit * calls if job.seconds is None else limit + job.seconds)
+        return run_despite_kills(sandbox, job, seconds)[0]
 
     return run
 
@@ -160,5 +165,27 @@ def difference(
     return None
 
 
-def same_values(one: Batch, other: Batch, names: Iterable[str]) -> bool:
-    return difference(one, other, names) is None
+def reaches(question: Question) -> list[float]:
+    """Ever larger multiples of the ranges' lower ends. The last covers every range."""
+    ladder = [_SMALL]
+    while any(not p.choices and p.high > ladder[-1] * max(p.low, 1) for p in question.parameters):
+        ladder.append(ladder[-1] * _RUNG)
+    return ladder
+
+
+def spread(question: Question, reach: float, count: int) -> list[Design]:
+    """Designs within a reach that meet the deterministic constraints: the middle, the least, the most, then any."""
+    shares = np.random.default_rng(0).random((len(question.parameters), 4096))
+    shares[:, :3] = 0.5, 0.0, 1.0
+    columns = {}
+    for parameter, share in zip(question.parameters, shares, strict=True):
+        low, high = parameter.low, min(parameter.high, reach * max(parameter.low, 1))
+        if choices := parameter.choices:
+            indices = np.minimum(share * len(choices), len(choices) - 1).astype(int)
+            columns[parameter.name] = np.array(choices)[indices]
+        elif low > 0:  # on the log scale, since the top of a wide range can be very slow
+            columns[parameter.name] = parameter.snap(low * (high / low) ** share)
+        else:
+            columns[parameter.name] = parameter.snap(low + share * (high - low))
+    chosen = np.flatnonzero(question.admits(columns))[:count]
+    return [question.design({name: column[index] for name, column in columns.items()}) for index in chosen]

@@ -1,186 +1,301 @@
 """Finding design parameters and scenario values that reach nothing.
 
-An input that the simulator lists by name reaches it. One that could only go into `**kwargs`, `...` or a command's
-input file is tested: the same replicates are run without it, and with other values.
+An input is tested by its effect: the same replicates are run again with another value. That is done for each design
+parameter that the simulator takes, and for any input that could only go into `**kwargs`, `...` or a command's file.
+One changed replicate clears an input. If a share q of them would change, N leave it unchanged with chance (1 - q)^N.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+import itertools
+import time
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from simsize.engine.guards.experiments import Experiments, Place, Run, same_values
-from simsize.engine.guards.stops import DESIGN_UNUSED, SimulatorGuardError
+from simsize.engine.guards.constancy import looks_real
+from simsize.engine.guards.experiments import FEW, Experiments, Place, Run, difference, reaches, spread
+from simsize.engine.guards.stops import DESIGN_UNUSED, INPUT_UNUSED, SimulatorGuardError
 from simsize.simulators import Signature
 from simsize.spec.batches import DRAWN
-from simsize.spec.errors import suggest, warn
-from simsize.spec.question import Question, Scenario
+from simsize.spec.errors import suggest
+from simsize.spec.question import Parameter, Question, Scenario
 from simsize.spec.records import Caution
 from simsize.stats.repeats import surprise
 
-CONFIRMING = 200  # unchanged replicates from which no design parameter is taken to matter
+# A stop needs so many unchanged replicates, from so many comparisons, and as many more as there is time for.
+FEWEST, COMPARISONS = 1000, 40
+MOST, SECONDS = 20_000, 20.0
+_INFORMATIVE = 40.0  # the surprise from which equal results show that an input changed nothing
+_FEWEST_ALIKE, _SECONDS_ALIKE = 100, 2.0  # after which results that never vary end the test
 _NONSENSE = "simsize-test"  # a value that no code which reads it should accept
-_INFORMATIVE = 2.0  # the surprise from which equal results show that an input changed nothing
 _CATCH_ALLS = {"python": "**kwargs", "r": "`...`", "command": "the program's input file"}
 _REMEDIES = {
-    "python": "Give the simulator a parameter with each one's name, or correct the names in [design].",
-    "r": "Give the function an argument with each one's name, or correct the names in [design].",
-    "command": "Have the program read the column with each one's name, or correct the names in [design].",
+    "python": "Give the simulator a parameter of that name",
+    "r": "Give the function an argument of that name",
+    "command": "Have the program read the column of that name",
 }
 
 
 @dataclass(frozen=True)
 class InputReport:
-    """`untested` are the inputs for whose test there was no time."""
+    """`untested` are the inputs for which the results could not show an effect, or the lack of one."""
 
     cautions: tuple[Caution, ...] = ()
     untested: tuple[str, ...] = ()
 
 
 class InputCheck:
-    """Works out which of a question's inputs reach the simulator or an outcome."""
+    """Works out which of a question's inputs reach the simulator or an outcome. `places` are where it has worked."""
 
     def __init__(
         self, question: Question, signature: Signature, places: Sequence[Place], experiments: Experiments
     ) -> None:
         self._question, self._signature = question, signature
-        self._places, self._experiments = places, experiments
+        self._places, self._effects = places, _Effects(question, experiments)
+        self._language = experiments.language
+        self._named = signature.accepted or signature.named or ()
         self._design = [parameter.name for parameter in question.parameters]
         simulated = (scenario for scenario in question.scenarios if question.outcomes_in(scenario.name))
         self._values = {name: f"scenarios.{s.name}.{name}" for s in simulated for name in s.values}
-        self._in_outcomes = question.inputs_of_outcomes()
         self._untested: list[str] = []
 
-    def run(self, may_stop: bool) -> InputReport:
-        """Raise GuardError if `may_stop` and no design parameter reaches anything. Otherwise name those that do not."""
-        question = self._question
-        unused = [name for name in self._design if self._is_unused(name)]
-        in_measures = {name for measure in question.measures for name in measure.expression.names}
-        compares = any(parameter.size > 1 for parameter in question.parameters)  # else there is one design
-        if may_stop and compares and unused == self._design:
-            self._require_design()
+    def run(self, override: Collection[str]) -> InputReport:
+        """Raise GuardError for an input that reaches nothing. Under an override, only names are compared."""
+        cautions = self._check_values(INPUT_UNUSED not in override)
+        cautions += self._check_design(DESIGN_UNUSED not in override)
+        return InputReport(tuple(cautions), tuple(self._untested))
+
+    def _check_values(self, guarded: bool) -> list[Caution]:
+        question, cautions = self._question, []
         written = (Scenario(s.name, s.written or s.values) for s in question.scenarios)
-        tied = {name for scenario in written for tie in scenario.tied.values() for name in tie.names}
-        expressions = (measure.expression for measure in (*question.objectives, *question.constraints))
-        used = tied | in_measures | {name for expression in expressions for name in expression.names}
-        used |= {name for definition in question.outcomes.values() for name in definition.names}
-        unused += [name for name in self._values if name not in used and self._is_unused(name)]
-        for name in unused:
-            if name not in used and self._signature.accepted is not None:
-                warn(
-                    f"{self._key(name)} is used by neither the simulator nor an expression. {self._hint(name)}"
-                )
-        return InputReport(tuple(map(self._caution, unused)), tuple(self._untested))
+        expressions = [tie for scenario in written for tie in scenario.tied.values()]
+        expressions += [*question.outcomes.values(), *(measure.expression for measure in question.measures)]
+        used = {*self._named, *question.inputs_of_outcomes(), *(n for e in expressions for n in e.names)}
+        for name, key in self._values.items():
+            if name not in used and (how := self._how_unused(name, guarded)):
+                evidence = f"{key} reaches nothing: {how}. {self._hint(name)}"
+                if guarded:
+                    remedy = f"{_REMEDIES[self._language]}, or correct or remove {key}."
+                    raise SimulatorGuardError(INPUT_UNUSED, evidence, remedy)
+                cautions.append(Caution(INPUT_UNUSED, evidence))
+        return cautions
 
-    def _is_unused(self, name: str) -> bool:
-        signature = self._signature
-        if name in self._in_outcomes or name in (signature.accepted or signature.named or ()):
+    def _check_design(self, guarded: bool) -> list[Caution]:
+        question = self._question
+        bounds = [measure for measure in question.measures if measure not in question.objectives]
+        # As in alt.sd / sqrt(n) <= 0.1. In an objective it is more likely to be a cost.
+        used = question.inputs_of_outcomes() | {name for bound in bounds for name in bound.expression.names}
+        candidates = [
+            parameter
+            for parameter in question.parameters
+            if parameter.name not in used and (parameter.size > 1 or parameter.name not in self._named)
+        ]
+        unused: dict[str, str] = {}
+        others_reach = len(candidates) < len(question.parameters)
+        for parameter in sorted(candidates, key=self._may_be_only_a_cost):
+            name, excused = parameter.name, self._may_be_only_a_cost(parameter)
+            if not (how := self._how_unused(name, guarded and not (excused and others_reach))):
+                others_reach = True
+                continue
+            unused[name] = how
+            if guarded and not excused:
+                raise self._design_stop(name, how)
+        if guarded and not others_reach and any(parameter.size > 1 for parameter in candidates):
+            raise self._design_stop(*next(iter(unused.items())))
+        return [Caution(DESIGN_UNUSED, self._no_effect(name, how)) for name, how in unused.items()]
+
+    def _may_be_only_a_cost(self, parameter: Parameter) -> bool:
+        """Whether a parameter may be meant only for the objectives and constraints."""
+        question, name = self._question, parameter.name
+        if name in self._named:
             return False
-        if signature.accepted is not None:
+        if any(name in constraint.expression.names for constraint in question.constraints):
             return True
-        tested = False
-        for place in self._places:
-            if name in place.design or name in place.values:
-                changed = self._changes_results(place, name)
-                if changed:
-                    return False
-                tested = tested or changed is False
-        if self._places and not tested:
+        if not any(name in objective.expression.names for objective in question.objectives):
+            return False
+        if self._signature.accepted is not None and not self._hint(name).startswith("Did you mean"):
+            return True
+        return not _is_pushed_to_a_bound(question, parameter)
+
+    def _how_unused(self, name: str, may_test: bool) -> str:
+        """The evidence that an input reaches nothing, if there is any."""
+        if (accepted := self._signature.accepted) is not None and name not in accepted:
+            takes = ", ".join(accepted) or "none"
+            return f"{name} is not among the simulator's inputs ({takes}), and no outcome uses it"
+        if not (may_test and self._places):
+            return ""
+        count = self._effects.unchanged(name, self._places, name in self._named)
+        if count is None:
             self._untested.append(name)
-        return tested
+        if not count:
+            return ""
+        goes = f"{name} goes only into {_CATCH_ALLS[self._language]}"
+        way = f"the simulator takes {name}" if name in self._named else goes
+        return f"{way}, and other values changed nothing in {count:,} replicates"
 
-    def _changes_results(self, place: Place, name: str) -> bool | None:
-        """None if there was no time to find out, or the results are too alike to tell."""
-        experiments = self._experiments
-        base = experiments.first(place)
-        if base is None:
-            return None
-        # Code that reads an input mostly fails without it, which one call shows.
-        trials = [(None, experiments.block)] if experiments.language != "command" else []
-        trials += [(value, 0) for value in self._others(place, name)]
-        count = 0
-        for value, size in trials:
-            count = size or max(experiments.block, experiments.quick(base.batch.count))
-            if not experiments.allows(count):
-                return None
-            if not self._repeats(base, {name: value}, min(count, base.batch.count)):
-                return True
-        return False if experiments.language != "command" or _is_informative(base, count) else None
+    def _no_effect(self, name: str, how: str) -> str:
+        hint = "" if name in self._named else f" {self._hint(name)}"
+        return f"design.{name} has no effect on the simulated trial: {how}.{hint}"
 
-    def _others(self, place: Place, name: str) -> Iterator[Any]:
-        """What to give in place of an input, where None leaves it out."""
-        value = {**place.design, **place.values, **place.held}[name]
-        is_number = isinstance(value, int | float)
-        if self._experiments.language == "command":
-            yield None
-        if self._experiments.language != "command" or not is_number:
-            yield _NONSENSE
-        if is_number:
-            yield _another_number(value)
-
-    def _repeats(self, base: Run, changes: dict[str, Any], count: int) -> bool:
-        job = replace(base.job, count=count, seconds=None, altered={**base.job.altered, **changes})
-        again = self._experiments.run(job)
-        returned = [name for name in base.batch.values if not name.startswith(DRAWN)]
-        return again is not None and same_values(base.batch, again.batch, returned)
-
-    def _require_design(self) -> None:
-        bounds = (m for m in self._question.measures if m not in self._question.objectives)
-        if any(set(measure.expression.names).intersection(self._design) for measure in bounds):
-            return  # as in alt.sd / sqrt(n) <= 0.1; in an objective it is more likely to be a cost
-        evidence = f"No design parameter reaches the simulator or an outcome: {', '.join(self._design)} "
-        if self._signature.accepted is not None:
-            takes = ", ".join(self._signature.accepted) or "no inputs"
-            evidence += f"{'is' if len(self._design) == 1 else 'are'} not among its inputs ({takes})."
-        elif count := self._confirm_unused():
-            evidence += (
-                f"went only into {_CATCH_ALLS[self._experiments.language]}, and other values changed nothing in "
-                f"{count:,} replicates."
+    def _design_stop(self, name: str, how: str) -> SimulatorGuardError:
+        remedy = f"{_REMEDIES[self._language]} and use it, or correct the name in [design]."
+        if name in self._named:
+            remedy = (
+                f"Check that the data which are analysed are those that {name} shapes. If {name} is meant only for "
+                "the objectives and constraints, take it out of the function's arguments."
             )
-        else:
-            return
-        hint = self._hint(self._design[0])
-        remedy = _REMEDIES[self._experiments.language] + (f" {hint}" if hint.startswith("Did") else "")
-        raise SimulatorGuardError(DESIGN_UNUSED, f"{evidence} Every design would be the same trial.", remedy)
-
-    def _confirm_unused(self) -> int:
-        """The number of replicates that another design left unchanged, or 0 if it changed one."""
-        place = self._places[0]
-        changes = {name: list(self._others(place, name))[-1] for name in self._design}
-        base = self._experiments.fresh(place, CONFIRMING, needed=True)
-        if (
-            base
-            and _is_informative(base, base.batch.count)
-            and self._repeats(base, changes, base.batch.count)
-        ):
-            return base.batch.count
-        return 0
-
-    def _key(self, name: str) -> str:
-        return f"design.{name}" if name in self._design else self._values[name]
+        return SimulatorGuardError(DESIGN_UNUSED, self._no_effect(name, how), remedy)
 
     def _hint(self, name: str) -> str:
-        listed = self._signature.accepted or self._signature.named or ()
-        spare = [other for other in listed if other not in self._design and other not in self._values]
+        spare = [other for other in self._named if other not in self._design and other not in self._values]
         if (hint := suggest(name, spare)).endswith("?"):
             return hint
-        return "Is it misspelt?" + (
-            f" The simulator uses its default for {', '.join(spare)}." if spare else ""
-        )
+        defaults = f" The simulator uses its default for {', '.join(spare)}." if spare else ""
+        return f"Is it misspelt?{defaults}"
 
-    def _caution(self, name: str) -> Caution:
-        if self._signature.accepted is not None:
-            how = "the simulator does not take it, and no outcome uses it"
+
+def _is_pushed_to_a_bound(question: Question, parameter: Parameter) -> bool:
+    """Whether the objectives all want a range at the same end, so that only the trial could hold it back."""
+    if parameter.choices:
+        return False
+    values: dict[str, Any] = {other.name: other.middle for other in question.parameters}
+    values |= {term.name: 0.5 for term in question.terms}
+    values[parameter.name] = parameter.snap(np.linspace(parameter.low, parameter.high, 64))
+    directions: set[float] = set()
+    for objective in question.objectives:
+        if parameter.name in objective.expression.names:
+            with np.errstate(invalid="ignore"):
+                steps = np.diff(objective.expression.evaluate(values)) * (-1 if objective.maximize else 1)
+            directions.update(np.sign(steps[np.isfinite(steps) & (steps != 0)]))
+    return len(directions) == 1
+
+
+class _Effects:
+    """Looks for a replicate that an input changes: at the probe's designs, and then ever more widely."""
+
+    def __init__(self, question: Question, experiments: Experiments) -> None:
+        self._question, self._experiments = question, experiments
+        self._parameters = {parameter.name: parameter for parameter in question.parameters}
+        self._erratic: set[str] | None = None  # returned names that differ when nothing is changed
+
+    def unchanged(self, name: str, places: Sequence[Place], is_named: bool) -> int | None:
+        """The replicates that other values left as they were: 0 once one changes, None if they cannot tell."""
+        experiments, began = self._experiments, time.monotonic()
+        compared, comparisons, information = 0, 0, 0.0
+        for tried, (base, value, count) in enumerate(self._trials(name, places, is_named)):
+            if base is not None:
+                again = experiments.again(base, count, altered={**base.job.altered, name: value})
+                if self._replays_nothing(base):
+                    return None
+                if again is None or self._differ(name, base, again):
+                    return 0
+                compared, comparisons = compared + again.batch.count, comparisons + 1
+                information += _information(again)
+            seconds, widely = time.monotonic() - began, tried >= COMPARISONS
+            if widely and not information and compared >= _FEWEST_ALIKE and seconds >= _SECONDS_ALIKE:
+                return None
+            if tried >= 4 * COMPARISONS and comparisons < COMPARISONS:  # it fails nearly everywhere
+                return None
+            if comparisons >= COMPARISONS and compared >= (FEWEST if seconds >= SECONDS else MOST):
+                return compared if information >= _INFORMATIVE else None
+        return None
+
+    def _trials(
+        self, name: str, places: Sequence[Place], is_named: bool
+    ) -> Iterator[tuple[Run | None, Any, int]]:
+        """Runs to repeat, each with another value for the input and the number of its replicates to take."""
+        experiments = self._experiments
+        places = [place for place in places if name in place.design or name in place.values]
+        if not places:
+            return
+        ladder = reaches(self._question)
+        # One call mostly shows it: a statistic moves, or code that reads an input fails without it.
+        base = experiments.first(places[0], needed=True)
+        for value in self._others(places[0], name, is_named, ladder[0]):
+            yield base, value, experiments.block
+        count, total = FEW, 0
+        for turn, (place, reach) in enumerate(
+            self._wider(name, [place.scenario for place in places], ladder)
+        ):
+            if not (others := self._others(place, name, is_named, reach)):
+                yield None, None, 0
+                continue
+            base = experiments.fresh(place, count, needed=True)
+            yield base, others[turn % len(others)], base.batch.count if base else 0
+            total += count
+            count = min(count + FEW, 32) if total < FEWEST else min(count + 32, 512)
+
+    def _wider(
+        self, name: str, scenarios: Sequence[Scenario], ladder: Sequence[float]
+    ) -> Iterator[tuple[Place, float]]:
+        """Places without end, in every scenario and at any setting. Small designs come first."""
+        question, rng = self._question, np.random.default_rng(0)
+        early = [(design, reach) for reach in ladder[:-1] for design in spread(question, reach, 4)]
+        late = [(design, ladder[-1]) for design in spread(question, ladder[-1], 256)]
+        for turn, (design, reach) in enumerate(itertools.chain(early, itertools.cycle(late))):
+            scenario = scenarios[turn % len(scenarios)]
+            setting = {parameter.name: _any_value(parameter, rng) for parameter in scenario.varying}
+            values = scenario.at(setting)
+            # A value may be read only when another, such as a rate of dropout, is not 0.
+            switches = () if name in design else (key for key, v in values.items() if key != name and v == 0)
+            held = {key: (0.25, 1)[rng.integers(2)] for key in switches if rng.random() < 0.3}
+            yield Place(scenario, values, design, held), reach
+
+    def _others(self, place: Place, name: str, is_named: bool, reach: float) -> list[Any]:
+        """What to give in place of an input, where None leaves it out."""
+        value = {**place.design, **place.values, **place.held}[name]
+        parameter, is_number = self._parameters.get(name), isinstance(value, int | float)
+        if parameter and parameter.size > 1:
+            others = self._in_range(parameter, place, reach)
         else:
-            how = (
-                f"it goes only into {_CATCH_ALLS[self._experiments.language]}, and leaving it out or changing it "
-                "made no difference to the replicates that were tried"
+            others = [_another_number(value)] if is_number else []
+            if self._experiments.language != "command" or not is_number:
+                others.append(_NONSENSE)
+        return others if is_named else [None, *others]
+
+    def _in_range(self, parameter: Parameter, place: Place, reach: float) -> list[Any]:
+        """Other values that the constraints allow in a design: each choice, or the farthest number below and above."""
+        value, values = place.design[parameter.name], list(parameter.choices)
+        if not values:
+            top = min(
+                parameter.high, max(reach * max(parameter.low, 1), parameter.low + (parameter.step or 0))
             )
-        if name in self._design:
-            text = f"{self._key(name)} has no effect on the simulated trial: {how}."
-            return Caution(DESIGN_UNUSED, f"{text} {self._hint(name)}")
-        return Caution("input-unused", f"{self._key(name)} reaches nothing: {how}. {self._hint(name)}")
+            values = [parameter.typed(v) for v in parameter.snap(np.linspace(parameter.low, top, 33))]
+        designs = [{**place.design, parameter.name: other} for other in values]
+        admitted = list(itertools.compress(values, self._question.admits(self._question.columns(designs))))
+        ends = admitted if parameter.choices else admitted[:1] + admitted[-1:]
+        return [other for other in dict.fromkeys(ends) if other != value]
+
+    def _replays_nothing(self, base: Run) -> bool:
+        """Whether the needed values differ from run to run anyway, as with a generator that has no seed."""
+        if self._erratic is None:
+            again = self._experiments.again(base, self._experiments.block)
+            names = base.batch.values
+            self._erratic = {name for name in names if again and difference(base.batch, again.batch, [name])}
+        return not self._erratic.isdisjoint(self._question.inputs_of_outcomes())
+
+    def _differ(self, name: str, base: Run, again: Run) -> bool:
+        """Leaving aside a value that the question does not need and that only repeats the input, such as 2 * n."""
+        old, new = base.job.design.get(name), again.job.altered[name]
+        needed = self._question.inputs_of_outcomes()
+        for returned in {**base.batch.values, **again.batch.values}:
+            if returned.startswith(DRAWN) or returned in (self._erratic or ()):
+                continue
+            if difference(base.batch, again.batch, [returned]) is None:
+                continue
+            if returned in needed or not (isinstance(old, int | float) and isinstance(new, int | float)):
+                return True
+            before, after = base.batch.column(returned), again.batch.column(returned)
+            if not (np.all(before == before[0]) and np.all(after * old == before[0] * new)):
+                return True
+        return False
+
+
+def _any_value(parameter: Parameter, rng: np.random.Generator) -> Any:
+    if parameter.choices:
+        return parameter.choices[rng.integers(len(parameter.choices))]
+    return parameter.typed(parameter.snap(np.asarray(rng.uniform(parameter.low, parameter.high))))
 
 
 def _another_number(value: float) -> float:
@@ -191,7 +306,11 @@ def _another_number(value: float) -> float:
     return value / 2 if value else 0.5
 
 
-def _is_informative(run: Run, count: int) -> bool:
-    """Whether the first replicates of a run are varied enough, or precise enough, for a change to show."""
-    columns = (column[:count][np.isfinite(column[:count])] for column in run.batch.values.values())
-    return any(surprise(column) >= _INFORMATIVE or np.any(column % 1) for column in columns)
+def _information(run: Run) -> float:
+    """How readily a change would show in a run's values: their surprise, or without limit for real numbers."""
+    most = 0.0
+    for name, column in run.batch.values.items():
+        known = column[np.isfinite(column)]
+        if len(known) and not name.startswith(DRAWN):
+            most = max(most, np.inf if looks_real(float(known[0])) else surprise(known))
+    return most

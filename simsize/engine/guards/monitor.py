@@ -1,23 +1,35 @@
 """Guarding a study while it runs, and keeping what the guards find."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from simsize.engine.attempts import JobResult
 from simsize.engine.guards import partial
 from simsize.engine.guards.constancy import Constancy, Observation
+from simsize.engine.guards.disturbance import Disturbance
 from simsize.engine.guards.experiments import Experiments, Place, Run, Runner
 from simsize.engine.guards.repetition import Repetition, compare_batches
-from simsize.engine.guards.stops import FIXED_SEED, SimulatorGuardError, subjects
+from simsize.engine.guards.stops import (
+    FIXED_SEED,
+    GUARDS,
+    SEED_REMEDIES,
+    SEED_SUSPECTED,
+    SHARED_FILE,
+    SPOILING,
+    SimulatorGuardError,
+    subjects,
+    turned_off,
+)
 from simsize.spec.batches import Batch, Job, digest
 from simsize.spec.records import IMPORTED, Caution
-from simsize.store import findings
+from simsize.store import answers, findings
 from simsize.store.database import Database
 from simsize.store.evidence import Evidence
 from simsize.store.snapshots import StudySnapshot
 
 SCREENING, _STOP, _VARIATION, _FIXED_PART = "screening", "stop:", "variation", "fixed-part"  # of findings
-_CHEAP = 3  # times its own replicates that a study must have spent before a slow follow-up
+_COMMON = 0.2  # the variance of a binary outcome that is true in 28 to 72% of the replicates
 _START_AFRESH = "\nThe stored replicates are spoiled: after the fix, run with --fresh (fresh=True in Python)."
 
 
@@ -41,26 +53,38 @@ def recording(database: Database, snapshot: StudySnapshot) -> Iterator[None]:
         raise found from None
 
 
-def standing_stop(database: Database, snapshot: StudySnapshot) -> SimulatorGuardError | None:
-    """The stored stop that spoils the evidence on which the question rests, if there is one."""
-    stored = database.read(findings.details, snapshot.state.id, snapshot.simulator, _STOP + FIXED_SEED)
-    return (
-        SimulatorGuardError(**stored) if stored and stored["subject"] in subjects(snapshot.question) else None
-    )
+def standing_stop(database: Database, snapshot: StudySnapshot, guard: str) -> SimulatorGuardError | None:
+    """A guard's stored stop, if it spoils the evidence on which the question rests."""
+    stored = database.read(findings.details, snapshot.state.id, snapshot.simulator, _STOP + guard)
+    if stored and stored["subject"] in subjects(snapshot.question):
+        return SimulatorGuardError(**stored)
+    if guard == SEED_SUSPECTED:  # in databases of release 0.2.0, a fixed part is a caution
+        rows = database.read(answers.analyses, snapshot.state.id, findings.FINDING)
+        for caution in findings.by_topic(rows, snapshot.simulator.lineage).get(_FIXED_PART, ()):
+            return SimulatorGuardError(
+                guard, caution.text, SEED_REMEDIES[_language(snapshot)] + _START_AFRESH
+            )
+    return None
 
 
 def require_unspoiled(database: Database, snapshot: StudySnapshot) -> None:
-    """Raise the standing stop, unless the study overrides it."""
-    if FIXED_SEED not in overridden(snapshot) and (stop := standing_stop(database, snapshot)):
-        raise stop
+    """Raise a standing stop, unless the study overrides it."""
+    for guard in SPOILING:
+        if guard not in turned_off(overridden(snapshot)) and (
+            stop := standing_stop(database, snapshot, guard)
+        ):
+            raise stop
 
 
-def clear_stop(database: Database, snapshot: StudySnapshot, guard: str) -> None:
-    database.write(findings.record, snapshot.state.id, snapshot.simulator, _STOP + guard, [])
+def clear_lapsed_stops(database: Database, snapshot: StudySnapshot) -> None:
+    """After a screening has passed, withdraw the stored stops, except those that spoil the evidence."""
+    for guard in GUARDS:
+        if standing_stop(database, snapshot, guard) is None:
+            database.write(findings.record, snapshot.state.id, snapshot.simulator, _STOP + guard, [])
 
 
 class Monitor:
-    """One worker's watch over the independence of replicates. Both methods store a stop before they raise it."""
+    """One worker's watch over the independence of replicates. Its methods store a stop before they raise it."""
 
     def __init__(self, database: Database) -> None:
         self._database = database
@@ -69,6 +93,7 @@ class Monitor:
         self._judges: dict[str, Constancy] = {}
         self._own_seed = False  # as in `Experiments`
         self._cautions: list[Caution] | None = None
+        self._disturbance, self._rounds = Disturbance(), 0
 
     def see(self, snapshot: StudySnapshot, job: Job, batch: Batch) -> None:
         """Look at a batch before it is stored."""
@@ -82,13 +107,28 @@ class Monitor:
             for scenario in question.scenarios_with(job.scenario)[:1]:
                 repetition.see(question, Place(scenario, job.scenario, job.design, {}), job, batch)
 
-    def review(self, snapshot: StudySnapshot, evidence: Evidence, runner: Runner) -> None:
+    def keep(self, job: Job, result: JobResult) -> None:
+        """Keep a batch for `look_for_disturbance`."""
+        self._disturbance.see(job, result)
+
+    def look_for_disturbance(
+        self, snapshot: StudySnapshot, slots: int, run: Callable[[Job], JobResult], final: bool
+    ) -> None:
+        """While the study's `slots` are idle, run some kept replicates again: after rounds 1, 2, 4, 8 and the last."""
+        due, self._rounds = final or self._rounds.bit_count() == 1, self._rounds + 1
+        if due and slots > 1 and SHARED_FILE not in overridden(snapshot):
+            question, block = snapshot.question, snapshot.simulator.block
+            timed = bool(snapshot.revision.document.get("timeout"))
+            with recording(self._database, snapshot):
+                self._disturbance.look(question, _language(snapshot), block, timed, run)
+
+    def review(self, snapshot: StudySnapshot, evidence: Evidence, runner: Runner, final: bool = True) -> None:
         """Look at all the evidence before an answer is stored. `runner` is used only to follow up a suspicion."""
+        require_unspoiled(self._database, snapshot)  # by another worker
         if FIXED_SEED in overridden(snapshot):
             return
-        require_unspoiled(self._database, snapshot)  # by another worker
         self._compare_once(snapshot, evidence, runner)
-        self._measure_fixed_part_once(snapshot, evidence, runner)
+        self._measure_fixed_part_once(snapshot, evidence, runner, final)
         groups: dict[tuple[str, str], tuple[Mapping[str, Any], list[Observation]]] = {}
         for point in evidence.points:
             if point.stream != IMPORTED:
@@ -137,18 +177,19 @@ class Monitor:
                 compare_batches(snapshot.question, place, experiments)
             repetition.differed = True
 
-    def _measure_fixed_part_once(self, snapshot: StudySnapshot, evidence: Evidence, runner: Runner) -> None:
-        """Follow up a seed that the screening had no time for, once that is cheap beside what has been spent."""
+    def _measure_fixed_part_once(
+        self, snapshot: StudySnapshot, evidence: Evidence, runner: Runner, final: bool
+    ) -> None:
+        """Follow up a seed that the screening saw, once a design is known at which the outcome is far from certain."""
         database, study_id, simulator = self._database, snapshot.state.id, snapshot.simulator
-        if not self._own_seed or snapshot.spent < _CHEAP * partial.replicates_needed(simulator.block):
+        if not self._own_seed or not (place := _most_varied(snapshot, evidence, 0.0 if final else _COMMON)):
             return
-        done = {"version": simulator.number}
-        if database.read(findings.details, study_id, simulator, _FIXED_PART) == done:
-            self._own_seed = False
-        elif place := _most_varied(snapshot, evidence):
+        done, self._own_seed = {"version": simulator.number}, False
+        if database.read(findings.details, study_id, simulator, _FIXED_PART) != done:
             experiments = Experiments(runner, _language(snapshot), simulator.block, 0.0)
-            cautions = partial.measure_fixed_part(snapshot.question, place, experiments)
-            database.write(findings.record, study_id, simulator, _FIXED_PART, cautions, done)
+            with recording(database, snapshot):
+                partial.measure_fixed_part(snapshot.question, place, experiments)
+            database.write(findings.record, study_id, simulator, _FIXED_PART, [], done)
 
     def _judge(self, snapshot: StudySnapshot, place: Place, runner: Runner) -> Constancy:
         key = digest(snapshot.revision.number, place.scenario.name, place.values)
@@ -156,18 +197,20 @@ class Monitor:
             experiments = Experiments(
                 runner, _language(snapshot), snapshot.simulator.block, 0.0, self._latest
             )
-            self._judges[key] = Constancy(snapshot.question, place, experiments)
+            self._judges[key] = Constancy(snapshot.question, place, experiments, overridden(snapshot))
         return self._judges[key]
 
 
-def _most_varied(snapshot: StudySnapshot, evidence: Evidence) -> Place | None:
-    """The simulated point at which an outcome varies most, if one varies."""
+def _most_varied(snapshot: StudySnapshot, evidence: Evidence, least: float = 0.0) -> Place | None:
+    """The simulated point at which an outcome varies most, if its variance is above `least`."""
     question = snapshot.question
     varied = [
-        (point.outcomes[name].variance, point)
+        (variance, point)
         for point in evidence.points
         for name in question.outcomes_in(point.scenario)
-        if point.stream != IMPORTED and Observation(point.design, point.outcomes).varies(name)
+        if point.stream != IMPORTED and (summary := point.outcomes.get(name))
+        # Shrunk, since a few replicates may vary by luck.
+        if (variance := summary.variance * summary.count / (summary.count + 5)) > least
     ]
     if not varied:
         return None

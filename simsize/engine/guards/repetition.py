@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from simsize.engine.guards.experiments import FEW, Experiments, Place, Run, Runner, same_values
+from simsize.engine.guards.experiments import FEW, Experiments, Place, Run, Runner, difference
 from simsize.engine.guards.stops import FIXED_SEED, SEED_REMEDIES, SimulatorGuardError, subject_of
 from simsize.simulators import Crash
 from simsize.spec.batches import Batch, Job, digest
@@ -169,8 +169,8 @@ def _draws_elsewhere(question: Question, place: Place, experiments: Experiments)
     """Whether the same replicates come out differently when run again, as with an unseeded generator."""
     for count in (FEW, experiments.quick(128)):
         run = experiments.fresh(place, count, needed=True)
-        again = run and experiments.run(run.job)
-        if run and again and not same_values(run.batch, again.batch, question.returned_names(place.scenario)):
+        again = run and experiments.again(run)
+        if run and again and difference(run.batch, again.batch, question.returned_names(place.scenario)):
             return True
     return False
 
@@ -181,20 +181,18 @@ def look_across_processes(
     experiments: Experiments,
     another_process: Callable[[], AbstractContextManager[Runner]],
 ) -> None:
-    """Give a second process the same jobs under another seed. A generator seeded at load repeats itself there."""
+    """Give a second process the same jobs under another seed. A generator seeded at load repeats itself there.
+
+    Values that vary soon differ if the simulator is sound, so this goes on for as long as they agree.
+    """
     names = question.returned_names(place.scenario)
     surprises = dict.fromkeys(names, 0.0)  # of the names that have agreed so far
     compared = position = 0
     with another_process() as runner:
         while surprises and compared < 4 * _OPENING:
-            suspicious = max(surprises.values()) >= _SUSPICIOUS
-            if position == len(experiments.runs) and not experiments.fresh(
-                place, max(FEW, compared), suspicious
-            ):
+            if position == len(experiments.runs) and not experiments.fresh(place, max(FEW, compared), True):
                 return
             run, position = experiments.runs[position], position + 1
-            if not (suspicious or experiments.allows(run.batch.count)):
-                return
             experiments.charge(run.batch.count)
             try:
                 again = runner(replace(run.job, seed=run.job.seed + 1, count=run.batch.count, seconds=None))

@@ -11,13 +11,14 @@ from simsize.engine.guards.experiments import Experiments, Place, Run, Runner
 from simsize.engine.guards.inputs import InputCheck
 from simsize.engine.guards.partial import look_for_fixed_part
 from simsize.engine.guards.repetition import look_across_processes, look_for_repeats
-from simsize.engine.guards.stops import DESIGN_UNUSED, FIXED_SEED
+from simsize.engine.guards.stops import FIXED_SEED, SEED_SUSPECTED, turned_off
 from simsize.simulators import Signature
 from simsize.spec.batches import DRAWN, NO_SEED, digest
 from simsize.spec.question import Design, Question, Scenario
 from simsize.spec.records import Caution
 from simsize.spec.values import draws_whole, is_drawn
 
+_EDITION = 2  # of the tests. A study that was screened under another is screened again
 QUICK_SECONDS, THOROUGH_SECONDS = 0.5, 10.0  # at the start of a run, and for `check`
 _LOAD_TIME_DRAWS = Caution(
     "load-time-draws",
@@ -42,9 +43,11 @@ class Screening:
 
 
 def coverage(question: Question, override: Collection[str]) -> str:
-    """A digest of what a screening depends on, besides the simulator. Thresholds and ranges are not in it."""
+    """A digest of what a screening depends on, besides the simulator. Thresholds and ranges' ends are not in it."""
     return digest(
-        [parameter.name for parameter in question.parameters],
+        _EDITION,
+        question.kind,
+        {parameter.name: parameter.size > 1 for parameter in question.parameters},
         {scenario.name: scenario.values for scenario in question.scenarios},
         {name: definition.text for name, definition in question.outcomes.items()},
         sorted({name for measure in question.measures for name in measure.expression.names}),
@@ -68,19 +71,18 @@ def screen(
         place for scenario in question.scenarios if (place := _place(question, scenario, experiments.runs))
     ]
     cautions = [_LOAD_TIME_DRAWS] if signature.drew_at_load else []
-    guarded = places if FIXED_SEED not in override else []
-    doubts = [_independence(question, place, designs, experiments, another_process) for place in guarded[:1]]
-    everywhere = [*places, *(place.at(d) for place in places[:1] for d in designs if d != place.design)]
-    everywhere = everywhere if DESIGN_UNUSED not in override else []  # then only names are compared
-    inputs = InputCheck(question, signature, everywhere, experiments).run(DESIGN_UNUSED not in override)
-    doubts += [_independence(question, place, designs, experiments, None) for place in guarded[1:]]
+    off = turned_off(override)
+    guarded = places if FIXED_SEED not in off else []
+    doubts = [
+        _independence(question, place, designs, experiments, off, another_process) for place in guarded[:1]
+    ]
+    inputs = InputCheck(question, signature, places, experiments).run(off)
+    doubts += [_independence(question, place, designs, experiments, off, None) for place in guarded[1:]]
     provisional: list[Caution] = []
     for place, found in zip(guarded, doubts, strict=True):
         (cautions if place.held else provisional).extend(found)
-    for place in guarded:
-        if not any(doubts) and (found := _fixed_part(question, place, experiments)):
-            cautions += found
-            break
+        if SEED_SUSPECTED not in off:
+            _fixed_part(question, place, experiments)
     facts = {"unseeded": experiments.unseeded, "differed": experiments.differed}
     facts["own_seed"] = experiments.own_seed
     return Screening(
@@ -95,8 +97,10 @@ def screen(
 def _place(question: Question, scenario: Scenario, runs: Sequence[Run]) -> Place | None:
     """Where the probe first succeeded in a scenario. Drawn values are held, since they would hide a fixed seed."""
     values = scenario.at(scenario.middle) if question.outcomes_in(scenario.name) else None
+    names = question.returned_names(scenario)
     for run in runs:
-        if run.job.scenario == values and not (failed := run.batch.failed()).all():
+        failed = run.batch.failed() | np.all([np.isnan(run.batch.column(name)) for name in names], axis=0)
+        if run.job.scenario == values and not failed.all():
             first = int(np.argmin(failed))
             held = {
                 name: (int if draws_whole(value) else float)(run.batch.values[DRAWN + name][first])
@@ -112,6 +116,7 @@ def _independence(
     place: Place,
     designs: Sequence[Design],
     experiments: Experiments,
+    off: Collection[str],
     another_process: Callable[[], AbstractContextManager[Runner]] | None,
 ) -> list[Caution]:
     first = experiments.first(place)
@@ -120,7 +125,7 @@ def _independence(
     if first is None:
         return []
     look_for_repeats(question, place, experiments)
-    constancy, seen = Constancy(question, place, experiments), _observed(question, place, experiments)
+    constancy, seen = Constancy(question, place, experiments, off), _observed(question, place, experiments)
     for design in designs:
         count = experiments.quick(32)
         if constancy.constant(seen) and design != place.design and experiments.is_quick(count):
@@ -128,8 +133,15 @@ def _independence(
             seen = _observed(question, place, experiments)
     states = [state for run in experiments.runs for state in run.batch.states.values()]
     returned = question.returned_names(place.scenario)
-    varied = [place.at(one.design) for one in seen if any(map(one.varies, returned))]
     elsewhere = states and not any(states)  # its random numbers are not simsize's
+    binary = any(one.value(name) in (0, 1) for one in seen for name in returned)
+    for design in list(designs) * 2 if elsewhere and binary and another_process else ():
+        if not any(
+            one.varies(name) for one in seen for name in returned
+        ):  # two processes can only differ then
+            experiments.fresh(place.at(design), 8, needed=True)
+            seen = _observed(question, place, experiments)
+    varied = [place.at(one.design) for one in seen if any(map(one.varies, returned))]
     if varied and another_process and elsewhere and not _is_unseeded(varied[0], experiments):
         look_across_processes(question, varied[0], experiments, another_process)
     elif varied and varied[0] != place:
@@ -145,11 +157,12 @@ def _is_unseeded(place: Place, experiments: Experiments) -> bool:
     return run is not None and NO_SEED in run.batch.states.values()
 
 
-def _fixed_part(question: Question, place: Place, experiments: Experiments) -> list[Caution]:
-    """Look for a partly fixed trial at a design where results vary, if there is one."""
-    returned = question.returned_names(place.scenario)
-    varied = (one.design for one in _observed(question, place, experiments) if any(map(one.varies, returned)))
-    return look_for_fixed_part(question, place.at(next(varied, place.design)), experiments)
+def _fixed_part(question: Question, place: Place, experiments: Experiments) -> None:
+    """Look for a partly fixed trial at a design where results vary. An emulator's need not."""
+    returned, seen = question.returned_names(place.scenario), _observed(question, place, experiments)
+    varied = [one.design for one in seen if any(map(one.varies, returned))]
+    if varied or question.kind != "emulate":
+        look_for_fixed_part(question, place.at(varied[0] if varied else place.design), experiments)
 
 
 def _observed(question: Question, place: Place, experiments: Experiments) -> list[Observation]:

@@ -1,14 +1,17 @@
 """The error with which a guard stops a study, and its wording."""
 
+from collections.abc import Collection
+
 from simsize.spec.batches import digest
 from simsize.spec.errors import GuardError
 from simsize.spec.evidence.pooling import given_name
 from simsize.spec.question import Question, Scenario
 from simsize.spec.records import Caution
 
-FIXED_SEED, DESIGN_UNUSED = "fixed-seed", "design-unused"
-GUARDS = (FIXED_SEED, DESIGN_UNUSED)
-SEED_SUSPECTED = "seed-suspected"  # a caution that withdraws the stated confidence
+FIXED_SEED, SEED_SUSPECTED, SHARED_FILE = "fixed-seed", "seed-suspected", "shared-file"
+DESIGN_UNUSED, INPUT_UNUSED = "design-unused", "input-unused"
+SPOILING = (FIXED_SEED, SEED_SUSPECTED, SHARED_FILE)  # their stops spoil the stored replicates
+GUARDS = (*SPOILING, DESIGN_UNUSED, INPUT_UNUSED)
 
 SEED_REMEDIES = {
     "python": "Remove the fixed seed (default_rng(42), np.random.seed, random_state=), also from helpers and "
@@ -39,8 +42,13 @@ class SimulatorGuardError(GuardError):
     @property
     def caution(self) -> Caution:
         """What every answer from this simulator then says."""
-        code = FIXED_SEED if self.guard == FIXED_SEED else "no-design"
+        code = "no-design" if self.guard == DESIGN_UNUSED else self.guard
         return Caution(code, f"The guard {self.guard} found that this answer may be wrong. {self.evidence}")
+
+
+def turned_off(override: Collection[str]) -> set[str]:
+    """The guards that an `override` turns off. A seed that may fix the whole trial may also fix a part."""
+    return {*override, SEED_SUSPECTED} if FIXED_SEED in override else set(override)
 
 
 def subject_of(question: Question, scenario: Scenario, outcome: str = "") -> str:

@@ -8,7 +8,7 @@ from simsize import methods
 from simsize.engine import probe
 from simsize.engine.collation import collation_warning
 from simsize.engine.guards import Screening, coverage, monitor, screen
-from simsize.engine.guards.experiments import Experiments, Runner
+from simsize.engine.guards.experiments import Experiments, Runner, in_sandbox
 from simsize.engine.guards.screening import QUICK_SECONDS, THOROUGH_SECONDS
 from simsize.engine.sandbox import Sandbox
 from simsize.engine.slots import available_cores
@@ -108,9 +108,8 @@ def _runner(sandbox: Sandbox, block: int, limit: float | None, trials: list[prob
     slowest = max((run.seconds for trial in trials for run in trial.runs), default=0.0)
 
     def run(job: Job) -> Batch:
-        calls = -(-job.count // block)
         tampered = any(value is None or isinstance(value, str) for value in job.altered.values())
-        return sandbox.run(job, limit * calls if limit else 10 + 10 * slowest * calls if tampered else None)
+        return in_sandbox(sandbox, block, limit or (10 + 10 * slowest if tampered else None))(job)
 
     return run
 
@@ -118,6 +117,7 @@ def _runner(sandbox: Sandbox, block: int, limit: float | None, trials: list[prob
 def check(handle: Handle, workers: int | None) -> Record:
     """Try the study's simulator, and report all that is found. A study opened by name has its stored question."""
     source = handle.source()
+    source.require_simulator()
     stored = _stored(handle, source)
     if handle.defines:
         document = links.resolved(source.document, handle.database)

@@ -1,7 +1,6 @@
 """Applying the guards to a stored study, before any command simulates for it."""
 
 from simsize.engine.guards import Screening, coverage, monitor
-from simsize.engine.guards.stops import DESIGN_UNUSED, FIXED_SEED
 from simsize.spec.errors import GuardError, HostError, InputError, SimulatorError
 from simsize.store import findings
 from simsize.store.snapshots import StudySnapshot
@@ -28,9 +27,7 @@ def require_sound(
         tried.screening if tried and tried.screening.covers == covers else _screen(handle, source, snapshot)
     )
     if screening is not None:
-        monitor.clear_stop(database, snapshot, DESIGN_UNUSED)
-        if monitor.standing_stop(database, snapshot) is None:
-            monitor.clear_stop(database, snapshot, FIXED_SEED)
+        monitor.clear_lapsed_stops(database, snapshot)
         kept = {**done, **screening.facts}
         database.write(findings.record, study_id, simulator, monitor.SCREENING, screening.cautions, kept)
 

@@ -1,0 +1,113 @@
+"""Finding replicates that disturb each other when they run at the same time, as through one file.
+
+A replicate depends only on its inputs and its seed. So some that ran side by side are run again while the workers are
+idle. If they then come out differently, though the simulator repeats itself when it is alone, they were disturbed.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from simsize.engine.attempts import JobResult
+from simsize.engine.guards.constancy import looks_real
+from simsize.engine.guards.experiments import Experiments, Place, difference
+from simsize.engine.guards.stops import SHARED_FILE, SimulatorGuardError, subject_of
+from simsize.spec.batches import Batch, Job
+from simsize.spec.errors import SimulatorError
+from simsize.spec.question import Question
+from simsize.stats import repeats
+
+_BATCHES, _EACH = (
+    8,
+    4,
+)  # that are run again in one look, if the simulator uses files and that takes under _SECONDS
+_FEW_BATCHES, _FEW_EACH = 2, 2  # otherwise
+_SECONDS = 1.0
+_TOLERANCE = 1e-3  # relative; a fit that starts from the last one's estimates ends a little elsewhere
+_REMEDIES = {
+    "python": "Have each call write its files in a folder of its own, from tempfile.TemporaryDirectory().",
+    "r": "Have each call write its files under names of its own, from tempfile().",
+    "command": "Have the program write its files under names that start with the path of its output file.",
+}
+
+
+class Disturbance:
+    """Keeps the start of one worker's latest batches, until they can be run again alone."""
+
+    def __init__(self) -> None:
+        self._kept: list[tuple[Job, JobResult]] = []
+        self._erratic = False  # the simulator does not repeat itself even alone, so nothing can be told
+
+    def see(self, job: Job, result: JobResult) -> None:
+        count = min(result.batch.count, _EACH)
+        start = replace(
+            result, batch=result.batch.first(count), seconds=result.seconds * count / result.batch.count
+        )
+        self._kept = [*self._kept, (job, start)][-_BATCHES:]
+
+    def look(
+        self, question: Question, language: str, block: int, timed: bool, run: Callable[[Job], JobResult]
+    ) -> None:
+        """Raise GuardError if kept replicates were disturbed. If they are `timed`, a failure may be due to load."""
+        kept, self._kept, each = self._kept, [], _EACH
+        uses_files = any(result.batch.usage and result.batch.usage.touches_files for _, result in kept)
+        if not uses_files or sum(result.seconds for _, result in kept) > _SECONDS:
+            kept, each = kept[:_FEW_BATCHES], _FEW_EACH
+        for job, stored in kept:
+            if self._erratic or not (scenarios := question.scenarios_with(job.scenario)):
+                continue
+            job = replace(job, count=min(each, stored.batch.count), seconds=None)
+            try:
+                alone = run(job)
+            except SimulatorError:
+                continue
+            place, names = (
+                Place(scenarios[0], job.scenario, job.design, {}),
+                question.returned_names(scenarios[0]),
+            )
+            name = difference(stored.batch, alone.batch, names, _TOLERANCE)
+            # Another host may round differently, which the host check judges.
+            if (
+                name is None
+                or alone.host != stored.host
+                or (timed and (stored.batch.failures or alone.batch.failures))
+            ):
+                continue
+            experiments = Experiments(lambda job: run(job).batch, language, block, 0.0)
+            if _repeats_alone(place, name, experiments, job, alone.batch):
+                raise _stop(question, place, language, name, stored.batch, alone.batch)
+            self._erratic = True
+
+
+def _repeats_alone(place: Place, name: str, experiments: Experiments, job: Job, batch: Batch) -> bool:
+    """Whether the simulator gives the same values twice, for so long that it cannot be chance."""
+    surprise = 0.0
+    for count in (8, 32, 128, 512, 0):
+        again = experiments.run(job)
+        if again is None or difference(batch, again.batch, [name]):
+            return False
+        known = again.batch.column(name)[np.isfinite(again.batch.column(name))]
+        surprise += repeats.surprise(known)
+        if surprise >= repeats.CONCLUSIVE or (len(set(known)) >= 8 and all(map(looks_real, known))):
+            return True
+        if not count or (run := experiments.fresh(place, count, needed=True)) is None:
+            break
+        job, batch = run.job, run.batch
+    return False
+
+
+def _stop(
+    question: Question, place: Place, language: str, name: str, stored: Batch, alone: Batch
+) -> SimulatorGuardError:
+    count = min(stored.count, alone.count)
+    together, apart = stored.column(name)[:count], alone.column(name)[:count]
+    index = int(np.argmin(np.isclose(together, apart, rtol=_TOLERANCE, atol=0, equal_nan=True)))
+    evidence = (
+        f"Replicates that run at the same time disturb each other, most likely through a file that they all write: "
+        f"{place}, replicate {stored.start + index} gave {name} = {together[index]:.6g} beside other workers, and "
+        f"{apart[index]:.6g} alone."
+    )
+    return SimulatorGuardError(
+        SHARED_FILE, evidence, _REMEDIES[language], subject_of(question, place.scenario)
+    )
