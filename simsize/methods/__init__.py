@@ -36,5 +36,5 @@ class Method(Protocol):
 
 def load(name: str) -> Method:
     """The method of a question. They are imported on demand, since each brings heavy libraries."""
-    method = cast(Method, importlib.import_module(f"simsize.methods.{METHODS[name]}"))
+    method = cast(Method, importlib.import_module(f"simsize.methods.{METHODS[name].module}"))
     return SummarySearch(method) if name in SEARCH_METHODS else method

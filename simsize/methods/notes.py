@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from simsize.spec.commands import command
+from simsize.spec.errors import inputs_text
 from simsize.spec.question import Constraint, Design, Value
 from simsize.spec.records import Estimate
 
@@ -32,10 +33,6 @@ def rounded(replicates: float) -> int:
     return round(float(f"{replicates:.2g}"))
 
 
-def described(design: Design) -> str:
-    return ", ".join(f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in design.items())
-
-
 def run_more(replicates: int) -> str:
     """The command that adds so many replicates to the budget."""
     return f"`{command('run', None, '--more', replicates)}`"
@@ -52,7 +49,7 @@ def best_design(
         f"{c.name} is {e.estimate:.3g} ({e.low:.3g} to {e.high:.3g}) and must be {c.operator} {c.threshold:g}"
         for c, e in ((constraint, estimates[constraint.name]) for constraint in constraints)
     )
-    return f"{opening} {described(design)}, where {values}."
+    return f"{opening} {inputs_text(design)}, where {values}."
 
 
 def widen(bounds: Sequence[LimitingBound], otherwise: str, blocking: Sequence[str] = ()) -> str:

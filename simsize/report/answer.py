@@ -15,7 +15,6 @@ from simsize.report.assessed import (
     withdraws_promise,
 )
 from simsize.report.cells import cell_text, counted, interval_text, share_text
-from simsize.report.kinds import METHODS
 from simsize.report.phrases import exact, one_line, percent, settings_text
 from simsize.report.records import Record, Records
 from simsize.report.view import (
@@ -31,7 +30,7 @@ from simsize.report.view import (
 )
 from simsize.spec import commands
 from simsize.spec.errors import InputError, inputs_text
-from simsize.spec.kinds import KINDS
+from simsize.spec.kinds import KINDS, METHODS
 from simsize.spec.records import Answer, Candidate
 from simsize.spec.stored import as_stored
 

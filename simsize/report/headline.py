@@ -1,9 +1,10 @@
 """The answer in plain words, as it stands at the top of the page."""
 
+import pkgutil
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
-from simsize.report import kinds, operating_table
+from simsize.report import operating_table
 from simsize.report.answer import choice_note, choice_story, unfinished_text
 from simsize.report.assessed import about_the_choice, tested_in, tested_lines, withdraws_promise
 from simsize.report.cells import counted, share_text
@@ -33,6 +34,7 @@ from simsize.report.protocol import (
     values_tested,
 )
 from simsize.report.view import Alert, alerts
+from simsize.spec import kinds
 from simsize.spec.records import Estimate
 
 _MOST_ASSUMPTIONS = 4  # of scenarios, and of outcomes
@@ -61,7 +63,8 @@ class Headline:
 
 def headline(data: ReportData) -> Headline:
     """Word the design, how sure it is, and what it assumes."""
-    write: Callable[[ReportData, Numbers], Headline] = kinds.load(kinds.KINDS[data.question.kind].headline)
+    kind = kinds.KINDS[data.question.kind]
+    write: Callable[[ReportData, Numbers], Headline] = pkgutil.resolve_name(f"simsize.report.{kind.headline}")
     found = write(data, Numbers(data.probabilities))
     codes = [caution.code for caution in data.answer.cautions]
     codes = about_the_choice(codes) if data.chosen else codes

@@ -7,10 +7,11 @@ from datetime import UTC, datetime
 
 from markupsafe import Markup
 
-from simsize.report import figures, kinds, protocol, tables, templating
+from simsize.report import figures, protocol, tables, templating
 from simsize.report.data import ReportData, SourceFile
 from simsize.report.explorer import THIN_RATIO, THIN_REPLICATES, explorer_data
 from simsize.report.headline import headline, warnings
+from simsize.spec import kinds
 from simsize.spec.commands import command
 
 _SOURCE_CHARACTERS = 500_000  # of all the files shown, so that the page can still be sent by e-mail

@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from simsize.report import kinds
 from simsize.report.answer import POINT_ESTIMATE, choice_story
 from simsize.report.assessed import ABOUT_THE_SEARCH, tested_in, tested_lines, withdraws_promise
 from simsize.report.cells import counted, share_text
@@ -23,6 +22,7 @@ from simsize.report.phrases import (
     settings_text,
     used_scenarios,
 )
+from simsize.spec import kinds
 from simsize.spec.commands import Command, spans_of
 from simsize.spec.question import Question, Scenario
 from simsize.spec.records import Answer, Candidate, Caution, Estimate

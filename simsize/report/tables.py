@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from simsize.report import kinds, operating_table
+from simsize.report import operating_table
 from simsize.report.cells import cell_text, counted, share_text
 from simsize.report.checked import break_text
 from simsize.report.data import Check, ReportData, Sensitivity
@@ -19,6 +19,7 @@ from simsize.report.phrases import (
     settings_text,
 )
 from simsize.report.view import Alert, Heading, Paragraph, Table, View, note
+from simsize.spec import kinds
 from simsize.spec.question import Parameter, Question
 from simsize.spec.records import CHOOSE
 
@@ -196,7 +197,7 @@ def _heading(key: str) -> str:
 
 def accuracy_table(data: ReportData) -> Table:
     """What a calibration, an emulator or an estimate says of each of its quantities."""
-    details = data.answer.details if kinds.KINDS[data.question.kind].accuracy_table else {}
+    details = {} if kinds.KINDS[data.question.kind].explorer else data.answer.details
     entries = details.get("quantities") or details.get("targets", {})
     keys = dict.fromkeys(
         key for entry in entries.values() for key, value in entry.items() if value is not None

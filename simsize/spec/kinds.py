@@ -1,6 +1,7 @@
 """The kinds of question and the methods, each in one table. Nothing heavy is imported, so `status` stays quick.
 
-A new kind or method is a row here and a folder under `methods/`. `report/kinds.py` has the words for each.
+A new kind or method is a row here and a folder under `methods/`. The functions of the report are named as
+`module:function` under `simsize.report`, so that reading these tables does not import matplotlib.
 """
 
 from collections.abc import Mapping
@@ -13,50 +14,145 @@ DEFAULT_CONFIDENCE = 0.95
 
 
 @dataclass(frozen=True)
+class MethodFacts:
+    """A method, in its `module` under `simsize.methods`.
+
+    `chose` and `judged` end the protocol's sentences on how a search chose designs and judged them. With
+    `one_sided` each limit holds at the confidence on its own, so that the two are no 95% interval. `figure` is the
+    name and title of the fit's chart. With `crossing` the fit is a curve near the point at which it crosses the
+    target, and says nothing beyond its evidence.
+    """
+
+    name: str
+    module: str
+    chose: str = ""
+    judged: str = ""
+    one_sided: bool = False
+    figure: tuple[str, str] = ("surrogate", "The surrogate and its standard deviation")
+    crossing: bool = False
+
+
+@dataclass(frozen=True)
 class Kind:
     """A kind of question.
 
-    `tables` are the study file's tables that ask it, and `entries` says what they hold. `methods` maps each of
-    its methods to a module under `simsize.methods`; the first is the default. `budget` and `block` are
-    defaults, where the kind has them. With `stops_by_rule` the budget is only a cap. `set_keys` are the keys of
-    an entry that `--set` can move: the first one in use, or else the first.
+    `tables` are the study file's tables that ask it, and `entries` says what they hold. The first of its `methods`
+    is the default. `budget` and `block` are defaults, where the kind has them. With `stops_by_rule` the budget is
+    only a cap. `set_keys` are the keys of an entry that `--set` can move: the first one in use, or else the first.
+
+    Its report has the `title`, opens with the `headline`, and draws the `figures`, the main one first. With
+    `surfaces` the fit is evaluated over the design space. `forecasts` says how the predictions that are checked
+    were made.
     """
 
     name: str
     tables: tuple[str, ...]
     entries: Literal["objectives", "targets", "quantities"]
-    methods: Mapping[str, str]
+    methods: tuple[MethodFacts, ...]
+    title: str
+    headline: str
+    figures: tuple[str, ...]
     budget: int | None = None
     block: int | None = None
     stops_by_rule: bool = True
     needs_design: bool = True
     set_keys: tuple[str, ...] = ()
+    surfaces: bool = False
+    forecasts: str = "Each prediction was made before its replicates were run."
+
+    @property
+    def explorer(self) -> bool:
+        """Whether its report lets the reader move thresholds, and pick a design for the protocol."""
+        return self.entries == "objectives"
 
 
-_SEARCH_METHODS = {
-    "adaptive": "adaptive",
-    "ego": "ego",
-    "fixed": "ego.fixed",
-    "optuna": "optuna",
-    "probit": "probit",
-}
+_SURROGATE = "by a statistical model (a surrogate) fitted to all the replicates"
+_SEARCH_METHODS = (
+    MethodFacts("adaptive", "adaptive", "adaptively, in rounds", _SURROGATE, one_sided=True),
+    MethodFacts(
+        "ego",
+        "ego",
+        "by efficient global optimisation (Wilson and others, 2021)",
+        "by Gaussian process regression on all the replicates",
+    ),
+    MethodFacts("fixed", "ego.fixed", "as a fixed, space-filling set", "each on its own replicates"),
+    MethodFacts("optuna", "optuna", "by an Optuna sampler", _SURROGATE, one_sided=True),
+    MethodFacts(
+        "probit",
+        "probit",
+        "as a series of values, by the probit method (Maruo and others, 2018)",
+        "by a probit curve, which estimates where the target is crossed",
+        figure=("probit", "The probit curve"),
+        crossing=True,
+    ),
+)
 _KINDS = (
-    Kind("calibrate", ("calibrate",), "targets", {"calibrate": "calibrate"}, 5_000_000, block=2000),
-    Kind("emulate", ("emulate",), "quantities", {"emulate": "emulate"}, 100_000, set_keys=("tolerance",)),
+    Kind(
+        "calibrate",
+        ("calibrate",),
+        "targets",
+        (MethodFacts("calibrate", "calibrate"),),
+        title="Calibration report",
+        headline="headline:calibration",
+        figures=("figures.traces:calibration", "figures.checks:sensitivity"),
+        budget=5_000_000,
+        block=2000,
+    ),
+    Kind(
+        "emulate",
+        ("emulate",),
+        "quantities",
+        (MethodFacts("emulate", "emulate", figure=("emulator", "The emulator and its standard deviation")),),
+        title="Emulator report",
+        headline="headline:emulator",
+        figures=(
+            "figures.surrogates:surrogate",
+            "figures.traces:accuracy",
+            "figures.checks:forecasts",
+            "figures.checks:sensitivity",
+        ),
+        budget=100_000,
+        set_keys=("tolerance",),
+        surfaces=True,
+        forecasts="Each design is predicted from all the others.",
+    ),
     Kind(
         "estimate",
         ("estimate",),
         "quantities",
-        {"estimate": "estimate"},
-        1_000_000,
+        (MethodFacts("estimate", "estimate"),),
+        title="Simulation report",
+        headline="headline:estimates",
+        figures=("figures.cells:table", "figures.traces:variance", "figures.checks:sensitivity"),
+        budget=1_000_000,
         needs_design=False,
         set_keys=("half_width", "omega"),
     ),
-    Kind("search", ("minimize", "maximize"), "objectives", _SEARCH_METHODS, stops_by_rule=False),
+    Kind(
+        "search",
+        ("minimize", "maximize"),
+        "objectives",
+        _SEARCH_METHODS,
+        title="Sample size report",
+        headline="headline:search",
+        figures=(
+            "figures.fronts:trade_off",
+            "figures.assumptions:worst_case",
+            "figures.surrogates:surrogate",
+            "figures.fronts:what_if",
+            "figures.fronts:revisions",
+            "figures.checks:forecasts",
+            "figures.checks:progress",
+            "figures.assumptions:sizes",
+            "figures.checks:sensitivity",
+        ),
+        stops_by_rule=False,
+        surfaces=True,
+    ),
 )
 KINDS = {kind.name: kind for kind in _KINDS}
-SEARCH_METHODS = tuple(_SEARCH_METHODS)
-METHODS = {name: module for kind in _KINDS for name, module in kind.methods.items()}
+SEARCH_METHODS = tuple(method.name for method in _SEARCH_METHODS)
+METHODS = {method.name: method for kind in _KINDS for method in kind.methods}
 
 
 def tables_of(*entries: str) -> tuple[str, ...]:
@@ -75,7 +171,7 @@ def kind_of(document: Mapping[str, Any]) -> Kind:
 
 
 def method_of(document: Mapping[str, Any]) -> str:
-    return str(document.get("method") or next(iter(kind_of(document).methods)))
+    return str(document.get("method") or kind_of(document).methods[0].name)
 
 
 def stops_by_rule(document: Mapping[str, Any]) -> bool:

@@ -50,3 +50,5 @@ def test_a_note_gets_its_study_and_design():
 
 def test_a_name_that_looks_like_an_option_comes_last():
     assert command("run", "-x", "--more", 5) == "simsize run --more 5 -- -x"
+    assert completed(completed("`simsize run --more 5`", "-x"), "-x") == "`simsize run --more 5 -- -x`"
+    assert commands.renamed("`simsize run --more 5 -- -x`", "-x", "y z") == '`simsize run "y z" --more 5`'

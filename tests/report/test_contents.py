@@ -1,5 +1,6 @@
 """What a report says, for each kind of study and each state that it can be in."""
 
+import hashlib
 import html
 import re
 from dataclasses import replace
@@ -295,4 +296,51 @@ def test_a_doubt_about_the_simulator_withdraws_the_promise_of_a_table_of_sizes(f
 def test_a_caution_s_command_in_a_dry_run_waits_for_the_question_to_be_recorded(finished):
     result = finished.revise(power=0.8, dry_run=True).to_dict()
     result["cautions"] = [{"code": "poor-fit", "text": "Try `simsize verify z`."}]
-    assert "`simsize verify z` (once this question is recorded)" in " ".join(repr(simsize.Result.from_json(result)).split())
+    assert "`simsize verify z` (once this question is recorded)" in " ".join(
+        repr(simsize.Result.from_json(result)).split()
+    )
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_the_page_names_files_by_hash_and_holds_code_only_when_asked(tmp_path):
+    simulator = small_study.SIMULATOR + "# my own remark\n"
+    text = small_study.STUDY.replace("budget = 2000", 'budget = 200  # as agreed\nfiles = ["pilot.csv"]')
+    file = small_study.write(tmp_path, simulator, text)
+    (tmp_path / "pilot.csv").write_text("patient 17")
+    with simsize.load_study(file, tmp_path / "s.db") as study:
+        study.run(workers=1)
+        plain, with_code = (
+            study.report(tmp_path / "r.html", thresholds={}, with_code=asked).read_text(encoding="utf-8")
+            for asked in (False, True)
+        )
+        study.revise(power=0.8, note="password = 'Zx81kQp0vR7w'")
+        with pytest.raises(simsize.InputError, match="--anyway"):
+            study.report(tmp_path / "stopped.html", thresholds={})
+        assert not (tmp_path / "stopped.html").exists()
+        assert study.report(tmp_path / "sent.html", thresholds={}, anyway=True).exists()
+    for page in (plain, with_code):
+        for name in ("trial.py", "pilot.csv"):
+            assert hashlib.sha256((tmp_path / name).read_bytes().replace(b"\r\n", b"\n")).hexdigest() in page
+        assert "simsize archive z" in page and "patient 17" not in page and str(tmp_path) not in page
+    for private in ("my own remark", "as agreed"):
+        assert private in with_code and private not in plain
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_the_first_screen_has_fixed_values_plain_formulas_and_the_values_tested(tmp_path):
+    keys = {"name": "w", "simulator": _sites, "seed": 1, "block": 50, "budget": 1000}
+    keys |= {"design": {"n": (20, 300), "sites": 12}, "minimize": {"cost": "2 * n + 5 * sites + n / 4 + 1"}}
+    keys |= {"scenarios": {"a": {"effect": {"min": 0.4, "max": 0.6}}}, "outcomes": {"reject": "z > 1.96"}}
+    with simsize.create_study(
+        db=tmp_path / "s.db", constraints={"power": "a.reject >= 0.7"}, **keys
+    ) as study:
+        assert "Fixed in the design: sites = 12" in repr(study.run(workers=1))
+        choice = study.choose({"n": 250, "sites": 12}, replicates=3000, workers=1)
+        first = text_of(study, tmp_path).partition("Text for the protocol")[0]
+    assert "fixed sites = 12" in first and "= 2 * n + 5 * sites + n / 4 + 1" in first
+    assert f"was tested at effect={choice.constraints.power.tested[0].effect}" in first
+    assert "effect at each of [" in first and "from 0.4 to 0.6" not in first
+
+
+def _sites(n, sites, effect, rng, replicates):
+    return _z(n * sites / 12, effect, rng, replicates)

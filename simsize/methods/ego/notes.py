@@ -8,10 +8,10 @@ from simsize.methods.notes import (
     PROVE_WITH_CHOOSE,
     LimitingBound,
     best_design,
-    described,
     run_more,
     widen,
 )
+from simsize.spec.errors import inputs_text
 from simsize.spec.question import Question
 from simsize.spec.records import Candidate
 
@@ -54,7 +54,7 @@ def missed_forecast(check: Mapping[str, Any], sds: float, halted: bool) -> str:
     )
     return (
         f"The surrogate may not fit: it forecast {check['quantity']} = {check['predicted']:.3g} at "
-        f"{described(check['design'])}, and the replicates gave {check['observed']:.3g}, {sds:.1f} SDs away. {then}"
+        f"{inputs_text(check['design'])}, and the replicates gave {check['observed']:.3g}, {sds:.1f} SDs away. {then}"
     )
 
 

@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 
-from simsize.report import kinds
 from simsize.report.data import Forecast, ReportData, Sensitivity
 from simsize.report.figures.chart import (
     BLUE,
@@ -21,6 +20,7 @@ from simsize.report.figures.chart import (
     wrapped,
 )
 from simsize.report.phrases import exact, free_values, label, rounded, settings_text
+from simsize.spec import kinds
 from simsize.stats.pareto import hypervolume
 
 _MOST_PANELS = 8

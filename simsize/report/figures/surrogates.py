@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib import patheffects
 from matplotlib.axes import Axes
 
-from simsize.report import kinds
 from simsize.report.data import ReportData, Surface
 from simsize.report.figures.chart import (
     BLUE,
@@ -21,6 +20,7 @@ from simsize.report.figures.chart import (
 )
 from simsize.report.phrases import Numbers, exact, label, rounded, settings_text
 from simsize.report.protocol import interval_kind
+from simsize.spec import kinds
 from simsize.spec.expressions import Floats
 
 _DENSE = 400  # more points than this are drawn as an image, to keep a vector file small

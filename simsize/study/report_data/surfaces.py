@@ -7,8 +7,8 @@ import numpy as np
 
 from simsize.engine import planner
 from simsize.methods.space import Space
-from simsize.report import kinds
 from simsize.report.data import Surface
+from simsize.spec import kinds
 from simsize.spec.errors import InputError
 from simsize.spec.evidence.history import History, Sample
 from simsize.spec.expressions import Floats
