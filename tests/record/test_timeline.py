@@ -16,6 +16,7 @@ from simsize.spec.local.git import commit_of
 from simsize.store import environments
 from simsize.store.database import Database
 from tests import small_study
+from tests.formats import saved
 from tests.support.processes import rows
 
 
@@ -78,13 +79,34 @@ def test_the_timeline_has_everything_in_order_and_the_views_agree(finished, db, 
 
 
 def test_a_study_of_the_first_release_has_a_timeline_and_can_be_tagged(tmp_path):
-    saved = shutil.copy(Path(__file__).parents[1] / "formats/0001.db", tmp_path / "old.db")
-    with simsize.load_study("z", saved) as study:
+    with simsize.load_study("z", saved.restore("0001", tmp_path)) as study:
+        budgets = [(e.text, e.author) for e in study.timeline() if e.kind == "budget"]
+        assert budgets == [("500 -> 600 replicates", None)]
         assert {"import", "verify"} <= {entry.kind for entry in study.timeline()}
         assert study.tag("old").designs == study.results().designs
         with study.as_of("old") as then:
             assert then.evaluations() == study.evaluations()
         assert study.versions() == []
+
+
+def test_a_file_or_a_package_that_is_first_used_after_a_tag_is_not_in_its_report(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("late.csv").write_text("1\n")
+    late = '    if n == 399:\n        import jinja2\n        open("late.csv").read()\n    return'
+    with simsize.load_study(
+        small_study.write(tmp_path, small_study.SIMULATOR.replace("    return", late))
+    ) as study:
+        study.run(budget=300, workers=1)
+        study.tag("sent")
+
+        def page(name):
+            with study.as_of("sent") as then:
+                return then.report(name, thresholds={}).read_bytes()
+
+        before = page("before.html")
+        study.verify({"n": 399}, replicates=20, workers=1)
+        assert "late.csv" in str(rows("simsize.db", "SELECT reads FROM simsize_simulator"))
+        assert page("after.html") == before
 
 
 def test_results_state_the_assumptions_in_every_format(finished, cli):

@@ -2,9 +2,21 @@
 
 import importlib
 import inspect
+import re
 
 import simsize
 from simsize.cli import cli
+
+
+def documented(docs):
+    """The names, signatures and commands that a release promised: those that its manual's reference names."""
+    text = "".join(page.read_text(encoding="utf-8") for page in docs.glob("reference/*.md"))
+    words = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", text))))
+    documented_modules = ("simsize.calibration.", "simsize.stats.stopping.")
+    names = [n for n in public_names() if n.split(".")[-1] in words or n.startswith(documented_modules)]
+    names = [name for name in names if not name.endswith(".of")]  # `of` there is a key of the study file
+    called = {name: given for name, given in signatures().items() if name in names}
+    return {"names": names, "signatures": called, "commands": commands()}
 
 
 def public_names():

@@ -1,6 +1,6 @@
-"""The studies that release 0.1.0 saved, and what is recorded of them. Only its public API is used.
+"""The studies that each release saves, and what is recorded of them. Only the first release's API is used.
 
-The saved fingerprints cover these texts. After a change here, run `make.py` again.
+The saved fingerprints cover these texts. After a change here, run tests/formats/make.py again with each release.
 """
 
 import inspect

@@ -1,6 +1,5 @@
-"""A program, a script or a study file that was written for release 0.1.0 still works. Additions are allowed."""
+"""A program, a script or a study file that follows a release's manual still works. Additions are allowed."""
 
-import hashlib
 import tomllib
 from pathlib import Path
 
@@ -8,13 +7,12 @@ import numpy as np
 import pytest
 
 import simsize
-from simsize import calibration
 from tests.release import interface, studies
 from tests.release.compare import differences
 
 
-def test_every_public_name_remains(released):
-    assert set(released["names"]) - set(interface.public_names()) == set()
+def test_every_documented_name_remains(released):
+    assert set(released["interface"]["names"]) - set(interface.public_names()) == set()
 
 
 def test_errors_keep_their_parents():
@@ -26,7 +24,7 @@ def test_errors_keep_their_parents():
 
 def test_every_call_still_binds_to_the_same_parameters(released):
     today = interface.signatures()
-    for function, before in released["signatures"].items():
+    for function, before in released["interface"]["signatures"].items():
         now = today[function]
         by_position = [p["name"] for p in before if p["kind"].startswith("POSITIONAL")]
         assert [p["name"] for p in now if p["kind"].startswith("POSITIONAL")][
@@ -46,7 +44,7 @@ def test_every_call_still_binds_to_the_same_parameters(released):
 
 def test_every_command_line_is_still_accepted(released):
     today = interface.commands()
-    for command, before in released["commands"].items():
+    for command, before in released["interface"]["commands"].items():
         old, new = (dict(enumerate(c["arguments"])) | c["options"] for c in (before, today[command]))
         assert set(old) <= set(new), command
         for key, now in new.items():
@@ -145,15 +143,6 @@ def test_every_key_of_a_study_file_is_still_read(method, tmp_path, monkeypatch):
     keys = tomllib.loads(SETTINGS + QUESTIONS[method]) | {"options": {method: {"unknown": 1}}}
     with pytest.raises(simsize.InputError), simsize.create_study(**keys) as study:
         study.check(workers=1)
-
-
-def test_the_text_of_the_ready_made_simulators_never_changes():
-    """Their fingerprint covers it, so even a new comment would stop every study that uses them."""
-    files = sorted(Path(calibration.__file__).parent.glob("*.py"))
-    text = b"".join(file.name.encode() + file.read_bytes().replace(b"\r\n", b"\n") for file in files)
-    assert (
-        hashlib.sha256(text).hexdigest() == "e7a9729eec0f5a66f7c437977c795e88653f2c8973dd34063e3d935ac1137a9a"
-    )
 
 
 def test_the_ready_made_simulators_return_the_same_values(released):

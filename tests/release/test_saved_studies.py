@@ -1,4 +1,4 @@
-"""Studies of release 0.1.0 give the same results, predictions and replays, and can be run on.
+"""Studies of each release give the same results, predictions and replays, and can be run on.
 
 A failure here is a broken promise to users: fix the code, and leave the saved files as they are.
 """
@@ -12,12 +12,15 @@ import pytest
 
 import simsize
 from tests.examples.running import needs_r
+from tests.formats.saved import RELEASED
 from tests.release import studies
 from tests.release.compare import REWORDED, differences, fields
 
 # These two may choose better designs than they did, so only their stored answers are fixed.
 FREE_TO_IMPROVE = {"adaptive", "continuous", "unreachable", "optuna"}
 WITH_SIMULATOR = [pytest.param(name, marks=[needs_r] * (name == "r")) for name in studies.STUDIES]
+# Each release kept the promise to the one before, so a new run need only be compared with the last.
+of_the_last_release = pytest.mark.parametrize("number", RELEASED[-1:], scope="session")
 
 
 @pytest.fixture
@@ -27,7 +30,7 @@ def same_python(name, released):
 
 
 @pytest.mark.parametrize("name", studies.STUDIES)
-def test_results_history_predictions_and_export_are_the_same(name, old_db, released):
+def test_results_history_predictions_and_export_are_the_same(name, number, old_db, released):
     with simsize.load_study(name, old_db) as study:
         found = studies.stored(study, old_db.parent)
     # Release 0.1.0 exported the rows of a listed data file. Now its size and hash stand in their place.
@@ -36,7 +39,7 @@ def test_results_history_predictions_and_export_are_the_same(name, old_db, relea
     saved = json.loads(json.dumps(released["stored"][name]).replace(json.dumps(rows), json.dumps(described)))
     # Its "whole record" also left out the evaluations under other assumptions. They now follow the rest.
     listed, count = found["export"]["evaluations"], len(saved["export"]["evaluations"])
-    assert len(listed) - count == (4 if name == "adaptive" else 0)
+    assert len(listed) - count == (4 if (name, number) == ("adaptive", "0001") else 0)
     del listed[count:]
     assert differences(found, saved) == []
 
@@ -69,6 +72,7 @@ def test_an_edited_simulator_is_still_noticed(old_db):
         study.run(workers=1)
 
 
+@of_the_last_release
 @pytest.mark.parametrize("name", [case for case in WITH_SIMULATOR if case.values[0] not in FREE_TO_IMPROVE])
 def test_the_same_seed_gives_the_same_replicates_and_answer(name, old_db, released):
     db = old_db.parent / "new.db"
@@ -79,6 +83,7 @@ def test_the_same_seed_gives_the_same_replicates_and_answer(name, old_db, releas
         assert differences(studies.first_run(study), released["first_run"][name], tolerance=1e-3) == []
 
 
+@of_the_last_release
 def test_a_new_search_has_every_field_and_the_same_checks(old_db, released):
     with studies.with_simulator("adaptive", old_db.parent, old_db.parent / "new.db") as study:
         found = {"first_run": studies.first_run(study), **studies.use(study, old_db.parent)}
@@ -87,6 +92,16 @@ def test_a_new_search_has_every_field_and_the_same_checks(old_db, released):
     assert fields(saved) - fields(found) == set()
     for key in ("verify", "sensitivity", "import"):
         assert differences(found[key], saved[key], free=REWORDED | {"result", "file"}) == []
+
+
+@pytest.mark.usefixtures("same_python")
+@pytest.mark.parametrize("name", ["live", pytest.param("r", marks=needs_r), "command", "linked"])
+def test_a_study_in_each_language_takes_more_replicates(name, old_db):
+    with studies.with_simulator(name, old_db.parent, old_db) as study:
+        before = study.results()
+        study.enqueue(study.evaluations()[-1].design, replicates=10)
+        after = study.run(workers=1)
+    assert (after.revision, after.replicates) == (before.revision, before.replicates + 10)
 
 
 def test_a_saved_search_can_be_revised_checked_continued_and_reported(old_db, released):

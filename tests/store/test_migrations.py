@@ -1,19 +1,22 @@
 """Creating, recognising and migrating a database."""
 
+import os
 import shutil
 import subprocess
 import sys
 from contextlib import closing
 from pathlib import Path
 
+import psutil
 import pytest
 import sqlalchemy as sa
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
 
-from simsize.spec.errors import InputError
-from simsize.store import formats, models, studies
+from simsize.spec.errors import InputError, StoreError
+from simsize.spec.ledger import WorkerState
+from simsize.store import formats, models, studies, workers
 from simsize.store.database import Database
 from tests.store.desk import Desk
 
@@ -122,3 +125,31 @@ def test_a_migration_that_fails_leaves_the_old_format_whole(desk, database, next
     with pytest.raises(KeyboardInterrupt):
         formats.prepare(database, create=False)
     assert database.read(formats.stored_format) == old and "later" not in columns(database)
+
+
+def test_no_migration_runs_while_a_worker_lives_in_any_study(desk, database, next_format):
+    Desk(database, "another").join("elsewhere")
+    old = formats.FORMATS[-1]
+    next_format("pass")
+    with pytest.raises(StoreError, match=r"working in it \(process 1 on host\)"):
+        formats.prepare(database, create=False)
+    assert database.read(formats.stored_format) == old
+    execute(database, "UPDATE simsize_worker SET lease_until = 1")
+    assert formats.prepare(database, create=False) and "later" in columns(database)
+
+
+def test_a_suspended_worker_on_this_host_stops_a_migration_and_a_dead_one_does_not(desk, database, next_format):
+    here, started = workers.this_machine(), workers.started_at(psutil.Process())
+    desk.write(workers.renew, desk.id, WorkerState("asleep", "host", here, os.getpid(), started, 1), -5)
+    desk.write(workers.renew, desk.id, WorkerState("killed", "host", here, os.getpid(), started - 99, 1), 999)
+    next_format("pass")
+    with pytest.raises(StoreError, match="working in it"):
+        formats.prepare(database, create=False)
+    desk.write(workers.leave, desk.id, "asleep")
+    assert formats.prepare(database, create=False)
+
+
+def test_an_earlier_release_that_had_the_database_open_cannot_take_a_lease(desk, database):
+    desk.join("a")
+    with pytest.raises(StoreError, match="simsize_must_be_upgraded"):
+        execute(database, "UPDATE simsize_worker SET format = NULL")

@@ -1,13 +1,13 @@
 """docs/reference/schema.md is true."""
 
 import re
-import shutil
 from pathlib import Path
 
 import sqlalchemy as sa
 
 import simsize
 from simsize.store import formats, models
+from tests.formats import saved
 from tests.support.processes import rows
 
 TESTS = Path(__file__).parents[1]
@@ -15,10 +15,12 @@ PAGE = (TESTS.parent / "docs/reference/schema.md").read_text(encoding="utf-8")
 
 
 def test_the_example_queries_agree_with_the_api(db, tmp_path):
-    saved = shutil.copy(TESTS / f"formats/{formats.FORMATS[-1]}.db", tmp_path / "saved.db")
-    with simsize.load_study("z", saved) as study:
+    with simsize.load_study("z", saved.restore(saved.RELEASED[-1], tmp_path)) as study:
         study.copy_to(db)
         reported = [(r, entry["design"]["n"]) for r in (1, 2) for entry in study.results(r).designs]
+        simulated = sum(
+            e.replicates for kind in ("search", "verify", "choose") for e in study.evaluations(kind=kind)
+        )
         seen = study.evaluations("reject > 0.8")
     designs, powerful, history, hosts, assumed = (
         rows(db, query) for query in re.findall(r"```sql\n(.*?)```", PAGE, re.S)
@@ -30,7 +32,7 @@ def test_the_example_queries_agree_with_the_api(db, tmp_path):
     ]
     assert sorted(row[:2] for row in powerful) == sorted((e["design"]["n"], e["replicates"]) for e in seen)
     assert [row[-1] for row in history] == ["alternative.reject >= 0.9", "alternative.reject >= 0.8"]
-    assert [row[:2] for row in hosts] == [("laptop", 700)]
+    assert [row[:2] for row in hosts] == [("laptop", simulated)]
     assert list(map(tuple, assumed)) == [("z", 1, None), ("z", 2, "submitted")]
 
 
