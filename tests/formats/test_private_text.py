@@ -165,7 +165,9 @@ def test_on_postgresql_no_marker_is_left_in_the_tables_or_their_files(old, numbe
         tables = sa.MetaData()
         tables.reflect(connection)
         if number != "0001":
-            sa.Table("simsize_simulator", tables, sa.Column("collation", sa.Text, quote=True), extend_existing=True)
+            sa.Table(
+                "simsize_simulator", tables, sa.Column("collation", sa.Text, quote=True), extend_existing=True
+            )
         with sa.create_engine(f"sqlite:///{old}", poolclass=sa.NullPool).connect() as source:
             for table in tables.sorted_tables:
                 if table.name != "simsize_version":

@@ -138,7 +138,9 @@ def test_no_migration_runs_while_a_worker_lives_in_any_study(desk, database, nex
     assert formats.prepare(database, create=False) and "later" in columns(database)
 
 
-def test_a_suspended_worker_on_this_host_stops_a_migration_and_a_dead_one_does_not(desk, database, next_format):
+def test_a_suspended_worker_on_this_host_stops_a_migration_and_a_dead_one_does_not(
+    desk, database, next_format
+):
     here, started = workers.this_machine(), workers.started_at(psutil.Process())
     desk.write(workers.renew, desk.id, WorkerState("asleep", "host", here, os.getpid(), started, 1), -5)
     desk.write(workers.renew, desk.id, WorkerState("killed", "host", here, os.getpid(), started - 99, 1), 999)

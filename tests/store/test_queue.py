@@ -8,10 +8,10 @@ import pytest
 import sqlalchemy as sa
 
 from simsize.engine.lease import Lease
-from simsize.store.workers import is_dead_here, this_machine
 from simsize.spec.ledger import SEARCH, SimulatorVersion, WorkerState
 from simsize.store import queue, studies, workers
 from simsize.store.database import Database
+from simsize.store.workers import is_dead_here, this_machine
 from tests.store.desk import Desk, at_once, result
 
 
