@@ -107,10 +107,7 @@ def _plain(estimates: Mapping[str, Estimate]) -> dict[str, Any]:
 
 
 def _estimates(plain: Mapping[str, Mapping[str, Any]]) -> dict[str, Estimate]:
-    return {
-        name: Estimate(**{key: float("nan") if value is None else value for key, value in fields.items()})  # type: ignore[arg-type]
-        for name, fields in plain.items()
-    }
+    return {name: Estimate.from_json(fields) for name, fields in plain.items()}
 
 
 def sets(connection: sa.Connection, /, study_id: int, **wanted: Any) -> list[CandidateSet]:

@@ -34,6 +34,7 @@ class Overview:
     status: str | None = None
     leased: bool = False
     discards: int = 0
+    analyses: int = 0
 
     @property
     def backlog(self) -> Backlog:
@@ -100,6 +101,7 @@ def every(connection: sa.Connection, ids: Collection[int] | None = None) -> list
         for study_id, created, count in rows(query.group_by(table.c.study_id)):
             found[study_id].note_activity(created)
             found[study_id].discards += count if table is models.discard else 0
+            found[study_id].analyses += count if table is analysis else 0
     query = sa.select(
         worker.c.study_id, sa.func.max(worker.c.seen), sa.func.max(worker.c.lease_until) > Now()
     )

@@ -146,7 +146,8 @@ def test_an_edited_profile_is_still_noticed(tmp_path):
 def test_a_cleaning_that_was_cut_short_is_finished_by_the_next_command(old, monkeypatch, caplog):
     execute(
         old,
-        "PRAGMA secure_delete = OFF; CREATE TABLE t AS SELECT replace(hex(zeroblob(99999)), '00', 'MARKER-' || 'OLD '); "
+        "PRAGMA secure_delete = OFF; "
+        "CREATE TABLE t AS SELECT replace(hex(zeroblob(99999)), '00', 'MARKER-' || 'OLD '); "
         "DROP TABLE t",
     )
     with monkeypatch.context() as patch:

@@ -1,6 +1,7 @@
 """Addresses, connections and transactions."""
 
 import os
+import shutil
 import sqlite3
 import threading
 import time
@@ -16,8 +17,9 @@ import sqlalchemy as sa
 
 from simsize.engine.lease import Lease
 from simsize.spec.errors import InputError, StoreError
-from simsize.store import address, engines, formats, studies, workers
+from simsize.store import address, answers, engines, formats, queue, studies, upkeep, workers
 from simsize.store.database import Database
+from simsize.store.read_only import ReadOnlyDatabase
 from tests.store.desk import Desk, at_once
 from tests.support.processes import administer
 
@@ -197,3 +199,28 @@ def test_a_path_may_hold_any_character(tmp_path):
     with closing(Database(path)) as database:
         Desk(database)
     assert path.stat().st_size > 0
+
+
+@pytest.mark.parametrize("kind", [Database, ReadOnlyDatabase])
+def test_a_number_too_large_for_the_database_is_a_wrong_input(desk, db, kind):
+    for number in (10**30, -(10**30), 10**400):
+        with closing(kind(db)) as database, pytest.raises(InputError, match="too large"):
+            database.read(answers.latest_set, desk.id, number=number)
+        with pytest.raises(InputError, match="too large"):
+            desk.write(studies.update, desk.id, budget=number)
+
+
+def test_the_file_without_its_wal_holds_the_study_up_to_the_round_in_progress(tmp_path):
+    def simulated_in_a_plain_copy(name):
+        with closing(Database(shutil.copy(database.path, tmp_path / name))) as copy:
+            assert copy.read(upkeep.fault_of) is None and copy.read(studies.find, "z")
+            return copy.read(queue.simulated, 1)
+
+    with closing(Database(tmp_path / "open.db")) as database:  # as a kill finds it
+        desk = Desk(database)
+        assert simulated_in_a_plain_copy("created.db") == {}
+        desk.order(30)
+        desk.work()
+        desk.order(40)
+        desk.work()
+        assert simulated_in_a_plain_copy("second-round.db") == {"method": 30}

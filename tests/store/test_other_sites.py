@@ -16,6 +16,7 @@ from simsize.spec.errors import InputError, StoreError
 from simsize.store import address, database, formats, studies
 from simsize.store.database import Database
 from tests import small_study
+from tests.store.desk import Desk
 from tests.support.processes import administer, rows
 
 
@@ -78,6 +79,26 @@ def test_a_user_who_may_not_create_tables_is_told_which_grant_to_ask_for(postgre
                 formats.prepare(theirs, create=True)
             administer(postgres, str(refused.value).rpartition("run: ")[2])
             assert formats.prepare(theirs, create=True)
+    finally:
+        administer(postgres, f"DROP OWNED BY {role}", f"DROP ROLE {role}")
+
+
+def test_a_second_user_is_told_which_right_is_lacking_and_the_grant_mends_it(postgres):
+    role = f"ben_{uuid.uuid4().hex}"
+    with closing(Database(postgres)) as owned:
+        Desk(owned)
+    administer(postgres, f"CREATE ROLE {role} LOGIN PASSWORD 'x1y'")
+    url = sa.make_url(postgres).set(username=role, password="x1y").render_as_string(hide_password=False)
+    try:
+        with closing(Database(url)) as theirs:
+            for told, act in (
+                ("may not read", simsize.list_studies),
+                ("read-only", lambda _: Desk(theirs, "b")),
+            ):
+                with pytest.raises(StoreError, match=told) as refused:
+                    act(url)
+                administer(postgres, str(refused.value).rpartition("run: ")[2])
+                act(url)
     finally:
         administer(postgres, f"DROP OWNED BY {role}", f"DROP ROLE {role}")
 

@@ -18,9 +18,7 @@ def test_the_example_queries_agree_with_the_api(db, tmp_path):
     with simsize.load_study("z", saved.restore(saved.RELEASED[-1], tmp_path)) as study:
         study.copy_to(db)
         reported = [(r, entry["design"]["n"]) for r in (1, 2) for entry in study.results(r).designs]
-        simulated = sum(
-            e.replicates for kind in ("search", "verify", "choose") for e in study.evaluations(kind=kind)
-        )
+        chosen = study.results().chosen["replicates"]
         seen = study.evaluations("reject > 0.8")
     designs, powerful, history, hosts, assumed = (
         rows(db, query) for query in re.findall(r"```sql\n(.*?)```", PAGE, re.S)
@@ -32,7 +30,7 @@ def test_the_example_queries_agree_with_the_api(db, tmp_path):
     ]
     assert sorted(row[:2] for row in powerful) == sorted((e["design"]["n"], e["replicates"]) for e in seen)
     assert [row[-1] for row in history] == ["alternative.reject >= 0.9", "alternative.reject >= 0.8"]
-    assert [row[:2] for row in hosts] == [("laptop", simulated)]
+    assert [row[:2] for row in hosts] == [("laptop", 700 + chosen)]
     assert list(map(tuple, assumed)) == [("z", 1, None), ("z", 2, "submitted")]
 
 

@@ -2,6 +2,7 @@
 
 import io
 import shutil
+import sqlite3
 import sys
 from contextlib import closing
 from pathlib import Path
@@ -15,7 +16,11 @@ from simsize.engine.lease import Lease
 from simsize.spec.ledger import Order
 from simsize.store import models, names, parts, points
 from simsize.store.database import Database
+from simsize.study.commands import housekeeping
+from simsize.study.handle import Handle
 from tests import small_study
+from tests.formats import saved
+from tests.store.desk import Desk
 
 
 @pytest.fixture
@@ -133,7 +138,10 @@ def test_a_backup_has_what_a_plain_copy_lacks(finished, cli):
     with closing(Database("live.db")) as live:
         live.choose_journal()
         live.read(lambda connection: connection.exec_driver_sql("SELECT * FROM sqlite_master").all())
-        finished.copy_to("live.db")  # the open connection keeps it in the -wal file
+        with closing(sqlite3.connect("live.db", isolation_level=None)) as reader:
+            reader.execute("BEGIN")
+            reader.execute("SELECT * FROM sqlite_master").fetchall()
+            finished.copy_to("live.db")  # the reader keeps it in the -wal file
         shutil.copy("live.db", "plain.db")
         cli("db", "backup", "safe.db", "--db", "live.db")
     assert "-wal file" in cli("results", "z", "--db", "plain.db", code=2).err
@@ -143,6 +151,31 @@ def test_a_backup_has_what_a_plain_copy_lacks(finished, cli):
         assert copy.evaluations() == finished.evaluations()
     for taken in ("simsize.db", "safe.db", "trial.py"):
         assert "replaces nothing" in cli("db", "backup", taken, code=2).err
+
+
+@pytest.mark.posix
+@pytest.mark.parametrize("mode", [0o600, 0o640], ids=oct)
+def test_backups_and_copies_are_no_more_readable_than_their_database(mode, tmp_path, cli):
+    db = saved.restore(saved.RELEASED[-1], tmp_path)
+    db.chmod(mode)
+    cli("db", "backup", "backup.db")
+    cli("db", "copy", "z", "copy.db")
+    for name in ("simsize.db", "backup.db", "copy.db", f"simsize.db.format-{saved.RELEASED[-1]}.bak"):
+        assert Path(name).stat().st_mode & 0o777 & ~mode == 0, name
+
+
+def test_the_work_of_deleting_a_fork_grows_in_step_with_their_number(tmp_path):
+    def statements(forks):
+        sent = []
+        with closing(Database(tmp_path / f"{forks}.db")) as database:
+            Desk(database).order(1, stream="choose")
+            for number in range(forks):
+                housekeeping.fork(Handle(database, "z"), f"f{number}").close()
+            sa.event.listen(database.engine, "before_cursor_execute", lambda *event: sent.append(event))
+            database.write(names.delete, 2)
+        return len(sent)
+
+    assert statements(12) <= 4 * statements(3)
 
 
 def test_a_backup_of_postgresql_names_its_tool(postgres, cli):

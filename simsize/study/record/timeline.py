@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from datetime import datetime
 from typing import Any
@@ -98,7 +98,9 @@ def _event(event: events.Event) -> Entry:
 def answer_text(found: CandidateSet) -> str:
     """As in `solved: n=142, from 600 replicates`."""
     designs = found.answer.designs
-    what = (len(designs) == 1 and inputs_text(designs[0].design)) or counted(len(designs), "design")
+    what = (len(designs) == 1 and inputs_text(designs[0].design)) or _how_many(
+        [d.assumptions for d in designs]
+    )
     evidence = counted(found.tally.replicates + found.tally.imported, "replicate")
     return f"{found.answer.status}{'' if found.final else ' so far'}: {what}, from {evidence}"
 
@@ -115,23 +117,35 @@ def _answers(sets: Sequence[CandidateSet]) -> Iterator[Entry]:
 def _analyses(connection: sa.Connection, study_id: int) -> Iterator[Entry]:
     authors = events.analysts(connection, study_id)
     for found in answers.analyses(connection, study_id, VERIFY, CHOOSE, SENSITIVITY, SWEEP):
-        result = found.result
-        if found.kind == CHOOSE:
-            text = f"{inputs_text(result['design'])}: {result['status']}"
-        elif found.kind == VERIFY:
-            rows = result["designs"]
-            verdicts = Counter(c["verdict"] for row in rows for c in row["constraints"].values())
-            where = inputs_text(rows[0]["design"]) if len(rows) == 1 else counted(len(rows), "design")
-            said = ", ".join(f"{count} {verdict}" for verdict, count in verdicts.items())
-            text = ": ".join(filter(None, (where, said)))
-        elif found.kind == SWEEP:
-            text = "the sizes under other assumptions"
-        else:
-            varied = dict.fromkeys(name for point in result["points"] for name in point["assumptions"])
-            text = f"{inputs_text(result['design'])}: varied {', '.join(varied)}"
-        yield Entry(
-            found.created, found.kind, found.revision, authors[found.number], text, result.get("note", "")
-        )
+        note = found.result.get("note", "")  # it is about the design that was named, which is tested first
+        for text in _check_texts(found.kind, found.result):
+            yield Entry(found.created, found.kind, found.revision, authors[found.number], text, note)
+            note = ""
+
+
+def _check_texts(kind: str, result: Mapping[str, Any]) -> list[str]:
+    """One text, or for `choose` one for each design that it tested."""
+    if kind == CHOOSE:
+        return [f"{inputs_text(attempt['design'])}: {attempt['verdict']}" for attempt in result["attempts"]]
+    if kind == SWEEP:
+        return ["the sizes under other assumptions"]
+    if kind == SENSITIVITY:
+        varied = dict.fromkeys(name for point in result["points"] for name in point["assumptions"])
+        return [f"{inputs_text(result['design'])}: varied {', '.join(varied)}"]
+    rows = result["designs"]
+    verdicts = Counter(entry["verdict"] for row in rows for entry in row["constraints"].values())
+    where = (
+        inputs_text(rows[0]["design"])
+        if len(rows) == 1
+        else _how_many([row.get("assumptions") for row in rows])
+    )
+    said = ", ".join(f"{count} {verdict}" for verdict, count in verdicts.items())
+    return [f"{where}: {said}" if where and said else where or said]
+
+
+def _how_many(assumptions: Sequence[Mapping[str, Any] | None]) -> str:
+    """Entries that have assumptions of their own are the cells of a table."""
+    return counted(len(assumptions), "cell" if any(assumptions) else "design")
 
 
 def discard_text(entry: discards.Discard) -> str:
