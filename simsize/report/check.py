@@ -3,15 +3,15 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from simsize.report import terminal
-from simsize.report.cells import counted, duration_text, printable
-from simsize.report.terminal import paragraph
+from simsize.report.assessed import message_notes
+from simsize.report.cells import counted, duration_text
+from simsize.report.view import Heading, Paragraph, Table, View, alerts, note
 
 Json = Mapping[str, Any]
 _MOST_FILES = 12
 
 
-def check_text(found: Json) -> str:
+def check_text(found: Json) -> View:
     """The verdict, any cautions, the replicates that were tried, what was tested, and the forecast."""
     rows = [
         {key: entry[key] for key in ("scenario", "replicates", "failed")}
@@ -20,22 +20,25 @@ def check_text(found: Json) -> str:
         for entry in found["scenarios"]
     ]
     if not rows:
-        return f"{found['study']} is valid, but no design was found that meets its constraints. Relax them."
+        return [
+            Heading(
+                f"{found['study']} is valid, but no design was found that meets its constraints. Relax them."
+            )
+        ]
     forecast = (
         f"{counted(found['budget'], 'replicate')} would take about {duration_text(found['seconds'])} on "
         f"{counted(found['workers'], 'worker')}, besides planning. That is from a few designs of middling size."
     )
     if found["stops_early"]:
         forecast += " This study stops once its goal is met, which may be far sooner."
-    blocks = (
-        f"{found['study']} is valid, and its simulator runs. Method: {found['method']}.",
-        "\n".join(map(paragraph, terminal.caution_lines(found["cautions"]))),
-        terminal.table_text(rows),
-        "\n".join(terminal.message_lines(found["messages"])),
-        "\n".join(map(paragraph, _tested(found))),
-        paragraph(forecast),
-    )
-    return printable("\n\n".join(block for block in blocks if block))
+    return [
+        Heading(f"{found['study']} is valid, and its simulator runs. Method: {found['method']}."),
+        *alerts(found["cautions"]),
+        Table.of(rows, "Trial runs"),
+        *message_notes(found["messages"]),
+        *(Paragraph((line,), "detail") for line in _tested(found)),
+        note(forecast),
+    ]
 
 
 def _tested(found: Json) -> Iterator[str]:
@@ -44,12 +47,12 @@ def _tested(found: Json) -> Iterator[str]:
         yield "Independence: not tested, since the study overrides fixed-seed."
     elif not codes & {"no-variation", "seed-suspected"}:
         yield "Independence: no sign of a fixed seed so far. A run goes on testing its replicates."
-    if "design-unused" in found["override"]:
-        yield "Inputs: only their names were compared, since the study overrides design-unused."
+    if off := [guard for guard in ("design-unused", "input-unused") if guard in found["override"]]:
+        yield f"Inputs: not all were tested, since the study overrides {' and '.join(off)}."
     elif found["untested_inputs"]:
         yield f"Inputs: it could not be shown whether the simulator uses {', '.join(found['untested_inputs'])}."
     elif not codes & {"design-unused", "input-unused"}:
-        yield "Inputs: none was found that reaches nothing."
+        yield "Inputs: no unused design parameter or scenario value was found."
     files = found["files"]
     more = f" and {len(files) - _MOST_FILES} more" if len(files) > _MOST_FILES else ""
     watched = (
