@@ -3,13 +3,11 @@
 import base64
 import math
 from collections.abc import Mapping
-from contextlib import nullcontext
 from typing import Any
 
 from flask import Blueprint, abort, g, request
 from werkzeug import Response
 
-from simsize.dashboard import presenting
 from simsize.dashboard.context import (
     answer_asked,
     answer_named,
@@ -23,11 +21,11 @@ from simsize.dashboard.context import (
     whole,
 )
 from simsize.dashboard.presenting import front, render
-from simsize.report import operating_table, record, size_table, terminal
-from simsize.report.cells import change_text
-from simsize.report.records import flatten
+from simsize.report import operating_table, record
+from simsize.report.cells import flatten
+from simsize.report.view import Listing
 from simsize.spec.batches import digest
-from simsize.study import Record, Records, Result, Study
+from simsize.study import Records, Result, Study
 
 views = Blueprint("pages", __name__)
 _STUDIES, _ROWS = 20, 200  # on a page
@@ -61,8 +59,7 @@ def overview(name: str) -> Response:
         return Response(status=304)
     result = chart = None
     if status.result:
-        with slow_work() if status.state in ("stopped", "failed", "paused") else nullcontext():
-            result = study.results()  # which answers a round that was cut short
+        result = Result.from_json(status.result)
         objectives = study.question(result.revision).objectives
         chart = front(objectives, result, _round_before(study, result), "the answer before")
     response = render("overview.html", status=status, result=result, chart=chart, version=version)
@@ -88,11 +85,10 @@ def answer(name: str) -> Response:
     latest = study.question().revision
     if not which:
         return same_page(revision=latest)
-    present = which == {"revision": latest}
-    result = study.results() if present else study.results(**which)
+    result = study.results(**which)
     g.tag, g.revision = which.get("tag"), result.revision
     chart = front(study.question(result.revision).objectives, result)
-    return render("answer.html", result=result, chart=chart, which=which, latest=latest, present=present)
+    return render("answer.html", result=result, chart=chart, which=which, latest=latest)
 
 
 @views.get("/studies/<study:name>/timeline")
@@ -116,8 +112,8 @@ def evaluations(name: str) -> Response:
     shown: dict[str, Any] = {"total": None}
     with form_errors():
         found, number = evaluations_asked(study), _page_number()
-        table = presenting.table(found[(number - 1) * _ROWS : number * _ROWS])
-        shown = {"total": len(found), "table": table, "page": number, "pages": math.ceil(len(found) / _ROWS)}
+        rows = found[(number - 1) * _ROWS : number * _ROWS]
+        shown = {"total": len(found), "rows": rows, "page": number, "pages": math.ceil(len(found) / _ROWS)}
     return render("evaluations.html", kinds=_EVALUATIONS, **shown)
 
 
@@ -130,7 +126,7 @@ def fits(name: str) -> Response:
         if number and not picked:
             abort(404, f"{name} has no fit {number}.")
     diagnostics = picked.diagnostics if picked else {}
-    lists = {key: flatten(value[:_ROWS]) for key, value in diagnostics.items() if isinstance(value, Records)}
+    lists = {key: value[:_ROWS] for key, value in diagnostics.items() if isinstance(value, Records)}
     (figures,) = flatten([{key: value for key, value in diagnostics.items() if key not in lists}])
     return render("fits.html", fits=found, picked=picked, figures=figures, lists=lists, most=_ROWS)
 
@@ -152,36 +148,21 @@ def figures(name: str) -> Response:
     )
 
 
-def table_numbered(stored: Records, number: int) -> Record:
-    found = {entry.table: entry for entry in stored}
-    if number not in found:
-        abort(404, f"The study has no table {number}.")
-    return found[number]
-
-
 @views.get("/studies/<study:name>/tables")
 def tables(name: str) -> Response:
     study, number = open_as_asked(name), whole("table", text("table"))
-    stored, own = study.tables(), study.status().result
-    own = own if own and operating_table.is_table(own.details, own.kind) else None
-    picked = table_numbered(stored, number) if number else None if own or not stored else stored[0]
-    shown = _stored_table(name, picked) if picked else {}
-    return render("tables.html", tables=stored, own=own and study.results(), picked=picked, **shown)
-
-
-def _stored_table(name: str, entry: Record) -> dict[str, Any]:
-    stored = entry.result
-    if entry.kind == "sweep":
-        sizes = size_table.SizeTable(stored | {"study": name, "simulated": 0}, entry.cautions)
-        shown = [presenting.rows(size_table.shown_rows(sizes, None))]
-        return {"cautions": sizes.cautions, "shown": shown, "remarks": size_table.remarks(sizes)}
-    judged = [] if any("assumptions" in row for row in stored.designs) else stored.designs
-    remarks = [f"Fresh replicates. Intervals are at {100 * stored.confidence:g}%, each on its own."]
-    remarks += [line for row in judged for line in terminal.tested_lines(row.constraints)]
-    remarks += terminal.limit_lines((*stored.designs, *stored.get("cells", ())))
-    remarks += [operating_table.KEY] if stored.get("cells") else []
-    shown = [presenting.table(judged), presenting.cells(stored.get("cells", ()))]
-    return {"cautions": entry.cautions, "shown": shown, "remarks": remarks}
+    stored, present = study.tables(), study.status().result
+    own = (
+        Result.from_json(present)
+        if present and operating_table.is_table(present.details, present.kind)
+        else None
+    )
+    if number is None and stored and own is None:
+        number = stored[0].table
+    picked = next((entry for entry in stored if entry.table == number), None)
+    if number and not picked:
+        abort(404, f"{name} has no table {number}.")
+    return render("tables.html", tables=stored, own=own, picked=picked, table=number and study.table(number))
 
 
 @views.get("/compare")
@@ -214,19 +195,20 @@ def _side(name: str, at: str) -> dict[str, Any]:
     elif ":" not in at:
         at = f"revision:{at or latest}"
     kind, _, typed = at.partition(":")
-    return {"at": at, "options": options, "which": answer_named(kind, typed), "latest": latest}
+    return {"at": at, "options": options, "which": answer_named(kind, typed)}
 
 
 def _compared(*sides: Mapping[str, Any]) -> dict[str, Any]:
     """What differs between two answers. Of code it gives only the files' names."""
-    present = [side["which"] == {"revision": side["latest"]} for side in sides]
-    given = [
-        {"study": side["study"], **({} if is_present else side["which"])}
-        for side, is_present in zip(sides, present, strict=True)
+    found = shared().reader.compare(*({"study": side["study"], **side["which"]} for side in sides))
+    (differences,) = found.differences
+    studies = [open_study(side["study"]) for side in sides]
+    answers = [study.results(**side["which"]) for study, side in zip(studies, sides, strict=True)]
+    objectives = [
+        study.question(one.revision).objectives for study, one in zip(studies, answers, strict=True)
     ]
-    found = shared().reader.compare(*given)
-    (before, after), (differences,) = found.answers, found.differences
-    objectives = [open_study(one.study).question(one.revision).objectives for one in (before, after)]
-    chart = front(objectives[1], after, before, "the first") if objectives[0] == objectives[1] else None
-    changes = [change_text(change) for change in (*differences.changes, *differences.software)]
-    return {"found": found, "chart": chart, "changes": changes, "present": present}
+    chart = (
+        front(objectives[1], answers[1], answers[0], "the first") if objectives[0] == objectives[1] else None
+    )
+    changes = [block for block in record.difference_view(differences) if not isinstance(block, Listing)]
+    return {"found": differences, "answers": answers, "chart": chart, "changes": changes}

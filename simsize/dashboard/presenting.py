@@ -1,4 +1,4 @@
-"""The API's records, arranged for the templates. The sentences are those of the terminal."""
+"""Laying out pages. What they say of a result is its view, as in the terminal."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -7,14 +7,14 @@ from typing import Any
 from flask import current_app, g
 from werkzeug import Response
 
-from simsize.report import operating_table, record, terminal
-from simsize.report.assumed import assumed_lines
+from simsize.report import record
+from simsize.report.answer import Result
 from simsize.report.cells import cell_text, duration_text
 from simsize.report.phrases import label
+from simsize.report.view import Heading, Paragraph, Table, View, estimates_table
 from simsize.spec.errors import inputs_text
 
 Json = Mapping[str, Any]
-Rows = list[list[tuple[str, str]]]
 
 
 def render(template: str, **values: Any) -> Response:
@@ -22,62 +22,32 @@ def render(template: str, **values: Any) -> Response:
     return Response(page, g.get("status", 200), mimetype="text/html")
 
 
-def rows(flat: Sequence[Json]) -> Rows:
-    """Flat records, as the report's `table` macro takes them."""
-    return [[(name, cell_text(value)) for name, value in row.items()] for row in flat]
-
-
-def table(entries: Sequence[Json]) -> Rows:
-    """Nested records, in which an estimate and its interval share a cell."""
-    return rows(terminal.with_intervals(entries))
-
-
-def cells(entries: Sequence[Json]) -> Rows:
-    """A table of operating characteristics."""
-    return rows([row for part in operating_table.readable(entries) for row in part])
-
-
 @dataclass(frozen=True)
-class ShownAnswer:
-    """An answer in parts. `choice` and `remarks` are sentences, with commands in backquotes."""
+class Layout:
+    """A view's blocks: those of the box at the top, the first table, which stands beside any chart, and the rest."""
 
-    title: str
     sound: bool
-    requirements: Json
-    choice: list[str]
-    cautions: Sequence[Json]
-    table: Rows
-    assumed: list[str]
-    remarks: list[str]
-    messages: list[str]
+    box: View
+    table: View
+    rest: View
+
+    @classmethod
+    def of(cls, view: View) -> "Layout":
+        assumed: View = [
+            block for block in view if isinstance(block, Paragraph) and block.role == "assumption"
+        ]
+        blocks = [block for block in view if block not in assumed]
+        place = next((place for place, block in enumerate(blocks) if isinstance(block, Table)), len(blocks))
+        sound = isinstance(view[0], Heading) and view[0].sound
+        return cls(sound, blocks[:place] + assumed, blocks[place : place + 1], blocks[place + 1 :])
 
 
-def shown_answer(result: Any, present: bool = True) -> ShownAnswer:
-    result = result if isinstance(result, dict) else result.to_dict()
-    designs = result["designs"]
-    is_table = operating_table.is_table(result["details"], result["kind"])
-    verdict = terminal.heading_lines(result)[0].rpartition("): ")[2]
-    verdict += "" if result["final"] else " (so far)"
-    if len(designs) == 1 and designs[0]["design"] and not is_table:
-        verdict += f": {inputs_text(designs[0]['design'])}"
-    doubted = terminal.withdraws_promise(caution["code"] for caution in result["cautions"])
-    return ShownAnswer(
-        title=verdict[0].upper() + verdict[1:],
-        sound=result["status"] == "solved" and not doubted,
-        requirements=result["requirements"],
-        choice=terminal.choice_lines(result),
-        cautions=terminal.cautions_of(result),
-        table=cells(designs) if is_table else table(designs),
-        assumed=assumed_lines(result),
-        remarks=[*terminal.remark_lines(result, len(designs), present), *terminal.detail_lines(result)],
-        messages=terminal.message_lines(result["messages"]),
-    )
-
-
-def front(objectives: Sequence[Json], result: Any, other: Any = None, name: str = "") -> Json | None:
+def front(
+    objectives: Sequence[Json], result: Result, other: Result | None = None, name: str = ""
+) -> Json | None:
     """What the chart of a trade-off draws: an answer's designs, and dotted, those of the `other`, called `name`."""
 
-    def points(answer: Any) -> list[Json]:
+    def points(answer: Result) -> list[Json]:
         return [
             {"values": [one["objectives"][o["name"]] for o in objectives], "text": inputs_text(one["design"])}
             for one in answer.designs
@@ -99,10 +69,14 @@ def _minute(moment: str) -> str:
     return f"{moment[:16].replace('T', ' ')} UTC"
 
 
+def _table(records: Sequence[Json], name: str) -> View:
+    return [estimates_table(records, name)]
+
+
 FILTERS: dict[str, Callable[..., Any]] = {
-    "shown": shown_answer,
-    "rows": rows,
-    "table": table,
+    "laid_out": Layout.of,
+    "table": _table,
+    "cell": cell_text,
     "duration": duration_text,
     "minute": _minute,
     "design": record.design_cell,

@@ -113,9 +113,9 @@ def _edits(question: Record, fields: list[Field]) -> dict[str, Any]:
     return editing.spellable(edits, {one.name: one.text for one in question.thresholds}, _names(question))
 
 
-def _answered(study: Study, question: Record, edits: dict[str, Any], latest: int) -> dict[str, Any]:
+def _answered(study: Study, question: Record, edits: dict[str, Any]) -> dict[str, Any]:
     with slow_work():
-        recorded = study.results(None if question.revision == latest else question.revision)
+        recorded = study.results(question.revision)
         result = study.revise(dry_run=True, restore=question.revision, **edits) if edits else recorded
     chart = front(question.objectives, result, recorded if edits else None, f"revision {question.revision}")
     database = () if ":***@" in shared().label else ("--db", shared().label)  # a password needs SIMSIZE_DB
@@ -133,7 +133,7 @@ def page(name: str) -> ResponseReturnValue:
         return same_page(revision=latest)
     shown: dict[str, Any] = {"result": None}
     with form_errors():
-        shown = _answered(study, question, _edits(question, fields), latest)
+        shown = _answered(study, question, _edits(question, fields))
     groups: dict[str, list[Field]] = {}
     for field in fields:
         groups.setdefault(field.group, []).append(field)

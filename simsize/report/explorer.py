@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from simsize.report import protocol
-from simsize.report.cells import decimals_for
+from simsize.report.cells import decimals_for, share_text
 from simsize.report.data import Cap, ReportData, Solution
 from simsize.report.phrases import Numbers, exact, label, number, rounded, settings_text
 from simsize.spec import commands
@@ -17,7 +17,6 @@ from simsize.stats.intervals import normal_quantile
 Json = dict[str, Any]
 THIN_REPLICATES = 500  # a probability known less well than from so many replicates has thin evidence
 THIN_RATIO = 2.0  # and so has an estimate whose error is so many times that of the recorded answer
-_VERDICTS = ("refuted", "inconclusive", "confirmed")  # the worst first
 _GAP = "90718463529071846352"  # stands for what the script fills in; like a number, it needs no quotes
 
 
@@ -131,15 +130,6 @@ def thin_designs(
     ]
 
 
-def _checked(data: ReportData, solution: Solution, candidate: Candidate) -> str:
-    """The worst of the constraints' verdicts, against this solution's thresholds. Empty without a check."""
-    if not any(found.design == candidate.design for found in (*data.verifications, *data.attempts)):
-        return ""
-    said = [data.verdicts(candidate.design, c) for c in solution.question.simulated_constraints]
-    verdicts = [next(v for v in ("refuted", "confirmed", "inconclusive") if v in one) for one in said]
-    return min(verdicts, key=_VERDICTS.index, default="checked")
-
-
 def _view(data: ReportData, solution: Solution, limits: Mapping[str, float]) -> Json:
     answer, numbers, recorded = solution.answer, Numbers(data.probabilities), solution is data.solution
     decimals = {
@@ -147,7 +137,7 @@ def _view(data: ReportData, solution: Solution, limits: Mapping[str, float]) -> 
         for name in (_estimates(answer.designs[0]) if answer.designs else ())
     }
     names, rows = _measures(data.question), []
-    checks = [_checked(data, solution, design) for design in answer.designs]
+    checks = [data.standing_of(design.design, solution.question) for design in answer.designs]
     for design, check, thin in zip(answer.designs, checks, thin_designs(data, solution, limits), strict=True):
         # A cell is what it sorts by, its text, and any interval.
         values = solution.question.design(design.design)
@@ -162,6 +152,7 @@ def _view(data: ReportData, solution: Solution, limits: Mapping[str, float]) -> 
         rows.append(
             {"cells": cells, "marks": list(filter(None, [check, "thin" if thin else ""]))}
             | {"design": settings_text(values), "opening": protocol.design_sentence(design)}
+            | {"failures": share_text(share) if (share := protocol.failure_share(answer, design)) else ""}
             | {"findings": protocol.finding_sentences(data, solution, design)}
         )
     chosen = [

@@ -15,7 +15,7 @@ import simsize
 from simsize.dashboard.access import Access
 from simsize.dashboard.app import create_app
 from simsize.report.cells import cell_text
-from simsize.report.terminal import with_intervals
+from simsize.report.view import with_intervals
 from tests import small_study
 from tests.report import hostile
 from tests.report.conftest import browser  # noqa: F401

@@ -54,6 +54,22 @@ def test_the_json_and_the_csv_are_those_of_the_commands(client, cli):
     assert client.get(f"{STUDY}/evaluations.csv?where=k > 20").text == printed
 
 
+def test_the_csv_of_a_verification_is_the_command_s_and_an_empty_one_has_a_header(finished, cli):
+    client = app_of("simsize.db").test_client()
+    printed = cli("verify", "z", "--replicates", 200, "--workers", 1, "--format", "csv").out
+    assert "verdict" in printed
+    assert client.get(link_of(client.get("/studies/z/tables"), "Download")).text == printed
+    finished.revise(constraints={"few": "n <= 20"})
+    for url in ("/studies/z/designs.csv", "/studies/z/evaluations.csv?where=n > 9999"):
+        (header,) = client.get(url).text.splitlines()
+        assert "," in header
+
+
+def test_the_assumptions_include_fixed_design_values(finished):
+    finished.revise(design={"n": 200})
+    assert "Fixed in the design: n = 200" in text_of(app_of("simsize.db").test_client().get("/studies/z"))
+
+
 def test_the_report_of_a_tag_is_a_download(client, monkeypatch):
     monkeypatch.setattr("simsize.report.templating.image", lambda panel: "data:,")
     monkeypatch.setattr("simsize.study.report_data.what_if.what_ifs", lambda *given: ())

@@ -55,6 +55,19 @@ def test_clearing_a_recorded_cap_lifts_it(client, cli):
     assert "sites" not in cli(*command_of(response), "--format", "json").json["requirements"]
 
 
+def test_a_what_if_leads_with_its_own_answer_and_not_with_an_earlier_choice(finished):
+    chosen = finished.choose(workers=1).design.n
+    own = finished.revise(power=0.7, dry_run=True).designs[0].design.n
+    page = ask(app_of("simsize.db").test_client(), {"set.power": "0.7"}, "/studies/z/what-if").text
+    assert page.index(f"<td>{own}</td>") < page.index(f"Chosen: n={chosen}")
+
+
+def test_an_objective_has_only_the_brackets_that_it_needs(finished):
+    finished.revise(minimize={"all costs": "2 * n + 30 * n * n + 100"})
+    said = text_of(app_of("simsize.db").test_client().get("/studies/z/what-if"))
+    assert "(2 * n + 30 * n * n + 100) <=" in said
+
+
 def test_a_number_does_not_replace_a_whole_test(client, cli):
     cli("revise", hostile.NAME, "--outcome", "critical=1.96", "--outcome", "reject=z > critical")
     assert "Write its whole expression" in text_of(ask(client, {"outcome.reject": "2.2"}), 400)

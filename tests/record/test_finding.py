@@ -126,7 +126,7 @@ def test_a_choice_is_listed_as_it_stands_without_the_question_being_read(finishe
     def listed(quickly=True):
         with monkeypatch.context() as patch:
             if quickly:
-                patch.delattr(standing, "summary")
+                patch.delattr(standing, "Assessor")
             (row,) = simsize.list_studies()
         return row.chosen
 

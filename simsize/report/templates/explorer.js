@@ -151,7 +151,7 @@ function explore(data) {
     });
     state.lines = new Map(rows.map((row) => [row, lineOf(row)]));
     byId("designs").tBodies[0].replaceChildren(...state.lines.values());
-    byId("designs").classList.toggle("unmarked", rows.every((row) => !row.marks.length));
+    byId("designs").classList.toggle("unmarked", rows.every((row) => !row.marks.length && !row.failures));
     byId("listing").hidden = byId("legend").hidden = byId("protocol").hidden = !rows.length;
   }
 
@@ -164,7 +164,9 @@ function explore(data) {
       const cell = line.appendChild(element("td", text));
       if (interval) cell.append(" ", element("span", `(${interval})`, "quiet"));
     }
-    line.appendChild(element("td", "", "remarks")).append(...row.marks.map((word) => tag(word)));
+    const remarks = line.appendChild(element("td", "", "remarks"));
+    remarks.append(...row.marks.map((word) => tag(word)));
+    if (row.failures) remarks.append(element("span", `${row.failures} failed`, "tag"));
     line.addEventListener("click", () => select(row)); // an arrow key clicks the next radio button
     return line;
   }

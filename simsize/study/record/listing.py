@@ -1,15 +1,12 @@
 """`list`: a line for each study of a database, or for those that satisfy a condition."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import sqlalchemy as sa
 
 from simsize.report.records import Records
-from simsize.spec.kinds import kind_of
-from simsize.spec.question import Design
 from simsize.store import formats, overview, workers
-from simsize.store.answers import Analysis
 from simsize.store.database import Database
 from simsize.store.overview import Overview
 from simsize.study.record import standing
@@ -21,25 +18,26 @@ Found = list[tuple[Overview, str, dict[str, Any]]]  # each study, its state, and
 
 def listed(database: Database, where: str | None) -> Records:
     searches = _searches(where, "")
-
-    def read(connection: sa.Connection) -> list[dict[str, Any]]:
-        return _described(connection, _found(connection, searches))
-
-    return Records(database.read(read) if formats.prepare(database, create=False) else ())
+    if not formats.prepare(database, create=False):
+        return Records(())
+    return Records(_described(database, database.read(_found, searches)))
 
 
 def page(database: Database, part: slice, text: str, where: str | None) -> tuple[int, list[dict[str, Any]]]:
     """How many studies have every word of `text` and satisfy `where`, and the rows of a part of them."""
     searches = _searches(where, text)
 
-    def read(connection: sa.Connection) -> tuple[int, list[dict[str, Any]]]:
+    def read(connection: sa.Connection) -> tuple[int, Found]:
         ids = overview.ordered(connection)
         if not searches:
-            return len(ids), _described(connection, _found(connection, (), ids[part]))
+            return len(ids), _found(connection, (), ids[part])
         found = {entry[0].state.id: entry for entry in _found(connection, searches)}
-        return len(found), _described(connection, [found[one] for one in ids if one in found][part])
+        return len(found), [found[one] for one in ids if one in found][part]
 
-    return database.read(read) if formats.prepare(database, create=False) else (0, [])
+    if not formats.prepare(database, create=False):
+        return 0, []
+    total, found = database.read(read)
+    return total, _described(database, found)
 
 
 def _searches(where: str | None, text: str) -> Searches:
@@ -63,13 +61,11 @@ def _found(connection: sa.Connection, searches: Searches, ids: Sequence[int] | N
     return found
 
 
-def _described(connection: sa.Connection, found: Found) -> list[dict[str, Any]]:
-    ids = [one.state.id for one, _, _ in found]
-    designs, checked = overview.designs(connection, ids), overview.checks(connection, ids)
-    stored = overview.standings(connection, checked.keys())
+def _described(database: Database, found: Found) -> list[dict[str, Any]]:
+    stored = database.read(overview.standings, [one.state.id for one, _, _ in found])
     return [
-        _row(connection, one, phase, *designs.get(key, ({}, 0)), checked.get(key, ()), stored.get(key)) | more
-        for key, (one, phase, more) in zip(ids, found, strict=True)
+        {**_row(one, phase), **standing.of(database, one, stored.get(one.state.id)), **more}
+        for one, phase, more in found
     ]
 
 
@@ -86,51 +82,16 @@ def _matching(one: Overview, phase: str, searches: Searches) -> list[int]:
     ]
 
 
-def _row(
-    connection: sa.Connection,
-    one: Overview,
-    phase: str,
-    first: Design,
-    designs: int,
-    checked: Sequence[Analysis],
-    stored: Mapping[str, Any] | None,
-) -> dict[str, Any]:
+def _row(one: Overview, phase: str) -> dict[str, Any]:
     state = one.state
-    # A search reports its designs in the order of their objectives. The cells of a table have no best.
-    ranked = designs == 1 or kind_of(one.documents[-1]).entries == "objectives"
-    best = first if first and ranked and one.answer_revision == state.revision else None
-    chosen, refuted = _verdicts(connection, one, checked, stored, best) if checked else (None, False)
     return {
         "study": state.name,
         "state": phase,
         "revision": state.revision,
         "spent": one.backlog.spent(state),
         "budget": state.budget,
-        "status": one.status,
-        "designs": designs,
         "created": state.created.isoformat(timespec="seconds"),
         "author": one.authors[0],
         "last_activity": one.last_activity.isoformat(timespec="seconds"),
         "tags": one.tags,
-        "chosen": chosen,
-        "best": best,
-        "best_refuted": refuted,
     }
-
-
-def _verdicts(
-    connection: sa.Connection,
-    one: Overview,
-    checked: Sequence[Analysis],
-    stored: Mapping[str, Any] | None,
-    best: Design | None,
-) -> tuple[Design | None, bool]:
-    """The chosen design, and whether the best is refuted.
-
-    Parsing the question would take most of the time in a large database, so that is the last resort.
-    """
-    if stored is None or not standing.is_current(
-        stored, one.state.revision, checked[-1].number, one.discards
-    ):
-        stored = standing.summary(connection, one.state.id)
-    return stored["chosen"], best in stored["refuted"]

@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 from simsize.engine import planner
@@ -14,10 +13,9 @@ from simsize.spec import limits, syntax
 from simsize.spec.errors import InputError, SimulatorError, suggest
 from simsize.spec.question import Constraint, Objective, Question
 from simsize.spec.reading.measures import split_comparison
-from simsize.spec.records import Answer, Estimate
+from simsize.spec.records import Answer
 from simsize.store.snapshots import StudySnapshot
-from simsize.study.answers import solve
-from simsize.study.cautions import assess
+from simsize.study.answers import what_if
 from simsize.study.handle import Handle
 
 MOST_THRESHOLDS = 200
@@ -155,24 +153,14 @@ def what_ifs(
         edits: dict[str, Any] = {"thresholds": {name: threshold}}
         if name not in recorded:
             edits = {"constraints": {name: f"{conditions[name]} {threshold!r}"}}
-        asked = snapshot.edited(edits)
         try:
-            found = solve(handle, asked, evidence).candidates
-            assessed = handle.database.read(assess, asked, found)
-            if data.tag:  # the study as it stood then knows nothing of the cautions that have arisen since
-                codes = {caution.code for caution in assessed.cautions}
-                later = [caution for caution in data.answer.cautions if caution.code not in codes]
-                assessed = replace(assessed, cautions=(*later, *assessed.cautions))
-            solution = Solution.of(asked.question, assessed.applied(found))
+            asked, found = what_if(handle, snapshot, edits, evidence)
+            solution = Solution.of(asked.question, found)
         except (InputError, SimulatorError) as error:
             reason = str(error).partition("\n")[0]  # a traceback may follow
-            solution = Solution(asked.question, Answer("undecided", "none", notes=(reason,)), 0, 0, 0)
+            solution = Solution(
+                snapshot.edited(edits).question, Answer("undecided", "none", notes=(reason,)), 0, 0, 0
+            )
         yield WhatIf(name, threshold, solution)
         if progress:
             progress(done, len(wanted))
-
-
-def estimate_of(found: Mapping[str, Any]) -> Estimate:
-    """From its JSON, in which NaN is None."""
-    estimate, low, high = (math.nan if found[k] is None else found[k] for k in ("estimate", "low", "high"))
-    return Estimate(estimate, low, high, worst_at=found.get("worst_at"))
