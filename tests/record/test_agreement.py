@@ -7,7 +7,7 @@ import json
 import random
 import re
 import socket
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
 import pytest
@@ -50,7 +50,7 @@ def stop_in_mid_round(study, more=20_000):
 
 def weaken(study):
     """An edit that lowers the power is wrongly declared harmless, so that a check refutes what was reported."""
-    small_study.edit(Path("trial.py"), "effect * math", "effect * 0.7 * math")
+    small_study.edit(Path("trial.py"), "effect * math", "effect * 0.5 * math")
     study.run(same_simulator=True, budget=study.status().spent, workers=1)
 
 
@@ -120,7 +120,7 @@ def assert_agreement(study, cli, client):
 def test_every_output_agrees_after_each_step_of_a_random_history(seed, cli, tmp_path):
     text = SMALL.replace("seed = 1", 'seed = 1\noverride = ["fixed-seed"]') if seed == 2 else SMALL
     rng = random.Random(seed)
-    with simsize.load_study(small_study.write(tmp_path, study=text)) as study, simsize.Reader() as reader:
+    with simsize.load_study(small_study.write(tmp_path, study=text)) as study, closing(simsize.Reader()) as reader:
         study.run(workers=1)
         client = create_app(reader, Access.of(no_token=True)).test_client()
         steps, seen = acts(study, rng), []
@@ -145,7 +145,7 @@ def test_every_output_agrees_after_each_step_of_a_random_history(seed, cli, tmp_
 def test_a_stopped_round_has_one_answer_from_all_its_replicates(finished, cli):
     finished.revise(method="fixed", scenarios={"alternative": {"effect": 0.5}})
     stop_in_mid_round(finished, more=500_000)
-    with simsize.Reader() as reader:
+    with closing(simsize.Reader()) as reader:
         result = assert_agreement(finished, cli, create_app(reader, Access.of(no_token=True)).test_client())
     assert not result.final and result.replicates == result.spent - 2000 > 0
     assert finished.tag("early").replicates == result.replicates

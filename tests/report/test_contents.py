@@ -296,9 +296,8 @@ def test_a_doubt_about_the_simulator_withdraws_the_promise_of_a_table_of_sizes(f
 def test_a_caution_s_command_in_a_dry_run_waits_for_the_question_to_be_recorded(finished):
     result = finished.revise(power=0.8, dry_run=True).to_dict()
     result["cautions"] = [{"code": "poor-fit", "text": "Try `simsize verify z`."}]
-    assert "`simsize verify z` (once this question is recorded)" in " ".join(
-        repr(simsize.Result.from_json(result)).split()
-    )
+    text = " ".join(repr(simsize.Result.from_json(result)).split())
+    assert "`simsize verify z` (once this question is recorded)" in text
 
 
 @pytest.mark.usefixtures("undrawn")
