@@ -7,7 +7,7 @@ import json
 import random
 import re
 import socket
-from contextlib import closing, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -31,6 +31,10 @@ def words_of(page):
 
 def report_of(study, **settings):
     return study.report("r.html", thresholds={}, **settings).read_text(encoding="utf-8")
+
+
+def dashboard():
+    return create_app(simsize.Reader(), Access.of(no_token=True)).test_client()
 
 
 def codes_in(text):
@@ -120,9 +124,9 @@ def assert_agreement(study, cli, client):
 def test_every_output_agrees_after_each_step_of_a_random_history(seed, cli, tmp_path):
     text = SMALL.replace("seed = 1", 'seed = 1\noverride = ["fixed-seed"]') if seed == 2 else SMALL
     rng = random.Random(seed)
-    with simsize.load_study(small_study.write(tmp_path, study=text)) as study, closing(simsize.Reader()) as reader:
+    with simsize.load_study(small_study.write(tmp_path, study=text)) as study:
         study.run(workers=1)
-        client = create_app(reader, Access.of(no_token=True)).test_client()
+        client = dashboard()
         steps, seen = acts(study, rng), []
         order = rng.sample(sorted(steps), len(steps))
         for first, second in (("discard", "undo"), ("choose", "refute")):
@@ -145,8 +149,7 @@ def test_every_output_agrees_after_each_step_of_a_random_history(seed, cli, tmp_
 def test_a_stopped_round_has_one_answer_from_all_its_replicates(finished, cli):
     finished.revise(method="fixed", scenarios={"alternative": {"effect": 0.5}})
     stop_in_mid_round(finished, more=500_000)
-    with closing(simsize.Reader()) as reader:
-        result = assert_agreement(finished, cli, create_app(reader, Access.of(no_token=True)).test_client())
+    result = assert_agreement(finished, cli, dashboard())
     assert not result.final and result.replicates == result.spent - 2000 > 0
     assert finished.tag("early").replicates == result.replicates
     assert f"{result.replicates:,} replicates" in words_of(report_of(finished, tag="early"))

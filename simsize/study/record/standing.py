@@ -66,7 +66,7 @@ def of(database: Database, study: Overview, stored: Json | None) -> Json:
 def _seen(study: Overview) -> list[Any]:
     state, backlog = study.state, study.backlog
     progress = [state.budget, backlog.spent(state), backlog.open(SEARCH), study.leased]
-    return [state.revision, study.answer, getattr(study, "analyses", 0), study.discards, *progress]
+    return [state.revision, study.answer, study.analyses, study.discards, *progress]
 
 
 def refresh(handle: Handle) -> None:

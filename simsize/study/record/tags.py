@@ -76,7 +76,6 @@ def _pin(connection: sa.Connection, study_id: int, label: str, note: str, by: st
         )
     said = Assessor(connection, snapshot).result(found).to_dict()
     assessment = {"name": state.name, **{key: said[key] for key in ("chosen", "notes", "cautions")}}
-    assessment["reads"] = list(snapshot.simulator.reads or ())
     progress = {"final": said["final"], "spent": snapshot.spent, "budget": state.budget}
     tags.add(
         connection,

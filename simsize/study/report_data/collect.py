@@ -3,7 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -72,7 +72,7 @@ def gather(
         checks=tuple(check for check in standing if check.entries),
         sensitivities=tuple(sensitivities),
         outdated=outdated,
-        origin=database.read(provenance.origin, _as_tagged(snapshot, tag), found.number, with_code),
+        origin=database.read(provenance.origin, snapshot, found.number, with_code),
         fixed=fixed_values(snapshot.revision.document),
         curves=assumptions.curves(seen, found.answer, fit, chosen["design"] if chosen else None),
         size_tables=database.read(assumptions.size_tables, snapshot),
@@ -92,18 +92,6 @@ def _fit(handle: Handle, snapshot: StudySnapshot, found: CandidateSet) -> Fit | 
         return solve(handle, snapshot).fit
     stored = found.fit and handle.database.read(answers.latest_fit, snapshot.state.id, number=found.fit)
     return stored[1] if stored else None
-
-
-def _as_tagged(snapshot: StudySnapshot, tag: tags.Tag | None) -> StudySnapshot:
-    """The record of a simulator's files grows. A tag's report has those that it had read by then."""
-    if tag is None or "reads" not in tag.assessment:
-        return snapshot
-    reads = {
-        name: file
-        for name, file in (snapshot.simulator.reads or {}).items()
-        if name in tag.assessment["reads"]
-    }
-    return replace(snapshot, simulator=replace(snapshot.simulator, reads=reads))
 
 
 def _probabilities(seen: History) -> frozenset[str]:
