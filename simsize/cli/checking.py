@@ -9,7 +9,7 @@ import click
 
 from simsize.cli import options
 from simsize.cli.options import example
-from simsize.cli.output import emit
+from simsize.cli.output import emit, emit_result
 from simsize.cli.process import say
 from simsize.spec.commands import command
 
@@ -32,12 +32,7 @@ def choose(study: str, form: str, **settings: Any) -> None:
     A design that you name gets the whole allowance. If it is not confirmed, the output says what would settle it,
     and names the nearest safer design. The replicates are outside the budget.
     """
-    from simsize.report.choice import choice_text
-
-    found = options.open_study(study).choose(progress=True, **settings)
-    emit(form, found, found.attempts, lambda: choice_text(found))
-    if form == "csv":  # which has no room for the cautions
-        say(choice_text(found, table=False))
+    emit_result(form, options.open_study(study).choose(progress=True, **settings))
 
 
 @click.command(
@@ -66,11 +61,8 @@ def verify(study: str, typed: tuple[str, ...], form: str, **settings: Any) -> No
 
     They are kept apart from the evidence that chose the designs, and from the budget.
     """
-    from simsize.report.summaries import verify_text
-
     further = options.pairs(typed, "--estimate", "length=median(alt.duration)")
-    found = options.open_study(study).verify(progress=True, estimate=further, **settings)
-    emit(form, found, found.cells if further else found.designs, lambda: verify_text(found))
+    emit_result(form, options.open_study(study).verify(progress=True, estimate=further, **settings))
 
 
 @click.command(epilog=example("sensitivity cluster-trial --design n=330,k=41 --vary icc=0.01:0.1"))
@@ -91,11 +83,8 @@ def verify(study: str, typed: tuple[str, ...], form: str, **settings: Any) -> No
 @options.form
 def sensitivity(study: str, typed: tuple[str, ...], form: str, **settings: Any) -> None:
     """Show how a design fares as an assumption moves."""
-    from simsize.report.summaries import sensitivity_text
-
     vary = options.pairs(typed, "--vary", "icc=0.01:0.1")
-    found = options.open_study(study).sensitivity(vary=vary, progress=True, **settings)
-    emit(form, found, found.points, lambda: sensitivity_text(found))
+    emit_result(form, options.open_study(study).sensitivity(vary=vary, progress=True, **settings))
 
 
 @click.command(epilog=example("enqueue cluster-trial --design n=330,k=41 --replicates 500"))
@@ -130,9 +119,9 @@ def replay(study: str, form: str, **settings: Any) -> None:
 
     A breakpoint() in a Python simulator stops there.
     """
-    from simsize.report.summaries import replay_text
+    from simsize.report.summaries import replay_view
 
     faulthandler.enable()  # a crash then shows where it came
     with contextlib.redirect_stdout(sys.stderr):
         found = options.open_study(study).replay(**settings)
-    emit(form, found, [found], lambda: replay_text(found))
+    emit(form, found, [found], lambda: replay_view(found))

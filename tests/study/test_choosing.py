@@ -12,7 +12,7 @@ from click.testing import CliRunner
 
 import simsize
 from simsize.cli import cli
-from simsize.report.terminal import table_text
+from simsize.report.view import Table, as_text
 from simsize.spec.records import Caution
 from simsize.store import findings
 from simsize.study import checks
@@ -225,7 +225,7 @@ def test_overrides_and_findings_about_the_simulator_are_cautions(study, db, tmp_
 
 
 def test_columns_line_up_with_wide_characters():
-    lines = table_text([{"arm": "治療群", "n": 1}, {"arm": "e\u0301", "n": 2}]).splitlines()
+    lines = as_text([Table.of([{"arm": "治療群", "n": 1}, {"arm": "e\u0301", "n": 2}], "Arms")]).splitlines()
     assert lines[1:] == ["------  -", "治療群  1", "e\u0301       2"]
 
 

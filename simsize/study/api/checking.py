@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from simsize.report.records import Record
+from simsize.report.checked import CheckResult
 from simsize.study.api.base import Designs, Shown, StudyBase, worker_options_of
 from simsize.study.record import standing
 
@@ -20,7 +20,7 @@ class CheckMethods(StudyBase):
         workers: int | None = None,
         client: Any = None,
         progress: Shown = None,
-    ) -> Record:
+    ) -> CheckResult:
         """Name one design, and prove on fresh replicates that it meets every constraint.
 
         A design that you name gets the whole allowance, and is never swapped. If it is not confirmed, the result
@@ -90,7 +90,7 @@ class CheckMethods(StudyBase):
         workers: int | None = None,
         client: Any = None,
         progress: Shown = None,
-    ) -> Record:
+    ) -> CheckResult:
         """Estimate every quantity at some designs, on replicates that had no part in choosing them.
 
         Parameters
@@ -149,7 +149,7 @@ class CheckMethods(StudyBase):
         workers: int | None = None,
         client: Any = None,
         progress: Shown = None,
-    ) -> Record:
+    ) -> CheckResult:
         """Simulate a design as one or two assumptions vary, and find where its constraints break.
 
         Parameters

@@ -1,6 +1,6 @@
 """`choose`: naming one design, and proving it on fresh replicates."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,19 +9,18 @@ from threadpoolctl import threadpool_limits
 from simsize.engine import planner
 from simsize.methods.choosing import Attempt, Claim, Procedure, claims_of, nearest_safer
 from simsize.methods.choosing.attempts import VERDICTS, Proposal, scenario_count
-from simsize.report.records import Record
-from simsize.report.terminal import design_argument
+from simsize.report.checked import CheckResult
 from simsize.spec.batches import digest
+from simsize.spec.commands import design_text, quoted
 from simsize.spec.errors import InputError, inputs_text
 from simsize.spec.evidence.history import History
 from simsize.spec.kinds import KINDS
 from simsize.spec.question import Design, Question
 from simsize.spec.reading import arguments
-from simsize.spec.records import CHOOSE, Caution
+from simsize.spec.records import CHOOSE
+from simsize.spec.stored import as_stored
 from simsize.store import answers
-from simsize.store.snapshots import StudySnapshot
-from simsize.study import cautions, checks
-from simsize.study.answers import stored_result
+from simsize.study.answers import assessed_check, stored_result
 from simsize.study.commands.cases import CaseGroup, ValuesToTest, badness
 from simsize.study.commands.choose_streams import StoredReplicates, opened_settings
 from simsize.study.commands.run import WorkerOptions
@@ -43,7 +42,7 @@ class Request:
     note: str
 
 
-def choose(handle: Handle, request: Request, worker_options: WorkerOptions) -> Record:
+def choose(handle: Handle, request: Request, worker_options: WorkerOptions) -> CheckResult:
     """Run the procedure on the study's queue, and record what it found."""
     if request.only and request.or_safer:
         raise InputError("--only tests one design, and --or-safer goes on to another. Give one of them.")
@@ -85,7 +84,7 @@ def choose(handle: Handle, request: Request, worker_options: WorkerOptions) -> R
         if last["verdict"] == "confirmed":
             last["quantities"] = _objectives(sampler, attempts[-1], values, replicates.reached)
             last["objectives"] |= {name: entry["estimate"] for name, entry in last["quantities"].items()}
-    report = Record.of(
+    report = as_stored(
         {"study": handle.name, "revision": snapshot.revision.number, "status": last["verdict"]}
         | {key: last[key] for key in ("design", "objectives", "constraints", "quantities")}
         | {key: sum(row[key] for row in rows) for key in ("replicates", "failed")}
@@ -93,10 +92,9 @@ def choose(handle: Handle, request: Request, worker_options: WorkerOptions) -> R
         | {"exact": all(outcome.exact for outcome in attempts[-1].outcomes), "attempts": rows}
         | {"settle_with": attempts[-1].replicates_to_settle(), "safer": proposal and proposal.design}
         | {"author": author(), "note": request.note}
-        | {"cautions": [vars(caution) for caution in _cautions(handle, snapshot, last)]}
     )
     handle.database.write(answers.add_analysis, snapshot.state.id, CHOOSE, snapshot.revision.number, report)
-    return report
+    return assessed_check(handle, snapshot, CHOOSE, report)
 
 
 def _require_provable(handle: Handle, question: Question) -> None:
@@ -114,7 +112,7 @@ def _design(handle: Handle, question: Question, given: Mapping[str, Any] | None)
     if given is None:
         reported = stored_result(handle).designs
         if len(reported) != 1:
-            example = f", as in --design {design_argument(reported[0]['design'])}" if reported else ""
+            example = f", as in --design {quoted(design_text(reported[0]['design']))}" if reported else ""
             raise InputError(
                 f"{handle.name} reports {len(reported) or 'no'} designs. Name one with --design{example}."
             )
@@ -174,21 +172,3 @@ def _row(question: Question, attempt: Attempt, replicates: StoredReplicates, not
         "quantities": {},
         "note": note,
     }
-
-
-def _cautions(handle: Handle, snapshot: StudySnapshot, last: Mapping[str, Any]) -> Iterator[Caution]:
-    """Those that bear on fresh replicates. The surrogate's fit does not, but a tail that they may have missed does."""
-    yield from handle.database.read(lambda connection: list(cautions.about_simulator(connection, snapshot)))
-    if found := handle.database.read(
-        answers.latest_set, snapshot.state.id, revision=snapshot.revision.number
-    ):
-        yield from (caution for caution in found.answer.cautions if caution.code == "heavy-tail")
-    yield from cautions.about_failures(snapshot, last["failed"], last["replicates"])
-    if last["verdict"] == "confirmed":
-        standing = handle.database.read(checks.standing, snapshot)
-        for constraint, check in checks.refutations(snapshot.question, standing, last["design"]):
-            yield Caution(
-                "refuted",
-                f"{cautions.refutation_text(constraint, check)} While the two checks disagree, the design is "
-                "not shown as chosen.",
-            )

@@ -146,15 +146,7 @@ class StoredReplicates:
         return sum(self._reached.values())
 
     def decided_at(self, design: Design) -> Sequence[int]:
-        constraints = self._snapshot.question.simulated_constraints
-        for check in self._checks[::-1]:
-            if check.analysis.kind == CHOOSE and check.design == design:
-                verdicts = {check.verdict(constraint) for constraint in constraints}
-                whole = all(constraint.name in check.entries for constraint in constraints)
-                if whole and (verdicts == {"confirmed"} or "refuted" in verdicts):
-                    entries = check.entries.values()
-                    return sorted({n for entry in entries for n in entry.get("looks", [entry["replicates"]])})
-        return ()
+        return checks.decided_at(self._snapshot.question, self._checks, design)
 
     def failed(self, design: Design) -> int:
         """How many of the replicates that were used at a design lack an outcome that was needed."""

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from simsize.report.records import Record
+from simsize.report.checked import CheckResult
 from simsize.spec import limits
 from simsize.spec.errors import InputError
 from simsize.spec.question import Constraint, Design, Question
 from simsize.spec.reading import arguments
+from simsize.spec.stored import as_stored
 from simsize.stats.crossing import crossings
 from simsize.store import answers
-from simsize.study.answers import stored_result
+from simsize.study.answers import assessed_check, stored_result
 from simsize.study.commands.cases import CaseGroup, ValuesToTest
 from simsize.study.commands.run import WorkerOptions
 from simsize.study.commands.sampler import sampling
@@ -33,7 +34,7 @@ def sensitivity(
     points: int | None,
     replicates: int | None,
     worker_options: WorkerOptions,
-) -> Record:
+) -> CheckResult:
     snapshot = handle.snapshot()
     question = snapshot.question
     design = _design(handle, question, given)
@@ -56,7 +57,7 @@ def sensitivity(
         | {key: value for key, value in row.items() if key not in ("design", "objectives")}
         for cell, row in zip(grid, found, strict=True)
     ]
-    report = Record.of(
+    report = as_stored(
         {"study": handle.name, "revision": snapshot.revision.number, "confidence": question.confidence}
         | {"design": design, "assumed": {variation.name: variation.assumed for variation in variations}}
         | {"points": rows, "breaks": list(_breaks(question, variations, rows))}
@@ -64,7 +65,7 @@ def sensitivity(
     handle.database.write(
         answers.add_analysis, snapshot.state.id, "sensitivity", snapshot.revision.number, report
     )
-    return report
+    return assessed_check(handle, snapshot, "sensitivity", report)
 
 
 def _design(handle: Handle, question: Question, given: Mapping[str, Any] | None) -> Design:

@@ -17,7 +17,8 @@ from threadpoolctl import threadpool_limits
 
 from simsize.methods import adaptive
 from simsize.methods.size_table import plan_table
-from simsize.report.size_table import SizeTable
+from simsize.report.answer import entries_of
+from simsize.report.checked import SizeTable
 from simsize.spec.batches import digest
 from simsize.spec.errors import InputError
 from simsize.spec.evidence.history import History
@@ -28,12 +29,11 @@ from simsize.spec.stored import as_stored
 from simsize.spec.summaries import quantiles_in, require_support
 from simsize.store import answers, evidence, pools, studies
 from simsize.store.snapshots import StudySnapshot
-from simsize.study import cautions
+from simsize.study.answers import assessed_sizes
 from simsize.study.commands import run
 from simsize.study.commands.sampler import Sampler, gather, sampling
 from simsize.study.commands.table_cells import TableCell, cells_of, question_key
 from simsize.study.handle import Handle
-from simsize.study.result import entry_of
 
 ROUND = "sweep-round"
 
@@ -75,11 +75,7 @@ def size_table(
             "shares": {cell.key: share for cell in cells},
         }
         handle.database.write(_store, snapshot, SWEEP, result, found)
-    later = handle.database.read(lambda connection: list(cautions.about_simulator(connection, snapshot)))
-    return SizeTable(
-        result | {"study": handle.name, "simulated": simulated, "revision": snapshot.revision.number},
-        map(asdict, later),
-    )
+    return assessed_sizes(handle, snapshot, result | {"revision": snapshot.revision.number}, simulated)
 
 
 class _Table:
@@ -184,24 +180,19 @@ class _Table:
         step, tally, rows = self._step(found, 0), found.tally, []
         for cell, answer in zip(self._cells, step.answers, strict=True):
             head = {**cell.head, "status": answer.status}
-            rows += [{**head, **entry_of(candidate)} for candidate in answer.designs] or [head]
-        total = tally.replicates + tally.imported
-        doubts = (*step.cautions, *cautions.about_failures(self._snapshot, tally.failed, total))
-        result: dict[str, Any] = {
+            rows += [head | entry for entry in entries_of(answer)] or [head]
+        table = {
             "revision": self._snapshot.revision.number,
             "confidence": self._question.confidence,
-        }
-        result |= {
-            "replicates": total,
+            "replicates": tally.replicates + tally.imported,
             "failed": tally.failed,
             "chance_all_feasible": step.chance_all_feasible,
-        }
-        notes = {
+            "rows": rows,
             "notes": step.notes,
             "messages": [vars(message) for message in tally.messages],
-            "cautions": [asdict(caution) for caution in doubts],
+            "cautions": [asdict(caution) for caution in step.cautions],
         }
-        return dict(as_stored({**result, "rows": rows, **notes}))
+        return dict(as_stored(table))
 
 
 def _store(

@@ -9,7 +9,7 @@ from typing import Any
 
 from simsize.methods.estimate import decide_on_reported, excess_width, rule_of
 from simsize.methods.settings import Tested, single_cases
-from simsize.report.records import Record
+from simsize.report.checked import CheckResult
 from simsize.spec.batches import digest
 from simsize.spec.errors import InputError, inputs_text
 from simsize.spec.grid import Cell, cells_of, is_table
@@ -18,11 +18,12 @@ from simsize.spec.reading import arguments
 from simsize.spec.reading.assumed import placed
 from simsize.spec.reading.document import normalise, question_of
 from simsize.spec.scenarios import Setting
+from simsize.spec.stored import as_stored
 from simsize.spec.summaries import require_support
 from simsize.stats.stopping import Rule
 from simsize.store import answers
 from simsize.store.snapshots import StudySnapshot
-from simsize.study.answers import stored_result
+from simsize.study.answers import assessed_check, stored_result
 from simsize.study.commands.cases import CaseGroup, ValuesToTest, entry_of
 from simsize.study.commands.run import WorkerOptions
 from simsize.study.commands.sampler import Case, Finding, Sampler, sampling
@@ -40,7 +41,7 @@ def verify(
     settings: Mapping[str, Any],
     worker_options: WorkerOptions,
     further: Mapping[str, str],
-) -> Record:
+) -> CheckResult:
     """With a stopping rule in `settings`, `replicates` is its cap. `further` has more quantities for the cells."""
     snapshot = handle.snapshot()
     question = snapshot.question
@@ -66,12 +67,12 @@ def verify(
             row["rule_met"] = all(met)
         rows.append(row)
         cells += _cells(findings)
-    report = Record.of(
+    report = as_stored(
         {"study": handle.name, "revision": snapshot.revision.number, "confidence": question.confidence}
         | {"rule": settings or None, "designs": rows, "cells": cells}
     )
     handle.database.write(answers.add_analysis, snapshot.state.id, "verify", snapshot.revision.number, report)
-    return report
+    return assessed_check(handle, snapshot, "verify", report)
 
 
 @dataclass(frozen=True)
