@@ -65,9 +65,9 @@ def test_the_csv_of_a_verification_is_the_command_s_and_an_empty_one_has_a_heade
         assert "," in header
 
 
-def test_the_assumptions_include_fixed_design_values(finished):
-    finished.revise(design={"n": 200})
-    assert "Fixed in the design: n = 200" in text_of(app_of("simsize.db").test_client().get("/studies/z"))
+def test_the_assumptions_include_fixed_design_values(client, cli):
+    cli("revise", hostile.NAME, "--range", "k=30")
+    assert "Fixed in the design: k = 30" in text_of(client.get(STUDY))
 
 
 def test_the_report_of_a_tag_is_a_download(client, monkeypatch):

@@ -140,4 +140,4 @@ def test_a_choice_is_listed_as_it_stands_without_the_question_being_read(finishe
         finished.revise(power=0.7)
     assert listed(quickly=False) == design
     finished.discard(host=socket.gethostname())
-    assert listed() is None
+    assert listed(quickly=False) is None
