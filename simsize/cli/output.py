@@ -17,25 +17,30 @@ if TYPE_CHECKING:
 Json = Mapping[str, Any]
 
 
-def emit(form: str, data: Any, rows: Sequence[Json], worded: Callable[[], "View | str"]) -> None:
-    """`data` is the JSON, `rows` the records of the CSV, and `worded` makes what people read."""
+def emit(
+    form: str, data: Any, rows: Sequence[Json], worded: Callable[[], "View | str"], header: Sequence[str] = ()
+) -> None:
+    """`data` is the JSON, `rows` the records of the CSV, and `worded` makes what people read.
+
+    A CSV without rows has the `header`.
+    """
     from simsize.report.cells import csv_text
     from simsize.report.view import as_text
 
     if form == "json":
         click.echo(json.dumps(data, indent=1, allow_nan=False))
     elif form == "csv":
-        sys.stdout.write(csv_text(rows))
+        sys.stdout.write(csv_text(rows, header))
     elif shown := (view if isinstance(view := worded(), str) else as_text(view)):
         click.echo(shown)
         if "`simsize " in shown and chosen_db():
             click.echo("Add your --db to these commands.")
 
 
-def emit_records(form: str, records: Sequence[Json], empty: str = "") -> None:
+def emit_records(form: str, records: Sequence[Json], empty: str = "", header: Sequence[str] = ()) -> None:
     from simsize.report.view import estimates_table
 
-    emit(form, records, records, lambda: [estimates_table(records, "Records")])
+    emit(form, records, records, lambda: [estimates_table(records, "Records")], header)
     if not records and empty:
         say(empty)
 

@@ -64,7 +64,8 @@ def results(study: str, everything: bool, form: str, **which: Any) -> None:
 @options.form
 def evaluations(study: str, form: str, **settings: Any) -> None:
     """List what was seen at each simulated design."""
-    emit_records(form, options.open_study(study).evaluations(**settings), "There is no such evaluation.")
+    found = options.open_study(study).evaluations(**settings)
+    emit_records(form, found, "There is no such evaluation.", ("scenario", "replicates", "failed"))
 
 
 @click.command(epilog=example("fits cluster-trial"))

@@ -399,10 +399,11 @@ def choice_story(chosen: Json) -> list[str]:
     for attempt in chosen.get("earlier_attempts", ()):
         why = f" (“{attempt['note']}”)" if attempt["note"] else ""
         outcome = "was refuted" if attempt["verdict"] == "refuted" else "was too close to call"
-        lines.append(f"Before it, {inputs_text(attempt['design'])}{why} was tested, and {outcome}.")
+        order = "Then" if lines else "Before this design,"
+        lines.append(f"{order} {inputs_text(attempt['design'])}{why} was tested, and {outcome}.")
     if aim := chosen.get("earlier_aim"):
         lines.append(
-            f"It was chosen under revision {chosen['revision']}, whose aim was to {aim}. Its test shows that it "
+            f"The design was chosen under revision {chosen['revision']}, whose aim was to {aim}. Its test shows that it "
             "also meets the present requirements, but it may not be the best design for them."
         )
     return lines

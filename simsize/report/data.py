@@ -154,10 +154,6 @@ class Check:
     is_first: bool = True
 
     @property
-    def analysis(self) -> "Check":  # until `choose` has moved
-        return self
-
-    @property
     def estimates(self) -> dict[str, Estimate]:
         return {name: Estimate.from_json(entry) for name, entry in self.entries.items()}
 

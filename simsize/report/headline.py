@@ -151,7 +151,7 @@ def search(data: ReportData, numbers: Numbers) -> Headline:
         note = f": “{choice_note(chosen)}”" if choice_note(chosen) else "."
         aim = f"The aim was to {aims(question)}, with {asked}."
         sentences = [
-            f"The study now asks for {asked}." if chosen["earlier_aim"] else aim,
+            f"It must have {asked}." if chosen["earlier_aim"] else aim,
             chosen_promise(data, chosen),
             *tested_lines(tested_in(chosen["constraints"])),
             *choice_story(chosen),

@@ -25,7 +25,7 @@ def list_view(rows: Sequence[Json]) -> View:
     shown = [
         {key: row[key] for key in ("study", "author", "state", "revision", "status")}
         | {"spent": f"{row['spent']:,} of {row['budget']:,}", "design": design_cell(row)}
-        | {"cautions": ", ".join(row.get("cautions", ())), "tags": ", ".join(row["tags"])}
+        | {"cautions": ", ".join(row["cautions"]), "tags": ", ".join(row["tags"])}
         | {"last activity": _minute(row["last_activity"])}
         | {"revisions found": ", ".join(map(str, row.get("matched", ())))}
         for row in rows
@@ -37,7 +37,7 @@ def list_view(rows: Sequence[Json]) -> View:
 def design_cell(row: Json) -> str:
     """A study's answer in a few words."""
     if row["chosen"]:
-        doubt = ", in doubt" if withdraws_promise(about_the_choice(row.get("cautions", ()))) else ""
+        doubt = ", in doubt" if withdraws_promise(about_the_choice(row["cautions"])) else ""
         return f"{inputs_text(row['chosen'])} (chosen{doubt})"
     if not row["best"]:
         return counted(row["designs"], "cell") if row["designs"] > 1 else ""
@@ -46,9 +46,9 @@ def design_cell(row: Json) -> str:
         remarks.append(f"best of {row['designs']}")
     if row["best_refuted"]:
         remarks.append("refuted")
-    elif withdraws_promise(row.get("cautions", ())):
+    elif withdraws_promise(row["cautions"]):
         remarks.append("in doubt")
-    if not row.get("final", True):
+    if not row["final"]:
         remarks.append("so far")
     return inputs_text(row["best"]) + (f" ({', '.join(remarks)})" if remarks else "")
 
@@ -134,12 +134,3 @@ def compare_view(comparison: Json) -> View:
     if any(difference["objectives"] for difference in comparison["differences"]):
         view.append(note(TYPICAL))
     return view
-
-
-# Until their callers have moved
-def difference_blocks(found: Json) -> list[str]:
-    from simsize.report.view import as_text
-
-    view = difference_view(found)
-    code = [block.text for block in view if isinstance(block, Listing)]
-    return [as_text(view[: len(view) - len(code)], 1000), *code]

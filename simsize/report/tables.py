@@ -113,12 +113,8 @@ def check_table(data: ReportData, shown: Sequence[Check], name: str) -> Table:
         share = f" ({share_text(check.failed / check.simulated)})" if check.failed else ""
         row.append(("failed", number(check.failed) + share))
         if check.kind == CHOOSE:
-            row.append(
-                (
-                    "made",
-                    f"revision {check.revision}{f': “{check.note}”' if check.note and check.is_first else ''}",
-                )
-            )
+            why = f" (“{check.note}”)" if check.note and check.is_first else ""
+            row.append(("at the time", f"{check.outcome} under revision {check.revision}{why}"))
         rows.append(row)
     return _table(rows, name)
 

@@ -74,9 +74,6 @@ class Table:
     keys: int = 0
     caption: str = ""
 
-    def __iter__(self) -> Any:  # until the dashboard has moved
-        yield [dict(zip(self.columns, row, strict=True)) for row in self.rows]
-
     @classmethod
     def of(cls, rows: Sequence[Json], name: str, keys: int = 0) -> "Table":
         """From flat rows, which all have the columns of the first."""

@@ -48,7 +48,9 @@ def trial(_hostile_db, tmp_path):
 def trial_page(_hostile_db):
     with simsize.load_study(hostile.NAME, _hostile_db) as study:
         return study.report(
-            _hostile_db.with_name("report.html"), thresholds={hostile.POWER: hostile.THRESHOLDS}
+            _hostile_db.with_name("report.html"),
+            thresholds={hostile.POWER: hostile.THRESHOLDS},
+            with_code=True,
         )
 
 

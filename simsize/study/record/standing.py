@@ -78,17 +78,3 @@ def refresh(handle: Handle) -> None:
         if not study.backlog.open(("method",)) and not (stored and stored["seen"] == _seen(study)):
             new = {**of(database, study, None), "seen": _seen(study)}
             database.write(studies.update, study_id, standing=new)
-
-
-# Until their callers have moved
-def is_current(*_: Any) -> bool:
-    return False
-
-
-def summary(connection: sa.Connection, study_id: int) -> dict[str, Any]:
-    from simsize.store import snapshots
-    from simsize.study import checks
-
-    assessor = Assessor(connection, snapshots.load(connection, study_id))
-    refuted = [c.design for c in assessor.checks if checks.refutations(c.question, [c], c.design)]
-    return {"chosen": assessor.choice and assessor.choice.design, "refuted": refuted}
