@@ -31,7 +31,7 @@ def searched(tmp_path_factory):
 
 @pytest.fixture
 def db(searched, tmp_path):
-    return shutil.copy(searched.with_name("s.db"), tmp_path / "s.db")
+    return shutil.copytree(searched.parent, tmp_path / "copy") / "s.db"
 
 
 @pytest.fixture
@@ -144,7 +144,7 @@ def test_a_killed_call_resumes_to_the_result_of_an_undisturbed_one(study, db, se
     process.kill()
     assert process.wait() != 0
     resumed = json.loads(command(db, *arguments, "--workers", "1").stdout)
-    other = shutil.copy(searched.with_name("s.db"), tmp_path / "other.db")
+    other = shutil.copytree(searched.parent, tmp_path / "other") / "s.db"
     assert json.loads(command(other, *arguments, "--workers", "2").stdout) == resumed
     assert len(resumed["attempts"]) > 1
 

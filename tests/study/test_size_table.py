@@ -55,7 +55,7 @@ def searched(tmp_path_factory):
 @pytest.fixture
 def study(searched, tmp_path):
     """With the table of `VARY` stored."""
-    shutil.copy(searched[0] / "simsize.db", tmp_path)
+    shutil.copytree(searched[0], tmp_path, dirs_exist_ok=True)
     with simsize.load_study("sizes", tmp_path / "simsize.db") as opened:
         yield opened
 
@@ -93,7 +93,8 @@ def test_twice_the_replicates_simulates_as_many_again(study):
 
 
 def test_commands_that_overtake_each_other_share_their_rounds(searched, tmp_path, monkeypatch):
-    database, plan, overtaken = shutil.copy(searched[0] / "searched.db", tmp_path), size_table.plan_table, []
+    shutil.copytree(searched[0], tmp_path, dirs_exist_ok=True)
+    database, plan, overtaken = tmp_path / "searched.db", size_table.plan_table, []
 
     def stop_midway(progress):
         if progress.done >= 500:
@@ -114,7 +115,7 @@ def test_commands_that_overtake_each_other_share_their_rounds(searched, tmp_path
 
 
 def test_a_stopped_table_resumes_to_the_same_result(searched, tmp_path):
-    shutil.copy(searched[0] / "searched.db", tmp_path)
+    shutil.copytree(searched[0], tmp_path, dirs_exist_ok=True)
     seen = []
 
     def stop_midway(progress):

@@ -7,8 +7,6 @@ from scipy.special import ndtr, ndtri
 import simsize
 from simsize.dashboard.pages import _stored_table
 from simsize.methods.summary_evidence import without_rare
-from simsize.report.choice import choice_text
-from simsize.report.summaries import sensitivity_text, verify_text
 from simsize.spec.records import Answer, Candidate, Request
 from tests import small_study
 from tests.support import offline
@@ -127,12 +125,12 @@ def heavy(tmp_path_factory):
 def test_no_verdict_rests_on_limits_that_a_heavy_tail_makes_too_narrow(heavy):
     found = heavy.verify([{"n": n} for n in range(20, 55, 5)], replicates=500, workers=1)
     assert "confirmed" not in [row.constraints.bound.verdict for row in found.designs]
-    assert " ".join(verify_text(found).split()).count("limits of bound are widened") == 1
+    assert " ".join(repr(found).split()).count("limits of bound are widened") == 1
 
 
 def test_verify_warns_of_a_heavy_tail_in_a_quantity_without_a_verdict(heavy):
     found = heavy.verify({"n": 60}, replicates=500, estimate={"spread": "sd(alt.x)"}, workers=1)
-    assert "limits of spread may be too narrow" in " ".join(verify_text(found).split())
+    assert "limits of spread may be too narrow" in " ".join(repr(found).split())
 
 
 def test_the_dashboard_says_why_limits_are_wide(heavy):
@@ -144,14 +142,14 @@ def test_the_dashboard_says_why_limits_are_wide(heavy):
 def test_sensitivity_names_a_heavy_tail(heavy):
     found = heavy.sensitivity({"n": 60}, vary={"s": [0.1, 2.0]}, replicates=500, workers=1)
     assert ["caution" in point.constraints.bound for point in found.points] == [False, True]
-    assert "limits of bound are widened" in " ".join(sensitivity_text(found).split())
+    assert "limits of bound are widened" in " ".join(repr(found).split())
 
 
 def test_choose_claims_no_confidence_that_the_answer_then_withdraws(heavy):
     with pytest.warns(UserWarning, match="outside"):
         found = heavy.choose({"n": 100_000}, only=True, workers=1)
     assert [caution.code for caution in found.cautions] == ["heavy-tail"]
-    assert "confidence cannot be claimed" in " ".join(choice_text(found).split())
+    assert "confidence cannot be claimed" in " ".join(repr(found).split())
 
 
 @pytest.mark.parametrize(("summary", "half_width"), [("sd", 0.2), ("median", 0.1)])
