@@ -3,13 +3,13 @@
 import re
 import tomllib
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import click
 
 from simsize.cli import options
 from simsize.cli.options import F, example, pairs
-from simsize.cli.output import emit, emit_result
+from simsize.cli.output import emit_result
 from simsize.cli.process import say
 from simsize.spec.errors import InputError
 
@@ -146,28 +146,11 @@ def sweep(
     free. The study's question and answer stay as they are.
     """
     if vary:
-        _sweep_assumptions(study, vary, everything, form, thresholds=thresholds, **settings)
-        return
-    if any(value is not None for value in settings.values()):
+        table = options.open_study(study).sweep(vary, thresholds=thresholds, progress=True, **settings)
+    elif any(value is not None for value in settings.values()):
         raise InputError(
             "Without --vary nothing is simulated, so leave out --replicates, --workers and --dask."
         )
-    from simsize.report.summaries import sweep_text
-
-    rows = options.open_study(study).sweep(**thresholds)
-    emit(form, rows, rows, lambda: sweep_text(rows, everything))
-
-
-def _sweep_assumptions(
-    study: str, vary: dict[str, str], everything: bool, form: str, **settings: Any
-) -> None:
-    from simsize.report import size_table, terminal
-
-    table = cast(size_table.SizeTable, options.open_study(study).sweep(vary, progress=True, **settings))
-    emit(form, table, table, lambda: size_table.table_text(table, everything))
-    if form != "table":  # its rows have no room for what is said of the whole
-        say(
-            "\n".join(
-                map(terminal.paragraph, [*terminal.caution_lines(table.cautions), *size_table.remarks(table)])
-            )
-        )
+    else:
+        table = options.open_study(study).sweep(**thresholds)
+    emit_result(form, table, everything)

@@ -5,7 +5,7 @@ from typing import Any
 
 from simsize.report.records import Records
 from simsize.spec.errors import InputError
-from simsize.study.answers import numbered_result, stored_result
+from simsize.study.answers import numbered_result, stored_result, threshold_sweep
 from simsize.study.api.base import StudyBase, at_most_one, worker_options_of
 from simsize.study.record import standing, tags
 from simsize.study.result import Result
@@ -144,15 +144,13 @@ class QuestionMethods(StudyBase):
         >>> table = study.sweep(power=[0.7, 0.8, 0.9]).to_pandas()
         >>> sizes = study.sweep(vary={"effect": [0.25, 0.3, 0.35]}, replicates=3000)
         """
-        if not isinstance(vary, Mapping):
-            from simsize.study.commands import revise
+        if vary is None:
+            from simsize.study.commands.table_cells import threshold_list
 
-            if vary is not None and "vary" not in {
-                c.name for c in self._handle.snapshot().question.constraints
-            }:
-                raise InputError('vary takes a dictionary, as in vary={"effect": [0.25, 0.3]}.')
             self._warn_of_unread_edits()
-            return revise.sweep(self._handle, keywords if vary is None else {"vary": vary, **keywords})
+            return threshold_sweep(self._handle, *threshold_list(keywords))
+        if not isinstance(vary, Mapping):
+            raise InputError('vary takes a dictionary, as in vary={"effect": [0.25, 0.3]}.')
 
         from simsize.spec.reading import arguments
         from simsize.study.commands.size_table import size_table

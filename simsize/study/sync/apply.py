@@ -13,7 +13,6 @@ from simsize.engine import checks, planner
 from simsize.report.cells import changes_in_words
 from simsize.spec import limits
 from simsize.spec.errors import InputError
-from simsize.spec.grid import grown_budget
 from simsize.spec.ledger import SimulatorVersion
 from simsize.spec.reading import diff
 from simsize.spec.reading.document import Document, normalise
@@ -25,7 +24,7 @@ from simsize.study.answers import search_ended
 from simsize.study.handle import Handle
 from simsize.study.source import SIMULATOR_KEYS, Source, with_relative_paths
 from simsize.study.sync import check, links, ownership, versions
-from simsize.study.sync.authorship import new_revision
+from simsize.study.sync.revisions import first_revision, next_revision
 
 log = logging.getLogger("simsize")
 
@@ -56,12 +55,8 @@ class FileSync:
     def __init__(
         self, handle: Handle, source: Source, run_options: RunOptions, keep: ExitStack | None = None
     ) -> None:
-        self._handle, self._database, self._source, self._options = (
-            handle,
-            handle.database,
-            source,
-            run_options,
-        )
+        self._handle, self._database = handle, handle.database
+        self._source, self._options = source, run_options
         self._document = (
             links.resolved(source.document, handle.database) if handle.defines else source.document
         )
@@ -70,6 +65,7 @@ class FileSync:
             "file_path": places.stored(handle.database, source.path),
         }
         self._try = partial(check.try_simulator, source, keep=keep)
+        self._text = source.text if handle.defines else None
         self._clash = ""
         self.tried: check.CheckedSimulator | None = None
 
@@ -90,7 +86,7 @@ class FileSync:
             self.tried = self._try(question, document.get("block") or check.default_block(question, budget))
             version = self._as_loaded(self.tried)
         seed = next(s for s in (run_options.seed, document.get("seed"), randbelow(2**31)) if s is not None)
-        first = new_revision(1, diff.question_keys(document), 1, run_options.note, file_text=source.text)
+        first = first_revision(diff.question_keys(document), run_options.note, source.text)
         self._handle.prepare(create=True)
         return self._database.write(studies.create, first, version, seed=seed, budget=budget, **self._file)
 
@@ -104,14 +100,12 @@ class FileSync:
         self._clash = ownership.name_clash(self._database, old, self._source) if self._handle.defines else ""
         self._check_seed(old, last, now)
         document = normalise(diff.with_file(old.revision.document, last, now))
-        new = self._revised(old, document)
+        new = self._revised(old, document, now)
         budget = self._budget(old, new, last, now)
         note = self._options.note
         if new is None and budget != old.state.budget and note not in ("", old.revision.note):
             # A revision of its own, so that the earlier note goes on leading to the earlier answer.
-            text = self._source.text if self._handle.defines else None
-            again = new_revision(old.state.revision + 1, document, old.simulator.number, note, file_text=text)
-            new = replace(old, revision=again)
+            new = next_revision(old, document, now, note, file_text=self._text)
         file = self._file if self._handle.defines else {"file_document": now}
         if not self._database.write(_apply, old, new, budget, file, note):
             return False
@@ -164,7 +158,7 @@ class FileSync:
                 + (self._clash or "Keep it, or give the study another name.")
             )
 
-    def _revised(self, old: StudySnapshot, document: Document) -> StudySnapshot | None:
+    def _revised(self, old: StudySnapshot, document: Document, now: Document) -> StudySnapshot | None:
         """The next revision, checked against the simulator or its stored results. None if nothing has changed."""
         if not self._source.has_simulator and old.simulator.fingerprint:
             raise InputError(
@@ -182,12 +176,8 @@ class FileSync:
         if not change.needed and diff.same(document, old.revision.document):
             return None
         version = self._version(old, document, change) if change.needed or reblocked else old.simulator
-        text = self._source.text if self._handle.defines else None
-        revision = new_revision(
-            old.state.revision + 1, document, version.number, self._options.note, file_text=text
-        )
-        new = replace(old, revision=revision, simulator=version)
         question = check.checked_question(document)
+        new = next_revision(old, document, now, self._options.note, simulator=version, file_text=self._text)
         evidence = planner.evidence_for(self._database, new)
         checks.check_evidence(question, evidence)
         seen = {point.scenario for point in evidence.points if point.stream != IMPORTED}
@@ -211,7 +201,7 @@ class FileSync:
         return change.version(self._as_loaded(self.tried), fresh)
 
     def _budget(self, old: StudySnapshot, new: StudySnapshot | None, last: Document, now: Document) -> int:
-        run_options, budget = self._options, old.state.budget
+        run_options, budget = self._options, (new or old).state.budget
         if not self._source.has_simulator:
             return 0
         if run_options.budget is not None:
@@ -220,8 +210,6 @@ class FileSync:
             return run_options.more or check.budget_of(self._document, new.question)
         if now.get("budget") not in (None, last.get("budget")):
             budget = now["budget"]
-        elif "budget" not in now and new is not None:
-            budget = grown_budget(budget, old.spent, old.question, new.question)
         if run_options.more is not None and (old.spent >= budget or search_ended(self._handle, old, budget)):
             budget = max(budget, old.spent) + run_options.more
         elif run_options.more is not None:
