@@ -99,7 +99,7 @@ def discard(study: str, form: str, **settings: Any) -> None:
 
     They are simulated again at the same indices, at no cost to the budget. Nothing is deleted.
     """
-    from simsize.report.discards import discard_text
+    from simsize.report.summaries import discard_view
 
     found = options.open_study(study).discard(**settings)
-    emit(form, found, [found], lambda: discard_text(found))
+    emit(form, found, [found], lambda: discard_view(found))

@@ -18,7 +18,7 @@ from tests import small_study
 from tests.support import processes
 
 BUDGET = 1000
-REPEATED = 6  # stored replicates that a worker may run again, to check its host
+REPEATED = 2 * 112  # stored replicates that a worker may replay, before its work and after it
 PATIENCE = 240  # seconds; only a test that fails waits so long
 STUDY = small_study.STUDY.replace("budget = 2000", f"budget = {BUDGET}")
 # The guards' extra calls would blur the counts.

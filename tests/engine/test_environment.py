@@ -34,6 +34,15 @@ def test_strings_hash_alike_whatever_the_environment_says(tmp_path, monkeypatch)
         assert sandbox.run(Job({}, {}, 1, 0, 1), None).values["hash"][0] == expected
 
 
+@pytest.fixture
+def _heeding_ctrl_c():
+    """A shell's background job ignores it."""
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, handler)
+
+
+@pytest.mark.usefixtures("_heeding_ctrl_c")
 def test_ctrl_c_ends_a_replicate_even_where_it_interrupts_no_read(tmp_path):
     def interrupt():
         until((tmp_path / "begun").exists)

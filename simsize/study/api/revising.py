@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
+from simsize.report.answer import Result
 from simsize.report.records import Records
 from simsize.spec.errors import InputError
 from simsize.study.answers import numbered_result, stored_result, threshold_sweep
 from simsize.study.api.base import StudyBase, at_most_one, worker_options_of
 from simsize.study.record import standing, tags
-from simsize.study.result import Result
 
 
 class QuestionMethods(StudyBase):

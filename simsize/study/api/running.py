@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from datetime import datetime
 from typing import Any
 
+from simsize.report.answer import Result
 from simsize.report.records import Record
 from simsize.spec import limits
 from simsize.store import studies
 from simsize.study.api.base import Designs, Location, Shown, StudyBase, worker_options_of
 from simsize.study.commands import status
 from simsize.study.record import standing
-from simsize.study.result import Result
 
 
 class RunMethods(StudyBase):

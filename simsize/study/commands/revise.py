@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from simsize.report.answer import Result
 from simsize.report.cells import changes_in_words
 from simsize.spec.errors import suggest, warn
 from simsize.spec.reading.document import Document
@@ -12,7 +13,6 @@ from simsize.store import rounds, studies
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.answers import result_of, solve, stored_result
 from simsize.study.handle import Handle
-from simsize.study.result import Result
 from simsize.study.source import SIMULATOR_KEYS
 from simsize.study.sync import links
 from simsize.study.sync.revisions import next_revision

@@ -15,6 +15,7 @@ from simsize.engine.lease import Lease
 from simsize.engine.sandbox import Sandbox
 from simsize.engine.slots import LocalSlots, Slots, available_cores, explained
 from simsize.engine.worker import DEFAULT_LEASE, LoopOptions, Worker
+from simsize.report.answer import Result
 from simsize.report.progress import progress_display
 from simsize.simulators import MissingDependency
 from simsize.spec.errors import GuardError, HostError, InputError, SimulatorError
@@ -23,7 +24,6 @@ from simsize.spec.local.git import commit_of
 from simsize.spec.schema import seconds_from
 from simsize.store import rounds
 from simsize.store.snapshots import StudySnapshot
-from simsize.study import result
 from simsize.study.answers import solve, stored_result
 from simsize.study.commands import discard
 from simsize.study.handle import Handle
@@ -57,7 +57,7 @@ class WorkerOptions:
 
 def run(
     handle: Handle, run_options: RunOptions, worker_options: WorkerOptions, time_limit: float | str | None
-) -> result.Result:
+) -> Result:
     began, source, limit = time.monotonic(), handle.source(), _seconds(time_limit)
     if not source.has_simulator:
         return _answer_from_imports(handle, source, run_options)
@@ -76,7 +76,7 @@ def run(
     return stored_result(handle)
 
 
-def _answer_from_imports(handle: Handle, source: Source, run_options: RunOptions) -> result.Result:
+def _answer_from_imports(handle: Handle, source: Source, run_options: RunOptions) -> Result:
     if run_options.budget or run_options.more or handle.find() is None:
         source.require_simulator()
     snapshot = FileSync(handle, source, run_options).enter()

@@ -81,7 +81,7 @@ def require_same_simulator(snapshot: StudySnapshot, source: Source) -> None:
         )
     if _sorts_by_host(snapshot.simulator, source):
         warn(
-            "This study was begun by release 0.1.0, so R sorts strings, and so the levels of factor(), by each "
+            "In this study R sorts strings, and so the levels of factor(), by each "
             "host's locale. Use hosts with one locale, or give factor() its levels. `simsize run FILE --fresh` "
             "starts again with one order on every host."
         )
