@@ -25,11 +25,8 @@ from simsize.spec.question import Question
 from simsize.store import evaluations, findings, points, studies
 from simsize.store.snapshots import StudySnapshot
 
-_HEADS, _POINTS, _REPLICATES = (
-    200,
-    32,
-    1000,
-)  # the most evaluations to choose among, points, and values at each
+_HEADS, _POINTS = 200, 64  # the most evaluations to choose among, and the most points to read
+_REPLICATES = 1000  # at each point
 _PIECES, _FIRST_PIECES = 80, 8  # in all, and as many as should fit in the guards' allowance
 _SHORTEST, _LONGEST, _CONTINUOUS = 2, 250, 12  # replicates in a piece
 _TELLING_POWER = {1.0: 0.4, 0.0: 0.8}  # for each verdict, the power at which a change most easily turns it
@@ -215,6 +212,8 @@ def _telling(snapshot: StudySnapshot, runs: Sequence[Piece]) -> list[Piece]:
         for judged in by_scenario.values():
             judged.sort(key=lambda pair: (wanted not in pair[1], abs(pair[1].mean() - power)))
             queues.append(_in_turn([_cut(snapshot, run, verdicts == wanted) for run, verdicts in judged]))
+    # A loss of power is the graver change, and turns fewer verdicts, so the successes get a second turn.
+    queues += queues[: len(by_scenario)]
     distinct: dict[tuple[int, str, int], Piece] = {}
     for piece in takewhile(lambda _: len(distinct) < _PIECES, _in_turn(queues)):
         distinct.setdefault((piece.job.entropy, digest(piece.job.design), piece.job.start), piece)

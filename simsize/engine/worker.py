@@ -13,7 +13,7 @@ from simsize.engine.pace import Pace
 from simsize.engine.slots import Assignment, Slots
 from simsize.engine.software import SoftwareLog
 from simsize.spec import limits
-from simsize.spec.batches import Batch, Job
+from simsize.spec.batches import Job
 from simsize.spec.errors import HostError, InputError, SimulatorError
 from simsize.spec.evidence.pooling import failures_in
 from simsize.spec.kinds import stops_by_rule
@@ -181,7 +181,7 @@ class Worker:
         needed = references.needed_for(self._snapshot.question, job)
         return Assignment(job, self._pace.block, limit, needed, self._reference)
 
-    def _run_unstored(self, job: Job) -> Batch:
+    def _run_unstored(self, job: Job) -> JobResult:
         """Run a job for a guard."""
         future = self._slots.submit(self._assignment(job))
         while not wait([future], _REFRESH_SECONDS).done:
@@ -189,7 +189,7 @@ class Worker:
                 self._slots.drop_waiting()
         if (result := future.result()) is None:
             raise SimulatorError("The time limit passed before a guard's replicates could run.")
-        return result.batch
+        return result
 
     def _collect(self) -> None:
         if time.monotonic() >= self._options.deadline:
@@ -224,6 +224,7 @@ class Worker:
     def _store(self, task: Task, result: JobResult) -> None:
         question, state, job = self._snapshot.question, self._snapshot.state, task.job
         self._monitor.see(self._snapshot, job, result.batch)
+        self._monitor.keep(job, result)
         evaluation = Evaluation(
             result.batch,
             f"{job.entropy:032x}",
@@ -254,6 +255,10 @@ class Worker:
         if failed and (self._stopping or not is_open):
             self._raise_failures()
         if not is_open and (self._options.only or self._state.finished):
+            if self._options.only:  # no round is planned, so this is the guards' last look
+                self._monitor.look_for_disturbance(
+                    self._snapshot, self._backlog.slots, self._run_unstored, True
+                )
             return True
         if time.monotonic() >= self._options.deadline:
             return False
@@ -296,7 +301,9 @@ class Worker:
             plan = planner.plan(self._database, snapshot, snapshot.state.budget, plan.evidence)
             if plan.orders:
                 return False
-        self._monitor.review(snapshot, plan.evidence, self._run_unstored)
+        final = not plan.orders
+        self._monitor.look_for_disturbance(snapshot, self._backlog.slots, self._run_unstored, final)
+        self._monitor.review(snapshot, plan.evidence, lambda job: self._run_unstored(job).batch, final)
         if self._database.write(rounds.commit, plan):
             self._state = replace(self._state, epoch=snapshot.state.epoch + 1)  # so it looks again at once
             if plan.orders and most < snapshot.state.budget - snapshot.spent:

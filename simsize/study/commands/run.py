@@ -159,18 +159,23 @@ def _enter(
     reference = database.read(references.from_store, snapshot)
     if reference is None:
         return _Entrance(None, tried, tried.sandbox if tried else None)
+    if snapshot.state.paused and reference.same_version and not snapshot.state.finished:
+        return _Entrance(reference.brief(), tried, None)  # each slot's host replays it when work resumes
     if tried and tried.sandbox.simulator[0].collation == snapshot.simulator.collation:
         sandbox = tried.sandbox
     else:
         sandbox = keep.enter_context(closing(sameness.sandbox_for(snapshot, source)))
     joins = not (options.answer_by_deadline or options.only)
-    try:
-        sameness.require_same_results(database, snapshot, source, sandbox, reference, joins)
-    except (HostError, InputError) as error:
-        if works_here or isinstance(error, GuardError):
-            with Lease(database, snapshot.state.id, 0, DEFAULT_LEASE):  # so that `status` shows the fault
+    # The lease lets `status` show this worker while it replays, and afterwards its fault.
+    with Lease(database, snapshot.state.id, 0, worker_options.lease or DEFAULT_LEASE):
+        try:
+            sameness.require_same_results(database, snapshot, source, sandbox, reference, joins)
+        except (HostError, InputError) as error:
+            if works_here or isinstance(error, GuardError):
                 raise _stopped(error) from None
-        log.warning("The simulator does not run on this host, so only the cluster's workers can replay it.")
+            log.warning(
+                "The simulator does not run on this host, so only the cluster's workers can replay it."
+            )
     if not reference.same_version:
         reference = database.read(references.from_store, snapshot) or reference
     return _Entrance(replace(reference.brief(), repeated=works_here), tried, sandbox)
