@@ -55,7 +55,7 @@ def stop_in_mid_round(study, more=20_000):
 def weaken(study):
     """An edit that lowers the power is wrongly declared harmless, so that a check refutes what was reported."""
     small_study.edit(Path("trial.py"), "effect * math", "effect * 0.5 * math")
-    study.run(same_simulator=True, budget=study.status().spent, workers=1)
+    study.run(same_simulator=True, budget=max(400, study.status().spent), workers=1)
 
 
 def acts(study, rng):
