@@ -354,6 +354,8 @@ def _heading(result: Result) -> Heading:
     text, doubted = result.status, withdraws_promise(codes_of(result.cautions))
     if _is_table(result) or (_optimises(result) and result.designs):
         text += f", {count_text(result)}"
+    if not result.final:
+        text += " so far"
     if doubted:
         text += ", but in doubt"
     return Heading(text, f"{result.study} ({revision})", sound=result.status == "solved" and not doubted)
@@ -403,8 +405,8 @@ def choice_story(chosen: Json) -> list[str]:
         lines.append(f"{order} {inputs_text(attempt['design'])}{why} was tested, and {outcome}.")
     if aim := chosen.get("earlier_aim"):
         lines.append(
-            f"The design was chosen under revision {chosen['revision']}, whose aim was to {aim}. Its test shows that it "
-            "also meets the present requirements, but it may not be the best design for them."
+            f"The design was chosen under revision {chosen['revision']}, whose aim was to {aim}. Its test "
+            "shows that it also meets the present requirements, but it may not be the best design for them."
         )
     return lines
 

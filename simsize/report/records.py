@@ -118,11 +118,3 @@ def _wrapped(value: Any) -> Any:
     if isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
         return Records(value)
     return value
-
-
-# Until their callers have moved
-from simsize.report.view import as_html  # noqa
-
-
-def html_table(rows: list[dict[str, Any]]) -> str:
-    return as_html([Table.of(rows, "Records")])

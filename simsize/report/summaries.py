@@ -109,5 +109,4 @@ def discard_view(moved: Json) -> View:
     return list(map(note, lines))
 
 
-# Until their callers have moved
-from simsize.report.former_summaries import import_text, replay_text, sensitivity_text, sweep_text, verify_text  # noqa
+import_text = import_view  # until its caller has moved
