@@ -215,7 +215,7 @@ def test_overrides_and_findings_about_the_simulator_are_cautions(study, db, tmp_
     for _ in range(2):
         write(findings.record, snapshot.state.id, snapshot.simulator, "inputs", [finding])
     assert study.results().cautions == [{"code": "input-unused", "text": "Try `simsize check z`."}]
-    assert PROMISE in repr(study.results())
+    assert PROMISE not in repr(study.results())
     write(findings.record, snapshot.state.id, snapshot.simulator, "inputs", [])
     assert codes(study.results()) == []
     file = small_study.write(tmp_path, study='override = ["fixed-seed"]\n' + small_study.STUDY)
