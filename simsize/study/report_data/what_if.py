@@ -7,9 +7,8 @@ from typing import Any
 
 from simsize.engine import planner
 from simsize.methods.space import Space
-from simsize.report import kinds
 from simsize.report.data import Cap, ReportData, Slider, Solution, WhatIf
-from simsize.spec import limits, syntax
+from simsize.spec import kinds, limits, syntax
 from simsize.spec.errors import InputError, SimulatorError, suggest
 from simsize.spec.question import Constraint, Objective, Question
 from simsize.spec.reading.measures import split_comparison
