@@ -55,14 +55,14 @@ def import_(study: str, form: str, **settings: Any) -> None:
     It needs a column for each design parameter, and either a row for each replicate, with what the simulator
     returns, or counts: a column `replicates`, and one with the successes of each binary outcome.
     """
-    from simsize.report.summaries import import_text
+    from simsize.report.summaries import import_view
 
     found = options.open_study(study).import_results(**settings)
     emit(
         form,
         found,
         [{key: value for key, value in found.items() if key != "result"}],
-        lambda: import_text(found),
+        lambda: import_view(found),
     )
 
 

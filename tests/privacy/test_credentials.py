@@ -32,7 +32,7 @@ from tests import small_study
     ],
 )
 def test_a_credential_is_found_with_its_line(text):
-    assert {line for line, _ in credentials_in(f"first\n\n{text}\nlast")} == {3}
+    assert {line for line, *_ in credentials_in(f"first\n\n{text}\nlast")} == {3}
 
 
 @pytest.mark.parametrize(
@@ -108,13 +108,20 @@ def test_outputs_without_the_password_go_on_and_nothing_is_rewritten(_with_passw
     assert NOTE in Path("there/tables/history.csv").read_text(encoding="utf-8-sig")
 
 
-def test_a_token_in_a_note_or_an_assumption_stops_a_report_too(finished):
-    finished.note("The registry's password: Spring2026")
+def test_a_token_in_a_note_stops_a_report_too(finished):
+    finished.revise(power=0.8, note="The registry's password: Spring2026")
     with pytest.raises(InputError, match="the note of "):
         finished.report(thresholds={})
-    finished.revise(scenarios={"alternative": {"api_key": "abc123"}})
-    with pytest.raises(InputError, match="the keys of revision 2"):
-        finished.export("record.json")
+
+
+def test_a_token_among_a_scenarios_values_stops_the_tables_that_show_it(tmp_path):
+    keys = small_study.STUDY.replace("effect = 0.4", 'effect = 0.4\napi_key = "abc123"')
+    code = small_study.SIMULATOR.replace("rng):", "api_key, rng):")
+    file = small_study.write(tmp_path, code, f'override = ["input-unused"]\n{keys}')
+    with simsize.load_study(file, tmp_path / "simsize.db") as study:
+        study.run(1000, workers=1)
+        with pytest.raises(InputError, match=r"study\.toml, line 12"):
+            study.export(tmp_path / "designs.csv", what="designs")
 
 
 def test_a_file_of_settings_stops_an_archive_with_data(tmp_path):

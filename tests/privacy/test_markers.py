@@ -5,7 +5,9 @@ import json
 import re
 import shutil
 import socket
+import tomllib
 import zipfile
+from functools import partial
 from pathlib import Path
 from urllib.parse import urljoin, urlsplit
 
@@ -17,6 +19,10 @@ from simsize.dashboard.app import create_app
 from tests import small_study
 from tests.simulators.bench import needs_r
 
+MARKERS = (
+    *("code", "note", "host", "path", "data", "global", "environment"),
+    *("personal-profile", "project-profile", "sourced-by-profile", "renviron"),
+)
 KEYS = 'on_failure = "drop"\nfiles = ["listed.csv"]\n' + small_study.STUDY.replace("2000", "600")
 IN_PYTHON = """\
 import math, os, warnings  # MARK-code
@@ -46,7 +52,7 @@ simulate <- function(n, effect) {
 """
 IN_A_SCRIPT = """\
 def simulate(n, effect, rng):
-    assert ROWS and SETTINGS["key"]
+    assert ROWS and SETTING
     if rng.random() < 0.01:
         raise ValueError("no fit")
     return {"p": 0.5 * math.erfc(rng.normal(effect * math.sqrt(n / 2)) / math.sqrt(2))}
@@ -76,11 +82,11 @@ def planted(request, tmp_path_factory):
     file = small_study.write(folder, IN_PYTHON, KEYS)
     for name, text in (FILES | (PROJECT_PROFILE if kind == "r-project" else {})).items():
         (home / name).write_text(text)
-    settings = {}
+    opened = partial(simsize.load_study, file)
     if kind == "script":
-        script = {"__name__": "__main__", "ROWS": ["MARK-global"], "SETTINGS": {"key": "MARK-global"}}
+        script = {"__name__": "__main__", "ROWS": ["MARK-global"], "SETTING": "MARK-global"}
         exec(f"import math\n{IN_A_SCRIPT}", script)
-        settings["simulator"] = script["simulate"]
+        opened = partial(simsize.create_study, **tomllib.loads(KEYS) | {"simulator": script["simulate"]})
     elif kind != "python":
         (folder / "trial.R").write_text(IN_R)
         small_study.edit(file, "trial.py", "trial.R")
@@ -90,7 +96,7 @@ def planted(request, tmp_path_factory):
         patch.setenv("TRIAL_SETTING", "MARK-environment")
         patch.setattr(socket, "gethostname", lambda: "MARK-host")
         patch.chdir(folder)
-        with simsize.load_study(file, **settings) as study:
+        with opened() as study:
             assert study.run(workers=1).failed > 0
             study.verify({"n": 140}, 200, workers=1)
             study.tag("sent", note="MARK-note")
@@ -111,7 +117,7 @@ def here(planted, cli, tmp_path, monkeypatch):
 
 
 def markers_in(content):
-    return {found.decode() for found in re.findall(rb"MARK-([a-z-]+[a-z])", content)}
+    return {found.decode() for found in re.findall(f"MARK-({'|'.join(MARKERS)})".encode(), content)}
 
 
 def assert_only(allowed, contents):
@@ -165,17 +171,16 @@ def test_no_export_report_or_figure_holds_a_marker(planted, here, cli):
 
 
 def test_no_page_or_download_of_the_dashboard_holds_a_marker(here):
-    with simsize.Reader() as reader:
-        client = create_app(reader, Access.of(no_token=True)).test_client()
-        pages, waiting = {}, ["/", "/api/studies/z/status", "/api/studies/z/results"]
-        while waiting:
-            address = waiting.pop()
-            # One address of each page and set of keys will do, and a figure's image is slow to draw.
-            shape = re.sub(r"=[^&]*", "", address)
-            if shape not in pages and not urlsplit(address).path.endswith((".png", ".pdf", ".svg")):
-                pages[shape] = client.get(address, follow_redirects=True).data
-                links = re.findall(r'(?:href|src)="([^"#:]+)"', pages[shape].decode(errors="replace"))
-                waiting += [urljoin(address, html.unescape(link)) for link in links]
+    client = create_app(simsize.Reader(), Access.of(no_token=True)).test_client()
+    pages, waiting = {}, ["/", "/api/studies/z/status", "/api/studies/z/results"]
+    while waiting:
+        address = waiting.pop()
+        # One address of each page and set of keys will do, and a figure's image is slow to draw.
+        shape = re.sub(r"=[^&]*", "", address)
+        if shape not in pages and not urlsplit(address).path.endswith((".png", ".pdf", ".svg")):
+            pages[shape] = client.get(address, follow_redirects=True).data
+            links = re.findall(r'(?:href|src)="([^"#:]+)"', pages[shape].decode(errors="replace"))
+            waiting += [urljoin(address, html.unescape(link)) for link in links]
     assert_only({"host"}, pages)
     assert {"report.html", "designs.csv", "timeline"} <= {
         urlsplit(page).path.split("/")[-1] for page in pages
@@ -186,7 +191,12 @@ def test_an_archive_holds_no_marker_and_says_what_it_lacks(planted, here, cli):
     said = cli("archive", "z", "-o", "z.zip", "--no-what-if").out
     members = unzipped("z.zip")
     assert_only({"code"}, members)
-    lacking = {"python": "../near.csv", "script": "global ROWS", "r": "~/.Rprofile", "r-project": ".Rprofile"}
+    lacking = {
+        "python": "../near.csv",
+        "script": "global SETTING",
+        "r": "~/.Rprofile",
+        "r-project": ".Rprofile",
+    }
     for text in (said, members["README.md"].decode(), members["manifest.json"].decode()):
         assert lacking[planted[0]] in text
 

@@ -15,6 +15,7 @@ from simsize import InputError
 from simsize.report.cells import write_csv
 from simsize.spec.batches import Batch, Problem
 from simsize.study.transfer import export, replicate_tables, whole_record
+from tests import small_study
 
 
 def rows_of(name):
@@ -153,3 +154,17 @@ def test_a_file_that_a_spreadsheet_has_open_is_kept_and_the_remedy_is_named(fini
         with pytest.raises(InputError, match="close it"):
             finished.export("open.csv")
         assert held.read() == "earlier" and not list(Path().glob("*.partial"))
+
+
+def test_a_designs_standing_goes_with_it_into_every_table(finished, cli):
+    finished.choose({"n": 200}, workers=1)
+    finished.export("designs.csv", what="designs")
+    assert [row["n"] for row in rows_of("designs.csv") if row["chosen"].lower() == "true"] == ["200"]
+    small_study.edit(Path("study.toml"), "seed = 1", 'seed = 1\noverride = ["design-unused"]')
+    small_study.edit(Path("trial.py"), "effect * math.sqrt(n / 2)", "effect * 12")
+    finished.run(500, workers=1, fresh=True)
+    finished.verify({"n": 200}, 50, workers=1)
+    for what in ("designs", "table"):
+        finished.export("out.csv", what=what)
+        assert {"overridden" in row["cautions"] for row in rows_of("out.csv")} == {True}
+    assert cli("export", "z", "--what", "designs").out == cli("results", "z", "--format", "csv").out

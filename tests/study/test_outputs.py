@@ -13,6 +13,8 @@ import simsize
 from simsize import InputError
 from tests import small_study
 
+pytestmark = pytest.mark.filterwarnings("ignore:This does not reflect your edit")
+
 # The data file that each way of writing would replace.
 WRITERS = {
     "pilot.csv": lambda study, to: study.export(to, "csv"),
@@ -82,9 +84,9 @@ def test_data_are_kept_through_links(moved):
     Path("z/data/pilot.csv").write_text("corrected")
     Path("link.csv").symlink_to("z/data/pilot.csv")
     assert_kept(moved, "pilot.csv", "link.csv")
-    Path("data").mkdir()
+    Path("z/data/pilot.csv").unlink()
     Path("registry.csv").write_text("corrected again")
-    Path("data/pilot.csv").symlink_to("../registry.csv")
+    Path("z/data/pilot.csv").symlink_to("../../registry.csv")
     assert_kept(moved, "pilot.csv", "registry.csv")
 
 

@@ -34,13 +34,11 @@ def refuse_credentials(texts: Iterable[tuple[str, str]], output: Callable[[], st
     does, in any format. It is called only when one of the texts has a credential.
     """
     suspects = [
-        (f"{place}, line {line}", credential)
-        for place, text in texts
-        for line, credential in credentials_in(text)
+        (f"{place}, line {line}", words) for place, text in texts for line, *words in credentials_in(text)
     ]
     if suspects and output is not None:
         leaving = output()
-        suspects = [(place, credential) for place, credential in suspects if _holds(leaving, credential)]
+        suspects = [(place, words) for place, words in suspects if _holds(leaving, *words)]
     if places := list(dict.fromkeys(place for place, _ in suspects)):
         if len(places) > _MOST_PLACES:
             places[_MOST_PLACES:] = [f"and {len(places) - _MOST_PLACES:,} more"]
@@ -52,18 +50,22 @@ def refuse_credentials(texts: Iterable[tuple[str, str]], output: Callable[[], st
         )
 
 
-def _holds(output: str, credential: str) -> bool:
-    """JSON, HTML and CSV each escape punctuation in their own way, so only letters and digits are compared."""
-    words = re.findall(r"[A-Za-z0-9]+", credential)
-    return re.search(r".{0,100}?".join(words), output, re.DOTALL) is not None
+def _holds(output: str, introduction: str, secret: str) -> bool:
+    """JSON, HTML and CSV each escape punctuation in their own way, so only letters and digits are compared.
+
+    A table puts a name in its header, far from the value. So the two are sought apart.
+    """
+    words = (re.findall(r"[A-Za-z0-9]+", text) for text in (introduction, secret))
+    return all(re.search(r".{0,30}?".join(each), output, re.DOTALL) for each in words)
 
 
-def credentials_in(text: str) -> Iterator[tuple[int, str]]:
-    """Each credential's line number, and its text with the words that introduce it."""
+def credentials_in(text: str) -> Iterator[tuple[int, str, str]]:
+    """Each credential's line number, the words that introduce it, and the secret itself."""
     for pattern in (_PASSWORD, _OTHER):
         for match in pattern.finditer(text):
-            if not _PLACEHOLDER.match(match[match.lastindex or 0]) and not _is_argument(match):
-                yield text.count("\n", 0, match.start()) + 1, match[0]
+            secret = match[match.lastindex or 0]
+            if not _PLACEHOLDER.match(secret) and not _is_argument(match):
+                yield text.count("\n", 0, match.start()) + 1, _introduction(match), secret
 
 
 def _is_argument(match: re.Match[str]) -> bool:
@@ -73,8 +75,8 @@ def _is_argument(match: re.Match[str]) -> bool:
 
 def without_passwords(message: str) -> str:
     """A message for the screen, which may repeat a database's address, with stars for the password."""
-    return _PASSWORD.sub(_starred, message)
+    return _PASSWORD.sub(lambda match: f"{_introduction(match)}***", message)
 
 
-def _starred(match: re.Match[str]) -> str:
-    return match.string[match.start() : match.start(match.lastindex or 0)] + "***"
+def _introduction(match: re.Match[str]) -> str:
+    return match.string[match.start() : match.start(match.lastindex or 0)]

@@ -175,8 +175,8 @@ class Contents:
             )
         if self.is_from_script:
             yield (
-                "The simulator is a function from a script, so the archive has only its text. Send the script too: "
-                "simulating needs load_study(name, simulator=...)."
+                "The simulator is a function from a script, so the archive has only its text, without the values of "
+                "its globals. Send the script too: simulating needs load_study(name, simulator=...)."
             )
         elif "simulator" in self._keys and self._fingerprint() != self._snapshot.simulator.fingerprint:
             yield (

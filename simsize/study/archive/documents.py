@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from simsize.engine import planner
-from simsize.report import terminal
 from simsize.report.cells import write_csv
 from simsize.report.records import Records
+from simsize.report.view import as_text
 from simsize.spec.commands import command, design_text
 from simsize.spec.records import MAIN
 from simsize.store import models, parts, studies
@@ -66,7 +66,7 @@ _NO_FILE = "# To simulate, give the author's function to simsize.load_study(name
 
 def write(handle: Handle, folder: Path, listed: Manifest, what_if: bool) -> None:
     snapshot = handle.snapshot()
-    output.report(handle, folder / "report.html", None if what_if else {}, None)
+    output.report(handle, folder / "report.html", None if what_if else {}, None, with_code=True, anyway=True)
     export.export(handle, snapshot, "json", None, folder / "record.json", anyway=True)
     versions = json.dumps(_versions(handle, snapshot), indent=1, default=datetime.isoformat)
     (folder / "versions.json").write_text(versions, encoding="utf-8")
@@ -116,7 +116,7 @@ def _commands(handle: Handle) -> Iterator[str]:
 
 
 def _readme(handle: Handle, listed: Manifest) -> str:
-    answer = terminal.result_text(stored_result(handle).to_dict(), terminal.MOST_DESIGNS)
+    answer = as_text(stored_result(handle).view())
     left_out = ""
     if listed.left_out:
         rows = "".join(f"| `{file.name}` | {file.size:,} | {file.sha256} |\n" for file in listed.left_out)

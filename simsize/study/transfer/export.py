@@ -5,12 +5,13 @@ import io
 import os
 import shutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from simsize.report import operating_table
+from simsize.report.assessed import codes_of
 from simsize.report.cells import write_csv
 from simsize.report.records import Records
 from simsize.spec.errors import InputError, suggest
@@ -21,7 +22,7 @@ from simsize.store import answers, copying, discards, formats, models
 from simsize.store.database import Database
 from simsize.store.snapshots import StudySnapshot
 from simsize.study import outputs, places
-from simsize.study.answers import stored_result
+from simsize.study.answers import assessed_check, stored_result
 from simsize.study.commands import queries
 from simsize.study.handle import Handle
 from simsize.study.transfer import replicate_tables, whole_record
@@ -35,6 +36,8 @@ def write(handle: Handle, snapshot: StudySnapshot, form: str, what: str | None, 
         raise InputError(f"There is no table '{what}' to export. {suggest(str(what), TABLES)}")
     if form == "csv" and what == "replicates":
         replicate_tables.write_csv(replicate_tables.evidence(handle, snapshot), file)
+    elif form == "csv" and what == "designs":
+        file.write(stored_result(handle, snapshot.revision.number).csv())
     elif form == "csv":
         write_csv(_table(handle, snapshot, what).flat(), file)
     else:
@@ -90,7 +93,7 @@ def _table(handle: Handle, snapshot: StudySnapshot, what: str | None) -> Records
     if what == "table":
         return _cell_rows(handle, snapshot)
     if what == "designs":
-        return stored_result(handle, snapshot.revision.number).designs
+        return Records(stored_result(handle, snapshot.revision.number).rows())
     return queries.evaluations(handle, snapshot)
 
 
@@ -98,12 +101,19 @@ def _cell_rows(handle: Handle, snapshot: StudySnapshot) -> Records:
     """A row for each cell and quantity: of an [estimate] study's answer, or else of the revision's last `verify`."""
     study_id, revision = snapshot.state.id, snapshot.revision.number
     if snapshot.question.kind == "estimate":
-        return stored_result(handle, revision).table()
+        result = stored_result(handle, revision)
+        return _with_cautions(result.table(), result.cautions)
     for analysis in handle.database.read(answers.analyses, study_id, VERIFY)[::-1]:
         current = analysis.revision == revision and analysis.result["cells"]
         if current and not handle.database.read(discards.behind_analysis, study_id, analysis.number):
-            return Records(operating_table.tidy(analysis.result["cells"]))
+            check = assessed_check(handle, snapshot, VERIFY, analysis.result)
+            return _with_cautions(operating_table.tidy(check.cells), check.cautions)
     raise InputError(f"Revision {revision} has no table yet. `simsize verify {handle.quoted}` makes one.")
+
+
+def _with_cautions(rows: Iterable[Mapping[str, Any]], cautions: Iterable[Mapping[str, Any]]) -> Records:
+    codes = "; ".join(codes_of(cautions))
+    return Records({**row, "cautions": codes} for row in rows)
 
 
 def copy_to(handle: Handle, db: str | os.PathLike[str]) -> str:

@@ -25,6 +25,7 @@ from simsize.store.evaluations import Evaluation
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.answers import solve, stored_result
 from simsize.study.handle import Handle
+from simsize.study.record import standing
 from simsize.study.sync import check, drift, links
 from simsize.study.sync.apply import FileSync, RunOptions
 from simsize.study.sync.authorship import author
@@ -73,6 +74,7 @@ def import_table(handle: Handle, asked: ImportOptions) -> Record:
             )
         if not asked.dry_run:
             _answer(handle)
+            standing.refresh(handle)
     if doubt:
         warn(doubt)
     aside = sum(group.batch.count for group in groups if not _counts(question, group))
