@@ -1,4 +1,3 @@
-import functools
 import os
 import sys
 
@@ -20,19 +19,19 @@ def released(number):
 
 
 @pytest.fixture
-def old_db(number, tmp_path, tmp_path_factory, monkeypatch):
+def old_db(migrated, tmp_path, tmp_path_factory, monkeypatch):
     """A copy of the database that a release wrote, beside its study files and simulators."""
     saved.write_files(tmp_path)
     if os.name == "nt":  # the saved command starts with python3, which Windows lacks
         folder = tmp_path_factory.mktemp("programs")
         (folder / "python3.bat").write_text(f'@"{sys.executable}" %*')
         monkeypatch.setenv("PATH", str(folder), prepend=os.pathsep)
-    (tmp_path / "simsize.db").write_bytes(_migrated(number, tmp_path_factory))
+    (tmp_path / "simsize.db").write_bytes(migrated)
     return tmp_path / "simsize.db"
 
 
-@functools.cache
-def _migrated(number, tmp_path_factory):
+@pytest.fixture(scope="session")
+def migrated(number, tmp_path_factory):
     db = saved.restore(number, tmp_path_factory.mktemp("migrated"))
     simsize.upgrade_database(db)
     return db.read_bytes()
