@@ -5,6 +5,7 @@ Name one in a study file (`simulator = "simsize.calibration:prevalence"`), pass 
 or call it from a simulator of your own. The covariates are those of Austin (2023) unless you give others.
 """
 
+# A live function's fingerprint names the modules of the library functions that it calls, so these must not move.
 from simsize.calibration.binary import (
     c_statistic,
     odds_ratio,

@@ -2,8 +2,8 @@
 
 import math
 
-# Sentences, tracebacks, and an exact comparison of floats that another processor can fail.
-REWORDED = frozenset({"notes", "changes", "same_as_stored"})
+# Sentences, tracebacks, a private id, and an exact comparison of floats that another processor can fail.
+REWORDED = frozenset({"notes", "changes", "text", "machine", "same_as_stored"})
 
 
 def differences(found, saved, *, free=REWORDED, tolerance=1e-6, path=""):

@@ -33,11 +33,13 @@ def same_python(name, released):
 def test_results_history_predictions_and_export_are_the_same(name, number, old_db, released):
     with simsize.load_study(name, old_db) as study:
         found = studies.stored(study, old_db.parent)
-    # Release 0.1.0 exported the rows of a listed data file. Now its size and hash stand in their place.
-    rows = studies.FILES["pilot.csv"]
-    described = f"({len(rows)} bytes, SHA-256 {hashlib.sha256(rows.encode()).hexdigest()})\n"
-    saved = json.loads(json.dumps(released["stored"][name]).replace(json.dumps(rows), json.dumps(described)))
-    # Its "whole record" also left out the evaluations under other assumptions. They now follow the rest.
+    # Earlier releases exported a data file's rows and a global's value. Now a size and a hash stand for each.
+    text = json.dumps(released["stored"][name])
+    for private in (studies.FILES["pilot.csv"], "SCALE = 2\n"):
+        described = f"({len(private)} bytes, SHA-256 {hashlib.sha256(private.encode()).hexdigest()})\n"
+        text = text.replace(json.dumps(private), json.dumps(described))
+    saved = json.loads(text)
+    # The "whole record" of 0.1.0 left out the evaluations under other assumptions. They now follow the rest.
     listed, count = found["export"]["evaluations"], len(saved["export"]["evaluations"])
     assert len(listed) - count == (4 if (name, number) == ("adaptive", "0001") else 0)
     del listed[count:]

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from simsize.report.cells import changes_in_words
+import sqlalchemy as sa
+
 from simsize.report.records import Records
 from simsize.spec.ledger import CandidateSet
 from simsize.store import answers, studies
@@ -20,24 +21,27 @@ def _outline(found: CandidateSet | None) -> dict[str, Any]:
 
 def revisions(handle: Handle) -> Records:
     """Each has under `events` the rest of the timeline that belongs to it."""
-    database, study_id = handle.database, handle.state().id
-    every, rows = database.read(studies.revisions, study_id), []
-    entries = [entry.as_json() for entry in database.read(timeline.entries, study_id)]
-    for before, revision in zip([every[0], *every], every, strict=False):
-        events = [e for e in entries if e["revision"] == revision.number and e["kind"] != "revision"]
-        told = changes_in_words(before.document, revision.document)
-        if revision.simulator != before.simulator:
-            told.append(f"simulator version {revision.simulator}")
-        if not told and revision.number > 1:
-            told += [f"budget: {e['text']}" for e in events if e["kind"] == "budget"][:1]
-        told += [f"{e['author']} {e['text']} ({e['created']})" for e in events if e["kind"] == "discard"]
+    return Records(handle.database.read(_revision_rows, handle.state().id))
+
+
+def _revision_rows(connection: sa.Connection, study_id: int) -> list[dict[str, Any]]:
+    changes = timeline.changes(connection, study_id, studies.revisions(connection, study_id))
+    entries = [entry.as_json() for entry in timeline.entries(connection, study_id)]
+    rows = []
+    for entry in entries:
+        if entry["kind"] != "revision":
+            continue
+        number = entry["revision"]
+        events = [e for e in entries if e["revision"] == number and e is not entry]
+        changed = changes[number]
+        if not changed and number > 1:
+            changed += [f"budget: {e['text']}" for e in events if e["kind"] == "budget"][:1]
+        changed += [f"{e['author']} {e['text']} ({e['created']})" for e in events if e["kind"] == "discard"]
+        row = {key: entry[key] for key in ("revision", "created", "author", "note")} | {"changes": changed}
         rows.append(
-            {"revision": revision.number, "created": revision.created.isoformat(timespec="seconds")}
-            | {"author": revision.author, "note": revision.note, "changes": told}
-            | _outline(database.read(answers.latest_set, study_id, revision=revision.number))
-            | {"events": events}
+            row | _outline(answers.latest_set(connection, study_id, revision=number)) | {"events": events}
         )
-    return Records(rows)
+    return rows
 
 
 def every_answer(handle: Handle) -> Records:

@@ -1,4 +1,8 @@
-"""Everything that has happened to a study, in order, with who and when."""
+"""Everything that has happened to a study, in order, with who and when.
+
+Each act is stored once, in its own table, and `entries` alone puts them in order and into words. The SQL view
+`simsize_timeline` is for other programs, and a test holds it to this one.
+"""
 
 import itertools
 from collections import Counter
@@ -12,6 +16,7 @@ import sqlalchemy as sa
 from simsize.report.cells import changes_in_words, counted
 from simsize.report.records import Record, Records
 from simsize.spec.errors import InputError, inputs_text
+from simsize.spec.kinds import kind_of
 from simsize.spec.ledger import CandidateSet, Revision
 from simsize.spec.records import CHOOSE, SENSITIVITY, SWEEP, VERIFY
 from simsize.store import answers, discards, environments, events, sources, studies, tags
@@ -52,9 +57,10 @@ def entries(connection: sa.Connection, study_id: int) -> list[Entry]:
     revisions, sets = studies.revisions(connection, study_id), answers.sets(connection, study_id)
     stored, numbered = events.every(connection, study_id), {found.number: found for found in sets}
     found = [*_revisions(connection, study_id, revisions), *map(_event, stored)]
-    found += [*_answers(sets), *_analyses(connection, study_id)]
+    nouns = {r.number: "cell" if kind_of(r.document).name == "estimate" else "design" for r in revisions}
+    found += [*_answers(sets, nouns), *_analyses(connection, study_id, nouns)]
     found += [
-        Entry(d.created, "discard", d.revision, d.author, discard_text(d))
+        Entry(d.created, "discard", d.revision, d.author, _discard_text(d))
         for d in discards.every(connection, study_id)
     ]
     for file in sources.every(connection, study_id):
@@ -64,7 +70,9 @@ def entries(connection: sa.Connection, study_id: int) -> list[Entry]:
     found += _software(environments.every(connection, study_id))
     for tag in tags.every(connection, study_id):
         chosen = tag.assessment["chosen"]
-        what = f"chosen {inputs_text(chosen['design'])}" if chosen else answer_text(numbered[tag.answer])
+        what = _answer_text(numbered[tag.answer], nouns[tag.revision])
+        if chosen:
+            what = f"chosen {inputs_text(chosen['design'])}"
         text = f"{tag.label} pins answer {tag.answer}, {what}"
         found.append(
             Entry(tag.created, "tag", tag.revision, tag.author, text, tag.note, tag.label, tag.answer)
@@ -73,15 +81,24 @@ def entries(connection: sa.Connection, study_id: int) -> list[Entry]:
     return sorted(found, key=lambda entry: max(entry.created, began[entry.revision]))
 
 
-def _revisions(connection: sa.Connection, study_id: int, revisions: Sequence[Revision]) -> Iterator[Entry]:
+def changes(connection: sa.Connection, study_id: int, revisions: Sequence[Revision]) -> dict[int, list[str]]:
+    """What each revision changed, in words, by its number."""
     versions = studies.simulators(connection, study_id)
-    for before, revision in zip([revisions[0], *revisions], revisions, strict=False):
-        told = changes_in_words(before.document, revision.document)
-        if revision.simulator != before.simulator:
-            kept = versions[revision.simulator].lineage == versions[before.simulator].lineage
+    changed: dict[int, list[str]] = {1: []}
+    for before, after in itertools.pairwise(revisions):
+        changed[after.number] = changes_in_words(before.document, after.document)
+        if after.simulator != before.simulator:
+            kept = versions[after.simulator].lineage == versions[before.simulator].lineage
             fate = "which keeps the replicates" if kept else "with the earlier replicates set aside"
-            told.append(f"simulator version {revision.simulator}, {fate}")
-        text = "; ".join(told) or ("the study begins" if revision.number == 1 else "the same question")
+            changed[after.number].append(f"simulator version {after.simulator}, {fate}")
+    return changed
+
+
+def _revisions(connection: sa.Connection, study_id: int, revisions: Sequence[Revision]) -> Iterator[Entry]:
+    changed = changes(connection, study_id, revisions)
+    for revision in revisions:
+        unchanged = "the study begins" if revision.number == 1 else "the same question"
+        text = "; ".join(changed[revision.number]) or unchanged
         yield Entry(revision.created, "revision", revision.number, revision.author, text, revision.note)
 
 
@@ -95,35 +112,32 @@ def _event(event: events.Event) -> Entry:
     return Entry(event.created, event.kind, event.revision, event.author or None, text, event.note)
 
 
-def answer_text(found: CandidateSet) -> str:
+def _answer_text(found: CandidateSet, noun: str) -> str:
     """As in `solved: n=142, from 600 replicates`."""
     designs = found.answer.designs
-    what = (len(designs) == 1 and inputs_text(designs[0].design)) or _how_many(
-        [d.assumptions for d in designs]
-    )
+    what = (len(designs) == 1 and inputs_text(designs[0].design)) or counted(len(designs), noun)
     evidence = counted(found.tally.replicates + found.tally.imported, "replicate")
     return f"{found.answer.status}{'' if found.final else ' so far'}: {what}, from {evidence}"
 
 
-def _answers(sets: Sequence[CandidateSet]) -> Iterator[Entry]:
+def _answers(sets: Sequence[CandidateSet], nouns: Mapping[int, str]) -> Iterator[Entry]:
     """Those with which a run, a revision or an import ended. The rounds between are left out."""
     for found, following in zip(sets, [*sets[1:], None], strict=False):
         if found.created and (found.final or following is None or following.revision != found.revision):
-            yield Entry(
-                found.created, "answer", found.revision, None, answer_text(found), answer=found.number
-            )
+            text = _answer_text(found, nouns[found.revision])
+            yield Entry(found.created, "answer", found.revision, None, text, answer=found.number)
 
 
-def _analyses(connection: sa.Connection, study_id: int) -> Iterator[Entry]:
+def _analyses(connection: sa.Connection, study_id: int, nouns: Mapping[int, str]) -> Iterator[Entry]:
     authors = events.analysts(connection, study_id)
     for found in answers.analyses(connection, study_id, VERIFY, CHOOSE, SENSITIVITY, SWEEP):
         note = found.result.get("note", "")  # it is about the design that was named, which is tested first
-        for text in _check_texts(found.kind, found.result):
+        for text in _check_texts(found.kind, found.result, nouns[found.revision]):
             yield Entry(found.created, found.kind, found.revision, authors[found.number], text, note)
             note = ""
 
 
-def _check_texts(kind: str, result: Mapping[str, Any]) -> list[str]:
+def _check_texts(kind: str, result: Mapping[str, Any], noun: str) -> list[str]:
     """One text, or for `choose` one for each design that it tested."""
     if kind == CHOOSE:
         return [f"{inputs_text(attempt['design'])}: {attempt['verdict']}" for attempt in result["attempts"]]
@@ -137,19 +151,16 @@ def _check_texts(kind: str, result: Mapping[str, Any]) -> list[str]:
     where = (
         inputs_text(rows[0]["design"])
         if len(rows) == 1
-        else _how_many([row.get("assumptions") for row in rows])
+        else counted(len(rows), noun)
     )
     said = ", ".join(f"{count} {verdict}" for verdict, count in verdicts.items())
     return [f"{where}: {said}" if where and said else where or said]
 
 
-def _how_many(assumptions: Sequence[Mapping[str, Any] | None]) -> str:
-    """Entries that have assumptions of their own are the cells of a table."""
-    return counted(len(assumptions), "cell" if any(assumptions) else "design")
-
-
-def discard_text(entry: discards.Discard) -> str:
-    options = [f"--{name} {value!r}" for name, value in entry.selector.items()] + ["--undo"] * entry.undo
+def _discard_text(entry: discards.Discard) -> str:
+    options = [f"--{name} {value!r}" for name, value in entry.selector.items()]
+    if entry.undo:
+        options.append("--undo")
     moved = f"{'brought back' if entry.undo else 'set aside'} {counted(entry.replicates, 'replicate')}"
     return f"{moved}: discard {' '.join(options)}"
 
