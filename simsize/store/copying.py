@@ -6,8 +6,8 @@ from typing import Any
 import sqlalchemy as sa
 
 from simsize.spec.errors import InputError
-from simsize.store import engines, models, parts, studies, workers
-from simsize.store.database import Database
+from simsize.store import models, parts, studies, workers
+from simsize.store.database import Database, allow_idling
 
 # Given a table and one of its rows, the row to write, or None to leave it out.
 Edit = Callable[[sa.Table, parts.Row], parts.Row | None]
@@ -35,7 +35,7 @@ def copy_study(
             finish(writer, new_id)
 
     def copy(reader: sa.Connection) -> None:
-        engines.allow_idling(reader)  # each waits while the other works
+        allow_idling(reader)  # each waits while the other works
         target.write(write, reader)
 
     try:
@@ -64,7 +64,7 @@ def _read(reader: sa.Connection, table: sa.Table, study_id: int) -> Iterator[Seq
 
 
 def _write(writer: sa.Connection, reader: sa.Connection, study_id: int, label: str, edit: Edit) -> int:
-    engines.allow_idling(writer)
+    allow_idling(writer)
     try:
         row = dict(reader.execute(models.study.select().filter_by(id=study_id)).mappings().one())
     except sa.exc.DBAPIError as error:

@@ -10,8 +10,8 @@ import sqlalchemy as sa
 
 from simsize.spec.errors import InputError, StoreError
 from simsize.spec.local.resources import bundled
-from simsize.store import engines, models, upkeep, workers
-from simsize.store.database import Database
+from simsize.store import models, upkeep, workers
+from simsize.store.database import Database, allow_idling
 
 if TYPE_CHECKING:
     from alembic.config import Config
@@ -84,7 +84,7 @@ def _migrate(connection: sa.Connection, database: Database, configuration: "Conf
     from alembic import command
 
     if database.path is None:
-        engines.allow_idling(connection)
+        allow_idling(connection)
         connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
     found = stored_format(connection)  # again, now that no one else can be migrating
     refuse_newer(found, database)

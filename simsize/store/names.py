@@ -8,7 +8,8 @@ import sqlalchemy as sa
 
 from simsize.spec.errors import InputError
 from simsize.spec.local.author import current_author
-from simsize.store import engines, models, parts, points, studies
+from simsize.store import models, parts, points, studies
+from simsize.store.database import allow_idling
 from simsize.store.models import former_name, revision, study
 
 
@@ -79,7 +80,7 @@ def contents(connection: sa.Connection, study_id: int) -> dict[str, Any]:
 
 def delete(connection: sa.Connection, study_id: int) -> None:
     """Delete every row of a study. The error that its `choose` spent stays spent in its forks."""
-    engines.allow_idling(connection)
+    allow_idling(connection)
     for other in points.relatives(connection, study_id):
         points.adopt_tests(connection, other, study_id)
     for table in reversed(parts.tables()):

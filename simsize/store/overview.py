@@ -1,7 +1,6 @@
 """All of a database's studies at a glance. Each query reads every study, so that their number costs little."""
 
-from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Any
@@ -9,12 +8,9 @@ from typing import Any
 import sqlalchemy as sa
 
 from simsize.spec.ledger import SEARCH, Backlog, StudyState, WorkerState
-from simsize.spec.question import Design
-from simsize.spec.records import CHOOSE, VERIFY
 from simsize.store import models, points, studies
-from simsize.store.answers import Analysis
 from simsize.store.database import Now
-from simsize.store.models import analysis, candidate, candidate_set, revision, study, tag, task, worker
+from simsize.store.models import analysis, candidate_set, revision, study, tag, task, worker
 
 _UNFINISHED = ("queued", "running", "failed")
 
@@ -116,36 +112,10 @@ def every(connection: sa.Connection, ids: Collection[int] | None = None) -> list
     return list(found.values())
 
 
-def _rows(connection: sa.Connection, query: Any, ids: Collection[int]) -> Iterator[Any]:
-    """The query's first column is the study's id."""
-    for chunk in points.chunks(sorted(ids)):
-        yield from connection.execute(query.where(query.selected_columns[0].in_(chunk)))
-
-
-def designs(connection: sa.Connection, ids: Collection[int]) -> Mapping[int, tuple[Design, int]]:
-    """The first design of these studies' newest answers, and the number of their designs."""
-    newest, other = _newest_answers(), candidate.alias()
-    count = sa.select(sa.func.max(other.c.position)).where(
-        other.c.study_id == candidate.c.study_id, other.c.candidate_set == candidate.c.candidate_set
-    )
-    query = sa.select(candidate.c.study_id, candidate.c.design, count.scalar_subquery()).join(
-        newest, sa.and_(newest.c.id == candidate.c.study_id, newest.c.number == candidate.c.candidate_set)
-    )
-    rows = _rows(connection, query.where(candidate.c.position == 1), ids)
-    return {study_id: (design, number) for study_id, design, number in rows}
-
-
 def standings(connection: sa.Connection, ids: Collection[int]) -> Mapping[int, Mapping[str, Any] | None]:
-    """These studies' stored summaries of their checks, which may be out of date."""
-    query = sa.select(study.c.id, study.c.standing)
-    return {row.id: row.standing for row in _rows(connection, query, ids)}
-
-
-def checks(connection: sa.Connection, ids: Collection[int]) -> Mapping[int, list[Analysis]]:
-    """These studies' calls of `verify` and `choose`, oldest first."""
-    query = sa.select(analysis.c.study_id, *studies.select_as(Analysis, analysis).selected_columns)
-    query = query.where(analysis.c.kind.in_((VERIFY, CHOOSE))).order_by(analysis.c.number)
-    found = defaultdict(list)
-    for row in _rows(connection, query, ids):
-        found[row.study_id].append(Analysis(*row[1:]))
-    return found
+    """These studies' stored summaries of their answers, which may be out of date."""
+    stored = {}
+    for chunk in points.chunks(sorted(ids)):
+        query = sa.select(study.c.id, study.c.standing).where(study.c.id.in_(chunk))
+        stored.update({row.id: row.standing for row in connection.execute(query)})
+    return stored

@@ -9,7 +9,8 @@ import sqlalchemy as sa
 from simsize.spec.batches import FileRead
 from simsize.spec.errors import HostError, InputError
 from simsize.spec.ledger import Revision, SimulatorVersion, StudyState
-from simsize.store import engines, models
+from simsize.store import models
+from simsize.store.database import RECORDED
 from simsize.store.models import study
 
 
@@ -43,7 +44,7 @@ def state(connection: sa.Connection, study_id: int) -> StudyState:
 
 def lock(connection: sa.Connection, study_id: int) -> StudyState:
     """Hold the study's row until the transaction ends. An SQLite writer already holds the whole file."""
-    connection.info[engines.RECORDED] = True
+    connection.info[RECORDED] = True
     return StudyState(*connection.execute(_STATE.with_for_update(key_share=True), {"id": study_id}).one())
 
 
@@ -58,7 +59,7 @@ def reopen(connection: sa.Connection, /, study_id: int, **values: Any) -> None:
 
 def insert(connection: sa.Connection, values: Mapping[str, Any]) -> int | None:
     """A new study's id, or None when the name is taken, also by a transaction that is committing now."""
-    connection.info[engines.RECORDED] = True
+    connection.info[RECORDED] = True
     try:
         with connection.begin_nested():
             return int(connection.execute(study.insert().values(**values).returning(study.c.id)).scalar_one())

@@ -17,7 +17,7 @@ import sqlalchemy as sa
 
 from simsize.engine.lease import Lease
 from simsize.spec.errors import InputError, StoreError
-from simsize.store import address, answers, engines, formats, queue, studies, upkeep, workers
+from simsize.store import address, answers, formats, queue, studies, upkeep, workers
 from simsize.store.database import Database
 from simsize.store.read_only import ReadOnlyDatabase
 from tests.store.desk import Desk, at_once
@@ -110,7 +110,7 @@ def test_a_suspended_transaction_loses_its_locks_and_a_slow_one_gets_through(pos
     with closing(Database(postgres)) as database:
         desk, tries = Desk(database), []
         database.close()
-        monkeypatch.setattr(engines, "IDLE_SECONDS", 0.3)
+        monkeypatch.setattr("simsize.store.database.IDLE_SECONDS", 0.3)
 
         def slow(connection):
             tries.append(studies.lock(connection, desk.id))
