@@ -20,7 +20,10 @@ from typing import Any
 import numpy as np
 
 from simsize.engine import guards, probe
+from simsize.engine.attempts import JobResult
+from simsize.engine.guards import inputs, partial
 from simsize.engine.guards.constancy import Constancy, Observation
+from simsize.engine.guards.disturbance import Disturbance
 from simsize.engine.guards.experiments import Experiments, Place, Run
 from simsize.engine.guards.repetition import Repetition
 from simsize.simulators import Signature
@@ -39,13 +42,22 @@ KEYS: dict[str, Any] = {
     "minimize": {"size": "n"},
     "constraints": {"power": "alt.reject >= 0.9"},
 }
-Draw = Callable[[np.random.Generator, int, int], Any]
+Draw = Callable[[np.random.Generator, int, int, int], Any]  # from a generator, n, k and a count
+
+
+def _z(rng: np.random.Generator, n: int, size: int) -> Floats:
+    return rng.normal(0.4 * (n / 2) ** 0.5 - 1.5, 1, size)
+
+
 SOUND: dict[str, Draw] = {
-    "continuous": lambda rng, n, size: rng.normal(0.4 * (n / 2) ** 0.5 - 1.5, 1, size),
-    "binary": lambda rng, n, size: rng.normal(0.4 * (n / 2) ** 0.5, 1, size) > 1.96,
-    "true 999 times in 1,000": lambda rng, n, size: rng.random(size) < 0.999,
-    "90% tied at a value set by n": lambda rng, n, size: (1 + (rng.random(size) < 0.1)) / n**0.5,
-    "power 0.1 at n = 99, 0.9 at 100": lambda rng, n, size: rng.normal(n, 0.39, size) > 99.5,
+    "continuous": lambda rng, n, k, size: _z(rng, n * k, size),
+    "binary": lambda rng, n, k, size: _z(rng, n + 10 * k, size) > 0.46,
+    "true 999 times in 1,000": lambda rng, n, k, size: rng.random(size) < 1 - 0.2 / (n + 20 * k),
+    "90% tied at a value set by n": lambda rng, n, k, size: (1 + (rng.random(size) < 0.1)) / (n * k) ** 0.5,
+    "power 0.1 at n = 99, 0.9 at 100": lambda rng, n, k, size: rng.normal(n + k % 2, 0.39, size) > 99.5,
+    "k moves power by 1 point a step": lambda rng, n, k, size: _z(rng, n, size) + k / 40 > 0.46,
+    "k matters in 1 trial in 100": lambda rng, n, k, size: _z(rng, n, size) + k * (rng.random(size) < 0.01),
+    "k matters only if n > 150": lambda rng, n, k, size: _z(rng, n, size) + k * (n > 150),
 }
 FORMS = {
     "plain": ("python", 1),
@@ -53,51 +65,82 @@ FORMS = {
     "blocks": ("python", 25),
     "command": ("command", 1),
 }
+FIXED_SHARES = (0.0, 0.02, 0.05, 0.1)  # of the variance, that fixed covariates may hold still
 BATCHES, DESIGNS = 12, 6
 
 
-def is_stopped(draw: Draw, form: str, seconds: float, rng: np.random.Generator) -> bool:
-    """Screen a sound simulator, and then watch a run of it."""
-    (language, block), calls = FORMS[form], itertools.count(1)
+def is_stopped(draw: Draw, form: str, seconds: float, rng: np.random.Generator) -> str:
+    """Screen a sound simulator, and then watch a run of it. The guard that stopped it, if one did."""
+    (language, block), calls, seed = FORMS[form], itertools.count(1), int(rng.integers(2**62))
+    counts: dict[int, int] = {}  # by a job's start, so that its first replicates can be drawn again
 
     def runner(job: Job) -> Batch:
         firsts = range(job.start, job.start + job.count, block)[: 0 if form == "command" else 32]
         states = {first: "" if form == "unseeded" else str(next(calls)) for first in firsts}
-        values: Floats = np.asarray(draw(rng, int(job.design["n"]), job.count), dtype=float)
-        return Batch(job.start, job.count, {"z": values}, states=states)
+        design = {**job.design, **job.altered}
+        source = rng if form == "unseeded" else np.random.default_rng([seed, job.start])
+        size = max(job.count, counts.setdefault(job.start, job.count))
+        values: Floats = np.asarray(draw(source, design["n"], design["k"], size), dtype=float)
+        return Batch(job.start, job.count, {"z": values[: job.count]}, states=states)
 
     place = Place(QUESTION.scenarios[0], QUESTION.scenarios[0].values, PROBED[0], {})
     first = Run(job := place.job(0, block), runner(job), 1e-4)
-    signature = Signature(accepted=("n", "effect"))
+    signature = Signature(accepted=("n", "k", "effect"))
     try:
         experiments = Experiments(runner, language, block, seconds, [first])
         guards.screen(QUESTION, signature, PROBED, experiments, lambda: nullcontext(runner), ())
         repetition, runs, sizes = Repetition(language, block), [], rng.integers(10, 400, DESIGNS)
         for index in range(BATCHES):
-            at = place.at({"n": int(sizes[index % DESIGNS])})
-            runs.append(Run(job := at.job(1000 * index, 50), runner(job), 0.0))
+            at = place.at({"n": int(sizes[index % DESIGNS]), "k": 4})
+            runs.append(Run(job := at.job(10**6 + 1000 * index, 50), runner(job), 0.0))
             repetition.see(QUESTION, at, job, runs[-1].batch)
         seen = Observation.merged(Observation.of(QUESTION, run) for run in runs)
-        Constancy(QUESTION, place, experiments).judge(seen)
+        Constancy(QUESTION, place, experiments, ()).judge(seen, others_vary=False)
+        disturbance = Disturbance()
+        for run in runs[:2]:
+            disturbance.see(run.job, JobResult(run.batch, 0.0, "here"))
+        disturbance.look(QUESTION, language, block, False, lambda job: JobResult(runner(job), 0.0, "here"))
+    except guards.SimulatorGuardError as stop:
+        return stop.guard
+    return ""
+
+
+def fixed_part_is_stopped(share: float, rng: np.random.Generator) -> bool:
+    """Measure a simulator in which a seed of its own holds a share of the variance still."""
+
+    def runner(job: Job) -> Batch:
+        values = rng.normal(0, share**0.5) + rng.normal(0, (1 - share) ** 0.5, job.count)
+        return Batch(job.start, job.count, {"z": values})
+
+    place = Place(QUESTION.scenarios[0], QUESTION.scenarios[0].values, PROBED[0], {})
+    try:
+        partial.measure_fixed_part(QUESTION, place, Experiments(runner, "python", 1, 0.0))
     except guards.SimulatorGuardError:
         return True
     return False
 
 
-QUESTION = question_of(normalise(KEYS))
+QUESTION = question_of(normalise(KEYS | {"design": KEYS["design"] | {"k": {"min": 2, "max": 9}}}))
 PROBED = probe.some_designs(QUESTION)
 
 
 def stops(studies: int) -> int:
-    rng, stopped = np.random.default_rng(1), Counter[str]()
-    cases = itertools.cycle(
-        itertools.product(SOUND, FORMS, (0.0, 0.5))
-    )  # a slow simulator's allowance, and a fast one's
+    rng, stopped = np.random.default_rng(1), Counter[tuple[str, str]]()
+    inputs.SECONDS = 0.0  # the fewest replicates that a stop can rest on, as for a slow simulator
+    allowances = 0.0, 0.5  # a slow simulator's, and a fast one's
+    cases = itertools.cycle(itertools.product(SOUND, FORMS, allowances))
     for name, form, seconds in itertools.islice(cases, studies):
-        stopped[name] += is_stopped(SOUND[name], form, seconds, rng)
-    for name, count in stopped.items():
-        print(f"{name:34} {count} of {studies // len(SOUND):,} stopped")
-    return int(stopped.total() > studies / 10_000)
+        stopped[name, is_stopped(SOUND[name], form, seconds, rng)] += 1
+    for name in SOUND:
+        by_guard = {guard: count for (case, guard), count in stopped.items() if case == name and guard}
+        print(f"{name:34} {sum(by_guard.values())} of {studies // len(SOUND):,} stopped", by_guard or "")
+    false_stops = sum(count for (_, guard), count in stopped.items() if guard)
+    for share in (*FIXED_SHARES, 0.33, 0.5):  # the last two are one of two arms, which should be stopped
+        tries = studies // 4 if share in FIXED_SHARES else 200
+        count = sum(fixed_part_is_stopped(share, rng) for _ in range(tries))
+        false_stops += count if share in FIXED_SHARES else 0
+        print(f"{f'a seed fixes {share:.0%} of the variance':34} {count} of {tries:,} stopped")
+    return int(false_stops > 2 * studies / 10_000)
 
 
 PYTHON = """
@@ -136,7 +179,7 @@ def added(simulator: Any, delay: float) -> tuple[float, int]:
     from simsize.engine.sandbox import Sandbox
     from simsize.study.sync import check
 
-    counts, times, run = [], [], Sandbox.run
+    counts, times, run, question = [], [], Sandbox.run, question_of(normalise(KEYS))
 
     def counting(sandbox: Sandbox, job: Job, limit: float | None) -> Batch:
         counts.append(job.count)
@@ -152,7 +195,7 @@ def added(simulator: Any, delay: float) -> tuple[float, int]:
     with tempfile.TemporaryDirectory() as folder, patch.object(check, "screen", timed):
         for name, text in {"trial.py": PYTHON, "trial.R": R, "program.py": PROGRAM}.items():
             Path(folder, name).write_text(text.replace("DELAY", str(delay)), encoding="utf-8")
-        try_simulator(Source.from_keys(KEYS | {"simulator": simulator}, Path(folder)), QUESTION, 25)
+        try_simulator(Source.from_keys(KEYS | {"simulator": simulator}, Path(folder)), question, 25)
     return times[0], sum(counts)
 
 

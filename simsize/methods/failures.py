@@ -1,5 +1,6 @@
 """What failed replicates mean for a search's answer: each design's share of them, and whether they decide it."""
 
+import math
 from collections import Counter
 from dataclasses import replace
 
@@ -15,6 +16,9 @@ from simsize.spec.records import IMPORTED, Answer, Caution
 _FEWEST = 0.001  # the share of failures below which the question is not asked again
 _OWN = 50  # replicates from which a share of failures is worked out
 _ALL_FAILED = 10  # replicates, none of them usable, that show a design not to work
+_CLEAR = (
+    20  # times nearer to a design that works than to one that does not, from which a design is taken to work
+)
 _MATERIAL = 0.05  # the relative change in an objective that is worth a caution
 
 
@@ -24,21 +28,62 @@ def with_failures(history: History, answer: Answer) -> Answer:
     points = [point for point in history.points if point.replicates and question.outcomes_in(point.scenario)]
     if question.kind != "search" or not any(_failed(question, point) for point in points):
         return answer
-    shares = [_share_at(question, points, member.design) for member in answer.designs]
-    if any(shares):
-        answer = replace(answer, details={**answer.details, "failure_shares": shares})
     hopeless = [
-        point.design
+        point
         for point in points
         if _failed(question, point) == point.replicates >= _ALL_FAILED and is_allowed(question, point.design)
     ]
-    if not hopeless:
-        return answer
-    note = (
-        f"At some designs, such as {inputs_text(hopeless[0])}, every replicate failed or lacked a value. If such "
-        "designs cannot work, exclude them with a narrower range or a constraint on the design parameters."
+    if hopeless:
+        note = (
+            f"At some designs, such as {inputs_text(hopeless[0].design)}, every replicate failed or lacked a value. "
+            "If such designs cannot work, exclude them with a narrower range or a constraint on the design parameters."
+        )
+        answer = replace(answer, notes=(*answer.notes, note))
+    # Failures that count against a constraint keep the search away by themselves.
+    if unscored := [point.design for point in hopeless if not _counts_against(history, point)]:
+        answer = _without_doubtful_designs(question, points, unscored, answer)
+    shares = [_share_at(question, points, member.design) for member in answer.designs]
+    return replace(answer, details={**answer.details, "failure_shares": shares}) if any(shares) else answer
+
+
+def _counts_against(history: History, point: Point) -> bool:
+    terms = (term for constraint in history.question.constraints for term in constraint.terms)
+    return any(
+        history.score(point, term).count > point.outcomes.get(term.outcome, Summary()).count
+        for term in terms
+        if term.scenario == point.scenario
     )
-    return replace(answer, notes=(*answer.notes, note))
+
+
+def _without_doubtful_designs(
+    question: Question, points: list[Point], hopeless: list[Design], answer: Answer
+) -> Answer:
+    """A surrogate does not see where designs stop working. Near those, keep only what lies between ones that work."""
+    from scipy.optimize import nnls
+
+    parameters = [p for p in question.parameters if p.name not in question.outcome_only]
+    working = [p.design for p in points if _failed(question, p) < p.replicates and p.design not in hopeless]
+
+    def is_safe(design: Design) -> bool:
+        alike = [
+            other
+            for other in working
+            if all(other[p.name] == design[p.name] for p in parameters if p.choices)
+        ]
+        nearest = min((distance(parameters, design, other) for other in alike), default=math.inf)
+        if _CLEAR * nearest < min(distance(parameters, design, other) for other in hopeless):
+            return True
+        ranges = [p for p in parameters if not p.choices and p.high > p.low]
+        offsets = [
+            [(float(o[p.name]) - float(design[p.name])) / (p.high - p.low) for o in alike] for p in ranges
+        ]
+        # Weights that sum to 1, under which the designs that work average to this one.
+        return bool(alike) and nnls([*offsets, [1.0] * len(alike)], [0.0] * len(ranges) + [1.0])[1] < 1e-9
+
+    designs = tuple(member for member in answer.designs if is_safe(member.design))
+    if answer.designs and not designs:
+        return replace(answer, status="undecided", designs=())
+    return replace(answer, designs=designs)
 
 
 def _failed(question: Question, point: Point) -> int:

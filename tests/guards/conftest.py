@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import simsize
-from simsize.engine.guards import constancy
+from simsize.engine.guards import constancy, inputs
 
 KEYS = {
     "budget": 600,
@@ -23,6 +23,7 @@ def study(tmp_path, monkeypatch):
     shutil.copy(source, tmp_path)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(constancy, "_MOST", constancy.FEWEST)  # the weakest confirmation, and the quickest
+    monkeypatch.setattr(inputs, "SECONDS", 0)
     opened = []
 
     def open_study(simulator, outcome="z > 1.96", **keys):

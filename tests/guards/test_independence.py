@@ -1,4 +1,4 @@
-"""The guard fixed-seed stops simulators whose replicates repeat, and no others."""
+"""The guards fixed-seed and seed-suspected stop simulators whose replicates repeat, and no others."""
 
 import sys
 from collections.abc import Mapping
@@ -9,8 +9,10 @@ import pytest
 
 import simsize
 from simsize.engine import guards
-from simsize.engine.guards import partial, screening
+from simsize.engine.guards import monitor, screening
+from simsize.spec.records import Caution
 from simsize.stats import repeats
+from simsize.store import findings
 from simsize.study.sync import check
 from tests import small_study
 from tests.simulators.bench import needs_r
@@ -68,9 +70,12 @@ def codes(found):
         ("same_blocks", {}, "blocks with different seeds began with the same 25 values of z"),
         ("one_draw_for_a_block", {}, "whole block shares one draw"),
         ("own_arithmetic", {}, "two processes with different seeds"),
+        ("own_arithmetic_verdict", BARE, "two processes with different seeds"),
     ],
 )
-def test_check_stops_a_faulty_python_simulator(study, name, keys, evidence):
+def test_check_stops_a_faulty_python_simulator(study, monkeypatch, name, keys, evidence):
+    if name == "own_arithmetic_verdict":  # as when loading or compiling takes all the time
+        monkeypatch.setattr(check, "THOROUGH_SECONDS", 0)
     with pytest.raises(
         simsize.GuardError, match=f'(?s)guard fixed-seed.*{evidence}.*override = ."fixed-seed"'
     ):
@@ -112,21 +117,36 @@ def test_a_sound_python_simulator_passes_check(study, name, keys):
         ("width_beside_a_draw", BARE),
         ("fixed_arm", {}),
         ("fixed_legacy_arm", PRIOR),
+        ("fixed_arm_verdict", BARE),
+        (
+            "fixed_arm_verdict",
+            BARE | {"scenarios": {"alt": {"effect": 0.08}}, "design": {"n": {"min": 2, "max": 9000}}},
+        ),
     ],
 )
-def test_a_seed_that_may_be_meant_keeps_running_but_loses_the_promise(study, monkeypatch, name, keys):
-    monkeypatch.setattr(partial, "_SECONDS", 60)
-    result = study(name, **keys, budget=300).run(workers=1)
-    assert "seed-suspected" in codes(result)
-    assert "but in doubt" in str(result)
-
-
-def test_a_fixed_arm_of_a_slow_simulator_is_found_during_the_run(study, monkeypatch):
-    monkeypatch.setattr(partial, "_SECONDS", 0)
+def test_a_seed_that_fixes_much_of_the_trial_stops_even_a_slow_simulator(study, monkeypatch, name, keys):
     monkeypatch.setattr(check, "QUICK_SECONDS", 0)
-    slow = study("fixed_arm", budget=300)
-    assert codes(slow.run(workers=1)) == []
-    assert "seed-suspected" in codes(slow.run(workers=1, more=700))
+    with pytest.raises(simsize.GuardError, match="guard seed-suspected"):
+        study(name, **keys).run(workers=1)
+
+
+def test_a_seed_that_is_meant_runs_under_an_override(study):
+    result = study("fixed_arm", override=["seed-suspected"], budget=100).run(workers=1)
+    assert codes(result) == ["overridden"]
+
+
+def test_an_emulator_of_a_deterministic_model_with_a_seed_runs(study):
+    keys = {"minimize": {}, "constraints": {}, "emulate": {"width": {"of": "alt.reject", "tolerance": 0.01}}}
+    assert study("legacy_width", **BARE, **keys, budget=200).run(workers=1).replicates > 0
+
+
+def test_a_fixed_part_that_is_stored_as_a_caution_stops_the_study(finished):
+    snapshot, caution = finished._handle.snapshot(), Caution("seed-suspected", "Half is fixed.")
+    finished._handle.database.write(
+        findings.record, snapshot.state.id, snapshot.simulator, monitor._FIXED_PART, [caution]
+    )
+    with pytest.raises(simsize.GuardError, match=r"guard seed-suspected.*Half is fixed"):
+        finished.run(workers=1)
 
 
 def test_a_command_whose_outcome_is_the_same_everywhere_loses_the_promise(study):
@@ -155,7 +175,8 @@ def test_a_seed_set_in_r_stops_a_run_before_anything_is_stored(study, name, keys
 def test_a_seed_that_r_puts_back_passes(study):
     Path("trial.R").write_text(R)
     assert codes(study("trial.R:put_back").check()) == []
-    assert codes(study("trial.R:one_arm").check()) == ["seed-suspected"]
+    with pytest.raises(simsize.GuardError, match="guard seed-suspected"):
+        study("trial.R:one_arm").check()
 
 
 @pytest.mark.parametrize(

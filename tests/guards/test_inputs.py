@@ -7,10 +7,12 @@ from pathlib import Path
 import pytest
 
 import simsize
+from simsize.study.sync import check
 from tests import small_study
 from tests.simulators.bench import needs_r
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*used by neither")
+WITH_K = {"design": {"n": {"min": 10, "max": 400}, "k": {"min": 2, "max": 9}}, "minimize": {"size": "n * k"}}
+BARE = {"outcome": None}
 
 
 def cautions(found):
@@ -21,15 +23,55 @@ def cautions(found):
 
 
 @pytest.mark.parametrize(
-    ("name", "evidence"),
+    ("name", "keys", "evidence"),
     [
-        ("no_design", r"n is not among its inputs \(effect, size\)"),
-        ("forwards", "changed nothing in 200 replicates"),
+        ("no_design", {}, r"n is not among the simulator's inputs \(effect, size\)"),
+        ("forwards", {}, r"n goes only into \*\*kwargs, and other values changed nothing in 1,"),
+        ("analyses_the_pilot", {}, "takes n, and other values changed nothing"),
+        ("verdict_of_the_pilot", BARE, "takes n, and other values changed nothing"),
+        ("ignores_k", WITH_K, "takes k, and other values changed nothing"),
+        ("reads_its_keywords", WITH_K, "k goes only into"),
+        ("plain", WITH_K | {"minimize": {"size": "n"}}, "k is not among"),
     ],
 )
-def test_a_design_that_never_arrives_stops_the_run(study, name, evidence):
+def test_a_design_parameter_without_effect_stops_the_run(study, name, keys, evidence):
     with pytest.raises(simsize.GuardError, match=f"guard design-unused.*{evidence}"):
-        study(name).run(workers=1)
+        study(name, **keys).run(workers=1)
+
+
+@needs_r
+def test_an_r_function_that_analyses_its_pilot_is_stopped(study):
+    Path("trial.R").write_text(
+        "trial <- function(n, effect) { rows <- seq_len(n); list(z = rnorm(1, effect)) }"
+    )
+    with pytest.raises(simsize.GuardError, match=r"guard design-unused.*takes n"):
+        study("trial.R:trial").run(workers=1)
+
+
+@pytest.mark.parametrize(
+    ("name", "keys"),
+    [
+        ("k_matters_rarely", WITH_K),
+        ("k_matters_little", WITH_K | BARE),
+        ("k_matters_in_large_trials", WITH_K),
+        ("k_matters_alike_at_both_ends", WITH_K),
+        ("reads_if_some_drop_out", {"scenarios": {"alt": {"effect": 0.4, "dropout": 0, "dilution": 0.5}}}),
+    ],
+)
+def test_an_input_that_matters_little_or_rarely_passes(study, name, keys):
+    found = study(name, **keys).check()
+    assert (cautions(found), found.untested_inputs) == ({}, [])
+
+
+def test_the_design_of_a_simulator_that_does_not_replay_is_said_to_be_untested(study):
+    assert study("unseeded").check().untested_inputs == ["n"]
+
+
+def test_the_probe_and_the_guards_keep_to_small_designs(study):
+    trial = study("logs_its_sizes", design={"n": {"min": 10, "max": 100_000}})
+    source = trial._handle.source()
+    check.try_simulator(source, check.checked_question(source.document), 1)
+    assert max(map(int, Path("sizes.txt").read_text().split())) <= 160
 
 
 def test_the_override_leaves_a_caution(study):
@@ -43,34 +85,50 @@ def test_a_design_that_only_an_outcome_uses_arrives(study):
     assert cautions(study("no_design", outcome="z * sqrt(n / 100) > 1.96").check()) == {}
 
 
-def test_one_unused_parameter_among_others_is_a_caution(study):
-    design = {"n": {"min": 10, "max": 400}, "k": {"min": 2, "max": 9}}
-    found = cautions(study("reads_its_keywords", design=design, minimize={"size": "n + k"}).check())
-    assert list(found) == ["design-unused"]
-    assert found["design-unused"].startswith("design.k ")
+def test_a_parameter_that_is_only_for_the_objectives_is_no_stop(study):
+    assert cautions(study("plain", **WITH_K).check())["design-unused"].startswith("design.k ")
+    traded = WITH_K | {"minimize": {"size": "n * k", "years": "n / k"}}
+    assert cautions(study("reads_its_keywords", **traded).check()) == {}
 
 
 def test_a_keyword_that_equals_its_default_still_counts_as_used(study):
     assert cautions(study("reads_its_keywords").check()) == {}
 
 
-def test_a_misspelt_value_is_named_with_the_answer_until_it_is_corrected(study):
-    found = cautions(study("ignores_keywords", scenarios={"alt": {"efect": 0.4}}).run(workers=1))
-    assert "scenarios.alt.efect reaches nothing" in found["input-unused"]
-    assert "Did you mean 'effect'?" in found["input-unused"]
-    assert "input-unused" not in cautions(study("ignores_keywords").run(more=600, workers=1))
+@pytest.mark.parametrize("name", ["plain", "ignores_keywords"])
+def test_a_misspelt_value_stops_the_run(study, name):
+    with pytest.raises(
+        simsize.GuardError, match=r"guard input-unused.*scenarios\.alt\.dropot reaches nothing"
+    ):
+        study(name, scenarios={"alt": {"effect": 0.4, "dropot": 0.1}}).run(workers=1)
+
+
+def test_a_misspelling_that_a_revision_brings_stops_the_study_until_it_is_corrected(study):
+    study("ignores_keywords", budget=100).run(workers=1)
+    misspelt = study("ignores_keywords", scenarios={"alt": {"efect": 0.4}})
+    with pytest.raises(simsize.GuardError, match=r"input-unused.*Did you mean 'effect'"):
+        misspelt.run(workers=1)
+    assert cautions(study("ignores_keywords", budget=300).run(workers=1)) == {}
+
+
+def test_an_overridden_stop_leaves_a_caution(study):
+    trial = study(
+        "ignores_keywords", scenarios={"alt": {"efect": 0.4}}, override=["input-unused"], budget=100
+    )
+    assert "input-unused" in cautions(trial.run(workers=1))["overridden"]
 
 
 @needs_r
 def test_r_dots_and_draws_at_load_are_named(study):
     Path("trial.R").write_text(
         "pilot <- rnorm(1, 0, 0.01)\n"
-        "trial <- function(n, d, alpha = 0.05, ...) t.test(rnorm(n), rnorm(n, d + pilot), ...)$p.value < alpha\n"
+        "trial <- function(n, d, alpha = 0.05, ...) { list(...)$var.equal + 1; rnorm(1, d * sqrt(n) + pilot) > 4 }\n"
     )
-    values = {"d": 0.5, "sig.level": 0.005, "var.equal": True}
-    found = study("trial.R:trial", outcome=None, scenarios={"alt": values}).check().cautions
-    assert [caution["code"] for caution in found] == ["input-unused", "load-time-draws"]
-    assert "sig.level" in found[0]["text"]
+    values = {"d": 0.5, "var.equal": True}
+    found = study("trial.R:trial", **BARE, scenarios={"alt": values}).check()
+    assert list(cautions(found)) == ["load-time-draws"]
+    with pytest.raises(simsize.GuardError, match=r"sig\.level goes only into `\.\.\.`"):
+        study("trial.R:trial", **BARE, scenarios={"alt": values | {"sig.level": 0.005}}).check()
 
 
 def test_a_column_that_a_command_never_reads_is_found(study):
@@ -83,7 +141,7 @@ def test_a_column_that_a_command_never_reads_is_found(study):
         "        print(row['replicate'], random.Random(row['seed']).gauss(mean), sep=',', file=out)\n"
     )
     simulator = {"command": [sys.executable, "-SE", "program.py", "{input}", "{output}"]}
-    with pytest.raises(simsize.GuardError, match="n went only into the program's input file"):
+    with pytest.raises(simsize.GuardError, match="n goes only into the program's input file"):
         study(simulator).run(workers=1)
 
 
@@ -111,11 +169,12 @@ def test_check_takes_a_name_and_lists_the_files_read(cli, tmp_path):
     assert found["scenarios"][0]["outcomes"]["reject"]["mean"] == 1
 
 
-def test_a_study_of_one_design_is_cautioned_and_not_stopped(study):
+def test_a_study_of_one_design_that_never_arrives_is_stopped(study):
     keys = {
         "design": {"n": 20},
         "minimize": {},
         "constraints": {},
         "estimate": {"power": {"of": "alt.reject", "half_width": 0.1}},
     }
-    assert list(cautions(study("no_design", **keys).check())) == ["design-unused"]
+    with pytest.raises(simsize.GuardError, match="design-unused"):
+        study("no_design", **keys).check()

@@ -53,7 +53,7 @@ def nearly_always(n, effect, rng):
 
 
 def ties(n, effect, rng):
-    return {"z": 2.5 * (rng.random() < 0.97)}
+    return {"z": 2.5 * (rng.random() < 0.97) * n}
 
 
 def steep(n, effect, rng):
@@ -128,7 +128,7 @@ def ignores_keywords(n, rng, effect=0.8, **ignored):
 
 
 def early_stop(n, effect, rng):
-    first = rng.normal(4)
+    first = rng.normal(4 + n / 1000)
     return {"z1": first} if first > 2.8 else {"z1": first, "z2": rng.normal(4)}
 
 
@@ -155,3 +155,69 @@ def fixed_legacy_arm(n, effect, rng):
 def regression_on_fixed_covariate(n, effect, rng):
     dose = np.random.RandomState(1).normal(size=n)
     return {"z": dose @ (effect / 2 * dose + rng.normal(size=n)) / math.sqrt(dose @ dose)}
+
+
+def analyses_the_pilot(n, effect, rng):
+    return {"z": _z(40, effect, rng), "total": 2 * n}
+
+
+def verdict_of_the_pilot(n, effect, rng, replicates):
+    return {"reject": rng.normal(2, size=replicates) > 1.96}
+
+
+def ignores_k(n, k, effect, rng):
+    return plain(n, effect, rng)
+
+
+def k_matters_rarely(n, k, effect, rng):
+    return {"z": _z(n, effect, rng) + k * (rng.random() < 0.02)}
+
+
+def k_matters_little(n, k, effect, rng):
+    return {"reject": _z(n, effect, rng) + k / 40 > 1.96}
+
+
+def k_matters_in_large_trials(n, k, effect, rng):
+    return {"z": _z(n, effect, rng) + k * (n > 300)}
+
+
+def k_matters_alike_at_both_ends(n, k, effect, rng):
+    return {"z": _z(n, effect, rng) + (k - 2) * (9 - k)}
+
+
+def reads_if_some_drop_out(n, effect, dropout, rng, **settings):
+    return plain(n, effect * (settings["dilution"] if dropout else 1), rng)
+
+
+def fixed_arm_verdict(n, effect, rng):
+    return {"reject": fixed_arm(n, effect, rng)["z"] > 1.96}
+
+
+def own_arithmetic_verdict(n, effect):
+    return {"reject": own_arithmetic(0, effect)["z"] < _power(n, effect)}
+
+
+def logs_its_sizes(n, effect, rng):
+    with open("sizes.txt", "a") as log:  # noqa: PTH123
+        print(n, file=log)
+    return plain(n, effect, rng)
+
+
+def fails_when_small(n, effect, rng):
+    assert n > 250
+    return plain(n, effect / 1.45, rng)
+
+
+def sometimes_unfinished(n, effect, rng):
+    """A trial in ten, more if it is small, never reaches its analysis."""
+    if rng.random() < 10 / n:
+        return {"z": math.nan, "months": math.nan}
+    return {"z": _z(n, effect, rng), "months": rng.normal(n / 10)}
+
+
+def needs_enough_patients(n, k, effect, rng):
+    return {"z": _z(k, effect, rng), "months": rng.normal(100 * k / n) if k <= n else math.nan}
+
+
+def p_value(n, effect, rng):
+    return {"p": 0.5 * math.erfc(_z(n, effect, rng) / math.sqrt(2))}
