@@ -17,7 +17,7 @@ _EACH = 16  # replicates under each seed
 _STEP = 1_000_003  # so that a shifted seed is not another that the simulator uses
 # The seeds that have been tried at each look, and the share of the variance below which the seed is cleared then.
 # One of two arms has about half, or a third of a binary outcome's. The last look decides.
-_LOOKS = {8: 0.02, 20: 0.1, 100: 0.2}
+_LOOKS = {20: 0.06, 100: 0.2}
 
 
 def look_for_fixed_part(question: Question, place: Place, experiments: Experiments) -> None:
