@@ -20,7 +20,6 @@ def public_callables():
                     "simsize"
                 ):
                     found[f"{name}.{member}"] = method
-    del found["Result.of"]  # how simsize itself builds one; the manual does not name it
     return found
 
 
