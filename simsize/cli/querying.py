@@ -89,4 +89,4 @@ def fits(study: str, form: str) -> None:
 @options.form
 def predict(study: str, form: str, **settings: Any) -> None:
     """Ask the surrogate about any design, simulating nothing."""
-    emit_records(form, options.open_study(study).predict(**settings))
+    emit_result(form, options.open_study(study).predict(**settings))

@@ -124,11 +124,8 @@ class Result(Assessed):
     _present: bool = field(default=True, compare=False)
     _parameters: tuple[str, ...] = field(default=(), compare=False)
 
-    @classmethod
-    def of(cls, name: str, revision: Any, found: Any) -> Any:
-        """Until `sweep` has moved."""
-        unset: Any = dict.fromkeys(_FIELDS)
-        return cls(**unset | {"status": found.answer.status, "designs": Records(entries_of(found.answer))})
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "designs", _Designs(self))
 
     @classmethod
     def from_json(cls, record: Json) -> "Result":
@@ -148,8 +145,10 @@ class Result(Assessed):
         --------
         >>> result = simsize.Result.from_json(study.status().result)
         """
-        values = Record.of({name: record[name] for name in _FIELDS})
-        return cls(**values | {name: Records(values[name]) for name in ("designs", "messages", "cautions")})
+        values: dict[str, Any] = Record.of({name: record[name] for name in _FIELDS})
+        for name in ("designs", "messages", "cautions"):  # which may be empty
+            values[name] = Records(values[name])
+        return cls(**values)
 
     def to_dict(self) -> dict[str, Any]:
         """Convert the result to plain JSON values.
@@ -275,6 +274,17 @@ class Result(Assessed):
         return answer_view(self, None if everything else MOST_DESIGNS)
 
 
+class _Designs(Records):
+    """An answer's designs. Their data frame is the answer's, so that it has their standing too."""
+
+    def __init__(self, result: Result) -> None:
+        self.extend(result.designs)
+        self._result = result
+
+    def to_pandas(self) -> "pd.DataFrame":
+        return self._result.to_pandas()
+
+
 _FIELDS = [each.name for each in fields(Result) if not each.name.startswith("_")]
 
 
@@ -397,7 +407,7 @@ def _choice(result: Result, chosen: Json) -> View:
 
 def choice_story(chosen: Json) -> list[str]:
     """The designs that the same call tested first, and the aim of the time, if the study now has another."""
-    lines = []
+    lines: list[str] = []
     for attempt in chosen.get("earlier_attempts", ()):
         why = f" (“{attempt['note']}”)" if attempt["note"] else ""
         outcome = "was refuted" if attempt["verdict"] == "refuted" else "was too close to call"

@@ -1,4 +1,4 @@
-"""The results of `verify`, `choose`, `sensitivity` and `sweep`, and their wording."""
+"""The results of `verify`, `choose`, `sensitivity`, `sweep` and `predict`, and their wording."""
 
 import itertools
 from collections import Counter
@@ -240,11 +240,23 @@ class Choice(CheckResult):
         return command("choose", self.study, "--design", design_text(design), *options)
 
 
-class ThresholdSweep(Assessed, Records):
-    """The designs at each threshold of a constraint. A row has the `cautions` of its own answer, if it has any."""
+class _AssessedRows(Assessed, Records):
+    """A row has `cautions` if there are any."""
 
     def rows(self) -> list[dict[str, Any]]:
         return [{**row, "cautions": "; ".join(codes_of(row.get("cautions", ())))} for row in self]
+
+
+class Predictions(_AssessedRows):
+    """What a surrogate says of some designs."""
+
+    def view(self, everything: bool = False) -> View:
+        rows = [_without(row, {"cautions"}) for row in self]
+        return [*alerts(self[0].get("cautions", ()) if self else ()), estimates_table(rows, "Predictions")]
+
+
+class ThresholdSweep(_AssessedRows):
+    """The designs at each threshold of a constraint, each with the cautions of its own answer."""
 
     def view(self, everything: bool = False) -> View:
         cautions = {caution["text"]: caution for row in self for caution in row.get("cautions", ())}
@@ -272,7 +284,7 @@ def _shortened(shown: Sequence[Json], rows: Sequence[Json]) -> View:
     return [note(f"These are {len(shown)} of {len(rows)} rows. For all of them: add --all.")]
 
 
-class SizeTable(Assessed, Records):
+class SizeTable(_AssessedRows):
     """The rows of a table of required sizes, with what is said of the whole. It prints as a table.
 
     Attributes
@@ -305,9 +317,6 @@ class SizeTable(Assessed, Records):
         self.simulated: int | None = stored["simulated"]
         self.messages = Records(stored["messages"])
         self.notes: list[str] = list(stored["notes"])
-
-    def rows(self) -> list[dict[str, Any]]:
-        return [{**row, "cautions": "; ".join(codes_of(self.cautions))} for row in self]
 
     def view(self, everything: bool = False) -> View:
         rows, statuses = _some_of_each(self, everything), {row["status"] for row in self}

@@ -23,7 +23,7 @@ from simsize.report.phrases import (
     used_scenarios,
 )
 from simsize.spec import kinds
-from simsize.spec.commands import Command, spans_of
+from simsize.spec.commands import without_advice
 from simsize.spec.question import Question, Scenario
 from simsize.spec.records import Answer, Candidate, Caution, Estimate
 from simsize.spec.summaries import statistic_of
@@ -229,10 +229,8 @@ def finding_sentences(data: ReportData, solution: Solution, candidate: Candidate
 
 
 def _caution_sentences(caution: Caution) -> str:
-    """Without the sentences that suggest a command, which have no place in a protocol."""
-    sentences = re.split(r"(?<=\.) (?=[A-Z`])", caution.text)
-    kept = [one for one in sentences if not any(isinstance(span, Command) for span in spans_of(one))]
-    return f"Caution: {' '.join(kept) or caution.text}"
+    """Commands have no place in a protocol."""
+    return f"Caution: {without_advice(caution.text) or caution.text}"
 
 
 def chosen_estimates(chosen: Mapping[str, Any]) -> dict[str, Estimate]:

@@ -107,6 +107,3 @@ def discard_view(moved: Json) -> View:
         ]
         lines.append("The same command with --undo brings them back.")
     return list(map(note, lines))
-
-
-import_text = import_view  # until its caller has moved

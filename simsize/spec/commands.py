@@ -138,6 +138,16 @@ def renamed(text: str, old: str, new: str) -> str:
     )
 
 
+def without_advice(text: str, verbs: Collection[str] | None = None) -> str:
+    """Leave out the sentences that suggest a command; with `verbs`, only those that suggest one of them."""
+
+    def advises(sentence: str) -> bool:
+        suggested = [span.verb for span in spans_of(sentence) if isinstance(span, Command)]
+        return any(verbs is None or verb in verbs for verb in suggested)
+
+    return " ".join(sentence for sentence in re.split(r"(?<=\.) (?=[A-Z`])", text) if not advises(sentence))
+
+
 def once_recorded(text: str) -> str:
     """Mark the commands in a what-if's note, which would otherwise act on the recorded question."""
     spans: list[Span] = []

@@ -162,7 +162,7 @@ def threshold_sweep(handle: Handle, name: str, thresholds: Sequence[Any]) -> Thr
         result = result_of(handle, asked, solve(handle, asked, evidence).candidates)
         head = {"constraint": name, "threshold": arguments.plain(threshold), "status": result.status}
         cautions = {"cautions": result.cautions} if result.cautions else {}
-        rows += [head | entry | cautions for entry in result.designs or [{}]]
+        rows += [head | entry | cautions for entry in result.designs] or [head | cautions]
     return ThresholdSweep(rows)
 
 

@@ -4,7 +4,7 @@ Every answer, check, table and what-if passes through `Assessor` on its way to a
 stored with its answer. The others depend on later events, so they are derived whenever a result is read.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
@@ -16,11 +16,18 @@ from simsize.report import operating_table
 from simsize.report.answer import Result, entries_of
 from simsize.report.assessed import withdraws_promise
 from simsize.report.cells import counted, interval_text
-from simsize.report.checked import CheckResult, Choice, SensitivityResult, SizeTable, Verification
+from simsize.report.checked import (
+    CheckResult,
+    Choice,
+    Predictions,
+    SensitivityResult,
+    SizeTable,
+    Verification,
+)
 from simsize.report.data import Check
 from simsize.report.phrases import aim_text
 from simsize.report.records import Record, Records
-from simsize.spec.commands import command, completed, renamed
+from simsize.spec.commands import command, completed, renamed, without_advice
 from simsize.spec.errors import inputs_text
 from simsize.spec.kinds import DEFAULT_CONFIDENCE, kind_of, method_of
 from simsize.spec.ledger import SEARCH, CandidateSet, EvidenceCounts
@@ -37,12 +44,13 @@ Json = Mapping[str, Any]
 MANY_FAILURES = 0.01  # of the replicates: about the margin by which a reported design meets its constraints
 MANY_WARNINGS = 0.05
 _MOST_REFUTED = 5
+_SIMULATING = ("run", "choose", "verify", "sensitivity", "enqueue", "replay")
 _POLICIES = {
     "count-against": "They count against the constraints, so a design may be larger than it need be. An objective "
     "such as a duration uses the other replicates.",
     "drop": "They were left out, so the answer describes only the trials that did not fail.",
 }
-_CHECK_RESULTS: Mapping[str, type[CheckResult]] = {
+_CHECK_RESULTS: Mapping[str, Callable[[Json], CheckResult]] = {
     VERIFY: Verification,
     CHOOSE: Choice,
     SENSITIVITY: SensitivityResult,
@@ -95,11 +103,13 @@ class Assessor:
         cautions += _with_new_codes(self._about_replicates(found.tally), cautions)
         if choice := self.choice:
             cautions += self._failures(choice.failed, choice.simulated, choice.design)
-        notes = (
+        notes: tuple[str, ...] = (
             *self._lapse_notes(),
             *(completed(note, self._name, example) for note in answer.notes),
             *software.mixture_notes(self._connection, self._snapshot, found.number),
         )
+        if "simulator" not in self._document:
+            notes = tuple(filter(None, (without_advice(note, _SIMULATING) for note in notes)))
         return with_cautions(found, cautions, notes)
 
     def result(self, found: CandidateSet, changes: Sequence[str] = (), present: bool = True) -> Result:
@@ -144,6 +154,13 @@ class Assessor:
         cautions += _with_new_codes(self._failures(stored["failed"], stored["replicates"]), cautions)
         known = {"study": self._name, "revision": self._snapshot.revision.number, "simulated": simulated}
         return SizeTable({**stored, **known}, map(vars, cautions))
+
+    def predictions(self, rows: Iterable[Json], fit: int) -> Predictions:
+        """What a stored fit predicts. It is open to the same doubts as the answer that came from it."""
+        found = answers.latest_set(self._connection, self._id, fit=fit)
+        cautions = self.answer(found).answer.cautions if found else self._about_fresh_replicates(None)
+        beside = {"cautions": list(map(vars, cautions))} if cautions else {}
+        return Predictions({**row, **beside} for row in rows)
 
     def chosen(self) -> Json | None:
         """The JSON of the choice that holds."""

@@ -99,7 +99,7 @@ def assert_agreement(study, cli, client):
     assert [int(row["n"]) for row in rows] == sizes
     assert [{"n": int(row["n"])} for row in rows if row["chosen"] == "TRUE"] == ([chosen] if chosen else [])
     assert all(set(filter(None, row["cautions"].split("; "))) == codes for row in rows[: len(designs)])
-    assert list(result.to_pandas().get("n", [])) == sizes
+    assert list(result.to_pandas().get("n", [])) == list(result.designs.to_pandas().get("n", [])) == sizes
 
     pages = {
         "results": cli("results", "z").out,
@@ -166,10 +166,11 @@ def test_every_kind_of_result_has_the_studys_cautions(cli, tmp_path):
             study.sensitivity(vary={"effect": [0.3, 0.5]}, replicates=100, workers=1),
             study.choose({"n": 300}, replicates=600, workers=1),
             study.sweep(power=[0.7, 0.8]),
+            study.predict({"n": 100}),
             study.sweep(vary={"effect": [0.4, 0.5]}, replicates=200, workers=1),
         ]
         results += [study.table(entry.table) for entry in study.tables()]
-    assert answer.guarantee == "none" and len(results) == 9
+    assert answer.guarantee == "none" and len(results) == 10
     for result in results:
         assert codes_in(repr(result)) == codes_in(words_of(result._repr_html_())) == {"overridden"}
         assert "With 95% confidence" not in repr(result)

@@ -46,6 +46,9 @@ def test_a_note_gets_its_study_and_design():
     )
     assert completed(done, "my trial") == done
     assert once_recorded(done).count("once this question is recorded") == 2
+    advice = "It is thin. Try `simsize run z`. Or `simsize revise z`."
+    assert commands.without_advice(advice) == "It is thin."
+    assert commands.without_advice(advice, ["run"]) == "It is thin. Or `simsize revise z`."
 
 
 def test_a_name_that_looks_like_an_option_comes_last():

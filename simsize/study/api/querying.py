@@ -1,5 +1,6 @@
 """The methods of `Study` that look up evaluations, fits and predictions."""
 
+from simsize.report.checked import Predictions
 from simsize.report.records import Records
 from simsize.study.api.base import Designs, StudyBase, at_most_one
 
@@ -64,7 +65,7 @@ class QueryMethods(StudyBase):
 
         return queries.fits(self._handle)
 
-    def predict(self, design: Designs, *, fit: int | None = None, revision: int | None = None) -> Records:
+    def predict(self, design: Designs, *, fit: int | None = None, revision: int | None = None) -> Predictions:
         """Predict the simulated quantities at given designs from a stored fit. Nothing is simulated.
 
         Parameters

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from simsize.engine import planner
+from simsize.report.checked import Predictions
 from simsize.report.records import Records
 from simsize.spec.batches import digest
 from simsize.spec.errors import InputError, suggest
@@ -16,6 +17,7 @@ from simsize.spec.reading import arguments
 from simsize.spec.records import CHOOSE, IMPORTED, SENSITIVITY, VERIFY
 from simsize.store import answers, catalogue, evidence
 from simsize.store.snapshots import StudySnapshot
+from simsize.study.assessor import Assessor
 from simsize.study.handle import Handle
 
 _KINDS: dict[str, Callable[[str], bool]] = {
@@ -120,7 +122,9 @@ def fits(handle: Handle) -> Records:
     )
 
 
-def predict(handle: Handle, given: arguments.Designs, number: int | None, revision: int | None) -> Records:
+def predict(
+    handle: Handle, given: arguments.Designs, number: int | None, revision: int | None
+) -> Predictions:
     state = handle.state()
     wanted = {"revision": handle.snapshot(revision).revision.number} if number is None else {"number": number}
     found = handle.database.read(answers.latest_fit, state.id, **wanted)
@@ -136,7 +140,7 @@ def predict(handle: Handle, given: arguments.Designs, number: int | None, revisi
     designs = arguments.designs_of(question, given)
     with planner.method_of(snapshot) as method:
         predictions = method.predict(question, fit, question.columns(designs))
-    return Records(
+    rows = [
         {
             "design": design,
             "fit": label.number,
@@ -148,4 +152,7 @@ def predict(handle: Handle, given: arguments.Designs, number: int | None, revisi
             },
         }
         for row, design in enumerate(designs)
+    ]
+    return handle.database.read(
+        lambda connection: Assessor(connection, snapshot).predictions(rows, label.number)
     )

@@ -1,3 +1,0 @@
-"""Until its importers have moved."""
-
-from simsize.spec.kinds import KINDS as KINDS
