@@ -30,6 +30,7 @@ R_STACK = re.compile(r"(?<=Calls, the latest last:)(\n  .*)+")
 R_FUNCTION = re.compile(r"  ([\w.:$]+)\(")
 R_PLACE = re.compile(r' at ((?:(?! at )[^"])+\.[A-Za-z]+:\d+)$')
 PYTHON_FILE = re.compile(r'(?<=File ")(?:/|[A-Za-z]:\\)(?:[^"\n]*[\\/](?:site|dist)-packages|[^"\n]*)[\\/]')
+HOME = re.compile(r"(?<![\w./~-])(?:/home/|/Users/|[A-Za-z]:[\\/]+Users[\\/]+)[^\\/\s'\"]+")
 PYTHON_SOURCE = re.compile(r'^(([ |]*)File ".*", line \d+.*)(\n\2  .*)+', re.MULTILINE)
 
 # Format 0001 had no cautions. It stored them as notes and warnings that start so.
@@ -152,14 +153,16 @@ def with_one_fingerprint(fingerprint: str, reads: dict[str, Any] | None) -> list
 
 
 def clean_failures(study: Study, file_path: str | None) -> None:
-    """Leave only functions and lines in traces, and take the study's folder out of paths."""
+    """Leave only functions and lines in traces, and take the study's folder and the home out of paths."""
     folder = re.split(r"[\\/]", file_path or "")[:-1]
     inside = re.compile(r"(?<![\w./~-])" + "".join(re.escape(part) + r"[\\/]+" for part in folder))
 
     def clean(text: str) -> str:
         text = R_STACK.sub(lambda stack: "".join(map(r_frame, stack[0].split("\n")[1:])), text)
         text = PYTHON_SOURCE.sub(r"\1", text)
-        return PYTHON_FILE.sub("", inside.sub("", text) if len(folder) > 1 else text)
+        if len(folder) > 1:
+            text = inside.sub("", text)
+        return HOME.sub("~", PYTHON_FILE.sub("", text))
 
     def cleaned(value: Any, key: str = "") -> Any:
         if isinstance(value, dict):

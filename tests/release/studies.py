@@ -57,10 +57,11 @@ simulate <- function(n, effect) {
 import csv, random, sys
 
 with open(sys.argv[1]) as rows, open(sys.argv[2], "w") as out:
-    print("replicate,u,given,simsize_error", file=out)
+    print("replicate,u,given,inputs,simsize_error", file=out)
     for row in csv.DictReader(rows):
         u = random.Random(int(row["seed"])).random()
-        print(row["replicate"], u, row["seed"], "too small" if u < 0.1 else "", sep=",", file=out)
+        inputs = int(row["n"]) + sum(map(ord, row["label"]))
+        print(row["replicate"], u, row["seed"], inputs, "too small" if u < 0.1 else "", sep=",", file=out)
 """,
     "pilot.csv": "y\n1\n2\n",
     "counts.csv": "n,k,replicates,reject\n150,40,50,44\n250,20,50,48\n",
