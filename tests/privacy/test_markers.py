@@ -64,30 +64,25 @@ FILES = {
     "far.csv": "MARK-data\n",
     ".Rprofile": 'Sys.setenv(GITHUB_PAT = "MARK-personal-profile")\n',
     ".Renviron": "REGISTRY=MARK-renviron\n",
-}
-PROJECT_PROFILE = {
-    "work/trial/.Rprofile": 'options(registry = "MARK-project-profile")\nsource("keys.R")\n',
+    "work/trial/.Rprofile": 'options(registry = "MARK-project-profile")\nsource("keys.R")\nsource("~/.Rprofile")\n',
     "work/trial/keys.R": 'key <- "MARK-sourced-by-profile"\n',
 }
 
 
-@pytest.fixture(
-    scope="module",
-    params=["python", "script", *(pytest.param(kind, marks=needs_r) for kind in ("r", "r-project"))],
-)
+@pytest.fixture(scope="module", params=["python", "script", pytest.param("r", marks=needs_r)])
 def planted(request, tmp_path_factory):
     """The kind of simulator, and the folder of its study, which has been run, checked, revised and tagged."""
     kind, home = request.param, tmp_path_factory.mktemp("markers") / "MARK-path"
     folder = home / "work/trial"
     file = small_study.write(folder, IN_PYTHON, KEYS)
-    for name, text in (FILES | (PROJECT_PROFILE if kind == "r-project" else {})).items():
+    for name, text in FILES.items():
         (home / name).write_text(text)
     opened = partial(simsize.load_study, file)
     if kind == "script":
         script = {"__name__": "__main__", "ROWS": ["MARK-global"], "SETTING": "MARK-global"}
         exec(f"import math\n{IN_A_SCRIPT}", script)
         opened = partial(simsize.create_study, **tomllib.loads(KEYS) | {"simulator": script["simulate"]})
-    elif kind != "python":
+    elif kind == "r":
         (folder / "trial.R").write_text(IN_R)
         small_study.edit(file, "trial.py", "trial.R")
     with pytest.MonkeyPatch.context() as patch:
@@ -170,21 +165,22 @@ def test_no_export_report_or_figure_holds_a_marker(planted, here, cli):
         assert planted[0] == "script" or "code" in markers_in(content)
 
 
-def test_no_page_or_download_of_the_dashboard_holds_a_marker(here):
+def test_no_page_or_download_of_the_dashboard_holds_a_marker(planted, here):
     client = create_app(simsize.Reader(), Access.of(no_token=True)).test_client()
     pages, waiting = {}, ["/", "/api/studies/z/status", "/api/studies/z/results"]
     while waiting:
-        address = waiting.pop()
-        # One address of each page and set of keys will do, and a figure's image is slow to draw.
-        shape = re.sub(r"=[^&]*", "", address)
-        if shape not in pages and not urlsplit(address).path.endswith((".png", ".pdf", ".svg")):
-            pages[shape] = client.get(address, follow_redirects=True).data
-            links = re.findall(r'(?:href|src)="([^"#:]+)"', pages[shape].decode(errors="replace"))
+        address = waiting.pop(0)
+        page = urlsplit(address).path
+        # Images are slow to draw, and so is the report, of which one is enough.
+        if page not in pages and not page.endswith((".png", ".pdf", ".svg", "report.html")):
+            pages[page] = client.get(address, follow_redirects=True).data
+            links = re.findall(r'(?:href|src)="([^"#:]+)"', pages[page].decode(errors="replace"))
             waiting += [urljoin(address, html.unescape(link)) for link in links]
+    if planted[0] == "python":
+        pages["report.html"] = client.get("/studies/z/report.html").data
+        assert b"no fit" in pages["report.html"]
     assert_only({"host"}, pages)
-    assert {"report.html", "designs.csv", "timeline"} <= {
-        urlsplit(page).path.split("/")[-1] for page in pages
-    }
+    assert {"evaluations.csv", "designs.csv", "timeline"} <= {page.split("/")[-1] for page in pages}
 
 
 def test_an_archive_holds_no_marker_and_says_what_it_lacks(planted, here, cli):
@@ -194,8 +190,7 @@ def test_an_archive_holds_no_marker_and_says_what_it_lacks(planted, here, cli):
     lacking = {
         "python": "../near.csv",
         "script": "global SETTING",
-        "r": "~/.Rprofile",
-        "r-project": ".Rprofile",
+        "r": ".Rprofile",
     }
     for text in (said, members["README.md"].decode(), members["manifest.json"].decode()):
         assert lacking[planted[0]] in text
@@ -209,8 +204,9 @@ def test_an_archive_with_data_replays_and_goes_on_once_the_original_is_gone(plan
         return
     shutil.rmtree(here)
     file = Path(cli("unpack", "z.zip", "there", "--format", "json").json["file"])
+    here.mkdir()
+    (here / ".Rprofile").write_text("options(digits = 5)  # the reader's own\n")
     if planted[0] == "python":  # its code reads that file from the home folder
-        here.mkdir()
         shutil.copy(file.parent / "external/far.csv", here)
     monkeypatch.chdir("there")
     assert "what was stored" in cli("replay", "z").out

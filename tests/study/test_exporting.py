@@ -162,7 +162,7 @@ def test_a_designs_standing_goes_with_it_into_every_table(finished, cli):
     assert [row["n"] for row in rows_of("designs.csv") if row["chosen"].lower() == "true"] == ["200"]
     small_study.edit(Path("study.toml"), "seed = 1", 'seed = 1\noverride = ["design-unused"]')
     small_study.edit(Path("trial.py"), "effect * math.sqrt(n / 2)", "effect * 12")
-    finished.run(500, workers=1, fresh=True)
+    finished.run(more=500, workers=1, fresh=True)
     finished.verify({"n": 200}, 50, workers=1)
     for what in ("designs", "table"):
         finished.export("out.csv", what=what)

@@ -55,7 +55,8 @@ def export(
     """Write to a file, or without `to` to standard output."""
 
     def text() -> str:
-        write(handle, snapshot, form, what, buffer := io.StringIO())
+        buffer = io.StringIO()
+        write(handle, snapshot, form, what, buffer)
         return buffer.getvalue()
 
     if not anyway:
@@ -64,8 +65,8 @@ def export(
         write(handle, snapshot, form, what, sys.stdout)
     elif os.path.exists(to) and not os.path.isfile(to):  # noqa: PTH110, PTH113 - a device or a pipe stays one
         try:
-            with to.open("w", encoding="utf-8", newline="") as file:
-                write(handle, snapshot, form, what, file)
+            with to.open("w", encoding="utf-8", newline="") as stream:
+                write(handle, snapshot, form, what, stream)
         except OSError as error:
             raise cannot_write(to, error) from None
     else:
