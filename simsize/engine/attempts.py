@@ -53,9 +53,10 @@ def run_despite_kills(sandbox: Sandbox, job: Job, limit: float | None) -> tuple[
         except Crash as crash:
             if not crash.lost:
                 raise
+            cause = crash.message.rstrip(".")
     raise HostError(
         f"The simulator's process was killed {LOST_TRIES} times running, on {shorten(job.describe())}. "
-        "Is the machine out of memory?"
+        f"{cause}. Is the machine out of memory?"
     )
 
 

@@ -10,6 +10,7 @@ import importlib
 import os
 import pickle
 import queue
+import signal
 import sys
 import threading
 import time
@@ -31,8 +32,22 @@ def _listen(requests: IO[bytes], inbox: "queue.SimpleQueue[Any]") -> None:
             inbox.put(pickle.load(requests))
     inbox.put(None)
     time.sleep(1)  # an idle simulator closes tidily meanwhile; a busy one is not waited for
-    kill_descendants(os.getpid())
+    _tidy_up()
     os._exit(0)
+
+
+def _tidy_up() -> None:
+    from simsize.simulators.scratch import remove_temporary_folders
+
+    kill_descendants(os.getpid())
+    remove_temporary_folders(os.getpid())
+
+
+def _end_tidily(number: int, frame: object) -> None:
+    """A job scheduler ends a Dask worker and its children together, so none is left to remove the shipped files."""
+    _tidy_up()
+    signal.signal(number, signal.SIG_DFL)
+    signal.raise_signal(number)
 
 
 def _take_standard_streams() -> tuple[IO[bytes], IO[bytes]]:
@@ -77,6 +92,8 @@ def main() -> None:
     if (first := inbox.get()) is None:
         return
     recipe, fingerprint = first
+    if recipe.shipped is not None:
+        signal.signal(signal.SIGTERM, _end_tidily)
     try:
         simulator = simulators.load(recipe)
         if simulators.identify(recipe).fingerprint != fingerprint:

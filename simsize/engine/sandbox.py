@@ -6,21 +6,31 @@ inside Dask's daemonic workers, and it must not import the user's main script ag
 
 import contextlib
 import json
+import logging
 import os
 import pickle
-import signal
+import secrets
 import subprocess
 import sys
+import tempfile
 import threading
+import time
+from collections.abc import Iterator
 from concurrent.futures import Future, wait
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
 from typing import IO, Any
 
 from simsize.engine.child import kill_descendants
 from simsize.engine.forking import Fork, ForkServer
 from simsize.simulators import Crash, Recipe, Signature
+from simsize.simulators.base import FileShared, FileTouched
 from simsize.simulators.faults import windows_ending
-from simsize.spec.batches import Batch, Job, Usage
-from simsize.spec.errors import HostError, RunError
+from simsize.simulators.programs import signal_name, was_killed
+from simsize.simulators.scratch import remove_temporary_folders
+from simsize.spec.batches import Batch, Job, Usage, digest
+from simsize.spec.errors import HostError, InputError, RunError
 
 # Unless the user has set them: one thread.
 _ENVIRONMENT = {
@@ -39,8 +49,11 @@ _START = (
 # On Windows the programs that a simulator starts inherit no SIG_IGN, but a new process group ignores Ctrl-C.
 _FLAGS = getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)
 _START_SECONDS = 3600.0  # loading may compile a model, or read much data
-_FROM_OUTSIDE = ("SIGKILL", "SIGTERM", "SIGINT", "SIGHUP")
+_TOUCHED_TRIES = 4
+_TURN_SECONDS = 0.005  # between tries for the lock on a folder
 _KEPT_BATCHES, _KEPT_REPLICATES = 32, 100
+
+log = logging.getLogger("simsize")
 
 
 def _launch(function: str, stdin: Any, stdout: int) -> "subprocess.Popen[bytes]":
@@ -66,6 +79,9 @@ class Sandbox:
     """Used by one thread at a time, except that any thread may close it. It restarts itself on demand.
 
     `earliest` holds the start of its first few batches, and `usage` is that of its latest.
+
+    During a job it holds a lock on the study's folder, which it shares with all other sandboxes on the host. While
+    the simulator uses a scratch file that they would overwrite, it holds the lock alone.
     """
 
     def __init__(self, recipe: Recipe, fingerprint: str, forks: ForkServer | None = None) -> None:
@@ -76,7 +92,7 @@ class Sandbox:
         self.usage: Usage | None = None
         self.earliest: list[tuple[Job, Batch]] = []
         self._lock = threading.Lock()
-        self._closed = self._busy = False
+        self._closed = self._busy = self._alone = False
 
     def start(self) -> Signature:
         """Load the simulator, unless it is loaded."""
@@ -95,12 +111,43 @@ class Sandbox:
 
     def run(self, job: Job, limit: float | None) -> Batch:
         """Raises Crash if the process dies, or has not answered within `limit` seconds."""
-        self.start()
-        batch: Batch = self._ask(job, limit)
+        batch = self._run_undisturbed(job, limit)
         self.usage = batch.usage
+        self._alone = bool(batch.usage and batch.usage.takes_turns)
         if len(self.earliest) < _KEPT_BATCHES and not (job.altered or job.watch_seeds or job.shift_seeds):
             self.earliest.append((job, batch.first(min(batch.count, _KEPT_REPLICATES))))
         return batch
+
+    def _run_undisturbed(self, job: Job, limit: float | None) -> Batch:
+        tries = 0
+        while True:
+            self.start()
+            try:
+                with self._turn():
+                    batch: Batch = self._ask(replace(job, in_company=not self._alone), limit)
+                return batch
+            except FileShared:
+                self._alone = True
+            except FileTouched as touched:
+                self._stop()  # the process may remember what it read
+                tries += 1
+                if tries == _TOUCHED_TRIES:
+                    raise InputError(
+                        f"{touched} That happened {tries} times running. Stop whatever saves it, and run again."
+                    ) from None
+
+    @contextlib.contextmanager
+    def _turn(self) -> Iterator[None]:
+        recipe = self.simulator[0]
+        folder = recipe.folder if recipe.shipped is None else tempfile.gettempdir()
+        with contextlib.ExitStack() as held:
+            while not _try_lock(folder, self._alone, held):
+                if self._closed:
+                    raise RunError("The run has ended.")
+                if self._alone and self.usage and self.usage.shared:
+                    _warn_of_turns(str(folder))
+                time.sleep(_TURN_SECONDS)
+            yield
 
     def close(self) -> None:
         with self._lock:
@@ -152,10 +199,51 @@ class Sandbox:
                 if pipe:
                     pipe.close()
         try:
-            return process.wait(3)
+            code = process.wait(3)
         except subprocess.TimeoutExpired:
             _kill(process)
-            return process.wait()
+            code = process.wait()
+        if code:
+            remove_temporary_folders(process.pid)
+        return code
+
+
+def _try_lock(folder: Path | str, alone: bool, held: contextlib.ExitStack) -> bool:
+    """Take the lock on a folder, until `held` closes or this process dies. False if others are in the way."""
+    with contextlib.ExitStack() as opened:
+        if sys.platform == "win32":  # which locks ranges of bytes: each sharer takes one of them
+            import msvcrt
+
+            path, size = Path(tempfile.gettempdir(), f"simsize-{digest(str(folder))[:16]}.lock"), 2**30
+            try:
+                descriptor = os.open(path, os.O_CREAT | os.O_RDWR | os.O_TEMPORARY)
+                opened.callback(os.close, descriptor)
+                os.lseek(descriptor, 0 if alone else secrets.randbelow(size), os.SEEK_SET)
+                msvcrt.locking(descriptor, msvcrt.LK_NBLCK, size if alone else 1)
+            except PermissionError:
+                return False
+        else:
+            import fcntl
+
+            try:
+                descriptor = os.open(folder, os.O_RDONLY)
+                opened.callback(os.close, descriptor)
+                fcntl.flock(descriptor, (fcntl.LOCK_EX if alone else fcntl.LOCK_SH) | fcntl.LOCK_NB)
+            except BlockingIOError:
+                return False
+            except OSError:  # a file system without locks, where the guard shared-file has to do
+                return True
+        held.push(opened.pop_all())
+    return True
+
+
+@cache
+def _warn_of_turns(folder: str) -> None:
+    """Once for each study's folder."""
+    log.warning(
+        "The workers take turns, since they would overwrite each other's scratch files. To run them side by side, "
+        "have the simulator write in tempfile.mkdtemp() in Python, in tempdir() in R, or beside {output}."
+    )
 
 
 def _receive(pipe: IO[bytes]) -> Any:
@@ -187,6 +275,7 @@ def _death(code: int) -> Crash | HostError:
         return ending
     if code >= 0:
         return Crash(f"The simulator ended its process, with exit code {code}")
-    name = next((known.name for known in signal.Signals if known == -code), f"signal {-code}")
-    lost = name in _FROM_OUTSIDE
-    return Crash(f"The simulator {'was killed by' if lost else 'crashed with'} {name}", lost=lost)
+    lost = was_killed(code)
+    return Crash(
+        f"The simulator {'was killed by' if lost else 'crashed with'} {signal_name(-code)}", lost=lost
+    )

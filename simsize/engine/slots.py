@@ -1,6 +1,7 @@
 """Where jobs run: slots, each with a sandbox. Here are the interface, and the slots of this machine."""
 
 import os
+import re
 import socket
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -61,15 +62,25 @@ def explained(fault: HostError, heading: str, remedy: str) -> HostError:
 def available_cores() -> int:
     """The cores that this process may use, which a scheduler or a container may have narrowed."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    # SLURM confines a job to its cores only where the site has turned that on.
-    granted = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE", "")
-    if granted.isdecimal() and int(granted) > 0:
-        cores = min(cores, int(granted))
+    cores = min(cores, _granted_by_slurm() or cores)
     try:
         quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
         return max(1, min(cores, round(int(quota) / int(period))))
     except (OSError, ValueError):
         return cores
+
+
+def _granted_by_slurm() -> int:
+    """This task's processors, or 0 outside a job. SLURM confines a task to them only where the site has said so."""
+    if (each := os.environ.get("SLURM_CPUS_PER_TASK", "")).isdecimal():
+        return int(each)
+    on_node, node = os.environ.get("SLURM_CPUS_ON_NODE", ""), os.environ.get("SLURM_NODEID", "0")
+    if not (on_node.isdecimal() and node.isdecimal() and int(on_node)):
+        return 0
+    # The tasks of `srun` share their node's. "2(x3),1" means two on each of three nodes, and one on the fourth.
+    runs = re.findall(r"([1-9]\d*)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    tasks = [int(count) for count, nodes in runs for _ in range(int(nodes or 1))]
+    return max(1, int(on_node) // tasks[int(node)]) if int(node) < len(tasks) else int(on_node)
 
 
 class Sandboxes:
@@ -114,12 +125,8 @@ class Sandboxes:
                 self._idle.append(sandbox)
 
     def _run_checked(self, sandbox: Sandbox, assignment: Assignment) -> JobResult:
-        job, block, limit, reference = (
-            assignment.job,
-            assignment.block,
-            assignment.limit,
-            assignment.reference,
-        )
+        job, reference = assignment.job, assignment.reference
+        block, limit = assignment.block, assignment.limit
         if reference is None:
             return attempt(sandbox, job, block, limit)
         self.check.before(sandbox, reference, limit)

@@ -2,7 +2,6 @@
 
 from simsize.simulators.base import (
     COLLATION,
-    WITHOUT_CACHES,
     Crash,
     HostFault,
     Identity,
@@ -21,7 +20,6 @@ from simsize.simulators.streams import seed_of
 
 __all__ = [
     "COLLATION",
-    "WITHOUT_CACHES",
     "Crash",
     "HostFault",
     "Identity",

@@ -9,7 +9,6 @@ from simsize.spec.batches import Batch, FileRead, Job
 from simsize.spec.errors import HostError, InputError
 
 COLLATION = "en"
-WITHOUT_CACHES = "<without caches>"  # a second fingerprint, which looking at a fitted model does not change
 
 
 @dataclass(frozen=True)
@@ -76,12 +75,18 @@ class Activity:
 
     Paths are unfiltered, and absolute or from the study's folder. `searched` has patterns such as `data/*.csv`
     by which it looked for files. `versions` are those of the language and of all loaded packages.
+
+    `replaced` are those of the `written` that it overwrote or removed, less those in a temporary folder of its own
+    or with its process id in their name. `of_profile` are those of the `read` that an R profile read.
     """
 
     read: Collection[str] = ()
     written: Collection[str] = ()
     versions: Mapping[str, str] = field(default_factory=dict)
     searched: Collection[str] = ()
+    replaced: Collection[str] = ()
+    of_profile: Collection[str] = ()
+    started_programs: bool = False
 
 
 class Runner(Protocol):
@@ -108,7 +113,7 @@ class Simulator(Protocol):
 
         - InputError when what came back is malformed. Trying again would not help.
         - SimulatorError when the whole call failed: an exception in a vectorised call.
-        - Crash when the program died.
+        - Crash when the program died, or a file was disturbed.
         - HostFault when this host cannot run it, which says nothing about the replicates.
         """
 
@@ -127,6 +132,14 @@ class Crash(Exception):
 
     def __str__(self) -> str:
         return self.message
+
+
+class FileShared(Crash):
+    """A job `in_company` used a scratch file that other workers may have overwritten. Run it again alone."""
+
+
+class FileTouched(Crash):
+    """A file was saved during the job, which may have read another version of it. Load the simulator again."""
 
 
 class HostFault(HostError):

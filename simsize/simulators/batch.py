@@ -1,6 +1,7 @@
 """Building a batch from a simulator's values, errors and warnings, by the same rules in every language."""
 
 import math
+import re
 import time
 import traceback
 import warnings
@@ -25,6 +26,7 @@ _OWN = (
     "<frozen importlib",
     str(Path(warnings.__file__).parent / "importlib"),
 )
+_SOURCE_LINES = re.compile(r'^([ |]*)(File ".*", line \d+, in .*\n)(?:\1  .*\n)+', re.MULTILINE)
 
 
 def shorten(text: str) -> str:
@@ -44,10 +46,12 @@ def message_of(error: BaseException) -> str:
 
 
 def trace_of(error: BaseException) -> str:
-    """The traceback from the user's first frame on. A syntax error has no such frame, but shows its line."""
+    """The traceback from the user's first frame on, without source text. Only a syntax error shows its line."""
     summary = traceback.TracebackException.from_exception(error)
     summary.stack[:] = [frame for frame in summary.stack if not frame.filename.startswith(_OWN)]
-    return shorten("".join(summary.format())) if summary.stack or isinstance(error, SyntaxError) else ""
+    if not summary.stack and not isinstance(error, SyntaxError):
+        return ""
+    return shorten(_SOURCE_LINES.sub(r"\1\2", "".join(summary.format())))
 
 
 @contextmanager

@@ -8,7 +8,6 @@ import re
 import shutil
 import subprocess
 import sys
-import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -19,6 +18,7 @@ from simsize.simulators import faults, programs, streams
 from simsize.simulators.base import Activity, HostFault, MissingDependency, Recipe, Signature
 from simsize.simulators.batch import Collector
 from simsize.simulators.fingerprint.sources import is_file
+from simsize.simulators.scratch import temporary_folder
 from simsize.spec import limits
 from simsize.spec.batches import Batch, Job
 from simsize.spec.errors import InputError
@@ -46,7 +46,7 @@ class Command:
 
     def activity(self) -> Activity:
         """A program does not show what it opens. Its own file is not in the fingerprint if `.exe` is left off."""
-        return Activity(read=[self._program] if self._implied else ())
+        return Activity(read=[self._program] if self._implied else (), started_programs=True)
 
     def run(self, job: Job) -> Batch:
         for name in (*job.design, *job.scenario):
@@ -57,7 +57,7 @@ class Command:
             replicates = collector.calls[first : first + _ROWS_AT_ONCE]
             drawn = streams.drawn_inputs(job, replicates.start, len(replicates))
             inputs = _columns(job, drawn)
-            with tempfile.TemporaryDirectory(prefix="simsize-", ignore_cleanup_errors=True) as scratch:
+            with temporary_folder() as scratch:
                 _write_input(Path(scratch, "input.csv"), inputs, job.entropy, replicates)
                 printed = self._execute(Path(scratch))
                 try:

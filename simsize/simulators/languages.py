@@ -1,20 +1,32 @@
 """The languages that a simulator may be written in, and loading one from its recipe."""
 
-from collections.abc import Callable
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 
-from simsize.simulators import faults, streams
-from simsize.simulators.base import Activity, Recipe, Reference, Runner, Simulator, reference_of
+from simsize.simulators import faults, programs, streams
+from simsize.simulators.base import (
+    Activity,
+    Crash,
+    FileShared,
+    HostFault,
+    Recipe,
+    Reference,
+    Runner,
+    Simulator,
+    reference_of,
+)
 from simsize.simulators.command import Command
-from simsize.simulators.fingerprint.contents import Watch
-from simsize.simulators.fingerprint.reads import ReadLog
+from simsize.simulators.fingerprint.reads import ReadLog, is_elsewhere
 from simsize.simulators.fingerprint.shipping import folder_of
 from simsize.simulators.fingerprint.sources import Sources, sources_of
 from simsize.simulators.python.runner import PythonFunction
 from simsize.simulators.r.runner import RFunction
-from simsize.spec.batches import DRAWN, Batch, Job, Usage
-from simsize.spec.errors import InputError, suggest
+from simsize.simulators.scratch import ScratchWatch
+from simsize.spec.batches import DRAWN, Batch, Job, Problem, Usage
+from simsize.spec.errors import InputError, SimsizeError, suggest
+from simsize.spec.local.files import relative_paths
 
 
 @dataclass(frozen=True)
@@ -53,11 +65,16 @@ def language_of(recipe: Recipe) -> Language:
 
 
 class _Loaded:
-    """What all languages share: inputs are checked, edits are noticed, and drawn values join the batch."""
+    """What all languages share: inputs are checked, files are watched, and drawn values join the batch."""
 
-    def __init__(self, runner: Runner, watch: Watch, reads: ReadLog, resources: ExitStack) -> None:
+    def __init__(
+        self, runner: Runner, recipe: Recipe, folder: Path, reads: ReadLog, resources: ExitStack
+    ) -> None:
         self.signature = runner.signature
-        self._runner, self._watch, self._reads, self._resources = runner, watch, reads, resources
+        self._runner, self._recipe, self._reads, self._resources = runner, recipe, reads, resources
+        self._folders = folder, recipe.folder
+        self._scratch = ScratchWatch(folder)
+        self._touches_files = False
 
     def run(self, job: Job) -> Batch:
         given = [*job.design, *job.scenario]
@@ -67,39 +84,94 @@ class _Loaded:
                     f"The simulator takes '{name}', which is in neither [design] nor the scenario. "
                     f"Add it there, or give it a default. {suggest(name, given)}"
                 )
-        with faults.of_the_host():
-            self._watch.check()
+        with _errors_fit_to_store(*self._folders), faults.of_the_host():
             self._reads.begin()
             try:
                 batch = self._runner.run(job)
-            finally:
-                self._watch.check()  # an edit is also the likeliest cause of an error
-            activity = _activity(self._runner)
-            self._reads.note(activity)
+            except (SimsizeError, Crash):
+                self._review_files(job)  # an edit or another worker is the likeliest cause
+                raise
+            usage = self._review_files(replace(job, count=batch.count))
         drawn = streams.drawn_inputs(job, batch.start, batch.count)
         return replace(
             batch,
             values={**batch.values, **{DRAWN + name: v for name, v in drawn.items()}},
-            usage=Usage(self._reads.files, activity.versions),
+            failures=self._fit_to_store(batch.failures),
+            warnings=self._fit_to_store(batch.warnings),
+            usage=usage,
         )
+
+    def _review_files(self, job: Job) -> Usage:
+        """What the job used. Raises if the user or another worker may have changed a file under it."""
+        activity = self._runner.activity()
+        self._touches_files |= bool(activity.written) or activity.started_programs
+        self._reads.note(activity)
+        self._scratch.note(self._scratch_files(activity), job)
+        calls = 1 if isinstance(self._runner, Command) else job.count // self._recipe.block
+        takes_turns = self._scratch.may_be_shared(calls)
+        if takes_turns and job.in_company:
+            raise FileShared("Another worker may have overwritten a scratch file.", lost=True)
+        self._reads.refuse_touched(lambda: self._call_again(job))
+        return Usage(
+            self._reads.files, activity.versions, self._touches_files, takes_turns, self._scratch.recurring
+        )
+
+    def _scratch_files(self, activity: Activity) -> set[str]:
+        """The files within other workers' reach that a job rewrote and used, itself or through a program."""
+        used = dict(self._reads.local(activity.replaced))
+        if activity.started_programs:
+            changed = dict(self._reads.local(self._scratch.rewritten_since(self._reads.began)))
+            seen = dict(self._reads.local(activity.written))
+            used |= {name: path for name, path in changed.items() if name not in seen}
+        elif used:
+            used = {name: path for name, path in self._reads.local(activity.read) if name in used}
+        if self._recipe.shipped is not None:  # each process has its own copy of the folder
+            original = Path(self._recipe.folder)
+            used = {n: path for n, path in used.items() if is_elsewhere(n) or path.is_relative_to(original)}
+        return set(used)
+
+    def _call_again(self, job: Job) -> Activity:
+        with suppress(SimsizeError, Crash):
+            self._runner.run(replace(job, count=1))
+        return self._runner.activity()
+
+    def _fit_to_store(self, problems: tuple[Problem, ...]) -> tuple[Problem, ...]:
+        texts = {text for problem in problems for text in (problem.message, problem.trace)}
+        fit = {text: _fit_to_store(text, *self._folders) for text in texts}
+        return tuple(Problem(p.replicate, fit[p.message], fit[p.trace]) for p in problems)
 
     def close(self) -> None:
         self._resources.close()
 
 
-def _activity(runner: Runner) -> Activity:
-    return getattr(runner, "activity", Activity)()
+def _fit_to_store(text: str, *folders: Path | str) -> str:
+    """A simulator's message or trace, without absolute paths and the values of arguments."""
+    return relative_paths(programs.without_arguments(text), *folders)
+
+
+@contextmanager
+def _errors_fit_to_store(*folders: Path | str) -> Iterator[None]:
+    """Errors are stored too, as the cause of a failed task or of a worker's end."""
+    try:
+        yield
+    except (Crash, HostFault) as error:
+        message, trace = (_fit_to_store(text, *folders) for text in (error.message, error.trace))
+        raise type(error)(message, trace, error.args[2]) from None
+    except SimsizeError as error:
+        raise type(error)(_fit_to_store(str(error), *folders)) from None
 
 
 def load(recipe: Recipe) -> Simulator:
     """Import or start a simulator. This runs the user's code; `close` undoes what it can."""
     reference, language = reference_of(recipe), language_of(recipe)
     with faults.of_the_host(), ExitStack() as resources:
-        sources = sources_of(reference, resources.enter_context(folder_of(recipe)))
-        watch = Watch({n: path for n, path in sources.paths.items() if path.suffix not in language.read_once})
-        reads = ReadLog(recipe, sources)
-        runner = language.start(reference, recipe, sources, resources)
-        reads.note(_activity(runner))
-        if recipe.reads_known:
-            reads.refuse_new_files()
-        return _Loaded(runner, watch, reads, resources.pop_all())
+        folder = resources.enter_context(folder_of(recipe))
+        if recipe.collation:
+            resources.enter_context(programs.sorting_alike(recipe.collation))
+        with _errors_fit_to_store(folder, recipe.folder):
+            sources = sources_of(reference, folder)
+            watched = {n: path for n, path in sources.paths.items() if path.suffix not in language.read_once}
+            reads = ReadLog(recipe, sources, watched)
+            runner = language.start(reference, recipe, sources, resources)
+            reads.note_load(runner.activity(), recipe.reads_known)
+        return _Loaded(runner, recipe, sources.folder, reads, resources.pop_all())

@@ -5,7 +5,8 @@ import os
 import re
 import signal
 import sys
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 from simsize.simulators import faults
@@ -60,11 +61,52 @@ _MISSING_FILE = [
 ]
 # Python doubles each backslash of a path that it quotes.
 _TEMPORARY = re.compile(r"[/\\](Rtmp\w{6}[/\\]|simsize-\w+[/\\]+output\.csv|tmp\w{8}(\.\w+)?$)")
+# R quotes a call with its arguments, which after do.call() are the data themselves.
+_R_CALL = re.compile(r"((?:Error in|Warning in|(?:^|(?<=: ))In) [^\s(]*)\(.* :(?=\s|$)", re.MULTILINE)
+_R_UNUSED = re.compile(r"(unused arguments? \()(?:([\w.]+ = )|(?=[\w.]*[(\"])).*")
+_R_FRAME = re.compile(r"^( *\d+: [^\s(]*)\(.*", re.MULTILINE)
+_R_ABORTS = "An irrecoverable exception occurred"
 
 
 def environment(settings: Mapping[str, str]) -> dict[str, str]:
     """The environment of a program. Its messages are in English, since faults of the host are told by them."""
     return {**os.environ, "LANGUAGE": "en", **settings}
+
+
+@contextmanager
+def sorting_alike(language: str) -> Iterator[None]:
+    """Have the programs that start meanwhile sort alike on every host: R by a language, and others by bytes."""
+    before = {name: value for name, value in os.environ.items() if _is_locale_setting(name)}
+    settings = dict(before)
+    if everything := before.get("LC_ALL"):  # which would overrule LC_COLLATE
+        settings = {"LANG": everything, "LC_CTYPE": everything}
+    # R heeds R_ICU_LOCALE in any locale but plain C.
+    settings |= {
+        "LC_COLLATE": "en_US.UTF-8" if sys.platform == "darwin" else "C.UTF-8",
+        "R_ICU_LOCALE": language,
+    }
+    if sys.platform == "win32":  # which has no such locale
+        settings = before | {"R_ICU_LOCALE": language}
+    _set_locale_settings(settings)
+    try:
+        yield
+    finally:
+        _set_locale_settings(before)
+
+
+def _is_locale_setting(name: str) -> bool:
+    return name.startswith("LC_") or name in ("LANG", "R_ICU_LOCALE")
+
+
+def _set_locale_settings(settings: Mapping[str, str]) -> None:
+    for name in list(filter(_is_locale_setting, os.environ)):
+        del os.environ[name]
+    os.environ.update(settings)
+
+
+def without_arguments(text: str) -> str:
+    """A message in which the calls that R quotes have only their function's name."""
+    return _R_UNUSED.sub(r"\1\2...)", _R_CALL.sub(r"\1() :", text))
 
 
 def _decoded(printed: bytes) -> str:
@@ -76,7 +118,10 @@ def _decoded(printed: bytes) -> str:
 
 
 def text_of(printed: bytes) -> str:
-    return shorten(_decoded(printed[-TAIL:]))
+    text = _decoded(printed[-TAIL:])
+    if _R_ABORTS in text:  # it lists the calls in full, and the cut may fall inside one
+        text = _R_FRAME.sub(r"\1()", text.partition("\n")[2])
+    return shorten(text)
 
 
 def echo(printed: bytes) -> None:
@@ -120,7 +165,7 @@ def host_fault(messages: str, trace: str, folder: Path, written: Collection[str]
         if not (scratch and os.path.isdir(path.parent)):  # noqa: PTH112 - it takes any text that is no path
             return MissingDependency(
                 f"The simulator cannot open '{name}': no such file or folder. Put it there, or correct the "
-                f"path, which starts at {folder}.",
+                "path, which starts at the study's folder.",
                 trace,
                 missing=name,
             )
@@ -131,10 +176,27 @@ def host_fault(messages: str, trace: str, folder: Path, written: Collection[str]
     )
 
 
+def was_killed(status: int) -> bool:
+    """Whether an exit status, which is negative after a signal, says that something outside ended a program."""
+    return -status in _FROM_OUTSIDE or status - 128 in _FROM_OUTSIDE
+
+
+def signal_name(number: int) -> str:
+    return next((known.name for known in signal.Signals if known == number), f"signal {number}")
+
+
+def is_named_by_process(path: str, pid: int) -> bool:
+    return bool(re.search(rf"(?<!\d){pid}(?!\d)", path))
+
+
+def killed_program(status: int) -> Crash:
+    return Crash(f"A program that the simulator runs was killed from outside (status {status}).", lost=True)
+
+
 def ending_of(program: str, status: int, printed: bytes, folder: Path) -> Crash | HostFault:
     """What to raise for a program that ended with `status`, which is negative after a signal."""
     text = text_of(printed)
-    lost = -status in _FROM_OUTSIDE or status - 128 in _FROM_OUTSIDE
+    lost = was_killed(status)
     if not lost and (fault := host_fault(text, text, folder)):
         return fault
     if ending := faults.windows_ending(program, status, text):
@@ -144,6 +206,5 @@ def ending_of(program: str, status: int, printed: bytes, folder: Path) -> Crash 
     if status in NO_SUCH_PROGRAM:
         return MissingDependency(f"{program} did not find a program that it runs (status {status}).", text)
     if status < 0:
-        name = next((known.name for known in signal.Signals if known == -status), f"signal {-status}")
-        return Crash(f"{program} was ended by {name}.", text, lost)
+        return Crash(f"{program} was ended by {signal_name(-status)}.", text, lost)
     return Crash(f"{program} exited with status {status}.", text, lost)

@@ -1,7 +1,9 @@
 """Random numbers that depend only on a job's entropy and an index. Changing any of this changes results."""
 
+import functools
 import random
-from collections.abc import Sequence
+import sys
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,7 @@ from simsize.spec.values import is_drawn
 SEEDS = 2**31 - 2  # R, Stata and SAS all accept 1 to this
 _MASK = 2**31 - 1
 _MULTIPLIERS = (0x7FEB352D, 0x046CA68B, 0x21F0AAAD, 0x735A2D97)  # odd, so each step can be undone
-_SIMULATOR, _SCENARIO, _SHARED = range(3)  # substreams
+_SIMULATOR, _SCENARIO, _SHARED, _LIBRARY = range(4)  # substreams
 _DRAWS_AT_ONCE = 1024
 
 
@@ -50,6 +52,35 @@ def seed_shared(entropy: int, index: int, generators: Sequence[Any] = ()) -> Non
             shared.seed(sequence.generate_state(4))
         else:
             shared.seed(sequence.generate_state(4).tobytes())
+
+
+def loaded_libraries() -> list[str]:
+    """Those of the libraries with a global generator of their own that have been imported."""
+    return [name for name in ("numba", "torch") if name in sys.modules]
+
+
+def seed_libraries(entropy: int, index: int) -> None:
+    """Seed their generators. After a seed at import, every process would otherwise repeat one stream."""
+    if libraries := loaded_libraries():
+        seeds = np.random.SeedSequence(entropy, spawn_key=(_LIBRARY, index)).generate_state(3).tolist()
+        if "numba" in libraries:
+            _numba_seeder()(seeds[0], seeds[1])
+        if "torch" in libraries:
+            sys.modules["torch"].default_generator.manual_seed(seeds[2])
+
+
+@functools.cache
+def _numba_seeder() -> Callable[[int, int], None]:
+    """Numba's two generators can be seeded only from compiled code."""
+
+    def seed(for_numpy: int, for_random: int) -> None:
+        np.random.seed(for_numpy)
+        random.seed(for_random)
+
+    numba = sys.modules["numba"]
+    if numba.config.DISABLE_JIT:  # it then uses Python's own
+        return lambda *seeds: None
+    return numba.njit("void(uint32, uint32)")(seed)  # type: ignore[no-any-return]
 
 
 def is_generator(value: object) -> bool:

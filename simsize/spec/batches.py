@@ -44,6 +44,7 @@ class Job:
     some inputs other values, or with None leaves them out, while the random numbers stay as they were.
     With `watch_seeds`, the batch's states may start with OWN_SEED or be NO_SEED, at a cost in speed.
     `shift_seeds` is added to the seeds that a Python or R simulator sets for itself.
+    `in_company` says that other jobs may be running in the same folder.
     """
 
     design: Design
@@ -56,6 +57,7 @@ class Job:
     altered: Mapping[str, Any] = field(default_factory=dict)
     watch_seeds: bool = False
     shift_seeds: int = 0
+    in_company: bool = False
 
     @property
     def entropy(self) -> int:
@@ -124,13 +126,14 @@ class Usage:
 
     `files` are the local files that its fingerprint does not cover, by their path from the study's folder.
     `versions` has the language first ("Python" or "R"), then each package that is loaded.
-    `touches_files` says that a call has written a file or started a program. `shared` names the files that the
-    latest batch rewrote and used under a name that other workers would use too.
+    `touches_files` says that a call has written a file or started a program. `takes_turns` says that the latest
+    batch rewrote and used files that other workers might use too. `shared` are those that the one before did as well.
     """
 
     files: Mapping[str, FileRead] = field(default_factory=dict)
     versions: Mapping[str, str] = field(default_factory=dict)
     touches_files: bool = True
+    takes_turns: bool = False
     shared: tuple[str, ...] = ()
 
 

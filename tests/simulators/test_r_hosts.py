@@ -107,13 +107,15 @@ def test_the_files_and_packages_that_r_uses_are_reported(bench):
     )
     recipe = Recipe("trial.R:simulate", bench.folder)
     with closing(RFunction(reference_of(recipe), recipe, bench.folder)) as runner:
-        at_load = {name for name in runner.activity().read if not name.startswith("/etc/")}
+        loading = runner.activity()
         assert runner.run(job(count=1)).values["p"].tolist() == [8]
         activity = runner.activity()
+    assert set(loading.of_profile) == {".Rprofile", "profile helper.R"}
+    at_load = {name for name in loading.read if not name.startswith("/etc/")}
     assert at_load == {".Rprofile", "profile helper.R", "R/a.R", "R/b.R"}
     assert set(activity.read) == {"late é.csv", "named.dat"}
     assert set(activity.written) == {"own.rds", "log.txt"}
-    assert set(activity.searched) == {"R/*.R"}
+    assert set(loading.searched) == {"R/*.R"}
     assert list(activity.versions) == ["R", "MASS"] and activity.versions["R"][0].isdigit()
     assert not runner.signature.drew_at_load
 

@@ -68,6 +68,7 @@ def test_only_the_size_and_hash_of_data_are_reported_with_the_versions(bench):
         "size": 3,
         "sha256": hashlib.sha256(b"1.5").hexdigest(),
         "text": None,
+        "of_profile": False,
     }
     assert next(iter(usage.versions.items())) == ("Python", platform.python_version())
     assert usage.versions["numpy"] == np.__version__

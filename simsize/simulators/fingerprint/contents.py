@@ -37,30 +37,37 @@ class Watch:
 
     def __init__(self, paths: Mapping[str, Path]) -> None:
         self._paths = dict(paths)
-        self._stamps = {name: _stamp(path) for name, path in paths.items()}
+        self._stamps = {name: stamp_of(path) for name, path in paths.items()}
         self._hashes = {name: read_file(path).sha256 for name, path in paths.items()}
 
     def add(self, name: str, path: Path, sha256: str | None) -> None:
-        self._paths[name], self._stamps[name], self._hashes[name] = path, _stamp(path), sha256
+        self._paths[name], self._stamps[name], self._hashes[name] = path, stamp_of(path), sha256
 
     def remove(self, name: str) -> None:
         self._paths.pop(name, None)
 
-    def check(self) -> None:
+    def check(self) -> dict[str, Path]:
+        """Raise InputError if a file has changed. Gives those that were saved since the last check, as they were."""
+        touched = {}
         for name, path in self._paths.items():
-            stamp = _stamp(path)
+            stamp = stamp_of(path)
             if stamp == self._stamps[name]:
                 continue
             if stamp is None or read_file(path).sha256 != self._hashes[name]:
-                raise InputError(
-                    f"{name} changed during the run, so the batch in hand was not stored. Undo the edit, or "
-                    "run again with --same-simulator or --fresh. If the simulator itself writes that file, "
-                    "leave it out of the command and of files."
-                )
-            self._stamps[name] = stamp
+                raise edited_in_mid_run(name)
+            self._stamps[name], touched[name] = stamp, path
+        return touched
 
 
-def _stamp(path: Path) -> tuple[int, int, int] | None:
+def edited_in_mid_run(name: str) -> InputError:
+    return InputError(
+        f"{name} changed during the run, so the batch in hand was not stored. Undo the edit, or "
+        "run again with --same-simulator or --fresh. If the simulator itself writes that file, "
+        "leave it out of the command and of files."
+    )
+
+
+def stamp_of(path: Path) -> tuple[int, int, int] | None:
     try:
         status = path.stat()
     except OSError:

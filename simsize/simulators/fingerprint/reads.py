@@ -11,24 +11,25 @@ import re
 import sys
 import tempfile
 import time
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
-from simsize.simulators.base import Activity, MissingDependency, Recipe
+from simsize.simulators.base import Activity, FileTouched, MissingDependency, Recipe
 from simsize.simulators.fingerprint import import_scan
-from simsize.simulators.fingerprint.contents import Watch, read_file
+from simsize.simulators.fingerprint.contents import Watch, edited_in_mid_run, read_file, stamp_of
 from simsize.simulators.fingerprint.sources import Sources, is_file
 from simsize.spec import limits
 from simsize.spec.batches import FileRead, digest
 from simsize.spec.errors import InputError
+from simsize.spec.local.files import is_profile, shared_parents
 
 # Where a copy of the folder holds modules from `sys.path`. Beside the simulator they would enter its fingerprint.
 FROM_PATH = ".simsize-path"
 
+_DEVICES = ("/proc", "/sys", "/dev")
+# In these places and in hidden folders, libraries keep settings and caches. Only a table there is the user's.
 _SYSTEM = (
-    "/proc",
-    "/sys",
-    "/dev",
     "/etc",
     "/run",
     "/usr",
@@ -44,69 +45,118 @@ _SYSTEM = (
     "~/Library/Caches",
     "~/AppData",
 )
+_TABLES = re.compile(
+    r"\.([ct]sv|txt|dat|gz|rds|rda|rdata|parquet|feather|arrow|xlsx?|dta|sav|sas7bdat|xpt|np[yz]|h5|hdf5)",
+    re.IGNORECASE,
+)
 _OWN = re.compile(r"simsize\.db(-wal|-shm|-journal)?|.*\.py[co]")
-_LEVELS_UP = 3  # a file in a folder this close to the study's is taken to move with it
+_LEVELS_UP = 3  # a file in a folder this close to the study's is sent with it
 _SCRATCH_FILES = 200  # that are remembered, so that another process does not take them for data
 _CLOCK_LAG = 20_000_000  # nanoseconds by which a file's time may trail the clock
 
 
 class ReadLog:
-    """Sorts the paths that a runner saw into data, local code and scratch files, and notices later edits."""
+    """Sorts the paths that a runner saw into data, local code and scratch files, and notices later edits.
 
-    def __init__(self, recipe: Recipe, sources: Sources) -> None:
+    `watched` are the files of the fingerprint that the simulator may read again.
+    """
+
+    def __init__(self, recipe: Recipe, sources: Sources, watched: Mapping[str, Path]) -> None:
         self.files: dict[str, FileRead] = {}
         self._folder, self._known, self._search_path = sources.folder, recipe.reads, list(sys.path)
+        # A path may reach the study's folder through a link, or on a Dask worker name the original.
+        places = (sources.folder, os.path.realpath(sources.folder), recipe.folder)
+        self._places = [place for place in dict.fromkeys(map(Path, places)) if place.is_absolute()]
+        self._is_copy = recipe.shipped is not None
         self._settled = {
             os.path.realpath(path) for path in (*sources.paths.values(), *map(Path, recipe.ignored))
         }
         self._scratch = {name for name, file in recipe.reads.items() if file.sha256 is None}
-        self._watch = Watch({})
-        self._patterns: set[str] = set()
-        self._loaded = self._began = time.time_ns()
+        self._watch = Watch(watched)
+        self._doubtful: dict[str, Path] = {}  # saved during the batch, by the user or unseen by the simulator
+        self._searched_at_load: set[str] = set()  # a match may first be read in a late replicate
+        self._saved_by_simulator: set[str] = set()
+        self._loaded = self.began = time.time_ns()
+
+    def note_load(self, activity: Activity, complete: bool) -> None:
+        """If the study's record is `complete`, a file in its folder that earlier loads did not read is a change."""
+        self._searched_at_load = set(activity.searched)
+        self.note(activity)
+        self._saved_by_simulator.update(self._doubtful)
+        if complete and (names := unrecorded(self.files, self._known)):
+            raise InputError(
+                f"The simulator has changed: it now reads {names[0]} as it loads, which it did not for the stored "
+                "replicates. Remove that file, or run with --same-simulator or --fresh."
+            )
 
     def begin(self) -> None:
         """Start a batch. Raises InputError if a file that was read has been edited."""
         self._watch.check()
-        self._began = max(self._loaded, time.time_ns() - _CLOCK_LAG)
+        self.began = max(self._loaded, time.time_ns() - _CLOCK_LAG)
 
     def note(self, activity: Activity) -> None:
-        """Take in what the simulator did while it loaded, or since `begin`."""
+        """Take in what the simulator did since `begin`. Raises InputError if a file was edited meanwhile."""
         self.files = dict(self.files)  # earlier batches keep theirs
-        for name, path in self._counted(activity.written):
+        self._doubtful = {}
+        for name, path in self._existing(activity.written):
             self._note_scratch(name, path)
-        for name, path in self._counted(activity.read):
-            if name in self._scratch or (name not in self._known and self._is_new(path)):
+        of_profile = dict(self._existing(activity.of_profile))
+        for name, path in self._existing(activity.read):
+            if name in self._scratch:
                 self._note_scratch(name, path)
-            elif name not in self.files:
-                self._note_input(name, path)
-        for pattern in {*activity.searched} - self._patterns:
+            elif name in self.files:
+                continue
+            elif name in self._known or not self._is_new(path):
+                self._note_input(name, path, name in of_profile)
+            else:
+                self._note_scratch(name, path)
+                may_be_edit = not (activity.started_programs or self._saved_by_simulator)
+                if may_be_edit and name in self.files and _TABLES.fullmatch(path.suffix):
+                    self._doubtful[name] = path
+        self._doubtful |= self._watch.check()
+        for pattern in self._searched_at_load.union(activity.searched):
             self._note_search(pattern)
-        self._watch.check()
 
-    def refuse_new_files(self) -> None:
-        """After loading: a file in the study's folder that earlier loads did not read is a change."""
-        for name, file in self.files.items():
-            if file.sha256 and name not in self._known and is_file(self._folder / name):
-                raise InputError(
-                    f"The simulator has changed: it now reads {name} as it loads, which it did not for the stored "
-                    "replicates. Remove that file, or run with --same-simulator or --fresh."
-                )
+    def refuse_touched(self, call_again: Callable[[], Activity]) -> None:
+        """Raise FileTouched if someone else saved a file during the batch. The simulator would do so in each call."""
+        stamps = {
+            name: stamp_of(path)
+            for name, path in self._doubtful.items()
+            if name not in self._saved_by_simulator
+        }
+        if not stamps:
+            return
+        read_again = dict(self._existing(call_again().read))
+        for name, stamp in stamps.items():
+            if stamp_of(self._doubtful[name]) != stamp:
+                self._saved_by_simulator.add(name)
+            elif name in read_again or name not in self._scratch:
+                raise FileTouched(f"{name} was saved while the simulator was using it.", lost=True)
 
-    def _counted(self, paths: Collection[str]) -> Iterable[tuple[str, Path]]:
+    def local(self, paths: Iterable[str | Path]) -> Iterable[tuple[str, Path]]:
+        """The names and places of those that are the user's own files, and outside the fingerprint."""
         for given in sorted(paths):
             path = Path(os.path.normpath(self._folder / given))
-            if is_file(path) and (real := os.path.realpath(path)) not in self._settled:
-                if is_local(path, self._folder) and os.access(path, os.R_OK):
-                    yield name_of(path, self._folder, self._search_path), path
+            if not os.path.isdir(path) and (real := os.path.realpath(path)) not in self._settled:  # noqa: PTH112
+                name, folder = self._name(path)
+                if is_local(path, folder):
+                    yield name, path
                 else:
                     self._settled.add(real)
 
+    def _existing(self, paths: Collection[str]) -> Iterable[tuple[str, Path]]:
+        places = (self._folder / path for path in paths)
+        return self.local(path for path in places if is_file(path) and os.access(path, os.R_OK))
+
+    def _name(self, path: Path) -> tuple[str, Path]:
+        """A file's name, from the place of the study's folder that is nearest to it."""
+        named = [(name_of(path, folder, self._search_path), folder) for folder in self._places]
+        return min(named, key=lambda pair: (is_elsewhere(pair[0]), pair[0].count("../")))
+
     def _is_new(self, path: Path) -> bool:
         """Whether a file was written just now, as by a program or a library that does not show its writes."""
-        try:
-            return self._began < path.stat().st_mtime_ns <= time.time_ns()
-        except OSError:
-            return True
+        stamp = stamp_of(path)
+        return stamp is None or self.began < stamp[0] <= time.time_ns()
 
     def _note_scratch(self, name: str, path: Path) -> None:
         temporary = path.is_relative_to(tempfile.gettempdir()) and not path.is_relative_to(self._folder)
@@ -119,31 +169,56 @@ class ReadLog:
         ):
             self.files[name] = FileRead()
 
-    def _note_input(self, name: str, path: Path) -> None:
+    def _note_input(self, name: str, path: Path, of_profile: bool) -> None:
         limits.at_most(len(self.files) + 1, limits.SIMULATOR_FILES, "Files that the simulator reads")
-        found = read_file(path)
+        found = _record(name, path, of_profile)
         if name in self._known and self._known[name].sha256 != found.sha256:
             raise MissingDependency(found.differs_from(self._known[name], name))
         self.files[name] = found
         self._watch.add(name, path, found.sha256)
 
     def _note_search(self, given: str) -> None:
-        """Record a pattern whose matches were all read, since a further match would be read too."""
-        pattern = Path(os.path.normpath(self._folder / given))
-        if not (is_pattern(given) and pattern.is_relative_to(self._folder)):
+        """Record a pattern of which a match was read, since a further match may be read too."""
+        name = self._name(Path(os.path.normpath(self._folder / given)))[0]
+        if (
+            self._is_copy or not is_pattern(name) or not self.files
+        ):  # a copy may have only some of the matches
             return
-        name = pattern.relative_to(self._folder).as_posix()
-        matches = _matches(name, self._folder)
-        if matches and all(self.files.get(match, FileRead()).sha256 for match in matches):
-            self._patterns.add(given)
-            self.files[name] = _listing(matches)
+        matches = matches_of(name, self._folder)
+        read = [match for match in matches if self.files.get(match, FileRead()).sha256]
+        if not read or not self._scratch.isdisjoint(matches):
+            return
+        if len(read) < len(matches) and name.endswith("/*") and not _covers_study(name):
+            patterns = {name + Path(match).suffix for match in read}  # the other kinds of file are left aside
+        elif len(read) == len(matches) or not _covers_study(name):
+            patterns = {name}
+        else:
+            return
+        for pattern in patterns:
+            before = self.files.get(pattern) or self._known.get(pattern)
+            self.files[pattern] = _listing(pattern, self._folder, before)
+            if before and self.files[pattern] != before:
+                raise edited_in_mid_run(f"What matches {pattern}")
+
+
+def _covers_study(pattern: str) -> bool:
+    """Whether it lists all that is in the study's folder, where reports and exports come and go."""
+    return set(pattern.split("/")) <= {"..", "**", "*"}
+
+
+def _record(name: str, path: Path, of_profile: bool) -> FileRead:
+    """A file as it is stored. Only the study's own code keeps its text."""
+    found = read_file(path)
+    if of_profile or not is_near(name):
+        return replace(found, text=None, of_profile=of_profile)
+    return found
 
 
 def unrecorded(files: Mapping[str, FileRead], known: Collection[str]) -> list[str]:
     """The data and code in the study's folder that are not among the `known` names of a complete record."""
     if len(known) >= _SCRATCH_FILES:  # it may leave out a scratch file, which a later run only reads
         return []
-    local = (name for name in files if not (is_elsewhere(name) or name.startswith("../")))
+    local = (name for name in files if not (is_elsewhere(name) or name.startswith("../") or is_pattern(name)))
     return sorted(name for name in local if files[name].sha256 and name not in known)
 
 
@@ -151,12 +226,19 @@ def is_pattern(name: str) -> bool:
     return "*" in name
 
 
-def _matches(pattern: str, folder: Path) -> list[str]:
-    found = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207 - it skips hidden files
-    return sorted(Path(name).as_posix() for name in found if is_file(folder / name))
+def matches_of(pattern: str, folder: Path) -> list[str]:
+    found = glob.glob(os.path.expanduser(pattern), root_dir=folder, recursive=True)  # noqa: PTH111, PTH207
+    paths = (
+        Path(os.path.normpath(folder / name)) for name in found
+    )  # without hidden files, unlike Path.glob
+    return sorted(name_of(path, folder) for path in paths if is_file(path))
 
 
-def _listing(names: list[str]) -> FileRead:
+def _listing(pattern: str, folder: Path, before: FileRead | None) -> FileRead:
+    """The record of a pattern's matches. It changes only with a new match, as an archive lacks those never read."""
+    names = matches_of(pattern, folder)
+    if before and set(names) <= set((before.text or "").splitlines()):
+        return before
     text = "".join(f"{name}\n" for name in names)
     return FileRead(len(text), digest(names), text)
 
@@ -169,12 +251,12 @@ def is_local(path: Path, folder: Path) -> bool:
         return False
     if path.is_relative_to(folder):
         return True
-    system = (*map(os.path.expanduser, _SYSTEM), sys.prefix, sys.base_prefix, os.environ.get("SYSTEMROOT"))
-    if any(root and path.is_relative_to(root) and not folder.is_relative_to(root) for root in system):
-        return False
-    return not any(
-        parent.name.startswith(".") and not folder.is_relative_to(parent) for parent in path.parents
-    )
+    is_table = bool(_TABLES.fullmatch(path.suffix))
+    foreign = [*_DEVICES, sys.prefix, sys.base_prefix, os.environ.get("SYSTEMROOT")]
+    if not is_table:
+        foreign += map(os.path.expanduser, _SYSTEM)
+        foreign += (str(parent) for parent in path.parents if parent.name.startswith("."))
+    return not any(root and path.is_relative_to(root) and not folder.is_relative_to(root) for root in foreign)
 
 
 @functools.lru_cache(maxsize=4096)
@@ -193,12 +275,10 @@ def name_of(path: Path, folder: Path, search_path: Sequence[str] = ()) -> str:
         if importable and not (folder / inside).exists():
             return inside.as_posix()
     home = Path(os.path.expanduser("~"))  # noqa: PTH111 - Path.home raises where there is none
-    for parent in folder.parents[:_LEVELS_UP]:
-        if parent in (home, Path(tempfile.gettempdir()), parent.parent):
-            break
-        if path.is_relative_to(parent):
-            return Path(os.path.relpath(path, folder)).as_posix()
-    if home != home.parent and path.is_relative_to(home):
+    at_home = home != home.parent and path.is_relative_to(home)
+    if any(map(path.is_relative_to, shared_parents(folder))) and (folder.is_relative_to(home) or not at_home):
+        return Path(os.path.relpath(path, folder)).as_posix()
+    if at_home:
         return f"~/{path.relative_to(home).as_posix()}"
     return path.as_posix()
 
@@ -206,6 +286,10 @@ def name_of(path: Path, folder: Path, search_path: Sequence[str] = ()) -> str:
 def is_elsewhere(name: str) -> bool:
     """Whether a name is a place on the host, which does not move with the study's folder."""
     return name.startswith(("/", "~/")) or name[1:3] == ":/"
+
+
+def is_near(name: str) -> bool:
+    return not is_elsewhere(name) and name.count("../") <= _LEVELS_UP
 
 
 def locate(name: str, folder: Path) -> Path | None:
@@ -226,15 +310,16 @@ def as_found(reads: Mapping[str, FileRead], folder: Path) -> dict[str, FileRead]
     """The recorded files as they are on this host now, less those that are gone from the study's folder.
 
     An absent file from outside the folder is taken to be unchanged: this host may keep it in another place.
+    So is an absent R profile, which no archive holds.
     """
     found = {}
     for name, file in reads.items():
         if file.sha256 is None:
             found[name] = file
         elif path := locate(name, folder):
-            found[name] = read_file(path)
+            found[name] = _record(name, path, file.of_profile)
         elif is_pattern(name):
-            found[name] = _listing(_matches(name, folder))
-        elif is_elsewhere(name) or name.startswith("../"):
+            found[name] = _listing(name, folder, file)
+        elif is_elsewhere(name) or name.startswith("../") or file.of_profile or is_profile(name):
             found[name] = file
     return found

@@ -1,7 +1,6 @@
 """Carrying a simulator's files to a host that does not have its folder."""
 
 import os
-import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -9,9 +8,21 @@ from pathlib import Path
 
 from simsize.simulators.base import Recipe, reference_of
 from simsize.simulators.fingerprint import import_scan
-from simsize.simulators.fingerprint.reads import FROM_PATH, is_elsewhere, is_local, locate, name_of
+from simsize.simulators.fingerprint.reads import (
+    FROM_PATH,
+    is_local,
+    is_near,
+    is_pattern,
+    locate,
+    matches_of,
+    name_of,
+)
 from simsize.simulators.fingerprint.sources import is_file, sources_of
+from simsize.simulators.scratch import temporary_folder
 from simsize.spec import limits
+from simsize.spec.local.files import is_profile
+
+PERSONAL_PROFILE = f"{FROM_PATH}/personal.Rprofile"  # where a copy of the folder holds the user's R profile
 
 
 def ship(recipe: Recipe) -> Recipe:
@@ -29,8 +40,14 @@ def ship(recipe: Recipe) -> Recipe:
         and (path == sources.folder / name or not import_scan.is_installed(path))
     }
     packages = {name.split("/")[0] for name in paths}
-    for name, file in recipe.reads.items():
-        if file.sha256 and not is_elsewhere(name) and (path := locate(name, sources.folder)):
+    names = [name for name, file in recipe.reads.items() if file.sha256]
+    names += [match for name in names if is_pattern(name) for match in matches_of(name, sources.folder)]
+    chosen = Path(os.path.normpath(sources.folder / os.path.expanduser(os.environ.get("R_PROFILE_USER", ""))))  # noqa: PTH111
+    for name in names:
+        path = locate(name, sources.folder)
+        if path and (path == chosen or (is_profile(name) and ".Rprofile" not in names)):
+            paths[PERSONAL_PROFILE] = path
+        if path and is_near(name):
             in_place = path == Path(os.path.normpath(sources.folder / name)) or name.split("/")[0] in packages
             paths[name if in_place else f"{FROM_PATH}/{name}"] = path
     return _with_files(replace(recipe, folder=str(sources.folder), shipped={}), paths)
@@ -44,7 +61,7 @@ def ship_missing(recipe: Recipe, missing: str | None) -> Recipe | None:
     folder = Path(recipe.folder)
     path = Path(os.path.normpath(folder / (missing or "")))
     name = name_of(path, folder)
-    if is_elsewhere(name) or name in (recipe.shipped or {}) or not (is_file(path) and is_local(path, folder)):
+    if not is_near(name) or name in (recipe.shipped or {}) or not (is_file(path) and is_local(path, folder)):
         return None
     return _with_files(recipe, {name: path})
 
@@ -59,7 +76,7 @@ def _with_files(recipe: Recipe, paths: Mapping[str, Path]) -> Recipe:
 @contextmanager
 def unpacked(files: Mapping[str, bytes]) -> Iterator[Path]:
     """A temporary folder that holds the files. It lies deep enough for names that start with `..`."""
-    with tempfile.TemporaryDirectory(prefix="simsize-", ignore_cleanup_errors=True) as root:
+    with temporary_folder() as root:
         depth = max((Path(name).parts.count("..") for name in files), default=0)
         folder = Path(root).joinpath(*["_"] * depth)
         folder.mkdir(parents=True, exist_ok=True)

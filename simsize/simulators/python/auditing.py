@@ -4,19 +4,29 @@ import functools
 import os
 import platform
 import re
+import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
+from types import FrameType
 from typing import Any
 
 from simsize.simulators.base import Activity
+from simsize.simulators.programs import is_named_by_process, was_killed
 
 _WRITES = os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_APPEND
 _READS = ("sqlite3.connect", "ctypes.dlopen")
 _LISTS = ("os.listdir", "os.scandir")
 _STARTS = ("subprocess.Popen", "os.system")
-_EVENTS = frozenset(("open", "os.rename", "glob.glob", "pathlib.Path.glob", *_READS, *_LISTS, *_STARTS))
+_KILLS = ("os.kill", "os.killpg")
+_TEMPORARIES = ("tempfile.mkstemp", "tempfile.mkdtemp")
+_GLOBS = ("glob.glob", "pathlib.Path.glob", "pathlib.Path.rglob")
+_EVENTS = frozenset(
+    ("open", "os.rename", "os.remove", *_GLOBS, *_READS, *_LISTS, *_STARTS, *_KILLS, *_TEMPORARIES)
+)
 _QUOTED = re.compile(r'"([^"]+)"')  # on Windows every command arrives as one line
+_LISTS_FOR_A_PATTERN = re.compile(r"^(_frozen_importlib|importlib|glob:|pathlib:_scandir)")
 
 _active: list["Auditor"] = []
 
@@ -26,7 +36,11 @@ class Auditor:
 
     def __init__(self) -> None:
         self.programs = 0
-        self.written: set[str] = set()
+        self._programs_reported = 0
+        self._children: list[subprocess.Popen[Any]] = []  # that the simulator has not itself killed
+        self._written: set[str] = set()
+        self._replaced: set[str] = set()
+        self._temporary: set[str] = set()  # files and folders that tempfile has named
         self._read: set[str] = set()
         self._searched: set[str] = set()
         self._modules = set(sys.modules)
@@ -49,30 +63,71 @@ class Auditor:
         self._read.update(file for name in new if isinstance(file := _attribute(name, "__file__"), str))
         if new or not self._versions:
             self._versions = _versions()
-        activity = Activity(self._read, self.written, self._versions, self._searched)
-        self._read, self.written, self._searched = set(), set(), set()
+        activity = Activity(
+            read=self._read,
+            written=self._written,
+            versions=self._versions,
+            searched=self._searched,
+            replaced=[path for path in self._replaced if not self._is_private(path)],
+            started_programs=self.programs > self._programs_reported,
+        )
+        self._read, self._written, self._searched, self._replaced = set(), set(), set(), set()
+        self._programs_reported = self.programs
+        self._temporary = set(filter(os.path.exists, self._temporary))
         return activity
+
+    def _is_private(self, path: str) -> bool:
+        places = (path, *map(str, Path(path).parents))
+        return is_named_by_process(path, os.getpid()) or not self._temporary.isdisjoint(places)
+
+    def status_of_killed_program(self) -> int | None:
+        """The status of a program that was started since this was last asked, and was killed from outside."""
+        children, self._children = self._children, []
+        return next((c.returncode for c in children if c.returncode and was_killed(c.returncode)), None)
 
     def note(self, event: str, arguments: tuple[Any, ...]) -> None:
         if event == "open":
+            path, _, flags = arguments
             # Tracebacks, warnings and `inspect` read source files through tokenize, only to quote them.
             if sys._getframe(2).f_globals.get("__name__") != "tokenize":
-                _add(self.written if arguments[2] & _WRITES else self._read, arguments[0])
+                _add(self._written if flags & _WRITES else self._read, path)
+            if flags & os.O_TRUNC:
+                _add(self._replaced, path)
         elif event == "os.rename":
-            _add(self.written, arguments[1])
+            _add(self._written, arguments[1])
+            _add(self._replaced, arguments[1])
+        elif event == "os.remove":
+            if arguments[1] in (None, -1):  # otherwise the path starts at a folder that is open
+                _add(self._replaced, arguments[0])
+        elif event in _TEMPORARIES:
+            _add(self._temporary, arguments[0])
+        elif event in _KILLS:
+            self._children.clear()
         elif event in _READS:
             _add(self._read, arguments[0])
         elif event in _STARTS:
-            self.programs += 1
-            command = arguments[1 if event == "subprocess.Popen" else 0]
-            for part in command if isinstance(command, list | tuple) else [command]:
-                line = os.fsdecode(part)
-                for word in (line, *line.split(), *_QUOTED.findall(line)):  # such as a script that it runs
-                    _add(self._read, word)
+            self._note_program(event, arguments, sys._getframe(2))
         elif event == "glob.glob":
             _add(self._searched, arguments[0])
-        elif not sys._getframe(2).f_code.co_filename.startswith("<frozen importlib"):
-            _add(self._searched, os.path.join(arguments[0], "*" if event in _LISTS else arguments[1]))  # noqa: PTH118
+        elif event in _GLOBS:
+            folder, pattern = arguments
+            _add(self._searched, Path(folder, "**" if event.endswith("rglob") else "", pattern))
+        elif not _LISTS_FOR_A_PATTERN.search(_place_of(sys._getframe(2))):
+            _add(self._searched, Path(os.fsdecode(arguments[0] or "."), "*"))
+
+    def _note_program(self, event: str, arguments: tuple[Any, ...], caller: FrameType) -> None:
+        self.programs += 1
+        if isinstance(child := caller.f_locals.get("self"), subprocess.Popen):
+            self._children.append(child)
+        command = arguments[1 if event == "subprocess.Popen" else 0]
+        for part in command if isinstance(command, list | tuple) else [command]:
+            line = os.fsdecode(part)
+            for word in (line, *line.split(), *_QUOTED.findall(line)):  # such as a script that it runs
+                _add(self._read, word)
+
+
+def _place_of(frame: FrameType) -> str:
+    return f"{frame.f_globals.get('__name__')}:{frame.f_code.co_name}"
 
 
 def _add(paths: set[str], path: Any) -> None:

@@ -55,10 +55,15 @@ class _Snapshot:
         spec.loader = self._loader(name, Path(spec.origin))
         return spec
 
-    def run_file(self, path: Path) -> ModuleType:
+    def run_file(self, path: Path, resources: ExitStack) -> ModuleType:
+        """Run a file as a module, under a name by which a process that it spawns can import it too."""
         name = path.stem
-        if name in sys.modules or name in sys.stdlib_module_names or not name.isidentifier():
+        if name in sys.modules or name in sys.stdlib_module_names or "." in name or path.suffix != ".py":
             name = f"_simsize_simulator_{id(self)}"
+            copy = f"__file__ = {str(path)!r}\nexec(compile({self._texts[path]!r}, __file__, 'exec'))\n"
+            entry = str(resources.enter_context(unpacked({f"{name}.py": copy.encode()})))
+            sys.path.append(entry)
+            resources.callback(lambda: entry in sys.path and sys.path.remove(entry))
         spec = importlib.util.spec_from_file_location(name, path, loader=self._loader(name, path))
         assert spec and spec.loader
         module = sys.modules[name] = importlib.util.module_from_spec(spec)
@@ -111,7 +116,7 @@ def import_function(
         elif package := _name_in_package(file, folder):
             module = importlib.import_module(package)
         else:
-            module = snapshot.run_file(file)
+            module = snapshot.run_file(file, resources)
     local = [module, *(sys.modules[name] for name in snapshot.served if name in sys.modules)]
     generators = {id(v): v for each in local for v in vars(each).values() if streams.is_generator(v)}
     return _function_of(module, reference), list(generators.values()), Session()

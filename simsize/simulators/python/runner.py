@@ -14,6 +14,7 @@ from simsize.simulators import streams
 from simsize.simulators.base import Activity, Crash, Recipe, Reference, Signature
 from simsize.simulators.batch import STATES, Collector, caught_warnings, message_of, trace_of
 from simsize.simulators.fingerprint.sources import Sources
+from simsize.simulators.programs import killed_program
 from simsize.simulators.python import errors, generators, own_seeds, returned
 from simsize.simulators.python.auditing import Auditor
 from simsize.simulators.python.loader import import_function
@@ -36,6 +37,7 @@ class PythonFunction:
         self._generators = [*kept, *generators.held_by(self._function, kept)]
         self._given: list[Any] = []  # the latest call's `rng`
         self._has_run = False
+        self._libraries = streams.loaded_libraries()
         named, takes_any = _parameters(self._function)
         self._takes_rng = takes_any or "rng" in named
         inputs = {name: needed for name, needed in named.items() if name not in ("rng", "replicates")}
@@ -108,10 +110,12 @@ class PythonFunction:
         except SystemExit as error:
             raise Crash(f"The simulator called exit({error.code!r:.200}).", trace_of(error)) from None
         except Exception as error:
+            self._refuse_killed_program()
             started = self._auditor.programs > programs
             if fault := errors.host_fault(error, lambda name: self._is_output(name, started)):
                 raise fault from None
             return error
+        self._refuse_killed_program()
         if watched:
             after = generators.next_draws(seeded)
             collector.note_state(
@@ -119,18 +123,24 @@ class PythonFunction:
             )
         return result
 
+    def _refuse_killed_program(self) -> None:
+        """Whatever the call made of that, it says nothing about the trial."""
+        if status := self._auditor.status_of_killed_program():
+            raise killed_program(status) from None
+
     def _seeded(self, entropy: int, call: int) -> list[Any]:
         """Seed all generators for a call, and give those that are not global."""
         self._given = [streams.generator(entropy, call)] if self._takes_rng else []
         streams.seed_shared(entropy, call, self._generators)
+        streams.seed_libraries(entropy, call)
         return self._given + self._generators
 
     def _found_generators(self) -> bool:
-        """Whether the first call made generators to keep. It is then made again, with those seeded too."""
+        """Whether the first call made or imported generators. It is then made again, with those seeded too."""
         found = generators.held_by(self._function, (*self._generators, *self._given))
         self._generators += found
         self._has_run = True
-        return bool(found)
+        return bool(found) or streams.loaded_libraries() != self._libraries
 
     def _is_output(self, name: str, started_program: bool) -> bool:
         """Whether a file that is missing may be one that a program of this replicate failed to write."""

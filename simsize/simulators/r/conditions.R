@@ -7,7 +7,14 @@ clip <- function(text, width = setup$length) {
 
 heads_of <- function(calls) vapply(calls, function(call) deparse(call[[1]], nlines = 1), "")
 
-# The user's calls, outermost first, each with the line that made it.
+# The name of the function in a call. After do.call(), the function's whole text may stand in its place.
+name_in <- function(call) {
+  head <- call[[1]]
+  qualified <- is.call(head) && length(head) == 3 && all(vapply(as.list(head), is.name, TRUE))
+  if (is.name(head) || qualified) deparse(head, nlines = 1) else "<anonymous>"
+}
+
+# The user's calls, outermost first, each with the line that made it. Their arguments may hold patients' data.
 trace_of <- function(calls) {
   heads <- heads_of(calls)
   position <- seq_along(calls)
@@ -15,9 +22,8 @@ trace_of <- function(calls) {
   calls <- calls[position > own & position < length(calls) & heads != ".handleSimpleError"]
   lines <- vapply(calls, function(call) {
     where <- attr(call, "srcref")
-    attributes(call) <- NULL
     place <- if (!is.null(where)) paste0(" at ", attr(where, "srcfile")$filename, ":", where[1])
-    paste0("  ", clip(trimws(deparse(call, nlines = 2)), 160), place)
+    paste0("  ", clip(name_in(call), 160), "()", place)
   }, "")
   if (length(lines) == 0) "" else paste(c("Calls, the latest last:", lines), collapse = "\n")
 }

@@ -3,51 +3,52 @@
 # R has no audit hook, so a line is put in front of the base functions that open files. This file is run by
 # profile.R, when only base R is loaded.
 
-# Makes the function `name` of `home` evaluate `code` first. Its frame and arguments stay as they were.
-prepend <- function(name, code, home = baseenv()) {
+# Gives the function `name` of `home` another body, made from its own. Its frame and arguments stay as they were.
+rewrite <- function(name, change, home = baseenv()) {
   changed <- get(name, home)
-  body(changed) <- call("{", code, body(changed))
+  body(changed) <- change(body(changed))
   unlockBinding(name, home)
   assign(name, changed, home)
   lockBinding(name, home)
 }
 
+prepend <- function(name, code, home = baseenv()) rewrite(name, function(body) call("{", code, body), home)
+
 study_folder <- getwd()
 scratch <- c(tempdir(), Sys.getenv(c("SIMSIZE_EXCHANGE", "SIMSIZE_CODE")))
-seen <- new.env() # "<use> <path>", for all that was ever noted
-unreported <- list()
+unreported <- new.env() # a path and its use, under the name "<use> <path>"
 last_opened <- NULL
+of_profile <- character()
+started_programs <- FALSE
+killed <- character() # the statuses of programs that were killed from outside
 
-# `use` is "read", "written", "searched" for a pattern, or "either" for a file that was only named, which counts
-# as written if it changes.
+# `use` is "read", "appended", "replaced", or "searched" for a pattern. A file that was only named counts as read.
 note_files <- function(paths, use) {
   for (path in if (is.character(paths)) paths[!is.na(paths) & nzchar(paths)]) {
     if (any(startsWith(path, scratch)) || grepl("^(stdin|clipboard.*|(https?|ftps?)://.*)$|\n", path)) next
-    path <- path.expand(sub("^file://", "", path))
-    here <- getwd()
-    if (!grepl("^([A-Za-z]:)?[/\\\\]", path) && !identical(here, study_folder)) path <- paste0(here, "/", path)
-    key <- paste(use, path)
-    if (is.null(seen[[key]])) {
-      seen[[key]] <- TRUE
-      unreported[[length(unreported) + 1]] <<- list(path = path, use = use, stamp = if (use == "either") stamp_of(path))
-    }
+    path <- from_study(path)
+    unreported[[paste(use, path)]] <- c(path, use)
   }
 }
 
-in_folder <- function(path) if (grepl("^([A-Za-z]:)?[/\\\\]", path)) path else paste0(study_folder, "/", path)
-stamp_of <- function(path) c(file.size(in_folder(path)), as.double(file.mtime(in_folder(path))))
+from_study <- function(path) {
+  path <- path.expand(sub("^file://", "", path))
+  here <- getwd()
+  if (grepl("^([A-Za-z]:)?[/\\\\]", path) || identical(here, study_folder)) path else paste0(here, "/", path)
+}
+
 is_base <- function(frame) environmentName(topenv(frame)) %in% c("base", "utils", "tools", "methods", "R_EmptyEnv")
 
 note_connection <- function(path, open, caller) {
   if (!is.character(open) || length(open) != 1 || identical(topenv(caller), baseenv())) return() # simsize's own
   last_opened <<- path
-  note_files(path, if (grepl("[wa+]", open)) "written" else if (nzchar(open) || is_base(caller)) "read" else "either")
+  note_files(path, if (grepl("w", open)) "replaced" else if (grepl("[a+]", open)) "appended" else "read")
 }
 
 # Packages that read in compiled code (readr, haven, readxl, data.table) first ask base R about the path.
 note_inquiry <- function(paths, caller) {
   if (is.character(paths) && length(paths) == 1 && !is_base(caller) && file.exists(paths) && !dir.exists(paths)) {
-    note_files(paths, "either")
+    note_files(paths, "read")
   }
 }
 
@@ -56,6 +57,23 @@ note_listing <- function(folder, pattern, recursive, caller) {
   if (is_base(caller) || !is.character(folder) || length(pattern) > 1) return()
   ending <- sub("^[^[:alnum:][]*(\\[\\.\\])?([][[:alnum:]]+)\\$?$", "*.\\2", c(pattern, "*")[1])
   if (startsWith(ending, "*")) note_files(paste0(folder, if (isTRUE(recursive)) "/**/" else "/", ending), "searched")
+}
+
+# A connection that was made with no mode was noted as read, and turns out to be written.
+note_output <- function(connection) {
+  if (!inherits(connection, "file") || isOpen(connection)) return()
+  path <- summary(connection)$description
+  unreported[[paste("read", from_study(path))]] <- NULL
+  note_files(path, "replaced")
+}
+
+# R gives the number of the signal that ended a program, or through a shell 128 more. Both system() and system2()
+# return that status, or attach it to the lines that they captured.
+note_program <- function(result) {
+  started_programs <<- TRUE
+  status <- if (is.character(result)) attr(result, "status") else result
+  if (isTRUE(status %in% c(9, 15, 137, 143))) killed <<- c(killed, status)
+  result
 }
 
 watch_files <- function() {
@@ -69,9 +87,14 @@ watch_files <- function() {
   prepend("dyn.load", bquote(.(note_files)(x, "read")))
   prepend("file.copy", bquote({
     .(note_files)(from, "read")
-    .(note_files)(to, "written")
+    .(note_files)(to, "replaced")
   }))
-  prepend("file.rename", bquote(.(note_files)(to, "written")))
+  prepend("file.rename", bquote(.(note_files)(to, "replaced")))
+  prepend("file.remove", bquote(.(note_files)(c(...), "replaced")))
+  prepend("unlink", bquote(.(note_files)(x, "replaced")))
+  prepend("writeLines", bquote(.(note_output)(con)))
+  for (name in c("system", "system2")) rewrite(name, function(body) bquote(.(note_program)(.(body))))
+  prepend("pipe", bquote(.(note_program)(0)))
   setHook(packageEvent("foreign", "onLoad"), function(...) {
     for (name in c("read.dta", "read.spss", "read.xport", "read.dbf")) {
       prepend(name, bquote(.(note_connection)(file, "r", environment())), asNamespace("foreign"))
@@ -79,18 +102,15 @@ watch_files <- function() {
   })
 }
 
-# The files read, written and searched for since the last call, without those of R, its packages, renv and RStudio.
+# The files used since the last call, by their use, without those of R, its packages, renv and RStudio.
 take_files <- function() {
-  taken <- unreported
-  unreported <<- list()
+  taken <- unlist(as.list(unreported, all.names = TRUE), use.names = FALSE)
+  unreported <<- new.env()
   if (length(taken) == 0) return(list())
-  paths <- vapply(taken, function(file) file$path, "")
-  written <- vapply(taken, function(file) {
-    file$use == "written" || (file$use == "either" && !identical(file$stamp, stamp_of(file$path)))
-  }, TRUE)
+  paths <- taken[c(TRUE, FALSE)]
+  uses <- taken[c(FALSE, TRUE)]
   installed <- paste0(c(.libPaths(), R.home(), R.home("etc"), R.home("share")), "/")
   own <- !vapply(paths, function(path) any(startsWith(path, installed)), TRUE) &
     !grepl("(^|/)renv(/|\\.lock$)|\\.Rproj$", paths)
-  searched <- vapply(taken, function(file) file$use == "searched", TRUE)
-  list(read = paths[own & !written & !searched], written = paths[own & written], searched = paths[own & searched])
+  split(paths[own], uses[own])
 }

@@ -5,7 +5,6 @@ import re
 import secrets
 import shutil
 import subprocess
-import tempfile
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -15,6 +14,8 @@ import numpy as np
 
 from simsize.simulators import programs
 from simsize.simulators.base import MissingDependency
+from simsize.simulators.fingerprint.shipping import PERSONAL_PROFILE
+from simsize.simulators.scratch import temporary_folder
 from simsize.spec.expressions import Floats
 
 _CODE = Path(__file__).parent
@@ -87,15 +88,16 @@ def literal(value: Any) -> str:
 class RProcess:
     def __init__(self, folder: Path, echo: bool) -> None:
         rscript = find_rscript()
-        self._scratch = tempfile.TemporaryDirectory(prefix="simsize-", ignore_cleanup_errors=True)
+        self._scratch = temporary_folder()
         self._exchange, self._echo, self._folder = Path(self._scratch.name), echo, folder
         token = secrets.token_hex(16)
         self._token = token.encode()
+        sent = folder / PERSONAL_PROFILE
         settings = {
             "SIMSIZE_EXCHANGE": self._scratch.name,
             "SIMSIZE_TOKEN": token,
             "SIMSIZE_CODE": str(_CODE),
-            "SIMSIZE_PROFILE": os.environ.get("R_PROFILE_USER", ""),
+            "SIMSIZE_PROFILE": str(sent) if sent.exists() else os.environ.get("R_PROFILE_USER", ""),
             "R_PROFILE_USER": str(_CODE / "profile.R"),
         }
         # R's own temporary folder goes inside ours, so that a crash leaves nothing behind.
@@ -110,6 +112,10 @@ class RProcess:
             stderr=subprocess.STDOUT,
             bufsize=0,
         )
+
+    @property
+    def pid(self) -> int:
+        return self._process.pid
 
     @property
     def alive(self) -> bool:

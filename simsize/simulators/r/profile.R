@@ -11,8 +11,11 @@ local({
   profiles <- if (nzchar(chosen)) chosen else c(".Rprofile", "~/.Rprofile")
   profile <- profiles[file.exists(profiles)][1]
   if (!is.na(profile)) {
-    source(profile)
+    # One that was sent to this host may ask for a package that only the user's own computer has.
+    sent <- basename(dirname(profile)) == ".simsize-path"
+    if (sent) try(source(profile), silent = TRUE) else source(profile)
+    read <- server$take_files()$read
     # A personal profile that defines nothing only sets prompts and mirrors, which may differ between hosts.
-    if (profile != ".Rprofile" && length(ls(globalenv())) == 0) server$take_files()
+    if (profile == ".Rprofile" || (!sent && length(ls(globalenv())) > 0)) server$of_profile <- read
   }
 })

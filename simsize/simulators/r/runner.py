@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -36,9 +37,8 @@ class RFunction:
         self._reference, self._recipe, self._folder = reference, recipe, folder
         self._script = decode(read_bytes(folder / reference.target, limits.TABLE_BYTES), reference.target)
         self._process: RProcess | None = None
-        self._read: set[str] = set()
-        self._written: set[str] = set()
-        self._searched: set[str] = set()
+        self._unreported = Activity()
+        self._written: set[str] = set()  # ever
         self._versions: dict[str, str] = {}
         try:
             self._calling = self._start()
@@ -90,15 +90,27 @@ class RFunction:
         assert self._process
         replies, numbers = self._process.ask(request)
         texts = iter(replies)
-        self._read.update(_counted(texts))
-        self._written.update(_counted(texts))
-        self._searched.update(_counted(texts))
+        read, appended, replaced, searched, of_profile = (_counted(texts) for _ in range(5))
+        started_programs, killed = next(texts) == "TRUE", _counted(texts)
+        self._written.update(appended, replaced)
         self._versions.update(zip(_counted(texts), _counted(texts), strict=True))
+        shareable = (path for path in replaced if not programs.is_named_by_process(path, self._process.pid))
+        earlier = self._unreported
+        self._unreported = Activity(
+            read={*earlier.read, *read, *of_profile},
+            written={*earlier.written, *appended, *replaced},
+            searched={*earlier.searched, *searched},
+            replaced={*earlier.replaced, *shareable},
+            of_profile={*earlier.of_profile, *of_profile},
+            started_programs=earlier.started_programs or started_programs,
+        )
+        if killed:
+            raise programs.killed_program(int(killed[0]))
         return texts, numbers
 
     def activity(self) -> Activity:
-        read, self._read = self._read, set()
-        return Activity(read, self._written, dict(self._versions), self._searched)
+        activity, self._unreported = self._unreported, Activity()
+        return replace(activity, versions=dict(self._versions))
 
     def run(self, job: Job) -> Batch:
         if self._process is None or not self._process.alive:

@@ -50,7 +50,12 @@ base::local(envir = base::getOption("simsize.server", base::new.env(parent = bas
   reply <- function(texts, numbers = NULL) {
     force(texts)
     files <- take_files()
-    used <- c(counted(files$read), counted(files$written), counted(files$searched), take_versions())
+    used <- c(
+      counted(files$read), counted(files$appended), counted(files$replaced), counted(files$searched),
+      counted(of_profile), as.character(started_programs), counted(killed), take_versions()
+    )
+    of_profile <<- killed <<- character()
+    started_programs <<- FALSE
     texts <- as_utf8(as.character(c(used, texts)))
     while (sink.number() > 0) sink()
     withCallingHandlers(
@@ -147,7 +152,7 @@ base::local(envir = base::getOption("simsize.server", base::new.env(parent = bas
       )
       numbers[i] <- list(result$numbers)
       fatal <- !is.null(result$malformed) || (!is.null(result$error) && request$vectorised)
-      if (fatal || proc.time()[[3]] >= deadline) break
+      if (fatal || length(killed) > 0 || proc.time()[[3]] >= deadline) break
     }
     reply(c(i, as.character(shifted), unlist(texts)), unlist(numbers))
   }
