@@ -122,9 +122,9 @@ def _back_up(database: Database, file: Path) -> None:
 def _tell_of_backups(database: Database) -> None:
     if path := database.path:
         files = ", ".join(map(str, sorted(path.parent.glob(f"{glob.escape(path.name)}.format-*.bak"))))
-        backups = f"Whatever it held of them is still in its backup, {files}: do not share that"
+        backups = f"Any that it held are still in {files}. Do not share such a backup"
     else:
-        backups = "Whatever it held of them is still in the server's backups and its archived WAL"
+        backups = "Any that it held are still in the server's backups and its archived WAL"
     log.warning(
         "Migrated %s to format %s, which keeps no rows of data files, R profiles, values of globals or arguments "
         "of R calls. %s.",
