@@ -78,7 +78,7 @@ def test_a_cap_below_the_true_size_is_not_met(study):
 def test_a_cap_outlives_its_objective(study):
     study.revise(constraints={"cap": "participants <= 500"})
     result = study.revise(drop="participants", minimize={"cost": "7 * n"})
-    assert result.requirements.cap == "(2 * n) <= 500"
+    assert result.requirements.cap == "2 * n <= 500"
 
 
 def test_a_restored_revision_gives_its_answer_again(study):
