@@ -124,13 +124,18 @@ def differs(difference: Difference) -> HostDiffersError:
         f"{difference.value_in(difference.now):.8g} here, but gave {difference.value_in(piece.batch):.8g} on "
         f"{piece.host}."
     )
-    error = HostDiffersError(
-        f"The simulator has changed: {evidence} Its code and the files that simsize watches are the same, so look "
+    return _changed(
+        evidence,
+        "Its code and the files that simsize watches are the same, so look "
         "for other data, an environment variable or a package that differs. Undo that, or run with --fresh to set "
         "the stored replicates aside, or with --same-simulator if they still hold.\n"
         "If only this host differs, give every host the same, or set the wrong replicates aside with "
-        '`simsize discard STUDY --host HOST`. If both are right, put override = ["host-differs"] in the study file.'
+        '`simsize discard STUDY --host HOST`. If both are right, put override = ["host-differs"] in the study file.',
     )
+
+
+def _changed(evidence: str, remedy: str) -> HostDiffersError:
+    error = HostDiffersError(f"The simulator has changed: {evidence} {remedy}")
     error.evidence = evidence
     return error
 
@@ -213,7 +218,5 @@ def _require_known_files(sandbox: Sandbox, reference: Reference, limit: float | 
     with closing(Sandbox(*sandbox.simulator)) as fresh:
         _try(fresh, reference.success, limit, reference.success.job.start, 1)
         if names := new_files(fresh):
-            raise HostError(
-                f"The simulator has changed: it now reads {names[0]}, which it did not for the stored replicates. "
-                "Remove that file, or run with --same-simulator or --fresh."
-            )
+            evidence = f"it now reads {names[0]}, which it did not for the stored replicates."
+            raise _changed(evidence, "Remove that file, or run with --same-simulator or --fresh.")

@@ -18,7 +18,6 @@ from simsize.spec.errors import HostError, InputError, SimsizeError
 from simsize.spec.ledger import WorkerState
 from simsize.store import address, workers
 from simsize.store.database import Database
-from simsize.store.workers import is_dead_here, living, this_machine  # noqa: F401
 
 _REMEDY = "For several hosts use PostgreSQL: `simsize db copy` moves the study there."
 

@@ -106,7 +106,7 @@ def test_a_fresh_start_mixes_nothing_and_earlier_code_finds_its_evidence(finishe
 
 def test_vectorising_a_simulator_is_not_a_harmless_edit(finished):
     SIMULATOR.write_text(
-        "def simulate(n, effect, rng, replicates):\n    return {'p': rng.random(replicates)}\n"
+        "def simulate(n, effect, rng, replicates):\n    return {'p': rng.random(replicates) / (effect * n)}\n"
     )
     with pytest.raises(InputError, match="random numbers"):
         finished.run(same_simulator=True)
@@ -130,7 +130,7 @@ def test_a_study_opened_by_name_finds_its_simulator_or_says_where_it_was(tmp_pat
         assert (result.replicates, result.revision) == (400, 1)
         file.parent.rename(tmp_path / "moved")
         assert study.revise(power=0.7).revision == 2
-        with pytest.raises(InputError, match="no longer at"):
+        with pytest.raises(InputError, match="neither here nor where it was last run"):
             study.run(more=100)
 
 

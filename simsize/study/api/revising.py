@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from simsize.report.answer import Result
-from simsize.report.records import Records
+from simsize.report.checked import SizeTable, ThresholdSweep
 from simsize.spec.errors import InputError
 from simsize.study.answers import numbered_result, stored_result, threshold_sweep
 from simsize.study.api.base import StudyBase, at_most_one, worker_options_of
@@ -105,7 +105,7 @@ class QuestionMethods(StudyBase):
             standing.refresh(self._handle)
         return found
 
-    def sweep(self, vary: Any = None, **keywords: Any) -> Records:
+    def sweep(self, vary: Any = None, **keywords: Any) -> ThresholdSweep | SizeTable:
         """Find the best designs at each of several thresholds, or under other assumptions.
 
         Without `vary`, nothing is simulated or stored. With it, one surrogate serves the whole table, one

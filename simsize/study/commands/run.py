@@ -164,7 +164,7 @@ def _enter(
     if tried and tried.sandbox.simulator[0].collation == snapshot.simulator.collation:
         sandbox = tried.sandbox
     else:
-        sandbox = keep.enter_context(closing(sameness.sandbox_for(snapshot, source)))
+        sandbox = keep.enter_context(closing(sameness.sandbox_for(snapshot, source, reference)))
     joins = not (options.answer_by_deadline or options.only)
     # The lease lets `status` show this worker while it replays, and afterwards its fault.
     with Lease(database, snapshot.state.id, 0, worker_options.lease or DEFAULT_LEASE):

@@ -8,6 +8,7 @@ import logging
 import socket
 import statistics
 from contextlib import closing
+from dataclasses import replace
 from typing import Literal
 
 from simsize.engine import host_check, references
@@ -35,16 +36,18 @@ _NAMED = 5  # files or packages in one message
 log = logging.getLogger("simsize")
 
 
-def sandbox_for(snapshot: StudySnapshot, source: Source) -> Sandbox:
+def sandbox_for(snapshot: StudySnapshot, source: Source, reference: Reference | None) -> Sandbox:
     """A process that runs today's simulator as the study's version was run."""
-    version = snapshot.simulator
-    return Sandbox(source.recipe(snapshot.question, version.block, version), source.identity.fingerprint)
+    recipe = source.recipe(snapshot.question, snapshot.simulator.block, snapshot.simulator)
+    if reference and reference.files is not None:  # the replay names a new file, whenever it is read
+        recipe = replace(recipe, reads_known=False)
+    return Sandbox(recipe, source.identity.fingerprint)
 
 
 def verdict(database: Database, snapshot: StudySnapshot, source: Source) -> Verdict:
     """Whether today's simulator behaves as the snapshot's version did, when the user has spoken of a change."""
     reference = database.read(references.from_store, snapshot)
-    with closing(sandbox_for(snapshot, source)) as sandbox:
+    with closing(sandbox_for(snapshot, source, reference)) as sandbox:
         try:
             sandbox.start()
             replay = reference and host_check.require_same(
@@ -109,7 +112,7 @@ def require_unchanged_since(
     middle = statistics.median_low(piece.order for piece in reference.pieces)
     pieces = sorted(reference.pieces, key=lambda piece: piece.order > middle)
     most = simulated * (_QUICK_SHARE if reference.success.seconds < _QUICK_SECONDS else _SLOW_SHARE)
-    difference = Replay(run, sandbox_for(snapshot, source).simulator, limit, pieces).compare(most)
+    difference = Replay(run, sandbox_for(snapshot, source, reference).simulator, limit, pieces).compare(most)
     if difference and difference.name != FAILS:
         error = host_check.differs(difference)
         _record_change(database, snapshot, error)
