@@ -12,7 +12,7 @@ from werkzeug import Response
 from werkzeug.exceptions import HTTPException
 from werkzeug.routing import BaseConverter
 
-from simsize.dashboard import api, downloads, pages, presenting, what_if
+from simsize.dashboard import downloads, pages, presenting, what_if
 from simsize.dashboard.access import TOKEN_KEY, Access
 from simsize.dashboard.context import Shared, message_of
 from simsize.report import templating
@@ -70,7 +70,7 @@ def create_app(reader: Reader, access: Access) -> Flask:
     templates.globals["database"] = state.label
     templates.filters |= presenting.FILTERS
     app.extensions["templates"] = templates
-    for views in (pages.views, what_if.views, downloads.views, api.views):
+    for views in (pages.views, what_if.views, downloads.views, downloads.api):
         app.register_blueprint(views)
     app.add_url_rule("/static/<name>", "asset", _asset)
     app.before_request(_begin)

@@ -1,11 +1,11 @@
-"""The report and the tables, as files."""
+"""What the dashboard gives besides pages: the report and the tables as files, and JSON for scripts."""
 
 import io
 import re
 import tempfile
 from pathlib import Path
 
-from flask import Blueprint, Response, send_file
+from flask import Blueprint, Response, jsonify, send_file
 
 from simsize.dashboard import pages
 from simsize.dashboard.context import answer_asked, open_as_asked, open_study, shared, slow_work, text
@@ -13,6 +13,7 @@ from simsize.report.cells import csv_text
 from simsize.spec.local.credentials import refuse_credentials
 
 views = Blueprint("downloads", __name__, url_prefix="/studies/<study:name>")
+api = Blueprint("api", __name__, url_prefix="/api/studies")
 
 
 def _file(content: bytes, mimetype: str, suffix: str, *parts: object) -> Response:
@@ -49,3 +50,18 @@ def evaluations(name: str) -> Response:
 @views.get("/tables/<int:number>.csv")
 def table(name: str, number: int) -> Response:
     return _csv(open_as_asked(name).table(number).csv(), name, "table", number)
+
+
+@api.get("")
+def studies() -> Response:
+    return jsonify(shared().reader.studies(text("where") or None))
+
+
+@api.get("/<anything:name>/status")
+def status(name: str) -> Response:
+    return jsonify(open_study(name).status())
+
+
+@api.get("/<anything:name>/results")
+def results(name: str) -> Response:
+    return jsonify(open_study(name).results(**answer_asked()).to_dict())

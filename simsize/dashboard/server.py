@@ -1,7 +1,6 @@
 """Serving the dashboard with waitress."""
 
 import contextlib
-import importlib
 import logging
 import socket
 from collections.abc import Callable
@@ -9,6 +8,7 @@ from collections.abc import Callable
 import waitress
 from threadpoolctl import threadpool_limits
 
+from simsize import methods
 from simsize.dashboard import context
 from simsize.dashboard.access import Access
 from simsize.dashboard.app import create_app
@@ -16,8 +16,6 @@ from simsize.spec.errors import InputError, StoreError
 from simsize.study import Reader
 
 _THREADS = context.AT_ONCE + context.WAITING + 4  # so that some are always free for light pages
-# Imported at the start, so that the first what-if is as quick as the rest.
-_SOLVER = ("simsize.study.commands.revise", "simsize.study.stored", "simsize.methods.adaptive")
 
 
 def serve(db: str | None, host: str, port: int, access: Access, say: Callable[[str], None]) -> None:
@@ -37,8 +35,7 @@ def serve(db: str | None, host: str, port: int, access: Access, say: Callable[[s
             f"Cannot listen on {host}, port {port}: {reason.partition(' (while')[0]}. Give another --port or --host."
         ) from None
     with listener, contextlib.suppress(KeyboardInterrupt):
-        for module in _SOLVER:
-            importlib.import_module(module)
+        methods.load("adaptive")  # now, so that the first what-if is as quick as the rest
         server = waitress.create_server(
             create_app(reader, access),
             sockets=[listener],

@@ -75,6 +75,8 @@ def test_a_mistake_in_a_what_if_is_in_sight(page):
     page.fill("[name='cap.clusters']", "many")
     page.keyboard.press("Enter")
     expect(page.locator("#message")).to_be_in_viewport(ratio=1)
+    with page.expect_event("load"):  # the same question is asked again
+        page.get_by_role("button", name="Solve").click()
 
 
 def test_an_open_page_says_that_it_waits_for_selected_text(page, database):

@@ -75,6 +75,7 @@ def test_the_report_of_a_tag_is_a_download(client, monkeypatch):
     monkeypatch.setattr("simsize.study.report_data.what_if.what_ifs", lambda *given: ())
     response = client.get(f"{STUDY}/report.html?tag=first")
     assert "Revision 1 " in text_of(response)
+    assert "def simulate" not in response.text
     assert response.headers["Content-Disposition"].startswith("attachment")
 
 
@@ -138,12 +139,16 @@ def test_no_message_shows_the_folder_of_the_database(client, database):
         assert str(database.parent) not in response.text
 
 
-def test_a_download_stops_at_a_credential(finished):
+def test_a_download_stops_at_a_credential(finished, monkeypatch):
+    monkeypatch.setattr("simsize.report.templating.image", lambda panel: "data:,")
+    monkeypatch.setattr("simsize.study.report_data.what_if.what_ifs", lambda *given: ())
     secret = "postgresql://ana:hunter2secret@db.example/trials"
     finished.revise(constraints={secret: "alternative.reject >= 0.5"})
-    response = app_of("simsize.db").test_client().get("/studies/z/designs.csv")
-    assert "looks like a password" in text_of(response, 400)
-    assert "hunter2secret" not in response.text
+    client = app_of("simsize.db").test_client()
+    for file in ("designs.csv", "report.html"):
+        response = client.get(f"/studies/z/{file}")
+        assert "looks like a password" in text_of(response, 400)
+        assert "hunter2secret" not in response.text
 
 
 def test_a_search_says_when_only_an_earlier_revision_matches(finished):

@@ -194,6 +194,12 @@ def test_evidence_is_thin_far_from_where_the_replicates_went(visit, finished, tm
     assert page.locator("#chart .thin").count() == 1
 
 
+def test_a_design_is_marked_with_its_share_of_failures(visit, trial_page, trial):
+    shares = [design.get("failure_share") for design in trial.results().designs]
+    assert any(shares)
+    assert [row[-1].endswith("% failed") for row in rows(visit(trial_page))] == list(map(bool, shares))
+
+
 def test_names_notes_messages_and_source_stay_text(visit, trial_page):
     page = visit(trial_page)
     assert page.text_content("h1") == hostile.NAME

@@ -92,7 +92,11 @@ if (content.dataset.every) setTimeout(keepUpToDate, 1000 * content.dataset.every
 
 for (const status of document.querySelectorAll("[data-busy]")) {
   const usual = status.textContent;
-  status.closest("form").addEventListener("submit", () => (status.textContent = status.dataset.busy));
+  status.closest("form").addEventListener("submit", ({ target }) => {
+    status.textContent = status.dataset.busy;
+    // For the address that it already has, the browser would only scroll.
+    if (location.search === `?${new URLSearchParams(new FormData(target))}`) setTimeout(() => location.reload());
+  });
   addEventListener("pageshow", () => (status.textContent = usual));
 }
 
