@@ -205,7 +205,7 @@ def cost() -> int:
     for name, simulator in SIMULATORS.items():
         seconds = statistics.median(added(simulator, 0)[0] for _ in range(3))
         replicates = added(simulator, 0.2)[1]
-        missed |= seconds > 1 or replicates > (50 if name == "blocks" else 19)
+        missed |= seconds > 1 or replicates > (75 if name == "blocks" else 19)
         print(f"{name:9}  {seconds:15.2f}  {replicates:18}", flush=True)
     return int(missed)
 

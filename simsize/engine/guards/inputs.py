@@ -270,7 +270,8 @@ class _Effects:
     def _replays_nothing(self, base: Run) -> bool:
         """Whether the needed values differ from run to run anyway, as with a generator that has no seed."""
         if self._erratic is None:
-            again = self._experiments.again(base, self._experiments.block)
+            block = self._experiments.block
+            again = self._experiments.again(base, block) if self._experiments.allows(block) else None
             names = base.batch.values
             self._erratic = {name for name in names if again and difference(base.batch, again.batch, [name])}
         return not self._erratic.isdisjoint(self._question.inputs_of_outcomes())
