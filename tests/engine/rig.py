@@ -150,19 +150,23 @@ class Rig:
             command.kill()
 
 
-def _signal_after(words, nth, number):
+def _after(words, nth, action):
     seen = 0
 
     @sa.event.listens_for(sa.Engine, "after_cursor_execute")
     def count(connection, cursor, statement, *rest):
         nonlocal seen
         if words in statement and (seen := seen + 1) == nth:
-            os.kill(os.getpid(), number)
+            action()
+
+
+def _signal_itself(number):
+    os.kill(os.getpid(), number)
 
 
 def signal_after(words, nth=1, number=None):
     """For `first`: the command signals itself in mid-transaction, after the nth statement with these words."""
-    return partial(_signal_after, words, nth, number or signal.SIGKILL)
+    return partial(_after, words, nth, partial(_signal_itself, number or signal.SIGKILL))
 
 
 def stop_before_third_plan():
@@ -191,10 +195,11 @@ def _no_renewal(database):
         yield
 
 
-def limit_files_to(size):
+def fill_disk_after(words, nth):
+    """For `first`: after the nth statement with these words, only small files can be written."""
     import resource  # Windows has none
 
-    return partial(resource.setrlimit, resource.RLIMIT_FSIZE, (size, size))
+    return partial(_after, words, nth, partial(resource.setrlimit, resource.RLIMIT_FSIZE, (4000, 4000)))
 
 
 def _on_host(name, moved):

@@ -8,7 +8,7 @@ import pytest
 import sqlalchemy as sa
 
 import simsize
-from tests.engine.rig import BUDGET, REPEATED, ends, is_gone, limit_files_to, until
+from tests.engine.rig import BUDGET, REPEATED, ends, fill_disk_after, is_gone, until
 from tests.support import processes
 
 
@@ -51,7 +51,7 @@ def test_a_full_disk_gives_a_clear_error_and_leaves_the_record_whole(rig, calm):
         command = ends(rig.run(), 1)
         processes.administer(rig.db, "DROP FUNCTION no_space CASCADE")
     else:
-        command = ends(rig.run(first=limit_files_to(600_000)), 1)
+        command = ends(rig.run(first=fill_disk_after("INSERT INTO simsize_evaluation", 5)), 1)
         assert rig.rows("PRAGMA integrity_check") == [("ok",)]
     assert "disk is probably full" in command.err and "whole" in command.err
     assert 0 < len(processes.replicates(rig.db)) == rig.total("count", "state = 'done'") < BUDGET

@@ -2,6 +2,7 @@
 
 import contextlib
 import warnings
+from pathlib import Path
 
 from simsize.spec import commands
 from simsize.spec.errors import InputError, warn
@@ -18,6 +19,8 @@ _FILE = "the simulator's input "
 def warn_of_unread_edits(handle: Handle, simulator: bool = True) -> None:
     if edits := unread_edits(handle, simulator):
         path = _source(handle).path
+        if path and path.is_relative_to(Path.cwd()):
+            path = path.relative_to(Path.cwd())
         how = f"`{commands.command('run', path)}`" if path else "`run`"
         warn(f"This does not reflect your edit of {', '.join(edits)}. {how} applies it.")
 
