@@ -62,7 +62,7 @@ def explained(fault: HostError, heading: str, remedy: str) -> HostError:
 def available_cores() -> int:
     """The cores that this process may use, which a scheduler or a container may have narrowed."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    cores = min(cores, _granted_by_slurm() or cores)
+    cores = min(cores, granted_by_slurm() or cores)
     try:
         quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
         return max(1, min(cores, round(int(quota) / int(period))))
@@ -70,7 +70,7 @@ def available_cores() -> int:
         return cores
 
 
-def _granted_by_slurm() -> int:
+def granted_by_slurm() -> int:
     """This task's processors, or 0 outside a job. SLURM confines a task to them only where the site has said so."""
     if (each := os.environ.get("SLURM_CPUS_PER_TASK", "")).isdecimal():
         return int(each)

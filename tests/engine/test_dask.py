@@ -6,6 +6,8 @@ import pickle
 import shutil
 import signal
 import socket
+import subprocess
+import sys
 
 import dask
 import psutil
@@ -137,3 +139,44 @@ def test_a_time_limit_holds_when_the_cluster_has_no_worker(lite):
     ) as cluster:
         result = lite.finish("--dask", cluster.scheduler_address, "--time-limit", "3s")
     assert (result["spent"], result["final"], lite.total("count", "state = 'running'")) == (0, False, 0)
+
+
+def test_a_cluster_with_tls_gives_the_same_record(tmp_path, calm):
+    file = small_study.write(tmp_path / "study", small_study.SIMULATOR, STUDY)
+    settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 100}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, security=True, **settings) as cluster,
+        Client(cluster, set_as_default=False) as client,
+        simsize.load_study(file, tmp_path / "tls.db") as study,
+    ):
+        assert cluster.scheduler_address.startswith("tls://")
+        study.run(client=client)
+    assert record(tmp_path / "tls.db") == calm
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="It needs signals")
+@pytest.mark.parametrize("ending", ["worker", "simulator", "both"])
+def test_a_worker_that_is_ended_in_mid_replicate_removes_the_shipped_files(tmp_path, ending):
+    """A plain process stands for the Dask worker, which only holds a sandbox."""
+    temporary, begun = tmp_path / "temporary", tmp_path / "begun"
+    temporary.mkdir()
+    (tmp_path / "trial.py").write_text(
+        f"import os, time\ndef simulate(): os.mkdir({str(begun)!r}); time.sleep(600)"
+    )
+    code = (
+        "from simsize.engine.sandbox import *; from simsize.simulators import identify, ship;"
+        f"recipe = ship(Recipe('trial.py:simulate', {str(tmp_path)!r}));"
+        "Sandbox(recipe, identify(recipe).fingerprint).run(Job({}, {}, 1, 0, 1), None)"
+    )
+    environment = os.environ | {"TMPDIR": str(temporary)}
+    with psutil.Popen([sys.executable, "-c", code], env=environment, stderr=subprocess.DEVNULL) as worker:
+        until(begun.exists)
+        assert list(temporary.rglob("trial.py"))
+        (simulator,) = worker.children()
+        if ending == "simulator":
+            simulator.kill()
+        else:
+            worker.terminate()
+        if ending == "both":
+            simulator.terminate()
+        until(lambda: not list(temporary.iterdir()))

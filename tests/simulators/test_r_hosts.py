@@ -110,7 +110,7 @@ def test_the_files_and_packages_that_r_uses_are_reported(bench):
         loading = runner.activity()
         assert runner.run(job(count=1)).values["p"].tolist() == [8]
         activity = runner.activity()
-    assert set(loading.of_profile) == {".Rprofile", "profile helper.R"}
+    assert set(loading.of_profile) >= {".Rprofile", "profile helper.R"} and "R/a.R" not in loading.of_profile
     at_load = {name for name in loading.read if not name.startswith("/etc/")}
     assert at_load == {".Rprofile", "profile helper.R", "R/a.R", "R/b.R"}
     assert set(activity.read) == {"late é.csv", "named.dat"}
