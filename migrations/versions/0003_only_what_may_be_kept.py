@@ -221,7 +221,7 @@ def record_fixed_seeds(study: Study) -> None:
     """The warning becomes a finding, which puts a caution on every answer from that simulator."""
     lineages = dict(study.rows("simulator", "number", "lineage"))
     versions = dict(study.rows("revision", "number", "simulator"))
-    number, seen = len(study.rows("analysis", "number")), set()
+    number, seen = max((row.number for row in study.rows("analysis", "number")), default=0), set()
     for answer in study.rows("candidate_set", "revision", "messages", "created"):
         lineage = lineages[versions[answer.revision]]
         warnings = [each["message"] for each in answer.messages if each["message"].startswith(FIXED_SEED)]

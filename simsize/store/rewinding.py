@@ -63,7 +63,7 @@ def _keep_names(
         sa.select(table.c.number, column).filter_by(study_id=study_id)
     ).all():
         names = kept[str(number)]
-        then = None if names is None else {name: value[name] for name in names}
+        then = None if names is None else {name: item for name, item in value.items() if name in names}
         connection.execute(table.update().filter_by(study_id=study_id, number=number).values({column: then}))
 
 

@@ -1,6 +1,7 @@
 """A database of every format still opens, whole."""
 
 import re
+import zipfile
 
 import pytest
 
@@ -35,6 +36,20 @@ def test_its_study_can_be_exported_revised_and_run_on(file, tmp_path):
         assert study.revise(outcomes={"reject": "p < 0.05"}).replicates == 600  # from the raw values
         result = study.run(more=200, workers=1)
     assert (result.status, result.revision, result.replicates) == ("solved", 3, 800)
+
+
+def test_its_checks_and_tags_can_be_reported_and_archived(number, file, tmp_path):
+    saved.write_files(tmp_path)
+    with simsize.load_study(tmp_path / "z/study.toml", file) as study:
+        if number == "0001":
+            study.tag("submitted")
+        else:
+            assert study.results().chosen.design == {"n": 200} and "n=200: confirmed" in str(study.timeline())
+        assert len(study.tables()) == 1
+        with study.as_of("submitted") as then:
+            assert then.results().designs == study.results().designs
+        study.archive(tmp_path / "z.zip", tag="submitted", what_if=False)
+    assert "report.html" in zipfile.ZipFile(tmp_path / "z.zip").namelist()
 
 
 def test_it_has_a_row_in_every_table_and_no_path(number, file):
