@@ -64,11 +64,6 @@ def _mcnemar_power(n: int) -> float:
     return float(binomial_pmf(int(n), 0.7) @ rejections.sum(axis=1))
 
 
-def _poisson_power(n: Any) -> Any:
-    """An exact test that a rate of events exceeds 0.05, when it is 0.1."""
-    return stats.poisson.sf(stats.poisson.isf(0.025, 0.05 * n), 0.1 * n)
-
-
 def _boschloo(n: int, p0: float, p1: float, rng: np.random.Generator, replicates: int) -> dict[str, Any]:
     return {"p": fisher_p(rng.binomial(n, p0, replicates), rng.binomial(n, p1, replicates), n, n)}
 
@@ -142,7 +137,6 @@ HELD_OUT = {
             lambda n, **run: t_test_p(0.45, int(_wards(n)), **run),
         ),
         with_p_values(one_size("mcnemar", 10, 120, _mcnemar_power), _mcnemar),
-        one_size("poisson-binary", 50, 800, _poisson_power),
         Problem(
             "boschloo",  # Fisher's test, with its nominal level raised as far as the true level allows
             {

@@ -2,7 +2,8 @@
 
     python -m benchmarks.quality --method adaptive ego --problem cluster t-test --seeds 100
 
-`--problem` also takes `standard` (the nine with targets), `others`, `rough`, `held-out` and `all`.
+`--problem` also takes `standard` (the nine with targets), `others`, `rough`, `held-out`, `jumps`,
+`held-out-jumps` and `all`. With `--p-values`, a problem that draws a verdict draws a continuous p-value instead.
 """
 
 import argparse
@@ -16,14 +17,23 @@ from scipy.special import bdtr
 from threadpoolctl import threadpool_limits
 
 from benchmarks.held_out_problems import HELD_OUT
-from benchmarks.rough_problems import ROUGH
+from benchmarks.jump_problems import HELD_OUT_JUMPS, JUMPS
+from benchmarks.rough_problems import ROUGH, drawing_p_values
 from simsize.spec.errors import InputError
 from simsize.study.sync.check import default_block
 from tests.support.other_problems import OTHERS
 from tests.support.problems import STANDARD, Problem, Score
 
-PROBLEMS = STANDARD | OTHERS | ROUGH | HELD_OUT
-GROUPS = {"standard": STANDARD, "others": OTHERS, "rough": ROUGH, "held-out": HELD_OUT, "all": PROBLEMS}
+PROBLEMS = STANDARD | OTHERS | ROUGH | HELD_OUT | JUMPS | HELD_OUT_JUMPS
+GROUPS = {
+    "standard": STANDARD,
+    "others": OTHERS,
+    "rough": ROUGH,
+    "held-out": HELD_OUT,
+    "jumps": JUMPS,
+    "held-out-jumps": HELD_OUT_JUMPS,
+    "all": PROBLEMS,
+}
 TARGETS = {  # for the adaptive method, by problem and budget
     ("cluster", 5000): 0.88,
     ("cluster", 2000): 0.82,
@@ -86,7 +96,7 @@ def row(problem: Problem, method: str, budget: int, runs: list[Run]) -> tuple[st
     cells = (
         *(problem.name, method, f"{budget:,}", len(runs), f"{qualities.mean():.3f} ({error:.3f})"),
         f"{target or ''}{' MISSED' * int(low)}",
-        f"{valid / len(runs):.0%}{' MISSED' * unsafe}",
+        f"{valid} of {len(runs)}{' MISSED' * unsafe}",
         f"{np.mean([r.score.size for r in runs]):.1f}",
         f"{np.mean([r.seconds for r in runs]):.2f}",
         ", ".join(f"{count} {status}" for status, count in unsolved.items()),
@@ -108,10 +118,12 @@ def main() -> int:
     parser.add_argument("--first-seed", type=int, default=1)
     parser.add_argument("--budget", type=int, help="replicates, in place of each problem's own")
     parser.add_argument("--times", type=float, default=1, help="a multiple of the budget")
+    parser.add_argument("--p-values", action="store_true")
     arguments = parser.parse_args()
     seeds, passed = range(arguments.first_seed, arguments.first_seed + arguments.seeds), True
     print(HEADER)
-    for problem in named(arguments.problem):
+    problems = named(arguments.problem)
+    for problem in map(drawing_p_values, problems) if arguments.p_values else problems:
         budget = round((arguments.budget or problem.budget) * arguments.times)
         for method in arguments.method:
             try:

@@ -34,6 +34,16 @@ def with_p_values(problem: Problem, simulator: Callable[..., Any], level: float 
     )
 
 
+def drawing_p_values(problem: Problem) -> Problem:
+    """A problem whose only outcome is `reject`, with a continuous p-value that has the same power."""
+
+    def simulator(rng: np.random.Generator, replicates: int, **inputs: Any) -> dict[str, Any]:
+        signal = special.ndtri(problem.means(**inputs)["reject"]) - special.ndtri(0.025)
+        return {"p": special.ndtr(-signal - rng.standard_normal(replicates))}
+
+    return with_p_values(problem, simulator)
+
+
 def binary_only(problem: Problem, level: float = 0.025) -> Problem:
     """The problem with a simulator that keeps its p-value to itself."""
 

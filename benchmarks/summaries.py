@@ -82,11 +82,23 @@ def _width_problem(q: float) -> Problem:
     return Problem(_interval, bound, lambda n: float(_half_width(n, stats.chi2.ppf(q, 2 * n - 2))))
 
 
+def _log_normal_problem(sdlog: float) -> Problem:
+    """An outcome whose SD is 1 / sqrt(n), and whose shape is the same at every n."""
+    sd = float(stats.lognorm(sdlog).std())
+
+    def simulate(n: int, rng: np.random.Generator, replicates: int) -> dict[str, Any]:
+        return {"x": rng.lognormal(0, sdlog, replicates) / sd / math.sqrt(n)}
+
+    return Problem(simulate, "sd(alt.x) <= 0.1001", lambda n: 1 / math.sqrt(n), 3000)
+
+
 PROBLEMS = {f"quantile-{q}": _width_problem(q) for q in (0.5, 0.8, 0.9)} | {
     "quantile-lower": Problem(
         _estimate, "quantile(alt.z, 0.2) >= 1.96", lambda n: 0.4 * math.sqrt(n / 2) - 0.8416212
     ),
     "sd": Problem(_estimate, "sd(alt.b) <= 0.1001", lambda n: math.sqrt(2 / n)),
+    "sd-log-normal": _log_normal_problem(1.0),
+    "sd-log-normal-1.5": _log_normal_problem(1.5),
     "conditional-mean": Problem(_estimate, "mean_if(alt.b, alt.z > 1.96) <= 0.44", _significant_mean),
     "false-discoveries": Problem(
         _uncertain_effect, "mean_if(alt.harm, alt.z > 1.96) <= 0.01", _false_discoveries, 100_000

@@ -15,6 +15,8 @@ from simsize.spec.question import Columns, Design, Question, Value
 from simsize.stats.pareto import first_occurrences
 from simsize.stats.spread import low_discrepancy
 
+_LEAST_REAL_COUNT = 30  # a real parameter or a choice that reaches this is taken for a count
+
 
 class Space:
     def __init__(self, question: Question, digits: int | None = None) -> None:
@@ -104,6 +106,9 @@ class Space:
         allowed = np.where(self.steps > 0, self.snap(table), np.clip(table, self.low, self.high))
         return np.asarray(table[(allowed == table).all(axis=1)])
 
+    def sizes(self, rows: Floats) -> Floats:
+        return sizes_of(self.question, self.columns(rows))
+
     def admits(self, rows: Floats) -> NDArray[np.bool_]:
         """Which rows meet the deterministic constraints."""
         return self.question.admits(self.columns(rows)) if self.restricted else np.ones(len(rows), dtype=bool)
@@ -180,6 +185,22 @@ class Space:
                 )
                 gaps.append(gaps[0] + np.where(c.holds(columns), 0.0, gap + 1e-9))
         return np.column_stack(gaps)
+
+
+def sizes_of(question: Question, designs: Columns) -> Floats:
+    """How much each design takes to simulate, in proportion: the product of its three largest counts.
+
+    Measured times would be more exact, but would make the answer depend on the machine.
+    """
+    counts = [np.ones(len(next(iter(designs.values()))))]
+    for parameter in question.parameters:
+        values = parameter.choices or (parameter.low, parameter.high)
+        column = np.asarray(designs[parameter.name])
+        if parameter.name in question.outcome_only or column.dtype.kind not in "iuf":
+            continue
+        if parameter.integer or max(map(float, values)) >= _LEAST_REAL_COUNT:
+            counts.append(np.maximum(column, 1.0))
+    return np.asarray(np.sort(counts, axis=0)[-3:].prod(axis=0))
 
 
 def distinct(rows: Floats) -> Floats:

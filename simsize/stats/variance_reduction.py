@@ -69,11 +69,12 @@ class _Group:
 
 
 def choose(
-    surfaces: Sequence[Surface], weights: Floats, batches: Sequence[int]
+    surfaces: Sequence[Surface], weights: Floats, batches: Sequence[int], costs: Floats | float = 1.0
 ) -> tuple[list[tuple[int, int]], float]:
     """A (group, point) for each batch of replicates, and the share of the uncertainty that will be left.
 
-    Uncertainty is the mean, under `weights` (T,), of each functional's SD relative to its present SD.
+    Uncertainty is the mean, under `weights` (T,), of each functional's SD relative to its present SD. What a
+    point removes of it is divided by the point's entry in `costs` (m,).
     """
     numbers = sorted({surface.group for surface in surfaces})
     groups = [_Group([surface for surface in surfaces if surface.group == number]) for number in numbers]
@@ -89,7 +90,7 @@ def choose(
 
     picks = []
     for batch in batches:
-        table = np.array([gains(group, batch) for group in groups])
+        table = np.array([gains(group, batch) for group in groups]) / costs
         place, point = divmod(int(table.argmax()), table.shape[1])
         picks.append((numbers[place], point))
         group = groups[place]

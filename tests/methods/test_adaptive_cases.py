@@ -184,6 +184,34 @@ def test_another_method_may_propose_the_rounds():
     assert [forecast["design"] for forecast in step.fit.state["forecasts"]] == [{"n": 123}]
 
 
+def sizes_run(study):
+    requests = [request for step in study.steps for request in step.requests]
+    return np.repeat([r.design["n"] for r in requests], [r.replicates for r in requests])
+
+
+def test_a_generous_range_costs_hardly_more_people_than_the_answer_needs():
+    study = study_of(power)
+    found = study.run(question(design=ranges(n=(10, 100_000))), 2000).answer.designs[0].design["n"]
+    assert 176 <= found <= 210
+    assert sizes_run(study).mean() <= 1.2 * found
+    assert sizes_run(study).max() <= 20 * found
+
+
+def test_a_feasible_region_that_lies_only_at_large_sizes_is_found():
+    answer = solve(lambda n: np.where(n < 30_000, 0.5, 0.95), design=ranges(n=(10, 100_000)))
+    assert 30_000 <= answer.designs[0].design["n"] <= 60_000
+
+
+def test_nothing_is_called_unreachable_while_the_largest_designs_are_untried():
+    study, asked = study_of(lambda n: 0.3), question(design=ranges(n=(10, 4000)))
+    for n in (10, 30, 100, 300, 1000):
+        study.evaluate(asked, Request({"n": n}, "s", 3000))
+    answer = study.run(asked, study.spent).answer
+    assert answer.status == "undecided"
+    assert "largest designs in the ranges have not been simulated" in said(answer)
+    assert study.run(asked, study.spent + 500).answer.status == "unreachable"
+
+
 def test_options_are_refused():
     with pytest.raises(InputError, match=r"options\.adaptive\.rounds"):
         adaptive.check(question(options={"adaptive": {"rounds": 3}}))

@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import special, stats
 
+from benchmarks import summaries
 from benchmarks.quality import PROBLEMS
 from benchmarks.rough_problems import t_test_p
 from simsize.methods import adaptive
@@ -14,6 +16,7 @@ from simsize.methods.space import Space
 from simsize.spec.expressions import Expression
 from simsize.spec.records import Allowance, Fit, Request
 from simsize.spec.stored import as_stored
+from tests.support import offline
 from tests.support.problems import ranges, two_arm_power
 
 BLOCKS = PROBLEMS["blocks"]
@@ -190,3 +193,76 @@ def test_a_benchmarks_simulator_agrees_with_its_exact_means(name, design):
         sample = study.history(question).sample(term)
         exact = problem.means(**design, **question.scenario(term.scenario).values)[term.outcome]
         assert abs(sample.mean[0] - exact) < 4 * (sample.variance[0] / 20000) ** 0.5
+
+
+def replicates_at(study, design):
+    requests = (request for step in study.steps for request in step.requests)
+    return sum(request.replicates for request in requests if request.design == design)
+
+
+def test_a_design_that_rests_on_verdicts_is_backed_by_its_own_replicates_and_the_p_value_is_asked_for():
+    problem = PROBLEMS["poisson-binary"]
+    study = finished(problem)
+    (design,) = designs(study)
+    assert problem.score([design]).valid
+    assert replicates_at(study, design) >= 400
+    assert "Return the p-value or test statistic too" in said(study)
+
+
+@pytest.mark.parametrize(("beside", "bare"), [("p", False), ("duration", True)])
+def test_only_a_value_that_decides_the_verdict_rules_out_hidden_jumps(beside, bare):
+    def simulator(n, rng, replicates):
+        values = t_test_p(0.3, n, rng, replicates) | {"duration": rng.exponential(n, replicates)}
+        return {"reject": values["p"] < 0.025, beside: values[beside]}
+
+    study = finished(replace(PROBLEMS["t-test"], simulator=simulator), 600)
+    assert ("returns only the verdict" in said(study)) == bare
+
+
+def test_after_a_revision_a_design_without_replicates_has_a_margin_for_a_whole_tooth():
+    problem = PROBLEMS["poisson-binary"]
+    study, question = problem.study(seed=1), problem.question()
+    for n in range(150, 400, 50):
+        study.evaluate(question, Request({"n": n}, "alternative", 1000))
+    (found,) = study.run(question, study.spent).answer.designs
+    assert problem.score([{"n": n} for n in range(found.design["n"], 400)]).valid
+
+
+def test_a_set_from_an_exact_test_of_one_count_is_feasible_throughout():
+    problem = PROBLEMS["poisson-set"]
+    score = problem.score(designs(finished(problem)))
+    assert score.valid
+    assert score.quality > 0.8
+
+
+def test_a_level_that_jumps_about_its_threshold_is_not_said_to_sit_on_it():
+    problem = PROBLEMS["wald-level"]
+    study = finished(problem)
+    assert problem.score(designs(study)).valid
+    assert problem.score(designs(study)).quality > 0.9
+    assert "sit on its threshold" not in said(study)
+
+
+def test_a_count_that_is_drawn_at_a_rate_is_not_taken_for_steps():
+    def simulator(years, rng, replicates):
+        people = stats.poisson.ppf(rng.random(replicates), 20 * years)
+        return {"p": special.ndtr(-rng.normal(0.4 * np.sqrt(people), 1, replicates))}
+
+    problem = replace(BLOCKS, simulator=simulator)
+    study = finished(problem, 1500, design=ranges(years=(0.5, 5.0)), minimize={"duration": "years"})
+    assert designs(study)
+    assert "steps" not in said(study)
+
+
+def test_the_sd_of_a_log_normal_is_not_certified_from_a_sample_that_missed_its_tail():
+    problem = summaries.PROBLEMS["sd-log-normal"]
+    quantiles = (np.arange(1000) + 0.5) / 1000 * 0.9985
+
+    def simulate(n, rng, replicates):
+        return {"x": stats.lognorm(1).ppf(quantiles) / stats.lognorm(1).std() / np.sqrt(n)}
+
+    study, question = offline.OfflineStudy(offline.vectorised(simulate), 1), problem.question()
+    for n in (60, 90, 140):
+        study.evaluate(question, Request({"n": n}, "alt", 1000))
+    (found,) = study.run(question, study.spent).answer.designs
+    assert found.design["n"] >= problem.smallest

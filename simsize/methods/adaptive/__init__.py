@@ -75,8 +75,13 @@ def answer_from(
     if not len(spread):
         return Step(Answer("unreachable", "set", notes=(notes.NOTHING_ADMITTED,)))
     samples = {term: history.sample(term) for term in question.terms}
+    largest = rounds.largest_tried(history)
     if unseen := [term for term, sample in samples.items() if not sample.designs]:
-        return _opening(space, spread, unseen, allowance, propose)
+        if not allowance.left:
+            return _no_evidence(space, unseen)
+        note = notes.no_replicates(list(dict.fromkeys(term.name for term in unseen)), None)
+        requests = tuple(propose()) or _opening(space, spread, largest, unseen, allowance)
+        return Step(Answer("undecided", "set", notes=(note,)), requests)
 
     ranged = varies(question)
     model, samples, settled = (worst_case.fit if ranged else fit_history)(space, history, samples, rng)
@@ -85,11 +90,16 @@ def answer_from(
     search = replace(search_of(model, space, history, samples, rng), settled=settled)
     final = not allowance.left
     state = state_of(search, spread, thorough=final)
-    if state and not final and _precise(state, history, allowance):
+    climbs = bool(
+        state and rounds.can_climb(space, spread, largest) and replace(state, largest=largest).needs_larger
+    )
+    if state and not final and not climbs and _precise(state, history, allowance):
         state = state_of(search, spread, thorough=True)
         final = bool(state and _precise(state, history, allowance))
     if state is None:
         return Step(Answer("unreachable", "set", notes=(notes.NOTHING_ADMITTED,)))
+    backing = rounds.backing(space, history.replicates, allowance)
+    state = replace(state, largest=largest, backing=backing)
 
     answer = conclude(state, samples, final, rng, allocate)
     answer = worst_case.annotated(answer, question, samples)
@@ -97,8 +107,10 @@ def answer_from(
         note = notes.precision(question.precision, state.shortfall(state.sure))
         answer = replace(answer, notes=(*answer.notes, note))
     requests = () if final else tuple(propose())
+    if climbs and not final and not requests:
+        requests = _opening(space, spread, largest, question.terms, allowance)
     spare = allowance.left - sum(request.replicates for request in requests)
-    probes = [] if final else choose_probes(state, allowance.budget, spare // 2, rng)
+    probes = [] if final or climbs else choose_probes(state, allowance.budget, spare // 2, rng)
     if not final and not requests:
         rest = replace(allowance, spent=allowance.spent + sum(probe.replicates for probe in probes))
         batches = rounds.batches(Settings(question).points, history.replicates, rest)
@@ -141,20 +153,17 @@ def predict(question: Question, fit: Fit, designs: Columns) -> Mapping[str, Pred
 
 
 def _opening(
-    space: Space,
-    spread: Floats,
-    unseen: list[Term],
-    allowance: Allowance,
-    propose: Callable[[], Sequence[Request]],
-) -> Step:
-    scenarios = list(dict.fromkeys(term.scenario for term in unseen))
-    names = list(dict.fromkeys(term.name for term in unseen))
-    if allowance.left:
-        opening = worst_case.opening if varies(space.question) else rounds.opening
-        requests = tuple(propose() or opening(space, spread, scenarios, allowance))
-        return Step(Answer("undecided", "set", notes=(notes.no_replicates(names, None),)), requests)
-    more = rounded_up(2000 * max(1, len(space.free)) * len(scenarios))
-    note = notes.no_replicates(names, more)
+    space: Space, spread: Floats, largest: float, terms: Sequence[Term], allowance: Allowance
+) -> tuple[Request, ...]:
+    """The opening's next stage, in the scenarios of the terms."""
+    opening = worst_case.opening if varies(space.question) else rounds.opening
+    stage, share = rounds.stage(space, spread, largest)
+    return tuple(opening(space, stage, list(dict.fromkeys(t.scenario for t in terms)), allowance, share))
+
+
+def _no_evidence(space: Space, unseen: Sequence[Term]) -> Step:
+    more = rounded_up(2000 * max(1, len(space.free)) * len({term.scenario for term in unseen}))
+    note = notes.no_replicates(list(dict.fromkeys(term.name for term in unseen)), more)
     return Step(Answer("undecided", "set", notes=(note,), details={"more_budget": {"replicates": more}}))
 
 

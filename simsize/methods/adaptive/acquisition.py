@@ -4,10 +4,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import log_ndtr, ndtr
 
 from simsize.methods.adaptive.model import Linear, Model, Posteriors
 from simsize.methods.adaptive.pool import Indices
+from simsize.methods.adaptive.rounds import NEAR
 from simsize.methods.adaptive.state import SearchState
 from simsize.methods.space import distinct
 from simsize.spec.expressions import Floats
@@ -21,6 +22,9 @@ from simsize.stats.variance_reduction import Surface, choose
 _TARGETS = 70
 _EVEN_SHARE = 0.1  # of the weight, spread along the fronts whatever hypervolume is at stake
 _OBJECTIVE_SHARE = 0.4  # the weight of the simulated objectives, against 1 for binding constraints
+# A design may be so many times the size of a lone answer, or of a set's mean, before it counts as dearer.
+_FREE_GROWTH, _FREE_IN_A_SET = 1.15, 1.35
+_PRICE_OF_RISK = 0.05  # the share of the objective that it is worth to find out that the answer is wrong
 _LOWEST_SCORE = -1.0  # the lowest score worth resolving
 
 Goal = tuple[Floats, Mapping[Term, Floats]]  # weights (T,), and each term's loadings (T, candidates)
@@ -38,14 +42,31 @@ def allocate(
     model, space, pool = state.model, state.space, state.pool
     targets, weights = contested(state, rng)
     rivals = rivals_of(state, rng)
-    rows = np.vstack([pool.rows[targets], pool.rows[rivals], _other_candidates(state, targets, rng)])
+    rows = np.vstack([pool.rows[targets], pool.rows[rivals]])
+    if not _backs_one(state):
+        rows = np.vstack([rows, _other_candidates(state, targets, rng)])
     columns = space.columns(rows)
     joints = model.without_suspicions().joints(columns)
     goals = _constraint_goals(state, columns, joints, weights)
     goals += objective_goals(model, columns, joints, len(targets) + np.arange(len(rivals)))
-    picks, left = best_points(model, columns, joints, goals, batches)
+    picks, left = best_points(model, columns, joints, goals, batches, costs([state], rows))
     chosen = zip(picks, batches, strict=True)
     return tuple(Request(space.design(rows[i]), scenario, n) for (scenario, i), n in chosen), left
+
+
+def costs(states: Sequence[SearchState], rows: Floats) -> Floats:
+    """What a replicate at each design costs, against one at a typical design of the likely answer.
+
+    A smaller design is no cheaper, since the budget counts replicates. An answer that lies far beyond the designs
+    that have been tried is approached by steps.
+    """
+    space, likely = states[0].space, []
+    for state in states:
+        front = state.pool.front(min(0.0, state.pool.scores[0]))
+        likely.append(space.sizes(state.pool.rows[front]).mean())
+    free = _FREE_GROWTH if len(space.question.objectives) == 1 else _FREE_IN_A_SET
+    usual = min(free * float(np.mean(likely)), NEAR * states[0].largest)
+    return np.asarray(np.maximum(space.sizes(rows) / usual, 1.0))
 
 
 def best_points(
@@ -54,6 +75,7 @@ def best_points(
     joints: Mapping[Term, JointPosterior],
     goals: Sequence[Goal],
     batches: Sequence[int],
+    costs: Floats,
 ) -> tuple[list[tuple[str, int]], float]:
     """A scenario and a row of `columns` for each batch, and the share of the uncertainty that will be left."""
     scenarios = list(dict.fromkeys(term.scenario for term in joints))
@@ -71,7 +93,7 @@ def best_points(
         surfaces.append(
             Surface(scenarios.index(term.scenario), joint.covariance, expected, functionals, loadings)
         )
-    picks, left = choose(surfaces, np.concatenate([w for w, _ in goals]) + 1e-12, batches)
+    picks, left = choose(surfaces, np.concatenate([w for w, _ in goals]) + 1e-12, batches, costs)
     return [(scenarios[group], i) for group, i in picks], left
 
 
@@ -80,6 +102,8 @@ def contested(state: SearchState, rng: np.random.Generator) -> tuple[Indices, Fl
 
     An aspiration that some design may meet, but no certified one does, hangs on the likeliest design that meets it.
     """
+    if _backs_one(state):
+        return np.array([_favourite(state)]), np.ones(1)
     pool, weights = state.pool, np.zeros(len(state.pool))
     fronts = [front for level in (0.0, state.certificate.level) if len(front := pool.front(level))]
     for front in fronts:
@@ -101,6 +125,38 @@ def contested(state: SearchState, rng: np.random.Generator) -> tuple[Indices, Fl
         weights = np.bincount(picked, minlength=len(pool)).astype(float)
     targets = np.flatnonzero(weights)
     return targets, weights[targets] / weights.sum()
+
+
+def _backs_one(state: SearchState) -> bool:
+    """Where a verdict may hide jumps, only a design's own replicates can certify it with a narrow margin."""
+    return bool(state.backing and state.model.verdicts and state.pool.objectives.shape[1] == 1)
+
+
+def _favourite(state: SearchState) -> int:
+    """The design of the pool that would improve the certified answer most, on average, given all the backing.
+
+    Replicates that cut an SD to `ratio` of itself turn a score z into a normal one, with mean z / ratio and
+    variance 1 / ratio^2 - 1. That gives the chance of being certified in the end.
+    """
+    model, pool = state.model, state.pool
+    columns = state.space.columns(pool.rows)
+    posteriors, constraints = model.posteriors(columns), model.question.simulated_constraints
+    scores = np.array([model.score(constraint, columns, posteriors) for constraint in constraints])
+    doubts = ndtr(1 - scores) + 1e-9
+    chances = np.ones(len(pool))
+    for constraint, score, share in zip(constraints, scores, doubts / doubts.sum(axis=0), strict=True):
+        slack = model.slack(constraint, columns, posteriors)
+        noise = sum(slope**2 * model.surrogates[t].data.typical_noise for t, slope in slack.slopes.items())
+        worth = share * state.backing * slack.sd**2 / (noise + 1e-300) + 1e-12
+        ratio = (1 + worth) ** -0.5
+        chances *= ndtr((score - state.certificate.level * ratio) / (ratio * np.sqrt(worth)))
+    values, certified = pool.objectives[:, 0], state.certificate.members.objectives
+    to_beat = certified.min() if len(certified) else values.max() + np.ptp(values)
+    gains = chances * (to_beat - values)
+    if len(certified):  # once little is to be gained, the replicates test the answer itself
+        answer = np.flatnonzero((pool.rows == state.certificate.members.rows[0]).all(axis=1))
+        gains[answer] = _PRICE_OF_RISK * state.certificate.risk * abs(to_beat)
+    return int(gains.argmax() if gains.max() > 0 else chances.argmax())
 
 
 def rivals_of(state: SearchState, rng: np.random.Generator) -> Indices:

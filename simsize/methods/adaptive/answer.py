@@ -7,6 +7,7 @@ import numpy as np
 
 from simsize.methods.adaptive import diagnostics, notes
 from simsize.methods.adaptive.acquisition import Allocate, allocate
+from simsize.methods.adaptive.certification import certify
 from simsize.methods.adaptive.crossing import point_estimate
 from simsize.methods.adaptive.model import sharing
 from simsize.methods.adaptive.no_design import evidence, explain
@@ -41,6 +42,7 @@ def conclude(
         **point_estimate(state),
     }
     said = [*warnings, *_extrapolation_notes(state, samples), *bound_notes(state)]
+    said += _verdict_notes(state) if final else []
     if final and details["gap_to_expected"] >= _WORTH_SAYING:
         note, details["more_budget"] = _more_budget(state, samples, details["gap_to_expected"], rng, allocate)
         said += [note] if details["more_budget"]["gain"] >= _WORTH_SAYING else []
@@ -76,6 +78,17 @@ def _dependence_notes(state: SearchState) -> list[str]:
         for measure in state.model.question.measures
         if any(sharing(measure, term) > 1 for term in measure.terms)
     ]
+
+
+def _verdict_notes(state: SearchState) -> list[str]:
+    """What the same replicates would certify if a continuous statistic ruled out the jumps that they do not show."""
+    model, objectives = state.model, state.model.question.objectives
+    if not (hiding := [t.name for t in model.verdicts if not model.surrogates[t].misfit.shows_jumps]):
+        return []
+    smooth = certify(model.if_smooth(), state.space, state.if_smooth, state.box, seed=0, steps=3)
+    saving = state.box.shortfall(state.certificate.members.objectives, smooth.members.objectives)
+    lone = objectives[0].name if len(objectives) == 1 else None
+    return [notes.verdict_only(list(dict.fromkeys(hiding)), saving, lone)]
 
 
 def _extrapolation_notes(state: SearchState, samples: Mapping[Term, Sample]) -> list[str]:

@@ -102,9 +102,9 @@ def set_risk(model: Model, space: Space, rows: Floats, rng: np.random.Generator)
 def chance_of_any(model: Model, space: Space, rows: Floats, rng: np.random.Generator) -> float:
     """The posterior chance that at least one of the rows meets every constraint.
 
-    It leaves out a saw-tooth for which there is no evidence: only simulating every design could exclude one.
+    It leaves out a saw-tooth that is less likely than not: only simulating every design could exclude one.
     """
-    model = replace(model, surrogates={t: s.without_unseen_jumps() for t, s in model.surrogates.items()})
+    model = replace(model, surrogates={t: s.without_jumps(unless=0.5) for t, s in model.surrogates.items()})
     columns = space.columns(rows)
     joints, feasible = model.joints(columns), np.ones((_CHUNK, len(rows)), dtype=bool)
     for constraint in model.question.simulated_constraints:

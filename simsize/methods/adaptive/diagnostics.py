@@ -55,7 +55,7 @@ def noticed(model: Model, samples: Mapping[Term, Sample]) -> list[str]:
         returned = sorted(known.discrete.intersection(name for t in discrete for name in known.compared[t]))
         said.append(notes.discrete(returned, _names(discrete)))
     unexplained = [
-        t for t in jumpy if t not in discrete and not steps and model.surrogates[t].misfit.jumpy > 0.95
+        t for t in jumpy if t not in discrete and not steps and model.surrogates[t].misfit.shows_jumps
     ]
     said += map(notes.jumps, _names(unexplained))
     if skewed := [term for term, sample in samples.items() if skewness_of(sample) > _STRONGLY_SKEWED]:

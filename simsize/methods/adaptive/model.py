@@ -18,10 +18,11 @@ from simsize.spec.expressions import Floats
 from simsize.spec.on_demand import OnDemand
 from simsize.spec.question import Columns, Constraint, Measure, Question, Term
 from simsize.spec.records import Prediction
+from simsize.spec.summaries import Statistic, statistic_of
 from simsize.stats.gp.likelihoods import Observations
-from simsize.stats.gp.model_average import JointPosterior, Posterior, Surrogate
+from simsize.stats.gp.model_average import JUMPS_SHOWN, JointPosterior, Posterior, Surrogate
 from simsize.stats.gp.priors import Roughness
-from simsize.stats.gp.skew import SKEWED, skewed_observations, typical_skewness
+from simsize.stats.gp.skew import SKEWED, for_heavy_tail, skewed_observations, typical_skewness
 from simsize.stats.joint_risk import posterior_draws
 
 Posteriors = Mapping[Term, Posterior]
@@ -96,16 +97,22 @@ class Model:
             surrogates[term], roundings[term], weights[term] = fit_rounded(
                 own,
                 designs,
-                _observations(own.inputs(designs), sample),
+                _observations(own.inputs(designs), sample, statistic_of(question, term)),
                 Roughness(
                     known.kind(term) if sample.binary else None,
                     skewed=skewness_of(sample) > SKEWED,
                     rescored=not set(question.outcome_only).isdisjoint(question.ingredients(term.outcome)),
                     pilot=pilot,
+                    for_set=len(question.objectives) > 1,
                 ),
                 [each for each in hypotheses if each],
                 negligible=0.02 * (1 - question.confidence),
             )
+        # A test that jumps in one scenario does so in the others, where few replicates may have shown it.
+        jumping = {term.outcome for term, fit in surrogates.items() if fit.misfit.shows_jumps}
+        for term, sample in samples.items():
+            if term.outcome in jumping and sample.binary and not known.kind(term):
+                surrogates[term] = surrogates[term].with_jumps()
         return cls(question, encoding, surrogates, roundings, known, weights, encodings)
 
     def simplified(self, share: float) -> Self:
@@ -115,6 +122,19 @@ class Model:
     def without_suspicions(self) -> Self:
         """Without the rounding that is merely possible. Probes test that far more cheaply than replicates do."""
         return replace(self, roundings={term: found for term, found in self.roundings.items() if found.rules})
+
+    @cached_property
+    def verdicts(self) -> list[Term]:
+        """The constraints' binary outcomes that come without their statistic, so that jumps could be hidden."""
+        terms = dict.fromkeys(
+            t for constraint in self.question.simulated_constraints for t in constraint.terms
+        )
+        return [t for t in terms if self.surrogates[t].link.name == "probit" and not self.statistics.kind(t)]
+
+    def if_smooth(self) -> Self:
+        """Without the jumps that are allowed for only because a verdict could hide them."""
+        smooth = {term: self.surrogates[term].without_jumps(unless=JUMPS_SHOWN) for term in self.verdicts}
+        return replace(self, surrogates={**self.surrogates, **smooth})
 
     def posteriors(self, columns: Columns, smooth: bool = False) -> Posteriors:
         """Only those that are read cost anything. `smooth` gives the curve through any steps and saw-teeth."""
@@ -247,12 +267,8 @@ class Model:
             term: each for each in state["surrogates"] if (term := Term(**each["term"])) in question.terms
         }
         surrogates = {term: Surrogate.from_json(each) for term, each in stored.items()}
-        roundings = {
-            t: Rounding.from_json(each["rounding"]) for t, each in stored.items() if "rounding" in each
-        }
-        encodings = {
-            scenario: Encoding.from_json(axes) for scenario, axes in state.get("encodings", {}).items()
-        }
+        roundings = {term: Rounding.from_json(each["rounding"]) for term, each in stored.items()}
+        encodings = {scenario: Encoding.from_json(axes) for scenario, axes in state["encodings"].items()}
         return cls(
             question, Encoding.from_json(state["encoding"]), surrogates, roundings, encodings=encodings
         )
@@ -265,10 +281,11 @@ def skewness_of(sample: Sample) -> float:
     return abs(typical_skewness(sample.count.astype(float), np.nan_to_num(sample.variance), sample.skewness))
 
 
-def _observations(inputs: Floats, sample: Sample) -> Observations:
+def _observations(inputs: Floats, sample: Sample, summary: Statistic | None) -> Observations:
     counts, variances = sample.count.astype(float), np.nan_to_num(sample.variance)
     if sample.binary:
         return Observations.binary(inputs, counts, sample.mean)
     if skewness_of(sample) > SKEWED:
-        return skewed_observations(inputs, counts, sample.mean, variances, sample.skewness, sample.minimum)
+        data = skewed_observations(inputs, counts, sample.mean, variances, sample.skewness, sample.minimum)
+        return for_heavy_tail(data, variances) if summary and summary.function == "sd" else data
     return Observations.continuous(inputs, counts, sample.mean, variances)

@@ -9,6 +9,7 @@ from scipy.special import ndtr, ndtri
 from simsize.methods.adaptive import notes
 from simsize.methods.adaptive.certification import chance_of_any
 from simsize.methods.adaptive.pool import CandidatePool
+from simsize.methods.adaptive.rounds import can_climb
 from simsize.methods.adaptive.state import SearchState
 from simsize.methods.adaptive.tolerance import stuck, tolerance_note
 from simsize.methods.notes import LimitingBound, best_design, rounded_up, widen
@@ -36,14 +37,17 @@ def explain(
         likeliest = everything.rows[:600]
         varied = np.vstack([likeliest[:20], likeliest[farthest_first(state.space.unit(likeliest), 80)]])
         chance = chance_of_any(state.model, state.space, distinct(varied), rng)
-    unreachable = chance <= 1 - question.confidence
+    untried = can_climb(state.space, state.spread.rows, state.largest)
+    unreachable = chance <= 1 - question.confidence and not untried
     row = everything.rows[_slacks(state, everything.rows).min(axis=0).argmax() if unreachable else 0]
     sentence, best = _best_seen(state, row)
     details = {"best": best, "chance_any_feasible": chance}
     if unreachable:
         return "unreachable", [notes.unreachable(question.confidence, sentence), _remedy(state, row)], details
     more, reasons = _replicates_to_settle(state, row), []
-    if chance < 0.5:  # ruling out every design takes more than ruling out the best one
+    if untried and chance < 0.5:
+        reasons = [notes.LARGEST_UNTRIED]
+    elif chance < 0.5:  # ruling out every design takes more than ruling out the best one
         growth = ((state.sure + _ASSURANCE) / max(-float(ndtri(chance)), 1.0)) ** 2
         more = max(more, rounded_up(evidence(samples) * (growth - 1)))
         reasons = [notes.chance_of_any(chance, _remedy(state, row))]

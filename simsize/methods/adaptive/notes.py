@@ -12,6 +12,7 @@ NOTHING_ADMITTED = (
     "objectives. Relax those constraints, or widen the ranges."
 )
 LEVELLED_OFF = "If the value has levelled off, only a looser threshold or another scenario will help."
+LARGEST_UNTRIED = "The largest designs in the ranges have not been simulated yet."
 SOME_DESIGN_WILL_DO = (
     "Some design very probably will do. But the limits above hold one at a time, and the best of many "
     "designs may just be lucky, so naming one takes a wider margin."
@@ -90,6 +91,17 @@ def jumps(name: str) -> str:
         f"No smooth surrogate fits {name}: it jumps between neighbouring designs, as the power of an "
         "exact test does. Its intervals are widened to allow for that. A design next to a reported "
         "one, even a larger one, may miss the target."
+    )
+
+
+def verdict_only(names: list[str], saving: float, objective: str | None) -> str:
+    """`objective` is None for a set, whose `saving` is a share of its hypervolume."""
+    amount = f"about {saving:.1%}" if saving >= 0.005 else "under 0.5%"
+    where = f"in {objective}" if objective else "of the set's hypervolume"
+    return (
+        f"The simulator returns only the verdict for {', '.join(names)}, so the answer allows for jumps in power, "
+        f"as an exact test has. Return the p-value or test statistic too: if it is continuous, that saves {amount} "
+        f"{where}."
     )
 
 

@@ -27,12 +27,16 @@ _SURPRISE = 1e-3  # no result of a pair is held to be less likely
 
 @dataclass(frozen=True)
 class Pair:
-    """Two probed designs that differ in one parameter, with no probed design between them."""
+    """Two probed designs that differ in one parameter, with no probed design between them.
+
+    They agree `partly` if some replicates are the same and others not, as when a count is drawn at a rate.
+    """
 
     low: Design
     high: Design
     replicates: int
     same: bool
+    partly: bool
 
 
 @dataclass(frozen=True)
@@ -59,12 +63,19 @@ class Probes:
                 key = point.scenario, point.stream, tuple(point.assumptions.items()), table.shape, rest
                 lines.setdefault(key, []).append((point, table))
         return [
-            Pair(low.design, high.design, low.replicates, np.allclose(one, other, 1e-11, 0, equal_nan=True))
+            Pair(low.design, high.design, low.replicates, *_agreement(one, other))
             for line in lines.values()
             for (low, one), (high, other) in pairwise(
                 sorted(line, key=lambda each: each[0].design[parameter])
             )
         ]
+
+
+def _agreement(one: Floats, other: Floats) -> tuple[bool, bool]:
+    """`Pair.same` and `Pair.partly`, from (outcomes, replicates). Whole numbers may be clipped or default values."""
+    equal = np.isclose(one, other, 1e-11, 0, equal_nan=True).all(axis=0)
+    fractional = (np.nan_to_num(one, posinf=0, neginf=0) % 1 != 0).any(axis=0)
+    return bool(equal.all()), bool((equal & fractional).any() and not equal.all())
 
 
 def compared_outcomes(history: History, term: Term) -> tuple[str, ...]:

@@ -28,6 +28,8 @@ from simsize.stats.gp.shifts import Shifts
 _WIDTHS = 10  # of the steps at unknown places
 # Prior odds against no rounding. Binary probes that agree by chance can look like steps, so those need more proof.
 _UNKNOWN_STEPS, _NO_EFFECT = {True: 0.01, False: 0.0003}, 0.02
+# The factor on those odds for each pair that agrees partly: steps that differ between replicates leave the mean smooth.
+_IF_PARTLY = 0.003
 _HIDDEN = (
     0.1  # the chance that probes cannot see a rounding, as when unused people are drawn and then dropped
 )
@@ -106,15 +108,9 @@ class Hypotheses:
             return None
         odds = np.array(list(found.values()))
         odds[(used_values(list(found), designs, empty=0) == 0).any(axis=1)] *= _LEAVES_NOBODY
-        odds = np.concatenate(
-            [
-                [1],
-                odds,
-                np.full(_WIDTHS, _UNKNOWN_STEPS[statistics.tell_apart(term)] / _WIDTHS),
-                [_NO_EFFECT] * 2,
-            ]
-        )
         pairs = statistics.probes.pairs(name, statistics.compared.get(term, ()))
+        steps = _UNKNOWN_STEPS[statistics.tell_apart(term)] * _IF_PARTLY ** sum(pair.partly for pair in pairs)
+        odds = np.concatenate([[1], odds, np.full(_WIDTHS, steps / _WIDTHS), [_NO_EFFECT] * 2])
         return cls(question, encoding, name, tuple(found), odds, designs, pairs, statistics.tell_apart(term))
 
     @property

@@ -1,18 +1,25 @@
-"""How the budget is cut into rounds, and a round into batches."""
+"""How the budget is cut into rounds, and a round into batches.
+
+Where the ranges are wide, the opening climbs through them in stages, from the smallest designs up.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from simsize.methods.space import Space
+from simsize.methods.space import Space, sizes_of
+from simsize.spec.evidence.history import History
 from simsize.spec.expressions import Floats
-from simsize.spec.records import Allowance, Request
+from simsize.spec.records import IMPORTED, MAIN, Allowance, Request
 
 SPREAD = 300  # designs that cover the ranges, from which a round's search starts
 DIGITS = 4  # of a real parameter, so that a design can be written down exactly
 _OPENING_SHARE = 0.025
+_BACKING_SHARE = 0.65
 _LEAST_BATCH = 10
+_GROWTH = 8  # of the size, from one stage of the opening to the next
+NEAR = 2.5  # the ratio of sizes within which a design needs no stage of its own
 
 
 def opening_size(space: Space, allowance: Allowance) -> int:
@@ -24,9 +31,51 @@ def opening_size(space: Space, allowance: Allowance) -> int:
     return int(max(min(share * allowance.budget, most), 4 * breadth * max(allowance.block, _LEAST_BATCH)))
 
 
-def opening(space: Space, spread: Floats, scenarios: Sequence[str], allowance: Allowance) -> list[Request]:
-    """The same evenly spread designs in each of the scenarios."""
-    total = min(opening_size(space, allowance), max(allowance.left // 2, min(allowance.left, _LEAST_BATCH)))
+def largest_tried(history: History) -> float:
+    """The greatest size that has been reached in every scenario; 0 before the opening."""
+    question, reached = history.question, []
+    for scenario in {term.scenario for term in question.terms}:
+        designs = [
+            p.design for p in history.points if p.scenario == scenario and p.stream in (MAIN, IMPORTED)
+        ]
+        reached.append(float(sizes_of(question, question.columns(designs)).max()) if designs else 0.0)
+    return min(reached, default=np.inf)
+
+
+def can_climb(space: Space, spread: Floats, largest: float) -> bool:
+    """Whether the ranges have designs far larger than any that has been tried."""
+    return bool(space.sizes(spread).max() > NEAR * largest)
+
+
+def stage(space: Space, spread: Floats, largest: float) -> tuple[Floats, float]:
+    """The designs of the opening's next stage, and its share of the climb. After the last, all the designs."""
+    if not can_climb(space, spread, largest):
+        return spread, 1.0
+    sizes = space.sizes(spread)
+    floor = sizes[sizes > largest].min()
+    ceiling = _GROWTH * max(floor, NEAR * sizes.min())
+    if sizes.max() <= NEAR * ceiling:
+        ceiling = sizes.max()
+    share = np.log(2 * ceiling / floor) / np.log(2 * sizes.max() / sizes.min())
+    return spread[(sizes >= floor) & (sizes <= ceiling)], float(share)
+
+
+def backing(space: Space, evidence: int, allowance: Allowance) -> int:
+    """The replicates that may go to the design about to be reported: those of the study's second half.
+
+    A study with a precision may end at any time, so it is taken to be half done.
+    """
+    if space.question.precision and evidence >= 3 * opening_size(space, allowance):
+        return min(allowance.left, evidence)
+    return allowance.left if allowance.left <= _BACKING_SHARE * (evidence + allowance.left) else 0
+
+
+def opening(
+    space: Space, spread: Floats, scenarios: Sequence[str], allowance: Allowance, share: float
+) -> list[Request]:
+    """The same evenly spread designs in each of the scenarios, for a stage that has `share` of the climb."""
+    spare = max(share * allowance.left / 2, min(allowance.left, _LEAST_BATCH * len(scenarios)))
+    total = int(min(max(share, 0.5) * opening_size(space, allowance), spare))
     most = min(len(spread), 4 + 6 * len(space.free))
     requests = []
     for scenario, part in zip(scenarios, _split(total, len(scenarios), 1), strict=False):

@@ -177,7 +177,7 @@ def search_of(
     usable = distinct(space.rows([design for sample in samples.values() for design in sample.designs]))
     failing = [
         point.design
-        for point in (history.points if model.question.on_failure == "drop" else ())
+        for point in history.points
         if point.stream == MAIN and point.replicates >= _ALL_FAILED
         if any(t.scenario == point.scenario and not history.score(point, t).count for t in samples)
     ]

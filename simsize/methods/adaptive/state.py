@@ -1,6 +1,7 @@
 """One look at the whole space: the designs worth considering, and those that can be certified."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy.special import ndtri
 
 from simsize.methods.adaptive.certification import MOST_DESIGNS, Certificate, allowed_risk, certify
 from simsize.methods.adaptive.model import Model
-from simsize.methods.adaptive.pool import CandidatePool
+from simsize.methods.adaptive.pool import CandidatePool, assess
 from simsize.methods.adaptive.search import Search
 from simsize.methods.adaptive.trade_offs import Box
 from simsize.methods.space import Space
@@ -17,11 +18,16 @@ from simsize.spec.question import Measure
 from simsize.spec.records import Estimate
 
 _SEARCH_OMITS = 0.03  # the share of each model average that a rough search does without
+_PLAUSIBLE = -1.3  # the score of a design that is worth a closer look before any larger one is tried
 
 
 @dataclass(frozen=True)
 class SearchState:
-    """`spread` covers the ranges evenly; `pool` is the band in which the true Pareto set lies."""
+    """`spread` covers the ranges evenly; `pool` is the band in which the true Pareto set lies.
+
+    `largest` is the size of the largest design that has been tried. `backing` is the number of replicates that may
+    go to the design about to be reported; it is 0 while the search still explores.
+    """
 
     model: Model
     space: Space
@@ -29,6 +35,8 @@ class SearchState:
     pool: CandidatePool
     box: Box
     certificate: Certificate
+    largest: float = field(default=np.inf, kw_only=True)
+    backing: int = field(default=0, kw_only=True)
 
     @classmethod
     def of(cls, search: Search, spread: Floats, thorough: bool) -> Self | None:
@@ -74,6 +82,18 @@ class SearchState:
         """The score of a single design that just reaches the confidence."""
         return float(ndtri(self.model.question.confidence))
 
+    @property
+    def needs_larger(self) -> bool:
+        """Whether even a hopeful answer would be larger than every design that has been tried."""
+        return not np.any(self.space.sizes(self.pool.rows[self.pool.front(_PLAUSIBLE)]) <= self.largest)
+
+    @cached_property
+    def if_smooth(self) -> CandidatePool:
+        """The pool, assessed as if no verdict hid any jumps."""
+        if not self.model.verdicts:
+            return self.pool
+        return CandidatePool.join(assess(self.model.if_smooth(), self.space, self.pool.rows))
+
     def estimates(self, measure: Measure, rows: Floats) -> list[Estimate]:
         """A measure at some designs, as it is reported."""
         columns = self.space.columns(rows)
@@ -82,6 +102,7 @@ class SearchState:
 
     def shortfall(self, optimism: float) -> float:
         """How far the certified set falls short of the one that is `optimism` SDs better than expected."""
-        front = self.box.thinned(self.pool, self.pool.front(-optimism, optimism), MOST_DESIGNS)
-        hoped = self.pool.objectives[front] - optimism * self.pool.sds[front]
+        pool = self.if_smooth
+        front = self.box.thinned(pool, pool.front(-optimism, optimism), MOST_DESIGNS)
+        hoped = pool.objectives[front] - optimism * pool.sds[front]
         return self.box.shortfall(self.certificate.members.objectives, hoped)

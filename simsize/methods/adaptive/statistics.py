@@ -8,34 +8,40 @@ import numpy as np
 
 from simsize.methods.adaptive.probes import STREAM, Probes, compared_outcomes
 from simsize.spec.evidence.history import History
+from simsize.spec.expressions import Floats
 from simsize.spec.question import Term
 
 _POINTS_READ, _VALUES_READ = 8, 200_000
+_MOST_CHANGES = 0.25  # for each replicate with the rarer verdict; chance gives 1 to 2
 _TIED_VALUES = 3  # fewer may be a clipped or default value, such as p = 1 after a failed fit
 _LEAST_CHANCE_OF_A_TIE = 2e-4  # less comes from printing a continuous value to a few digits
 
 
 @dataclass(frozen=True)
 class Statistics:
-    """For each term, the returned values that probes compare, and which of all such are discrete or continuous."""
+    """For each term, the returned values that probes compare, and which of all such are discrete or continuous.
+
+    A `bare` term is a verdict that none of its compared values decides.
+    """
 
     probes: Probes = field(default_factory=Probes)
     compared: Mapping[Term, tuple[str, ...]] = field(default_factory=dict)
     discrete: frozenset[str] = frozenset()
     continuous: frozenset[str] = frozenset()
+    bare: frozenset[Term] = frozenset()
 
     @classmethod
     def of(cls, history: History) -> Self:
         compared = {term: compared_outcomes(history, term) for term in history.question.terms}
         names = {name for names in compared.values() for name in names if not history.is_binary(name)}
         discrete = frozenset(name for name in names if _is_discrete(history, name))
-        return cls(
-            Probes.read(history), compared, discrete, frozenset(n for n in names if _is_varied(history, n))
-        )
+        continuous = frozenset(name for name in names if _is_varied(history, name))
+        bare = frozenset(term for term in compared if not _has_statistic(history, term, compared[term]))
+        return cls(Probes.read(history), compared, discrete, continuous, bare)
 
     def kind(self, term: Term) -> str | None:
-        """As `Roughness.statistic`. None where only a binary outcome is returned."""
-        names = self.compared.get(term, ())
+        """As `Roughness.statistic`. None where a verdict is returned without its statistic."""
+        names = () if term in self.bare else self.compared.get(term, ())
         if not self.discrete.isdisjoint(names):
             return "discrete"
         return None if self.continuous.isdisjoint(names) else "continuous"
@@ -43,6 +49,33 @@ class Statistics:
     def tell_apart(self, term: Term) -> bool:
         """Whether one replicate nearly always tells two different trials apart."""
         return not self.continuous.difference(self.discrete).isdisjoint(self.compared.get(term, ()))
+
+
+def _has_statistic(history: History, term: Term, compared: tuple[str, ...]) -> bool:
+    """Whether the term is computed from a number, or one that is returned beside it nearly decides it.
+
+    A duration or a cost says nothing about whether the test is exact.
+    """
+    numbers = [name for name in compared if not history.is_binary(name)]
+    if not numbers or not set(numbers).isdisjoint(history.statistics(term.outcome)):
+        return bool(numbers)
+    points = [p for p in history.points if p.scenario == term.scenario and term.outcome in p.outcomes]
+    if not points:
+        return False
+    values = history.raw(
+        max(points, key=lambda p: p.replicates * np.nan_to_num(p.outcomes[term.outcome].variance))
+    )
+    return term.outcome in values and any(
+        _decides(values[name], values[term.outcome]) for name in numbers if name in values
+    )
+
+
+def _decides(statistic: Floats, verdicts: Floats) -> bool:
+    """Whether, in order of the statistic, the verdict changes far less often than it would by chance."""
+    known = np.isfinite(statistic) & np.isfinite(verdicts)
+    ordered = verdicts[known][np.argsort(statistic[known], kind="stable")]
+    rarer = min(ordered.sum(), (1 - ordered).sum())
+    return bool(np.count_nonzero(np.diff(ordered)) < _MOST_CHANGES * rarer)
 
 
 def _is_varied(history: History, name: str) -> bool:

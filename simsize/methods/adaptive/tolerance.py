@@ -41,6 +41,8 @@ def _variance(sample: Sample) -> float:
 
 def _sits_on_threshold(state: SearchState, constraint: Constraint, sample: Sample) -> bool:
     """Whether ample replicates, at designs all over the ranges, look as if the mean were the threshold."""
+    if state.model.surrogates[constraint.terms[0]].misfit.shows_jumps:
+        return False  # such a mean can only be near its threshold, and passes at some designs
     threshold = constraint.threshold
     variance = threshold * (1 - threshold) if sample.binary else _variance(sample)
     if variance <= 0 or sample.count.sum() * (variance if sample.binary else 0.1) < 30:

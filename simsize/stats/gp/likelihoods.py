@@ -142,6 +142,11 @@ class Observations:
             return np.asarray(np.minimum(-2 * value, gradient**2 * self.noise / self.counts))
         return np.asarray(2 * (best - value))
 
+    @cached_property
+    def typical_noise(self) -> float:
+        """One replicate's variance on the latent scale, where most of the replicates are."""
+        return float(1 / np.average(self.information(self.inputs, self.start()), weights=self.counts))
+
     def information(self, inputs: Floats, latent: Floats) -> Floats:
         """The Fisher information of one new replicate at each of m `inputs`, where f is `latent`: (m,)."""
         if self.link.name == "probit":

@@ -20,6 +20,7 @@ from simsize.stats.gp.priors import Roughness, prior_weights
 from simsize.stats.gp.shifts import Shifts, log_bayes_factors
 from simsize.stats.gp.variance_law import Columns, Law, fit_laws
 
+JUMPS_SHOWN = 0.98  # the weight of the models with jumps from which the replicates have shown some
 _MISFIT_LEVEL = 0.005
 _SLOPE_STEP = 0.03
 _UNKNOWN = Roughness()
@@ -82,6 +83,10 @@ class Misfit:
     p_value: float = 1.0
     widening: float = 1.0
     jumpy: float = 0.0
+
+    @property
+    def shows_jumps(self) -> bool:
+        return self.jumpy > JUMPS_SHOWN
 
 
 @dataclass(frozen=True)
@@ -177,12 +182,17 @@ class Surrogate:
         order = np.argsort(self.weights, kind="stable")
         return self._only(np.sort(order[np.cumsum(self.weights[order]) > share]))
 
-    def without_unseen_jumps(self) -> Self:
-        """Drop the models with jumps between neighbouring designs, unless the evidence favours them."""
+    def without_jumps(self, unless: float) -> Self:
+        """Drop the models with jumps between neighbouring designs, `unless` they have more than that weight."""
         jumpy = np.array([process.kernel.jumpy for process in self.processes])
-        return (
-            self if self.weights @ jumpy > 0.5 else replace(self._only(np.flatnonzero(~jumpy)), shifts=None)
-        )
+        if self.weights @ jumpy > unless:
+            return self
+        return replace(self._only(np.flatnonzero(~jumpy)), shifts=None)
+
+    def with_jumps(self) -> Self:
+        """Only the models with jumps, if there are any."""
+        kept = np.flatnonzero([process.kernel.jumpy for process in self.processes])
+        return replace(self._only(kept), misfit=replace(self.misfit, jumpy=1.0)) if len(kept) else self
 
     def _only(self, kept: NDArray[np.intp]) -> Self:
         weights = self.weights[kept] / self.weights[kept].sum()
@@ -208,7 +218,14 @@ class Surrogate:
         columns = Columns(**{name: tuple(values) for name, values in stored["columns"].items()})
         data = Observations(Link(**stored["link"]), **{k: np.array(v) for k, v in stored["data"].items()})
         laws = {
-            name: Law(columns, law["sign"], name == "ceiling", np.array(law["theta"]), np.array(law["focus"]))
+            name: Law(
+                columns,
+                law["sign"],
+                name == "ceiling",
+                np.array(law["theta"]),
+                np.array(law["focus"]),
+                name == "single",
+            )
             for name, law in stored["laws"].items()
         }
         observed = Points(data.inputs, columns, laws)
@@ -238,12 +255,11 @@ def fit_surrogate(
 
 
 def _average(columns: Columns, data: Observations, negligible: float, roughness: Roughness) -> Surrogate:
-    laws = {}
-    if data.link.name == "probit":
-        laws["law"], laws["ceiling"] = fit_laws(columns, data)
-    observed = Points(data.inputs, columns, laws)
-    size = float(np.exp(np.average(observed.log_size, weights=data.counts)))
-    priors = prior_weights(columns, data.link, roughness, size)
+    priors = prior_weights(columns, data.link, roughness)
+    single = any(kernel.law == "single" for kernel in priors)
+    observed = Points(
+        data.inputs, columns, fit_laws(columns, data, single) if data.link.name == "probit" else {}
+    )
     processes = _fit_each(list(priors), observed, data)
     logs = np.array([np.log(priors[process.kernel]) + process.log_evidence for process in processes])
     weights = np.exp(logs - logs.max())

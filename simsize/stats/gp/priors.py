@@ -1,6 +1,5 @@
 """The models of a surrogate's average, and their prior weights."""
 
-import math
 from dataclasses import dataclass, replace
 
 from simsize.stats.gp.assumption_kernels import curve_weights
@@ -48,7 +47,20 @@ _POWER_LAW = {Kernel(None, 0.03, 2, 4): 0.25, Kernel(None, 0.25, 2, 4): 0.2}
 # The variance of a saw-tooth, as a multiple of an exact binomial test's: prior weight
 _TEETH_IF_DISCRETE = {0.1: 0.25, 0.3: 0.4, 1.0: 0.3, 4.0: 0.05}
 _SMOOTH_IF_DISCRETE = 0.02
-_SMALL_TRIAL = 120  # below this size, a test that is not returned may well be exact
+_TEETH_IF_CONTINUOUS, _WITH_SEVERAL_SIZES = 0.05, 0.004
+# A verdict hides its test, so nothing says how large a jump may be. An exact test of 25 events has an SD of 0.06
+# on the probit scale, whatever the number of people. That SD: prior weight
+_JUMPS_IF_VERDICT = {0.03: 0.4, 0.07: 0.9, 0.15: 0.1}
+# The many designs of a set cannot each be backed by replicates, so the allowance for jumps is all margin. Teeth are
+# large only where the test looks at a single count, which shows as a variance law of one term. They reach 1.7 SDs,
+# while the lowest of many normal departures reaches about 3, so these SDs are the smaller.
+_JUMPS_IN_A_SET = {0.015: 0.3, 0.03: 0.04}
+_SINGLE_COUNT = {
+    Kernel("single", 0.03, 2, 0): 0.3,
+    Kernel("single", 0.03, 2, 0, nugget=0.055): 1.0,
+    Kernel("single", 0.1, 2, 0.01, nugget=0.055): 0.2,
+    Kernel("single", 0.03, 2, 0, nugget=0.12): 0.05,
+}
 _STEP_SDS = {1.0: 0.5, 1.7: 0.5}
 
 
@@ -59,7 +71,7 @@ class Roughness:
     `statistic` is "discrete" or "continuous", where the test statistic is returned. `step_sd` is that of the
     latent value about its smooth curve, where a parameter acts in steps at unknown places. A `skewed`
     outcome is continuous; a `rescored` one has a threshold that was chosen for each design. A `pilot` fit only
-    guides the real one, and makes do with a few models.
+    guides the real one, and makes do with a few models. `for_set` is true where the answer has many designs.
     """
 
     statistic: str | None = None
@@ -67,11 +79,12 @@ class Roughness:
     skewed: bool = False
     rescored: bool = False
     pilot: bool = False
+    for_set: bool = False
 
 
-def prior_weights(columns: Columns, link: Link, roughness: Roughness, size: float) -> dict[Kernel, float]:
-    """They need not add up to 1. `size` is the largest size parameter of a typical simulated design."""
-    weights = _over_designs(columns, link, roughness, size)
+def prior_weights(columns: Columns, link: Link, roughness: Roughness) -> dict[Kernel, float]:
+    """They need not add up to 1."""
+    weights = _over_designs(columns, link, roughness)
     if (
         (roughness.rescored or any(columns.assumed))
         and roughness.statistic == "discrete"
@@ -93,7 +106,7 @@ def prior_weights(columns: Columns, link: Link, roughness: Roughness, size: floa
     }
 
 
-def _over_designs(columns: Columns, link: Link, roughness: Roughness, size: float) -> dict[Kernel, float]:
+def _over_designs(columns: Columns, link: Link, roughness: Roughness) -> dict[Kernel, float]:
     smooth = _WITH_LAW | _GENERIC if link.name == "probit" else _GENERIC | _CONTINUOUS
     if roughness.step_sd:
         return {
@@ -108,24 +121,23 @@ def _over_designs(columns: Columns, link: Link, roughness: Roughness, size: floa
             k: _SMOOTH_IF_DISCRETE * weight for k, weight in smooth.items() if weight > 0.1 or k.length < 1
         }
         return kept | _saw_teeth(_TEETH_IF_DISCRETE)
+    if roughness.statistic is None:
+        if roughness.for_set:
+            return smooth | _jumps(_JUMPS_IN_A_SET) | _SINGLE_COUNT
+        return smooth | _jumps(_JUMPS_IF_VERDICT)
     if not any(columns.sizes):
         return smooth
-    # Exact tests belong mostly to simple designs: more sources of variation smooth the lattice away.
-    share = 0.05 / sum(columns.sizes) ** 2
-    teeth = {1.0: share if sum(columns.sizes) == 1 else share * min(_SMALL_TRIAL / size, 1)}
-    if roughness.statistic is None and sum(columns.sizes) == 1:
-        teeth[5.0] = 0.25 if all(columns.sizes) else 0.02  # few of the participants have events
-    if roughness.statistic is None and _like_arms(columns) and size < _SMALL_TRIAL:
-        # With other parameters besides, a saw-tooth model would also soak up the smooth models' lack of fit.
-        teeth[0.3] = (0.8 if all(columns.sizes) else 0.05) * min(_SMALL_TRIAL / size - 1, 1)
-        teeth[1.0] += 0.15 * teeth[0.3]
-    return smooth | _saw_teeth(teeth)
+    return smooth | _saw_teeth(
+        {1.0: _TEETH_IF_CONTINUOUS if sum(columns.sizes) == 1 else _WITH_SEVERAL_SIZES}
+    )
 
 
-def _like_arms(columns: Columns) -> bool:
-    """Whether the sizes could be those of one arm or two, rather than of clusters and their members."""
-    logs = [centre for centre, size in zip(columns.centres, columns.sizes, strict=True) if size]
-    return len(logs) <= 2 and max(logs) - min(logs) < math.log(3)
+def _jumps(sds: dict[float, float]) -> dict[Kernel, float]:
+    return {
+        replace(kernel, nugget=sd): weight * share
+        for sd, share in sds.items()
+        for kernel, weight in _SAW_TOOTH.items()
+    }
 
 
 def _saw_teeth(sizes: dict[float, float], nugget: float = 0.0) -> dict[Kernel, float]:

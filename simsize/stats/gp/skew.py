@@ -5,6 +5,8 @@ believed it. So all designs share a variance function, and each design's own var
 replicates enough to have seen the tail. The mean of all the replicates is skewed too, and has an allowance.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from simsize.spec.expressions import Floats
@@ -22,6 +24,7 @@ _LEAST_SHARE = 0.02  # of that guess, which stands in for a batch of nothing but
 # the tail, which shows as a skewness beyond that of a rare event: about 1.3 times the coefficient of variation.
 # A sample that has met a huge value overstates the error already, so the allowance has a cap.
 _PER_SKEWNESS, _PER_EXCESS, _OF_RARE_EVENTS, _MOST_ALLOWANCE = 0.65, 4.0, 1.3, 0.42
+_LIGHT_KURTOSIS, _PER_KURTOSIS = 4.0, 0.8
 
 
 def typical_skewness(counts: Floats, variances: Floats, skewness: Floats) -> float:
@@ -62,6 +65,17 @@ def skewed_observations(
     noise *= (1 + min(allowance / counts.sum() ** 0.5, _MOST_ALLOWANCE)) ** 2
     noise *= _FOR_ZEROS if minimum == 0 else 1
     return Observations(link, inputs, counts, means, noise, np.zeros(len(counts)))
+
+
+def for_heavy_tail(data: Observations, variances: Floats) -> Observations:
+    """Observations of squared deviations, with errors widened for the kurtosis of the values behind them.
+
+    The variance of a heavy-tailed outcome rests on values too rare to have occurred, and most samples understate
+    both it and its error. Their kurtosis is understated too, but it is large enough to give warning.
+    """
+    kurtosis = 1 + np.average(variances / np.maximum(data.means, 1e-150) ** 2, weights=data.counts**2)
+    widening = 1 + _PER_KURTOSIS * max(kurtosis - _LIGHT_KURTOSIS, 0) / data.counts.sum() ** 0.5
+    return replace(data, noise=data.noise * widening**2)
 
 
 def _expected(inputs: Floats, counts: Floats, means: Floats, variances: Floats) -> Floats:

@@ -7,6 +7,7 @@ An estimator's variance is usually a positive sum of reciprocals of sizes, so th
 where S runs over small subsets of the positive parameters and z holds the parameters that are not sizes
 (an effect, a nominal level, a category), which may scale the signal or move the critical value c. The
 chance of success is Phi(h), or top * Phi(h) under a ceiling. With sign -1 the outcome counts misses.
+A `single` law has only the term of all the parameters, as when a test looks at one count of events.
 
 The coefficients are theta = (log a, b, c, g[, logit top]). Inputs are (points, columns), in [-1, 1].
 """
@@ -102,6 +103,7 @@ class Law:
     ceiling: bool
     theta: Floats
     focus: Floats
+    single: bool = False
 
     def linearised(self, basis: Basis) -> tuple[Floats, Floats]:
         """A prior mean (points,), and features (p, points) whose weights are standard normal a priori."""
@@ -135,6 +137,8 @@ class Law:
         start = len(basis.logs)
         middle = start + len(basis.scaling)
         parts = np.exp(np.minimum(basis.logs + theta[:start, None], 200.0))
+        if self.single:
+            parts[:-1] = 0.0
         variance = parts.sum(axis=0) + 1e-200
         signal = variance**-0.5
         if middle > start:
@@ -185,8 +189,8 @@ class Law:
         return replace(self, theta=centre + cholesky @ whitened, focus=focus), value
 
 
-def fit_laws(columns: Columns, data: Observations) -> tuple[Law, Law]:
-    """The law without and with a ceiling, in whichever direction suits the data."""
+def fit_laws(columns: Columns, data: Observations, single: bool) -> dict[str, Law]:
+    """The law, that with a ceiling, and if asked the `single` one, in whichever direction suits the data."""
     basis, centre = Basis(columns, data.inputs), columns.prior[0]
 
     def best(*starts: Law) -> Law:
@@ -198,4 +202,7 @@ def fit_laws(columns: Columns, data: Observations) -> tuple[Law, Law]:
 
     plain = best(*(Law(columns, sign, False, centre[:-1], np.empty(0)) for sign in (1, -1)))
     capped = replace(plain, ceiling=True, theta=np.append(plain.theta, centre[-1]))
-    return plain, best(capped, replace(capped, theta=centre))
+    laws = {"law": plain, "ceiling": best(capped, replace(capped, theta=centre))}
+    if single:
+        laws["single"] = best(replace(plain, single=True, theta=centre[:-1]))
+    return laws

@@ -44,7 +44,8 @@ def allocate(
         used = np.flatnonzero(own)
         goals.append((own[used], acquisition.loadings_at(model.slack(constraint, columns, joints), used)))
     goals += acquisition.objective_goals(model, columns, joints, len(targets) + np.arange(len(rivals)))
-    picks, left = acquisition.best_points(model, columns, joints, goals, batches)
+    costs = acquisition.costs(cells, points[:, : len(cells[0].space.low)])
+    picks, left = acquisition.best_points(model, columns, joints, goals, batches, costs)
     chosen = [(scenario, points[i], count) for (scenario, i), count in zip(picks, batches, strict=True)]
     requests = (settings.request(name, settings.points.design(at), n) for name, at, n in (*surveyed, *chosen))
     return rounds.joined(requests), left
@@ -94,7 +95,11 @@ def _targets(cells: Sequence[CellState], rng: np.random.Generator) -> tuple[Floa
 
 
 def _jumps(cell: CellState) -> bool:
-    return any(surrogate.misfit.jumpy > 0.5 for surrogate in cell.model.surrogates.values())
+    model = cell.model
+    return any(
+        surrogate.misfit.shows_jumps if term in model.verdicts else surrogate.misfit.jumpy > 0.5
+        for term, surrogate in model.surrogates.items()
+    )
 
 
 def _outsiders(cell: CellState) -> tuple[Floats, Floats]:

@@ -49,9 +49,11 @@ def plan_table(cells: Sequence[Cell], history: History, allowance: Allowance) ->
     )
     if not len(spread):
         return TableStep(answers=(Answer("unreachable", "set"),) * len(cells))
+    largest = rounds.largest_tried(history)
+    stage, share = rounds.stage(space, spread, largest)
     if unseen := list(dict.fromkeys(term.scenario for term, sample in samples.items() if not sample.designs)):
         if allowance.left:
-            return TableStep(worst_case.opening(space, spread, unseen, allowance))
+            return TableStep(worst_case.opening(space, stage, unseen, allowance, share))
         return TableStep(answers=(Answer("undecided", "set"),) * len(cells))
 
     model, samples, _ = fit_history(space, history, samples, rng, Judges(cells, history))
@@ -59,6 +61,11 @@ def plan_table(cells: Sequence[Cell], history: History, allowance: Allowance) ->
     states = search_cells(search_of(model, space, history, samples, rng), cells, spread, not allowance.left)
     if states is None:
         return TableStep(answers=(Answer("unreachable", "set"),) * len(cells))
+    backing = rounds.backing(space, allowance.spent, allowance) // len(cells)
+    states = [replace(state, largest=largest, backing=backing) for state in states]
+    if allowance.left and rounds.can_climb(space, spread, largest) and any(s.needs_larger for s in states):
+        scenarios = list(dict.fromkeys(term.scenario for term in samples))
+        return TableStep(worst_case.opening(space, stage, scenarios, allowance, share))
     if allowance.left:
         batches = rounds.batches(Settings(question).points, allowance.spent, allowance)
         return TableStep(allocate(states, batches, rng)[0])

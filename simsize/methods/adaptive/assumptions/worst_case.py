@@ -35,14 +35,14 @@ _DOUBTFUL = 3.5  # the score below which a further value is tested
 
 
 def opening(
-    space: Space, spread: Floats, scenarios: Sequence[str], allowance: Allowance
+    space: Space, spread: Floats, scenarios: Sequence[str], allowance: Allowance, share: float
 ) -> tuple[Request, ...]:
     """Evenly spread designs, each at other assumptions."""
     settings, rng = Settings(space.question), np.random.default_rng(allowance.seed)
     designs = np.resize(spread, (_OPENING_POINTS, spread.shape[1]))
     designs[:16] = rng.permutation(designs[:16])  # two even sequences would otherwise rise and fall together
     points = np.hstack([designs, settings.spread(_OPENING_POINTS, rng)])
-    requests = rounds.opening(settings.points, points, scenarios, allowance)
+    requests = rounds.opening(settings.points, points, scenarios, allowance, share)
     return rounds.joined(settings.request(r.scenario, r.design, r.replicates) for r in requests)
 
 
