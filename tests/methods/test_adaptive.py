@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.quality import PROBLEMS, run, too_few_valid
+from benchmarks.rough_problems import drawing_p_values
 from simsize.methods import adaptive
 from simsize.spec.records import MAIN, Allowance, Fit, Request
 from simsize.spec.stored import as_stored
@@ -115,7 +116,7 @@ def test_more_budget_buys_about_what_was_foreseen():
 
 
 def test_the_point_estimate_has_no_margin_and_nearly_the_least_possible_error():
-    problem = PROBLEMS["t-test"]
+    problem = drawing_p_values(PROBLEMS["t-test"])
     answer = problem.study(seed=1).run(problem.question(), 20000).answer
     point = answer.details["point_estimate"]
     least = 2 * 175.4 / 2.8 * (0.16 / 20000) ** 0.5 / 0.28  # with every replicate at the crossing

@@ -1,5 +1,6 @@
 """The adaptive method on simulators that round, use exact tests or return skewed values."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import special, stats
 
 from benchmarks import summaries
 from benchmarks.quality import PROBLEMS
-from benchmarks.rough_problems import t_test_p
+from benchmarks.rough_problems import binary_only, t_test_p
 from simsize.methods import adaptive
 from simsize.methods.adaptive import probes
 from simsize.methods.adaptive.rounding import Rule
@@ -219,13 +220,19 @@ def test_only_a_value_that_decides_the_verdict_rules_out_hidden_jumps(beside, ba
     assert ("returns only the verdict" in said(study)) == bare
 
 
-def test_after_a_revision_a_design_without_replicates_has_a_margin_for_a_whole_tooth():
-    problem = PROBLEMS["poisson-binary"]
-    study, question = problem.study(seed=1), problem.question()
-    for n in range(150, 400, 50):
-        study.evaluate(question, Request({"n": n}, "alternative", 1000))
-    (found,) = study.run(question, study.spent).answer.designs
-    assert problem.score([{"n": n} for n in range(found.design["n"], 400)]).valid
+def test_a_design_without_replicates_of_its_own_gets_a_wider_margin_from_verdicts_than_from_p_values():
+    def answer(problem):
+        study, question = problem.study(seed=1), problem.question()
+        for n in (70, 90, 130):
+            study.evaluate(question, Request({"n": n}, "alternative", 2000))
+        return study.run(question, study.spent).answer
+
+    smooth = with_size(lambda n: n)
+    from_p, from_verdicts = answer(smooth), answer(binary_only(smooth))
+    saved = 1 - from_p.designs[0].design["n"] / from_verdicts.designs[0].design["n"]
+    foreseen = re.search(r"that saves about ([.\d]+)% in size", " ".join(from_verdicts.notes))
+    assert saved > 0.025
+    assert float(foreseen[1]) / 100 == pytest.approx(saved, abs=0.015)
 
 
 def test_a_set_from_an_exact_test_of_one_count_is_feasible_throughout():
@@ -256,7 +263,7 @@ def test_a_count_that_is_drawn_at_a_rate_is_not_taken_for_steps():
 
 def test_the_sd_of_a_log_normal_is_not_certified_from_a_sample_that_missed_its_tail():
     problem = summaries.PROBLEMS["sd-log-normal"]
-    quantiles = (np.arange(1000) + 0.5) / 1000 * 0.9985
+    quantiles = (np.arange(1000) + 0.5) / 1000 * 0.999  # a sample in twenty lacks so much
 
     def simulate(n, rng, replicates):
         return {"x": stats.lognorm(1).ppf(quantiles) / stats.lognorm(1).std() / np.sqrt(n)}

@@ -24,7 +24,7 @@ _LEAST_SHARE = 0.02  # of that guess, which stands in for a batch of nothing but
 # the tail, which shows as a skewness beyond that of a rare event: about 1.3 times the coefficient of variation.
 # A sample that has met a huge value overstates the error already, so the allowance has a cap.
 _PER_SKEWNESS, _PER_EXCESS, _OF_RARE_EVENTS, _MOST_ALLOWANCE = 0.65, 4.0, 1.3, 0.42
-_LIGHT_KURTOSIS, _PER_KURTOSIS = 4.0, 0.8
+_LIGHT_KURTOSIS, _PER_KURTOSIS = 4.0, 1.0
 
 
 def typical_skewness(counts: Floats, variances: Floats, skewness: Floats) -> float:
