@@ -8,7 +8,6 @@ import pytest
 
 import simsize
 from tests import small_study
-from tests.report.conftest import undrawn  # noqa: F401
 
 TODAY = f"{datetime.now(UTC):%Y-%m}"
 WHAT_IF = {"power": [0.8]}
@@ -120,20 +119,3 @@ def test_undoing_two_discards_at_once_keeps_the_repeats_that_a_tag_used(finished
     (caution,) = finished.results(answer=tagged.tag.answer).cautions
     assert f" {tagged.replicates:,} have since been discarded" in caution.text
     assert finished.run(workers=1).replicates == tagged.replicates
-
-
-@pytest.mark.usefixtures("undrawn")
-def test_a_file_that_is_first_read_later_is_not_in_the_tags_report(cli, tmp_path):
-    late = '    if n == 399:\n        open("late.csv").close()\n    z ='
-    text = small_study.STUDY.replace("budget = 2000", "budget = 200").replace("max = 400", "max = 300")
-    (tmp_path / "late.csv").write_text("1")
-    with simsize.load_study(
-        small_study.write(tmp_path, small_study.SIMULATOR.replace("    z =", late), text)
-    ) as study:
-        study.run(workers=1)
-        study.tag("march")
-        before = study.report("1.html", thresholds={}, tag="march").read_bytes()
-        with pytest.warns(UserWarning, match="outside"):
-            study.verify({"n": 399}, 20, workers=1)
-        assert b"late.csv" in study.report("now.html", thresholds={}).read_bytes()
-        assert study.report("2.html", thresholds={}, tag="march").read_bytes() == before

@@ -328,7 +328,10 @@ def test_the_page_names_files_by_hash_and_holds_code_only_when_asked(tmp_path):
 @pytest.mark.usefixtures("undrawn")
 def test_the_first_screen_has_fixed_values_plain_formulas_and_the_values_tested(tmp_path):
     keys = {"name": "w", "simulator": _sites, "seed": 1, "block": 50, "budget": 1000}
-    keys |= {"design": {"n": {"min": 20, "max": 300}, "sites": 12}, "minimize": {"cost": "2 * n + 5 * sites + n / 4 + 1"}}
+    keys |= {
+        "design": {"n": {"min": 20, "max": 300}, "sites": 12},
+        "minimize": {"cost": "2 * n + 5 * sites + n / 4 + 1"},
+    }
     keys |= {"scenarios": {"a": {"effect": {"min": 0.4, "max": 0.6}}}, "outcomes": {"reject": "z > 1.96"}}
     with simsize.create_study(
         db=tmp_path / "s.db", constraints={"power": "a.reject >= 0.7"}, **keys

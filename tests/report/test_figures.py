@@ -97,7 +97,7 @@ def test_a_file_gets_the_format_of_its_name(trial, cli, tmp_path):
         ("plot z -o figure.png --format svg", "should end in .svg"),
         ("plot z surrogate progress -o both.png", "Name a folder"),
         ("plot z --dpi 0", "dpi is 0"),
-        ("report z -o simsize.db", "the study's own database"),
+        ("report z -o simsize.db", "should end in .html"),
         ("report z -o trial.py", "should end in .html"),
         ("report z --no-what-if -o simsize.db/r.html", "Cannot write"),
         ("report z --set powr=0.8", "Did you mean 'power'?"),

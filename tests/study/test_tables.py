@@ -42,7 +42,17 @@ def test_a_table_is_printed_exported_checked_and_extended(cli):
         assert abs(power["estimate"] - small_study.power(**cell["design"], **cell["assumptions"])) < 0.1
         assert f"{power['estimate']:.3f} ({power['se']:.3f})" in text
     tidy = rows(cli("export", "t", "--what", "table"))
-    assert list(tidy[0]) == ["n", "effect", "quantity", "estimate", "se", "low", "high", "replicates"]
+    assert list(tidy[0]) == [
+        "n",
+        "effect",
+        "quantity",
+        "estimate",
+        "se",
+        "low",
+        "high",
+        "replicates",
+        "cautions",
+    ]
     assert (len(tidy), float(tidy[6]["se"])) == (8, cells[3]["constraints"]["power"]["se"])
     assert {row["effect"] for row in rows(cli("export", "t", "--what", "replicates"))} == {"0.2", "0.4"}
     listed = cli("evaluations", "t", "--where", "effect > 0.3", *JSON).json
