@@ -61,7 +61,7 @@ def size_table(
     table = _Table(handle, snapshot, cells, share, owed)
     if owed:
         table.require_support([max(share, one) for one in paid])
-    simulated = table.simulate(worker_options) if owed else 0
+    simulated = table.simulate(worker_options)
     found = table.gather()
     seen = [
         (p.replicates, [repr(p.outcomes[name].mean) for name in sorted(p.outcomes)]) for p in found.points
@@ -116,6 +116,8 @@ class _Table:
     def simulate(self, worker_options: run.WorkerOptions) -> int:
         """Finish the last of the stored rounds, run the rest, and count the replicates of them all."""
         with sampling(self._handle, self._snapshot, "sweep", worker_options, self._owed) as sampler:
+            if not self._owed:  # entering the sampler has still shown that the simulator is the same
+                return 0
             while True:
                 rounds = self._handle.database.read(self._rounds)
                 self._spent = sum(one["replicates"] for one in rounds)
