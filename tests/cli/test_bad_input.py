@@ -45,9 +45,9 @@ def test_a_simulator_that_always_raises_shows_only_its_own_traceback(cli, tmp_pa
     )
 
 
-def test_an_unused_value_draws_a_warning(cli, tmp_path):
+def test_an_unused_value_is_a_stop(cli, tmp_path):
     small_study.write(tmp_path, study=STUDY.replace("effect = 0.4", "effect = 0.4\nicc = 0.1"))
-    assert "Warning: scenarios.alternative.icc is used by neither" in cli("check", "study.toml").err
+    assert "scenarios.alternative.icc reaches nothing" in cli("check", "study.toml", code=2).err
 
 
 @pytest.mark.parametrize(
