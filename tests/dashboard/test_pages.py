@@ -132,6 +132,19 @@ def test_a_comparison_names_changed_code_and_does_not_show_it(finished):
     assert "PRIVATE-REMARK" not in said
 
 
+def test_a_failure_is_shown_without_its_folder_or_its_source(tmp_path):
+    failing = "    if rng.random() < 0.02:\n        raise ValueError(__file__)  # PRIVATE-REMARK\n    return"
+    file = small_study.write(tmp_path, small_study.SIMULATOR.replace("    return", failing))
+    with simsize.load_study(file, tmp_path / "simsize.db") as study:
+        study.run(budget=500, workers=1)
+    client = app_of(tmp_path / "simsize.db").test_client()
+    for url in ("/studies/z", "/studies/z/what-if", "/api/studies/z/status", "/api/studies/z/results"):
+        said = client.get(url).text
+        assert "ValueError: trial.py" in said
+        assert tmp_path.name not in said
+        assert "PRIVATE-REMARK" not in said
+
+
 def test_no_message_shows_the_folder_of_the_database(client, database):
     for url in ("/studies/nothing", "/api/studies/nothing/status", "/compare?a=nothing"):
         response = client.get(url)
