@@ -140,7 +140,7 @@ def stops(studies: int) -> int:
         count = sum(fixed_part_is_stopped(share, rng) for _ in range(tries))
         false_stops += count if share in FIXED_SHARES else 0
         print(f"{f'a seed fixes {share:.0%} of the variance':34} {count} of {tries:,} stopped")
-    return int(false_stops > 2 * studies / 10_000)
+    return int(false_stops > studies / 10_000)
 
 
 PYTHON = """
