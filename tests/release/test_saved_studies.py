@@ -23,13 +23,6 @@ WITH_SIMULATOR = [pytest.param(name, marks=[needs_r] * (name == "r")) for name i
 of_the_last_release = pytest.mark.parametrize("number", RELEASED[-1:], scope="session")
 
 
-def with_confidence_withdrawn(name, saved):
-    """The study `command` drops a tenth of its replicates, and that caution now takes its guarantee away."""
-    if name != "command":
-        return saved
-    return json.loads(json.dumps(saved).replace('"guarantee": "pointwise"', '"guarantee": "none"'))
-
-
 @pytest.fixture
 def same_python(name, released):
     if name == "live" and list(sys.version_info[:2]) != released["python"]:
@@ -45,7 +38,7 @@ def test_results_history_predictions_and_export_are_the_same(name, number, old_d
     for private in (studies.FILES["pilot.csv"], "SCALE = 2\n"):
         described = f"({len(private)} bytes, SHA-256 {hashlib.sha256(private.encode()).hexdigest()})\n"
         text = text.replace(json.dumps(private), json.dumps(described))
-    saved = with_confidence_withdrawn(name, json.loads(text))
+    saved = json.loads(text)
     # The "whole record" of 0.1.0 left out the evaluations under other assumptions. They now follow the rest.
     listed, count = found["export"]["evaluations"], len(saved["export"]["evaluations"])
     assert len(listed) - count == (4 if (name, number) == ("adaptive", "0001") else 0)
@@ -89,8 +82,7 @@ def test_the_same_seed_gives_the_same_replicates_and_answer(name, old_db, releas
         with simsize.load_study("calibrate", old_db) as calibration:
             calibration.copy_to(db)
     with studies.with_simulator(name, old_db.parent, db) as study:
-        saved = with_confidence_withdrawn(name, released["first_run"][name])
-        assert differences(studies.first_run(study), saved, tolerance=1e-3) == []
+        assert differences(studies.first_run(study), released["first_run"][name], tolerance=1e-3) == []
 
 
 @of_the_last_release
