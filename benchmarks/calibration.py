@@ -13,9 +13,9 @@ from scipy import stats
 from scipy.special import expit
 
 from simsize import calibration
-from simsize.spec.batches import Batch, Job
-from simsize.spec.question import Question
-from simsize.spec.records import Answer
+from simsize.evidence.batches import Batch, Job
+from simsize.question.definition import Question
+from simsize.records import Answer
 from tests.support import calibration_truth as truth
 from tests.support.offline import OfflineStudy, Simulate, question, vectorised
 

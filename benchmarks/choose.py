@@ -14,12 +14,13 @@ import numpy as np
 from scipy import stats
 
 from benchmarks.quality import PROBLEMS
+from simsize.evidence.batches import Job
+from simsize.evidence.pooling import outcomes_of
 from simsize.methods.choosing import Attempt, Claim, Procedure, Test, claims_of, nearest_safer
-from simsize.spec.batches import Job, digest
-from simsize.spec.evidence.pooling import outcomes_of
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Design, Question, Term
-from simsize.spec.records import CHOOSE
+from simsize.question.definition import Design, Question, Term
+from simsize.question.expressions import Floats
+from simsize.question.values import digest
+from simsize.records import CHOOSE
 from tests.support import offline
 from tests.support.problems import Problem, ranges
 

@@ -8,7 +8,7 @@ from scipy.stats import qmc
 
 from simsize.methods.emulate.domain import Domain, layout_of
 from simsize.methods.emulate.emulator import FAMILIES
-from simsize.stats import maxpro
+from simsize.stats import space_filling
 from simsize.stats.gp import kriging_fit
 from simsize.stats.gp.kriging import Kriging
 from tests.support.emulation_problems import Problem, Score
@@ -49,7 +49,7 @@ def latin_hypercube(contest: Contest, rng: np.random.Generator) -> np.ndarray:
 def maximum_projection(contest: Contest, rng: np.random.Generator) -> np.ndarray:
     if contest.inputs == 1:
         return np.linspace(0, 1, contest.points)[:, None]
-    return maxpro.polish(maxpro.choose(rng.random((2048, contest.inputs)), contest.points, rng))
+    return space_filling.polish(space_filling.choose(rng.random((2048, contest.inputs)), contest.points, rng))
 
 
 def largest_variance(model: Kriging, candidates: np.ndarray) -> np.ndarray:

@@ -20,18 +20,18 @@ from typing import Any
 import numpy as np
 
 from simsize.engine import guards, probe
-from simsize.engine.attempts import JobResult
-from simsize.engine.guards import inputs, partial
+from simsize.engine.guards import constancy, inputs
 from simsize.engine.guards.constancy import Constancy, Observation
 from simsize.engine.guards.disturbance import Disturbance
 from simsize.engine.guards.experiments import Experiments, Place, Run
 from simsize.engine.guards.repetition import Repetition
+from simsize.engine.sandbox import JobResult
+from simsize.evidence.batches import Batch, Job
+from simsize.question.document import normalise, question_of
+from simsize.question.expressions import Floats
+from simsize.running.trying import try_simulator
 from simsize.simulators import Signature
-from simsize.spec.batches import Batch, Job
-from simsize.spec.expressions import Floats
-from simsize.spec.reading.document import normalise, question_of
 from simsize.study.source import Source
-from simsize.study.sync.check import try_simulator
 
 KEYS: dict[str, Any] = {
     "name": "guards",
@@ -114,7 +114,7 @@ def fixed_part_is_stopped(share: float, rng: np.random.Generator) -> bool:
 
     place = Place(QUESTION.scenarios[0], QUESTION.scenarios[0].values, PROBED[0], {})
     try:
-        partial.measure_fixed_part(QUESTION, place, Experiments(runner, "python", 1, 0.0))
+        constancy.measure_fixed_part(QUESTION, place, Experiments(runner, "python", 1, 0.0))
     except guards.SimulatorGuardError:
         return True
     return False
@@ -177,7 +177,7 @@ def added(simulator: Any, delay: float) -> tuple[float, int]:
     from unittest.mock import patch
 
     from simsize.engine.sandbox import Sandbox
-    from simsize.study.sync import check
+    from simsize.running import trying
 
     counts, times, run, question = [], [], Sandbox.run, question_of(normalise(KEYS))
 
@@ -192,7 +192,7 @@ def added(simulator: Any, delay: float) -> tuple[float, int]:
         times.append(time.perf_counter() - began)
         return found
 
-    with tempfile.TemporaryDirectory() as folder, patch.object(check, "screen", timed):
+    with tempfile.TemporaryDirectory() as folder, patch.object(trying, "screen", timed):
         for name, text in {"trial.py": PYTHON, "trial.R": R, "program.py": PROGRAM}.items():
             Path(folder, name).write_text(text.replace("DELAY", str(delay)), encoding="utf-8")
         try_simulator(Source.from_keys(KEYS | {"simulator": simulator}, Path(folder)), question, 25)

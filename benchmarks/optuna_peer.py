@@ -15,7 +15,7 @@ import optuna
 from threadpoolctl import threadpool_limits
 
 from benchmarks import quality
-from simsize.spec.question import Design
+from simsize.question.definition import Design
 from tests.support.other_problems import OTHERS
 from tests.support.problems import STANDARD, Problem, powered, ranges, two_arm_power
 

@@ -16,8 +16,8 @@ from unittest import mock
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from simsize.evidence.history import Sample
 from simsize.methods.ego import model
-from simsize.spec.evidence.history import Sample
 from simsize.stats.pareto import hypervolume
 from tests.support.problems import STANDARD, cluster_power
 

@@ -19,8 +19,8 @@ from threadpoolctl import threadpool_limits
 from benchmarks.held_out_problems import HELD_OUT
 from benchmarks.jump_problems import HELD_OUT_JUMPS, JUMPS
 from benchmarks.rough_problems import ROUGH, drawing_p_values
-from simsize.spec.errors import InputError
-from simsize.study.sync.check import default_block
+from simsize.errors import InputError
+from simsize.running.trying import default_block
 from tests.support.other_problems import OTHERS
 from tests.support.problems import STANDARD, Problem, Score
 

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from simsize.engine.lease import Lease
-from simsize.spec.batches import Batch
-from simsize.spec.ledger import Order, Revision, SimulatorVersion, StudyState
+from simsize.evidence.batches import Batch
+from simsize.evidence.ledger import Order, Revision, SimulatorVersion, StudyState
 from simsize.store import formats, queue, studies
 from simsize.store.database import Database
 from simsize.store.evaluations import Evaluation

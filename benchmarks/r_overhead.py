@@ -13,8 +13,8 @@ from pathlib import Path
 
 import psutil
 
+from simsize.evidence.batches import Job
 from simsize.simulators import Recipe, load
-from simsize.spec.batches import Job
 
 TARGET_MS = 1.0
 REPEATS = 5

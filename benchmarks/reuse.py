@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.quality import too_few_valid
 from simsize.methods import adaptive
-from simsize.spec.records import Allowance, Request
+from simsize.records import Allowance, Request
 from simsize.stats.gp.model_average import fit_surrogate
 from tests.support.problems import Score, cluster
 

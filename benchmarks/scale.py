@@ -19,8 +19,8 @@ import sqlalchemy as sa
 
 import simsize
 from benchmarks.parallel import write_study
-from simsize.spec.batches import Batch
-from simsize.spec.ledger import Order
+from simsize.evidence.batches import Batch
+from simsize.evidence.ledger import Order
 from simsize.store import evaluations, models, points, queue, studies
 from simsize.store.database import Database
 from simsize.store.evaluations import Evaluation

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from scipy import integrate, stats
 
-from simsize.methods.summaries import estimate_of, heavy_tails
-from simsize.spec.question import Question
-from simsize.spec.records import MAIN, Request
+from simsize.methods.measure_limits import estimate_of, heavy_tails
+from simsize.question.definition import Question
+from simsize.records import MAIN, Request
 from tests.support import offline
 
 

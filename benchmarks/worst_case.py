@@ -17,8 +17,8 @@ from benchmarks.quality import too_few_valid
 from benchmarks.worst_case_problems import TABLES, WORST_CASES, TableProblem, WorstCaseProblem, bernoulli
 from simsize.methods import adaptive
 from simsize.methods.settings import column_name
-from simsize.spec.question import Question
-from simsize.spec.records import Allowance
+from simsize.question.definition import Question
+from simsize.records import Allowance
 from tests.support import offline
 
 HEADER = (

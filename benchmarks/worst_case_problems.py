@@ -10,7 +10,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import ndtr
 
-from simsize.spec.question import Design
+from simsize.question.definition import Design
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 

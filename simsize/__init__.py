@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from simsize.spec.errors import (
+from simsize.errors import (
     GuardError,
     HostError,
     InputError,
@@ -15,7 +15,7 @@ from simsize.spec.errors import (
 )
 
 if TYPE_CHECKING:
-    from simsize.study import (
+    from simsize.api import (
         Reader,
         Record,
         Records,
@@ -64,7 +64,7 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> Any:
         """The API is imported on first use, so that `--help` and a simulator's process start quickly."""
         if name in __all__:
-            return getattr(importlib.import_module("simsize.study"), name)
+            return getattr(importlib.import_module("simsize.api"), name)
         raise AttributeError(f"module 'simsize' has no attribute '{name}'")
 
     def __dir__() -> list[str]:

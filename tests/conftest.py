@@ -42,7 +42,7 @@ def _no_users_settings(monkeypatch):
 def _no_drawn_seeds():
     """A study that names no seed gets 1, so that no test passes by chance. For another process, name one."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("simsize.study.sync.apply.randbelow", lambda _: 1)
+        patch.setattr("simsize.running.sync.randbelow", lambda _: 1)
         yield
 
 

@@ -249,7 +249,7 @@ def with_cautions(notes: list[str], cautions: list[Any] | None) -> list[Any]:
 def with_every_field(state: dict[str, Any]) -> list[Any]:
     if "surrogates" not in state:
         return [state]
-    unrounded = {"rounding": {"rules": [], "rivals": [], "steps": {}}}
+    unrounded: dict[str, Any] = {"rounding": {"rules": [], "rivals": [], "steps": {}}}
     return [{"encodings": {}} | state | {"surrogates": [unrounded | each for each in state["surrogates"]]}]
 
 

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from simsize.calibration.covariates import Covariates
 from simsize.calibration.populations import TREATMENT_COEFFICIENTS, Population, population, treatment_of
-from simsize.spec.expressions import Floats
+from simsize.question.expressions import Floats
 
 
 def c_statistic(

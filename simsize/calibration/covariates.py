@@ -11,11 +11,11 @@ from pydantic import Field
 from scipy import special
 from scipy.stats import qmc
 
-from simsize.spec import distributions
-from simsize.spec.errors import InputError
-from simsize.spec.expressions import Floats
-from simsize.spec.schema import Real, Table, validate
-from simsize.spec.tables import read_table
+from simsize.errors import InputError
+from simsize.files.tables import read_table
+from simsize.question import distributions
+from simsize.question.expressions import Floats
+from simsize.question.schema import Real, Table, validate
 
 Covariates = (
     Sequence[Mapping[str, Any]] | str | Path | ArrayLike | Callable[[np.random.Generator, int], ArrayLike]

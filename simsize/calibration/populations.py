@@ -16,8 +16,8 @@ from simsize.calibration.covariates import (
     from_distributions,
     from_table,
 )
-from simsize.spec.errors import InputError
-from simsize.spec.expressions import Floats
+from simsize.errors import InputError
+from simsize.question.expressions import Floats
 
 OUTCOME_COEFFICIENTS = 2 * tuple(map(log, (1.25, 1.5, 1.75, 2, 2.5)))
 TREATMENT_COEFFICIENTS = 2 * tuple(map(log, (1.1, 2, 3, 1.5, 1.5)))

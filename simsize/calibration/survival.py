@@ -13,8 +13,8 @@ from scipy.special import expit
 
 from simsize.calibration.covariates import Covariates
 from simsize.calibration.populations import Population, population, treatment_of
-from simsize.spec.errors import InputError
-from simsize.spec.expressions import Floats
+from simsize.errors import InputError
+from simsize.question.expressions import Floats
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _BEFORE, _AFTER = 13.0, 3.0  # in log H: a subject's chance of an event outside these is below 3 in a million

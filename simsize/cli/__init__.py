@@ -3,26 +3,14 @@
 import click
 
 from simsize import __version__
-from simsize.cli import (
-    checking,
-    dashboard,
-    database,
-    keeping,
-    querying,
-    reporting,
-    revising,
-    running,
-    starting,
-    tracking,
-    transferring,
-)
+from simsize.cli import checking, keeping, querying, reporting, revising, running, tracking, transferring
 from simsize.cli.options import remember_db
 from simsize.cli.process import run_as_process
 
 _SECTIONS = {
     "Run a study": [
-        starting.init,
-        starting.check,
+        running.init,
+        running.check,
         running.run,
         running.worker,
         running.pause,
@@ -52,7 +40,7 @@ _SECTIONS = {
         tracking.compare,
         tracking.versions,
     ],
-    "Present it": [reporting.report, reporting.plot, dashboard.dashboard],
+    "Present it": [reporting.report, reporting.plot, reporting.dashboard],
     "Archive, copy and delete": [
         keeping.archive,
         keeping.unpack,
@@ -64,8 +52,8 @@ _SECTIONS = {
         transferring.import_,
         transferring.export,
         running.discard,
-        database.db,
-        starting.completion,
+        keeping.db,
+        running.completion,
     ],
 }
 

@@ -11,7 +11,7 @@ from simsize.cli import options
 from simsize.cli.options import example
 from simsize.cli.output import emit, emit_result
 from simsize.cli.process import say
-from simsize.spec.commands import command
+from simsize.command_lines import command
 
 
 @click.command(epilog=example("choose cluster-trial --design n=330,k=45", "choose t-test --replicates 50000"))
@@ -119,7 +119,7 @@ def replay(study: str, form: str, **settings: Any) -> None:
 
     A breakpoint() in a Python simulator stops there.
     """
-    from simsize.report.summaries import replay_view
+    from simsize.views.listings import replay_view
 
     faulthandler.enable()  # a crash then shows where it came
     with contextlib.redirect_stdout(sys.stderr):

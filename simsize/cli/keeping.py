@@ -1,4 +1,4 @@
-"""Commands that archive, fork, rename and delete studies."""
+"""The commands that archive, fork, rename and delete studies, and those on whole databases."""
 
 import json
 import sys
@@ -8,12 +8,12 @@ from typing import Any
 import click
 
 import simsize
+from simsize import command_lines
 from simsize.cli import options
 from simsize.cli.options import example
 from simsize.cli.output import emit
 from simsize.cli.process import say
-from simsize.spec import commands
-from simsize.spec.errors import InputError
+from simsize.errors import InputError
 
 
 def _left_out(found: "simsize.Record", remedy: str) -> str:
@@ -29,7 +29,7 @@ def _left_out(found: "simsize.Record", remedy: str) -> str:
 
 
 def _emit(form: str, found: "simsize.Record", text: str) -> None:
-    from simsize.report.cells import printable
+    from simsize.views.text import printable
 
     emit(form, found, [found], lambda: printable(text))
 
@@ -61,7 +61,7 @@ def unpack(file: str, folder: str, form: str) -> None:
     Nothing is run. Read the simulator's code before you use a command that simulates.
     """
     found = simsize.unpack(file, folder)
-    command = commands.command("results", found.study, "--db", Path(found.database))
+    command = command_lines.command("results", found.study, "--db", Path(found.database))
     lacking = _left_out(found, "Put them beside the study file before you simulate.")
     _emit(form, found, f"Unpacked {found.study} into {folder}. For its answer: {command}{lacking}")
 
@@ -126,10 +126,49 @@ def _answer() -> str:
 
 
 def _losses(found: "simsize.Record") -> str:
-    from simsize.report.cells import counted, duration_text
+    from simsize.views.text import counted, duration_text
 
     lost = [f"{counted(found.replicates, 'replicate')} ({duration_text(found.seconds)} of simulation)"]
     counts = {"revision": found.revisions, "check": found.analyses, "note": found.notes}
     lost += [counted(count, noun) for noun, count in counts.items() if count]
     lost += [f"{counted(len(found.tags), 'tag')} ({', '.join(found.tags)})"] if found.tags else []
     return f"{', '.join(lost[:-1])} and {lost[-1]}"
+
+
+@click.group(epilog=example("db upgrade"))
+def db() -> None:
+    """Migrate or back up a database, or copy a study to another."""
+
+
+@db.command(epilog=example("db upgrade --db postgresql://host/trials"))
+@options.db
+def upgrade() -> None:
+    """Create a database, or bring it to the current format.
+
+    An SQLite file is backed up first.
+    """
+    say(f"The database is at the current format, {simsize.upgrade_database(options.chosen_db())}.")
+
+
+@db.command(epilog=example("db copy cluster-trial postgresql://host/trials"))
+@options.study
+@click.argument("target")
+def copy(study: str, target: str) -> None:
+    """Copy a study, whole, to the database TARGET.
+
+    The original stays as it is.
+    """
+    opened = options.open_study(study)
+    say(f"Copied {opened.name} to {opened.copy_to(target)}. Name that database with --db to go on there.")
+
+
+@db.command(epilog=example("db backup trials-2026-03-02.db"))
+@click.argument("file", type=click.Path())
+@options.db
+def backup(file: str) -> None:
+    """Copy an SQLite database safely to the new FILE.
+
+    Workers may go on meanwhile. A plain copy lacks whatever is still in the database's -wal file.
+    """
+    written = simsize.backup_database(file, options.chosen_db())
+    say(f"Wrote {written}, with everything that was stored by now. Name it with --db to use it.")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 import simsize
-from simsize.spec.errors import InputError
+from simsize.errors import InputError
 
 if TYPE_CHECKING:
     from click.shell_completion import CompletionItem

@@ -11,8 +11,8 @@ from simsize.cli.options import chosen_db
 from simsize.cli.process import say
 
 if TYPE_CHECKING:
-    from simsize.report.assessed import Assessed
-    from simsize.report.view import View
+    from simsize.views.assessed import Assessed
+    from simsize.views.blocks import View
 
 Json = Mapping[str, Any]
 
@@ -24,8 +24,8 @@ def emit(
 
     A CSV without rows has the `header`.
     """
-    from simsize.report.cells import csv_text
-    from simsize.report.view import as_text
+    from simsize.views.blocks import as_text
+    from simsize.views.text import csv_text
 
     if form == "json":
         click.echo(json.dumps(data, indent=1, allow_nan=False))
@@ -38,7 +38,7 @@ def emit(
 
 
 def emit_records(form: str, records: Sequence[Json], empty: str = "", header: Sequence[str] = ()) -> None:
-    from simsize.report.view import estimates_table
+    from simsize.views.blocks import estimates_table
 
     emit(form, records, records, lambda: [estimates_table(records, "Records")], header)
     if not records and empty:
@@ -47,8 +47,8 @@ def emit_records(form: str, records: Sequence[Json], empty: str = "", header: Se
 
 def emit_result(form: str, result: "Assessed", everything: bool = False) -> None:
     """Print an answer, a check or a table. What the rows alone cannot say goes to standard error."""
-    from simsize.report.answer import Result
-    from simsize.report.view import Table, as_text
+    from simsize.views.answer import Result
+    from simsize.views.blocks import Table, as_text
 
     if form == "csv":
         sys.stdout.write(result.csv())

@@ -12,9 +12,9 @@ from typing import Any, NoReturn
 
 import click
 
-from simsize.report.cells import printable
-from simsize.spec.errors import SimsizeError
-from simsize.spec.local.credentials import without_passwords
+from simsize.errors import SimsizeError
+from simsize.files.credentials import without_passwords
+from simsize.views.text import printable
 
 _KEPT = "Finished batches are stored: the same command goes on from there."
 

@@ -34,7 +34,7 @@ def status(study: str, watch: bool, every: float | None, form: str) -> None:
 
 
 def _emit_status(form: str, found: "simsize.Record") -> None:
-    from simsize.report.summaries import status_view
+    from simsize.views.listings import status_view
 
     row = {key: value for key, value in found.items() if key != "result"} | {"workers": len(found.workers)}
     emit(form, found, [row], lambda: status_view(found))

@@ -11,7 +11,7 @@ from simsize.cli import options
 from simsize.cli.options import F, example, pairs
 from simsize.cli.output import emit_result
 from simsize.cli.process import say
-from simsize.spec.errors import InputError
+from simsize.errors import InputError
 
 
 def _entries(flags: str, key: str, metavar: str, sample: str, text: str) -> Callable[[F], F]:
@@ -83,7 +83,7 @@ def revise(
 
 def _value(text: str) -> Any:
     """A value as the study file would have it. A bare word is a string."""
-    from simsize.spec.schema import number_from_text
+    from simsize.question.schema import number_from_text
 
     text = text.strip()
     if re.fullmatch(r"-?[0-9]+,[0-9]+", text):
@@ -99,7 +99,7 @@ def _value(text: str) -> Any:
 
 
 def _range(name: str, text: str) -> Any:
-    from simsize.spec.reading.arguments import listed
+    from simsize.question.arguments import listed
 
     if text.startswith("{"):
         return _value(text)

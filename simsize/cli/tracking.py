@@ -24,8 +24,8 @@ _author = click.option("--author", help="Who. Default: SIMSIZE_AUTHOR, else your
 @options.form
 def list_(where: str | None, form: str) -> None:
     """List or search the studies in a database."""
-    from simsize.report.record import list_view
-    from simsize.spec.errors import inputs_text
+    from simsize.errors import inputs_text
+    from simsize.views.listings import list_view
 
     found = simsize.list_studies(options.chosen_db(), where=where)
     # Studies have different parameters, so in CSV a design takes one cell.
@@ -76,7 +76,7 @@ def history(study: str, answers: bool, timeline: bool, form: str) -> None:
 
     Revisions, added budget, answers, checks, choices, imports, discards, tags and notes. Times are in UTC.
     """
-    from simsize.report.record import timeline_view
+    from simsize.views.listings import timeline_view
 
     if answers and timeline:
         raise simsize.InputError("Give --answers or --timeline, and not both.")
@@ -102,7 +102,7 @@ def diff(study: str, first: int | str | None, second: int | str | None, form: st
 
     Each is a revision's number or a tag's label. R2 is by default the current revision, and R1 the one before it.
     """
-    from simsize.report.record import diff_view
+    from simsize.views.listings import diff_view
 
     found = options.open_study(study).diff(first, second)
     emit(form, found, found.objectives, lambda: diff_view(found))
@@ -118,7 +118,7 @@ def compare(answers: tuple[str, ...], form: str) -> None:
     It shows how each differs from the first: in the question, the assumptions, the code and the software. CSV
     has a row for each design.
     """
-    from simsize.report.record import compare_view
+    from simsize.views.listings import compare_view
 
     found = simsize.compare(*answers, db=options.chosen_db())
     rows = [
@@ -135,7 +135,7 @@ def compare(answers: tuple[str, ...], form: str) -> None:
 @options.form
 def versions(study: str, form: str) -> None:
     """List the software and git commit that each host ran."""
-    from simsize.report.record import versions_view
+    from simsize.views.listings import versions_view
 
     found = options.open_study(study).versions()
     emit(form, found, found, lambda: versions_view(found))

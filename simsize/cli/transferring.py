@@ -8,7 +8,7 @@ from simsize.cli import options
 from simsize.cli.options import example
 from simsize.cli.output import emit
 from simsize.cli.process import say
-from simsize.spec.commands import quoted
+from simsize.command_lines import quoted
 
 
 def _headers(context: click.Context, parameter: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
@@ -55,7 +55,7 @@ def import_(study: str, form: str, **settings: Any) -> None:
     It needs a column for each design parameter, and either a row for each replicate, with what the simulator
     returns, or counts: a column `replicates`, and one with the successes of each binary outcome.
     """
-    from simsize.report.summaries import import_view
+    from simsize.views.listings import import_view
 
     found = options.open_study(study).import_results(**settings)
     emit(

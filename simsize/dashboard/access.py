@@ -13,7 +13,7 @@ from flask import abort, g, request
 from werkzeug import Response
 
 from simsize.dashboard.context import same_page
-from simsize.spec.errors import InputError
+from simsize.errors import InputError
 
 TOKEN_KEY = "simsize_token"  # in an address. Behind Jupyter, `token` is Jupyter's own.
 _HOST = re.compile(r"(?:\[([0-9a-f:.]+)\]|([\w.-]+))(?::\d+)?", re.ASCII)

@@ -12,9 +12,9 @@ from flask import abort, current_app, g, redirect, request
 from werkzeug import Response
 from werkzeug.exceptions import NotFound, ServiceUnavailable
 
-from simsize.spec.errors import InputError, SimsizeError, StoreError
-from simsize.spec.reading import arguments
-from simsize.study import Reader, Study
+from simsize.api import Reader, Study
+from simsize.errors import InputError, SimsizeError, StoreError
+from simsize.question import arguments
 
 AT_ONCE, WAITING = 2, 4  # what-ifs, reports and figures
 _LONGEST_WAIT = 60.0  # seconds

@@ -9,8 +9,8 @@ from flask import Blueprint, Response, jsonify, send_file
 
 from simsize.dashboard import pages
 from simsize.dashboard.context import answer_asked, open_as_asked, open_study, shared, slow_work, text
-from simsize.report.cells import csv_text
-from simsize.spec.local.credentials import refuse_credentials
+from simsize.files.credentials import refuse_credentials
+from simsize.views.text import csv_text
 
 views = Blueprint("downloads", __name__, url_prefix="/studies/<study:name>")
 api = Blueprint("api", __name__, url_prefix="/api/studies")

@@ -8,6 +8,7 @@ from typing import Any
 from flask import Blueprint, abort, g, request
 from werkzeug import Response
 
+from simsize.api import Records, Result, Study
 from simsize.dashboard.context import (
     answer_asked,
     answer_named,
@@ -21,11 +22,10 @@ from simsize.dashboard.context import (
     whole,
 )
 from simsize.dashboard.presenting import front, render
-from simsize.report import operating_table, record
-from simsize.report.cells import flatten
-from simsize.report.view import Listing
-from simsize.spec.batches import digest
-from simsize.study import Records, Result, Study
+from simsize.question.values import digest
+from simsize.views import assessed, listings
+from simsize.views.blocks import Listing
+from simsize.views.text import flatten
 
 views = Blueprint("pages", __name__)
 _STUDIES, _ROWS = 20, 200  # on a page
@@ -133,7 +133,7 @@ def fits(name: str) -> Response:
 
 @views.get("/studies/<study:name>/figures")
 def figures(name: str) -> Response:
-    from simsize.report.figures import rendered
+    from simsize.views.figures import rendered
 
     study, image = open_as_asked(name), None
     with slow_work(), shared().drawing:
@@ -152,11 +152,7 @@ def figures(name: str) -> Response:
 def tables(name: str) -> Response:
     study, number = open_as_asked(name), whole("table", text("table"))
     stored, present = study.tables(), study.status().result
-    own = (
-        Result.from_json(present)
-        if present and operating_table.is_table(present.details, present.kind)
-        else None
-    )
+    own = Result.from_json(present) if present and assessed.is_table(present.details, present.kind) else None
     if number is None and stored and own is None:
         number = stored[0].table
     picked = next((entry for entry in stored if entry.table == number), None)
@@ -180,7 +176,7 @@ def compare() -> Response:
                 return same_page(**{f"{side['key']}_at": side["at"] for side in sides})
             shown = _compared(*sides)
     names = [entry.study for entry in shared().reader.page(size=100).studies]
-    return render("compare.html", sides=sides, names=names, typical=record.TYPICAL, **shown)
+    return render("compare.html", sides=sides, names=names, typical=listings.TYPICAL, **shown)
 
 
 def _side(name: str, at: str) -> dict[str, Any]:
@@ -210,5 +206,5 @@ def _compared(*sides: Mapping[str, Any]) -> dict[str, Any]:
     chart = (
         front(objectives[1], answers[1], answers[0], "the first") if objectives[0] == objectives[1] else None
     )
-    changes = [block for block in record.difference_view(differences) if not isinstance(block, Listing)]
+    changes = [block for block in listings.difference_view(differences) if not isinstance(block, Listing)]
     return {"found": differences, "answers": answers, "chart": chart, "changes": changes}

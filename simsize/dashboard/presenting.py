@@ -7,12 +7,12 @@ from typing import Any
 from flask import current_app, g
 from werkzeug import Response
 
-from simsize.report import record
-from simsize.report.answer import Result
-from simsize.report.cells import cell_text, duration_text
-from simsize.report.phrases import label
-from simsize.report.view import Heading, Paragraph, Table, View, estimates_table
-from simsize.spec.errors import inputs_text
+from simsize.errors import inputs_text
+from simsize.views import listings
+from simsize.views.answer import Result
+from simsize.views.blocks import Heading, Paragraph, Table, View, estimates_table
+from simsize.views.phrases import label
+from simsize.views.text import cell_text, duration_text
 
 Json = Mapping[str, Any]
 
@@ -79,5 +79,5 @@ FILTERS: dict[str, Callable[..., Any]] = {
     "cell": cell_text,
     "duration": duration_text,
     "minute": _minute,
-    "design": record.design_cell,
+    "design": listings.design_cell,
 }

@@ -10,14 +10,14 @@ from typing import Any
 from flask import Blueprint, request
 from flask.typing import ResponseReturnValue
 
+from simsize import command_lines
+from simsize.api import Record, Study
 from simsize.dashboard.context import form_errors, open_study, same_page, shared, slow_work, text, whole
 from simsize.dashboard.presenting import front, render
-from simsize.report.phrases import label
-from simsize.spec import commands
-from simsize.spec.errors import InputError
-from simsize.spec.reading import arguments
-from simsize.spec.reading import edits as editing
-from simsize.study import Record, Study
+from simsize.errors import InputError
+from simsize.question import arguments
+from simsize.question import edits as editing
+from simsize.views.phrases import label
 
 views = Blueprint("what_if", __name__)
 _REQUIREMENTS = "Requirements"
@@ -58,7 +58,7 @@ def _written(number: float) -> str:
 def _fields(question: Record) -> Iterator[Field]:
     for one in question.thresholds:
         name, title = one.name, label(one.name)
-        if not question.objectives and commands.option_name(name, ()) != name:
+        if not question.objectives and command_lines.option_name(name, ()) != name:
             continue  # no command can move a target of such a name
         if one.condition:
             yield Field(

@@ -77,7 +77,7 @@ def main() -> None:
     requests, replies = _take_standard_streams()
     gc.disable()  # what is imported here holds no garbage, and searching it takes a quarter of the start
     from simsize import simulators
-    from simsize.spec.errors import InputError, SimsizeError
+    from simsize.errors import InputError, SimsizeError
 
     gc.freeze()
     gc.enable()

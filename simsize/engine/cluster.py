@@ -11,12 +11,11 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
-from simsize import simulators
+from simsize import limits, simulators
 from simsize.engine import dask_worker
-from simsize.engine.attempts import LOST_TRIES, JobResult
+from simsize.engine.sandbox import LOST_TRIES, JobResult
 from simsize.engine.slots import Assignment, explained
-from simsize.spec import limits
-from simsize.spec.errors import HostError, InputError, RunError
+from simsize.errors import HostError, InputError, RunError
 
 _SMALL_BYTES = 50_000  # a larger simulator is sent only after a worker has said that it lacks it
 _COUNT_SECONDS, _DROP_SECONDS = 2.0, 1.0

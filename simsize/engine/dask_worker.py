@@ -6,9 +6,9 @@ import threading
 import time
 from dataclasses import dataclass
 
-from simsize.engine.attempts import JobResult
+from simsize.engine.sandbox import JobResult
 from simsize.engine.slots import Assignment, Sandboxes
-from simsize.spec.errors import SimsizeError
+from simsize.errors import SimsizeError
 
 IDLE_SECONDS = 300.0  # a driver that is killed cannot say so, and its simulators must not stay for ever
 

@@ -12,16 +12,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from simsize.engine.attempts import run_despite_kills
 from simsize.engine.guards.experiments import in_sandbox
 from simsize.engine.references import Piece, Reference
 from simsize.engine.replaying import FAILS, Difference, Replay
-from simsize.engine.sandbox import Sandbox
+from simsize.engine.sandbox import Sandbox, run_despite_kills
+from simsize.errors import GuardError, HostError, SimulatorError
+from simsize.evidence.batches import Batch, Job
 from simsize.simulators import Crash
 from simsize.simulators.batch import shorten
 from simsize.simulators.fingerprint.reads import unrecorded
-from simsize.spec.batches import Batch, Job
-from simsize.spec.errors import GuardError, HostError, SimulatorError
 
 _CHANCE = 1e-6
 _FEWEST, _MOST = 20, 500  # replicates that must fail in a row, by how often they fail elsewhere

@@ -8,17 +8,17 @@ from dataclasses import replace
 from threadpoolctl import threadpool_limits
 
 from simsize import methods
-from simsize.engine.checks import check_evidence
+from simsize.engine.returned import check_evidence
+from simsize.errors import RunError
+from simsize.evidence.history import History
+from simsize.evidence.ledger import SEARCH, CandidateSet, Order
 from simsize.methods.failures import failure_caution, with_failures, without_failures
-from simsize.spec.errors import RunError
-from simsize.spec.evidence.history import History
-from simsize.spec.grid import is_table, points_in
-from simsize.spec.ledger import SEARCH, CandidateSet, Order
-from simsize.spec.records import Allowance
-from simsize.spec.summaries import require_support
+from simsize.question.grid import is_table, points_in
+from simsize.question.statistics import require_support
+from simsize.records import Allowance
 from simsize.store import answers
 from simsize.store.database import Database
-from simsize.store.evidence import Evidence, gather
+from simsize.store.pooled import Evidence, gather
 from simsize.store.rounds import Plan
 from simsize.store.snapshots import StudySnapshot
 

@@ -3,19 +3,35 @@
 import logging
 import threading
 import time
+from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from simsize.engine import checks
-from simsize.engine.guards.experiments import STREAM, Run, in_sandbox, reaches, spread
+from simsize import simulators
+from simsize.engine.guards.experiments import (
+    STREAM,
+    Experiments,
+    Run,
+    difference,
+    in_sandbox,
+    reaches,
+    spread,
+)
+from simsize.engine.returned import (
+    ENOUGH,
+    explain,
+    require_possible,
+    require_returned,
+    require_sensible_levels,
+)
 from simsize.engine.sandbox import Sandbox
+from simsize.errors import InputError, SimulatorError, suggest
+from simsize.evidence.batches import DRAWN, Batch, Job
+from simsize.evidence.ledger import Message
+from simsize.evidence.pooling import PointSummary, outcomes_of
+from simsize.question.definition import Design, Question, Scenario
 from simsize.simulators import Crash, Signature
-from simsize.spec.batches import DRAWN, Batch, Job
-from simsize.spec.errors import InputError, SimulatorError, suggest
-from simsize.spec.evidence.pooling import PointSummary, outcomes_of
-from simsize.spec.ledger import Message
-from simsize.spec.question import Design, Question, Scenario
 
 _MOST_REPLICATES, _MOST_SECONDS, _DESIGNS = 200, 20.0, 4
 _TIMED_REPLICATES, _TIMED_SECONDS = 500, 3.0
@@ -95,7 +111,7 @@ class _Prober:
     timing: bool
 
     def run(self, designs: list[Design]) -> ProbeResult:
-        fewest = checks.ENOUGH if self.timing or self._has_odd_threshold() else 1
+        fewest = ENOUGH if self.timing or self._has_odd_threshold() else 1
         batches: list[Batch] = []
         outcomes: list[Batch] = []
         first: Message | None = None
@@ -183,13 +199,46 @@ class _Prober:
 
     def _judge(self, whole: Batch, pool: PointSummary, first: Message | None) -> None:
         # With few replicates that worked, a name may simply not have come yet, as after an early stop.
-        if len(whole.failures) < whole.count and (whole.count >= checks.ENOUGH or pool.failed == whole.count):
+        if len(whole.failures) < whole.count and (whole.count >= ENOUGH or pool.failed == whole.count):
             returned = [name for name in whole.values if not name.startswith(DRAWN)]
-            checks.require_returned(self.question, self.scenario, returned)
+            require_returned(self.question, self.scenario, returned)
         if first and pool.failed == pool.replicates:
             raise SimulatorError(
                 f"The simulator failed in all {pool.replicates} replicates that were tried, so nothing was spent. "
-                + checks.explain(first)
+                + explain(first)
             )
-        checks.require_possible(self.question, self.scenario, pool.outcomes)
-        checks.require_sensible_levels(self.question, self.scenario, pool.outcomes)
+        require_possible(self.question, self.scenario, pool.outcomes)
+        require_sensible_levels(self.question, self.scenario, pool.outcomes)
+
+
+_REPLICATES, _SECONDS, _ROUNDING = 20, 1.0, 1e-5
+
+
+def collation_warning(sandbox: Sandbox, question: Question, block: int, limit: float | None) -> str | None:
+    """Run a few replicates again under this host's own collation, and say so if a result changes."""
+    recipe, fingerprint = sandbox.simulator
+    if simulators.language_of(recipe).name != "R" or recipe.collation is None:
+        return None
+    needed = {term.scenario for term in question.terms}
+    jobs = [
+        Job(design, scenario.at(scenario.middle), 0, 0, max(block, _REPLICATES), STREAM, _SECONDS)
+        for design in some_designs(question)[:1]
+        for scenario in question.scenarios
+        if scenario.name in needed
+    ]
+    with closing(Sandbox(replace(recipe, collation=None), fingerprint)) as own:
+        ours, theirs = (
+            Experiments(in_sandbox(s, block, limit), "r", block, _SECONDS) for s in (sandbox, own)
+        )
+        for job in jobs[:2]:
+            first, other = ours.run(job), theirs.run(job)
+            name = first and other and difference(first.batch, other.batch, tolerance=_ROUNDING)
+            again = first and name and ours.again(first)
+            if first and again and not difference(first.batch, again.batch, tolerance=_ROUNDING):
+                return (
+                    f"'{name}' comes out differently in your own R session. simsize sorts strings in English "
+                    'dictionary order on every host ("control" before "Treated"), and your locale does not. '
+                    "That can swap a factor's reference level: give factor() its levels, as in "
+                    'factor(arm, levels = c("control", "Treated")).'
+                )
+    return None

@@ -18,11 +18,12 @@ import sqlalchemy as sa
 
 from simsize.engine.guards.screening import QUICK_SECONDS
 from simsize.engine.sandbox import Sandbox
-from simsize.spec.batches import Batch, Job, digest
-from simsize.spec.evidence.pooling import outcomes_of
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Question
-from simsize.store import evaluations, findings, points, studies
+from simsize.evidence.batches import Batch, Job
+from simsize.evidence.pooling import outcomes_of
+from simsize.question.definition import Question
+from simsize.question.expressions import Floats
+from simsize.question.values import digest
+from simsize.store import answers, evaluations, points, studies
 from simsize.store.snapshots import StudySnapshot
 
 _HEADS, _POINTS = 200, 64  # the most evaluations to choose among, and the most points to read
@@ -185,7 +186,9 @@ def _stored_runs(
     for number, job in islice((inside or outside).items(), _POINTS):
         first = [head for head in by_point[number] if head.start < by_point[number][0].start + _REPLICATES]
         starts = [head.start for head in first]
-        stored = evaluations.batches(connection, state.id, [number], range(starts[0], starts[-1] + 1))[number]
+        stored = evaluations.read_batches(connection, state.id, [number], range(starts[0], starts[-1] + 1))[
+            number
+        ]
         batch = _unbroken(batch for batch in stored if batch.start in starts)
         hosts = " or ".join(dict.fromkeys(head.host for head in first))
         seconds = sum(head.seconds for head in first) / sum(head.count for head in first)
@@ -266,11 +269,11 @@ def keep_baseline(connection: sa.Connection, snapshot: StudySnapshot, pieces: Se
         for piece in pieces
     ]
     details = {"version": snapshot.simulator.number, "pieces": kept}
-    findings.record(connection, snapshot.state.id, snapshot.simulator, _BASELINE, [], details)
+    answers.record(connection, snapshot.state.id, snapshot.simulator, _BASELINE, [], details)
 
 
 def _baseline(connection: sa.Connection, snapshot: StudySnapshot) -> list[Piece]:
-    details = findings.details(connection, snapshot.state.id, snapshot.simulator, _BASELINE)
+    details = answers.details(connection, snapshot.state.id, snapshot.simulator, _BASELINE)
     if details is None or details["version"] != snapshot.simulator.number:
         return []
     pieces = []

@@ -18,9 +18,9 @@ from simsize.engine.guards.experiments import Experiments, Runner, in_sandbox
 from simsize.engine.guards.screening import QUICK_SECONDS
 from simsize.engine.references import Piece, is_continuous
 from simsize.engine.sandbox import Sandbox
+from simsize.evidence.batches import Batch, Job, Problem
 from simsize.simulators import Recipe
 from simsize.simulators.base import reference_of
-from simsize.spec.batches import Batch, Job, Problem
 
 FAILS = "<fails>"  # compared like a returned name
 

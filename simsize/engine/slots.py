@@ -10,13 +10,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Protocol
 
-from simsize.engine.attempts import JobResult, attempt
 from simsize.engine.host_check import HostCheck, HostDiffersError, last_failure
 from simsize.engine.references import Reference
-from simsize.engine.sandbox import Sandbox, fork_server
+from simsize.engine.sandbox import JobResult, Sandbox, attempt, fork_server
+from simsize.errors import HostError, InputError, SimulatorError
+from simsize.evidence.batches import Job
 from simsize.simulators import Crash, HostFault, MissingDependency, Recipe
-from simsize.spec.batches import Job
-from simsize.spec.errors import HostError, InputError, SimulatorError
 
 
 @dataclass(frozen=True)

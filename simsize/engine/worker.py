@@ -6,19 +6,17 @@ from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, replace
 
-from simsize.engine import checks, guards, planner, references
-from simsize.engine.attempts import JobResult
-from simsize.engine.lease import Lease
-from simsize.engine.pace import Pace
+from simsize import limits
+from simsize.engine import guards, planner, references, returned
+from simsize.engine.lease import Lease, Pace, SoftwareLog
+from simsize.engine.sandbox import JobResult
 from simsize.engine.slots import Assignment, Slots
-from simsize.engine.software import SoftwareLog
-from simsize.spec import limits
-from simsize.spec.batches import Job
-from simsize.spec.errors import HostError, InputError, SimulatorError
-from simsize.spec.evidence.pooling import failures_in
-from simsize.spec.kinds import stops_by_rule
-from simsize.spec.ledger import SEARCH, Progress, Purpose, Task
-from simsize.spec.local.git import Commit
+from simsize.errors import HostError, InputError, SimulatorError
+from simsize.evidence.batches import Job
+from simsize.evidence.ledger import SEARCH, Progress, Purpose, Task
+from simsize.evidence.pooling import failures_in
+from simsize.files.origins import Commit
+from simsize.question.kinds import stops_by_rule
 from simsize.store import events, queue, rounds, snapshots, studies, workers
 from simsize.store.database import Database
 from simsize.store.evaluations import Evaluation
@@ -246,7 +244,7 @@ class Worker:
         scenarios = question.scenarios_with(job.scenario)
         if evaluation.failed and scenarios and question.on_failure == "stop":
             first = failures_in(question, job, result.batch).messages[0]
-            raise checks.stop_on_failure(replace(first, design=job.design, scenario=scenarios[0].name))
+            raise returned.stop_on_failure(replace(first, design=job.design, scenario=scenarios[0].name))
 
     def _when_idle(self) -> bool | None:
         """With nothing in hand: whether and how the work has ended. None to look again."""

@@ -9,11 +9,11 @@ import importlib
 from collections.abc import Mapping
 from typing import Protocol, cast
 
+from simsize.evidence.history import History
 from simsize.methods.summary_search import SummarySearch
-from simsize.spec.evidence.history import History
-from simsize.spec.kinds import METHODS, SEARCH_METHODS
-from simsize.spec.question import Columns, Question
-from simsize.spec.records import Allowance, Fit, Prediction, Step
+from simsize.question.definition import Columns, Question
+from simsize.question.kinds import METHODS, SEARCH_METHODS
+from simsize.records import Allowance, Fit, Prediction, Step
 
 
 class Method(Protocol):

@@ -5,11 +5,11 @@ from typing import Self
 
 import numpy as np
 
-from simsize.spec.errors import InputError
-from simsize.spec.expressions import Expression, Floats
-from simsize.spec.question import Constraint, Question, Term
-from simsize.spec.records import Prediction
-from simsize.spec.syntax import Name
+from simsize.errors import InputError
+from simsize.question.definition import Constraint, Question, Term
+from simsize.question.expressions import Expression, Floats
+from simsize.question.syntax import Name
+from simsize.records import Prediction
 
 
 @dataclass(frozen=True)

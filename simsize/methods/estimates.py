@@ -8,10 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from simsize.spec.batches import digest
-from simsize.spec.evidence.history import History
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Columns, Design, Measure, Question, Term
+from simsize.evidence.history import History
+from simsize.question.definition import Columns, Design, Measure, Question, Term
+from simsize.question.expressions import Floats
+from simsize.question.values import digest
 from simsize.stats.delta import OfMeans
 
 

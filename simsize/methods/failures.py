@@ -4,14 +4,14 @@ import math
 from collections import Counter
 from dataclasses import replace
 
-from simsize.methods.notes import run_more
-from simsize.spec.commands import command
-from simsize.spec.errors import inputs_text
-from simsize.spec.evidence.history import History, Point, distance, is_allowed
-from simsize.spec.ledger import EvidenceCounts
-from simsize.spec.moments import Summary
-from simsize.spec.question import Design, Question
-from simsize.spec.records import IMPORTED, Answer, Caution
+from simsize.command_lines import command
+from simsize.errors import inputs_text
+from simsize.evidence.history import History, Point, distance, is_allowed
+from simsize.evidence.ledger import EvidenceCounts
+from simsize.methods.remarks import run_more
+from simsize.question.definition import Design, Question
+from simsize.question.moments import Summary
+from simsize.records import IMPORTED, Answer, Caution
 
 _FEWEST = 0.001  # the share of failures below which the question is not asked again
 _OWN = 50  # replicates from which a share of failures is worked out

@@ -7,11 +7,11 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from simsize.evidence.history import History
+from simsize.evidence.pooling import Summary
 from simsize.methods.bounds import Bound
-from simsize.spec.evidence.history import History
-from simsize.spec.evidence.pooling import Summary
-from simsize.spec.question import Design
-from simsize.spec.records import Prediction
+from simsize.question.definition import Design
+from simsize.records import Prediction
 from simsize.stats.intervals import adjusted_proportion
 
 

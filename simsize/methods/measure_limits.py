@@ -1,4 +1,4 @@
-"""Confidence limits for a measure at one design, from limits for each of its means.
+"""A measure's estimate and confidence limits at one design, also where it has an `sd`, a quantile or a `mean_if`.
 
 A smooth function of means gets recovered limits (`stats.mover`). Those move one mean at a time, which says little
 of a `max` or `min`, so these are bounded from their arguments. A `max` is below its largest upper limit unless the
@@ -6,15 +6,32 @@ true maximum's own limit misses. It is above its largest lower limit unless any 
 share the error (Bonferroni). `abs(x)` is `max(x, -x)`.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from simsize.spec.expressions import Expression, Floats, walk
-from simsize.spec.question import Design, Measure, Term
-from simsize.spec.syntax import Call, Name, Node, call
+from simsize.evidence.history import History, Point
+from simsize.methods.estimates import function_of
+from simsize.question.definition import Constraint, Design, Measure, Question, Term
+from simsize.question.expressions import Expression, Floats, walk
+from simsize.question.moments import Summary, is_left_out
+from simsize.question.statistics import FEWEST_CONDITIONAL, Statistic, statistic_of
+from simsize.question.syntax import Call, Name, Node, call
+from simsize.records import Estimate
 from simsize.stats.delta import gradient, recovered_limits
+from simsize.stats.intervals import (
+    clopper_pearson,
+    has_heavy_tail,
+    has_high_kurtosis,
+    quantile_interval,
+    skewed_mean_limits,
+    student_t,
+    variance_interval,
+)
+from simsize.stats.running import Running
+from simsize.stats.sequential import mean_limits
 
 
 @dataclass(frozen=True)
@@ -109,3 +126,140 @@ class _Tree:
         if isinstance(node, Call):
             return call(node.function, *(self._with_parts_named(inner, names) for inner in node.arguments))
         return node
+
+
+def has_summary(question: Question, measure: Measure) -> bool:
+    """Whether a measure uses anything besides plain means."""
+    return any(statistic_of(question, term) for term in measure.terms)
+
+
+def estimate_of(history: History, measure: Measure, design: Design, stream: str, count: int) -> Estimate:
+    """Estimate a measure from the first `count` replicates of a stream, with limits and its Monte Carlo error.
+
+    The limits are for a fixed count, and exact for a binary outcome. They are infinite where the replicates support
+    none: for too extreme a quantile, or a condition that held too rarely.
+    """
+    points = {term: point for term in measure.terms if (point := history.at(design, term.scenario, stream))}
+    if len(points) < len(set(measure.terms)) or not count:
+        return Estimate(math.nan, -math.inf, math.inf, math.nan)
+    columns = {term: _column(history, point, term, count) for term, point in points.items()}
+    count = min(map(len, columns.values()))
+    widened = terms_to_widen(history, measure, design, stream, count)
+
+    def of_mean(term: Term, tail: float) -> Limits:
+        column = columns[term][:count]
+        estimate, low, high = _term_limits(history, points[term], term, column, 1 - 2 * tail)
+        if term in widened:
+            least, most = mean_limits(column[np.isfinite(column)], tail)
+            low, high = min(low, least), max(high, most)
+        return Limits(estimate, low, high, column)
+
+    limits = limits_of(measure, design, (1 - history.question.confidence) / 2, of_mean)
+    table = np.column_stack([columns[term][:count] for term in measure.terms])
+    last = Running.final(table, function_of(measure, design))
+    se = math.sqrt(last.variance[0] / last.count[0]) if count and last.count[0] > 1 else math.nan
+    return Estimate(limits.estimate, limits.low, limits.high, se)
+
+
+def heavy_tails(history: History, measure: Measure, design: Design, stream: str, count: int) -> Iterator[str]:
+    """A sentence for each `sd` or `mean_if` of a measure whose limits the first `count` replicates cannot support."""
+    for term, statistic, values in _summaries(history, measure, design, stream, count):
+        if is_heavy_tailed(statistic, values):
+            yield heavy_tail_text(measure.name, term.scenario, statistic)
+
+
+def terms_to_widen(
+    history: History, measure: Measure, design: Design, stream: str, count: int
+) -> dict[Term, str]:
+    """The terms whose usual limits no verdict may rest on, each with a sentence that says so.
+
+    For an `sd`, a high kurtosis is enough: the samples whose limits miss are those without an extreme value.
+    """
+    if not isinstance(measure, Constraint):
+        return {}
+    return {
+        term: f"The limits of {measure.name} are widened, since {statistic.source} has a heavy tail in scenario "
+        f"{term.scenario}. More replicates narrow them, and a quantile needs fewer."
+        for term, statistic, values in _summaries(history, measure, design, stream, count)
+        if is_heavy_tailed(statistic, values)
+        or (statistic.function == "sd" and not np.isin(values, (0, 1)).all() and has_high_kurtosis(values))
+    }
+
+
+def has_tied_quantile(history: History, measure: Measure, design: Design, stream: str, count: int) -> bool:
+    """Whether a measure has a quantile of values that repeat. Its interval may never narrow."""
+    return any(
+        statistic.function == "quantile" and len(np.unique(values)) < len(values)
+        for _, statistic, values in _summaries(history, measure, design, stream, count)
+    )
+
+
+def _summaries(
+    history: History, measure: Measure, design: Design, stream: str, count: int
+) -> Iterator[tuple[Term, Statistic, Floats]]:
+    for term in measure.terms:
+        statistic = statistic_of(history.question, term)
+        if statistic and (point := history.at(design, term.scenario, stream)):
+            yield term, statistic, summarised(history, point, statistic, count)
+
+
+def summarised(history: History, point: Point, statistic: Statistic, count: int | None = None) -> Floats:
+    """The finite values that a summary is taken over, among a point's first `count` replicates."""
+    name = statistic.text if statistic.function == "mean_if" else statistic.source
+    values = history.raw(point).get(name, np.empty(0))[:count]
+    return values[np.isfinite(values)]
+
+
+def is_heavy_tailed(statistic: Statistic, values: Floats) -> bool:
+    """Whether a summary's limits are in doubt. Those of a quantile or a proportion hold for any distribution."""
+    if statistic.function == "quantile" or np.isin(values, (0, 1)).all():
+        return False
+    return has_heavy_tail(values, of_variance=statistic.function == "sd")
+
+
+def heavy_tail_text(name: str, scenario: str, statistic: Statistic) -> str:
+    """The warning for a measure whose summary `is_heavy_tailed`."""
+    summary = "standard deviation" if statistic.function == "sd" else "conditional mean"
+    return (
+        f"The limits of {name} may be too narrow: {statistic.source} has a heavy tail in scenario {scenario}, so a "
+        f"few extreme replicates decide the error of its {summary}. Use more replicates, or a quantile instead."
+    )
+
+
+def _column(history: History, point: Point, term: Term, count: int) -> Floats:
+    """A term's values in the first `count` replicates. An SD or a quantile must not see those stored after them."""
+    column = history.values(point, [term])[:count, 0]
+    statistic = statistic_of(history.question, term)
+    if statistic is None or not statistic.uses_other_replicates:
+        return column
+    return statistic.outcome({statistic.source: _source(history, point, statistic, len(column))})
+
+
+def _source(history: History, point: Point, statistic: Statistic, count: int) -> Floats:
+    return history.raw(point).get(statistic.source, np.full(count, np.nan))[:count]
+
+
+def _term_limits(
+    history: History, point: Point, term: Term, column: Floats, confidence: float
+) -> tuple[float, float, float]:
+    """A term's mean and limits, from the replicates of its `column`."""
+    statistic = statistic_of(history.question, term)
+    if statistic is None or statistic.function == "mean_if":
+        seen = Summary.of(column)
+        if seen.count < (FEWEST_CONDITIONAL if statistic else 1):
+            return seen.mean, -math.inf, math.inf
+        if seen.binary:
+            low, high = clopper_pearson(round(seen.mean * seen.count), seen.count, confidence)
+        elif statistic:
+            return seen.mean, *skewed_mean_limits(column[np.isfinite(column)], confidence)
+        else:
+            low, high = student_t(seen.mean, seen.variance, seen.count, confidence)
+        return seen.mean, float(low), float(high)
+    source = _source(history, point, statistic, len(column))
+    kept = source[~np.isnan(source)]
+    if statistic.function == "sd":
+        return variance_interval(kept, confidence)
+    if term.wants and history.question.on_failure == "count-against":  # a failure lies beyond the bound
+        failed = np.count_nonzero(np.isnan(source) & ~is_left_out(source))
+        kept = np.append(kept, np.full(failed, -term.wants * math.inf))
+    return quantile_interval(kept, statistic.level, confidence)

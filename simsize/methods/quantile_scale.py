@@ -14,14 +14,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from simsize.spec.evidence.history import History
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Columns, Constraint, Parameter, Question
-from simsize.spec.records import IMPORTED, MAIN, Prediction
-from simsize.spec.scenarios import Setting
-from simsize.spec.summaries import quantiles_in
-from simsize.stats.intervals import normal_quantile
-from simsize.stats.summaries import quantile_interval
+from simsize.evidence.history import History
+from simsize.question.definition import Columns, Constraint, Parameter, Question
+from simsize.question.expressions import Floats
+from simsize.question.scenarios import Setting
+from simsize.question.statistics import quantiles_in
+from simsize.records import IMPORTED, MAIN, Prediction
+from simsize.stats.intervals import normal_quantile, quantile_interval
 
 _SCORES = np.linspace(-4, 4, 33)
 _FEWEST, _MOST_DESIGNS = 10, 150

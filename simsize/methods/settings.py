@@ -12,12 +12,12 @@ from typing import Literal
 
 import numpy as np
 
+from simsize.evidence.history import Point
 from simsize.methods.space import Space, distinct
-from simsize.spec.evidence.history import Point
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Columns, Constraint, Measure, Objective, Parameter, Question, Value
-from simsize.spec.records import Request
-from simsize.spec.scenarios import Scenario, Setting
+from simsize.question.definition import Columns, Constraint, Measure, Objective, Parameter, Question, Value
+from simsize.question.expressions import Floats
+from simsize.question.scenarios import Scenario, Setting
+from simsize.records import Request
 from simsize.stats.spread import low_discrepancy
 
 Scale = Literal["linear", "log", "arcsine"]

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
+from simsize.evidence.history import History
 from simsize.methods import adaptive
 from simsize.methods.summary_search import SummarySearch
-from simsize.spec.evidence.history import History
-from simsize.spec.question import Term
-from simsize.spec.records import Allowance, Answer, Request, Step
-from simsize.spec.summaries import as_shares
+from simsize.question.definition import Term
+from simsize.question.statistics import as_shares
+from simsize.records import Allowance, Answer, Request, Step
 
 
 def plan_table(cells: Sequence[adaptive.Cell], history: History, allowance: Allowance) -> adaptive.TableStep:

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Columns, Design, Question, Value
+from simsize.question.definition import Columns, Design, Question, Value
+from simsize.question.expressions import Floats
 from simsize.stats.pareto import first_occurrences
 from simsize.stats.spread import low_discrepancy
 

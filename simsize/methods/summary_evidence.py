@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from simsize.methods.summaries import heavy_tail_text, is_heavy_tailed, summarised
-from simsize.spec.errors import inputs_text
-from simsize.spec.evidence.history import History, Point
-from simsize.spec.question import Design, Parameter, Term, Value
-from simsize.spec.records import IMPORTED, MAIN, Answer, Caution
-from simsize.spec.summaries import FEWEST_CONDITIONAL, statistic_of
+from simsize.errors import inputs_text
+from simsize.evidence.history import History, Point
+from simsize.methods.measure_limits import heavy_tail_text, is_heavy_tailed, summarised
+from simsize.question.definition import Design, Parameter, Term, Value
+from simsize.question.statistics import FEWEST_CONDITIONAL, statistic_of
+from simsize.records import IMPORTED, MAIN, Answer, Caution
 
 _NEARBY = 0.1  # the share of a scenario's replicates that counts as lying near a design
 _FOR_TAILS = 0.5  # the share, nearest to a design, in which a heavy tail is looked for

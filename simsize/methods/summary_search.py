@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from simsize.evidence.history import History
 from simsize.methods.summary_evidence import about_heavy_tails, without_rare
-from simsize.spec.evidence.history import History
-from simsize.spec.question import Columns, Constraint, Question
-from simsize.spec.records import Allowance, Candidate, Fit, Prediction, Step
-from simsize.spec.summaries import as_share, as_shares, counted_condition, quantiles_in
+from simsize.question.definition import Columns, Constraint, Question
+from simsize.question.statistics import as_share, as_shares, counted_condition, quantiles_in
+from simsize.records import Allowance, Candidate, Fit, Prediction, Step
 
 if TYPE_CHECKING:
     from simsize.methods.quantile_scale import QuantileScale

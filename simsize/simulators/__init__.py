@@ -15,7 +15,7 @@ from simsize.simulators.fingerprint.reads import as_found
 from simsize.simulators.fingerprint.shipping import ship, ship_missing
 from simsize.simulators.languages import Language, language_of, load
 from simsize.simulators.python.loader import refuse_nesting
-from simsize.simulators.python.pickling import from_function
+from simsize.simulators.python.notebooks import from_function
 from simsize.simulators.streams import seed_of
 
 __all__ = [

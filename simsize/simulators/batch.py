@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from simsize import limits
+from simsize.errors import InputError, SimulatorError
+from simsize.evidence.batches import DRAWN, Batch, Job, Problem
+from simsize.question.expressions import Floats
 from simsize.simulators.base import Recipe
-from simsize.spec import limits
-from simsize.spec.batches import DRAWN, Batch, Job, Problem
-from simsize.spec.errors import InputError, SimulatorError
-from simsize.spec.expressions import Floats
 
 TRACES = 3  # tracebacks kept in one batch
 STATES = 32  # calls at the start of a batch whose generators' state is reported

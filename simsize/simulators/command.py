@@ -14,16 +14,16 @@ from typing import Any
 
 import numpy as np
 
-from simsize.simulators import faults, programs, streams
+from simsize import limits
+from simsize.errors import InputError
+from simsize.evidence.batches import Batch, Job
+from simsize.files.tables import DataTable, read_table
+from simsize.question.expressions import Floats
+from simsize.simulators import base, programs, streams
 from simsize.simulators.base import Activity, HostFault, MissingDependency, Recipe, Signature
 from simsize.simulators.batch import Collector
 from simsize.simulators.fingerprint.sources import is_file
 from simsize.simulators.scratch import temporary_folder
-from simsize.spec import limits
-from simsize.spec.batches import Batch, Job
-from simsize.spec.errors import InputError
-from simsize.spec.expressions import Floats
-from simsize.spec.tables import DataTable, read_table
 
 ERROR, WARNING = "simsize_error", "simsize_warning"  # optional columns of text
 _ADDED = ("replicate", "seed")
@@ -93,7 +93,7 @@ class Command:
                     stderr=stderr,
                 )
             except OSError as error:
-                if faults.is_system_fault(error):
+                if base.is_system_fault(error):
                     raise
                 raise MissingDependency(
                     f"Cannot start {self._program}: {error.strerror}. If it is a script, make it executable, "

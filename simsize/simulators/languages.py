@@ -5,7 +5,10 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from simsize.simulators import faults, programs, streams
+from simsize.errors import InputError, SimsizeError, suggest
+from simsize.evidence.batches import DRAWN, Batch, Job, Problem, Usage
+from simsize.files.kept_text import relative_paths
+from simsize.simulators import base, programs, streams
 from simsize.simulators.base import (
     Activity,
     Crash,
@@ -21,12 +24,9 @@ from simsize.simulators.command import Command
 from simsize.simulators.fingerprint.reads import ReadLog, is_elsewhere
 from simsize.simulators.fingerprint.shipping import folder_of
 from simsize.simulators.fingerprint.sources import Sources, sources_of
-from simsize.simulators.python.runner import PythonFunction
+from simsize.simulators.python.function import PythonFunction
 from simsize.simulators.r.runner import RFunction
 from simsize.simulators.scratch import ScratchWatch
-from simsize.spec.batches import DRAWN, Batch, Job, Problem, Usage
-from simsize.spec.errors import InputError, SimsizeError, suggest
-from simsize.spec.local.files import relative_paths
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class _Loaded:
                     f"The simulator takes '{name}', which is in neither [design] nor the scenario. "
                     f"Add it there, or give it a default. {suggest(name, given)}"
                 )
-        with _errors_fit_to_store(*self._folders), faults.of_the_host():
+        with _errors_fit_to_store(*self._folders), base.of_the_host():
             self._reads.begin()
             try:
                 batch = self._runner.run(job)
@@ -164,7 +164,7 @@ def _errors_fit_to_store(*folders: Path | str) -> Iterator[None]:
 def load(recipe: Recipe) -> Simulator:
     """Import or start a simulator. This runs the user's code; `close` undoes what it can."""
     reference, language = reference_of(recipe), language_of(recipe)
-    with faults.of_the_host(), ExitStack() as resources:
+    with base.of_the_host(), ExitStack() as resources:
         folder = resources.enter_context(folder_of(recipe))
         if recipe.collation:
             resources.enter_context(programs.sorting_alike(recipe.collation))

@@ -9,10 +9,10 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
-from simsize.simulators import faults
+from simsize import limits
+from simsize.simulators import base
 from simsize.simulators.base import Crash, HostFault, MissingDependency
 from simsize.simulators.batch import shorten
-from simsize.spec import limits
 
 TAIL = limits.MESSAGE_LENGTH  # bytes kept from the end of what a program printed
 
@@ -199,7 +199,7 @@ def ending_of(program: str, status: int, printed: bytes, folder: Path) -> Crash 
     lost = was_killed(status)
     if not lost and (fault := host_fault(text, text, folder)):
         return fault
-    if ending := faults.windows_ending(program, status, text):
+    if ending := base.windows_ending(program, status, text):
         return ending
     if status in _FILE_TOO_LARGE:
         return HostFault(f"{program} passed this host's limit on the size of a file.", text)

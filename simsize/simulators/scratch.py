@@ -12,7 +12,8 @@ from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
-from simsize.spec.batches import Job, digest
+from simsize.evidence.batches import Job
+from simsize.question.values import digest
 
 # Logs, pictures and databases, which programs and simsize write but no replicate reads.
 _NO_INPUT = re.compile(r".*\.(log|lst|smcl|rout|pdf|png|db|sqlite3?)(-wal|-shm|-journal)?", re.IGNORECASE)

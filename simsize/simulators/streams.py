@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from simsize.spec.batches import Job, digest
-from simsize.spec.expressions import Floats
-from simsize.spec.values import is_drawn
+from simsize.evidence.batches import Job
+from simsize.question.expressions import Floats
+from simsize.question.values import digest, is_drawn
 
 SEEDS = 2**31 - 2  # R, Stata and SAS all accept 1 to this
 _MASK = 2**31 - 1
@@ -102,7 +102,7 @@ def drawn_inputs(job: Job, start: int, count: int) -> dict[str, Floats]:
     uncertain = {name: v for name, v in job.scenario.items() if is_drawn(v) and name not in job.altered}
     if not uncertain:
         return {}
-    from simsize.spec.distributions import draw
+    from simsize.question.distributions import draw
 
     entropy = job.entropy
     first, offset = divmod(start, _DRAWS_AT_ONCE)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from simsize.spec.expressions import Floats
+from simsize.question.expressions import Floats
 
 _FINE = 2001
 _HIGHEST_DEGREE = 4

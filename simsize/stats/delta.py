@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from simsize.spec.expressions import Floats
+from simsize.question.expressions import Floats
 
 OfMeans = Callable[[Floats], Floats]  # shape (..., terms) to shape (...)
 

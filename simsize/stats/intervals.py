@@ -1,15 +1,19 @@
-"""Two-sided confidence intervals for a proportion and for a mean.
+"""Two-sided confidence intervals: for a proportion, a mean, a skewed mean, a quantile and a variance.
 
 Arguments broadcast, and each function returns `(low, high)` in the broadcast shape. Each limit misses with
 chance `(1 - confidence) / 2`, so a one-sided limit at level c is that of `confidence = 2 c - 1`.
 """
 
+import bisect
+import math
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
+
+from simsize.question.expressions import Floats
 
 Limits = tuple[NDArray[np.float64], NDArray[np.float64]]
 _TABULATED = 2**18  # the most counts whose t quantiles are kept
@@ -66,3 +70,105 @@ def _t_quantiles(count: NDArray[Any], confidence: float) -> NDArray[np.float64]:
 @lru_cache(maxsize=16)
 def _t_table(size: int, confidence: float) -> NDArray[np.float64]:
     return np.asarray(-special.stdtrit(np.arange(size) - 1.0, (1 - confidence) / 2))
+
+
+# The bound for few values, and for many. A Laplace distribution's kurtosis is 6, and an exponential's 9.
+_HEAVY_KURTOSIS = 6.0, 15.0
+_FEWEST_DEGREES = 20.0  # with fewer, a standard error is itself uncertain by over a sixth
+
+
+def quantile_interval(values: Floats, level: float, confidence: float = 0.95) -> tuple[float, float, float]:
+    """R's type 7 quantile, and limits that are order statistics.
+
+    They cover at least as often as they say, for any distribution. A limit that so few values cannot give is
+    infinite. Values may be infinite.
+    """
+    ordered, count, tail = np.sort(values), len(values), (1 - confidence) / 2
+    if not count:
+        return math.nan, -math.inf, math.inf
+    below, part = divmod((count - 1) * level, 1)
+    left, right = float(ordered[int(below)]), float(ordered[min(int(below) + 1, count - 1)])
+    estimate = left if part == 0 or left == right or math.isinf(left) else left + part * (right - left)
+    low, high = _rank(count, level, tail), _rank(count, 1 - level, tail)
+    return (
+        estimate,
+        float(ordered[low - 1]) if low else -math.inf,
+        float(ordered[-high]) if high else math.inf,
+    )
+
+
+def _rank(count: int, level: float, tail: float) -> int:
+    """The largest r with P(Binomial(count, level) < r) <= tail."""
+    return bisect.bisect_right(range(count), tail, key=lambda below: special.bdtr(below, count, level))
+
+
+def skewed_mean_limits(values: Floats, confidence: float = 0.95) -> tuple[float, float]:
+    """Approximate limits for the mean of at least three values, never inside those of the t interval.
+
+    A sample that lacks its share of a long tail understates both the mean and its error. So the limit on that side
+    moves out by Hall's cubic transformation of the t statistic, in the form of Willink (2005, Communications in
+    Statistics 34), and the degrees of freedom are Satterthwaite's, which allow for the kurtosis.
+    """
+    count, mean = len(values), float(values.mean())
+    sd, skewness, kurtosis = _shape(values)
+    t = -float(special.stdtrit(_degrees(count, kurtosis), (1 - confidence) / 2))
+    a = abs(skewness) * math.sqrt(count - 1) / (count - 2) / 6
+    root = float(np.cbrt(1 - 6 * a * (t + a)))
+    further = max(t, 3 * (t + a) / (1 + root + root * root))  # (1 - root) / 2a, but defined at a = 0
+    below, above = (t, further) if skewness > 0 else (further, t)
+    se = sd / math.sqrt(count - 1)
+    return mean - below * se, mean + above * se
+
+
+def has_high_kurtosis(values: Floats) -> bool:
+    """Whether the values may come from a distribution with a far heavier tail than the exponential's.
+
+    A small sample understates such a kurtosis, so the bound rises with the count.
+    """
+    return len(values) > 1 and bool(_shape(values)[2] > np.clip(2 * len(values) ** 0.25, *_HEAVY_KURTOSIS))
+
+
+def has_heavy_tail(values: Floats, of_variance: bool = False) -> bool:
+    """Whether a few extreme values leave the error of the mean, or of the variance, too uncertain to trust."""
+    if not has_high_kurtosis(values):
+        return False
+    kurtosis = _shape(np.square(values - values.mean()) if of_variance else values)[2]
+    return _degrees(len(values), kurtosis) < _FEWEST_DEGREES
+
+
+def _shape(values: Floats) -> tuple[float, float, float]:
+    """The standard deviation, skewness and kurtosis, with the count as divisor. All are 0 if nothing varies."""
+    if not (spread := float(np.ptp(values))):
+        return 0.0, 0.0, 0.0
+    scaled = (values - values.mean()) / spread  # so that no power overflows
+    squares = scaled * scaled
+    second, third, fourth = (float(np.mean(squares * factor)) for factor in (1.0, scaled, squares))
+    return spread * math.sqrt(second), third / second**1.5, fourth / second**2
+
+
+def _degrees(count: int, kurtosis: float) -> float:
+    """Those of the chi-squared variable that varies as the sample variance does: count - 1 for normal values."""
+    return 2 * count / (max(kurtosis, 3.0) - (count - 3) / (count - 1))
+
+
+def variance_interval(values: Floats, confidence: float = 0.95) -> tuple[float, float, float]:
+    """The sample variance, with approximate limits.
+
+    They are Bonett's, which take the kurtosis from the values. It is understated in just those samples whose variance
+    is, so the upper limit is at least that of the squared deviations' skewed mean.
+    """
+    count, z = len(values), normal_quantile(confidence)
+    if count < 2:
+        return math.nan, 0.0, math.inf
+    variance = float(np.var(values, ddof=1))
+    if count <= 2 * max(z, 2):
+        return variance, 0.0, math.inf
+    if variance == 0:
+        return 0.0, 0.0, 0.0
+    trimmed = int(count / (2 * math.sqrt(count - 4)))
+    centre = np.sort(values)[trimmed : count - trimmed].mean()
+    kurtosis = count * float(np.sum(((values - centre) / math.sqrt(variance)) ** 4)) / (count - 1) ** 2
+    factor = count / (count - z)
+    reach = math.exp(z * factor * math.sqrt((kurtosis - (count - 3) / count) / (count - 1)))
+    _, high = skewed_mean_limits(np.square(values - values.mean()) * (count / (count - 1)), confidence)
+    return variance, min(variance, factor * variance / reach), max(high, factor * variance * reach)

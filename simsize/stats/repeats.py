@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from simsize.spec.expressions import Floats
+from simsize.question.expressions import Floats
 
 CONCLUSIVE = 18.0  # the surprise from which a repetition is not put down to chance
 RUN = 25  # two adjacent runs of this length have probability at most 2 * 4^-25 at each position

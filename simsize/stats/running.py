@@ -9,7 +9,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from numpy.typing import NDArray
 
-from simsize.spec.expressions import Floats
+from simsize.question.expressions import Floats
 from simsize.stats.delta import OfMeans, gradient
 from simsize.stats.intervals import Limits, student_t, wilson
 

@@ -17,7 +17,7 @@ import math
 import numpy as np
 from scipy import optimize, special
 
-from simsize.spec.expressions import Floats
+from simsize.question.expressions import Floats
 
 _TILTS = 0.005 * 2 ** (np.arange(23) / 2)
 # Most weight is near 0.15, which is a power of 0.823 against 0.8. The floor keeps clear cases quick.

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from simsize.spec.expressions import Floats
+from simsize.question.expressions import Floats
 
 
 def low_discrepancy(count: int, dimensions: int, rng: np.random.Generator) -> Floats:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from simsize.spec.expressions import Floats
+from simsize.question.expressions import Floats
 
 
 @dataclass(frozen=True)

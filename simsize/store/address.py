@@ -7,7 +7,7 @@ from urllib.parse import quote
 
 import sqlalchemy as sa
 
-from simsize.spec.errors import InputError
+from simsize.errors import InputError
 
 _NETWORK = re.compile(
     r"nfs|cifs|smb|afs|afpfs|lustre|gpfs|beegfs|ceph|gluster|sshfs|panfs|weka|davfs|webdav|dvs|9p|virtiofs"

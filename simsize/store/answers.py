@@ -1,15 +1,15 @@
 """Surrogate fits, candidate sets and stored analyses."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from datetime import datetime
 from typing import Any
 
 import sqlalchemy as sa
 
-from simsize.spec.ledger import CandidateSet, EvidenceCounts, Message
-from simsize.spec.records import Answer, Candidate, Caution, Estimate, Fit
+from simsize.evidence.ledger import CandidateSet, EvidenceCounts, Message, SimulatorVersion
+from simsize.records import Answer, Candidate, Caution, Estimate, Fit
 from simsize.store import studies
 from simsize.store.models import analysis, candidate, candidate_set, fit
 
@@ -158,3 +158,49 @@ def analyses(connection: sa.Connection, study_id: int, *kinds: str) -> list[Anal
     if kinds:
         query = query.where(analysis.c.kind.in_(kinds))
     return [Analysis(*row) for row in connection.execute(query.order_by(analysis.c.number))]
+
+
+FINDING = "finding"
+
+
+def record(
+    connection: sa.Connection,
+    study_id: int,
+    simulator: SimulatorVersion,
+    topic: str,
+    cautions: Sequence[Caution],
+    kept: Mapping[str, Any] | None = None,
+) -> None:
+    """Store what is now known on a topic. It replaces the lineage's earlier findings on that topic.
+
+    No cautions clear the topic, and recording the same again adds nothing. `kept` is JSON that `details` gives back.
+    """
+    state = studies.lock(connection, study_id)
+    stored = analyses(connection, study_id, FINDING)
+    known = by_topic(stored, simulator.lineage).get(topic, ()), _details(stored, simulator.lineage, topic)
+    if known != (tuple(cautions), kept):
+        result = {"lineage": simulator.lineage, "topic": topic, "cautions": list(map(vars, cautions))}
+        add_analysis(connection, study_id, FINDING, state.revision, result | {"details": kept})
+
+
+def details(
+    connection: sa.Connection, study_id: int, simulator: SimulatorVersion, topic: str
+) -> Mapping[str, Any] | None:
+    """What was kept with the lineage's latest finding on a topic."""
+    return _details(analyses(connection, study_id, FINDING), simulator.lineage, topic)
+
+
+def _details(analyses: Sequence[Analysis], lineage: int, topic: str) -> Mapping[str, Any] | None:
+    rows = [
+        row.result for row in analyses if (row.result["lineage"], row.result["topic"]) == (lineage, topic)
+    ]
+    return rows[-1].get("details") if rows else None
+
+
+def by_topic(analyses: Sequence[Analysis], lineage: int) -> Mapping[str, tuple[Caution, ...]]:
+    """The latest findings on each topic, for one lineage of the simulator."""
+    return {
+        row.result["topic"]: tuple(Caution(**caution) for caution in row.result["cautions"])
+        for row in analyses
+        if row.kind == FINDING and row.result["lineage"] == lineage
+    }

@@ -16,8 +16,8 @@ import sqlalchemy as sa
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.functions import FunctionElement
 
-from simsize.spec.errors import InputError, SimsizeError, StoreError
-from simsize.spec.stored import as_stored
+from simsize.errors import InputError, SimsizeError, StoreError
+from simsize.question.values import as_stored
 from simsize.store import address
 
 P = ParamSpec("P")

@@ -13,9 +13,9 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from simsize.spec.ledger import SEARCH, StudyState
-from simsize.spec.question import Design
-from simsize.spec.records import SWEEP
+from simsize.evidence.ledger import SEARCH, StudyState
+from simsize.question.definition import Design
+from simsize.records import SWEEP
 from simsize.store import evaluations, models, points, studies
 from simsize.store.evaluations import Evaluation
 from simsize.store.models import discard, discarded, evaluation, point, replicates, source, task

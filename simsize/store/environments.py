@@ -6,8 +6,7 @@ from datetime import datetime
 
 import sqlalchemy as sa
 
-from simsize.spec.local.author import current_author
-from simsize.spec.local.git import Commit
+from simsize.files.origins import Commit, current_author
 from simsize.store import studies
 from simsize.store.models import candidate_set, environment
 

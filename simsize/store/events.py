@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import sqlalchemy as sa
 
-from simsize.spec.local.author import current_author
+from simsize.files.origins import current_author
 from simsize.store import studies
 from simsize.store.models import analysis, event
 
@@ -45,7 +45,7 @@ def add(
     }
     row |= {
         "revision": state.revision,
-        "author": author or current_author(),
+        "author": current_author(author),
         "note": note,
         "details": details,
     }

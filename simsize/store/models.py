@@ -10,7 +10,7 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy import JSON, BigInteger, Boolean, Double, Integer, LargeBinary
 
-from simsize.spec.local.author import current_author
+from simsize.files.origins import current_author
 
 PREFIX = "simsize_"
 VERSION_TABLE = PREFIX + "version"  # our own, so that the database can be shared with other users of Alembic
@@ -209,7 +209,7 @@ analysis = _part(
     "analysis",
     _key("number"),
     *_columns(kind=Text, revision=Integer, result=JSON),
-    sa.Column("author", Text, default=current_author),
+    sa.Column("author", Text, default=lambda: current_author()),
     _created(),
     _refers("revision", revision="number"),
 )

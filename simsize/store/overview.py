@@ -7,7 +7,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from simsize.spec.ledger import SEARCH, Backlog, StudyState, WorkerState
+from simsize.evidence.ledger import SEARCH, Backlog, StudyState, WorkerState
 from simsize.store import models, points, studies
 from simsize.store.database import Now
 from simsize.store.models import analysis, candidate_set, revision, study, tag, task, worker

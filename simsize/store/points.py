@@ -6,12 +6,12 @@ from typing import Any, TypeVar
 
 import sqlalchemy as sa
 
-from simsize.spec.batches import digest
-from simsize.spec.ledger import Order
-from simsize.spec.question import Design
-from simsize.spec.records import CHOOSE
+from simsize.evidence.ledger import Order
+from simsize.question.definition import Design
+from simsize.question.values import digest
+from simsize.records import CHOOSE
 from simsize.store import studies
-from simsize.store.models import point, revision, scenario, simulator, study
+from simsize.store.models import evaluation, point, revision, scenario, simulator, study
 
 T = TypeVar("T")
 
@@ -147,3 +147,32 @@ def inputs(connection: sa.Connection, study_id: int, number: int) -> tuple[Desig
     """A point's design, scenario values and stream."""
     design, values, stream = connection.execute(_INPUTS, {"study": study_id, "number": number}).one()
     return design, values, stream
+
+
+@dataclass(frozen=True)
+class Listed:
+    """`scenario` is the name under which its `values` were first stored, and `source` its imported file."""
+
+    number: int
+    lineage: int
+    design: Design
+    stream: str
+    source: int | None
+    scenario: str
+    values: Mapping[str, Any]
+
+
+def every_point(connection: sa.Connection, study_id: int) -> list[Listed]:
+    query = sa.select(scenario.c.key, scenario.c.name, scenario.c.assumptions).filter_by(study_id=study_id)
+    scenarios = {key: (name, values) for key, name, values in connection.execute(query)}
+    columns = (point.c.number, point.c.lineage, point.c.design, point.c.stream, point.c.source)
+    rows = connection.execute(
+        sa.select(point.c.scenario, *columns).filter_by(study_id=study_id).order_by(point.c.number)
+    )
+    return [Listed(*row[1:], *scenarios[row[0]]) for row in rows]
+
+
+def imported_contents(connection: sa.Connection, study_id: int) -> list[str]:
+    """The digest of each imported point's results."""
+    query = sa.select(evaluation.c.entropy).join_from(evaluation, point)
+    return list(connection.scalars(query.where(point.c.study_id == study_id, point.c.source.is_not(None))))

@@ -10,8 +10,8 @@ from typing import Any, get_args
 
 import sqlalchemy as sa
 
-from simsize.spec.batches import Job
-from simsize.spec.ledger import Backlog, Order, Purpose, StudyState, Task
+from simsize.evidence.batches import Job
+from simsize.evidence.ledger import Backlog, Order, Purpose, StudyState, Task
 from simsize.store import evaluations, points, studies, workers
 from simsize.store.evaluations import Evaluation
 from simsize.store.models import study, task

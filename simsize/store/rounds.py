@@ -6,10 +6,10 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from simsize.spec.ledger import SEARCH, CandidateSet, Order
-from simsize.spec.records import Fit
-from simsize.store import answers, events, pools, queue, studies
-from simsize.store.evidence import Evidence
+from simsize.evidence.ledger import SEARCH, CandidateSet, Order
+from simsize.records import Fit
+from simsize.store import answers, events, pooled, queue, studies
+from simsize.store.pooled import Evidence
 from simsize.store.snapshots import StudySnapshot
 
 
@@ -36,7 +36,7 @@ def commit(connection: sa.Connection, plan: Plan) -> CandidateSet | None:
 
 def _store(connection: sa.Connection, plan: Plan) -> CandidateSet:
     snapshot, state, candidates = plan.snapshot, plan.snapshot.state, plan.candidates
-    pools.save(connection, state.id, plan.evidence.stale)
+    pooled.save(connection, state.id, plan.evidence.stale)
     if plan.fit is not None:
         seen = {entry.number: entry.pool.replicates for entry in plan.evidence.entries}
         label = answers.FitLabel(

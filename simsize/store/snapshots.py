@@ -7,9 +7,9 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from simsize.spec.batches import digest
-from simsize.spec.ledger import Backlog, Revision, SimulatorVersion, StudyState
-from simsize.spec.question import Question
+from simsize.evidence.ledger import Backlog, Revision, SimulatorVersion, StudyState
+from simsize.question.definition import Question
+from simsize.question.values import digest
 from simsize.store import queue, studies
 
 
@@ -22,13 +22,13 @@ class StudySnapshot:
 
     @cached_property
     def question(self) -> Question:
-        from simsize.spec.reading.document import question_of  # brings pydantic, which `list` does without
+        from simsize.question.document import question_of  # brings pydantic, which `list` does without
 
         return question_of(self.revision.document, self.simulator.inputs, new=False)
 
     def edited(self, edits: Mapping[str, Any]) -> "StudySnapshot":
         """The same study, with the edits of `revise` made to its question. Nothing is stored."""
-        from simsize.spec.reading.edits import edited
+        from simsize.question.edits import edited
 
         return replace(self, revision=replace(self.revision, document=edited(self.revision.document, edits)))
 

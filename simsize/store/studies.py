@@ -6,9 +6,9 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from simsize.spec.batches import FileRead
-from simsize.spec.errors import HostError, InputError
-from simsize.spec.ledger import Revision, SimulatorVersion, StudyState
+from simsize.errors import HostError, InputError
+from simsize.evidence.batches import FileRead
+from simsize.evidence.ledger import Revision, SimulatorVersion, StudyState
 from simsize.store import models
 from simsize.store.database import RECORDED
 from simsize.store.models import study

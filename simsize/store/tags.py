@@ -1,16 +1,16 @@
 """Tags: answers that are pinned under a label, with all that is needed to read the study as it then stood."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
 import sqlalchemy as sa
 
-from simsize.spec.errors import InputError, suggest
-from simsize.spec.ledger import StudyState
-from simsize.store import models, studies
-from simsize.store.models import evaluation, tag, tagged, task
+from simsize.errors import InputError, suggest
+from simsize.evidence.ledger import StudyState
+from simsize.store import discards, models, studies
+from simsize.store.models import discarded, evaluation, replicates, tag, tagged, task
 
 # The tables whose rows are numbered in order, so that a tag need only hold the last number. Referring ones first.
 NUMBERED = ("event", "environment", "analysis", "candidate_set", "fit", "discard", "point", "source")
@@ -72,3 +72,93 @@ def _names(connection: sa.Connection, study_id: int, column: sa.Column[Any]) -> 
     """The keys of a JSON column, by the row's number."""
     rows = connection.execute(sa.select(column.table.c.number, column).filter_by(study_id=study_id))
     return {str(number): None if value is None else list(value) for number, value in rows}
+
+
+def rewind(connection: sa.Connection, study_id: int, tag: Tag) -> None:
+    """Remove what came after a tag, and bring back what has been discarded since."""
+
+    def delete(table: sa.Table, *conditions: sa.ColumnElement[bool]) -> None:
+        connection.execute(table.delete().where(table.c.study_id == study_id, *conditions))
+
+    last = tag.state["last"]
+    _restore_evaluations(connection, study_id, tag.number)
+    for table in (task, models.pooled_outcome, models.pool):
+        delete(table)
+    _restore_tasks(connection, study_id, tag.number)
+    delete(tagged, tagged.c.tag > tag.number)
+    delete(models.tag, models.tag.c.number > tag.number)
+    delete(discarded, discarded.c.discard > last["discard"])
+    delete(models.candidate, models.candidate.c.candidate_set > last["candidate_set"])
+    for name in NUMBERED:
+        table = getattr(models, name)
+        delete(table, table.c.number > last[name])
+    delete(models.scenario, models.scenario.c.key.not_in(_column(models.point, "scenario", study_id)))
+    delete(models.revision, models.revision.c.number > tag.revision)
+    delete(
+        models.simulator, models.simulator.c.number.not_in(_column(models.revision, "simulator", study_id))
+    )
+    _keep_names(connection, study_id, models.simulator.c.reads, tag.state["reads"])
+    _keep_names(connection, study_id, models.environment.c.versions, tag.state["packages"])
+    delete(models.worker, models.worker.c.joined > tag.created.timestamp())
+    simulator = studies.revision(connection, studies.state(connection, study_id), tag.revision).simulator
+    then = {name: tag.state[name] for name in ("budget", "finished", "round", "file_document")}
+    then["standing"] = None
+    studies.update(
+        connection, study_id, revision=tag.revision, simulator=simulator, asked=tag.state["spent"], **then
+    )
+
+
+def set_cautions(
+    connection: sa.Connection, study_id: int, tag: Tag, cautions: Sequence[Mapping[str, Any]]
+) -> None:
+    """Store cautions with a tag and its answer, since the copy lacks the later events that they come from."""
+    answer = models.candidate_set.update().filter_by(study_id=study_id, number=tag.answer)
+    connection.execute(answer.values(cautions=[{"code": c["code"], "text": c["text"]} for c in cautions]))
+    pinned = models.tag.update().filter_by(study_id=study_id, number=tag.number)
+    connection.execute(pinned.values(assessment={**tag.assessment, "cautions": list(cautions)}))
+
+
+def _keep_names(
+    connection: sa.Connection, study_id: int, column: sa.Column[Any], kept: Mapping[str, list[str] | None]
+) -> None:
+    """Take out of a JSON column the keys that it has gained since the tag."""
+    table = column.table
+    for number, value in connection.execute(
+        sa.select(table.c.number, column).filter_by(study_id=study_id)
+    ).all():
+        names = kept[str(number)]
+        then = None if names is None else {name: item for name, item in value.items() if name in names}
+        connection.execute(table.update().filter_by(study_id=study_id, number=number).values({column: then}))
+
+
+def _column(table: sa.Table, name: str, study_id: int) -> "sa.Select[Any]":
+    return sa.select(table.c[name]).where(table.c.study_id == study_id)
+
+
+def _matches(table: sa.Table, *more: str) -> sa.ColumnElement[bool]:
+    return sa.and_(*(table.c[name] == tagged.c[name] for name in ("study_id", "point", "start", *more)))
+
+
+def _restore_evaluations(connection: sa.Connection, study_id: int, tag: int) -> None:
+    ours = sa.and_(tagged.c.study_id == study_id, tagged.c.tag == tag)
+    later = sa.and_(
+        evaluation.c.study_id == study_id, ~sa.exists().where(ours, _matches(evaluation, "count", "created"))
+    )
+    keys = sa.select(evaluation.c.point, evaluation.c.start).where(later)
+    values = replicates.delete().where(replicates.c.study_id == study_id)
+    connection.execute(values.where(sa.tuple_(replicates.c.point, replicates.c.start).in_(keys)))
+    connection.execute(evaluation.delete().where(later))
+    absent = sa.select(tagged.c.point, tagged.c.start).where(ours)
+    for point, start in connection.execute(absent.where(~sa.exists().where(_matches(evaluation)))).all():
+        query = sa.select(discarded).join(tagged, _matches(discarded, "count", "created"))
+        query = query.where(ours, tagged.c.point == point, tagged.c.start == start)
+        discards.insert(connection, connection.execute(query.limit(1)).mappings().one())
+
+
+def _restore_tasks(connection: sa.Connection, study_id: int, tag: int) -> None:
+    """A task that is done for each simulated evaluation, so that the copy could go on."""
+    copied = ("study_id", "point", "start", "count", "round")
+    done = sa.select(*evaluation.c[copied], tagged.c.purpose, sa.literal("done"), sa.literal(0))
+    done = done.join_from(evaluation, tagged, _matches(evaluation))
+    done = done.where(tagged.c.study_id == study_id, tagged.c.tag == tag, tagged.c.purpose.is_not(None))
+    connection.execute(task.insert().from_select([*copied, "purpose", "state", "lost"], done))

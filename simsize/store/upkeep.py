@@ -6,9 +6,9 @@ from pathlib import Path
 
 import sqlalchemy as sa
 
-from simsize.spec.errors import StoreError
-from simsize.spec.local.writing import replacing
-from simsize.store import models, parts
+from simsize.errors import StoreError
+from simsize.files.text import replacing
+from simsize.store import copying, models
 from simsize.store.database import Database, Now
 
 
@@ -57,7 +57,7 @@ def give_space_back(database: Database) -> bool:
             connection.execution_options(isolation_level="AUTOCOMMIT")
             # Rewriting a table would hold up the workers of other studies.
             whole = not connection.scalar(in_use)
-            names = ", ".join(table.name for table in parts.tables())
+            names = ", ".join(table.name for table in copying.tables())
             connection.exec_driver_sql(f"VACUUM ({'FULL, ' * whole}ANALYZE, SKIP_LOCKED) {names}")
             return whole
     except sa.exc.DBAPIError:

@@ -13,8 +13,8 @@ from typing import Any
 import psutil
 import sqlalchemy as sa
 
-from simsize.spec.batches import digest
-from simsize.spec.ledger import WorkerState
+from simsize.evidence.ledger import WorkerState
+from simsize.question.values import digest
 from simsize.store import studies
 from simsize.store.database import Now
 from simsize.store.evaluations import Evaluation

@@ -9,19 +9,19 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path, PureWindowsPath
 
-from simsize.simulators.fingerprint.contents import read_file
-from simsize.spec.batches import FileRead
-from simsize.spec.errors import InputError
-from simsize.spec.ledger import StudyState
-from simsize.spec.local import files
-from simsize.spec.local.credentials import credentials_in
-from simsize.spec.local.writing import cannot_write, replacing
-from simsize.spec.stored import strings_in
-from simsize.store import models, parts, sources, studies
+from simsize.errors import InputError
+from simsize.evidence.batches import FileRead
+from simsize.evidence.ledger import StudyState
+from simsize.files import kept_text
+from simsize.files.credentials import credentials_in
+from simsize.files.text import cannot_write, replacing
+from simsize.question.values import strings_in
+from simsize.simulators.fingerprint.sources import read_file
+from simsize.store import copying, imports, models, studies
 from simsize.store.database import Database
 from simsize.store.sharing import Sharing, sharing_of
-from simsize.study import places
-from simsize.study.handle import Handle
+from simsize.study import stored
+from simsize.study.stored import StoredStudy
 
 _SQLITE = b"SQLite format 3\0"
 _JOURNAL = re.compile(r"-(wal|shm|journal)$")
@@ -66,20 +66,20 @@ def _kind_of_file(database: Database, path: Path) -> str | None:
     names, content = {path.name.casefold(), path.resolve().name.casefold()}, read_file(path)
     if any(name.endswith(".toml") for name in names):
         return "is a study file"
-    if content.text is not None or any(files.is_code(name, "") for name in names):
+    if content.text is not None or any(kept_text.is_code(name, "") for name in names):
         return "is a program"
     for study in database.read(studies.every):
         revisions = database.read(studies.revisions, study.id)
         if _file_name(study.file_path or "") in names or _has_text(path, [r.file_text for r in revisions]):
             return f"is the study file of {study.name}"
-        if names & {_file_name(table.file_name) for table in database.read(sources.every, study.id)}:
+        if names & {_file_name(table.file_name) for table in database.read(imports.every, study.id)}:
             return f"has the name of a table that was imported into {study.name}"
         recorded = list(_recorded_files(database, study))
         for name, file in recorded:
             same_content = content.size > 0 and content.sha256 == file.sha256
             if _file_name(name) in names or same_content:
                 return f"is, or looks like, the file {name} that the simulator of {study.name} uses"
-        if any(path.samefile(file) for file in places.files_of(database, study) if file.exists()):
+        if any(path.samefile(file) for file in stored.files_of(database, study) if file.exists()):
             return f"is a file of the study {study.name}"
         # A compiled library or another process opens files unseen.
         texts = [file.text or "" for _, file in recorded]
@@ -105,7 +105,7 @@ def _recorded_files(database: Database, study: StudyState) -> Iterator[tuple[str
     for version in database.read(studies.simulators, study.id).values():
         yield from FileRead.all_of(version.reads).items()
         for name, text in version.sources.items():
-            data = files.described(text)
+            data = kept_text.described(text)
             yield name, FileRead(*data) if data else FileRead(text=text)
 
 
@@ -114,7 +114,7 @@ def _mentions(text: str, name: str) -> bool:
     return "." in name and any(re.search(rf"(?<![\w.-]){re.escape(name)}(?![\w.-])", line) for line in lines)
 
 
-def texts_of(handle: Handle) -> Iterator[tuple[str, str]]:
+def texts_of(handle: StoredStudy) -> Iterator[tuple[str, str]]:
     """Each text of the user's or the simulator's that a study holds, once, with its place: for `refuse_credentials`."""
     study, seen = handle.state(), set[str]()
     for name, file in _recorded_files(handle.database, study):
@@ -122,11 +122,11 @@ def texts_of(handle: Handle) -> Iterator[tuple[str, str]]:
             seen.add(file.text)
             yield name, file.text
     study_file = PureWindowsPath(study.file_path or "the study file").name
-    for table in parts.tables():
+    for table in copying.tables():
         columns = [column.name for column in table.c if sharing_of(table, column.name) is Sharing.WORDS]
         if not columns or table in (models.fit, models.replicates):  # large, and with names and numbers only
             continue
-        for row in parts.rows(handle.database, study.id, table):
+        for row in copying.rows(handle.database, study.id, table):
             for column in columns:
                 for text in _strings(row[column]):
                     if text not in seen:
@@ -151,7 +151,7 @@ def _strings(value: object) -> Iterator[str]:
         yield value
 
 
-def _place(table: str, column: str, row: parts.Row) -> str:
+def _place(table: str, column: str, row: copying.Row) -> str:
     if column == "note":
         return f"the note of {row['created']:%Y-%m-%d %H:%M} UTC by {row['author']}"
     if column == "document":

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from simsize import simulators
-from simsize.spec.batches import FileRead
-from simsize.spec.errors import InputError
-from simsize.spec.ledger import SimulatorVersion
-from simsize.spec.question import Question
-from simsize.spec.reading import studyfile
-from simsize.spec.reading.document import Document, normalise
-from simsize.spec.stored import strings_in
+from simsize.errors import InputError
+from simsize.evidence.batches import FileRead
+from simsize.evidence.ledger import SimulatorVersion
+from simsize.question import document
+from simsize.question.definition import Question
+from simsize.question.document import Document, normalise
+from simsize.question.values import strings_in
 
 # These say which simulator runs and how, so a restored revision keeps today's.
 SIMULATOR_KEYS = ("simulator", "files", "block", "on_warning")
@@ -54,7 +54,7 @@ class Source:
 
     @classmethod
     def from_file(cls, path: Path) -> "Source":
-        file = studyfile.read(path)
+        file = document.read(path)
         folder = file.path.parent
         return cls(with_relative_paths(file.document, folder), folder, file.path, file.text)
 

@@ -1,82 +1,179 @@
-"""A study's stored question and tables, as records."""
+"""A study's place: its database, its name there, and the way to its simulator."""
 
-from typing import Any
+import json
+import os
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
 
-import sqlalchemy as sa
+from simsize import command_lines
+from simsize.errors import InputError, suggest
+from simsize.evidence.ledger import StudyState
+from simsize.store import copying, formats, snapshots, studies, upkeep
+from simsize.store.database import Database
 
-from simsize.report.checked import CheckResult, SizeTable
-from simsize.report.records import Record, Records
-from simsize.spec import syntax
-from simsize.spec.errors import InputError
-from simsize.spec.expressions import readable
-from simsize.spec.reading.measures import split_comparison
-from simsize.spec.records import SWEEP, VERIFY, Answer
-from simsize.store import answers, snapshots
-from simsize.store.answers import Analysis
-from simsize.store.snapshots import StudySnapshot
-from simsize.study.assessor import Assessor
-from simsize.study.commands.table_cells import question_key
-from simsize.study.handle import Handle
-from simsize.study.report_data import what_if
+if TYPE_CHECKING:
+    from simsize.study.source import Source
 
 
-def question(snapshot: StudySnapshot) -> Record:
-    asked, document = snapshot.question, snapshot.revision.document
-    outcomes, used = document.get("outcomes", {}), asked.inputs_of_outcomes()
-    caps = what_if.caps(asked, Answer("undecided", "none"), (), solved=False)
-    return Record.of(
-        {
-            "revision": snapshot.revision.number,
-            "confidence": asked.confidence,
-            "objectives": [{"name": o.name, "maximize": o.maximize} for o in asked.objectives],
-            "thresholds": [_comparison(c.name, c.text) for c in (*asked.constraints, *asked.targets)],
-            "outcomes": [_comparison(name, text) for name, text in outcomes.items() if name in used],
-            "caps": [
-                {"name": cap.constraint, "objective": cap.objective, "condition": cap.condition}
-                for cap in caps
-                if cap.recorded is None
-            ],
-        }
+def refuse(database: Database, name: str) -> None:
+    """Raise InputError if the study of this name was renamed or deleted. No study has the name now."""
+    former = database.read(copying.former, name)
+    if former is None:
+        return
+    when = f"by {former.author} on {former.created:%Y-%m-%d}"
+    anew = f"To start a new study called '{name}', use `simsize run FILE --fresh`."
+    if former.successor is None:
+        raise InputError(f"The study '{name}' was deleted from {database.label} {when}. {anew}")
+    raise InputError(
+        f"The study '{name}' was renamed {when}, and is now '{former.successor}'. Use that name, and write "
+        f"name = {json.dumps(former.successor, ensure_ascii=False)} in its file. {anew}"
     )
 
 
-def _comparison(name: str, text: str) -> dict[str, Any]:
-    parts = split_comparison(syntax.parse(text))
-    condition, value = (f"{readable(parts[0])} {parts[1]}", parts[2]) if parts else (None, None)
-    return {"name": name, "text": text, "condition": condition, "value": value}
+# Where a study's files are now.
+# An SQLite database keeps the study file's path from its own folder, so the two can be copied or moved together.
+# PostgreSQL has no folder, and keeps the absolute path. Either is only a hint, which no output shows.
 
 
-def tables(handle: Handle) -> Records:
-    return Records(handle.database.read(_tables, handle.snapshot()))
+def stored(database: Database, path: Path | None) -> str | None:
+    """What a database keeps of a study file's place."""
+    if path is None:
+        return None
+    if database.path is None or database.path.drive != path.drive:
+        return str(path)
+    return Path(os.path.relpath(path, database.path.parent)).as_posix()
 
 
-def _tables(connection: sa.Connection, now: StudySnapshot) -> list[dict[str, Any]]:
-    stored = answers.analyses(connection, now.state.id, VERIFY, SWEEP)[::-1]
-    then = {n: snapshots.load(connection, now.state.id, n) for n in {table.revision for table in stored}}
-    return [
-        {
-            "table": table.number,
-            "kind": table.kind,
-            "revision": table.revision,
-            "result": table.result,
-            "created": table.created.isoformat(timespec="seconds"),
-            "current": question_key(then[table.revision]) == question_key(now),
-            "cautions": _assessed(connection, then[table.revision], table).cautions,
-        }
-        for table in stored
-    ]
+def last_run_from(database: Database, state: StudyState) -> Path | None:
+    """The place that the database has, whether or not a file is there."""
+    if state.file_path is None:
+        return None
+    folder = database.path.parent if database.path else Path()
+    return Path(os.path.normpath(folder / state.file_path))
 
 
-def table(handle: Handle, number: int) -> CheckResult | SizeTable:
-    study_id = handle.state().id
-    for stored in handle.database.read(answers.analyses, study_id, VERIFY, SWEEP):
-        if stored.number == number:
-            return handle.database.read(_assessed, handle.snapshot(stored.revision), stored)
-    raise InputError(f"{handle.name} has no table {number}. `tables()` lists those that it has.")
+def study_file(database: Database, state: StudyState) -> Path | None:
+    """The study's file, if it can be found.
+
+    Whoever works in a copy of the study's folder means the copy, unless the database lies beside the original.
+    """
+    hint = last_run_from(database, state)
+    if hint is None:
+        return None
+    here, exists = Path.cwd(), os.path.isfile(hint)  # noqa: PTH113 - Path raises where it may not look
+    if exists and (hint.is_relative_to(here) or (database.path and hint.parent == database.path.parent)):
+        return hint
+    for first in range(1, len(hint.parts)):
+        copy = here.joinpath(*hint.parts[first:])
+        # The file of a fork, or of a study that was renamed, has another name in it.
+        if (name := name_in(copy)) and name in (state.name, name_in(hint)):
+            return copy
+    return hint if exists else None
 
 
-def _assessed(connection: sa.Connection, then: StudySnapshot, table: Analysis) -> CheckResult | SizeTable:
-    assessor = Assessor(connection, then)
-    if table.kind == SWEEP:
-        return assessor.sizes(table.result, number=table.number)
-    return assessor.check(table.kind, table.result, table.number)
+def name_in(path: Path) -> str | None:
+    """The name of the study that a file defines. None if it defines none."""
+    from simsize.question import document
+
+    with warnings.catch_warnings(), suppress(InputError):
+        warnings.simplefilter("ignore")  # whoever runs the file is warned about it
+        return str(document.read(path).document["name"])
+    return None
+
+
+def files_of(database: Database, state: StudyState) -> set[Path]:
+    """The study file, and the code and data of every version of the simulator, as far as they are here."""
+    from simsize.simulators.fingerprint.reads import locate
+
+    study_files = {path for path in (study_file(database, state), last_run_from(database, state)) if path}
+    folders = {path.parent for path in study_files}
+    if not folders:  # a study that was made in Python starts its paths at the working folder
+        folders = {Path.cwd(), *([database.path.parent] if database.path else [])}
+    versions = database.read(studies.simulators, state.id).values()
+    names = {name for version in versions for name in (*version.sources, *(version.reads or ()))}
+    located = {path for name in names for folder in folders if (path := locate(name, folder))}
+    return {path.resolve() for path in study_files | located}
+
+
+class StoredStudy:
+    """`read` gives the file or the keys afresh. `defines` is False when they only supply the simulator."""
+
+    tag: str | None = None  # its label, if this is the study as it stood at a tag
+
+    def __init__(
+        self, database: Database, name: str, read: Callable[[], "Source"] | None = None, defines: bool = False
+    ) -> None:
+        self.database, self.name, self.defines = database, name, defines
+        self._read = read
+        self._prepared = False
+
+    @property
+    def quoted(self) -> str:
+        """The name as it stands in a command."""
+        return command_lines.quoted(self.name)
+
+    @property
+    def has_own_source(self) -> bool:
+        """Whether the user named the file or the function, so that no hint from the database is followed."""
+        return self._read is not None
+
+    def prepare(self, create: bool) -> bool:
+        self._prepared = self._prepared or formats.prepare(self.database, create)
+        return self._prepared
+
+    def find(self) -> StudyState | None:
+        return self.database.read(studies.find, self.name) if self.prepare(create=False) else None
+
+    def state(self) -> StudyState:
+        if found := self.find():
+            return found
+        self.refuse_former_name()
+        names = [study.name for study in self.database.read(studies.every)] if self._prepared else []
+        if self.defines:
+            remedy = "Run it first, or name the database that has it with --db."
+        elif names:
+            remedy = suggest(self.name, names)
+        else:
+            remedy = "It has none: start one with `simsize run FILE`, or name another database with --db."
+        remedy += "" if names else upkeep.wal_hint(self.database)
+        raise InputError(f"There is no study '{self.name}' in {self.database.label}. {remedy}")
+
+    def refuse_former_name(self) -> None:
+        """Raise InputError if the study of this name, which `find` did not find, was renamed or deleted."""
+        if self._prepared:
+            refuse(self.database, self.name)
+
+    def snapshot(self, revision: int | None = None) -> snapshots.StudySnapshot:
+        return self.database.read(snapshots.load, self.state().id, revision)
+
+    def source(self) -> "Source":
+        """The source to work with. A file that has been given another name stands for that study from now on."""
+        source = self.peek()
+        if self.defines:
+            self.name = source.document["name"]
+        return source
+
+    def peek(self) -> "Source":
+        """The user's own file or keys. The database only hints at the file: nothing in it is ever run."""
+        from simsize.study.source import Source
+
+        if self._read is not None:
+            return self._read()
+        snapshot = self.snapshot()
+        state, document = snapshot.state, snapshot.revision.document
+        if path := study_file(self.database, state):
+            return Source.from_file(path)
+        if "simulator" not in document:
+            return Source(dict(document), Path.cwd())
+        if state.file_path is None:
+            raise InputError(
+                f"{self.name} was made in Python, so it has no file to find its simulator by. Call create_study "
+                "again, or load_study(name, simulator=...)."
+            )
+        raise InputError(
+            f"This needs the simulator of {self.name}, but its study file {Path(state.file_path).name} is neither "
+            "here nor where it was last run. Give the file in place of the study's name."
+        )

@@ -5,7 +5,7 @@ from scipy.special import expit
 
 from benchmarks.calibration import B0, PAPER, Case, one_by_one
 from simsize import calibration
-from simsize.spec.errors import InputError
+from simsize.errors import InputError
 from tests.support import calibration_truth as truth
 
 

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from simsize.spec.commands import command
+from simsize.command_lines import command
 from tests import small_study
 
 WINDOWS = os.name == "nt"

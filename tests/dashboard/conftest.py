@@ -14,8 +14,8 @@ from werkzeug.serving import make_server
 import simsize
 from simsize.dashboard.access import Access
 from simsize.dashboard.app import create_app
-from simsize.report.cells import cell_text
-from simsize.report.view import with_intervals
+from simsize.views.blocks import with_intervals
+from simsize.views.text import cell_text
 from tests import small_study
 from tests.report import hostile
 from tests.report.conftest import browser  # noqa: F401

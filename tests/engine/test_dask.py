@@ -17,7 +17,7 @@ from distributed import Client, LocalCluster
 import simsize
 from simsize import simulators
 from simsize.engine import dask_worker
-from simsize.spec.reading.document import question_of
+from simsize.question.document import question_of
 from tests import small_study
 from tests.engine.rig import STUDY, ends, is_gone, record, until
 

@@ -9,8 +9,8 @@ import pytest
 import sqlalchemy as sa
 
 import simsize
-from simsize.spec.batches import Batch, Problem
-from simsize.spec.errors import InputError
+from simsize.errors import InputError
+from simsize.evidence.batches import Batch, Problem
 from simsize.store import discards, evaluations, models, queue
 from simsize.store.database import Database
 from simsize.store.discards import Selector
@@ -31,7 +31,7 @@ def damaged(finished, db):
 
 
 def _damage(connection):
-    for point, batches in evaluations.batches(connection, 1, range(1, 6)).items():
+    for point, batches in evaluations.read_batches(connection, 1, range(1, 6)).items():
         for batch in batches:
             failures = tuple(Problem(batch.start + i, "No module named 'fitlib'") for i in range(batch.count))
             spoilt = Evaluation(Batch(batch.start, batch.count, failures=failures), host="bad")

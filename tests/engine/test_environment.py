@@ -16,7 +16,7 @@ import pytest
 from simsize import simulators
 from simsize.engine.sandbox import Sandbox, fork_server
 from simsize.engine.slots import available_cores
-from simsize.spec.batches import Job
+from simsize.evidence.batches import Job
 from tests.engine.rig import ends, on_host, until
 
 

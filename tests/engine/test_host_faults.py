@@ -13,7 +13,7 @@ import pytest
 
 import simsize
 from simsize.engine import references
-from simsize.spec.errors import GuardError, HostError
+from simsize.errors import GuardError, HostError
 from tests import small_study
 from tests.engine.rig import ends
 from tests.support.processes import replicates

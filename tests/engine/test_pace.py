@@ -2,9 +2,9 @@
 
 import pytest
 
-from simsize.engine.pace import Pace
-from simsize.report.progress import progress_display
-from simsize.spec.ledger import Progress
+from simsize.engine.lease import Pace
+from simsize.evidence.ledger import Progress
+from simsize.views.progress import progress_display
 
 
 @pytest.mark.parametrize("start", [5, 15, 28])

@@ -8,7 +8,7 @@ import tomllib
 import pytest
 
 import simsize
-from simsize.engine.pace import Pace
+from simsize.engine.lease import Pace
 from tests import small_study
 from tests.engine.rig import BUDGET, PATIENCE, ends, on_host, record, until
 from tests.support import processes

@@ -7,11 +7,10 @@ from contextlib import closing
 import pytest
 
 from simsize import simulators
-from simsize.spec.batches import Job
-from simsize.spec.evidence.pooling import outcomes_of
-from simsize.spec.local.resources import bundled
-from simsize.spec.reading import studyfile
-from simsize.spec.reading.document import question_of
+from simsize.evidence.batches import Job
+from simsize.evidence.pooling import outcomes_of
+from simsize.files.origins import bundled
+from simsize.question.document import question_of, read
 
 EXAMPLES = bundled("examples")
 
@@ -22,7 +21,7 @@ needs_r = pytest.mark.skipif(
 
 def outcomes(example, design, replicates, scenario="alternative", file="study.toml", **changes):
     """Each outcome's values under the study file's assumptions, apart from `changes`."""
-    document = studyfile.read(EXAMPLES / example / file).document
+    document = read(EXAMPLES / example / file).document
     question = question_of(document)
     values = {**question.scenario(scenario).values, **changes}
     settings = {key: document[key] for key in ("block", "on_warning") if key in document}

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import simsize
-from simsize.engine.attempts import JobResult
 from simsize.engine.guards.disturbance import Disturbance
+from simsize.engine.sandbox import JobResult
 from simsize.engine.slots import LocalSlots
-from simsize.spec.batches import Batch, Job
+from simsize.evidence.batches import Batch, Job
 from tests.guards.conftest import KEYS
 from tests.support import offline
 

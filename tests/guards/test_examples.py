@@ -2,9 +2,9 @@
 
 import pytest
 
-from simsize.spec.reading.document import question_of
+from simsize.question.document import question_of
+from simsize.running import trying
 from simsize.study.source import Source
-from simsize.study.sync import check
 from tests.examples.running import EXAMPLES
 
 RUN_IN_FULL = (EXAMPLES.parent / "tests" / "examples" / "test_studies.py").read_text(encoding="utf-8")
@@ -19,9 +19,9 @@ FILES = [
 def test_an_example_passes_the_guards_without_a_caution(file):
     source = Source.from_file(file)
     question = question_of(source.document)
-    block = source.document.get("block") or check.default_block(
-        question, check.budget_of(source.document, question)
+    block = source.document.get("block") or trying.default_block(
+        question, trying.budget_of(source.document, question)
     )
-    tried = check.try_simulator(source, question, block)
+    tried = trying.try_simulator(source, question, block)
     assert tried.trials
     assert tried.screening.cautions == ()

@@ -10,10 +10,10 @@ import pytest
 import simsize
 from simsize.engine import guards
 from simsize.engine.guards import monitor, screening
-from simsize.spec.records import Caution
+from simsize.records import Caution
+from simsize.running import trying
 from simsize.stats import repeats
-from simsize.store import findings
-from simsize.study.sync import check
+from simsize.store import answers
 from tests import small_study
 from tests.simulators.bench import needs_r
 
@@ -75,7 +75,7 @@ def codes(found):
 )
 def test_check_stops_a_faulty_python_simulator(study, monkeypatch, name, keys, evidence):
     if name == "own_arithmetic_verdict":  # as when loading or compiling takes all the time
-        monkeypatch.setattr(check, "THOROUGH_SECONDS", 0)
+        monkeypatch.setattr(trying, "THOROUGH_SECONDS", 0)
     with pytest.raises(
         simsize.GuardError, match=f'(?s)guard fixed-seed.*{evidence}.*override = ."fixed-seed"'
     ):
@@ -125,7 +125,7 @@ def test_a_sound_python_simulator_passes_check(study, name, keys):
     ],
 )
 def test_a_seed_that_fixes_much_of_the_trial_stops_even_a_slow_simulator(study, monkeypatch, name, keys):
-    monkeypatch.setattr(check, "QUICK_SECONDS", 0)
+    monkeypatch.setattr(trying, "QUICK_SECONDS", 0)
     with pytest.raises(simsize.GuardError, match="guard seed-suspected"):
         study(name, **keys).run(workers=1)
 
@@ -143,7 +143,7 @@ def test_an_emulator_of_a_deterministic_model_with_a_seed_runs(study):
 def test_a_fixed_part_that_is_stored_as_a_caution_stops_the_study(finished):
     snapshot, caution = finished._handle.snapshot(), Caution("seed-suspected", "Half is fixed.")
     finished._handle.database.write(
-        findings.record, snapshot.state.id, snapshot.simulator, monitor._FIXED_PART, [caution]
+        answers.record, snapshot.state.id, snapshot.simulator, monitor._FIXED_PART, [caution]
     )
     with pytest.raises(simsize.GuardError, match=r"guard seed-suspected.*Half is fixed"):
         finished.run(workers=1)
@@ -196,7 +196,7 @@ def test_a_command_that_uses_its_seeds_passes(study):
 def unscreened(monkeypatch):
     """Leave the fault to be found during the run, as with a simulator that is too slow to screen in full."""
     monkeypatch.setattr(
-        check, "screen", lambda question, *rest: guards.Screening(guards.coverage(question, rest[-1]))
+        trying, "screen", lambda question, *rest: guards.Screening(guards.coverage(question, rest[-1]))
     )
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import simsize
-from simsize.study.sync import check
+from simsize.running import trying
 from tests import small_study
 from tests.simulators.bench import needs_r
 
@@ -70,7 +70,7 @@ def test_the_design_of_a_simulator_that_does_not_replay_is_said_to_be_untested(s
 def test_the_probe_and_the_guards_keep_to_small_designs(study):
     trial = study("logs_its_sizes", design={"n": {"min": 10, "max": 100_000}})
     source = trial._handle.source()
-    check.try_simulator(source, check.checked_question(source.document), 1)
+    trying.try_simulator(source, trying.checked_question(source.document), 1)
     assert max(map(int, Path("sizes.txt").read_text().split())) <= 160
 
 

@@ -8,8 +8,8 @@ import pytest
 from benchmarks.quality import PROBLEMS, run, too_few_valid
 from benchmarks.rough_problems import drawing_p_values
 from simsize.methods import adaptive
-from simsize.spec.records import MAIN, Allowance, Fit, Request
-from simsize.spec.stored import as_stored
+from simsize.question.values import as_stored
+from simsize.records import MAIN, Allowance, Fit, Request
 from simsize.stats.gp.model_average import fit_surrogate
 from simsize.stats.pareto import non_dominated
 from tests.support.problems import cluster, one_size, two_arm_power

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
+from simsize.errors import InputError
 from simsize.methods import adaptive
 from simsize.methods.adaptive.certification import allowed_risk
 from simsize.methods.space import Space
-from simsize.spec.errors import InputError
-from simsize.spec.records import Allowance, Request
+from simsize.records import Allowance, Request
 from tests import small_study
 from tests.support import offline
 from tests.support.problems import cluster_power, ranges, two_arm_power

@@ -14,9 +14,9 @@ from simsize.methods import adaptive
 from simsize.methods.adaptive import probes
 from simsize.methods.adaptive.rounding import Rule
 from simsize.methods.space import Space
-from simsize.spec.expressions import Expression
-from simsize.spec.records import Allowance, Fit, Request
-from simsize.spec.stored import as_stored
+from simsize.question.expressions import Expression
+from simsize.question.values import as_stored
+from simsize.records import Allowance, Fit, Request
 from tests.support import offline
 from tests.support.problems import ranges, two_arm_power
 

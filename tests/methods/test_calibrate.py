@@ -6,9 +6,9 @@ import pytest
 from scipy.special import expit
 
 from benchmarks.calibration import B0, OTHERS, SUBJECTS, Case
+from simsize.errors import InputError
 from simsize.methods import calibrate
-from simsize.spec.errors import InputError
-from simsize.spec.records import Fit
+from simsize.records import Fit
 from tests.support import calibration_truth as truth
 from tests.support.offline import OfflineStudy, question, vectorised
 

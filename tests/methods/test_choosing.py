@@ -12,7 +12,7 @@ from simsize.methods.choosing import Procedure, claims_of, nearest_safer
 from simsize.methods.choosing.attempts import next_look
 from simsize.methods.choosing.testing import Test as DesignTest
 from simsize.methods.choosing.testing import error_share
-from simsize.spec.records import Request
+from simsize.records import Request
 from tests.support.problems import STANDARD, cluster_power, one_size
 
 

@@ -8,13 +8,13 @@ from scipy import special
 
 from benchmarks import published_ego
 from simsize import methods
+from simsize.errors import InputError
 from simsize.methods import ego
 from simsize.methods.ego import fixed, improvement, sobol
 from simsize.methods.ego.model import next_quantile
 from simsize.methods.space import Space
-from simsize.spec.errors import InputError
-from simsize.spec.records import Allowance, Fit, Request
-from simsize.spec.stored import as_stored
+from simsize.question.values import as_stored
+from simsize.records import Allowance, Fit, Request
 from simsize.stats.gp.regressor import Regressor
 from simsize.stats.pareto import hypervolume, non_dominated
 from tests.support import offline

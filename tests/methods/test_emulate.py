@@ -6,9 +6,9 @@ from functools import cache
 import numpy as np
 import pytest
 
+from simsize.errors import InputError
 from simsize.methods import emulate
-from simsize.spec.errors import InputError
-from simsize.spec.records import Allowance, Fit
+from simsize.records import Allowance, Fit
 from tests.support.emulation_problems import PAPER, PUBLISHED, Problem, unit
 from tests.support.offline import OfflineStudy, question, vectorised
 

@@ -3,10 +3,10 @@ import json
 import numpy as np
 import pytest
 
+from simsize.errors import InputError
+from simsize.evidence.batches import Batch
 from simsize.methods import estimate
-from simsize.spec.batches import Batch
-from simsize.spec.errors import InputError
-from simsize.spec.records import Fit
+from simsize.records import Fit
 from tests.support.offline import OfflineStudy, question, vectorised
 
 

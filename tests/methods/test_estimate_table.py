@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from simsize.errors import InputError
 from simsize.methods import estimate
-from simsize.spec.errors import InputError
 from simsize.stats.running import Running
 from tests.support.offline import OfflineStudy, question, vectorised
 

@@ -6,9 +6,9 @@ from scipy import special
 
 from benchmarks import multiple_imputation
 from benchmarks.probit import repeat
+from simsize.errors import InputError
 from simsize.methods import probit
-from simsize.spec.errors import InputError
-from simsize.spec.records import MAIN, Allowance
+from simsize.records import MAIN, Allowance
 from simsize.stats import probit_curve
 from tests.support import offline
 from tests.support.probit_theory import Z, question, study, z_test

@@ -8,10 +8,10 @@ from scipy.special import ndtr
 
 from benchmarks.worst_case_problems import WORST_CASES
 from simsize import methods
+from simsize.errors import InputError
 from simsize.methods import adaptive
 from simsize.methods.settings import Settings, single_cases
-from simsize.spec.errors import InputError
-from simsize.spec.records import Allowance, Request
+from simsize.records import Allowance, Request
 from tests.support import offline
 
 SIZE = {"design": {"n": {"min": 20, "max": 400}}, "minimize": {"size": "n"}}

@@ -7,7 +7,7 @@ import pytest
 
 import simsize
 from simsize import InputError
-from simsize.spec.local.credentials import credentials_in, refuse_credentials, without_passwords
+from simsize.files.credentials import credentials_in, refuse_credentials, without_passwords
 from tests import small_study
 
 

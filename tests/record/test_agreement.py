@@ -15,7 +15,7 @@ import pytest
 import simsize
 from simsize.dashboard.access import Access
 from simsize.dashboard.app import create_app
-from simsize.report.view import as_json
+from simsize.views.blocks import as_json
 from tests import small_study
 from tests.report.conftest import undrawn  # noqa: F401
 

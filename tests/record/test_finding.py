@@ -7,8 +7,8 @@ from datetime import date
 import pytest
 
 import simsize
-from simsize.study.record import standing
-from simsize.study.record.search import Condition, Words
+from simsize.answers import listing
+from simsize.answers.finding import Condition, Words
 from tests import small_study
 
 FIELDS = {"name": ["cluster-trial"], "author": ["ana", "ben"], "tag": ["v1", "2026-03-01"]}
@@ -126,7 +126,7 @@ def test_a_choice_is_listed_as_it_stands_without_the_question_being_read(finishe
     def listed(quickly=True):
         with monkeypatch.context() as patch:
             if quickly:
-                patch.delattr(standing, "Assessor")
+                patch.delattr(listing, "Assessor")
             (row,) = simsize.list_studies()
         return row.chosen
 
@@ -136,7 +136,7 @@ def test_a_choice_is_listed_as_it_stands_without_the_question_being_read(finishe
     finished.revise(power=0.999)
     assert listed() is None
     with monkeypatch.context() as killed:
-        killed.setattr(standing, "refresh", lambda handle: None)
+        killed.setattr(listing, "refresh", lambda handle: None)
         finished.revise(power=0.7)
     assert listed(quickly=False) == design
     finished.discard(host=socket.gethostname())

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import simsize
-from simsize.spec.local.git import commit_of
+from simsize.files.origins import commit_of
 from simsize.store import environments
 from simsize.store.database import Database
 from tests import small_study

@@ -9,14 +9,14 @@ import pytest
 from scipy import stats
 
 import simsize
+from simsize.answers import report_data
 from simsize.methods.adaptive import notes
-from simsize.report import headline, protocol
-from simsize.report.figures.assumptions import sizes
-from simsize.report.phrases import Numbers, aims
-from simsize.spec.reading.document import normalise, question_of
-from simsize.spec.records import Caution, Estimate
-from simsize.store import findings
-from simsize.study.report_data import collect
+from simsize.question.document import normalise, question_of
+from simsize.records import Caution, Estimate
+from simsize.store import answers
+from simsize.views import headline, protocol
+from simsize.views.figures.assumptions import sizes
+from simsize.views.phrases import Numbers, aims
 from tests import small_study
 
 
@@ -213,7 +213,7 @@ def test_a_target_is_judged_with_its_tolerance_and_an_unmet_rule_is_called_unmet
     with simsize.create_study(name="near", budget=5000, **usual, **KINDS["calibrate"][0]) as study:
         study.run(workers=1)
         study.verify(replicates=50, workers=1)
-        data = collect.gather(study._handle, study._handle.snapshot(), None)
+        data = report_data.gather(study._handle, study._handle.snapshot(), None)
     (check,) = data.checks
     (target,), tolerance = data.question.targets, data.answer.details["targets"]["power"]["tolerance"]
     for gap, refuted in ((tolerance / 2, False), (2 * tolerance, True)):
@@ -277,7 +277,7 @@ def with_cautions(data, cautions):
 
 
 def test_a_saw_tooth_is_a_caution_at_the_top_and_in_the_paragraph(finished):
-    data = collect.gather(finished._handle, finished._handle.snapshot(), {})
+    data = report_data.gather(finished._handle, finished._handle.snapshot(), {})
     note = notes.jumps("power")
     data = with_cautions(data, (Caution("saw-tooth", note),))
     assert [alert.spans for alert in headline.warnings(data)] == [(note,)]
@@ -286,11 +286,11 @@ def test_a_saw_tooth_is_a_caution_at_the_top_and_in_the_paragraph(finished):
 
 def test_a_doubt_about_the_simulator_withdraws_the_promise_of_a_table_of_sizes(finished):
     finished.sweep(vary={"effect": [0.4, 0.5]}, replicates=400, workers=1)
-    data = collect.gather(finished._handle, finished._handle.snapshot(), {})
+    data = report_data.gather(finished._handle, finished._handle.snapshot(), {})
     assert "With 95% confidence" in sizes(data).caption
     snapshot, doubt = finished._handle.snapshot(), [Caution("fixed-seed", "It sets a seed.")]
-    finished._handle.database.write(findings.record, snapshot.state.id, snapshot.simulator, "seed", doubt)
-    assert "With 95% confidence" not in sizes(collect.gather(finished._handle, snapshot, {})).caption
+    finished._handle.database.write(answers.record, snapshot.state.id, snapshot.simulator, "seed", doubt)
+    assert "With 95% confidence" not in sizes(report_data.gather(finished._handle, snapshot, {})).caption
 
 
 def test_a_caution_s_command_in_a_dry_run_waits_for_the_question_to_be_recorded(finished):

@@ -8,8 +8,8 @@ import pytest
 from matplotlib.figure import Figure
 from PIL import Image
 
-from simsize.spec.evidence.history import MAIN
-from simsize.study.commands import queries
+from simsize.answers import lookups
+from simsize.evidence.history import MAIN
 from tests.report import hostile
 
 
@@ -38,7 +38,7 @@ def test_the_surrogate_figure_agrees_with_predict_and_with_the_evaluations(finis
     n, power = lines["fitted"][70]
     assert power == pytest.approx(finished.predict({"n": n})[0].quantities.power.estimate)
     # The probes for rounding have streams of their own, and are not drawn.
-    monkeypatch.setitem(queries._KINDS, "search", lambda stream: stream == MAIN)
+    monkeypatch.setitem(lookups._KINDS, "search", lambda stream: stream == MAIN)
     evaluated = {e.design.n: e.outcomes.reject.mean for e in finished.evaluations()}
     assert dict(lines["simulated"].tolist()) == evaluated
 

@@ -4,7 +4,7 @@ import shlex
 
 import pytest
 
-from simsize.study.report_data import what_if
+from simsize.answers import what_ifs
 from tests.report import hostile
 
 
@@ -91,8 +91,8 @@ def test_a_cap_that_is_not_solved_says_so_and_calls_nothing_impossible(visit, tr
 
 @pytest.mark.usefixtures("undrawn")
 def test_a_question_tighter_than_an_unreachable_one_is_unreachable(visit, trial, tmp_path, monkeypatch):
-    monkeypatch.setattr(what_if, "_round_values", lambda *_: (150.0,))
-    monkeypatch.setattr(what_if, "_usual", lambda *_, fine: [0.5, 0.9])
+    monkeypatch.setattr(what_ifs, "_round_values", lambda *_: (150.0,))
+    monkeypatch.setattr(what_ifs, "_usual", lambda *_, fine: [0.5, 0.9])
     page = visit(trial.report(tmp_path / "r.html"))
     asked = ((1, 150, True), (1, 130, True), (2, 130, True), (1, 160, False), (0, 130, False))
     for stop, people, unreachable in asked:
@@ -118,8 +118,8 @@ def test_with_two_sliders_moved_the_curve_does_not_claim_the_best_design(visit, 
 def test_each_solved_cap_is_what_its_command_records_whatever_came_before(
     visit, trial, cli, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(what_if, "_SOLVED_CAPS", 6)
-    monkeypatch.setattr(what_if, "_usual", lambda *_, fine: [0.8])
+    monkeypatch.setattr(what_ifs, "_SOLVED_CAPS", 6)
+    monkeypatch.setattr(what_ifs, "_usual", lambda *_, fine: [0.8])
     most = trial.results().designs[1].objectives.clusters
     trial.revise(constraints={"sites": f"clusters <= {most}"})
     page = visit(trial.report(tmp_path / "r.html"))

@@ -2,9 +2,9 @@
 
 import json
 
-from simsize.report.cells import interval_text
-from simsize.report.view import Table, as_html, as_json, as_text, fact, note
-from simsize.spec.commands import command
+from simsize.command_lines import command
+from simsize.views.blocks import Table, as_html, as_json, as_text, fact, note
+from simsize.views.text import interval_text
 
 
 def test_the_many_constraints_of_one_design_run_down_the_page(finished):

@@ -12,8 +12,8 @@ from typing import Any
 import pytest
 
 from simsize import simulators
+from simsize.evidence.batches import Batch, Job
 from simsize.simulators import Recipe, Simulator
-from simsize.spec.batches import Batch, Job
 
 needs_r = pytest.mark.skipif(
     shutil.which("Rscript") is None and os.environ.get("CI") != "true", reason="R is not installed"

@@ -5,8 +5,8 @@ import sys
 import numpy as np
 import pytest
 
+from simsize.errors import InputError
 from simsize.simulators import Crash, HostFault, seed_of
-from simsize.spec.errors import InputError
 from tests.simulators.bench import job, needs_r
 
 

@@ -10,8 +10,8 @@ import pytest
 
 from simsize.engine.sandbox import Sandbox
 from simsize.engine.slots import granted_by_slurm
+from simsize.errors import InputError
 from simsize.simulators import Crash, Recipe, as_found, identify
-from simsize.spec.errors import InputError
 from tests.engine.rig import until
 from tests.simulators.bench import job, needs_r
 

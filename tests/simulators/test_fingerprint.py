@@ -8,8 +8,8 @@ from textwrap import dedent
 
 import pytest
 
+from simsize.errors import InputError
 from simsize.simulators import Recipe, from_function, identify, ship
-from simsize.spec.errors import InputError
 from tests.simulators.bench import job, needs_r, plain
 
 FILES = {
@@ -156,7 +156,7 @@ def test_a_notebook_function_is_the_same_in_another_interpreter(bench):
     script = dedent(NOTEBOOK) + dedent("""
         from pathlib import Path
         from simsize.simulators import from_function, identify, load
-        from simsize.spec.batches import Job
+        from simsize.evidence.batches import Job
         recipe = from_function(simulate, Path())
         print(identify(recipe).fingerprint, load(recipe).run(Job({"n": 10}, {}, 1, 3, 1)).values["x"][0])
     """)

@@ -2,8 +2,8 @@
 
 import pytest
 
+from simsize.files.kept_text import relative_paths
 from simsize.simulators import Crash, Recipe, as_found, from_function, identify, ship
-from simsize.spec.local.files import relative_paths
 from tests.simulators.bench import job, needs_r
 
 TOKEN = "MARKER"

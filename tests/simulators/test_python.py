@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from simsize import limits
+from simsize.errors import InputError, SimulatorError
 from simsize.simulators import Crash, Signature
-from simsize.spec import limits
-from simsize.spec.errors import InputError, SimulatorError
 from tests.simulators.bench import job
 
 

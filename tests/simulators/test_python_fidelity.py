@@ -11,11 +11,11 @@ from textwrap import dedent
 import numpy as np
 import pytest
 
+from simsize.errors import InputError
+from simsize.evidence.batches import Usage
+from simsize.running.versions import first_version
 from simsize.simulators import HostFault, MissingDependency, from_function, identify
-from simsize.spec.batches import Usage
-from simsize.spec.errors import InputError
 from simsize.study.source import Source
-from simsize.study.sync.versions import first_version
 from tests.simulators.bench import job, plain
 
 

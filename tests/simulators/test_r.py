@@ -4,8 +4,8 @@ import numpy as np
 import psutil
 import pytest
 
+from simsize.errors import InputError, SimulatorError
 from simsize.simulators import Crash, Signature, seed_of
-from simsize.spec.errors import InputError, SimulatorError
 from tests.simulators.bench import job, needs_r
 
 pytestmark = needs_r

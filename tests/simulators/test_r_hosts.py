@@ -6,13 +6,12 @@ from pathlib import Path
 
 import pytest
 
-from simsize.engine.collation import collation_warning
+from simsize.engine.probe import collation_warning
 from simsize.engine.sandbox import Sandbox
+from simsize.question.document import question_of
 from simsize.simulators import HostFault, MissingDependency, Recipe, identify
 from simsize.simulators.base import reference_of
-from simsize.simulators.r.process import find_rscript
-from simsize.simulators.r.runner import RFunction
-from simsize.spec.reading.document import question_of
+from simsize.simulators.r.runner import RFunction, find_rscript
 from tests.simulators.bench import Bench, job, needs_r
 
 EVALUATE = "simulate <- function(code) eval(parse(text = code))"

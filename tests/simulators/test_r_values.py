@@ -5,8 +5,8 @@ from contextlib import ExitStack
 import numpy as np
 import pytest
 
-from simsize.spec.batches import OWN_SEED
-from simsize.spec.errors import InputError
+from simsize.errors import InputError
+from simsize.evidence.batches import OWN_SEED
 from tests.simulators.bench import Bench, job, needs_r
 
 pytestmark = needs_r

@@ -9,8 +9,8 @@ import sys
 import numpy as np
 import pytest
 
+from simsize.errors import InputError
 from simsize.simulators import MissingDependency, Recipe, as_found, identify, ship, ship_missing
-from simsize.spec.errors import InputError
 from tests.simulators.bench import job
 
 LATE = "def simulate(): return {'sd': float(open('pilot.csv').read())}"

@@ -7,10 +7,10 @@ from contextlib import suppress
 
 import pytest
 
+from simsize.errors import InputError
+from simsize.evidence.batches import Job
 from simsize.simulators import programs
 from simsize.simulators.base import Crash, HostFault, MissingDependency
-from simsize.spec.batches import Job
-from simsize.spec.errors import InputError
 from tests.engine.test_environment import sandbox_of
 from tests.simulators.bench import job
 

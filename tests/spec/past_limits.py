@@ -9,11 +9,11 @@ import zipfile
 from contextlib import closing
 from pathlib import Path
 
+from simsize import limits
+from simsize.errors import InputError
+from simsize.evidence.batches import Job
+from simsize.files.tables import read_table
 from simsize.simulators import Recipe, load, ship
-from simsize.spec import limits
-from simsize.spec.batches import Job
-from simsize.spec.errors import InputError
-from simsize.spec.tables import read_table
 from tests.spec.sample import STUDY, edited, read
 
 MEMORY, SECONDS = 1_000_000_000, 20

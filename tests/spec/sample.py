@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from simsize.spec.question import Question
-from simsize.spec.reading import studyfile
-from simsize.spec.reading.document import question_of
+from simsize.question import document as studyfile
+from simsize.question.definition import Question
+from simsize.question.document import question_of
 
 STUDY = """\
 name = "essai-répété"   # Größe

@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from simsize.spec import syntax
-from simsize.spec.errors import InputError
-from simsize.spec.expressions import Expression, Filter, readable, write
-from simsize.spec.syntax import Constant, Name
+from simsize.errors import InputError
+from simsize.question import syntax
+from simsize.question.expressions import Expression, Filter, readable, write
+from simsize.question.syntax import Constant, Name
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from simsize.spec import limits
-from simsize.spec.reading.document import normalise, question_of
+from simsize import limits
+from simsize.question.document import normalise, question_of
 from tests.spec.past_limits import CASES
 
 ROOT = Path(__file__).parents[2]

@@ -8,11 +8,11 @@ import pytest
 from scipy import stats
 
 import simsize
-from simsize.spec.batches import Batch, Job
-from simsize.spec.evidence.pooling import failures_in, outcomes_of
-from simsize.spec.expressions import Expression
-from simsize.spec.moments import LEFT_OUT, Summary
-from simsize.store import evidence, replicates
+from simsize.evidence.batches import Batch, Job
+from simsize.evidence.pooling import failures_in, outcomes_of
+from simsize.question.expressions import Expression
+from simsize.question.moments import LEFT_OUT, Summary
+from simsize.store import evaluations
 from tests import small_study
 from tests.support import offline
 
@@ -83,11 +83,11 @@ def test_a_large_point_is_read_in_pieces_to_the_same_summary_and_values(finished
         question = offline.question(
             **KEYS | {"minimize": {"spread": "sd(alt.z)"}}, outcomes={"reject": "z > 2"}
         )
-        return evidence.gather(finished._handle.database, snapshot.state.id, 1, question).points
+        return pooled.gather(finished._handle.database, snapshot.state.id, 1, question).points
 
     whole = pooled()
     raws = [point.raw() for point in whole]
-    for module in (evidence, replicates):
+    for module in (pooled, evaluations):
         monkeypatch.setattr(module, "PIECE", 37)
     assert max(point.replicates for point in whole) > 3 * 37
     for one, raw, other in zip(whole, raws, pooled(), strict=True):

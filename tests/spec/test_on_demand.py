@@ -2,7 +2,7 @@
 
 import pytest
 
-from simsize.spec.on_demand import OnDemand
+from simsize.evidence.history import OnDemand
 
 
 def test_a_fault_in_working_out_a_value_is_not_taken_for_an_absent_key():

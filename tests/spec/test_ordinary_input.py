@@ -7,8 +7,8 @@ import warnings
 import pandas as pd
 import pytest
 
-from simsize.spec.errors import InputError, SimsizeWarning
-from simsize.spec.expressions import Expression, write
+from simsize.errors import InputError, SimsizeWarning
+from simsize.question.expressions import Expression, write
 from tests.spec.sample import edited, read
 from tests.support import offline
 

@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from simsize.spec.batches import DRAWN, Batch, Problem
-from simsize.spec.evidence.pooling import PointSummary, Summary, distinct, given_name, outcomes_of
-from simsize.spec.ledger import Message
-from simsize.spec.reading.measures import read_outcomes
+from simsize.evidence.batches import DRAWN, Batch, Problem
+from simsize.evidence.ledger import Message
+from simsize.evidence.pooling import PointSummary, Summary, distinct, given_name, outcomes_of
+from simsize.question.measures import read_outcomes
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 DEFINITIONS = read_outcomes({"reject": "x < a", "both": "reject * x"})

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from simsize.spec.batches import Batch, Problem
-from simsize.spec.evidence.history import History, Point
-from simsize.spec.evidence.pooling import given_name, outcomes_of
-from simsize.spec.moments import Summary
-from simsize.spec.records import IMPORTED, MAIN
+from simsize.evidence.batches import Batch, Problem
+from simsize.evidence.history import History, Point
+from simsize.evidence.pooling import given_name, outcomes_of
+from simsize.question.moments import Summary
+from simsize.records import IMPORTED, MAIN
 from tests.support import offline
 
 QUESTION = replace(
@@ -88,6 +88,6 @@ def test_a_long_trial_is_scored_in_pieces_to_the_same_moments(outcome, monkeypat
         return History(QUESTION, points).sample_over(term, points[0].design, {"c": np.array([1.7, 2.4])})
 
     whole = scored()
-    monkeypatch.setattr("simsize.spec.evidence.rescoring._REPLICATES_AT_ONCE", 150)
+    monkeypatch.setattr("simsize.evidence.pooling._REPLICATES_AT_ONCE", 150)
     for name, found in vars(scored()).items():
         np.testing.assert_allclose(found, getattr(whole, name), rtol=1e-12)

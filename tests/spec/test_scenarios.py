@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
-from simsize.spec.batches import Job
-from simsize.spec.errors import InputError
-from simsize.spec.reading import varying
-from simsize.spec.reading.document import normalise
-from simsize.spec.reading.edits import edited
-from simsize.spec.scenarios import Scenario
-from simsize.spec.values import draws_whole, for_python
+from simsize.errors import InputError
+from simsize.evidence.batches import Job
+from simsize.question import grid as varying
+from simsize.question.document import normalise
+from simsize.question.edits import edited
+from simsize.question.scenarios import Scenario
+from simsize.question.values import draws_whole, for_python
 from tests.support import offline
 
 SEARCH = {

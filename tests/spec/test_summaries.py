@@ -9,11 +9,11 @@ from scipy import stats
 import simsize
 from benchmarks import summaries
 from simsize import methods
-from simsize.methods.summaries import estimate_of
-from simsize.spec.batches import Batch
-from simsize.spec.errors import InputError
-from simsize.spec.records import MAIN, Request
-from simsize.stats.summaries import has_heavy_tail, quantile_interval, skewed_mean_limits, variance_interval
+from simsize.errors import InputError
+from simsize.evidence.batches import Batch
+from simsize.methods.measure_limits import estimate_of
+from simsize.records import MAIN, Request
+from simsize.stats.intervals import has_heavy_tail, quantile_interval, skewed_mean_limits, variance_interval
 from tests.support import offline
 
 SEARCH = {"design": {"n": {"min": 10, "max": 400}}, "scenarios": {"alt": {"d": 2}}, "minimize": {"size": "n"}}

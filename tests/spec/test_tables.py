@@ -6,8 +6,8 @@ import numpy as np
 import openpyxl
 import pytest
 
-from simsize.spec.errors import InputError, SimsizeWarning
-from simsize.spec.tables import read_table
+from simsize.errors import InputError, SimsizeWarning
+from simsize.files.tables import read_table
 
 NAMES = ("scenario", "n", "p_value", "reject")
 CLEAN = "scenario,n,p_value,reject\nhypothèse,1500,0.025,1\nnull,20,-1.5,0\n"

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from simsize.spec.stored import as_stored
+from simsize.question.values import as_stored
 from simsize.stats.gp.assumption_kernels import curve_weights
 from simsize.stats.gp.laplace import Kernel, Pairs, Points
 from simsize.stats.gp.likelihoods import Observations

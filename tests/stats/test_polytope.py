@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from simsize.stats.polytope import Polytope, distinct
+from simsize.stats.space_filling import Polytope, distinct
 
 ORDERED = Polytope(np.eye(4)[:3] - np.eye(4)[1:], np.zeros(3))  # x1 <= x2 <= x3 <= x4
 

@@ -9,10 +9,10 @@ from datetime import UTC, datetime
 import numpy as np
 import sqlalchemy as sa
 
-from simsize.spec.batches import Batch
-from simsize.spec.ledger import Order, Revision, SimulatorVersion, WorkerState
-from simsize.spec.reading.document import normalise
-from simsize.store import evidence, formats, queue, rounds, snapshots, studies, workers
+from simsize.evidence.batches import Batch
+from simsize.evidence.ledger import Order, Revision, SimulatorVersion, WorkerState
+from simsize.question.document import normalise
+from simsize.store import formats, pooled, queue, rounds, snapshots, studies, workers
 from simsize.store.database import Database
 from simsize.store.evaluations import Evaluation
 from tests import small_study
@@ -88,7 +88,7 @@ class Desk:
 
     def evidence(self):
         snapshot = self.snapshot
-        return evidence.gather(self.database, self.id, snapshot.simulator.lineage, snapshot.question)
+        return pooled.gather(self.database, self.id, snapshot.simulator.lineage, snapshot.question)
 
     def rows(self, query):
         return self.read(lambda connection: [tuple(row) for row in connection.execute(sa.text(query))])

@@ -16,10 +16,10 @@ import pytest
 import sqlalchemy as sa
 
 from simsize.engine.lease import Lease
-from simsize.spec.errors import InputError, StoreError
+from simsize.errors import InputError, StoreError
 from simsize.store import address, answers, formats, queue, studies, upkeep, workers
 from simsize.store.database import Database
-from simsize.store.read_only import ReadOnlyDatabase
+from simsize.store.formats import ReadOnlyDatabase
 from tests.store.desk import Desk, at_once
 from tests.support.processes import administer
 

@@ -6,9 +6,9 @@ import zlib
 import numpy as np
 import pytest
 
-from simsize.spec.batches import Batch
-from simsize.spec.moments import exact_sum
-from simsize.store import evidence, replicates
+from simsize.evidence.batches import Batch
+from simsize.question.moments import exact_sum
+from simsize.store import evaluations, pooled
 from simsize.store.evaluations import Evaluation
 
 
@@ -36,7 +36,7 @@ def test_a_long_batch_is_one_zlib_stream_in_which_binary_columns_shrink():
 
 
 def test_the_outcomes_of_a_long_point_keep_one_length_while_a_worker_fills_a_gap(desk, monkeypatch):
-    for module in (evidence, replicates):
+    for module in (pooled, evaluations):
         monkeypatch.setattr(module, "PIECE", 7)
     desk.order(30)
     first, late, last = (desk.claim(most=10) for _ in range(3))

@@ -14,8 +14,8 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
 
-from simsize.spec.errors import InputError, StoreError
-from simsize.spec.ledger import WorkerState
+from simsize.errors import InputError, StoreError
+from simsize.evidence.ledger import WorkerState
 from simsize.store import formats, models, studies, workers
 from simsize.store.database import Database
 from tests.store.desk import Desk

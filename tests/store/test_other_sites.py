@@ -12,7 +12,7 @@ import pytest
 import sqlalchemy as sa
 
 import simsize
-from simsize.spec.errors import InputError, StoreError
+from simsize.errors import InputError, StoreError
 from simsize.store import address, database, formats, studies
 from simsize.store.database import Database
 from tests import small_study

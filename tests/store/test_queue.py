@@ -8,7 +8,7 @@ import pytest
 import sqlalchemy as sa
 
 from simsize.engine.lease import Lease
-from simsize.spec.ledger import SEARCH, SimulatorVersion, WorkerState
+from simsize.evidence.ledger import SEARCH, SimulatorVersion, WorkerState
 from simsize.store import queue, studies, workers
 from simsize.store.database import Database
 from simsize.store.workers import is_dead_here, this_machine

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 import sqlalchemy as sa
 
-from simsize.spec.batches import Batch, Problem
-from simsize.spec.errors import InputError
-from simsize.spec.ledger import CandidateSet, Order, SimulatorVersion
-from simsize.spec.records import Answer, Candidate, Estimate, Fit
-from simsize.store import answers, copying, evaluations, formats, models, parts, pools, queue, rounds, studies
+from simsize.errors import InputError
+from simsize.evidence.batches import Batch, Problem
+from simsize.evidence.ledger import CandidateSet, Order, SimulatorVersion
+from simsize.records import Answer, Candidate, Estimate, Fit
+from simsize.store import answers, copying, evaluations, formats, models, pooled, queue, rounds, studies
 from simsize.store.database import Database
 from simsize.store.evaluations import Evaluation
 from tests.store.desk import VALUES, Desk, at_once, create
@@ -51,7 +51,7 @@ def test_raw_values_come_back_bit_for_bit_with_their_problems(desk):
     empty = Batch(0, 1, {}, (Problem(0, "failed"),))
     for one in (batch, empty):
         desk.write(queue.complete, desk.state, "a", desk.claim().point, Evaluation(one))
-    [found], [nothing] = desk.read(evaluations.batches, desk.id, [1, 2]).values()
+    [found], [nothing] = desk.read(evaluations.read_batches, desk.id, [1, 2]).values()
     assert found.values["p"].tobytes() == odd.tobytes()
     assert (found.failures, found.warnings, nothing) == (batch.failures, batch.warnings, empty)
 
@@ -64,7 +64,7 @@ def test_pooled_evidence_depends_neither_on_the_cut_nor_on_the_cache(desk):
     fresh = desk.evidence()
     assert fresh.entries[0].pool == fresh.entries[1].pool
     assert fresh.points[0].outcomes["reject"].mean == 0.3
-    desk.write(pools.save, desk.id, fresh.stale)
+    desk.write(pooled.save, desk.id, fresh.stale)
     assert (desk.evidence().entries, desk.evidence().stale) == (fresh.entries, {})
     desk.order(10)
     desk.work()
@@ -76,7 +76,7 @@ def test_evidence_follows_the_rules_of_reuse(desk):
     desk.order(100)
     desk.order(50, purpose="verify", stream="verify")
     desk.work()
-    desk.write(pools.save, desk.id, desk.evidence().stale)
+    desk.write(pooled.save, desk.id, desk.evidence().stale)
     desk.revise(outcomes={"reject": "p < 0.055"}, design={"n": {"min": 50, "max": 60}})
     [point] = desk.evidence().points
     assert (point.replicates, point.outcomes["reject"].mean) == (100, 0.6)
@@ -113,7 +113,7 @@ def contents(database, study_id):
         query = sa.select(*(c for c in table.c if c is not ours)).where(ours == study_id)
         return connection.execute(query.order_by(*table.primary_key)).all()
 
-    return {table.name: database.read(rows, table) for table in (models.study, *parts.tables())}
+    return {table.name: database.read(rows, table) for table in (models.study, *copying.tables())}
 
 
 @pytest.fixture

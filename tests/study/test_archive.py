@@ -17,8 +17,7 @@ from pathlib import Path
 import pytest
 
 import simsize
-from simsize import InputError
-from simsize.spec import limits
+from simsize import InputError, limits
 from tests import small_study
 from tests.docs.test_manual import follow
 

@@ -1,7 +1,7 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from simsize.spec.reading.diff import between, carry_over, same
+from simsize.question.differences import between, carry_over, same
 
 ranges = st.fixed_dictionaries({"min": st.sampled_from([1, 1.0, 2]), "max": st.integers(5, 6)})
 tables = st.dictionaries(st.sampled_from("ab"), ranges | st.just({"choices": [1, 2]}), min_size=1)

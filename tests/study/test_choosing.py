@@ -11,11 +11,11 @@ import pytest
 from click.testing import CliRunner
 
 import simsize
+from simsize.answers import checks
 from simsize.cli import cli
-from simsize.report.view import Table, as_text
-from simsize.spec.records import Caution
-from simsize.store import findings
-from simsize.study import checks
+from simsize.records import Caution
+from simsize.store import answers
+from simsize.views.blocks import Table, as_text
 from tests import small_study
 
 PROMISE = "With 95% confidence"
@@ -213,10 +213,10 @@ def test_overrides_and_findings_about_the_simulator_are_cautions(study, db, tmp_
     snapshot, write = study._handle.snapshot(), study._handle.database.write
     finding = Caution("input-unused", "Try `simsize check`.")
     for _ in range(2):
-        write(findings.record, snapshot.state.id, snapshot.simulator, "inputs", [finding])
+        write(answers.record, snapshot.state.id, snapshot.simulator, "inputs", [finding])
     assert study.results().cautions == [{"code": "input-unused", "text": "Try `simsize check z`."}]
     assert PROMISE not in repr(study.results())
-    write(findings.record, snapshot.state.id, snapshot.simulator, "inputs", [])
+    write(answers.record, snapshot.state.id, snapshot.simulator, "inputs", [])
     assert codes(study.results()) == []
     file = small_study.write(tmp_path, study='override = ["fixed-seed"]\n' + small_study.STUDY)
     with simsize.load_study(file, db) as edited:

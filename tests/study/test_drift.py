@@ -8,7 +8,7 @@ import pytest
 
 import simsize
 from simsize import InputError, SimsizeWarning
-from simsize.spec.reading.diff import carry_over
+from simsize.question.differences import carry_over
 from tests.small_study import edit
 
 FILE, CODE = Path("study.toml"), Path("trial.py")

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from simsize import InputError, SimsizeWarning
-from simsize.spec.reading import arguments
-from simsize.spec.reading.diff import same
-from simsize.spec.reading.edits import edited
+from simsize.question import arguments
+from simsize.question.differences import same
+from simsize.question.edits import edited
 
 DOCUMENT = {
     "name": "ni",

@@ -12,9 +12,9 @@ import pytest
 
 import simsize
 from simsize import InputError
-from simsize.report.cells import write_csv
-from simsize.spec.batches import Batch, Problem
-from simsize.study.transfer import export, replicate_tables, whole_record
+from simsize.evidence.batches import Batch, Problem
+from simsize.transfer import export, replicate_tables
+from simsize.views.text import write_csv
 from tests import small_study
 
 
@@ -85,7 +85,7 @@ def test_the_quick_csv_is_what_the_general_writer_gives(label, monkeypatch):
 
 def test_json_is_strict_and_keeps_infinite_values():
     text = io.StringIO()
-    whole_record.dump(np.array([np.nan, -np.inf, np.inf, -1e-7]), text)
+    export.dump(np.array([np.nan, -np.inf, np.inf, -1e-7]), text)
     assert json.loads(text.getvalue()) == [None, "-Infinity", "Infinity", -1e-7]
 
 

@@ -13,11 +13,11 @@ import sqlalchemy as sa
 import simsize
 from simsize import InputError
 from simsize.engine.lease import Lease
-from simsize.spec.ledger import Order
-from simsize.store import models, names, parts, points
+from simsize.evidence.ledger import Order
+from simsize.store import copying, models, points
 from simsize.store.database import Database
-from simsize.study.commands import housekeeping
-from simsize.study.handle import Handle
+from simsize.study.stored import StoredStudy
+from simsize.transfer import housekeeping
 from tests import small_study
 from tests.formats import saved
 from tests.store.desk import Desk
@@ -33,7 +33,9 @@ def study(finished, db):
 
 def counts(db):
     with closing(Database(db)) as database:
-        queries = {t.name: sa.select(sa.func.count()).select_from(t) for t in (models.study, *parts.tables())}
+        queries = {
+            t.name: sa.select(sa.func.count()).select_from(t) for t in (models.study, *copying.tables())
+        }
         return database.read(lambda connection: {name: connection.scalar(q) for name, q in queries.items()})
 
 
@@ -71,7 +73,7 @@ def test_forks_share_the_error_that_choose_spends(study):
         database, study_id = one._handle.database, one._handle.state().id
         order = Order({"n": n}, "alternative", {"effect": 0.4}, "choose", 1)
         database.write(points.number_orders, study_id, 1, [order])
-        tested = parts.rows(database, study_id, models.point, stream="choose")
+        tested = copying.rows(database, study_id, models.point, stream="choose")
         return [point["design"]["n"] for point in tested].index(n) + 1
 
     assert rank(study, 131) == 1
@@ -116,11 +118,11 @@ def test_a_change_that_is_interrupted_changes_nothing(study, db, monkeypatch):
         raise KeyboardInterrupt
 
     before = counts(db)
-    monkeypatch.setattr(names, "leave_name", interrupt)
+    monkeypatch.setattr(copying, "leave_name", interrupt)
     for change in (study.delete, lambda: study.rename("y")):
         with pytest.raises(KeyboardInterrupt):
             change()
-    monkeypatch.setattr(names, "give_name", interrupt)
+    monkeypatch.setattr(copying, "give_name", interrupt)
     with pytest.raises(KeyboardInterrupt):
         study.fork("y")
     assert (counts(db), study.results().study) == (before, "z")
@@ -170,9 +172,9 @@ def test_the_work_of_deleting_a_fork_grows_in_step_with_their_number(tmp_path):
         with closing(Database(tmp_path / f"{forks}.db")) as database:
             Desk(database).order(1, stream="choose")
             for number in range(forks):
-                housekeeping.fork(Handle(database, "z"), f"f{number}").close()
+                housekeeping.fork(StoredStudy(database, "z"), f"f{number}").close()
             sa.event.listen(database.engine, "before_cursor_execute", lambda *event: sent.append(event))
-            database.write(names.delete, 2)
+            database.write(copying.delete, 2)
         return len(sent)
 
     assert statements(12) <= 4 * statements(3)

@@ -96,7 +96,7 @@ def test_an_import_that_was_cut_off_is_answered_by_the_same_command(finished, mo
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("simsize.study.transfer.import_table.solve", interrupt)
+        patch.setattr("simsize.transfer.importing.solve", interrupt)
         bring(finished, counts(0))
     again = bring(finished, counts(0))
     assert (again.imported, again.result.imported) == (0, 8000)

@@ -4,8 +4,8 @@ import io
 
 import numpy as np
 
-from simsize.spec.batches import Batch
-from simsize.study.transfer.replicate_tables import Rows, write_csv
+from simsize.evidence.batches import Batch
+from simsize.transfer.replicate_tables import Rows, write_csv
 
 
 def test_numbers_of_every_size_are_written_as_python_writes_them():

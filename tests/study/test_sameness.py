@@ -168,7 +168,10 @@ def test_a_study_that_is_named_in_a_copied_folder_uses_the_files_there(db, tmp_p
 def test_a_folder_that_has_moved_with_its_database_is_found_from_elsewhere(study, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path.parent)
     small_study.edit(tmp_path / "trial.py", "n / 2", "n / 4")
-    with simsize.load_study("z", tmp_path / "simsize.db") as named, pytest.raises(InputError, match="changed"):
+    with (
+        simsize.load_study("z", tmp_path / "simsize.db") as named,
+        pytest.raises(InputError, match="changed"),
+    ):
         named.verify({"n": 100}, 10, workers=1)
 
 

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import simsize
-from simsize.spec.kinds import KINDS
+from simsize.question.kinds import KINDS
 from tests import small_study
 from tests.examples.running import outcomes
 from tests.simulators.bench import needs_r

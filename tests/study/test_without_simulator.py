@@ -18,7 +18,7 @@ def imported(tmp_path, monkeypatch):
     rows = [f"{n},2000,{rng.binomial(2000, small_study.power(n))}\n" for n in range(60, 220, 10)]
     (tmp_path / "done.csv").write_text("n,replicates,reject_count\n" + "".join(rows))
     with simsize.load_study(small_study.write(tmp_path, study=STUDY)) as study:
-        with pytest.raises(InputError, match="has no simulator.*simsize import"):
+        with pytest.raises(InputError, match=r"has no simulator.*simsize import"):
             study.run()
         study.import_results("done.csv")
         yield study
@@ -57,7 +57,9 @@ def test_a_command_that_would_simulate_says_why_it_cannot(imported):
             command()
 
 
-def test_a_simulator_that_is_added_later_joins_the_imported_results_and_cannot_be_left_out_again(imported, tmp_path):
+def test_a_simulator_that_is_added_later_joins_the_imported_results_and_cannot_be_left_out_again(
+    imported, tmp_path
+):
     file = tmp_path / "study.toml"
     file.write_text(f"{SIMULATOR}budget = 200\n{STUDY}")
     result = imported.run(workers=1)

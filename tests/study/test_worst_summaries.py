@@ -7,7 +7,7 @@ from scipy.special import ndtr, ndtri
 import simsize
 from simsize.dashboard.pages import _stored_table
 from simsize.methods.summary_evidence import without_rare
-from simsize.spec.records import Answer, Candidate, Request
+from simsize.records import Answer, Candidate, Request
 from tests import small_study
 from tests.support import offline
 

@@ -9,8 +9,8 @@ import numpy as np
 from numpy import cos, exp, pi, sin, sqrt
 
 from simsize.methods import emulate
-from simsize.spec.question import Question
-from simsize.spec.records import Step
+from simsize.question.definition import Question
+from simsize.records import Step
 from tests.support.offline import OfflineStudy, question, vectorised
 
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from simsize import methods
-from simsize.spec.batches import Batch, Job, digest
-from simsize.spec.evidence.history import History, Point
-from simsize.spec.evidence.pooling import Summary, outcomes_of
-from simsize.spec.question import Question
-from simsize.spec.reading.document import normalise, question_of
-from simsize.spec.records import Allowance, Fit, Request, Step
-from simsize.spec.stored import as_stored
+from simsize.evidence.batches import Batch, Job
+from simsize.evidence.history import History, Point
+from simsize.evidence.pooling import Summary, outcomes_of
+from simsize.question.definition import Question
+from simsize.question.document import normalise, question_of
+from simsize.question.values import as_stored, digest
+from simsize.records import Allowance, Fit, Request, Step
 
 Simulate = Callable[[Job], Batch]
 

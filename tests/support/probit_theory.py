@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special, stats
 
-from simsize.spec.question import Question
+from simsize.question.definition import Question
 from simsize.stats import probit_curve
 from tests.support import offline
 

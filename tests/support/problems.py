@@ -13,8 +13,8 @@ import numpy as np
 from scipy import special
 
 from simsize.methods.space import Space
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Columns, Design, Question
+from simsize.question.definition import Columns, Design, Question
+from simsize.question.expressions import Floats
 from simsize.stats.pareto import hypervolume, non_dominated
 from tests.support import offline
 

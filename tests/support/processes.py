@@ -22,7 +22,7 @@ forks: Any = multiprocessing.get_context("spawn" if os.name == "nt" else "forkse
 multiprocessing.set_forkserver_preload(
     [
         "simsize.cli",
-        "simsize.study.commands.run",
+        "simsize.running.work",
         "simsize.methods.adaptive",
         "alembic.command",
         "psycopg",
@@ -79,7 +79,7 @@ def replicates(db: str) -> dict[tuple[int, int], bytes]:
     with contextlib.closing(Database(db)) as database:
         [study] = database.read(studies.every)
         stored = database.read(
-            evaluations.batches, study.id, list(database.read(evaluations.counts, study.id))
+            evaluations.read_batches, study.id, list(database.read(evaluations.counts, study.id))
         )
     found = {}
     for point, batches in stored.items():

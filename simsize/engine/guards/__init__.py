@@ -4,8 +4,8 @@
 docs/reference/guards.md has the tests, and the chance that each stops a sound simulator.
 """
 
+from simsize.engine.guards.experiments import GUARDS, SimulatorGuardError
 from simsize.engine.guards.monitor import Monitor
 from simsize.engine.guards.screening import Screening, coverage, screen
-from simsize.engine.guards.stops import GUARDS, SimulatorGuardError
 
 __all__ = ["GUARDS", "Monitor", "Screening", "SimulatorGuardError", "coverage", "screen"]

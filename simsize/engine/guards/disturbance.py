@@ -9,13 +9,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from simsize.engine.attempts import JobResult
 from simsize.engine.guards.constancy import looks_real
-from simsize.engine.guards.experiments import Experiments, Place, difference
-from simsize.engine.guards.stops import SHARED_FILE, SimulatorGuardError, subject_of
-from simsize.spec.batches import Batch, Job
-from simsize.spec.errors import SimulatorError
-from simsize.spec.question import Question
+from simsize.engine.guards.experiments import (
+    SHARED_FILE,
+    Experiments,
+    Place,
+    SimulatorGuardError,
+    difference,
+    subject_of,
+)
+from simsize.engine.sandbox import JobResult
+from simsize.errors import SimulatorError
+from simsize.evidence.batches import Batch, Job
+from simsize.question.definition import Question
 from simsize.stats import repeats
 
 _BATCHES, _EACH = (

@@ -14,13 +14,23 @@ from typing import Any
 import numpy as np
 
 from simsize.engine.guards.constancy import looks_real
-from simsize.engine.guards.experiments import FEW, Experiments, Place, Run, difference, reaches, spread
-from simsize.engine.guards.stops import DESIGN_UNUSED, INPUT_UNUSED, SimulatorGuardError
+from simsize.engine.guards.experiments import (
+    DESIGN_UNUSED,
+    FEW,
+    INPUT_UNUSED,
+    Experiments,
+    Place,
+    Run,
+    SimulatorGuardError,
+    difference,
+    reaches,
+    spread,
+)
+from simsize.errors import suggest
+from simsize.evidence.batches import DRAWN
+from simsize.question.definition import Parameter, Question, Scenario
+from simsize.records import Caution
 from simsize.simulators import Signature
-from simsize.spec.batches import DRAWN
-from simsize.spec.errors import suggest
-from simsize.spec.question import Parameter, Question, Scenario
-from simsize.spec.records import Caution
 from simsize.stats.repeats import surprise
 
 # A stop needs so many unchanged replicates, from so many comparisons, and as many more as there is time for.

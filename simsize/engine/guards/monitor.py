@@ -4,28 +4,32 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from simsize.engine.attempts import JobResult
-from simsize.engine.guards import partial
+from simsize.engine.guards import constancy
 from simsize.engine.guards.constancy import Constancy, Observation
 from simsize.engine.guards.disturbance import Disturbance
-from simsize.engine.guards.experiments import Experiments, Place, Run, Runner
-from simsize.engine.guards.repetition import Repetition, compare_batches
-from simsize.engine.guards.stops import (
+from simsize.engine.guards.experiments import (
     FIXED_SEED,
     GUARDS,
     SEED_REMEDIES,
     SEED_SUSPECTED,
     SHARED_FILE,
     SPOILING,
+    Experiments,
+    Place,
+    Run,
+    Runner,
     SimulatorGuardError,
     subjects,
     turned_off,
 )
-from simsize.spec.batches import Batch, Job, digest
-from simsize.spec.records import IMPORTED, Caution
-from simsize.store import answers, findings
+from simsize.engine.guards.repetition import Repetition, compare_batches
+from simsize.engine.sandbox import JobResult
+from simsize.evidence.batches import Batch, Job
+from simsize.question.values import digest
+from simsize.records import IMPORTED, Caution
+from simsize.store import answers
 from simsize.store.database import Database
-from simsize.store.evidence import Evidence
+from simsize.store.pooled import Evidence
 from simsize.store.snapshots import StudySnapshot
 
 SCREENING, _STOP, _VARIATION, _FIXED_PART = "screening", "stop:", "variation", "fixed-part"  # of findings
@@ -48,19 +52,19 @@ def recording(database: Database, snapshot: StudySnapshot) -> Iterator[None]:
         found = SimulatorGuardError(stop.guard, stop.evidence, remedy, stop.subject)
         topic = _STOP + stop.guard
         database.write(
-            findings.record, snapshot.state.id, snapshot.simulator, topic, [stop.caution], vars(found)
+            answers.record, snapshot.state.id, snapshot.simulator, topic, [stop.caution], vars(found)
         )
         raise found from None
 
 
 def standing_stop(database: Database, snapshot: StudySnapshot, guard: str) -> SimulatorGuardError | None:
     """A guard's stored stop, if it spoils the evidence on which the question rests."""
-    stored = database.read(findings.details, snapshot.state.id, snapshot.simulator, _STOP + guard)
+    stored = database.read(answers.details, snapshot.state.id, snapshot.simulator, _STOP + guard)
     if stored and stored["subject"] in subjects(snapshot.question):
         return SimulatorGuardError(**stored)
     if guard == SEED_SUSPECTED:  # in databases of release 0.2.0, a fixed part is a caution
-        rows = database.read(answers.analyses, snapshot.state.id, findings.FINDING)
-        for caution in findings.by_topic(rows, snapshot.simulator.lineage).get(_FIXED_PART, ()):
+        rows = database.read(answers.analyses, snapshot.state.id, answers.FINDING)
+        for caution in answers.by_topic(rows, snapshot.simulator.lineage).get(_FIXED_PART, ()):
             return SimulatorGuardError(
                 guard, caution.text, SEED_REMEDIES[_language(snapshot)] + _START_AFRESH
             )
@@ -80,7 +84,7 @@ def clear_lapsed_stops(database: Database, snapshot: StudySnapshot) -> None:
     """After a screening has passed, withdraw the stored stops, except those that spoil the evidence."""
     for guard in GUARDS:
         if standing_stop(database, snapshot, guard) is None:
-            database.write(findings.record, snapshot.state.id, snapshot.simulator, _STOP + guard, [])
+            database.write(answers.record, snapshot.state.id, snapshot.simulator, _STOP + guard, [])
 
 
 class Monitor:
@@ -153,13 +157,13 @@ class Monitor:
             with recording(self._database, snapshot):
                 cautions += judge.judge(Observation.merged(seen), others_vary)
         if cautions != self._cautions:
-            self._database.write(findings.record, snapshot.state.id, snapshot.simulator, _VARIATION, cautions)
+            self._database.write(answers.record, snapshot.state.id, snapshot.simulator, _VARIATION, cautions)
             self._cautions = cautions
 
     def _started(self, snapshot: StudySnapshot) -> Repetition:
         if self._repetition is None:
             known = (
-                self._database.read(findings.details, snapshot.state.id, snapshot.simulator, SCREENING) or {}
+                self._database.read(answers.details, snapshot.state.id, snapshot.simulator, SCREENING) or {}
             )
             self._repetition = Repetition(
                 _language(snapshot), snapshot.simulator.block, not known.get("unseeded")
@@ -185,11 +189,11 @@ class Monitor:
         if not self._own_seed or not (place := _most_varied(snapshot, evidence, 0.0 if final else _COMMON)):
             return
         done, self._own_seed = {"version": simulator.number}, False
-        if database.read(findings.details, study_id, simulator, _FIXED_PART) != done:
+        if database.read(answers.details, study_id, simulator, _FIXED_PART) != done:
             experiments = Experiments(runner, _language(snapshot), simulator.block, 0.0)
             with recording(database, snapshot):
-                partial.measure_fixed_part(snapshot.question, place, experiments)
-            database.write(findings.record, study_id, simulator, _FIXED_PART, [], done)
+                constancy.measure_fixed_part(snapshot.question, place, experiments)
+            database.write(answers.record, study_id, simulator, _FIXED_PART, [], done)
 
     def _judge(self, snapshot: StudySnapshot, place: Place, runner: Runner) -> Constancy:
         key = digest(snapshot.revision.number, place.scenario.name, place.values)

@@ -7,13 +7,24 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from simsize.engine.guards.experiments import FEW, Experiments, Place, Run, Runner, difference
-from simsize.engine.guards.stops import FIXED_SEED, SEED_REMEDIES, SimulatorGuardError, subject_of
+from simsize.engine.guards.experiments import (
+    FEW,
+    FIXED_SEED,
+    SEED_REMEDIES,
+    Experiments,
+    Place,
+    Run,
+    Runner,
+    SimulatorGuardError,
+    difference,
+    subject_of,
+)
+from simsize.errors import InputError, SimulatorError
+from simsize.evidence.batches import Batch, Job
+from simsize.question.definition import Question
+from simsize.question.expressions import Floats
+from simsize.question.values import digest
 from simsize.simulators import Crash
-from simsize.spec.batches import Batch, Job, digest
-from simsize.spec.errors import InputError, SimulatorError
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Question
 from simsize.stats import repeats
 
 _FEWEST_CALLS, _MOST_CALLS = 8, 32  # of which half must repeat a generator's state

@@ -6,17 +6,23 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from simsize.engine.guards.constancy import Constancy, Observation
-from simsize.engine.guards.experiments import Experiments, Place, Run, Runner
+from simsize.engine.guards.constancy import Constancy, Observation, look_for_fixed_part
+from simsize.engine.guards.experiments import (
+    FIXED_SEED,
+    SEED_SUSPECTED,
+    Experiments,
+    Place,
+    Run,
+    Runner,
+    turned_off,
+)
 from simsize.engine.guards.inputs import InputCheck
-from simsize.engine.guards.partial import look_for_fixed_part
 from simsize.engine.guards.repetition import look_across_processes, look_for_repeats
-from simsize.engine.guards.stops import FIXED_SEED, SEED_SUSPECTED, turned_off
+from simsize.evidence.batches import DRAWN, NO_SEED
+from simsize.question.definition import Design, Question, Scenario
+from simsize.question.values import digest, draws_whole, is_drawn
+from simsize.records import Caution
 from simsize.simulators import Signature
-from simsize.spec.batches import DRAWN, NO_SEED, digest
-from simsize.spec.question import Design, Question, Scenario
-from simsize.spec.records import Caution
-from simsize.spec.values import draws_whole, is_drawn
 
 _EDITION = 2  # of the tests. A study that was screened under another is screened again
 QUICK_SECONDS, THOROUGH_SECONDS = 0.5, 10.0  # at the start of a run, and for `check`

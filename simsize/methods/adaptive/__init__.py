@@ -7,6 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from simsize.errors import InputError
+from simsize.evidence.history import History
 from simsize.methods.adaptive import acquisition, notes, rounds
 from simsize.methods.adaptive.answer import conclude
 from simsize.methods.adaptive.assumptions import worst_case
@@ -21,14 +23,12 @@ from simsize.methods.adaptive.search import AmongSimulated, search_of
 from simsize.methods.adaptive.state import SearchState
 from simsize.methods.adaptive.statistics import Statistics
 from simsize.methods.adaptive.tolerance import tolerant
-from simsize.methods.notes import rounded_up
+from simsize.methods.remarks import rounded_up
 from simsize.methods.settings import Settings, varies
 from simsize.methods.space import Space
-from simsize.spec.errors import InputError
-from simsize.spec.evidence.history import History
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Columns, Question, Term
-from simsize.spec.records import Allowance, Answer, Fit, Prediction, Request, Step
+from simsize.question.definition import Columns, Question, Term
+from simsize.question.expressions import Floats
+from simsize.records import Allowance, Answer, Fit, Prediction, Request, Step
 
 __all__ = [
     "Cell",

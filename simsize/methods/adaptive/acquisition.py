@@ -11,9 +11,9 @@ from simsize.methods.adaptive.pool import Indices
 from simsize.methods.adaptive.rounds import NEAR
 from simsize.methods.adaptive.state import SearchState
 from simsize.methods.space import distinct
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Columns, Term
-from simsize.spec.records import Request
+from simsize.question.definition import Columns, Term
+from simsize.question.expressions import Floats
+from simsize.records import Request
 from simsize.stats.gp.likelihoods import log_density
 from simsize.stats.gp.model_average import JointPosterior
 from simsize.stats.pareto import covers

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from simsize.evidence.history import Sample
 from simsize.methods.adaptive import diagnostics, notes
 from simsize.methods.adaptive.acquisition import Allocate, allocate
 from simsize.methods.adaptive.certification import certify
@@ -12,10 +13,9 @@ from simsize.methods.adaptive.crossing import point_estimate
 from simsize.methods.adaptive.model import sharing
 from simsize.methods.adaptive.no_design import evidence, explain
 from simsize.methods.adaptive.state import SearchState
-from simsize.methods.notes import rounded_up
-from simsize.spec.evidence.history import Sample
-from simsize.spec.question import Term
-from simsize.spec.records import Answer, Candidate
+from simsize.methods.remarks import rounded_up
+from simsize.question.definition import Term
+from simsize.records import Answer, Candidate
 
 _BEYOND = 0.25  # of the simulated span: so far outside it, a design rests on the surrogate's shape alone
 _WORTH_SAYING = 0.005  # the least gain for which more budget is suggested

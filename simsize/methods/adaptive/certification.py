@@ -10,7 +10,7 @@ from simsize.methods.adaptive.model import Model
 from simsize.methods.adaptive.pool import CandidatePool, assess
 from simsize.methods.adaptive.trade_offs import Box
 from simsize.methods.space import Space
-from simsize.spec.expressions import Floats
+from simsize.question.expressions import Floats
 from simsize.stats.joint_risk import shares_of_risk
 
 MOST_DESIGNS = 100

@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
+from simsize.evidence.history import History, Sample
 from simsize.methods import forecasts
 from simsize.methods.adaptive import notes
 from simsize.methods.adaptive.model import Model, skewness_of
 from simsize.methods.bounds import Bound
-from simsize.spec.evidence.history import History, Sample
-from simsize.spec.question import Term
-from simsize.spec.records import Caution, Fit, Request
+from simsize.question.definition import Term
+from simsize.records import Caution, Fit, Request
 
 _STRONGLY_SKEWED = 3
 _WORTH_SAYING = 0.8  # the probability of a rounding rule

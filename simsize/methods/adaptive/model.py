@@ -8,17 +8,16 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from simsize.evidence.history import History, OnDemand, Sample
 from simsize.methods.adaptive.encoding import Encoding
 from simsize.methods.adaptive.rounding import Rule
 from simsize.methods.adaptive.rounding_fit import Hypotheses, Rounding, Weights, fit_rounded
 from simsize.methods.adaptive.statistics import Statistics
 from simsize.methods.settings import setting_columns
-from simsize.spec.evidence.history import History, Sample
-from simsize.spec.expressions import Floats
-from simsize.spec.on_demand import OnDemand
-from simsize.spec.question import Columns, Constraint, Measure, Question, Term
-from simsize.spec.records import Prediction
-from simsize.spec.summaries import Statistic, statistic_of
+from simsize.question.definition import Columns, Constraint, Measure, Question, Term
+from simsize.question.expressions import Floats
+from simsize.question.statistics import Statistic, statistic_of
+from simsize.records import Prediction
 from simsize.stats.gp.likelihoods import Observations
 from simsize.stats.gp.model_average import JUMPS_SHOWN, JointPosterior, Posterior, Surrogate
 from simsize.stats.gp.priors import Roughness

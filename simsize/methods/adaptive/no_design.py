@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from simsize.evidence.history import Sample
 from simsize.methods.adaptive import notes
 from simsize.methods.adaptive.certification import chance_of_any
 from simsize.methods.adaptive.pool import CandidatePool
 from simsize.methods.adaptive.rounds import can_climb
 from simsize.methods.adaptive.state import SearchState
 from simsize.methods.adaptive.tolerance import stuck, tolerance_note
-from simsize.methods.notes import LimitingBound, best_design, rounded_up, widen
+from simsize.methods.remarks import LimitingBound, best_design, rounded_up, widen
 from simsize.methods.space import distinct
-from simsize.spec.evidence.history import Sample
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Term
-from simsize.spec.records import Status
+from simsize.question.definition import Term
+from simsize.question.expressions import Floats
+from simsize.records import Status
 from simsize.stats.spread import farthest_first
 
 _ASSURANCE = 0.84  # extra SDs, so that the suggested budget settles the matter four times in five

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 
-from simsize.methods.notes import CHOOSE, PROVE_WITH_CHOOSE, run_more
-from simsize.spec.commands import command
-from simsize.spec.question import Constraint, Value
+from simsize.command_lines import command
+from simsize.methods.remarks import CHOOSE, PROVE_WITH_CHOOSE, run_more
+from simsize.question.definition import Constraint, Value
 from simsize.stats.gp.model_average import Misfit
 
 NOTHING_ADMITTED = (

@@ -9,7 +9,7 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from simsize.methods.adaptive.model import Model, Posteriors
 from simsize.methods.space import Space
-from simsize.spec.expressions import Floats
+from simsize.question.expressions import Floats
 from simsize.stats.pareto import first_occurrences, non_dominated
 
 Indices = NDArray[np.intp]

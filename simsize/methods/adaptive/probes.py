@@ -14,10 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import logsumexp
 
-from simsize.spec.evidence.history import History, Point
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Design, Term
-from simsize.spec.records import COMMON
+from simsize.evidence.history import History, Point
+from simsize.question.definition import Design, Term
+from simsize.question.expressions import Floats
+from simsize.records import COMMON
 
 STREAM = f"{COMMON}-rounding"  # or a name that starts so
 _RATES = np.array([0.0, 0.03, 0.1, 0.3, 0.999])  # at which one replicate tells two different trials apart

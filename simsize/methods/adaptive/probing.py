@@ -7,8 +7,8 @@ import numpy as np
 from simsize.methods.adaptive.probes import STREAM
 from simsize.methods.adaptive.rounding_fit import Weights
 from simsize.methods.adaptive.state import SearchState
-from simsize.spec.expressions import Floats
-from simsize.spec.records import Request
+from simsize.question.expressions import Floats
+from simsize.records import Request
 from simsize.stats.gp.model_average import Surrogate
 
 _REPLICATES = {True: 2, False: 12}  # at each probe, by whether a continuous statistic is compared

@@ -12,16 +12,16 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
+from simsize.evidence.history import History, Point, Sample
 from simsize.methods.adaptive.certification import allowed_risk
 from simsize.methods.adaptive.model import Model
 from simsize.methods.adaptive.pool import CandidatePool, assess
 from simsize.methods.adaptive.statistics import Statistics
 from simsize.methods.settings import settings_in
 from simsize.methods.space import Space, distinct
-from simsize.spec.evidence.history import History, Point, Sample
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Design, Term
-from simsize.spec.records import IMPORTED, MAIN
+from simsize.question.definition import Design, Term
+from simsize.question.expressions import Floats
+from simsize.records import IMPORTED, MAIN
 from simsize.stats.gp.model_average import Posterior
 from simsize.stats.intervals import adjusted_proportion
 from simsize.stats.spread import low_discrepancy

@@ -9,8 +9,8 @@ import numpy as np
 
 from simsize.methods.adaptive.encoding import Encoding
 from simsize.methods.space import Space
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Columns, Question
+from simsize.question.definition import Columns, Question
+from simsize.question.expressions import Floats
 
 # For each mode: its function, and how far below a whole number the values that round to it begin.
 _MODES: dict[str, tuple[Any, float]] = {

@@ -18,8 +18,8 @@ from simsize.methods.adaptive import probes
 from simsize.methods.adaptive.encoding import Axis, Encoding
 from simsize.methods.adaptive.rounding import Rule, candidates, used_values
 from simsize.methods.adaptive.statistics import Statistics
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Columns, Question, Term
+from simsize.question.definition import Columns, Question, Term
+from simsize.question.expressions import Floats
 from simsize.stats.gp.likelihoods import Observations
 from simsize.stats.gp.model_average import Surrogate, fit_surrogate
 from simsize.stats.gp.priors import Roughness

@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from simsize.evidence.history import History
 from simsize.methods.space import Space, sizes_of
-from simsize.spec.evidence.history import History
-from simsize.spec.expressions import Floats
-from simsize.spec.records import IMPORTED, MAIN, Allowance, Request
+from simsize.question.expressions import Floats
+from simsize.records import IMPORTED, MAIN, Allowance, Request
 
 SPREAD = 300  # designs that cover the ranges, from which a round's search starts
 DIGITS = 4  # of a real parameter, so that a design can be written down exactly

@@ -11,14 +11,14 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from simsize.evidence.history import History, Sample
 from simsize.methods.adaptive.model import Model
 from simsize.methods.adaptive.pool import CandidatePool, assess
 from simsize.methods.adaptive.rescoring import Settled, free_settings
 from simsize.methods.space import Space, distinct
-from simsize.spec.evidence.history import History, Sample
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Term
-from simsize.spec.records import MAIN
+from simsize.question.definition import Term
+from simsize.question.expressions import Floats
+from simsize.records import MAIN
 from simsize.stats.gp.likelihoods import squared_distances
 from simsize.stats.pareto import covers, non_dominated
 

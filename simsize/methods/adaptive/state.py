@@ -13,9 +13,9 @@ from simsize.methods.adaptive.pool import CandidatePool, assess
 from simsize.methods.adaptive.search import Search
 from simsize.methods.adaptive.trade_offs import Box
 from simsize.methods.space import Space
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Measure
-from simsize.spec.records import Estimate
+from simsize.question.definition import Measure
+from simsize.question.expressions import Floats
+from simsize.records import Estimate
 
 _SEARCH_OMITS = 0.03  # the share of each model average that a rough search does without
 _PLAUSIBLE = -1.3  # the score of a design that is worth a closer look before any larger one is tried

@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
+from simsize.evidence.history import History
 from simsize.methods.adaptive.probes import STREAM, Probes, compared_outcomes
-from simsize.spec.evidence.history import History
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Term
+from simsize.question.definition import Term
+from simsize.question.expressions import Floats
 
 _POINTS_READ, _VALUES_READ = 8, 200_000
 _MOST_CHANGES = 0.25  # for each replicate with the rarer verdict; chance gives 1 to 2

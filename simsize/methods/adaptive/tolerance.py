@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtrc
 
+from simsize.evidence.history import Sample
 from simsize.methods.adaptive import notes
 from simsize.methods.adaptive.state import SearchState
-from simsize.spec.evidence.history import Sample
-from simsize.spec.question import Constraint, Question, Term
+from simsize.question.definition import Constraint, Question, Term
 
 
 def stuck(state: SearchState, samples: Mapping[Term, Sample]) -> list[Constraint]:

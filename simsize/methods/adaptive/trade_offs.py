@@ -7,7 +7,7 @@ import moocore
 import numpy as np
 
 from simsize.methods.adaptive.pool import CandidatePool, Indices
-from simsize.spec.expressions import Floats
+from simsize.question.expressions import Floats
 from simsize.stats.pareto import covers, hypervolume
 from simsize.stats.spread import farthest_first, low_discrepancy
 

@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+from simsize.errors import InputError
+from simsize.evidence.history import History
 from simsize.methods.calibrate import refinement
 from simsize.methods.calibrate.bisection import Bisection
 from simsize.methods.calibrate.conclusions import answer_of, trace_row
 from simsize.methods.calibrate.problem import TargetHistory, problem_of
-from simsize.spec.errors import InputError
-from simsize.spec.evidence.history import History
-from simsize.spec.question import Columns, Question
-from simsize.spec.records import Allowance, Fit, Prediction, Step
+from simsize.question.definition import Columns, Question
+from simsize.records import Allowance, Fit, Prediction, Step
 
 __all__ = ["check", "plan", "predict"]
 

@@ -13,8 +13,8 @@ from simsize.methods.calibrate import conclusions
 from simsize.methods.calibrate.conclusions import Conclusion, trace_row
 from simsize.methods.calibrate.problem import ReplicatesNeeded, TargetHistory, TargetValues
 from simsize.methods.calibrate.roots import NoRoot, interpolate
-from simsize.spec.expressions import Floats
-from simsize.spec.records import Allowance
+from simsize.question.expressions import Floats
+from simsize.records import Allowance
 
 _POPULATION = 1_000_000  # the paper's, where a replicate is one subject of a vectorised simulator
 _SINGLE_REPLICATES = 1_000

@@ -10,10 +10,10 @@ import numpy as np
 from simsize.methods.calibrate import notes
 from simsize.methods.calibrate.problem import CalibrationProblem, ReplicatesNeeded, TargetValues
 from simsize.methods.calibrate.roots import NoRoot, Pooled, Root, bounds_reached
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Design
-from simsize.spec.records import Answer, Candidate, Status
-from simsize.spec.stored import as_stored
+from simsize.question.definition import Design
+from simsize.question.expressions import Floats
+from simsize.question.values import as_stored
+from simsize.records import Answer, Candidate, Status
 from simsize.stats.intervals import student_t
 
 

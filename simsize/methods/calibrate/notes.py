@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 from simsize.methods.calibrate.problem import CalibrationProblem, TargetValues
-from simsize.spec.question import Design
+from simsize.question.definition import Design
 
 ADD_BUDGET = "The budget is too small to tell. Add budget, or narrow the ranges."
 UNDEFINED = (

@@ -13,15 +13,15 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
+from simsize.errors import InputError, suggest
+from simsize.evidence.history import History
+from simsize.evidence.pooling import Summary
 from simsize.methods.estimates import columns_at, function_of, scenarios_of, stored_counts
-from simsize.spec.batches import digest
-from simsize.spec.errors import InputError, suggest
-from simsize.spec.evidence.history import History
-from simsize.spec.evidence.pooling import Summary
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Constraint, Design, Parameter, Question, Term
-from simsize.spec.records import Estimate, Request
-from simsize.spec.schema import Real, Table, Whole, Word, validate
+from simsize.question.definition import Constraint, Design, Parameter, Question, Term
+from simsize.question.expressions import Floats
+from simsize.question.schema import Real, Table, Whole, Word, validate
+from simsize.question.values import digest
+from simsize.records import Estimate, Request
 from simsize.stats.delta import gradient
 from simsize.stats.intervals import adjusted_proportion, student_t, wilson
 

@@ -14,7 +14,7 @@ from simsize.methods.calibrate import conclusions
 from simsize.methods.calibrate.conclusions import Conclusion
 from simsize.methods.calibrate.problem import Pilot, ReplicatesNeeded, TargetHistory, TargetValues
 from simsize.methods.calibrate.roots import GOOD, USABLE, NoRoot, Pooled, Root, Slopes, find_root, interpolate
-from simsize.spec.records import Allowance
+from simsize.records import Allowance
 from simsize.stats.stopping import CALM
 
 STREAMS = r"(common-\d+|(refine|check)-\w+-\d+)"

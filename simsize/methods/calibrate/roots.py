@@ -10,8 +10,8 @@ from scipy import optimize
 from scipy.interpolate import PchipInterpolator
 
 from simsize.methods.calibrate.problem import Pilot, TargetValues
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Design
+from simsize.question.definition import Design
+from simsize.question.expressions import Floats
 from simsize.stats.intervals import student_t
 from simsize.stats.spread import low_discrepancy
 

@@ -12,8 +12,8 @@ from typing import Protocol
 from scipy.special import ndtr, ndtri
 
 from simsize.methods.choosing.testing import Claim, Outcome, Test, outcome_of
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Design, Term
+from simsize.question.definition import Design, Term
+from simsize.question.expressions import Floats
 
 VERDICTS = ("refuted", "inconclusive", "confirmed")  # worst first
 _EARLY_LOOKS = (50, 100, 200, 300, 400, 500, 600, 800)

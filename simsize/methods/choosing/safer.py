@@ -14,15 +14,15 @@ import numpy as np
 from scipy.special import ndtr
 
 from simsize import methods
+from simsize.evidence.history import History, Point
+from simsize.evidence.pooling import Summary
 from simsize.methods.choosing.attempts import PLANNED_SHARE, Attempt, Proposal
 from simsize.methods.choosing.testing import Test
 from simsize.methods.space import Space, distinct
-from simsize.spec.evidence.history import History, Point
-from simsize.spec.evidence.pooling import Summary
-from simsize.spec.expressions import Expression, Floats
-from simsize.spec.question import Design, Question, Value
-from simsize.spec.records import IMPORTED, Allowance, Fit
-from simsize.spec.summaries import as_shares
+from simsize.question.definition import Design, Question, Value
+from simsize.question.expressions import Expression, Floats
+from simsize.question.statistics import as_shares
+from simsize.records import IMPORTED, Allowance, Fit
 
 _LIKELY = 0.7  # the chance of confirming within the planned share that the next design should have
 _WORTH_TRYING = 0.05

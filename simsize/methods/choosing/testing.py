@@ -16,17 +16,16 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import ndtri
 
+from simsize.evidence.pooling import Summary
 from simsize.methods.measure_limits import Limits, keeps_exactness, limits_of
 from simsize.methods.settings import Tested, single_cases
-from simsize.spec.batches import digest
-from simsize.spec.evidence.pooling import Summary
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Constraint, Design, Question, Term
-from simsize.spec.scenarios import Setting
-from simsize.spec.summaries import FEWEST_CONDITIONAL, as_shares
+from simsize.question.definition import Constraint, Design, Question, Term
+from simsize.question.expressions import Floats
+from simsize.question.scenarios import Setting
+from simsize.question.statistics import FEWEST_CONDITIONAL, as_shares
+from simsize.question.values import digest
 from simsize.stats import sequential
-from simsize.stats.intervals import clopper_pearson
-from simsize.stats.summaries import quantile_interval
+from simsize.stats.intervals import clopper_pearson, quantile_interval
 
 _AT_HORIZON = 0.8  # of a design's error. Changing it would give a stream that has been tested a second test
 

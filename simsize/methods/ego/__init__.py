@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from simsize.evidence.history import History
 from simsize.methods import forecasts
 from simsize.methods.ego import improvement, no_design, notes, sobol
 from simsize.methods.ego.model import EgoModel, Evaluated, among, constraints_of, options_of
 from simsize.methods.space import Space, distinct
-from simsize.spec.evidence.history import History
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Columns, Question
-from simsize.spec.records import Allowance, Answer, Caution, Fit, Prediction, Step
+from simsize.question.definition import Columns, Question
+from simsize.question.expressions import Floats
+from simsize.records import Allowance, Answer, Caution, Fit, Prediction, Step
 from simsize.stats.pareto import hypervolume
 
 __all__ = ["check", "plan", "predict"]

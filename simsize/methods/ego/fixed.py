@@ -9,15 +9,15 @@ from typing import Annotated, Literal
 
 import numpy as np
 
+from simsize.errors import InputError
+from simsize.evidence.history import History
 from simsize.methods.bounds import Bound
 from simsize.methods.ego import no_design, notes, sobol
 from simsize.methods.ego.model import EgoModel, Evaluated, Replicates, constraints_of, variances
 from simsize.methods.space import Space
-from simsize.spec.errors import InputError
-from simsize.spec.evidence.history import History
-from simsize.spec.question import Columns, Design, Question
-from simsize.spec.records import Allowance, Answer, Fit, Prediction, Step
-from simsize.spec.schema import Table, Word, validate
+from simsize.question.definition import Columns, Design, Question
+from simsize.question.schema import Table, Word, validate
+from simsize.records import Allowance, Answer, Fit, Prediction, Step
 from simsize.stats.intervals import clopper_pearson, normal_quantile, student_t
 
 _USUAL_MOST = 1000  # points; by default a larger budget goes to more replicates at each

@@ -7,7 +7,7 @@ from scipy import optimize
 
 from simsize.methods.ego import sobol
 from simsize.methods.space import Space, distinct
-from simsize.spec.expressions import Floats
+from simsize.question.expressions import Floats
 from simsize.stats.pareto import covers, hypervolume
 
 _SCREENED = 500  # designs for each parameter, of which the best start the evolution

@@ -9,16 +9,16 @@ from numpy.typing import NDArray
 from pydantic import Field
 from scipy.special import log_ndtr
 
+from simsize import limits
+from simsize.errors import InputError, suggest
+from simsize.evidence.history import History, Sample
 from simsize.methods.bounds import Bound, bounds_of
 from simsize.methods.ego import sobol
 from simsize.methods.space import Space, distinct
-from simsize.spec import limits
-from simsize.spec.errors import InputError, suggest
-from simsize.spec.evidence.history import History, Sample
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Columns, Design, Parameter, Question
-from simsize.spec.records import MAIN, Candidate, Estimate, Prediction
-from simsize.spec.schema import Real, Table, Whole, Word, validate
+from simsize.question.definition import Columns, Design, Parameter, Question
+from simsize.question.expressions import Floats
+from simsize.question.schema import Real, Table, Whole, Word, validate
+from simsize.records import MAIN, Candidate, Estimate, Prediction
 from simsize.stats.gp.regressor import KernelName, Regressor
 from simsize.stats.intervals import adjusted_proportion, normal_quantile
 from simsize.stats.pareto import non_dominated

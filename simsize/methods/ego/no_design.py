@@ -6,10 +6,10 @@ import numpy as np
 
 from simsize.methods.ego import improvement, notes, sobol
 from simsize.methods.ego.model import EgoModel, Evaluated
-from simsize.methods.notes import LimitingBound
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Design
-from simsize.spec.records import Answer
+from simsize.methods.remarks import LimitingBound
+from simsize.question.definition import Design
+from simsize.question.expressions import Floats
+from simsize.records import Answer
 from simsize.stats.intervals import normal_quantile
 
 NOTHING_ADMITTED = Answer("unreachable", "pointwise", notes=(notes.NOTHING_ADMITTED,))

@@ -3,17 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from simsize.methods.notes import (
-    CHOOSE,
-    PROVE_WITH_CHOOSE,
-    LimitingBound,
-    best_design,
-    run_more,
-    widen,
-)
-from simsize.spec.errors import inputs_text
-from simsize.spec.question import Question
-from simsize.spec.records import Candidate
+from simsize.errors import inputs_text
+from simsize.methods.remarks import CHOOSE, PROVE_WITH_CHOOSE, LimitingBound, best_design, run_more, widen
+from simsize.question.definition import Question
+from simsize.records import Candidate
 
 NOTHING_ADMITTED = (
     "No design in the ranges meets the constraints that need no simulation. Relax them, or widen the ranges."

@@ -5,11 +5,11 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
+from simsize.evidence.history import History
 from simsize.methods.space import Space
-from simsize.spec.evidence.history import History
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Design, Question
-from simsize.spec.records import Allowance, Request
+from simsize.question.definition import Design, Question
+from simsize.question.expressions import Floats
+from simsize.records import Allowance, Request
 
 POINTS_PER_PARAMETER = 10
 REPLICATES = 100

@@ -7,17 +7,17 @@ of computationally expensive mathematical models". docs/methods/emulate.md says 
 import math
 from collections.abc import Mapping, Sequence
 
+from simsize import limits
+from simsize.errors import InputError
+from simsize.evidence.history import History
 from simsize.methods.emulate import choice
 from simsize.methods.emulate.answer import conclude
 from simsize.methods.emulate.choice import next_points
 from simsize.methods.emulate.domain import Domain, layout_of
 from simsize.methods.emulate.emulator import Emulator, Options, normal_quantile, options_of, thresholds_of
 from simsize.methods.emulate.learning import Learner, Round
-from simsize.spec import limits
-from simsize.spec.errors import InputError
-from simsize.spec.evidence.history import History
-from simsize.spec.question import Columns, Question
-from simsize.spec.records import Allowance, Fit, Prediction, Request, Step
+from simsize.question.definition import Columns, Question
+from simsize.records import Allowance, Fit, Prediction, Request, Step
 
 _AXES = 12
 _PUBLISHED_AXES = 6  # a triangulation in more dimensions has too many simplices to climb from

@@ -8,9 +8,9 @@ import numpy as np
 
 from simsize.methods.emulate.emulator import MOST_POINTS
 from simsize.methods.emulate.learning import SAME, Learner, Round, gap_to
-from simsize.methods.notes import rounded
-from simsize.spec.records import Answer, Fit
-from simsize.spec.stored import as_stored
+from simsize.methods.remarks import rounded
+from simsize.question.values import as_stored
+from simsize.records import Answer, Fit
 
 
 def notes_on(learner: Learner, accuracy: Mapping[str, Any]) -> Iterator[str]:

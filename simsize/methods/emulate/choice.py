@@ -7,9 +7,9 @@ import numpy as np
 
 from simsize.methods.emulate.emulator import key_of
 from simsize.methods.emulate.learning import CandidateScores, Learner, Round, gap_to
-from simsize.spec.expressions import Floats
-from simsize.spec.records import Request
-from simsize.stats import maxpro
+from simsize.question.expressions import Floats
+from simsize.records import Request
+from simsize.stats import space_filling
 
 _EXPLORE = 3  # by default, one point in so many ignores the model
 _GROWTH = 15  # under noise, a round has one more point for every so many designs
@@ -58,7 +58,7 @@ def _pick(learner: Learner, scored: CandidateScores, tried: Floats, place: int) 
         return _largest(np.zeros(len(scored.points)), scored.points, tried)
     elif scored.points.shape[1] > 1 and (len(learner.trace.records) + place) % _EXPLORE == 0:
         # A model that wrongly rules a parameter out would never vary it again. These points vary every one.
-        return int(np.argmin(np.where(scored.fresh, maxpro.crowding(scored.points, tried), np.inf)))
+        return int(np.argmin(np.where(scored.fresh, space_filling.crowding(scored.points, tried), np.inf)))
     else:
         by_range = range_excess > 1 >= se_excess
     return _largest(scored.range if by_range else scored.se, scored.points, tried)

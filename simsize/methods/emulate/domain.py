@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
-from simsize.spec.batches import digest
-from simsize.spec.expressions import Expression, Floats, write
-from simsize.spec.question import Columns, Constraint, Design, Parameter, Question, Value
-from simsize.spec.syntax import Call, Name, Node, call
-from simsize.stats import maxpro
+from simsize.question.definition import Columns, Constraint, Design, Parameter, Question, Value
+from simsize.question.expressions import Expression, Floats, write
+from simsize.question.syntax import Call, Name, Node, call
+from simsize.question.values import digest
+from simsize.stats import space_filling
 from simsize.stats.gp.kriging import unwarp
-from simsize.stats.polytope import Polytope
+from simsize.stats.space_filling import Polytope
 
 
 def face_of(constraint: Constraint, axes: list[str], columns: Callable[[Floats], Columns]) -> Floats | None:
@@ -282,9 +282,9 @@ def _inner_start(domain: Domain, inside: Floats, corners: Floats, rng: np.random
     if k == 1:
         low, high = domain.polytope.vertices
         return domain.snap(low + np.array([[0.25], [0.5], [0.75]]) * (high - low))
-    points = maxpro.choose(inside, 8 if k <= 3 else 3 * k, rng)
+    points = space_filling.choose(inside, 8 if k <= 3 else 3 * k, rng)
     if not domain.question.constraints and len(points) < len(inside):
-        points = maxpro.polish(points)
+        points = space_filling.polish(points)
     if len(points) < 2 or not len(corners):
         return points
     return np.asarray(points[cdist(points, corners).min(axis=1) > np.linalg.norm(points[0] - points[1]) / 10])

@@ -10,15 +10,15 @@ import numpy as np
 from pydantic import Field
 from scipy.spatial import KDTree
 
+from simsize.errors import InputError
+from simsize.evidence.history import History, Sample
 from simsize.methods.emulate.domain import Domain
 from simsize.methods.estimates import function_of
-from simsize.spec.errors import InputError
-from simsize.spec.evidence.history import History, Sample
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Design, Quantity, Question, Value
-from simsize.spec.records import IMPORTED, MAIN, Prediction
-from simsize.spec.schema import Real, Table, Whole, Word, validate
-from simsize.spec.stored import as_stored
+from simsize.question.definition import Design, Quantity, Question, Value
+from simsize.question.expressions import Floats
+from simsize.question.schema import Real, Table, Whole, Word, validate
+from simsize.question.values import as_stored
+from simsize.records import IMPORTED, MAIN, Prediction
 from simsize.stats.delta import error_effects
 from simsize.stats.gp import kriging_fit
 from simsize.stats.gp.kriging import Family, Kernel, Kriging

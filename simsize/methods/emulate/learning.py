@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize, spatial
 
+from simsize.evidence.history import History
 from simsize.methods.emulate.domain import Domain, Layout, layout_of
 from simsize.methods.emulate.emulator import (
     MOST_POINTS,
@@ -24,14 +25,13 @@ from simsize.methods.emulate.emulator import (
     replicates_run,
     thresholds_of,
 )
-from simsize.spec.batches import digest
-from simsize.spec.evidence.history import History
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Quantity, Question
-from simsize.spec.records import Allowance
+from simsize.question.definition import Quantity, Question
+from simsize.question.expressions import Floats
+from simsize.question.values import digest
+from simsize.records import Allowance
 from simsize.stats.gp.kriging import Kriging
 from simsize.stats.gp.kriging_fit import refit_without
-from simsize.stats.polytope import Polytope, distinct
+from simsize.stats.space_filling import Polytope, distinct
 
 SAME = 1e-9  # coordinates this close are one design
 _MERGED = 1e-3  # local maxima this close are one candidate

@@ -7,15 +7,15 @@ from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from simsize.errors import InputError
+from simsize.evidence.history import History
 from simsize.methods.estimate import answer
 from simsize.methods.estimate.cell import CellResult, result_of
 from simsize.methods.estimate.replicates import CellReplicates, reader
 from simsize.methods.estimate.rules import Stopping, decide_on_reported, excess_width, rule_of
-from simsize.spec.errors import InputError
-from simsize.spec.evidence.history import History
-from simsize.spec.grid import CELL_BUDGET, cells_of, designs_in, is_table
-from simsize.spec.question import Columns, Question
-from simsize.spec.records import Allowance, Candidate, Fit, Prediction, Request, Step
+from simsize.question.definition import Columns, Question
+from simsize.question.grid import CELL_BUDGET, cells_of, designs_in, is_table
+from simsize.records import Allowance, Candidate, Fit, Prediction, Request, Step
 
 __all__ = ["check", "decide_on_reported", "excess_width", "plan", "predict", "rule_of"]
 

@@ -7,9 +7,9 @@ from simsize.methods.estimate import notes
 from simsize.methods.estimate.cell import CellResult
 from simsize.methods.estimate.rules import Stopping
 from simsize.methods.estimates import scenarios_of
-from simsize.spec.question import Question
-from simsize.spec.records import Answer
-from simsize.spec.stored import as_stored
+from simsize.question.definition import Question
+from simsize.question.values import as_stored
+from simsize.records import Answer
 
 _SETTINGS = ("rule", "omega", "run_length", "minimum")
 

@@ -11,12 +11,12 @@ from simsize.methods.estimate import notes
 from simsize.methods.estimate.replicates import CellReplicates
 from simsize.methods.estimate.rules import Stopping, decide_on_reported, excess_width
 from simsize.methods.estimates import columns_at, function_of
-from simsize.methods.summaries import estimate_of, has_summary, heavy_tails
-from simsize.spec.expressions import Floats
-from simsize.spec.grid import Cell
-from simsize.spec.question import Design, Quantity, Term
-from simsize.spec.records import MAIN, Candidate, Estimate
-from simsize.spec.summaries import quantiles_in, statistic_of
+from simsize.methods.measure_limits import estimate_of, has_summary, heavy_tails
+from simsize.question.definition import Design, Quantity, Term
+from simsize.question.expressions import Floats
+from simsize.question.grid import Cell
+from simsize.question.statistics import quantiles_in, statistic_of
+from simsize.records import MAIN, Candidate, Estimate
 from simsize.stats.running import Running
 from simsize.stats.stopping import Decision, Omega, Rule
 

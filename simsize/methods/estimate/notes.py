@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from simsize.errors import inputs_text
 from simsize.methods.estimate.rules import Stopping
-from simsize.spec.errors import inputs_text
 from simsize.stats.stopping import Omega, Rule
 
 _FEW = 100

@@ -11,14 +11,14 @@ from functools import partial
 
 import numpy as np
 
-from simsize.spec.batches import digest
-from simsize.spec.evidence.history import History, Point
-from simsize.spec.expressions import Floats
-from simsize.spec.grid import Cell
-from simsize.spec.moments import LEFT_OUT, is_left_out
-from simsize.spec.question import Question
-from simsize.spec.records import IMPORTED, MAIN
-from simsize.spec.summaries import Statistic
+from simsize.evidence.history import History, Point
+from simsize.question.definition import Question
+from simsize.question.expressions import Floats
+from simsize.question.grid import Cell
+from simsize.question.moments import LEFT_OUT, is_left_out
+from simsize.question.statistics import Statistic
+from simsize.question.values import digest
+from simsize.records import IMPORTED, MAIN
 
 Raw = Mapping[str, Floats]
 Reader = Callable[[Point], Raw]

@@ -8,13 +8,13 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from simsize.methods.summaries import estimate_of, has_summary, has_tied_quantile
-from simsize.spec import limits
-from simsize.spec.errors import InputError
-from simsize.spec.evidence.history import History
-from simsize.spec.question import Design, Measure, Quantity, Question
-from simsize.spec.schema import Real, Table, Whole, validate
-from simsize.spec.summaries import fewest_replicates, quantiles_in, require_support
+from simsize import limits
+from simsize.errors import InputError
+from simsize.evidence.history import History
+from simsize.methods.measure_limits import estimate_of, has_summary, has_tied_quantile
+from simsize.question.definition import Design, Measure, Quantity, Question
+from simsize.question.schema import Real, Table, Whole, validate
+from simsize.question.statistics import fewest_replicates, quantiles_in, require_support
 from simsize.stats.running import Running
 from simsize.stats.stopping import Decision, HalfWidth, Omega, Rule, decide_running
 

@@ -11,15 +11,15 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
+from simsize import limits
+from simsize.evidence.history import History
 from simsize.methods import adaptive
 from simsize.methods.adaptive import predict
 from simsize.methods.optuna.trials import Shortlist, trials_of
 from simsize.methods.space import Space
-from simsize.spec import limits
-from simsize.spec.evidence.history import History
-from simsize.spec.question import Question
-from simsize.spec.records import Allowance, Request, Step
-from simsize.spec.schema import Table, Whole, Word, validate
+from simsize.question.definition import Question
+from simsize.question.schema import Table, Whole, Word, validate
+from simsize.records import Allowance, Request, Step
 
 __all__ = ["check", "plan", "predict"]
 

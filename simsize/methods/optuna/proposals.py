@@ -10,7 +10,7 @@ from optuna.distributions import BaseDistribution, CategoricalDistribution, Floa
 
 from simsize.methods.optuna.trials import Trials
 from simsize.methods.space import Space
-from simsize.spec.expressions import Floats
+from simsize.question.expressions import Floats
 
 Sampler = Literal["tpe", "nsga-ii"]
 

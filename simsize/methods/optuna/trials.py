@@ -5,11 +5,11 @@ from typing import Self
 
 import numpy as np
 
+from simsize.evidence.history import History
 from simsize.methods import adaptive
 from simsize.methods.space import Space, distinct
-from simsize.spec.evidence.history import History
-from simsize.spec.expressions import Floats
-from simsize.spec.records import COMMON, Allowance, Answer
+from simsize.question.expressions import Floats
+from simsize.records import COMMON, Allowance, Answer
 
 _HOPELESS = 1e30  # the violation of a design that gave no estimate, so that samplers learn to avoid it
 

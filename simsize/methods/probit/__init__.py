@@ -9,24 +9,14 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import special
 
+from simsize.evidence.history import History
 from simsize.methods import forecasts
 from simsize.methods.probit import notes, schedule
 from simsize.methods.probit.conclusion import ProbitConclusion, conclude, details
 from simsize.methods.probit.problem import Counts, ProbitProblem, counts_of, problem_of
-from simsize.spec.evidence.history import History
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Columns, Question
-from simsize.spec.records import (
-    Allowance,
-    Answer,
-    Candidate,
-    Estimate,
-    Fit,
-    Prediction,
-    Request,
-    Status,
-    Step,
-)
+from simsize.question.definition import Columns, Question
+from simsize.question.expressions import Floats
+from simsize.records import Allowance, Answer, Candidate, Estimate, Fit, Prediction, Request, Status, Step
 from simsize.stats.intervals import normal_quantile, wilson
 from simsize.stats.probit_curve import Curve
 

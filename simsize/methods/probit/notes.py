@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 
-from simsize.methods.notes import CHOOSE, rounded
 from simsize.methods.probit import schedule
 from simsize.methods.probit.conclusion import (
     MISFIT,
@@ -15,7 +14,8 @@ from simsize.methods.probit.conclusion import (
     side,
 )
 from simsize.methods.probit.problem import Counts, ProbitProblem
-from simsize.spec.records import Caution
+from simsize.methods.remarks import CHOOSE, rounded
+from simsize.records import Caution
 
 
 def notes(problem: ProbitProblem, counts: Counts, conclusion: ProbitConclusion) -> Iterator[str]:

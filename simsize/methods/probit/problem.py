@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field
 
+from simsize import limits
+from simsize.errors import InputError
+from simsize.evidence.history import History
 from simsize.methods.bounds import Bound, bounds_of
-from simsize.spec import limits
-from simsize.spec.errors import InputError
-from simsize.spec.evidence.history import History
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Design, Parameter, Question
-from simsize.spec.records import MAIN
-from simsize.spec.schema import Table, Whole, Word, validate
+from simsize.question.definition import Design, Parameter, Question
+from simsize.question.expressions import Floats
+from simsize.question.schema import Table, Whole, Word, validate
+from simsize.records import MAIN
 
 # The one parameter that the probit method varies.
 # A *position* is the parameter's value, negated if the objective prefers large values. So a higher position always

@@ -16,7 +16,7 @@ from simsize.methods.probit.conclusion import (
     side,
 )
 from simsize.methods.probit.problem import Counts, ProbitProblem
-from simsize.spec.records import Allowance
+from simsize.records import Allowance
 
 Wanted = dict[float, int]
 

@@ -18,9 +18,9 @@ from typing import Any
 
 import numpy as np
 
+from simsize.files.kept_text import in_place_of
 from simsize.simulators import streams
-from simsize.simulators.fingerprint import import_scan
-from simsize.spec.local.files import in_place_of
+from simsize.simulators.fingerprint import sources
 
 CACHED = type(functools.cache(len))
 _SCALARS = {type(None), bool, int, float, complex, str, type(...)}
@@ -37,7 +37,7 @@ def is_users(module: str | None) -> bool:
     return file is not None and not _is_installed(file)
 
 
-_is_installed = functools.cache(import_scan.is_installed)
+_is_installed = functools.cache(sources.is_installed)
 
 
 class Hasher:

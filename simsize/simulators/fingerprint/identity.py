@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from pathlib import Path
 
+from simsize.evidence.batches import FileRead
+from simsize.question.values import digest
 from simsize.simulators.base import Identity, Recipe, Reference, reference_of
-from simsize.simulators.fingerprint.contents import read_file
 from simsize.simulators.fingerprint.shipping import folder_of
-from simsize.simulators.fingerprint.sources import sources_of
-from simsize.spec.batches import FileRead, digest
+from simsize.simulators.fingerprint.sources import read_file, sources_of
 
 # What stands for simsize.calibration in a fingerprint, whatever its text. Change a hash only if its values change.
 _READY_MADE = {

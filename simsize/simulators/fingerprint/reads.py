@@ -15,14 +15,21 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from simsize import limits
+from simsize.errors import InputError
+from simsize.evidence.batches import FileRead
+from simsize.files.kept_text import is_profile, shared_parents
+from simsize.question.values import digest
 from simsize.simulators.base import Activity, FileTouched, MissingDependency, Recipe
-from simsize.simulators.fingerprint import import_scan
-from simsize.simulators.fingerprint.contents import Watch, edited_in_mid_run, read_file, stamp_of
-from simsize.simulators.fingerprint.sources import Sources, is_file
-from simsize.spec import limits
-from simsize.spec.batches import FileRead, digest
-from simsize.spec.errors import InputError
-from simsize.spec.local.files import is_profile, shared_parents
+from simsize.simulators.fingerprint import sources
+from simsize.simulators.fingerprint.sources import (
+    Sources,
+    Watch,
+    edited_in_mid_run,
+    is_file,
+    read_file,
+    stamp_of,
+)
 
 # Where a copy of the folder holds modules from `sys.path`. Beside the simulator they would enter its fingerprint.
 FROM_PATH = ".simsize-path"
@@ -245,7 +252,7 @@ def _listing(pattern: str, folder: Path, before: FileRead | None) -> FileRead:
 
 def is_local(path: Path, folder: Path) -> bool:
     """Whether a file is the user's own, and belongs neither to simsize, a package nor the system."""
-    if _OWN.fullmatch(path.name) or "__pycache__" in path.parts or import_scan.is_installed(path):
+    if _OWN.fullmatch(path.name) or "__pycache__" in path.parts or sources.is_installed(path):
         return False
     if any(map(_is_package, path.parents)):
         return False

@@ -6,8 +6,9 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+from simsize import limits
+from simsize.files.kept_text import is_profile
 from simsize.simulators.base import Recipe, reference_of
-from simsize.simulators.fingerprint import import_scan
 from simsize.simulators.fingerprint.reads import (
     FROM_PATH,
     is_local,
@@ -17,10 +18,8 @@ from simsize.simulators.fingerprint.reads import (
     matches_of,
     name_of,
 )
-from simsize.simulators.fingerprint.sources import is_file, sources_of
+from simsize.simulators.fingerprint.sources import is_file, is_installed, sources_of
 from simsize.simulators.scratch import temporary_folder
-from simsize.spec import limits
-from simsize.spec.local.files import is_profile
 
 PERSONAL_PROFILE = f"{FROM_PATH}/personal.Rprofile"  # where a copy of the folder holds the user's R profile
 
@@ -36,8 +35,7 @@ def ship(recipe: Recipe) -> Recipe:
     paths = {
         name: path
         for name, path in sources.paths.items()
-        if not Path(name).is_absolute()
-        and (path == sources.folder / name or not import_scan.is_installed(path))
+        if not Path(name).is_absolute() and (path == sources.folder / name or not is_installed(path))
     }
     packages = {name.split("/")[0] for name in paths}
     names = [name for name, file in recipe.reads.items() if file.sha256]

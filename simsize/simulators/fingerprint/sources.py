@@ -1,14 +1,103 @@
-"""The local files that make up a simulator."""
+"""The local files that make up a simulator: finding them without running it, hashing them, and noticing a change."""
 
+import ast
+import hashlib
+import importlib.util
 import os
 import re
-from collections.abc import Iterator
+import site
+import sysconfig
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 
+from simsize import limits
+from simsize.errors import InputError, suggest
+from simsize.evidence.batches import FileRead
+from simsize.files.kept_text import is_code
 from simsize.simulators.base import Reference
-from simsize.simulators.fingerprint import import_scan
-from simsize.spec import limits
-from simsize.spec.errors import InputError, suggest
+
+
+@cache
+def _library_folders() -> tuple[str, ...]:
+    folders = [sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")]
+    folders += [site.getusersitepackages(), str(Path(__file__).parents[2])]
+    return tuple(os.path.realpath(folder) + os.sep for folder in folders)
+
+
+def is_installed(path: str | Path) -> bool:
+    """Whether a file belongs to Python, an installed package or simsize, and so is not the user's."""
+    real = os.path.realpath(path)
+    return real.startswith(_library_folders()) or bool(
+        {"site-packages", "dist-packages"} & {*Path(real).parts}
+    )
+
+
+def root_of(package: str) -> Path | None:
+    """The folder from which this interpreter would import a top-level module or package."""
+    try:
+        spec = importlib.util.find_spec(package)
+    except (ImportError, ValueError):
+        return None
+    if spec and spec.submodule_search_locations:
+        return Path(next(iter(spec.submodule_search_locations))).parent
+    return Path(spec.origin).parent if spec and spec.has_location and spec.origin else None
+
+
+def module_files(module: str, root: Path) -> list[Path]:
+    """The source files under `root` that importing a dotted name runs: each package's, then the module's."""
+    found = []
+    for part in module.split("."):
+        if (root / part / "__init__.py").is_file():
+            found.append(root / part / "__init__.py")
+        elif (root / f"{part}.py").is_file():
+            return [*found, root / f"{part}.py"]
+        root = root / part
+    return found
+
+
+def parse(data: bytes) -> list[ast.AST]:
+    """Every node of a file. One that does not parse has none: loading it reports the error."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            return list(ast.walk(ast.parse(data)))
+        except (SyntaxError, ValueError, RecursionError):
+            return []
+
+
+def imported(nodes: Sequence[ast.AST]) -> Iterator[tuple[int, str]]:
+    """The dotted names that may be imported, each with its number of leading dots."""
+    for node in nodes:
+        if isinstance(node, ast.Import):
+            yield from ((0, alias.name) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            for alias in node.names:
+                name = "__init__" if alias.name == "*" else alias.name
+                yield node.level, f"{node.module}.{name}" if node.module else name
+        elif _calls(node, ("import_module", "__import__")):
+            yield from ((0, name) for name in _texts(node) if name.replace(".", "_").isidentifier())
+
+
+def added_roots(nodes: Sequence[ast.AST], file: Path, folder: Path) -> Iterator[Path]:
+    """Folders that a file may put on `sys.path`. Too many do no harm, as only imported names are sought."""
+    for node in nodes:
+        if _calls(node, ("insert", "append")) and ast.unparse(node).startswith("sys.path."):
+            for base in (folder, file.parent, file.parent / ".."):
+                yield Path(os.path.normpath(base.joinpath(*_texts(node))))
+
+
+def _calls(node: ast.AST, names: tuple[str, ...]) -> bool:
+    return isinstance(node, ast.Call) and getattr(node.func, "attr", getattr(node.func, "id", "")) in names
+
+
+def _texts(node: ast.AST) -> Iterator[str]:
+    if isinstance(node, ast.Constant) and isinstance(node.value, str):
+        yield node.value
+    for child in ast.iter_child_nodes(node):
+        yield from _texts(child)
+
 
 SOURCE_BYTES = 1_000_000  # a larger file is hashed, but neither searched nor kept as text
 
@@ -56,9 +145,9 @@ class Sources:
     def add_module(self, module: str, installed: bool = False) -> bool:
         """Add a module from the folder or else from `sys.path`, and say whether it was found."""
         package = module.partition(".")[0]
-        if not any(import_scan.module_files(module, root) for root in self.roots):
-            root = import_scan.root_of(package)
-            if root is None or (not installed and import_scan.is_installed(root / package / "__init__.py")):
+        if not any(module_files(module, root) for root in self.roots):
+            root = root_of(package)
+            if root is None or (not installed and is_installed(root / package / "__init__.py")):
                 return False
             self._packages[package] = root
         self._import(module)
@@ -110,7 +199,7 @@ class Sources:
     def _import(self, module: str, roots: list[Path] | None = None) -> None:
         elsewhere = self._packages.get(module.partition(".")[0])
         for root in roots or [*self.roots, *([elsewhere] if elsewhere else [])]:
-            for path in import_scan.module_files(module, root):
+            for path in module_files(module, root):
                 # The text of simsize does not count, so that an upgrade changes no simulator.
                 parts = path.relative_to(root).parts
                 if parts[0] != "simsize":
@@ -119,11 +208,9 @@ class Sources:
                     self.ready_made = True
 
     def _follow_imports(self, path: Path) -> None:
-        nodes = import_scan.parse(path.read_bytes())
-        self.roots += [
-            root for root in import_scan.added_roots(nodes, path, self.folder) if root not in self.roots
-        ]
-        for dots, module in import_scan.imported(nodes):
+        nodes = parse(path.read_bytes())
+        self.roots += [root for root in added_roots(nodes, path, self.folder) if root not in self.roots]
+        for dots, module in imported(nodes):
             if not dots:
                 self._import(module)
             elif dots <= len(path.parents):
@@ -200,3 +287,69 @@ def _add_argument(sources: Sources, argument: str, previous: str | None) -> None
             word == argument or not word.startswith("/") or "=" in argument
         ):
             sources.add_script(word)
+
+
+_CHUNK = 1 << 20
+
+
+def read_file(path: Path) -> FileRead:
+    """A file's size and hash, with LF for CRLF unless it is binary, and its text if it is code and not large."""
+    hasher, size, pending = hashlib.sha256(), 0, b""
+    with path.open("rb") as file:
+        head = file.read(SOURCE_BYTES + 1)
+        binary = b"\0" in head or head.startswith(b"\x1f\x8b")
+        chunk = head
+        while chunk:
+            if not binary:
+                chunk = (pending + chunk).replace(b"\r\n", b"\n")
+                chunk, pending = (chunk[:-1], b"\r") if chunk.endswith(b"\r") else (chunk, b"")
+            hasher.update(chunk)
+            size += len(chunk)
+            chunk = file.read(_CHUNK)
+    hasher.update(pending)
+    text = head.decode("utf-8-sig", errors="replace").replace("\r\n", "\n")
+    kept = not binary and len(head) <= SOURCE_BYTES and is_code(path.name, text)
+    return FileRead(size + len(pending), hasher.hexdigest(), text if kept else None)
+
+
+class Watch:
+    """Files that must stay as they are while a simulator is loaded."""
+
+    def __init__(self, paths: Mapping[str, Path]) -> None:
+        self._paths = dict(paths)
+        self._stamps = {name: stamp_of(path) for name, path in paths.items()}
+        self._hashes = {name: read_file(path).sha256 for name, path in paths.items()}
+
+    def add(self, name: str, path: Path, sha256: str | None) -> None:
+        self._paths[name], self._stamps[name], self._hashes[name] = path, stamp_of(path), sha256
+
+    def remove(self, name: str) -> None:
+        self._paths.pop(name, None)
+
+    def check(self) -> dict[str, Path]:
+        """Raise InputError if a file has changed. Gives those that were saved since the last check, as they were."""
+        touched = {}
+        for name, path in self._paths.items():
+            stamp = stamp_of(path)
+            if stamp == self._stamps[name]:
+                continue
+            if stamp is None or read_file(path).sha256 != self._hashes[name]:
+                raise edited_in_mid_run(name)
+            self._stamps[name], touched[name] = stamp, path
+        return touched
+
+
+def edited_in_mid_run(name: str) -> InputError:
+    return InputError(
+        f"{name} changed during the run, so the batch in hand was not stored. Undo the edit, or "
+        "run again with --same-simulator or --fresh. If the simulator itself writes that file, "
+        "leave it out of the command and of files."
+    )
+
+
+def stamp_of(path: Path) -> tuple[int, int, int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_mtime_ns, status.st_ctime_ns, status.st_size

@@ -11,16 +11,16 @@ from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
 
+from simsize.errors import InputError, suggest
+from simsize.question.values import digest
 from simsize.simulators import streams
 from simsize.simulators.base import Recipe, Reference
 from simsize.simulators.batch import message_of, trace_of
 from simsize.simulators.fingerprint.reads import FROM_PATH
 from simsize.simulators.fingerprint.shipping import unpacked
 from simsize.simulators.fingerprint.sources import Sources
-from simsize.simulators.python import errors, pickling
-from simsize.simulators.python.session import Session
-from simsize.spec.batches import digest
-from simsize.spec.errors import InputError, suggest
+from simsize.simulators.python import exceptions, notebooks
+from simsize.simulators.python.notebooks import Session
 
 _LOADING = "SIMSIZE_LOADING"  # an environment variable, so that a process which the import starts sees it too
 _AS_SCRIPT = 'Put the part that runs as a script under if __name__ == "__main__":'
@@ -63,7 +63,7 @@ class _Snapshot:
             copy = f"__file__ = {str(path)!r}\nexec(compile({self._texts[path]!r}, __file__, 'exec'))\n"
             entry = str(resources.enter_context(unpacked({f"{name}.py": copy.encode()})))
             sys.path.append(entry)
-            resources.callback(lambda: entry in sys.path and sys.path.remove(entry))
+            resources.callback(_remove_from_path, entry)
         spec = importlib.util.spec_from_file_location(name, path, loader=self._loader(name, path))
         assert spec and spec.loader
         module = sys.modules[name] = importlib.util.module_from_spec(spec)
@@ -105,12 +105,12 @@ def import_function(
     roots = [file.parent, folder] if reference.kind == "file" else [folder]
     if recipe.shipped is not None:
         roots.append(folder / FROM_PATH)
-    if recipe.pickled is not None and (modules := pickling.modules_in(recipe.pickled)):
+    if recipe.pickled is not None and (modules := notebooks.modules_in(recipe.pickled)):
         roots.insert(0, resources.enter_context(unpacked(modules)))
     snapshot = resources.enter_context(_importable(roots, sources.paths))
     with chdir(folder), _marked_as_loading(recipe), _reported(reference.target or str(recipe.reference)):
         if recipe.pickled is not None:
-            return pickling.function_in(recipe.pickled)
+            return notebooks.function_in(recipe.pickled)
         if reference.kind == "module":
             module = importlib.import_module(reference.target)
         elif package := _name_in_package(file, folder):
@@ -160,7 +160,7 @@ def _reported(place: str) -> Iterator[None]:
     except _NestedRun as error:
         raise InputError(str(error)) from None
     except (Exception, SystemExit) as error:
-        if fault := errors.host_fault(error, lambda _: False):
+        if fault := exceptions.host_fault(error, lambda _: False):
             raise type(fault)(
                 f"Importing {place} failed: {fault.message}", fault.trace, fault.missing
             ) from None
@@ -179,3 +179,8 @@ def _function_of(module: ModuleType, reference: Reference) -> Callable[..., Any]
     if not callable(found):
         raise InputError(f"'{reference.function}' in {reference.target} is not a function. Name one.")
     return found  # type: ignore[no-any-return]
+
+
+def _remove_from_path(entry: str) -> None:
+    if entry in sys.path:
+        sys.path.remove(entry)

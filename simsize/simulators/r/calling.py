@@ -9,8 +9,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from simsize.errors import InputError
 from simsize.simulators.base import Recipe, Signature
-from simsize.spec.errors import InputError
 
 GROUPS = ("design", "hypothesis", "hypotheses")  # arguments that may hold several inputs
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial.distance import cdist
 
-from simsize.spec.expressions import Floats
+from simsize.question.expressions import Floats
 
 Family = Literal["gaussian", "power", "matern52", "matern32"]
 POWER = 1.95  # the exponent of the family "power"

@@ -15,9 +15,9 @@ from scipy import linalg, optimize
 from scipy.linalg import lapack
 from scipy.stats import qmc
 
-from simsize.spec.expressions import Floats
+from simsize.question.expressions import Floats
 from simsize.stats.gp.kriging import Family, Kernel, Kriging, decay, gaps, warp
-from simsize.stats.polytope import distinct
+from simsize.stats.space_filling import distinct
 
 CONDITION = math.exp(20)  # the largest condition number that the published fit allows
 _JITTER = 1e-12  # otherwise the nugget, for each observation

@@ -23,7 +23,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from simsize.spec.expressions import Floats
+from simsize.question.expressions import Floats
 from simsize.stats.gp.assumption_kernels import AssumptionPairs
 from simsize.stats.gp.likelihoods import Observations, squared_distances
 from simsize.stats.gp.variance_law import Basis, Columns, Law

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import log_ndtr, ndtr, ndtri, xlogy
 
-from simsize.spec.expressions import Floats
+from simsize.question.expressions import Floats
 from simsize.stats.intervals import adjusted_proportion
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtrc, ndtr, ndtri
 
-from simsize.spec.expressions import Floats
+from simsize.question.expressions import Floats
 from simsize.stats.gp.laplace import Kernel, Pairs, Points, Process, fit_process
 from simsize.stats.gp.likelihoods import Link, Observations
 from simsize.stats.gp.merging import group_means, merged, neighbourhoods

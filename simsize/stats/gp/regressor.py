@@ -12,7 +12,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from scipy import optimize
 
-from simsize.spec.expressions import Floats
+from simsize.question.expressions import Floats
 
 KernelName = Literal["squared-exponential", "matern"]
 

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from simsize.spec.expressions import Floats
+from simsize.question.expressions import Floats
 from simsize.stats.gp.laplace import Process
 
 

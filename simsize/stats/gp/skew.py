@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from simsize.spec.expressions import Floats
+from simsize.question.expressions import Floats
 from simsize.stats.gp.likelihoods import BORROWED_DEGREES, Link, Observations, steadied
 
 SKEWED = 1.0  # the skewness of one replicate from which these observations are used

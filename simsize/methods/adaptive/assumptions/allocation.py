@@ -14,8 +14,8 @@ from simsize.methods.adaptive.assumptions.cells import CellState
 from simsize.methods.adaptive.pool import CandidatePool
 from simsize.methods.settings import crossed
 from simsize.methods.space import distinct
-from simsize.spec.expressions import Floats
-from simsize.spec.records import Request
+from simsize.question.expressions import Floats
+from simsize.records import Request
 from simsize.stats.gp.likelihoods import log_density
 from simsize.stats.pareto import covers
 

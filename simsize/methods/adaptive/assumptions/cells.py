@@ -27,9 +27,9 @@ from simsize.methods.adaptive.search import Search
 from simsize.methods.adaptive.state import SearchState
 from simsize.methods.settings import crossed
 from simsize.methods.space import Space, distinct
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Constraint, Measure
-from simsize.spec.records import Estimate
+from simsize.question.definition import Constraint, Measure
+from simsize.question.expressions import Floats
+from simsize.records import Estimate
 
 _EXCHANGES = 3
 _WATCHED = 8  # designs of each front at which the whole grid is looked at

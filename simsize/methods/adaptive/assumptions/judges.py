@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from simsize.evidence.history import History
 from simsize.methods.adaptive.assumptions.profiles import Cell
 from simsize.methods.adaptive.assumptions.worst_model import WorstCaseModel, coarse_model
 from simsize.methods.adaptive.model import Model
-from simsize.spec.evidence.history import History
 from simsize.stats.gp.likelihoods import squared_distances
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from simsize.spec.question import Parameter
+from simsize.question.definition import Parameter
 
 
 def worst_case(measure: str, assumptions: Mapping[str, Parameter]) -> str:

@@ -8,11 +8,11 @@ import numpy as np
 from simsize.methods.adaptive.model import Model
 from simsize.methods.settings import Settings, column_name, crossed
 from simsize.methods.space import distinct
-from simsize.spec.expressions import Floats
-from simsize.spec.meaning import direction_of
-from simsize.spec.question import Constraint, Measure, Question, Value
-from simsize.spec.records import Estimate
-from simsize.spec.scenarios import Setting
+from simsize.question.definition import Constraint, Measure, Question, Value
+from simsize.question.expressions import Floats
+from simsize.question.meaning import direction_of
+from simsize.question.scenarios import Setting
+from simsize.records import Estimate
 from simsize.stats.pareto import first_occurrences
 
 _AT_ONCE = 6000  # points

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from simsize.evidence.history import History, Sample
 from simsize.methods.adaptive import diagnostics, rounds
 from simsize.methods.adaptive.answer import bound_notes, candidates
 from simsize.methods.adaptive.assumptions import notes, worst_case
@@ -18,9 +19,8 @@ from simsize.methods.adaptive.rescoring import Samples, fit_history
 from simsize.methods.adaptive.search import search_of
 from simsize.methods.settings import Settings
 from simsize.methods.space import Space
-from simsize.spec.evidence.history import History, Sample
-from simsize.spec.question import Term
-from simsize.spec.records import Allowance, Answer, Caution, Request
+from simsize.question.definition import Term
+from simsize.records import Allowance, Answer, Caution, Request
 
 _PLANNING_OMITS = 0.08  # the share of each model average that a round is planned without, for speed
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from simsize.evidence.history import History, Sample
 from simsize.methods.adaptive import diagnostics, rounds
 from simsize.methods.adaptive.assumptions import allocation, notes
 from simsize.methods.adaptive.assumptions.cells import CellState, search_cells
@@ -17,11 +18,10 @@ from simsize.methods.adaptive.rescoring import Samples, Settled, fit_history
 from simsize.methods.adaptive.search import Search
 from simsize.methods.settings import Settings, crossed
 from simsize.methods.space import Space
-from simsize.spec.evidence.history import History, Sample
-from simsize.spec.expressions import Floats
-from simsize.spec.question import Design, Measure, Question, Term, Value
-from simsize.spec.records import Allowance, Answer, Fit, Prediction, Request
-from simsize.spec.scenarios import Setting
+from simsize.question.definition import Design, Measure, Question, Term, Value
+from simsize.question.expressions import Floats
+from simsize.question.scenarios import Setting
+from simsize.records import Allowance, Answer, Fit, Prediction, Request
 
 _OPENING_POINTS = 96
 _CURVE_POINTS = 81

@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from simsize.evidence.history import History, OnDemand, Sample
 from simsize.methods.adaptive.model import Linear, Model, Posteriors
 from simsize.methods.settings import Settings, setting_columns, settings_in
 from simsize.methods.space import distinct
-from simsize.spec.evidence.history import History, Sample
-from simsize.spec.expressions import Floats
-from simsize.spec.meaning import direction_of
-from simsize.spec.on_demand import OnDemand
-from simsize.spec.question import Columns, Constraint, Measure, Question, Term, Value
-from simsize.spec.records import Prediction
+from simsize.question.definition import Columns, Constraint, Measure, Question, Term, Value
+from simsize.question.expressions import Floats
+from simsize.question.meaning import direction_of
+from simsize.records import Prediction
 from simsize.stats.gp.likelihoods import squared_distances
 from simsize.stats.gp.model_average import JointPosterior, Posterior
 

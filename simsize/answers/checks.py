@@ -1,0 +1,199 @@
+"""Which stored checks of a design still stand, and what they say under a revision's thresholds.
+
+A check by `verify` or `choose` stands, for each measure on its own, while the design, the simulator's lineage,
+and the scenario values and definitions that the measure uses are unchanged, and none of its replicates has been
+discarded. Nothing numerical is imported, and the question is parsed only if there is a check.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import sqlalchemy as sa
+
+from simsize.question.definition import Constraint, Design, Measure, Question
+from simsize.question.meaning import direction_of, meaning_of
+from simsize.question.values import digest
+from simsize.records import CHOOSE, SENSITIVITY, VERIFY, Answer
+from simsize.store import answers, discards, snapshots
+from simsize.store.answers import Analysis
+from simsize.store.snapshots import StudySnapshot
+from simsize.views.report import Check, Sensitivity
+
+Json = Mapping[str, Any]
+ROWS = {VERIFY: "designs", CHOOSE: "attempts", SENSITIVITY: "points"}  # where each kind stores its checks
+
+
+def standing(connection: sa.Connection, snapshot: StudySnapshot) -> list[Check]:
+    """Every `verify` and every attempt of `choose`, oldest first, with whatever of it still stands.
+
+    A design's verifications share their replicates, so for each measure only the longest stands.
+    """
+    stored = _stored(connection, snapshot, VERIFY, CHOOSE)
+    return list(_without_superseded([check for _, checks in stored for check in checks]))
+
+
+def sensitivities(connection: sa.Connection, snapshot: StudySnapshot) -> tuple[list[Sensitivity], int]:
+    """Those with a measure that stands at every point, and a count of the others."""
+    kept: dict[str, Sensitivity] = {}
+    outdated = 0
+    for analysis, points in _stored(connection, snapshot, SENSITIVITY):
+        names = [name for name in points[0].entries if all(name in point.entries for point in points)]
+        if not names:
+            outdated += 1
+            continue
+        points = [replace(point, entries={name: point.entries[name] for name in names}) for point in points]
+        unmoved = {c.name for c in points[0].asked.constraints if c in snapshot.question.constraints}
+        breaks = tuple(b for b in analysis.result["breaks"] if b["constraint"] in unmoved.intersection(names))
+        key = digest(points[0].design, [point.assumptions for point in points])
+        kept[key] = Sensitivity(analysis.result["assumed"], tuple(points), breaks)
+    return list(kept.values()), outdated
+
+
+def _stored(
+    connection: sa.Connection, now: StudySnapshot, *kinds: str
+) -> Iterator[tuple[Analysis, list[Check]]]:
+    analyses = answers.analyses(connection, now.state.id, *kinds)
+    revisions = {n: snapshots.load(connection, now.state.id, n) for n in {a.revision for a in analyses}}
+    for analysis in analyses:
+        rows = enumerate(analysis.result[ROWS[analysis.kind]])
+        then = revisions[analysis.revision]
+        yield analysis, [_check(connection, analysis, position, row, then, now) for position, row in rows]
+
+
+def _check(
+    connection: sa.Connection,
+    analysis: Analysis,
+    position: int,
+    row: Json,
+    then: StudySnapshot,
+    now: StudySnapshot,
+) -> Check:
+    result = analysis.result
+    design = dict(row["design"] if "design" in row else result["design"])
+    names = names_then(then, now, bool(row["failed"]))
+    if names and discards.behind_analysis(connection, now.state.id, analysis.number, design):
+        names = {}
+    stored = {**row.get("quantities", {}), **row["constraints"]}
+    entries = {name: stored[earlier] for name, earlier in names.items() if earlier in stored}
+    return Check(
+        kind=analysis.kind,
+        number=analysis.number,
+        revision=analysis.revision,
+        created=analysis.created,
+        asked=then.question,
+        question=now.question,
+        design=design,
+        assumptions=dict(row.get("assumptions", {})),
+        replicates=row["replicates"],
+        simulated=simulated_in(analysis.kind, row, then.question),
+        failed=row["failed"],
+        confidence=result["confidence"],
+        entries=entries,
+        applies=bool(entries),
+        outcome=row.get("verdict", ""),
+        exact=result.get("exact", True),
+        author=result.get("author", ""),
+        note=result.get("note", ""),
+        is_first=position == 0,
+    )
+
+
+def simulated_in(kind: str, row: Json, question: Question) -> int:
+    """All the replicates behind a row. Only `choose` counts its `replicates` over all scenarios."""
+    scenarios = 1 if kind == CHOOSE else len({term.scenario for term in question.terms})
+    return int(row.get("simulated") or max(row["replicates"] * scenarios, row["failed"]))
+
+
+def names_then(then: StudySnapshot, now: StudySnapshot, any_failed: bool) -> dict[str, str]:
+    """For each of today's measures that an earlier revision also had, the name that it had there.
+
+    Several may bound one quantity, as the two ends of a band do, and `choose` stops testing each when it is
+    confirmed. So a measure takes the one most like it.
+    """
+    if then.simulator.lineage != now.simulator.lineage or _parameters(then) != _parameters(now):
+        return {}
+    earlier = [(meaning_of(then.question, m, any_failed), m) for m in then.question.measures]
+    names = {}
+    for measure in now.question.measures:
+        meaning = meaning_of(now.question, measure, any_failed)
+        if alike := [m for its_meaning, m in earlier if its_meaning == meaning]:
+            names[measure.name] = max(alike, key=partial(_likeness, measure)).name
+    return names
+
+
+def _likeness(one: Measure, other: Measure) -> tuple[bool, bool, bool]:
+    same_kind = type(one) is type(other)  # `choose` tests no objective
+    return same_kind, direction_of(one) == direction_of(other), one.name == other.name
+
+
+def _parameters(snapshot: StudySnapshot) -> set[str]:
+    return {parameter.name for parameter in snapshot.question.parameters}
+
+
+def _without_superseded(checks: list[Check]) -> Iterator[Check]:
+    verifications = [check for check in checks if check.kind == VERIFY]
+    longest = {
+        (digest(check.design, check.assumptions), name): check
+        for check in sorted(verifications, key=lambda check: check.replicates)
+        for name in check.entries
+    }
+    for check in checks:
+        if check.kind == VERIFY:
+            key = digest(check.design, check.assumptions)
+            kept = {name: entry for name, entry in check.entries.items() if longest[key, name] is check}
+            check = replace(check, entries=kept)
+        yield check
+
+
+def refutations(
+    question: Question, checks: Sequence[Check], design: Design, answer: Answer | None = None
+) -> list[tuple[Constraint, Check]]:
+    """Each constraint or target that a check shows a design to miss, with the latest such check."""
+    missed = {
+        constraint.name: (constraint, check)
+        for check in checks
+        if check.design == design
+        for constraint in (*question.simulated_constraints, *question.targets)
+        if check.verdict(constraint, answer) == "refuted"
+    }
+    return list(missed.values())
+
+
+def choices(checks: Sequence[Check]) -> list[Check]:
+    """The attempts that `choose` confirmed, newest first."""
+    return [check for check in checks[::-1] if check.outcome == "confirmed"]
+
+
+def why_lapsed(question: Question, checks: Sequence[Check], choice: Check) -> str | None:
+    """Why a confirmed choice does not hold under a question, or None if it holds."""
+    design = choice.design
+    if not choice.entries:
+        return "the simulator, its replicates, the assumptions or the definitions have changed"
+    if refuted := refutations(question, checks, design):
+        return f"a check shows that it misses {refuted[0][0].name}"
+    for constraint in question.constraints:
+        if not constraint.simulated and not constraint.holds(design):
+            return f"it breaks {constraint.name}"
+        if constraint.simulated and choice.verdict(constraint) != "confirmed":
+            return f"its test does not prove {constraint.name} as that now stands"
+    if choice.confidence < question.confidence:
+        return "the confidence has been raised"
+    same_ranges = choice.asked.parameters == question.parameters
+    if not (same_ranges or all(p.allows(design[p.name]) for p in question.parameters)):
+        return "it lies outside the present ranges"
+    return None
+
+
+def decided_at(question: Question, checks: Sequence[Check], design: Design) -> list[int]:
+    """The counts at which the latest `choose` that settled a design decided its constraints."""
+    constraints = question.simulated_constraints
+    for check in checks[::-1]:
+        if check.kind == CHOOSE and check.design == design:
+            verdicts = {check.verdict(constraint) for constraint in constraints}
+            whole = all(constraint.name in check.entries for constraint in constraints)
+            if whole and (verdicts == {"confirmed"} or "refuted" in verdicts):
+                looks = (entry.get("looks", [entry["replicates"]]) for entry in check.entries.values())
+                return sorted({count for counts in looks for count in counts})
+    return []

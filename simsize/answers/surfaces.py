@@ -1,0 +1,160 @@
+"""Slices through the surrogate, with the evaluated points."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from simsize.engine import planner
+from simsize.errors import InputError
+from simsize.evidence.history import History, Sample
+from simsize.methods.space import Space
+from simsize.question import kinds
+from simsize.question.definition import Columns, Design, Measure, Parameter, Question
+from simsize.question.expressions import Floats
+from simsize.question.statistics import quantiles_in
+from simsize.records import Answer, Fit, Prediction
+from simsize.stats.intervals import adjusted_proportion
+from simsize.store.snapshots import StudySnapshot
+from simsize.views.report import Surface
+
+_MOST_MEASURES = 6
+_STEPS = {1: 200, 2: 48}  # along each axis, by the number of axes
+
+
+def of(snapshot: StudySnapshot, seen: History, answer: Answer, fit: Fit | None) -> Iterator[Surface]:
+    question = snapshot.question
+    free = [question.parameters[j] for j in Space(question).free]
+    if not kinds.KINDS[question.kind].surfaces or not free:
+        return
+    # Far from the answer, nothing tells a quantile's worst case: the share within its bound is 0 or 1 there.
+    drawable = (
+        m for m in question.measures if not (_is_worst_case(question, m) and quantiles_in(question, m))
+    )
+    drawn = list({m.name: m for m in drawable}.values())[:_MOST_MEASURES]
+    predictor = _Predictor(snapshot, fit, {measure.name for measure in drawn})
+    for measure in drawn:
+        try:
+            sample = seen.sample(measure.terms[0])
+            if sample.designs:
+                slicer = _Slicer(question, predictor, measure.name, _centre(question, answer, sample))
+                # A worst case is no single mean: those observed are each at one setting.
+                one_mean = measure.is_one_mean and not _is_worst_case(question, measure)
+                yield slicer.surface(slicer.axes(free), sample, one_mean)
+        except InputError:  # failures that cannot be scored, or no emulator yet: the page says so elsewhere
+            continue
+
+
+def _is_worst_case(question: Question, measure: Measure) -> bool:
+    return any(question.scenario(term.scenario).varying for term in measure.terms)
+
+
+def _centre(question: Question, answer: Answer, sample: Sample) -> Design:
+    """The middle design of the answer, else the best one seen, else the most central one simulated."""
+    if answer.designs:
+        return answer.designs[len(answer.designs) // 2].design
+    if best := answer.details.get("best"):
+        return dict(best["design"])
+    space = Space(question)
+    rows = space.rows(sample.designs)
+    if not len(rows):
+        return space.design(space.snap((space.low + space.high)[None] / 2)[0])
+    unit = space.unit(rows, log=False)
+    return space.design(rows[np.square(unit - unit.mean(axis=0)).sum(axis=1).argmin()])
+
+
+def _along(parameter: Parameter, steps: int) -> Floats:
+    if parameter.choices:
+        return np.arange(len(parameter.choices), dtype=float)
+    return np.unique(parameter.snap(np.linspace(parameter.low, parameter.high, steps)))
+
+
+def _position(parameter: Parameter, design: Design) -> float:
+    value = design[parameter.name]
+    if parameter.choices:
+        return parameter.choices.index(value) if value in parameter.choices else np.nan
+    return float(value)
+
+
+class _Predictor:
+    """Predicts the measures that are drawn. They mostly share their grids, so each grid is predicted once."""
+
+    def __init__(self, snapshot: StudySnapshot, fit: Fit | None, names: set[str]) -> None:
+        question, self._snapshot, self.fit = snapshot.question, snapshot, fit
+        kept = tuple(c for c in question.constraints if c.name in names or not c.simulated)
+        self._question = replace(question, constraints=kept)
+        self._known: dict[object, Mapping[str, Prediction]] = {}
+
+    def on(self, grid: Mapping[Parameter, Floats], centre: Design) -> Mapping[str, Prediction]:
+        """With the grid's shape, and NaN at designs that a constraint rules out. Empty without a fit."""
+        key = tuple((p.name, values.tobytes()) for p, values in grid.items()), tuple(centre.items())
+        if self.fit and key not in self._known:
+            self._known[key] = self._predict(self.fit, grid, centre)
+        return self._known.get(key, {})
+
+    def _predict(self, fit: Fit, grid: Mapping[Parameter, Floats], centre: Design) -> dict[str, Prediction]:
+        question, mesh = self._question, np.meshgrid(*grid.values(), indexing="ij")
+        columns: Columns = {
+            **question.columns([centre] * mesh[0].size),
+            **{
+                p.name: np.array(p.choices)[values.astype(int)] if p.choices else values.ravel()
+                for p, values in zip(grid, mesh, strict=True)
+            },
+        }
+        with planner.method_of(self._snapshot) as method:
+            found = method.predict(question, fit, columns)
+        admitted, shape = question.admits(columns), mesh[0].shape
+        return {
+            name: Prediction(*(np.where(admitted, v, np.nan).reshape(shape) for v in vars(one).values()))
+            for name, one in found.items()
+        }
+
+
+class _Slicer:
+    """Slices one measure through the design `centre`."""
+
+    def __init__(self, question: Question, predictor: _Predictor, measure: str, centre: Design) -> None:
+        self._question, self._predictor, self._measure, self._centre = question, predictor, measure, centre
+
+    def axes(self, free: Sequence[Parameter]) -> tuple[Parameter, ...]:
+        """The two ranges along which the measure moves most. Choices serve only where there is no range."""
+        ranges = [parameter for parameter in free if not parameter.choices]
+        if len(ranges) > 2 and self._predictor.fit:
+            moving = sorted(ranges, key=self._movement, reverse=True)[:2]
+            ranges = [parameter for parameter in ranges if parameter in moving]
+        return tuple(ranges[:2] or free[:1])
+
+    def _movement(self, parameter: Parameter) -> float:
+        found = self._predict({parameter: _along(parameter, 9)})
+        values = found.estimate[np.isfinite(found.estimate)] if found else np.empty(0)
+        return float(np.ptp(values)) if len(values) else 0.0
+
+    def _predict(self, grid: Mapping[Parameter, Floats]) -> Prediction | None:
+        return self._predictor.on(grid, self._centre).get(self._measure)
+
+    def surface(self, axes: tuple[Parameter, ...], sample: Sample, one_mean: bool) -> Surface:
+        grid = {parameter: _along(parameter, _STEPS[len(axes)]) for parameter in axes}
+        question = self._question
+        others = [question.parameters[j] for j in Space(question).free if question.parameters[j] not in axes]
+        held = {parameter.name: self._centre[parameter.name] for parameter in others}
+        points = np.array([[_position(parameter, design) for parameter in axes] for design in sample.designs])
+        # A curve has only the points that lie on it; a map has them all, seen from above.
+        kept = np.isfinite(points).all(axis=1) & [
+            len(axes) > 1 or held.items() <= design.items() for design in sample.designs
+        ]
+        count = sample.count.astype(float)
+        rate = adjusted_proportion(sample.mean * count, count, 1)  # so that 20 in 20 still has an error
+        se = np.sqrt((rate * (1 - rate) if sample.binary else sample.variance) / count)
+        observed, se = (values[kept] + (0.0 if one_mean else np.nan) for values in (sample.mean, se))
+        prediction = self._predict(grid)
+        return Surface(
+            self._measure,
+            axes,
+            tuple(grid.values()),
+            held,
+            prediction,
+            points[kept],
+            count[kept],
+            observed,
+            se,
+        )

@@ -1,0 +1,33 @@
+"""The public API. `Study` is a thin face on the modules here, each of which does one of its jobs."""
+
+from simsize.api.examples import copy_example, list_examples
+from simsize.api.loading import (
+    backup_database,
+    compare,
+    create_study,
+    list_studies,
+    load_study,
+    unpack,
+    upgrade_database,
+)
+from simsize.api.reader import Reader
+from simsize.api.study import Study
+from simsize.views.answer import Result
+from simsize.views.nested import Record, Records
+
+__all__ = [
+    "Reader",
+    "Record",
+    "Records",
+    "Result",
+    "Study",
+    "backup_database",
+    "compare",
+    "copy_example",
+    "create_study",
+    "list_examples",
+    "list_studies",
+    "load_study",
+    "unpack",
+    "upgrade_database",
+]

@@ -1,0 +1,289 @@
+"""Opening studies and databases."""
+
+import os
+from collections.abc import Callable, Mapping
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from simsize.api.study import Study
+from simsize.errors import InputError, warn
+from simsize.store import formats, upkeep
+from simsize.store.database import Database
+from simsize.study.stored import StoredStudy
+from simsize.views.nested import Record, Records
+
+Db = str | os.PathLike[str] | None
+Simulator = Callable[..., Any] | str | Mapping[str, Any]
+
+
+def load_study(study: str | os.PathLike[str], db: Db = None, *, simulator: Simulator | None = None) -> Study:
+    """Open a study by its file, or by its name in the database.
+
+    Parameters
+    ----------
+    study : str or path
+        A study file, a folder that holds study.toml, or the name of a stored study.
+    db : str or path, optional
+        A database URL, or the path of an SQLite file. By default SIMSIZE_DB, else simsize.db.
+    simulator : callable, str or mapping, optional
+        The simulator of a study that `create_study` made, which needs it again before it can simulate.
+
+    Returns
+    -------
+    Study
+        Close it, or use it in a `with` block.
+
+    Raises
+    ------
+    InputError
+        If there is no such study, its file is invalid, or both a file and `simulator` are given.
+
+    Examples
+    --------
+    >>> with simsize.load_study("study.toml") as study:
+    ...     result = study.run()
+    """
+    handle, path = StoredStudy(Database(db), os.fspath(study)), Path(study)
+    try:
+        if os.path.isfile(path) or (path.suffix.lower() == ".toml" and not handle.find()):  # noqa: PTH113
+            return _from_file(path, handle.database, simulator)
+        if not handle.find() and os.path.isfile(path / "study.toml"):  # noqa: PTH113
+            return _from_file(path / "study.toml", handle.database, simulator)
+        handle.state()
+        return Study(handle if simulator is None else _with_simulator(handle, simulator))
+    except BaseException:
+        handle.database.close()
+        raise
+
+
+def _from_file(path: Path, database: Database, simulator: Simulator | None) -> Study:
+    from simsize.study.source import Source
+
+    if simulator is not None:
+        raise InputError(f"{path} names its own simulator. Leave out simulator=, or use create_study.")
+    source = Source.from_file(path)
+    return Study(
+        StoredStudy(database, source.document["name"], partial(Source.from_file, path.resolve()), True)
+    )
+
+
+def _with_simulator(handle: StoredStudy, simulator: Simulator) -> StoredStudy:
+    from simsize.study.source import Source
+
+    snapshot = handle.snapshot()
+    keys = {**snapshot.revision.document, "budget": snapshot.state.budget, "simulator": simulator}
+    return StoredStudy(handle.database, handle.name, partial(Source.from_keys, keys, Path.cwd()))
+
+
+def create_study(*, name: str, simulator: Simulator | None = None, db: Db = None, **keys: Any) -> Study:
+    """Define a study by the keys of a study file.
+
+    Like a file, it is stored by its first `run`, and running the same script again resumes it.
+
+    Parameters
+    ----------
+    name : str
+        The study's name in the database.
+    simulator : callable, str or mapping, optional
+        A function, or what a study file takes: "trial.py:simulate", "trial.R:simulate" or {"command": [...]}.
+        Paths start at the working folder. Without one, the study answers from imported results alone.
+    db : str or path, optional
+        A database URL, or the path of an SQLite file. By default SIMSIZE_DB, else simsize.db.
+    **keys
+        The other keys of a study file, with dictionaries for its tables.
+
+    Returns
+    -------
+    Study
+        Close it, or use it in a `with` block.
+
+    Raises
+    ------
+    InputError
+        If a key is invalid, or the function uses something that cannot be sent to another process.
+
+    Examples
+    --------
+    >>> study = simsize.create_study(
+    ...     name="trial",
+    ...     simulator=lambda n, effect, rng: rng.normal(effect * (n / 2) ** 0.5) > 1.96,
+    ...     budget=5000,
+    ...     design={"n": {"min": 10, "max": 400}},
+    ...     scenarios={"alternative": {"effect": 0.4}},
+    ...     minimize={"participants": "2 * n"},
+    ...     constraints={"power": "alternative.reject >= 0.9"},
+    ... )
+    """
+    from simsize.question.document import question_of
+    from simsize.study.source import Source
+
+    read = partial(Source.from_keys, {"name": name, "simulator": simulator, **keys}, Path.cwd())
+    document = read().document
+    question_of(document)
+    return Study(StoredStudy(Database(db), document["name"], read, defines=True))
+
+
+def list_studies(db: Db = None, *, where: str | None = None) -> Records:
+    """List the studies in a database, with how far each has come.
+
+    Parameters
+    ----------
+    db : str or path, optional
+        A database URL, or the path of an SQLite file. By default SIMSIZE_DB, else simsize.db.
+    where : str, optional
+        A condition on the assumptions of any one revision, and on `name`, `author`, `tag`, `status`, `state`,
+        `created` and `last_activity`, such as `icc == 0.05 and created >= 2026-01-01`.
+
+    Returns
+    -------
+    Records
+        One for each study, oldest first, with its `author`, `last_activity`, `tags`, and `chosen` and `best`
+        design. With `where`, `matched` lists the revisions. A database that does not exist has no study.
+
+    Raises
+    ------
+    InputError
+        If `where` is not a valid condition, or names an assumption that no study has.
+    SimsizeError
+        If the database cannot be read.
+
+    Examples
+    --------
+    >>> names = [entry.study for entry in simsize.list_studies()]
+    """
+    from simsize.answers import listing
+
+    with closing(Database(db)) as database:
+        found = listing.listed(database, where)
+        if not found and where is None and (hint := upkeep.wal_hint(database)):
+            warn(hint.strip())
+        return found
+
+
+def compare(*answers: str | os.PathLike[str], db: Db = None) -> Record:
+    """Set answers side by side, and say how each differs from the first.
+
+    Parameters
+    ----------
+    *answers : str or path
+        Two or more, each a study for its present answer, or `STUDY@LABEL` for a tagged one. A study whose own
+        name has an @ wins.
+    db : str or path, optional
+        A database URL, or the path of an SQLite file. By default SIMSIZE_DB, else simsize.db.
+
+    Returns
+    -------
+    Record
+        The `answers`, and for each after the first its `differences`: the `changes` to the question and the
+        assumptions, a diff of each file of `code`, the `software`, and how the `objectives` moved.
+
+    Raises
+    ------
+    InputError
+        If there are fewer than two, or no such study or tag.
+
+    Examples
+    --------
+    >>> changes = simsize.compare("trial@march", "trial").differences[0].changes
+    """
+    from simsize.answers import comparison
+
+    with closing(Database(db)) as database:
+        given = []
+        for text in (os.fspath(answer) for answer in answers):
+            exact = "@" not in text or StoredStudy(database, text).find() or os.path.exists(text)  # noqa: PTH110
+            study, label = (text, None) if exact else text.rsplit("@", 1)
+            with load_study(study, db) as opened:
+                given.append((text, StoredStudy(database, opened.name), label))
+        return comparison.compare(given)
+
+
+def upgrade_database(db: Db = None) -> str:
+    """Create a database, or bring it to the current format.
+
+    Parameters
+    ----------
+    db : str or path, optional
+        A database URL, or the path of an SQLite file. By default SIMSIZE_DB, else simsize.db.
+
+    Returns
+    -------
+    str
+        The number of the current format.
+
+    Raises
+    ------
+    SimsizeError
+        If the database cannot be written, or a later release of simsize wrote it.
+
+    Examples
+    --------
+    >>> current = simsize.upgrade_database("team.db")
+    """
+    with closing(Database(db)) as database:
+        formats.prepare(database, create=True)
+    return formats.FORMATS[-1]
+
+
+def unpack(archive: str | os.PathLike[str], folder: str | os.PathLike[str]) -> Record:
+    """Unpack an archive into a new folder. Nothing in it is run.
+
+    Parameters
+    ----------
+    archive : str or path
+        A zip file that `Study.archive` wrote.
+    folder : str or path
+        A folder that is empty, or does not exist yet.
+
+    Returns
+    -------
+    Record
+        The `study`, its `file` and `database`, the data files that were `left_out`, and what was `withheld`.
+
+    Raises
+    ------
+    InputError
+        If the archive is damaged, oversized or not simsize's, or the folder is in use. Nothing is left behind.
+
+    Examples
+    --------
+    >>> found = simsize.unpack(study.archive("trial.zip").archive, "copy")
+    >>> copy = simsize.load_study(found.study, found.database)
+    >>> copy.close()
+    """
+    from simsize.transfer import unpacking
+
+    return unpacking.unpack(Path(archive), Path(folder))
+
+
+def backup_database(to: str | os.PathLike[str], db: str | os.PathLike[str] | None = None) -> Path:
+    """Copy an SQLite database safely, also while workers write to it.
+
+    Parameters
+    ----------
+    to : str or path
+        A file that does not exist yet.
+    db : str or path, optional
+        The SQLite file. By default SIMSIZE_DB, else simsize.db.
+
+    Returns
+    -------
+    Path
+        The backup, which needs no -wal file beside it.
+
+    Raises
+    ------
+    SimsizeError
+        If the database is PostgreSQL or is not simsize's, or the file exists or cannot be written.
+
+    Examples
+    --------
+    >>> backup = simsize.backup_database("backup.db")
+    """
+    from simsize.transfer import housekeeping
+
+    with closing(Database(db)) as database:
+        housekeeping.back_up(database, Path(to))
+    return Path(to)

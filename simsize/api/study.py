@@ -1,0 +1,1598 @@
+"""`Study`. Each method imports its work when it is called, so that a quick one stays quick."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, Self
+
+from simsize import limits
+from simsize.answers import listing, pinning, status
+from simsize.answers.solving import numbered_result, stored_result, threshold_sweep
+from simsize.errors import InputError, suggest
+from simsize.evidence.ledger import Progress
+from simsize.store import studies
+from simsize.study.stored import StoredStudy
+from simsize.views.answer import Result
+from simsize.views.checked import CheckResult, Predictions, SizeTable, ThresholdSweep
+from simsize.views.nested import Record, Records
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.figure import Figure
+
+    from simsize.running.work import WorkerOptions
+
+Designs = Mapping[str, Any] | Sequence[Mapping[str, Any]]
+
+Shown = bool | Callable[[Progress], None] | None
+
+Location = str | os.PathLike[str]
+
+Thresholds = Mapping[str, Sequence[float | str]] | None
+
+_FORMATS = ("csv", "json", "optuna")
+
+
+class Study:
+    """One study in one database. Get it from `load_study` or `create_study`, and close it, or use `with`.
+
+    Examples
+    --------
+    >>> with simsize.load_study("trial/study.toml") as study:
+    ...     result = study.run()
+    """
+
+    def __init__(self, handle: StoredStudy) -> None:
+        self._handle = handle
+
+    @property
+    def name(self) -> str:
+        """The study's name in its database."""
+        return self._handle.name
+
+    def __repr__(self) -> str:
+        return f"Study({self.name!r}, db={self._handle.database.label!r})"
+
+    def __enter__(self) -> "Study":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Close the connections to the database. Everything is stored already.
+
+        Examples
+        --------
+        >>> study.close()
+        """
+        self._handle.database.close()
+
+    def check(self, workers: int | None = None) -> Record:
+        """Validate the study, run a few replicates and forecast the running time. Nothing is stored.
+
+        Parameters
+        ----------
+        workers : int, optional
+            The processes to make the forecast for. By default, the available cores.
+
+        Returns
+        -------
+        Record
+            The method, the budget, the forecast `seconds`, and each scenario's outcomes and failures.
+
+        Raises
+        ------
+        InputError
+            If the study is invalid, or does not fit its simulator.
+        GuardError
+            If a guard finds that the answer would be wrong.
+        SimulatorError
+            If no replicate succeeds.
+
+        Examples
+        --------
+        >>> seconds = study.check(workers=8).seconds
+        """
+        from simsize.question import arguments
+        from simsize.running import trying
+
+        return trying.check(self._handle, arguments.whole(workers, "workers", 1, limits.WORKERS))
+
+    def run(
+        self,
+        budget: int | None = None,
+        workers: int | None = None,
+        seed: int | None = None,
+        *,
+        more: int | None = None,
+        time_limit: float | str | None = None,
+        client: Any = None,
+        lease: float | None = None,
+        same_simulator: bool = False,
+        fresh: bool = False,
+        note: str = "",
+        progress: Shown = None,
+    ) -> Result:
+        """Create, resume or revise the study, and work until it is done.
+
+        Parameters
+        ----------
+        budget : int, optional
+            The study's total of replicates.
+        workers : int, optional
+            Local simulator processes. By default, the available cores.
+        seed : int, optional
+            The seed of a new study. By default the study file's, or else a random one, which is stored.
+        more : int, optional
+            Replicates to add to the budget, if it is spent.
+        time_limit : float or str, optional
+            Seconds, or a duration such as ``"8h"``, after which to stop.
+        client : distributed.Client or str, optional
+            A Dask client, or a scheduler's address, to simulate on in place of local processes.
+        lease : float, optional
+            Seconds of silence after which other workers take over this one's tasks. By default 60.
+        same_simulator : bool
+            The simulator was edited in a way that changes no result, so keep its evidence.
+        fresh : bool
+            The simulator has changed, so set its earlier evidence aside.
+        note : str
+            Why the study was edited, for the history.
+        progress : bool or callable, optional
+            Whether to show progress, or a function that gets each `Progress`.
+
+        Returns
+        -------
+        Result
+            The answer. After a time limit it is the answer so far, and is not `final`.
+
+        Raises
+        ------
+        InputError
+            If an argument is invalid, or the simulator has changed and neither option says what to do.
+        GuardError
+            If a guard finds that the answer would be wrong.
+        HostError
+            If this host cannot run the simulator. Its tasks are queued again, and none counts as failed.
+        RunError
+            If the simulator fails as a whole, or the database does. Finished batches are stored.
+
+        Examples
+        --------
+        >>> study.run(workers=1).status
+        'solved'
+        """
+        from simsize.question import arguments
+        from simsize.running import sync, work
+
+        budget, more = arguments.replicates_of(budget, "The budget"), arguments.replicates_of(more, "more")
+        seed = arguments.whole(seed, "The seed", 0, 2**63 - 1)
+        run_options = sync.RunOptions(budget, more, seed, same_simulator, fresh, note)
+        if not self._handle.defines:
+            self._warn_of_unread_edits(simulator=False)
+        found = work.run(
+            self._handle, run_options, _worker_options_of(workers, client, lease, progress), time_limit
+        )
+        listing.refresh(self._handle)
+        return found
+
+    def work(
+        self,
+        workers: int | None = None,
+        *,
+        time_limit: float | str | None = None,
+        client: Any = None,
+        lease: float | None = None,
+        progress: Shown = None,
+    ) -> None:
+        """Join a study that exists, and work until it is done. The study's question is left as it is.
+
+        Parameters
+        ----------
+        workers : int, optional
+            Local simulator processes. By default, the available cores.
+        time_limit : float or str, optional
+            Seconds, or a duration such as ``"8h"``, after which to stop.
+        client : distributed.Client or str, optional
+            A Dask client, or a scheduler's address, to simulate on in place of local processes.
+        lease : float, optional
+            Seconds of silence after which other workers take over this one's tasks. By default 60.
+        progress : bool or callable, optional
+            Whether to show progress, or a function that gets each `Progress`.
+
+        Raises
+        ------
+        InputError
+            If there is no such study, or this simulator differs from the study's.
+        GuardError
+            If a guard finds that the answer would be wrong.
+        HostError
+            If this host cannot run the simulator. Its tasks are queued again, and none counts as failed.
+        RunError
+            If the simulator fails as a whole, or the database does. Finished batches are stored.
+
+        Examples
+        --------
+        >>> study.work(workers=2, time_limit="8h")
+        """
+        from simsize.running import work
+
+        self._warn_of_unread_edits(simulator=False)
+        work.join(self._handle, _worker_options_of(workers, client, lease, progress), time_limit)
+
+    def pause(self) -> None:
+        """Make every worker finish the task in hand, and wait.
+
+        Raises
+        ------
+        InputError
+            If the study has not been run.
+
+        Examples
+        --------
+        >>> study.pause()
+        >>> study.status().state
+        'paused'
+        >>> study.resume()
+        """
+        self._handle.database.write(studies.update, self._handle.state().id, paused=True)
+
+    def resume(self) -> None:
+        """Let the workers of a paused study go on. It starts none.
+
+        Raises
+        ------
+        InputError
+            If the study has not been run.
+
+        Examples
+        --------
+        >>> study.resume()
+        """
+        self._handle.database.write(studies.update, self._handle.state().id, paused=False)
+
+    def status(self) -> Record:
+        """Report how far the study has come, without simulating or fitting anything.
+
+        Returns
+        -------
+        Record
+            The `state`, the replicates `spent`, `queued`, `running` and `failed`, the live `workers`, any
+            `host_faults`, the `seconds_left`, and the latest `result`.
+
+        Raises
+        ------
+        InputError
+            If the study has not been run.
+
+        Examples
+        --------
+        >>> study.status().state
+        'finished'
+        """
+        return status.status(self._handle)
+
+    def enqueue(self, design: Designs, replicates: int, *, scenario: str | None = None) -> int:
+        """Queue designs of your own for the next `run`, outside the budget.
+
+        Parameters
+        ----------
+        design : mapping or sequence of mappings
+            A value for each design parameter, or several such designs.
+        replicates : int
+            How many to simulate at each design, in each scenario.
+        scenario : str, optional
+            One scenario. By default, all that the question uses.
+
+        Returns
+        -------
+        int
+            The replicates queued in all.
+
+        Raises
+        ------
+        InputError
+            If a design or the scenario is not the study's.
+
+        Examples
+        --------
+        >>> study.enqueue({"n": 100}, 500)
+        500
+        """
+        from simsize.question import arguments
+        from simsize.running import evidence
+
+        self._warn_of_unread_edits()
+        return evidence.enqueue(self._handle, design, arguments.replicates_of(replicates) or 1, scenario)
+
+    def discard(
+        self,
+        *,
+        host: str | None = None,
+        since: datetime | str | None = None,
+        imported: Location | None = None,
+        failed: str | None = None,
+        dry_run: bool = False,
+        undo: bool = False,
+    ) -> Record:
+        """Set damaged or wrongly imported evaluations aside, or bring them back.
+
+        The next `run` simulates them again at the same indices, at no cost to the budget. Nothing is deleted,
+        and `history` says who did it and when. Give one of the first four parameters.
+
+        Parameters
+        ----------
+        host : str, optional
+            The evaluations that this host simulated.
+        since : datetime or str, optional
+            Those simulated from this time on. Without a zone, it is local time.
+        imported : str or path, optional
+            Those imported from a file of this name. They are not simulated again.
+        failed : str, optional
+            Those with a failure whose message contains this text, in any case.
+        dry_run : bool
+            Count them, and change nothing.
+        undo : bool
+            Bring them back, in place of any that were simulated again. Alone, it undoes the latest discard.
+
+        Returns
+        -------
+        Record
+            The `evaluations`, `replicates` and `failed` replicates that matched, their `hosts`, and the
+            replicates by their `purposes`.
+
+        Raises
+        ------
+        InputError
+            If not exactly one kind is given, the time cannot be read, or the study knows no such host or file.
+
+        Examples
+        --------
+        >>> study.discard(failed="No space left", dry_run=True).replicates
+        0
+        """
+        from simsize.running import evidence
+
+        which = {"host": host, "since": since, "imported": imported, "failed": failed}
+        found = evidence.discard(self._handle, which, dry_run, undo)
+        if not dry_run:
+            listing.refresh(self._handle)
+        return found
+
+    def replay(
+        self,
+        design: Mapping[str, Any] | None = None,
+        replicate: int | None = None,
+        *,
+        scenario: str | None = None,
+        stream: str | None = None,
+    ) -> Record:
+        """Run one replicate again in this process, where a debugger can reach it. Nothing is stored.
+
+        Parameters
+        ----------
+        design : mapping, optional
+            Its design. It may be left out if only one was simulated.
+        replicate : int, optional
+            Its index, from 0. By default, the first that failed, or else the first that warned.
+        scenario : str, optional
+            Its scenario, if the question uses several.
+        stream : str, optional
+            Its stream, such as ``"verify"``. By default the search's.
+
+        Returns
+        -------
+        Record
+            Its inputs and `seed`, what it `returned`, any `failure` with its `trace`, and `same_as_stored`.
+
+        Raises
+        ------
+        InputError
+            If the arguments do not single out a replicate.
+
+        Examples
+        --------
+        >>> study.replay({"n": 100}, 7).replicate
+        7
+        """
+        from simsize.question import arguments
+        from simsize.running import evidence
+
+        index = arguments.whole(replicate, "replicate", 0, limits.BUDGET)
+        return evidence.replay(self._handle, design, scenario, index, stream)
+
+    def results(
+        self, revision: int | None = None, *, answer: int | None = None, tag: str | None = None
+    ) -> Result:
+        """Return a stored answer, as it was reported.
+
+        Parameters
+        ----------
+        revision : int, optional
+            The revision whose last answer is wanted. By default, the current one.
+        answer : int, optional
+            The number of one of `history(answers=True)`. It cannot be given together with `revision`.
+        tag : str, optional
+            A label, in place of either. Cautions that have arisen since come first, each with its `date`.
+
+        Returns
+        -------
+        Result
+            The answer, with its status, designs and notes.
+
+        Raises
+        ------
+        InputError
+            If the study has not been run, or has no such revision, answer or tag.
+
+        Examples
+        --------
+        >>> n = study.results().designs[0].design["n"]
+        """
+        _at_most_one(revision=revision, answer=answer)
+        if tag is not None and (revision, answer) != (None, None):
+            raise InputError("A tag names one answer. Leave out --revision and --answer.")
+        if (
+            revision is None
+            and answer is None
+            and (label := self._handle.tag if tag is None else tag) is not None
+        ):
+            return pinning.result(self._handle, label)
+        if answer is not None:
+            return numbered_result(self._handle, answer)
+        if revision is None:
+            self._warn_of_unread_edits()
+        return stored_result(self._handle, revision)
+
+    def revise(
+        self,
+        *,
+        note: str = "",
+        author: str | None = None,
+        dry_run: bool = False,
+        restore: int | None = None,
+        **edits: Any,
+    ) -> Result:
+        """Store a changed question, and answer it from the stored replicates. Nothing is simulated.
+
+        Parameters
+        ----------
+        note : str, optional
+            Why the question changed, for `history()`.
+        author : str, optional
+            Who changed it. By default, the current user.
+        dry_run : bool, default False
+            Give the answer, but store nothing.
+        restore : int, optional
+            Start from this earlier revision's question.
+        **edits
+            `power=0.8` moves the threshold of the constraint of that name, as does `thresholds={"power":
+            0.8}`. `constraints`, `outcomes`, `minimize`, `maximize`, `calibrate`, `emulate`, `estimate`,
+            `design`, `scenarios` and `options` take entries as in the study file. `confidence`, `method`,
+            `on_failure` and `precision` take a value. `drop` takes names.
+
+        Returns
+        -------
+        Result
+            The answer to the new question. If the edits change nothing, no revision is made, and it is the
+            stored answer.
+
+        Raises
+        ------
+        InputError
+            If the study has not been run, an edit is not valid, or there is no revision `restore`.
+
+        Examples
+        --------
+        >>> result = study.revise(power=0.75, note="The funder accepts 75%")
+        """
+        from simsize.running import revising
+
+        self._warn_of_unread_edits()
+        found = revising.revise(self._handle, edits, note, author, restore, dry_run)
+        if not dry_run:
+            listing.refresh(self._handle)
+        return found
+
+    def sweep(self, vary: Any = None, **keywords: Any) -> ThresholdSweep | SizeTable:
+        """Find the best designs at each of several thresholds, or under other assumptions.
+
+        Without `vary`, nothing is simulated or stored. With it, one surrogate serves the whole table, one
+        confidence covers it, and it is stored: a repeat is free, and another row costs only its share. Either
+        way the study's question and answer stay as they are.
+
+        Parameters
+        ----------
+        vary : dict, optional
+            The values of each assumption, named as for `sensitivity`: a list, or a tuple `(low, high)` for five
+            evenly spaced ones. The table has every combination.
+        **keywords
+            A list of thresholds, under the name of one constraint. Without `vary`, every keyword is such a name.
+            With it, these are options: `replicates` (new ones for the whole table, outside the budget, and by
+            default as many), `workers`, `client` and `progress` (as for `run`), and `thresholds`, a dictionary
+            that takes any constraint's name.
+
+        Returns
+        -------
+        Records
+            A row for each threshold and design: `constraint`, `threshold`, `status`, and the fields of an
+            entry of `Result.designs`. A threshold without a design has just the first three. With `vary`, each
+            row also has its `assumptions`, and the list has the attributes `confidence`, `cautions`, `notes`,
+            `replicates` and `simulated`.
+
+        Raises
+        ------
+        InputError
+            If the study has not been run, the thresholds are not a list for one constraint, an assumption is
+            unknown, or the table has more than 200 cells.
+        SimulatorError
+            If the simulator fails under the varied assumptions.
+
+        Examples
+        --------
+        >>> table = study.sweep(power=[0.7, 0.8, 0.9]).to_pandas()
+        >>> sizes = study.sweep(vary={"effect": [0.25, 0.3, 0.35]}, replicates=3000)
+        """
+        if vary is None:
+            from simsize.study.size_cells import threshold_list
+
+            self._warn_of_unread_edits()
+            return threshold_sweep(self._handle, *threshold_list(keywords))
+        if not isinstance(vary, Mapping):
+            raise InputError('vary takes a dictionary, as in vary={"effect": [0.25, 0.3]}.')
+
+        from simsize.checks.sizes import size_table
+        from simsize.question import arguments
+
+        workers, client, progress = (keywords.pop(key, None) for key in ("workers", "client", "progress"))
+        replicates = arguments.replicates_of(keywords.pop("replicates", None))
+        thresholds = {**(keywords.pop("thresholds", None) or {}), **keywords}
+        self._warn_of_unread_edits(simulator=False)
+        return size_table(
+            self._handle, vary, thresholds, replicates, _worker_options_of(workers, client, None, progress)
+        )
+
+    def evaluations(
+        self, where: str | None = None, *, revision: int | None = None, kind: str = "search"
+    ) -> Records:
+        """List what was simulated at each design, in each scenario.
+
+        Parameters
+        ----------
+        where : str, optional
+            A condition on design parameters, assumptions, outcome means or counts, such as `n > 300 and
+            reject >= 0.8`.
+        revision : int, optional
+            The revision whose question applies. By default, the current one.
+        kind : {"search", "imported", "choose", "verify", "sensitivity"}, default "search"
+            Which replicates to list, by what they were made for.
+
+        Returns
+        -------
+        Records
+            The `design` and `scenario`, the counts `replicates`, `failed` and `imported`, and the `mean`
+            and `se` of each of the `outcomes`. Means leave failed replicates out.
+
+        Raises
+        ------
+        InputError
+            If the study has not been run, the revision or kind does not exist, or `where` is not a valid
+            condition.
+
+        Examples
+        --------
+        >>> table = study.evaluations("n > 100").to_pandas()
+        """
+        from simsize.answers import lookups
+
+        if revision is None:
+            self._warn_of_unread_edits()
+        return lookups.evaluations(self._handle, self._handle.snapshot(revision), where, kind)
+
+    def fits(self) -> Records:
+        """List the stored surrogate fits.
+
+        Returns
+        -------
+        Records
+            Each fit's number (`fit`), `revision`, `round`, `method`, `replicates`, `created` and
+            `diagnostics`.
+
+        Raises
+        ------
+        InputError
+            If the study has not been run.
+
+        Examples
+        --------
+        >>> latest = study.fits()[-1].fit
+        """
+        from simsize.answers import lookups
+
+        return lookups.fits(self._handle)
+
+    def predict(self, design: Designs, *, fit: int | None = None, revision: int | None = None) -> Predictions:
+        """Predict the simulated quantities at given designs from a stored fit. Nothing is simulated.
+
+        Parameters
+        ----------
+        design : dict or list of dict
+            Values of the design parameters, or entries of `Result.designs`.
+        fit : int, optional
+            The number of one of `fits()`. By default, the latest.
+        revision : int, optional
+            Use this revision's latest fit. It cannot be given together with `fit`.
+
+        Returns
+        -------
+        Records
+            For each design, its `objectives` and `quantities`. Each quantity has an `estimate`, its `sd`,
+            and pointwise limits `low` and `high`.
+
+        Raises
+        ------
+        InputError
+            If there is no such fit, or a design is not valid.
+
+        Examples
+        --------
+        >>> power = study.predict({"n": 180})[0].quantities.power.estimate
+        """
+        from simsize.answers import lookups
+
+        _at_most_one(fit=fit, revision=revision)
+        if fit is None and revision is None:
+            self._warn_of_unread_edits()
+        return lookups.predict(self._handle, design, fit, revision)
+
+    def choose(
+        self,
+        design: Mapping[str, Any] | None = None,
+        replicates: int | None = None,
+        *,
+        only: bool = False,
+        or_safer: bool = False,
+        note: str = "",
+        workers: int | None = None,
+        client: Any = None,
+        progress: Shown = None,
+    ) -> CheckResult:
+        """Name one design, and prove on fresh replicates that it meets every constraint.
+
+        A design that you name gets the whole allowance, and is never swapped. If it is not confirmed, the result
+        says what would settle it, and names the nearest safer design. For binary outcomes, the chance that any call
+        ever confirms a design which breaks a constraint is at most `1 - confidence`. A confirmed design becomes
+        `results().chosen`.
+
+        Parameters
+        ----------
+        design : mapping, optional
+            The design to test, or an entry of `results().designs`. By default the test starts from the only
+            reported design, and moves to a safer one if that is refuted or too close to call.
+        replicates : int, optional
+            The allowance for all attempts and scenarios, those of earlier calls included. It is outside the
+            budget. By default it equals the budget, and is at least 10,000.
+        only : bool
+            Never move from the reported design.
+        or_safer : bool
+            If the design is not confirmed, go on to the nearest safer one, with a second allowance.
+        note : str
+            Why this design. It is recorded with the choice.
+        workers : int, optional
+            Local processes. By default, one for each core.
+        client : distributed.Client or str, optional
+            A Dask cluster, or its address, to simulate on.
+        progress : bool or callable, optional
+            Whether to show progress, or a function that is given it.
+
+        Returns
+        -------
+        Record
+            `status` ("confirmed", "refuted" or "inconclusive"), `design` and `constraints` are those of the last
+            of its `attempts`. `settle_with` is the allowance that would probably decide it, and `safer` a design.
+
+        Raises
+        ------
+        InputError
+            If the study has no simulated constraint, no single design is named or reported, the design breaks a
+            constraint that needs no simulation, or the simulator has changed.
+
+        Examples
+        --------
+        >>> choice = study.choose({"n": 330, "k": 45}, note="45 practices have signed up")
+        >>> choice.status, choice.design
+        ('confirmed', {'n': 330, 'k': 45})
+        """
+        from simsize.checks import choose
+        from simsize.question import arguments
+
+        most = arguments.replicates_of(replicates)
+        request = choose.Request(design, most, bool(only), bool(or_safer), str(note or ""))
+        worker_options = _worker_options_of(workers, client, None, progress)
+        self._warn_of_unread_edits(simulator=False)
+        found = choose.choose(self._handle, request, worker_options)
+        listing.refresh(self._handle)
+        return found
+
+    def verify(
+        self,
+        design: Designs | None = None,
+        replicates: int | None = None,
+        *,
+        half_width: float | None = None,
+        omega: float | None = None,
+        run_length: int | None = None,
+        estimate: Mapping[str, str] | None = None,
+        workers: int | None = None,
+        client: Any = None,
+        progress: Shown = None,
+    ) -> CheckResult:
+        """Estimate every quantity at some designs, on replicates that had no part in choosing them.
+
+        Parameters
+        ----------
+        design : mapping or sequence of mappings, optional
+            By default, all the reported designs.
+        replicates : int, optional
+            For each design and scenario; 2,000 by default. Under a stopping rule it is the cap.
+        half_width : float, optional
+            Go on until each interval is this narrow on either side.
+        omega, run_length : optional
+            Go on until the Omega test is met with these settings.
+        estimate : mapping, optional
+            For a search, further quantities for `cells`, each a name and an expression as in [estimate].
+        workers : int, optional
+            Local processes. By default, one for each core.
+        client : distributed.Client or str, optional
+            A Dask cluster, or its address, to simulate on.
+        progress : bool or callable, optional
+            Whether to show progress, or a function that is given it.
+
+        Returns
+        -------
+        Record
+            Each of its `designs` has an estimate, an interval and a verdict for each constraint. `cells` is the
+            table of operating characteristics: each design under each assumption that was tested.
+
+        Raises
+        ------
+        InputError
+            If there is no design, the rule is invalid, or the simulator has changed.
+
+        Examples
+        --------
+        >>> study.verify({"n": 200}, 5000).designs[0].constraints.power.verdict
+        'confirmed'
+        """
+        from simsize.checks import verify
+        from simsize.question import arguments
+
+        rule = {"half_width": half_width, "omega": omega, "run_length": run_length}
+        worker_options = _worker_options_of(workers, client, None, progress)
+        self._warn_of_unread_edits(simulator=False)
+        count = arguments.replicates_of(replicates)
+        found = verify.verify(self._handle, design, count, rule, worker_options, estimate or {})
+        listing.refresh(self._handle)
+        return found
+
+    def sensitivity(
+        self,
+        design: Mapping[str, Any] | None = None,
+        vary: Mapping[str, Any] | None = None,
+        *,
+        points: int | None = None,
+        replicates: int | None = None,
+        workers: int | None = None,
+        client: Any = None,
+        progress: Shown = None,
+    ) -> CheckResult:
+        """Simulate a design as one or two assumptions vary, and find where its constraints break.
+
+        Parameters
+        ----------
+        design : mapping, optional
+            By default the chosen design, or else the only reported one.
+        vary : mapping
+            For each assumption, a `(low, high)` tuple or a list of values.
+        points : int, optional
+            Values in each range: 7 by default, or 5 with two ranges.
+        replicates : int, optional
+            At each value; 2,000 by default.
+        workers : int, optional
+            Local processes. By default, one for each core.
+        client : distributed.Client or str, optional
+            A Dask cluster, or its address, to simulate on.
+        progress : bool or callable, optional
+            Whether to show progress, or a function that is given it.
+
+        Returns
+        -------
+        Record
+            `points` has the estimates at each value, and `breaks` the values at which a constraint fails.
+
+        Raises
+        ------
+        InputError
+            If no single design is named or reported, an assumption is unknown, or the simulator has changed.
+
+        Examples
+        --------
+        >>> study.sensitivity({"n": 330, "k": 41}, {"icc": (0.01, 0.1)}).breaks[0].breaks
+        'above'
+        """
+        from simsize.checks import sensitivity
+        from simsize.question import arguments
+
+        counts = (
+            arguments.whole(points, "points", 2, sensitivity.MOST_CASES),
+            arguments.replicates_of(replicates),
+        )
+        worker_options = _worker_options_of(workers, client, None, progress)
+        self._warn_of_unread_edits(simulator=False)
+        return sensitivity.sensitivity(self._handle, design, vary or {}, *counts, worker_options)
+
+    def import_results(
+        self,
+        file: "Location | pandas.DataFrame",
+        *,
+        where: str | None = None,
+        columns: Mapping[str, str] | None = None,
+        scenario: str | None = None,
+        decimal: Literal[".", ","] | None = None,
+        sheet: str | None = None,
+        anyway: bool = False,
+        dry_run: bool = False,
+    ) -> Record:
+        """Add earlier results from a table: counts by design, or a row for each replicate.
+
+        Parameters
+        ----------
+        file : str, path or pandas.DataFrame
+            A CSV or xlsx file, or a data frame.
+        where : str, optional
+            A condition that picks the rows, such as `"term == 'arm'"`.
+        columns : dict, optional
+            The header of the column that holds each name, as in `{"replicates": "n_sims", "reject": "power"}`.
+        scenario : str, optional
+            The scenario that the rows belong to, if the table does not say.
+        decimal : {".", ","}, optional
+            The decimal mark. By default, it is inferred.
+        sheet : str, optional
+            The sheet of a workbook to read.
+        anyway : bool, default False
+            Accept a table that seems to repeat stored results, to rest on other assumptions, or to have rows that
+            are no replicates.
+        dry_run : bool, default False
+            Check the table and say what would be added, but store nothing.
+
+        Returns
+        -------
+        Record
+            How the table was read, and what was added.
+
+        Raises
+        ------
+        InputError
+            If the table cannot be read or does not match the study, or it needs `anyway`.
+
+        Examples
+        --------
+        >>> added = study.import_results("pilot.csv", scenario="alternative")
+        """
+        from simsize.transfer import importing
+
+        columns = {} if columns is None else columns
+        if not isinstance(columns, Mapping) or not all(isinstance(h, str) for h in columns.values()):
+            raise InputError("columns gives a header for each name, as in {'replicates': 'n_sims'}.")
+        if isinstance(file, str | os.PathLike):
+            path, data = Path(file), None
+        elif hasattr(file, "columns") and hasattr(file, "to_csv"):
+            path, decimal = Path("the data frame"), "."
+            data = file.to_csv(index=any(file.index.names), na_rep="NA").encode()
+        else:
+            raise InputError(
+                f"Give the path of a CSV or xlsx file, or a pandas data frame; not {file!r:.60}."
+            )
+        asked = importing.ImportOptions(path, scenario, decimal, sheet, anyway, dry_run, where, columns, data)
+        return importing.import_table(self._handle, asked)
+
+    def export(
+        self,
+        to: Location | None = None,
+        format: str | None = None,
+        *,
+        what: str | None = None,
+        revision: int | None = None,
+        tag: str | None = None,
+        anyway: bool = False,
+    ) -> str | None:
+        """Write the study's record as CSV, as JSON or as an Optuna study.
+
+        Parameters
+        ----------
+        to : str or path, optional
+            A file, or for Optuna also a database URL. By default, CSV and JSON go to standard output, and
+            Optuna to `optuna.db`.
+        format : {"csv", "json", "optuna"}, optional
+            By default, as the name of `to` suggests, and otherwise CSV.
+        what : {"evaluations", "designs", "table", "replicates"}, optional
+            The table to write. By default, CSV has the evaluations and JSON the whole record. Optuna takes
+            none. "table" has a row for each cell and quantity of an [estimate] table, or of a search's last `verify`.
+        revision : int, optional
+            The revision whose question applies. By default, the current one.
+        tag : str, optional
+            Export the study as it stood at this tag.
+        anyway : bool, default False
+            Go on although the export holds text that looks like a password or a token.
+
+        Returns
+        -------
+        str or None
+            The name of the Optuna study, if one was written.
+
+        Raises
+        ------
+        InputError
+            If the study has not been run, the format, table, revision or tag does not exist, the file cannot
+            be written, or it needs `anyway`.
+
+        Examples
+        --------
+        >>> study.export("designs.csv", what="designs")
+        """
+        if tag is not None:
+            from simsize.answers.as_of import TaggedHandle
+
+            if revision is not None:
+                raise InputError("Give --tag or --revision, and not both.")
+            with closing((then := TaggedHandle(self._handle, tag)).database):
+                return Study(then).export(
+                    to, format, what=what, revision=then.state().revision, anyway=anyway
+                )
+        snapshot, form = self._handle.snapshot(revision), format or _format_of(to)
+        if form not in _FORMATS:
+            raise InputError(f"There is no format '{form}'. {suggest(form, _FORMATS)}")
+        if revision is None:
+            self._warn_of_unread_edits()
+        if form == "optuna":
+            from simsize.transfer import optuna_export
+
+            if what is not None:
+                raise InputError("An Optuna study has a trial for each design. Leave out --what.")
+            return optuna_export.export(self._handle, snapshot, to or "optuna.db", anyway)
+        from simsize.transfer import export
+
+        export.export(
+            self._handle, snapshot, form, what, None if to in (None, "-") else Path(to or "."), anyway
+        )
+        return None
+
+    def copy_to(self, db: Location) -> str:
+        """Copy the whole study to another database.
+
+        Parameters
+        ----------
+        db : str or path
+            An SQLite file, which is created if need be, or a database URL.
+
+        Returns
+        -------
+        str
+            The other database's address, without any password.
+
+        Raises
+        ------
+        InputError
+            If the study has not been run, or is in that database already.
+
+        Examples
+        --------
+        >>> address = study.copy_to("archive.db")
+        """
+        from simsize.transfer import export
+
+        return export.copy_to(self._handle, db)
+
+    def report(
+        self,
+        to: Location | None = None,
+        *,
+        thresholds: Thresholds = None,
+        progress: Callable[[int, int], None] | None = None,
+        tag: str | None = None,
+        with_code: bool = False,
+        anyway: bool = False,
+    ) -> Path:
+        """Write the report, as one self-contained HTML page.
+
+        Parameters
+        ----------
+        to : str or path, optional
+            A file that ends in .html or .htm. By default, it is named after the study.
+        thresholds : dict, optional
+            The what-ifs to solve, as in `{"power": [0.8, 0.9]}`. By default they lie around the current
+            thresholds, and `{}` leaves them out.
+        progress : callable, optional
+            Called with the number of what-ifs that are solved, and their total.
+        tag : str, optional
+            A label. The report is of the study as it then stood, with any later cautions at its head.
+        with_code : bool, default False
+            Whether the page holds the study file and the simulator's source. Otherwise it has only their hashes.
+        anyway : bool, default False
+            Whether to write the page even if it holds text that looks like a credential.
+
+        Returns
+        -------
+        Path
+            The page that was written.
+
+        Raises
+        ------
+        InputError
+            If the study has not been run, a threshold is not valid, the page would hold a credential, or the file
+            cannot be written.
+
+        Examples
+        --------
+        >>> page = study.report("report.html", thresholds={"power": [0.8, 0.9]})
+        """
+        from simsize.answers import publishing
+
+        path = None if to is None else Path(to)
+        if tag is None:
+            self._warn_of_unread_edits()
+            return publishing.report(
+                self._handle, path, thresholds, progress, with_code=with_code, anyway=anyway
+            )
+        from simsize.answers.as_of import TaggedHandle
+
+        then = TaggedHandle(self._handle, tag)
+        with closing(then.database):
+            return publishing.report(then, path, thresholds, progress, with_code=with_code, anyway=anyway)
+
+    def figures(self) -> Records:
+        """List the figures that the study has the evidence for, the main one first.
+
+        Returns
+        -------
+        Records
+            Each figure's name (`figure`) and title (`shows`).
+
+        Raises
+        ------
+        InputError
+            If the study has not been run.
+
+        Examples
+        --------
+        >>> names = [entry.figure for entry in study.figures()]
+        """
+        from simsize.answers import publishing
+
+        return publishing.listed(self._handle)
+
+    def plot(self, figure: str | None = None, *, thresholds: Thresholds = None) -> "Figure":
+        """Draw one figure.
+
+        Parameters
+        ----------
+        figure : str, optional
+            A name from `figures()`. By default, the main one.
+        thresholds : dict, optional
+            The what-ifs to solve, as in `{"power": [0.8, 0.9]}`. By default they lie around the current
+            thresholds, and `{}` leaves them out.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, to show, change or save.
+
+        Raises
+        ------
+        InputError
+            If the study has no such figure, or nothing to draw yet.
+
+        Examples
+        --------
+        >>> study.plot("surrogate").savefig("power.png")
+        """
+        from simsize.answers import publishing
+
+        self._warn_of_unread_edits()
+        return publishing.plot(self._handle, figure, thresholds)
+
+    def save_figures(
+        self,
+        to: Location = ".",
+        figures: str | Sequence[str] = (),
+        *,
+        format: str | None = None,
+        dpi: int = 300,
+        thresholds: Thresholds = None,
+    ) -> list[Path]:
+        """Save figures as files.
+
+        Parameters
+        ----------
+        to : str or path, default "."
+            A folder, or a file for one figure.
+        figures : str or list of str, optional
+            Names from `figures()`. By default, a folder gets all of them, and a file the main one.
+        format : {"png", "svg", "pdf"}, optional
+            By default, as the file's name says, and PNG in a folder.
+        dpi : int, default 300
+            Dots per inch, from 30 to 1,200.
+        thresholds : dict, optional
+            The what-ifs to solve, as in `{"power": [0.8, 0.9]}`. By default they lie around the current
+            thresholds, and `{}` leaves them out.
+
+        Returns
+        -------
+        list of Path
+            The files that were written.
+
+        Raises
+        ------
+        InputError
+            If a figure or the format does not exist, several figures are named for one file, or a file
+            cannot be written.
+
+        Examples
+        --------
+        >>> files = study.save_figures("figures", "surrogate", format="pdf")
+        """
+        from simsize.answers import publishing
+
+        self._warn_of_unread_edits()
+        names = [figures] if isinstance(figures, str) else figures
+        return publishing.save_figures(self._handle, Path(to), names, format, dpi, thresholds)
+
+    def history(self, *, answers: bool = False) -> Records:
+        """List the revisions, or every answer that was stored on the way.
+
+        Parameters
+        ----------
+        answers : bool, default False
+            List the answers.
+
+        Returns
+        -------
+        Records
+            A revision has its number (`revision`), `created`, `author`, `note`, `changes`, and the `events`
+            of `timeline()` that belong to it. An answer has
+            its number (`answer`), `revision`, `final` and `created`. Both have the `status`, and the counts
+            of `designs` and `replicates`.
+
+        Raises
+        ------
+        InputError
+            If the study has not been run.
+
+        Examples
+        --------
+        >>> notes = [entry.note for entry in study.history()]
+        """
+        from simsize.answers import timeline
+
+        return timeline.every_answer(self._handle) if answers else timeline.revisions(self._handle)
+
+    def diff(self, first: int | str | None = None, second: int | str | None = None) -> Record:
+        """Compare two revisions or tagged answers: what changed, and what that cost or saved.
+
+        Parameters
+        ----------
+        first : int or str, optional
+            The revision or label to compare from. By default, the one before `second`.
+        second : int or str, optional
+            The revision or label to compare to. By default, the current one.
+
+        Returns
+        -------
+        Record
+            The `changes` to the question, a diff of each file of `code`, the `software` that differs, how the
+            `objectives` moved, and the answers `before` and `after`.
+
+        Raises
+        ------
+        InputError
+            If the study has not been run, or has no such revision or tag.
+
+        Examples
+        --------
+        >>> changes = study.diff(1, 2).changes
+        """
+        from simsize.answers import comparison
+
+        return comparison.diff(self._handle, first, second)
+
+    def timeline(self) -> Records:
+        """List everything that has happened to the study, oldest first.
+
+        Returns
+        -------
+        Records
+            Each has `created`, `kind`, `revision`, `author`, `text` and `note`. The kinds are revision, budget,
+            answer, verify, choose, sensitivity, sweep, import, discard, software, time-limit, tag and note.
+            An answer and a tag have the number of their `answer`, and a tag its `label`.
+
+        Raises
+        ------
+        InputError
+            If the study has not been run.
+
+        Examples
+        --------
+        >>> choices = [entry.text for entry in study.timeline() if entry.kind == "choose"]
+        """
+        from simsize.answers import timeline
+
+        return timeline.timeline(self._handle)
+
+    def note(self, text: str, *, author: str | None = None) -> Record:
+        """Add a dated remark to the history.
+
+        Parameters
+        ----------
+        text : str
+            The remark.
+        author : str, optional
+            By default SIMSIZE_AUTHOR, else the login name.
+
+        Returns
+        -------
+        Record
+            The new entry of `timeline()`.
+
+        Raises
+        ------
+        InputError
+            If the study has not been run, or the text is empty.
+
+        Examples
+        --------
+        >>> entry = study.note("The reviewer asks for 90% power")
+        """
+        from simsize.answers import timeline
+
+        return timeline.add_note(self._handle, text, author)
+
+    def tag(self, label: str, *, note: str = "", author: str | None = None) -> Result:
+        """Pin the present answer. Its designs and figures stay as they are, whatever is done later.
+
+        Parameters
+        ----------
+        label : str
+            A name for it, which has no @ and is not a number. A label is used once, and never moves.
+        note : str, optional
+            Why, for the history.
+        author : str, optional
+            By default SIMSIZE_AUTHOR, else the login name.
+
+        Returns
+        -------
+        Result
+            The answer, as `results(tag=label)` gives it.
+
+        Raises
+        ------
+        InputError
+            If the study has no answer, or the label is taken or not valid.
+
+        Examples
+        --------
+        >>> submitted = study.tag("march", note="Sent to the funder")
+        """
+        from simsize.answers import pinning
+
+        self._warn_of_unread_edits()
+        return pinning.pin(self._handle, label, note, author)
+
+    def tags(self) -> Records:
+        """List the tags, oldest first.
+
+        Returns
+        -------
+        Records
+            Each has its `label`, `revision`, `answer`, `author`, `note` and `created`.
+
+        Raises
+        ------
+        InputError
+            If the study has not been run.
+
+        Examples
+        --------
+        >>> labels = [entry.label for entry in study.tags()]
+        """
+        from simsize.answers import pinning
+
+        return pinning.listed(self._handle)
+
+    def as_of(self, label: str) -> Self:
+        """Open the study as it stood at a tag, to read: its evaluations, fits, history, figures and report.
+
+        It is a temporary copy, which takes time and disk space in proportion to the study.
+
+        Parameters
+        ----------
+        label : str
+            One of `tags()`.
+
+        Returns
+        -------
+        Study
+            It refuses to simulate or to be changed. Close it, or use it in a `with` block.
+
+        Raises
+        ------
+        InputError
+            If there is no such tag.
+
+        Examples
+        --------
+        >>> with study.as_of("march") as then:
+        ...     simulated = then.evaluations()
+        """
+        from simsize.answers.as_of import TaggedHandle
+
+        return type(self)(TaggedHandle(self._handle, label))
+
+    def versions(self) -> Records:
+        """List the software with which each host has run the simulator, oldest first.
+
+        Returns
+        -------
+        Records
+            One for each `host`, and another whenever something changed there: `created`, `revision`,
+            `simulator`, `author`, `git_commit`, `git_modified`, and the `versions` of the language and of the
+            packages that were loaded.
+
+        Raises
+        ------
+        InputError
+            If the study has not been run.
+
+        Examples
+        --------
+        >>> numpy = {entry.host: entry.versions.get("numpy") for entry in study.versions()}
+        """
+        from simsize.answers import software
+
+        return software.listed(self._handle)
+
+    def question(self, revision: int | None = None) -> Record:
+        """Describe a revision's question, and the numbers in it that `revise` can move without simulating.
+
+        Parameters
+        ----------
+        revision : int, optional
+            By default, the current one.
+
+        Returns
+        -------
+        Record
+            Its `revision` and `confidence`, and four lists whose entries have a `name`. `objectives` say whether
+            to `maximize`. `thresholds` (constraints and targets) and `outcomes` have their `text`, and if that
+            ends in a number, the `condition` before it and its `value`. `caps` are the constraints that would
+            bound each `objective` that has none, with their `condition`.
+
+        Raises
+        ------
+        InputError
+            If the study has not been run, or has no such revision.
+
+        Examples
+        --------
+        >>> required = {entry.name: entry.value for entry in study.question().thresholds}
+        """
+        from simsize.answers import stored_tables
+
+        return stored_tables.question(self._handle.snapshot(revision))
+
+    def tables(self) -> Records:
+        """List the tables that `verify` and `sweep(vary=...)` have stored, newest first. Nothing is simulated.
+
+        Returns
+        -------
+        Records
+            Each has its number (`table`), `kind` ("verify" or "sweep"), `revision`, `created`, the `result` as it
+            was stored, all its `cautions`, and whether it is of the `current` question.
+
+        Raises
+        ------
+        InputError
+            If the study has not been run.
+
+        Examples
+        --------
+        >>> sizes = [entry.result.rows for entry in study.tables() if entry.kind == "sweep"]
+        """
+        from simsize.answers import stored_tables
+
+        return stored_tables.tables(self._handle)
+
+    def table(self, number: int) -> CheckResult | SizeTable:
+        """Read one of the stored tables, with the cautions that it has today. Nothing is simulated.
+
+        Parameters
+        ----------
+        number : int
+            Its number in `tables()`.
+
+        Returns
+        -------
+        Record or Records
+            What `verify` or `sweep(vary=...)` returned. It prints as a table.
+
+        Raises
+        ------
+        InputError
+            If the study has no such table.
+
+        Examples
+        --------
+        >>> newest = [study.table(entry.table) for entry in study.tables()[:1]]
+        """
+        from simsize.answers import stored_tables
+
+        return stored_tables.table(self._handle, number)
+
+    def archive(
+        self,
+        to: Location,
+        *,
+        tag: str | None = None,
+        with_data: bool = False,
+        what_if: bool = True,
+        anyway: bool = False,
+    ) -> Record:
+        """Write the whole study to one zip file, for a journal or a colleague. `unpack` reads it.
+
+        Hosts become host-1, host-2 and so on. Your code and your notes go in as you wrote them.
+
+        Parameters
+        ----------
+        to : str or path
+            A file that ends in .zip.
+        tag : str, optional
+            Archive the study as it stood at this tag, with the simulator of that day.
+        with_data : bool, default False
+            Include the data files that the simulator reads. Otherwise only their sizes and hashes are.
+        what_if : bool, default True
+            Let the report explore other thresholds, which takes longer.
+        anyway : bool, default False
+            Go on although the study holds text that looks like a password or a token.
+
+        Returns
+        -------
+        Record
+            The `archive`, its `study`, `tag` and `files`, the data files that are `left_out`, and the R profiles
+            and globals that are `withheld`.
+
+        Raises
+        ------
+        InputError
+            If the study has not been run, the tag does not exist, a data file that is asked for is missing or
+            has changed, the file cannot be written, or it needs `anyway`.
+
+        Examples
+        --------
+        >>> written = study.archive("trial.zip")
+        """
+        from simsize.transfer import archiving
+
+        if tag is None:
+            self._warn_of_unread_edits()
+        return archiving.pack(
+            self._handle, Path(to), archiving.ArchiveOptions(tag, with_data, what_if, anyway)
+        )
+
+    def fork(self, name: str) -> Self:
+        """Make a new study with the same question, seed, evidence and history. Tags stay with this one.
+
+        The two share the error that `choose` may spend, so a fork gives no design a second chance.
+
+        Parameters
+        ----------
+        name : str
+            The new study's name, in the same database.
+
+        Returns
+        -------
+        Study
+            The fork. Close it, or use it in a `with` block.
+
+        Raises
+        ------
+        InputError
+            If the study has not been run, or the name is taken or invalid.
+
+        Examples
+        --------
+        >>> with study.fork("trial-80") as other:
+        ...     result = other.revise(power=0.8)
+        """
+        from simsize.transfer import housekeeping
+
+        handle = self._handle
+        database = housekeeping.fork(handle, name)
+        return type(self)(StoredStudy(database, name, handle.peek if handle.has_own_source else None))
+
+    def rename(self, name: str) -> None:
+        """Give the study another name. Everything else is kept; write the new name in its file too.
+
+        Parameters
+        ----------
+        name : str
+            The new name.
+
+        Raises
+        ------
+        InputError
+            If the study has not been run or has running workers, or the name is taken or invalid.
+
+        Examples
+        --------
+        >>> study.rename("trial-2026")
+        """
+        from simsize.transfer import housekeeping
+
+        housekeeping.rename(self._handle, name)
+
+    def delete(self, *, dry_run: bool = False) -> Record:
+        """Delete the study from its database for good, and give the space back. Its files are left.
+
+        Parameters
+        ----------
+        dry_run : bool, default False
+            Only say what would be lost.
+
+        Returns
+        -------
+        Record
+            Its `replicates`, the `seconds` that they took, its `revisions`, `analyses`, `notes` and `tags`, and
+            whether it was `deleted`.
+
+        Raises
+        ------
+        InputError
+            If the study has not been run, or has running workers.
+
+        Examples
+        --------
+        >>> at_stake = study.delete(dry_run=True).replicates
+        """
+        from simsize.transfer import housekeeping
+
+        return housekeeping.delete(self._handle, dry_run)
+
+    def _warn_of_unread_edits(self, simulator: bool = True) -> None:
+        """Commands that simulate pass False, since they have their own word for a changed simulator."""
+        from simsize.running import drift
+
+        drift.warn_of_unread_edits(self._handle, simulator)
+
+
+def _at_most_one(**given: int | None) -> None:
+    if None not in given.values():
+        raise InputError(f"Give --{' or --'.join(given)}, and not both.")
+
+
+def _worker_options_of(
+    workers: int | None, client: Any, lease: float | None, progress: Shown
+) -> "WorkerOptions":
+    from simsize.question import arguments
+    from simsize.running import work
+
+    return work.WorkerOptions(arguments.whole(workers, "workers", 1, limits.WORKERS), client, lease, progress)
+
+
+def _format_of(to: Location | None) -> str:
+    name = os.fspath(to or "").lower()
+    if "://" in name or name.endswith((".db", ".sqlite", ".sqlite3")):
+        return "optuna"
+    if name.endswith((".xlsx", ".xls")):
+        raise InputError("simsize does not write workbooks. Export a .csv file, which a spreadsheet opens.")
+    return "json" if name.endswith(".json") else "csv"

@@ -1,0 +1,329 @@
+"""`choose`: naming one design, and proving it on fresh replicates."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import sqlalchemy as sa
+from threadpoolctl import threadpool_limits
+
+from simsize.answers import checks
+from simsize.answers.solving import assessed_check, stored_result
+from simsize.checks.cases import CaseGroup, ValuesToTest, badness
+from simsize.checks.sampler import Case, Sampler, sampling
+from simsize.command_lines import design_text, quoted
+from simsize.engine import planner
+from simsize.errors import InputError, inputs_text
+from simsize.evidence.history import History
+from simsize.evidence.ledger import Order
+from simsize.files.origins import current_author
+from simsize.methods.choosing import Attempt, Claim, Procedure, Test, claims_of, nearest_safer
+from simsize.methods.choosing.attempts import VERDICTS, Proposal, scenario_count
+from simsize.methods.choosing.testing import Outcome
+from simsize.methods.settings import Tested
+from simsize.question import arguments
+from simsize.question.definition import Design, Question, Term
+from simsize.question.expressions import Floats
+from simsize.question.kinds import KINDS
+from simsize.question.scenarios import Setting
+from simsize.question.statistics import quantiles_in
+from simsize.question.values import as_stored, digest
+from simsize.records import CHOOSE, Estimate
+from simsize.running.work import WorkerOptions
+from simsize.store import answers, points, pooled, studies
+from simsize.store.points import StoredPoint
+from simsize.store.snapshots import StudySnapshot
+from simsize.study.stored import StoredStudy
+from simsize.views.checked import CheckResult
+
+
+def _blocks_with_same_code(connection: sa.Connection, snapshot: StudySnapshot) -> dict[int, int]:
+    """The block of the simulator's lineage, and of each that is linked to it by a version's code, as after --fresh."""
+    versions = studies.simulators(connection, snapshot.state.id).values()
+    lineages = {snapshot.simulator.lineage}
+    for _ in versions:
+        code = {version.fingerprint for version in versions if version.lineage in lineages}
+        lineages |= {version.lineage for version in versions if version.fingerprint in code}
+    return {version.lineage: version.block for version in versions if version.lineage in lineages}
+
+
+@dataclass(frozen=True)
+class _Opened:
+    """A point of `choose`, with its setting in each scenario that it belongs to, and its lineage's block."""
+
+    point: StoredPoint
+    settings: Mapping[str, Setting]
+    block: int
+
+
+def _opened(connection: sa.Connection, snapshot: StudySnapshot) -> list[_Opened]:
+    """Those of the constraints' scenarios, oldest first."""
+    question, study_id = snapshot.question, snapshot.state.id
+    used = {term.scenario for constraint in question.simulated_constraints for term in constraint.terms}
+    asked = replace(question, scenarios=tuple(s for s in question.scenarios if s.name in used))
+    matches = pooled.matching_values(connection, study_id, asked)
+    opened = [
+        _Opened(point, matches[point.scenario][1], block)
+        for lineage, block in _blocks_with_same_code(connection, snapshot).items()
+        for keys in points.chunks(list(matches))
+        for point in points.matching(connection, study_id, lineage, keys)
+        if point.stream.startswith(CHOOSE)
+    ]
+    return sorted(opened, key=lambda entry: entry.point.number)
+
+
+def _tests(connection: sa.Connection, snapshot: StudySnapshot) -> dict[tuple[str, int], Test]:
+    """Every test that has been begun, by design and block. Another block draws other replicates, so it is another test.
+
+    A point without replicates, whose stream is "choose BLOCK HORIZON", begins a test. Replicates that no such point
+    announced have a test with no horizon.
+    """
+    horizons: dict[tuple[str, int], int | None] = {}
+    announced = set()
+    for entry in _opened(connection, snapshot):
+        design = digest(entry.point.design)
+        if entry.point.stream != CHOOSE:
+            _, block, horizon = entry.point.stream.split()
+            horizons.setdefault((design, int(block)), int(horizon))
+            announced.add(design)
+        elif design not in announced:
+            horizons.setdefault((design, entry.block), None)
+    confidence = snapshot.question.confidence
+    return {key: Test(rank, confidence, horizons[key]) for rank, key in enumerate(horizons, 1)}
+
+
+def _begin(
+    connection: sa.Connection, snapshot: StudySnapshot, design: Design, claims: Sequence[Claim], horizon: int
+) -> Test:
+    """Announce a design's test in each of its scenarios. One that was begun before keeps its horizon."""
+    study_id, simulator = snapshot.state.id, snapshot.simulator
+    studies.lock(connection, study_id)
+    stream = f"{CHOOSE} {simulator.block} {horizon}"
+    orders = [
+        Order(design, term.scenario, claim.question.scenario(term.scenario).at({}), stream, 0)
+        for claim in claims
+        for term in claim.constraint.terms
+    ]
+    points.number_orders(connection, study_id, simulator.lineage, orders)
+    return _tests(connection, snapshot)[digest(design), simulator.block]
+
+
+def opened_settings(handle: StoredStudy, snapshot: StudySnapshot, design: Design) -> Tested:
+    """The settings, within today's ranges, at which `choose` has begun to test a design.
+
+    They are all tested again. Otherwise a later call could drop the one that stood in the design's way, and each
+    new set of values would be another chance to pass by luck.
+    """
+    found: dict[str, list[Setting]] = defaultdict(list)
+    for entry in handle.database.read(_opened, snapshot):
+        if digest(entry.point.design) != digest(design):
+            continue
+        for name, setting in entry.settings.items():
+            if all(p.allows(setting[p.name]) for p in snapshot.question.scenario(name).varying):
+                found[name].append(setting)
+    return found
+
+
+class StoredReplicates:
+    """The study's `choose` streams.
+
+    Their points are the record of the error that has been spent. A point is numbered under the study's lock
+    before any of its replicates is queued, and is never deleted. So a design's test is the same for concurrent
+    calls, after a kill, and under any revision that comes back to these scenario values.
+    """
+
+    def __init__(self, sampler: Sampler) -> None:
+        self._database, self._snapshot, self._sampler = sampler.handle.database, sampler.snapshot, sampler
+        self._checks = self._database.read(checks.standing, self._snapshot)
+        self._reached: dict[tuple[str, str], int] = {}  # by design and scenario
+        self._histories: dict[tuple[str, Claim], History] = {}
+        self._failures: dict[str, set[tuple[str, int]]] = defaultdict(set)
+
+    def open(self, design: Design, claims: Sequence[Claim], horizon: int) -> Test:
+        return self._database.write(_begin, self._snapshot, design, claims, horizon)
+
+    def first(self, design: Design, claims: Sequence[Claim], count: int) -> list[Mapping[Term, Floats]]:
+        self._reached |= {(digest(design), key): count for claim in claims for key in claim.scenarios}
+        cases = [Case(claim.question, design) for claim in claims]
+        findings = self._sampler.findings(cases, count, self.reached)
+        for claim, finding in zip(claims, findings, strict=True):
+            self._histories[digest(design), claim] = finding.history
+            self._failures[digest(design)] |= finding.failures
+        return [finding.columns for finding in findings]
+
+    @property
+    def reached(self) -> int:
+        """The replicates that this call has used."""
+        return sum(self._reached.values())
+
+    def decided_at(self, design: Design) -> Sequence[int]:
+        return checks.decided_at(self._snapshot.question, self._checks, design)
+
+    def failed(self, design: Design) -> int:
+        """How many of the replicates that were used at a design lack an outcome that was needed."""
+        return len(self._failures[digest(design)])
+
+    def estimate(self, attempt: Attempt, outcome: Outcome) -> Estimate:
+        """A claim's estimate and limits on the user's scale, since a quantile is tested as a share."""
+        question = self._snapshot.question
+        asked = next(c for c in question.constraints if c.name == outcome.claim.constraint.name)
+        history = self._histories[digest(attempt.design), outcome.claim]
+        for quantile in quantiles_in(question, asked):
+            if point := history.at(attempt.design, asked.terms[0].scenario, CHOOSE):
+                (shares,) = outcome.columns.values()
+                values = point.raw().get(quantile.source, np.full(len(shares), np.nan))[np.isfinite(shares)]
+                values = np.where(np.isfinite(values), values, -asked.sign * np.inf)  # counted against
+                with np.errstate(invalid="ignore"):
+                    estimate = float(np.quantile(values, quantile.level)) if len(values) else np.nan
+                return Estimate(
+                    estimate, *attempt.test.quantile_limits(values, outcome.count, quantile.level)
+                )
+        return Estimate(outcome.estimate, outcome.low, outcome.high)
+
+
+LEAST_DEFAULT = 10_000
+
+
+@dataclass(frozen=True)
+class Request:
+    """What `choose` was asked. `design` is None for the one that is reported, and `most` for the default allowance."""
+
+    design: Mapping[str, Any] | None
+    most: int | None
+    only: bool
+    or_safer: bool
+    note: str
+
+
+def choose(handle: StoredStudy, request: Request, worker_options: WorkerOptions) -> CheckResult:
+    """Run the procedure on the study's queue, and record what it found."""
+    if request.only and request.or_safer:
+        raise InputError("--only tests one design, and --or-safer goes on to another. Give one of them.")
+    snapshot = handle.snapshot()
+    question = snapshot.question
+    _require_provable(handle, question)
+    design, values = _design(handle, question, request.design), ValuesToTest(handle, snapshot)
+    known: dict[str, tuple[Claim, ...]] = {}
+
+    def claims(design: Design) -> tuple[Claim, ...]:
+        if (key := digest(design)) not in known:
+            known[key] = claims_of(question, values.at(design, opened_settings(handle, snapshot, design)))
+        return known[key]
+
+    most = request.most or max(snapshot.state.budget, LEAST_DEFAULT)
+    if most < scenario_count(claims(design)):
+        raise InputError(f"replicates is {most}, which is less than one for each scenario. Give thousands.")
+    search = History(question, planner.evidence_for(handle.database, snapshot).points)
+
+    def safer(attempts: Sequence[Attempt], left: int, to_beat: float) -> Proposal | None:
+        with threadpool_limits(1):  # sums in linear algebra would otherwise round by the number of cores
+            return nearest_safer(search, snapshot.state.seed, attempts, left, to_beat)
+
+    only = request.only or (request.design is not None and not request.or_safer)
+    total = 2 * most if request.or_safer else most
+    with sampling(handle, snapshot, "choose", worker_options, total) as sampler:
+        replicates = StoredReplicates(sampler)
+        procedure = Procedure(claims, replicates, search.is_binary, safer)
+        if only or request.or_safer:
+            attempts = [procedure.test(design, most)]
+        else:
+            attempts = procedure.move_on(procedure.starting_at(design, most), most)
+        proposal = None if attempts[-1].verdict == "confirmed" else procedure.safer_than(attempts, most)
+        if proposal and request.or_safer:
+            attempts = procedure.move_on(proposal, most, attempts)
+            proposal = None if attempts[-1].verdict == "confirmed" else procedure.safer_than(attempts, most)
+        rows = [_row(question, attempt, replicates, request.note) for attempt in attempts]
+        last = rows[-1]
+        if last["verdict"] == "confirmed":
+            last["quantities"] = _objectives(sampler, attempts[-1], values, replicates.reached)
+            last["objectives"] |= {name: entry["estimate"] for name, entry in last["quantities"].items()}
+    report = as_stored(
+        {"study": handle.name, "revision": snapshot.revision.number, "status": last["verdict"]}
+        | {key: last[key] for key in ("design", "objectives", "constraints", "quantities")}
+        | {key: sum(row[key] for row in rows) for key in ("replicates", "failed")}
+        | {"most": total, "only": only, "confidence": question.confidence}
+        | {"exact": all(outcome.exact for outcome in attempts[-1].outcomes), "attempts": rows}
+        | {"settle_with": attempts[-1].replicates_to_settle(), "safer": proposal and proposal.design}
+        | {"author": current_author(), "note": request.note}
+    )
+    handle.database.write(answers.add_analysis, snapshot.state.id, CHOOSE, snapshot.revision.number, report)
+    return assessed_check(handle, snapshot, CHOOSE, report)
+
+
+def _require_provable(handle: StoredStudy, question: Question) -> None:
+    if KINDS[question.kind].entries != "objectives" or not question.simulated_constraints:
+        raise InputError(
+            f"choose proves that a design meets the simulated constraints of a search, and {handle.name} has "
+            f"none. `simsize verify {handle.quoted}` estimates its quantities on fresh replicates."
+        )
+    for constraint in question.simulated_constraints:
+        if not constraint.sign:
+            raise InputError(f'No simulation can confirm "{constraint.text}". Bound the mean with >= or <=.')
+
+
+def _design(handle: StoredStudy, question: Question, given: Mapping[str, Any] | None) -> Design:
+    if given is None:
+        reported = stored_result(handle).designs
+        if len(reported) != 1:
+            example = f", as in --design {quoted(design_text(reported[0]['design']))}" if reported else ""
+            raise InputError(
+                f"{handle.name} reports {len(reported) or 'no'} designs. Name one with --design{example}."
+            )
+        given = reported[0]
+    design = arguments.design_of(question, given)
+    for constraint in question.constraints:
+        if not constraint.simulated and not constraint.holds(design):
+            raise InputError(
+                f"{inputs_text(design)} breaks {constraint.name} ({constraint.text}), so it cannot be "
+                "confirmed. Name another design, or revise that constraint."
+            )
+    return arguments.designs_of(question, design)[0]  # which warns of a design outside the ranges
+
+
+def _objectives(sampler: Sampler, attempt: Attempt, values: ValuesToTest, reached: int) -> dict[str, Any]:
+    """The simulated objectives of a confirmed design, from as many replicates as confirmed it. They are not tested."""
+    asked = replace(sampler.snapshot.question, constraints=())
+    if not asked.measures:
+        return {}
+    group = CaseGroup.of(asked, attempt.design, values.at(attempt.design))
+    findings = sampler.findings(group.cases, attempt.count, reached)
+    return {measure.name: group.entry(measure, findings) for measure in asked.measures}
+
+
+def _row(question: Question, attempt: Attempt, replicates: StoredReplicates, note: str) -> dict[str, Any]:
+    """A constraint with several claims is shown as in `verify`: the worst estimate, and the worst cautious limit."""
+    constraints = {}
+    for constraint in question.simulated_constraints:
+        outcomes = [o for o in attempt.outcomes if o.claim.constraint.name == constraint.name]
+        estimates = [replicates.estimate(attempt, outcome) for outcome in outcomes]
+        worst, limits = max(
+            zip(outcomes, estimates, strict=True),
+            key=lambda pair: (-VERDICTS.index(pair[0].verdict), badness(constraint, pair[1].estimate)),
+        )
+        if constraint.sign > 0:
+            limits = replace(limits, low=min(estimate.low for estimate in estimates))
+        else:
+            limits = replace(limits, high=max(estimate.high for estimate in estimates))
+        constraints[constraint.name] = limits.as_json() | {
+            "verdict": worst.verdict,
+            "replicates": worst.count,
+        }
+        if worst.claim.at:
+            tested = {"worst_at": worst.claim.at, "tested": [outcome.claim.at for outcome in outcomes]}
+            constraints[constraint.name] |= tested | {
+                "looks": sorted({outcome.count for outcome in outcomes})
+            }
+    return {
+        "design": attempt.design,
+        "objectives": arguments.costs_of(question, attempt.design),
+        "verdict": attempt.verdict,
+        "replicates": attempt.replicates,
+        "simulated": attempt.replicates,
+        "failed": replicates.failed(attempt.design),
+        "error": attempt.test.error,
+        "constraints": constraints,
+        "quantities": {},
+        "note": note,
+    }

@@ -1,0 +1,213 @@
+"""`verify`: checking chosen designs on replicates that played no part in choosing them."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
+from typing import Any
+
+from simsize.answers.solving import assessed_check, stored_result
+from simsize.checks.cases import CaseGroup, ValuesToTest, entry_of
+from simsize.checks.sampler import Case, Finding, Sampler, sampling
+from simsize.errors import InputError, inputs_text
+from simsize.methods.estimate import decide_on_reported, excess_width, rule_of
+from simsize.methods.settings import Tested, single_cases
+from simsize.question import arguments
+from simsize.question.arguments import placed
+from simsize.question.definition import Design, Question, Scenario
+from simsize.question.document import normalise, question_of
+from simsize.question.grid import Cell, cells_of, is_table
+from simsize.question.scenarios import Setting
+from simsize.question.statistics import require_support
+from simsize.question.values import as_stored, digest
+from simsize.running.work import WorkerOptions
+from simsize.stats.stopping import Rule
+from simsize.store import answers
+from simsize.store.snapshots import StudySnapshot
+from simsize.study.stored import StoredStudy
+from simsize.views.checked import CheckResult
+
+REPLICATES = 2_000
+CAP = 1_000_000  # for a stopping rule, which may never be met
+_RANGE_VALUES = 5  # of a range that no constraint has a worst case over
+
+
+def verify(
+    handle: StoredStudy,
+    given: arguments.Designs | None,
+    replicates: int | None,
+    settings: Mapping[str, Any],
+    worker_options: WorkerOptions,
+    further: Mapping[str, str],
+) -> CheckResult:
+    """With a stopping rule in `settings`, `replicates` is its cap. `further` has more quantities for the cells."""
+    snapshot = handle.snapshot()
+    question = snapshot.question
+    settings = {key: value for key, value in settings.items() if value is not None}
+    rule = rule_of(settings, "verify") if settings else None
+    also = _further_question(snapshot, further) if further else None
+    for asked in filter(None, (question, also)):
+        require_support(asked, replicates or (CAP if rule else REPLICATES), "--replicates")
+    parts = _parts(handle, snapshot, given, also)
+    cases = [case for part in parts for case in (*part.group.cases, *part.further)]
+    with sampling(handle, snapshot, "verify", worker_options) as sampler:
+        if rule:
+            ended = iter(_until_met(sampler, cases, rule, replicates or CAP))
+        else:
+            ended = ((finding, True) for finding in sampler.findings(cases, replicates or REPLICATES))
+    rows, cells = [], []
+    for part in parts:
+        findings, met = zip(*islice(ended, len(part.group.cases) + len(part.further)), strict=True)
+        row = part.group.row(findings[: len(part.group.cases)])
+        if is_table(question):
+            row["assumptions"] = findings[0].case.at
+        if rule:
+            row["rule_met"] = all(met)
+        rows.append(row)
+        cells += _cells(findings)
+    report = as_stored(
+        {"study": handle.name, "revision": snapshot.revision.number, "confidence": question.confidence}
+        | {"rule": settings or None, "designs": rows, "cells": cells}
+    )
+    handle.database.write(answers.add_analysis, snapshot.state.id, "verify", snapshot.revision.number, report)
+    return assessed_check(handle, snapshot, "verify", report)
+
+
+@dataclass(frozen=True)
+class _Part:
+    """What one row of the result rests on, and the cases of the further quantities at its design."""
+
+    group: CaseGroup
+    further: Sequence[Case] = ()
+
+
+def _parts(
+    handle: StoredStudy, snapshot: StudySnapshot, given: arguments.Designs | None, also: Question | None
+) -> list[_Part]:
+    """One for each design, or for each cell of a table."""
+    question = snapshot.question
+    if is_table(question):
+        return [_Part(CaseGroup(case.question, (case,))) for case in _table_cases(question, given)]
+    designs = arguments.designs_of(question, stored_result(handle).designs if given is None else given)
+    if not designs:
+        raise InputError(f"{handle.name} reports no design to verify. Name one with --design.")
+    values, parts = ValuesToTest(handle, snapshot), []
+    for design in {digest(design): design for design in designs}.values():
+        tested = values.at(design)
+        further = _further_cases(also, design, tested) if also else []
+        parts.append(_Part(CaseGroup.of(question, design, tested), further))
+    return parts
+
+
+def _table_cases(question: Question, given: arguments.Designs | None) -> list[Case]:
+    """A case for each cell of an [estimate] table, or for those at the given designs and assumptions."""
+    fixed: dict[str, Question] = {}  # cases with one question have their evidence read together
+    cases = []
+    for cell in cells_of(question) if given is None else _named_cells(question, given):
+        if (key := digest(cell.assumptions)) not in fixed:
+            scenarios = (Scenario(name, question.scenario(name).at(at)) for name, at in cell.settings.items())
+            fixed[key] = replace(question, scenarios=tuple(scenarios))
+        cases.append(Case(fixed[key], cell.design, cell.assumptions))
+    return cases
+
+
+def _named_cells(question: Question, given: arguments.Designs) -> list[Cell]:
+    named: dict[str, Cell] = {}
+    for design, assumed in placed(question, given):
+        cells = [
+            cell
+            for cell in cells_of(question, [design])
+            if all(assumed.get(f"{s}.{k}", v) == v for s, at in cell.settings.items() for k, v in at.items())
+        ]
+        if not cells:
+            raise InputError(
+                f"The table has no cell with {inputs_text(assumed)}. Add that value to the study."
+            )
+        named |= {digest(cell.design, cell.assumptions): cell for cell in cells}
+    return list(named.values())
+
+
+def _further_question(snapshot: StudySnapshot, entries: Mapping[str, str]) -> Question:
+    """A search's scenarios, asked only for some further quantities, written as in [estimate]."""
+    question, document = snapshot.question, snapshot.revision.document
+    if question.kind != "search":
+        raise InputError(f"--estimate is for a search. Add the quantities to [{question.kind}] instead.")
+    for name in entries.keys() & {one.name for one in (*question.constraints, *question.objectives)}:
+        raise InputError(f"--estimate {name}: the study has that name already. Choose another.")
+    kept = {key: document[key] for key in ("name", "simulator", "design", "outcomes") if key in document}
+    kept["design"] = {p.name: p.middle for p in question.parameters}
+    kept["scenarios"] = {s.name: dict(s.at(s.middle)) for s in question.scenarios}
+    asked = question_of(normalise({**kept, "estimate": dict(entries)}))
+    return replace(
+        question, outcomes=asked.outcomes, objectives=(), constraints=(), quantities=asked.quantities
+    )
+
+
+def _further_cases(question: Question, design: Design, tested: Tested) -> list[Case]:
+    """A case for each quantity at each setting: those that the worst case was tested at, or else a grid."""
+    settings = {s.name: tested.get(s.name) or _grid(s) for s in question.scenarios}
+    return [
+        Case(alone, design, at)
+        for quantity in question.quantities
+        for at, alone in single_cases(replace(question, quantities=(quantity,)), quantity, settings)
+    ]
+
+
+def _grid(scenario: Scenario) -> list[Setting]:
+    steps = {
+        p.name: {"min": p.low, "max": p.high, "step": (p.high - p.low) / (_RANGE_VALUES - 1)}
+        for p in scenario.varying
+        if math.isinf(p.size)
+    }
+    return list(scenario.with_values(steps).settings())
+
+
+def _until_met(sampler: Sampler, cases: list[Case], rule: Rule, cap: int) -> list[tuple[Finding, bool]]:
+    """Each case's last finding, and whether it met the rule before the cap."""
+    waiting = dict.fromkeys(range(len(cases)), min(rule.earliest, cap))  # the count to look at, by position
+    ended = {}
+    while waiting:
+        findings = sampler.findings([cases[position] for position in waiting], list(waiting.values()))
+        for position, finding in zip(list(waiting), findings, strict=True):
+            count, question = waiting.pop(position), finding.case.question
+            series = [finding.running(measure) for measure in question.measures]
+            excess = partial(_widest, finding, rule)
+            decision = decide_on_reported(series, [rule] * len(series), question.confidence, excess)
+            if decision.stop:
+                # Not judged again: fewer replicates centre an SD or a quantile elsewhere, and it might never settle.
+                ended[position] = finding.first(decision.stop), True
+            elif count < cap:
+                waiting[position] = min(cap, count + decision.more)
+            else:
+                ended[position] = finding, False
+    return [ended[position] for position in sorted(ended)]
+
+
+def _widest(finding: Finding, rule: Rule, count: int) -> float:
+    history, design = finding.history, finding.case.design
+    measures = history.question.measures
+    return max(excess_width(history, measure, rule, design, finding.stream, count) for measure in measures)
+
+
+def _cells(findings: Sequence[Finding]) -> list[dict[str, Any]]:
+    """One design's operating characteristics. A quantity that does not depend on an assumption is repeated along it."""
+    entries = [
+        {m.name: entry_of(finding, m, finding.estimate(m)) for m in finding.case.question.measures}
+        for finding in findings
+    ]
+    settings = list({digest(finding.case.at): finding.case.at for finding in findings}.values())
+    cells = []
+    for setting in settings:
+        if any(setting.items() < other.items() for other in settings):
+            continue
+        estimates, counts = {}, []
+        for finding, entry in zip(findings, entries, strict=True):
+            if finding.case.at.items() <= setting.items():
+                estimates.update(entry)
+                counts.append(finding.count)
+        design = findings[0].case.design
+        cells.append(
+            {"design": design, "assumptions": setting, "constraints": estimates, "replicates": min(counts)}
+        )
+    return cells

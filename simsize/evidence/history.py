@@ -1,0 +1,359 @@
+"""The evidence that applies to a question, as methods see it."""
+
+import math
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simsize.errors import InputError, inputs_text
+from simsize.evidence.batches import Batch
+from simsize.evidence.pooling import DistinctRows, merged_moments, weighted_moments
+from simsize.question.definition import Columns, Design, Objective, Parameter, Question, Term
+from simsize.question.expressions import Floats, reached
+from simsize.question.moments import Summary, is_left_out
+from simsize.question.scenarios import Setting
+from simsize.question.statistics import statistic_of
+from simsize.question.values import digest
+from simsize.records import IMPORTED, MAIN, Fit
+
+_ROUGH = 200_000
+
+
+@dataclass(frozen=True)
+class Point:
+    """All stored replicates of one stream, at one design, in one scenario.
+
+    `raw()` reads every outcome in replicate order, NaN where it failed, up to the first replicate that is
+    still missing. It goes to the database, so prefer the summaries. `batches()` reads what the simulator returned
+    in those replicates, a bounded number at a time. `assumptions` is the setting of the scenario's values that vary.
+    """
+
+    design: Design
+    scenario: str
+    stream: str
+    replicates: int
+    outcomes: Mapping[str, Summary]
+    raw: Callable[[], Mapping[str, Floats]] = field(repr=False, compare=False)
+    batches: Callable[[], Iterable[Batch]] | None = field(default=None, repr=False, compare=False)
+    assumptions: Setting = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The evidence on one term, with failures scored: an entry for each distinct design. Shapes (designs,).
+
+    `variance` is that of one replicate, and NaN where `count` is 1. When `binary`, `mean * count` is the
+    number of successes. `minimum` is the smallest value at any design. Where the scenario's assumptions vary, a
+    design has an entry for each of their settings, which `assumptions` gives.
+    """
+
+    designs: tuple[Design, ...]
+    count: NDArray[np.int64]
+    mean: Floats
+    variance: Floats
+    binary: bool
+    skewness: Floats = field(default_factory=lambda: np.empty(0))
+    minimum: float = math.nan
+    assumptions: tuple[Setting, ...] = ()
+
+
+def is_allowed(question: Question, design: Design) -> bool:
+    """Whether a design lies within today's ranges and meets the deterministic constraints."""
+    for parameter in question.parameters:
+        value = design[parameter.name]
+        if not (
+            value in parameter.choices
+            if parameter.choices
+            else parameter.low <= float(value) <= parameter.high
+        ):
+            return False
+    return bool(question.admits(question.columns([design]))[0])
+
+
+def distance(parameters: Sequence[Parameter], one: Design, other: Design) -> float:
+    """Between two designs, in shares of the ranges. Another choice counts for more than any of those."""
+    return sum(
+        len(parameters)
+        if p.choices
+        else abs(float(one[p.name]) - float(other[p.name])) / (p.high - p.low or 1)
+        for p in parameters
+        if one[p.name] != other[p.name]
+    )
+
+
+def _key(design: Design, scenario: str, stream: str, assumptions: Setting) -> Hashable:
+    return frozenset(design.items()), scenario, stream, frozenset(assumptions.items())
+
+
+@dataclass(frozen=True)
+class History:
+    """Points in the order in which they were first requested, which no number of workers can change.
+
+    They may lie outside the question's present ranges or break its deterministic constraints. `previous` is
+    the fit that planned the last round, if this method made it under the same simulator, scenarios and
+    outcomes; thresholds, ranges and options may have changed since.
+    """
+
+    question: Question
+    points: tuple[Point, ...] = ()
+    previous: Fit | None = None
+
+    @property
+    def replicates(self) -> int:
+        return sum(point.replicates for point in self.points)
+
+    def seed(self, study_seed: int) -> int:
+        """A seed for a method's own random numbers, from the study's seed and this evidence alone."""
+        counts = sorted(
+            (
+                digest(p.design, p.scenario, p.stream, *([p.assumptions] if p.assumptions else [])),
+                p.replicates,
+            )
+            for p in self._index.values()
+        )
+        return int(digest(study_seed, counts)[:15], 16)
+
+    @cached_property
+    def _index(self) -> dict[Hashable, Point]:
+        return {
+            _key(point.design, point.scenario, point.stream, point.assumptions): point
+            for point in self.points
+        }
+
+    def at(
+        self, design: Design, scenario: str, stream: str = MAIN, assumptions: Setting | None = None
+    ) -> Point | None:
+        return self._index.get(_key(design, scenario, stream, assumptions or {}))
+
+    def sample(self, term: Term, streams: Sequence[str] = (MAIN, IMPORTED)) -> Sample:
+        """Pool a term by design over independent streams. Designs with nothing usable are left out."""
+        points = self._points(term.scenario, streams)
+        return self._pooled(term, ((p.design, p.assumptions, self.score(p, term)) for p in points))
+
+    def _points(self, scenario: str, streams: Sequence[str] = (MAIN, IMPORTED)) -> list[Point]:
+        return [point for point in self.points if point.scenario == scenario and point.stream in streams]
+
+    def _pooled(self, term: Term, parts: Iterable[tuple[Design, Setting, Summary]]) -> Sample:
+        pooled: dict[tuple[object, ...], tuple[Design, Setting, Summary]] = {}
+        for design, assumptions, summary in parts:
+            key = (*(design[parameter.name] for parameter in self.question.parameters), *assumptions.values())
+            pooled[key] = design, assumptions, pooled[key][2].merge(summary) if key in pooled else summary
+        rows = [row for row in pooled.values() if row[2].count]
+        summaries = [summary for _, _, summary in rows]
+        return Sample(
+            designs=tuple(design for design, _, _ in rows),
+            count=np.array([summary.count for summary in summaries], dtype=np.int64),
+            mean=np.array([summary.mean for summary in summaries], dtype=float),
+            variance=np.array([summary.variance for summary in summaries], dtype=float),
+            binary=self.is_binary(term.outcome) and all(summary.binary for summary in summaries),
+            skewness=np.array([summary.skewness for summary in summaries], dtype=float),
+            minimum=min((summary.minimum for summary in summaries), default=math.nan),
+            assumptions=tuple(assumptions for _, assumptions, _ in rows),
+        )
+
+    def statistics(self, outcome: str) -> tuple[str, ...]:
+        """The returned values from which an outcome is computed."""
+        inputs = {parameter.name for parameter in self.question.parameters}
+        inputs.update(name for scenario in self.question.scenarios for name in scenario.values)
+        return tuple(name for name in self.question.ingredients(outcome) if name not in inputs)
+
+    def trial(self, design: Design) -> Design:
+        """The part of a design that decides what is simulated: all but `question.outcome_only`."""
+        return {name: value for name, value in design.items() if name not in self.question.outcome_only}
+
+    def trials(self, scenario: str) -> list[Design]:
+        """The distinct trials that have replicates in a scenario, in the order of their first request."""
+        trials = (self.trial(point.design) for point in self._points(scenario))
+        return list({tuple(trial.items()): trial for trial in trials}.values())
+
+    def sample_over(
+        self,
+        term: Term,
+        trial: Design,
+        settings: Columns,
+        assumptions: Setting | None = None,
+        rough: bool = False,
+    ) -> Sample:
+        """Score all the replicates of a trial, each once, at each setting of the outcome-only parameters.
+
+        The sample has an entry for each setting, with a count of 0 where nothing is usable, and no `designs`.
+        Its entries share their replicates, so they are not independent: a fit may take only one of them.
+        Imported counts are not among these replicates; `unscorable` has them. A `rough` sample stops once
+        it has scored `_ROUGH` distinct replicates.
+        """
+        question, trial, setting = self.question, self.trial(trial), dict(assumptions or {})
+        key = term.scenario, term.outcome, tuple(trial.items()), tuple(setting.items())
+        points = [
+            point
+            for point in self._points(term.scenario)
+            if self.trial(point.design) == trial
+            and point.assumptions == setting
+            and self._rescorable(point, term)
+        ]
+        inputs, binary = (
+            {**trial, **question.scenario(term.scenario).at(setting)},
+            self.is_binary(term.outcome),
+        )
+        pieces, seen = [], 0
+        for rows in self._distinct_rows(key, points, term.outcome):
+            parts = [np.empty((5, 0))]
+            for values in rows.values(inputs, {name: settings[name] for name in question.outcome_only}):
+                binary = binary and bool(np.all((values == 0) | (values == 1) | np.isnan(values)))
+                scored = self._scored(points[0], term, values) if points else values
+                parts.append(weighted_moments(scored, rows.weights))
+            pieces.append(np.concatenate(parts, axis=1))
+            if rough and (seen := seen + rows.batch.count) >= _ROUGH:
+                break
+        count, mean, variance, skewness, minimum = merged_moments(pieces)
+        least = float(minimum.min()) if count.any() else math.nan
+        return Sample((), count.astype(np.int64), mean, variance, binary, skewness, least)
+
+    def _distinct_rows(
+        self, key: tuple[object, ...], points: Sequence[Point], outcome: str
+    ) -> list[DistinctRows]:
+        if key not in self._rows:
+            used = reached([outcome], self.question.outcomes)
+            definitions = {
+                name: definition for name, definition in self.question.outcomes.items() if name in used
+            }
+            batches = (batch for point in points if point.batches for batch in point.batches())
+            self._rows[key] = list(DistinctRows.in_pieces(batches, outcome, definitions))
+        return self._rows[key]
+
+    def unscorable(self, term: Term) -> Sample:
+        """Pool the points that `sample_over` cannot score again, such as imported counts."""
+        points = (point for point in self._points(term.scenario) if not self._rescorable(point, term))
+        return self._pooled(term, ((p.design, p.assumptions, self.score(p, term)) for p in points))
+
+    def _rescorable(self, point: Point, term: Term) -> bool:
+        raw = point.stream != IMPORTED or set(self.statistics(term.outcome)) <= point.outcomes.keys()
+        return raw and point.batches is not None
+
+    @cached_property
+    def _rows(self) -> dict[tuple[object, ...], list[DistinctRows]]:
+        return {}
+
+    @cached_property
+    def _continuous(self) -> set[str]:
+        return {name for point in self.points for name, s in point.outcomes.items() if not s.binary}
+
+    def is_binary(self, outcome: str) -> bool:
+        """Whether every stored value of the outcome is 0 or 1."""
+        return outcome not in self._continuous
+
+    def score(self, point: Point, term: Term) -> Summary:
+        """A term at one point, under the question's policy for failed replicates."""
+        if point.stream == IMPORTED and term.outcome not in point.outcomes:
+            return Summary()  # the table did not have this outcome, which is no failure
+        summary = point.outcomes.get(term.outcome, Summary())
+        failed = point.replicates - summary.count - summary.left_out
+        if not failed or self._keeps_missing(term):
+            return summary
+        if not self._counts_against(term):
+            self._require_excused(point, term, failed)
+            return Summary()
+        return summary.merge(Summary.of_counts(failed if term.wants < 0 else 0, failed))
+
+    def raw(self, point: Point) -> Mapping[str, Floats]:
+        """`point.raw()`, which is read only once as long as no other point comes between."""
+        if not self._last_raw or self._last_raw[0][0] is not point:
+            self._last_raw.clear()
+            self._last_raw.append((point, point.raw()))
+        return self._last_raw[0][1]
+
+    @cached_property
+    def _last_raw(self) -> list[tuple[Point, Mapping[str, Floats]]]:
+        return []
+
+    def _keeps_missing(self, term: Term) -> bool:
+        """Whether failures stay missing. For a bound on a quantile they are counted where it is judged.
+
+        An objective with no cautious value uses the replicates that have one, since no promise is made of it.
+        """
+        question = self.question
+        if question.on_failure != "count-against":
+            return question.on_failure == "drop"
+        statistic = statistic_of(question, term)
+        if statistic is not None and statistic.function == "quantile" and term.wants:
+            return True
+        users = {type(measure) for measure in question.measures if term in measure.terms}
+        return users == {Objective} and not self._counts_against(term)
+
+    def _counts_against(self, term: Term) -> bool:
+        return (
+            bool(term.wants) and self.is_binary(term.outcome) and self.question.on_failure == "count-against"
+        )
+
+    def values(self, point: Point, terms: Sequence[Term]) -> Floats:
+        """Terms at one point, replicate by replicate, under that policy. Shape (replicates, terms).
+
+        NaN remains where the policy is `drop`, and where a term leaves the replicate out.
+        """
+        raw = self.raw(point)
+        length = len(next(iter(raw.values()), np.empty(point.replicates)))
+        columns = (raw.get(term.outcome, np.full(length, np.nan)) for term in terms)
+        return np.column_stack([self._scored(point, *pair) for pair in zip(terms, columns, strict=True)])
+
+    def _scored(self, point: Point, term: Term, column: Floats) -> Floats:
+        failed = ~np.isfinite(column) & ~is_left_out(column)
+        if not failed.any() or self._keeps_missing(term):
+            return np.where(failed, np.nan, column)
+        if not self._counts_against(term):
+            self._require_excused(point, term, int(failed.sum()))
+            return np.full_like(column, np.nan)
+        return np.where(failed, float(term.wants < 0), column)
+
+    def _require_excused(self, point: Point, term: Term, failed: int) -> None:
+        """Failures that cannot be scored stop the study, unless their design can simply be left out of a search."""
+        question = self.question
+        if point.stream in (MAIN, IMPORTED) and question.kind == "search":
+            always_fails = not point.outcomes.get(term.outcome, Summary()).count
+            if not is_allowed(question, point.design) or (always_fails and question.on_failure != "stop"):
+                return
+        why = "no value of it is the cautious one, so a failure cannot be counted against it"
+        remedy = 'Fix the simulator, or set on_failure = "drop" to leave such replicates out.'
+        if question.on_failure == "stop":
+            why = 'on_failure is "stop"'
+        elif any(map(self._counts_against, question.terms)):  # dropping would bias those
+            remedy = f"Have the simulator return the worst plausible {term.outcome} for such a trial."
+        if question.kind == "search":
+            remedy += " If such designs cannot work, exclude them with a constraint on the design parameters."
+        raise InputError(
+            f"{term.name} failed in {failed} of {point.replicates} replicates at "
+            f"{inputs_text(point.design) or 'its inputs'}, and {why}. {remedy} The stored replicates are kept."
+        )
+
+
+Key = TypeVar("Key")
+Found = TypeVar("Found")
+
+
+class OnDemand(Mapping[Key, Found]):
+    """Has `compute(key)` for each of `keys`, and remembers the last `kept` of them; with None, all."""
+
+    def __init__(
+        self, keys: Collection[Key], compute: Callable[[Key], Found], kept: int | None = None
+    ) -> None:
+        self._keys, self._compute = keys, lru_cache(kept)(compute)
+
+    def __getitem__(self, key: Key) -> Found:
+        if key not in self._keys:
+            raise KeyError(key)
+        return self._compute(key)
+
+    def get(self, key: Key, default: Any = None) -> Any:
+        """The value, or `default` for an absent key. A KeyError from `compute` is a fault, and is raised."""
+        return self._compute(key) if key in self._keys else default
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._keys
+
+    def __iter__(self) -> Iterator[Key]:
+        return iter(self._keys)
+
+    def __len__(self) -> int:
+        return len(self._keys)

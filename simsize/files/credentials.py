@@ -1,0 +1,82 @@
+"""Text that looks like a credential. It is pointed out or kept off the screen, and never rewritten in a record."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator
+
+from simsize.errors import InputError
+
+# In each pattern, the last group that takes part in a match is the secret itself.
+_PASSWORD = re.compile(r"://[^\s:/@]*:(\S+)(?=@)|password=([^\s&]+)", re.IGNORECASE)
+_NAME = r"(?:pass(?:word|wd|phrase)|pwd|secret|token|(?:api|access|secret|private)[_. -]?key|github_pat)"
+_OTHER = re.compile(
+    rf"""
+    {_NAME}["']?\]?(?:\s*:\s*str)?\s*(?:=|<<?-|:)\s*(["'])([^\s,)].*?)\1    # a quoted value
+    | {_NAME}=([^\s&]+)                                                     # a connection string
+    | \bpass(?:word|wd):[ ]+(?=\S*\d)(\S{{6,}})                             # a note
+    | --{_NAME}["',\s]+([^\s"',\]-][^\s"',\]]*)                             # a command's option
+    | \bBearer[ ]([\w.~+/-]{{16,}})
+    | \b((?-i:gh[pousr]_\w{{20,}}|github_pat_\w{{20,}}|glpat-[\w-]{{20,}}|sk-[\w-]{{20,}}
+        |xox[abprs]-[\w-]{{10,}}|AKIA[0-9A-Z]{{16}}|hf_[A-Za-z0-9]{{30,}}))  # tokens that name their issuer
+    | (-----BEGIN[ A-Z]*PRIVATE[ ]KEY-----)
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
+# What stands where a secret will be: a field of a template, a call, a comparison, or a string's quotation mark.
+_PLACEHOLDER = re.compile(r"""\$[{(A-Z]|%[s(]|[{<]\w*[}>.(\[]|\*\*\*|[\w.:]+[(\[]|[="'`]""")
+_ARGUMENT = re.compile(r"[(,]\s*[\w.]+=[A-Za-z_][\w.$]*\s*(?=[,)])")  # as in connect(password=given)
+_MOST_PLACES = 10
+
+
+def refuse_credentials(texts: Iterable[tuple[str, str]], output: Callable[[], str] | None = None) -> None:
+    """Raise InputError, with the place and the line, if what is about to leave looks like a credential.
+
+    `texts` has a place, such as a file's name, with each text. If only some of them leave, `output` gives all that
+    does, in any format. It is called only when one of the texts has a credential.
+    """
+    suspects = [
+        (f"{place}, line {line}", words) for place, text in texts for line, *words in credentials_in(text)
+    ]
+    if suspects and output is not None:
+        leaving = output()
+        suspects = [(place, words) for place, words in suspects if _holds(leaving, *words)]
+    if places := list(dict.fromkeys(place for place, _ in suspects)):
+        if len(places) > _MOST_PLACES:
+            places[_MOST_PLACES:] = [f"and {len(places) - _MOST_PLACES:,} more"]
+        listed = "".join(f"  {place}\n" for place in places)
+        raise InputError(
+            f"Nothing was handed out, because this looks like a password or a token:\n{listed}"
+            "If it is none, or no longer works, give the command --anyway. Otherwise take it out (code can read it "
+            "from an environment variable) and run the study in a new database, since a record keeps earlier texts."
+        )
+
+
+def _holds(output: str, introduction: str, secret: str) -> bool:
+    """JSON, HTML and CSV each escape punctuation in their own way, so only letters and digits are compared.
+
+    A table puts a name in its header, far from the value. So the two are sought apart.
+    """
+    words = (re.findall(r"[A-Za-z0-9]+", text) for text in (introduction, secret))
+    return all(re.search(r".{0,30}?".join(each), output, re.DOTALL) for each in words)
+
+
+def credentials_in(text: str) -> Iterator[tuple[int, str, str]]:
+    """Each credential's line number, the words that introduce it, and the secret itself."""
+    for pattern in (_PASSWORD, _OTHER):
+        for match in pattern.finditer(text):
+            secret = match[match.lastindex or 0]
+            if not _PLACEHOLDER.match(secret) and not _is_argument(match):
+                yield text.count("\n", 0, match.start()) + 1, _introduction(match), secret
+
+
+def _is_argument(match: re.Match[str]) -> bool:
+    calls = _ARGUMENT.finditer(match.string)
+    return any(call.start() < match.start() < call.end() for call in calls)
+
+
+def without_passwords(message: str) -> str:
+    """A message for the screen, which may repeat a database's address, with stars for the password."""
+    return _PASSWORD.sub(lambda match: f"{_introduction(match)}***", message)
+
+
+def _introduction(match: re.Match[str]) -> str:
+    return match.string[match.start() : match.start(match.lastindex or 0)]

@@ -1,0 +1,199 @@
+"""Checking the arguments that users give: counts, designs and scenarios."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from simsize import limits
+from simsize.errors import InputError, inputs_text, suggest, warn
+from simsize.question.definition import Design, Parameter, Question, Scenario, Value
+from simsize.question.schema import number_from_text
+
+Designs = Mapping[str, Any] | Sequence[Mapping[str, Any]]
+
+
+def plain(given: Any) -> Any:
+    """A NumPy scalar as Python's own, and a string such as "80%" as its number."""
+    return number_from_text(given.item() if getattr(given, "ndim", None) == 0 else given)
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) <= limits.MAGNITUDE
+
+
+def number(given: Any, name: str) -> Any:
+    if not is_number(value := plain(given)):
+        raise InputError(f"{name} is '{given}'. Give a number, with a decimal point and no separator.")
+    return value
+
+
+def yes_or_no(given: Any, name: str) -> bool:
+    word = str(given).strip().lower()
+    if word not in ("true", "yes", "1", "1.0", "false", "no", "0", "0.0"):
+        raise InputError(f"{name} is '{given}'. Give true or false.")
+    return word in ("true", "yes", "1", "1.0")
+
+
+def listed(text: str, name: str) -> list[str]:
+    """The entries between commas. One with a leading zero shows that a comma stood inside a number."""
+    if re.search(r"[0-9],0[0-9]|(?<![0-9.])0,[0-9]+,\s*0,[0-9]", text):
+        raise InputError(f"{name}={text}: commas separate values here. Write numbers such as 0.05 or 1000.")
+    return [entry.strip() for entry in text.split(",")]
+
+
+def _check_count(given: Any, name: str) -> None:
+    """A count that is typed as 20.000 or 100% does not mean 20 or 1."""
+    if isinstance(given, str) and re.fullmatch(r"\s*[1-9][0-9]{0,2}\.000\s*|.*%\s*", given):
+        raise InputError(f"{name} is {given}. Write a whole number, without a separator or a percent sign.")
+
+
+def whole(given: Any, name: str, least: int, most: int) -> int | None:
+    """An optional whole number, such as 5000 or 5e3."""
+    if given is None:
+        return None
+    _check_count(given, name)
+    value = plain(given)
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, int | float)
+        or not least <= value <= most
+        or value % 1
+    ):
+        raise InputError(f"{name} is {given}. Give a whole number from {least} to {most:,}.")
+    return int(value)
+
+
+def replicates_of(value: Any, name: str = "replicates") -> int | None:
+    return whole(value, name, 1, limits.BUDGET)
+
+
+def value_of(parameter: Parameter, given: Any) -> Value:
+    """A parameter's value, which may lie outside its range. Strings are read as the parameter's kind."""
+    if parameter.choices and isinstance(parameter.choices[0], bool):
+        return yes_or_no(given, parameter.name)
+    if parameter.choices and isinstance(parameter.choices[0], str):
+        spelt = {str(choice).lower(): choice for choice in parameter.choices}
+        if given in parameter.choices or str(given).strip().lower() in spelt:
+            return parameter.typed(given) if given in parameter.choices else spelt[str(given).strip().lower()]
+        raise InputError(
+            f"{parameter.name} cannot be '{given}'. {suggest(str(given), map(str, parameter.choices))}"
+        )
+    value = number(given, parameter.name)
+    if not (parameter.integer or (parameter.choices and all(isinstance(c, int) for c in parameter.choices))):
+        return parameter.typed(value)
+    _check_count(given, parameter.name)
+    if value % 1:
+        raise InputError(f"{parameter.name} is {given}, but it only takes whole numbers. Round it.")
+    return parameter.typed(int(value))
+
+
+def only_value(parameter: Parameter) -> Value | None:
+    """The value of a parameter that is fixed."""
+    if parameter.choices:
+        return parameter.choices[0] if len(parameter.choices) == 1 else None
+    return parameter.typed(parameter.low) if parameter.low == parameter.high else None
+
+
+def _row(given: Any) -> Mapping[str, Any] | None:
+    """The cells of a pandas row or a named tuple."""
+    if isinstance(given, tuple) and hasattr(given, "_asdict"):
+        return dict(given._asdict())
+    is_series = getattr(given, "ndim", None) == 1 and hasattr(given, "to_dict")
+    return dict(given.to_dict()) if is_series and all(isinstance(key, str) for key in given.index) else None
+
+
+def design_of(question: Question, given: Any) -> Design:
+    """A full design. An entry of `result.designs` or a frame's row will do. Fixed parameters may be left out."""
+    if (row := _row(given)) is not None:  # it may have other columns, such as its power
+        names = [parameter.name for parameter in question.parameters]
+        given = {key: value for key, value in row.items() if key in names}
+    if not isinstance(given, Mapping):
+        raise InputError(
+            f"A design gives each parameter by name, as in {{'n': 100}}, and {given!r:.60} does not."
+        )
+    given = given["design"] if isinstance(given.get("design"), Mapping) else given
+    names = [parameter.name for parameter in question.parameters]
+    for name in given.keys() - set(names):
+        raise InputError(f"'{name}' is not a design parameter. {suggest(name, names)}")
+    design = {}
+    for parameter in question.parameters:
+        value = given.get(parameter.name, only_value(parameter))
+        if value is None:
+            raise InputError(
+                f"The design has no value for {parameter.name}. Give all of: {', '.join(names)}."
+            )
+        design[parameter.name] = value_of(parameter, value)
+    return design
+
+
+def designs_of(question: Question, given: Designs) -> list[Design]:
+    """One design or several, with a warning for any that the study could not choose."""
+    frame: Any = given
+    rows = [row for _, row in frame.astype(object).iterrows()] if hasattr(frame, "iterrows") else given
+    several = isinstance(rows, Iterable) and not isinstance(rows, Mapping | str) and _row(rows) is None
+    designs = [design_of(question, one) for one in (rows if several else [rows])]
+    for design in designs:
+        faults = [
+            f"{p.name} lies outside its range"
+            for p in question.parameters
+            if not (design[p.name] in p.choices if p.choices else p.low <= float(design[p.name]) <= p.high)
+        ]
+        faults = faults or [
+            f"{p.name} lies between its steps"
+            for p in question.parameters
+            if p.step and not p.allows(design[p.name])
+        ]
+        faults += [
+            f"it breaks {c.name}" for c in question.constraints if not c.simulated and not c.holds(design)
+        ]
+        if faults:
+            warn(f"At {inputs_text(design)}, {' and '.join(faults)}.")
+    return designs
+
+
+def costs_of(question: Question, design: Design) -> dict[str, Any]:
+    """The objectives that need no simulation."""
+    return {o.name: o.expression.evaluate(design) for o in question.objectives if not o.simulated}
+
+
+def scenario_of(question: Question, name: str) -> Scenario:
+    names = [scenario.name for scenario in question.scenarios]
+    if name not in names:
+        raise InputError(f"There is no scenario '{name}'. {suggest(name, names)}")
+    return question.scenario(name)
+
+
+Assumed = Mapping[str, Value]  # by `scenario.name`
+
+
+def split(question: Question, given: Any) -> tuple[Any, Assumed]:
+    """Separate the varying assumptions from a design. A table's cell will do, with its `assumptions`."""
+    if not isinstance(given, Mapping):
+        return given, {}
+    if isinstance(given.get("design"), Mapping):
+        given = {**given["design"], **given.get("assumptions", {})}
+    names, assumed, used = {parameter.name for parameter in question.parameters}, {}, set()
+    for scenario in question.scenarios:
+        for parameter in scenario.varying:
+            full = f"{scenario.name}.{parameter.name}"
+            if key := next((k for k in (full, parameter.name) if k in given and k not in names), None):
+                assumed[full] = value_of(parameter, given[key])
+                used.add(key)
+    return {name: value for name, value in given.items() if name not in used}, assumed
+
+
+def placed(question: Question, given: Designs) -> list[tuple[Design, Assumed]]:
+    """One design or several, each with the assumptions that were given beside it."""
+    if not isinstance(given, Mapping | list | tuple) or hasattr(given, "_asdict"):
+        return [(design, {}) for design in designs_of(question, given)]
+    parts = [split(question, one) for one in ([given] if isinstance(given, Mapping) else given)]
+    designs = designs_of(question, [design for design, _ in parts])
+    return list(zip(designs, (assumed for _, assumed in parts), strict=True))
+
+
+def narrowed(scenario: Scenario, assumed: Assumed) -> Scenario:
+    """A scenario with the given assumptions fixed."""
+    fixed = {
+        p.name: assumed[key] for p in scenario.varying if (key := f"{scenario.name}.{p.name}") in assumed
+    }
+    return scenario.with_values(fixed) if fixed else scenario

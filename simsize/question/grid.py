@@ -1,0 +1,156 @@
+"""Assumptions that have several values: what a question may ask of them, and the cells of an [estimate] table."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from simsize import limits
+from simsize.errors import InputError
+from simsize.question.definition import Design, Question, Scenario, Value
+from simsize.question.kinds import KINDS
+from simsize.question.scenarios import Parameter, Setting
+from simsize.question.values import digest
+
+METHODS: tuple[str, ...] = ("adaptive", "estimate")  # those that handle a scenario's `varying`
+
+
+def check_varying(question: Question) -> None:
+    """Refuse too many varying assumptions or cells, and a method that takes only one value of each."""
+    used = {term.scenario for term in question.terms}
+    scenarios = [scenario for scenario in question.scenarios if scenario.name in used and scenario.varying]
+    if question.kind == "estimate":
+        _check_table(question, scenarios)
+    for scenario in scenarios:
+        names = [parameter.name for parameter in scenario.varying]
+        if question.kind == "search" and len(names) > limits.VARYING:
+            raise InputError(
+                f"scenarios.{scenario.name}: {', '.join(names)} all vary, and a search finds the worst case over "
+                f"at most {limits.VARYING}. Fix some of them, or tie them to the others with equals."
+            )
+        if question.kind == "search":
+            grid = math.prod(p.size for p in scenario.varying if math.isfinite(p.size))
+            limits.at_most(int(grid), limits.CELLS, f"Combinations of values in scenarios.{scenario.name}")
+        if question.method not in METHODS:
+            others = ' Or use method = "adaptive", which finds the worst case.' * (question.kind == "search")
+            raise InputError(
+                f"scenarios.{scenario.name}.{names[0]} has several values, and {question.method} takes only one. "
+                f"Fix it, or give each value a scenario of its own.{others}"
+            )
+
+
+def table_axes(question: Question) -> dict[str, Parameter]:
+    """The assumptions that vary in a table, by the name that its cells give them.
+
+    If all the scenarios that have a name list the same values, they vary together. Otherwise it is `scenario.name`.
+    """
+    used = {term.scenario for term in question.terms}
+    scenarios = [scenario for scenario in question.scenarios if scenario.name in used]
+    axes = {}
+    for scenario in scenarios:
+        for p in scenario.varying:
+            shared = all(
+                s.values.get(p.name, scenario.values[p.name]) == scenario.values[p.name] for s in scenarios
+            )
+            axes[p.name if shared else f"{scenario.name}.{p.name}"] = p
+    return axes
+
+
+def _check_table(question: Question, scenarios: list[Scenario]) -> None:
+    for scenario in scenarios:
+        for parameter in scenario.varying:
+            if math.isinf(parameter.size):
+                raise InputError(
+                    f"scenarios.{scenario.name}.{parameter.name}: a table needs a list of values. Add a step, or "
+                    'write choices. To draw it for each replicate, add distribution = "uniform".'
+                )
+    designs = math.prod(p.size for p in question.parameters if p.choices or p.step)
+    cells = designs * math.prod(parameter.size for parameter in table_axes(question).values())
+    limits.at_most(int(cells), limits.CELLS, "Cells in the table")
+
+
+CELL_BUDGET = 100_000  # by default, for each design and scenario of a table that stops by rule
+
+
+@dataclass(frozen=True)
+class Cell:
+    """`assumptions` has the values that vary, by the table's names. `settings` has them by scenario."""
+
+    design: Design
+    assumptions: Mapping[str, Value]
+    settings: Mapping[str, Setting]
+
+
+def is_table(question: Question) -> bool:
+    """Whether an [estimate] question lets a design parameter or an assumption vary."""
+    return question.kind == "estimate" and (
+        any(parameter.size > 1 for parameter in question.parameters) or bool(table_axes(question))
+    )
+
+
+def designs_in(question: Question) -> list[Design]:
+    """Every listed design that meets the constraints, with the last parameter varying fastest."""
+    for parameter in question.parameters:
+        if parameter.low < parameter.high and not parameter.step:
+            raise InputError(
+                f"design.{parameter.name}: [estimate] works at fixed inputs. Give it one value, or for a table "
+                "a step or choices."
+            )
+    names, levels = [p.name for p in question.parameters], [p.levels() for p in question.parameters]
+    designs = [question.design(dict(zip(names, row, strict=True))) for row in itertools.product(*levels)]
+    admitted = question.admits(question.columns(designs))
+    if not admitted.any():
+        broken = next(c for c in question.constraints if not c.holds(designs[0]))
+        which = "the design breaks" if len(designs) == 1 else "no design is left, and the first breaks"
+        raise InputError(f'constraints.{broken.name}: {which} "{broken.text}". Change one.')
+    return list(itertools.compress(designs, admitted))
+
+
+def cells_of(question: Question, designs: list[Design] | None = None) -> list[Cell]:
+    """The cells of some designs, by default the question's, design by design."""
+    axes, columns = table_axes(question), []
+    for row in itertools.product(*(parameter.levels() for parameter in axes.values())):
+        values = dict(zip(axes, row, strict=True))
+        settings = {
+            s.name: {p.name: values[p.name if p.name in axes else f"{s.name}.{p.name}"] for p in s.varying}
+            for s in used_scenarios(question)
+        }
+        columns.append((values, settings))
+    return [Cell(design, *column) for design in designs or designs_in(question) for column in columns]
+
+
+def used_scenarios(question: Question) -> list[Scenario]:
+    return [question.scenario(name) for name in dict.fromkeys(term.scenario for term in question.terms)]
+
+
+def distinct_values(scenarios: list[Scenario]) -> list[tuple[str, Mapping[str, Any]]]:
+    """Each set of values that some scenarios give a simulator, with the name of one that has it."""
+    every = ((s.name, s.at(setting)) for s in scenarios for setting in s.settings())
+    return list({digest(values): (name, values) for name, values in every}.values())
+
+
+def points_in(question: Question) -> int:
+    """The number of distinct inputs that an [estimate] question simulates."""
+    return len(designs_in(question)) * len(distinct_values(used_scenarios(question)))
+
+
+def default_budget(question: Question) -> int | None:
+    """The budget of a study file that has none. That of [estimate] grows with its table and its fixed count."""
+    usual = KINDS[question.kind].budget
+    return usual and max(usual, _needed(question))
+
+
+def grown_budget(budget: int, spent: int, old: Question, new: Question) -> int:
+    """A default budget, with room for the cells of a revised question. One that was lowered stays as it is."""
+    if not _needed(new) or budget < (default_budget(old) or 0):
+        return budget
+    return max(budget, spent + _needed(new))
+
+
+def _needed(question: Question) -> int:
+    """The replicates that a table or a fixed count may take, and 0 for any other question."""
+    count = question.options.get("replicates")
+    if question.kind != "estimate" or not (count or is_table(question)):
+        return 0
+    return points_in(question) * int(float(count or CELL_BUDGET))

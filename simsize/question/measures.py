@@ -1,0 +1,242 @@
+"""Reading a study file's expressions into outcomes, objectives and constraints, and warning of likely slips."""
+
+import graphlib
+import itertools
+import math
+import re
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from simsize import limits
+from simsize.errors import InputError, suggest, warn
+from simsize.question import syntax
+from simsize.question.definition import Constraint, Objective, Parameter, Quantity, Question, Scenario, Term
+from simsize.question.expressions import Expression, substitute, walk, write
+from simsize.question.statistics import Compiler
+from simsize.question.syntax import Call, Constant, Name, Node
+
+_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
+
+
+@contextmanager
+def at(place: str) -> Iterator[None]:
+    """Put the place in the study file before the message of any InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def read_outcomes(texts: Mapping[str, str]) -> dict[str, Expression]:
+    """Definitions, each after those that it uses. A definition's own name in it is the returned value."""
+    parsed = {}
+    for name, text in texts.items():
+        with at(f"outcomes.{name}"):
+            parsed[name] = Expression.per_replicate(text)
+    uses = {name: [used for used in parsed[name].names if used in parsed and used != name] for name in parsed}
+    try:
+        return {name: parsed[name] for name in graphlib.TopologicalSorter(uses).static_order()}
+    except graphlib.CycleError as error:
+        raise InputError(f"outcomes: {' -> '.join(error.args[1])} is a circle. Break it.") from None
+
+
+def split_comparison(tree: Node) -> tuple[Node, str, float] | None:
+    """`measure, operator, threshold` when the tree compares something with a plain number."""
+    if not (isinstance(tree, Call) and tree.function in syntax.COMPARISONS):
+        return None
+    left, right = tree.arguments
+    for measure, operator, bound in ((left, tree.function, right), (right, _MIRRORED[tree.function], left)):
+        if not any(isinstance(node, Name) or _is_text(node) for node in walk(bound)):
+            return measure, operator, float(_expression(bound).evaluate({}))
+    return None
+
+
+def _is_text(node: Node) -> bool:
+    return isinstance(node, Constant) and isinstance(node.value, str)
+
+
+def _expression(tree: Node) -> Expression:
+    return Expression(write(tree), tree)
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Reads expressions in which a name is a design parameter, or `scenario.outcome`."""
+
+    parameters: Sequence[Parameter]
+    scenarios: Sequence[Scenario]
+    outcomes: dict[str, Expression]  # it gains those that summaries such as sd() need
+    _objectives: dict[str, Node] = field(default_factory=dict)  # as the user wrote them
+
+    @cached_property
+    def _compiler(self) -> Compiler:
+        values = {scenario.name: scenario.values for scenario in self.scenarios}
+        return Compiler([parameter.name for parameter in self.parameters], values, self.outcomes)
+
+    def _of_means(self, tree: Node) -> Expression:
+        """The user's text, with a tree in which every summary is a mean."""
+        return Expression(write(tree), self._compiler.compiled(tree))
+
+    def objective(self, name: str, text: str, maximize: bool) -> Objective:
+        self._objectives[name] = syntax.parse(text)
+        expression = self._of_means(self._objectives[name])
+        if not expression.names:
+            raise InputError(f'"{text}" is a constant. An objective has to depend on the design.')
+        return Objective(name, expression, self._terms(expression, 1 if maximize else -1), maximize)
+
+    def quantity(self, name: str, entry: Any) -> Quantity:
+        settings = dict(entry) if isinstance(entry, Mapping) else {"of": entry}
+        text = settings.pop("of", None)
+        expression = self._of_means(syntax.parse(text)) if isinstance(text, str) else None
+        if expression is None or not (terms := self._terms(expression, 0)):
+            raise InputError('say which mean it is, as in { of = "alternative.reject" }.')
+        return Quantity(name, expression, terms, settings)
+
+    def constraint(self, name: str, text: str, objectives: Sequence[Objective] = ()) -> Constraint:
+        """An objective's name may stand for its expression, so that `cost <= 5000` caps it."""
+        taken = {parameter.name for parameter in self.parameters}
+        aliases = {
+            entry.name: self._objectives[entry.name] for entry in objectives if entry.name not in taken
+        }
+        expanded = substitute(syntax.parse(text), aliases)
+        size = sum(1 for _ in itertools.islice(walk(expanded), limits.EXPRESSION_LENGTH + 1))
+        limits.at_most(size, limits.EXPRESSION_LENGTH, "Terms in it, with its objectives written out")
+        whole = _expression(expanded)
+        simulated = bool(self._terms(self._of_means(expanded), 0))
+        if not whole.is_yes_no:
+            raise InputError(f'"{text}" compares nothing. Write it as in "alternative.reject >= 0.9".')
+        if parts := split_comparison(whole.tree):
+            tree, operator, threshold = parts
+        elif isinstance(whole.tree, Call) and _compares_numbers(whole.tree, simulated):
+            tree, operator, threshold = syntax.call("-", *whole.tree.arguments), whole.tree.function, 0.0
+        elif simulated:
+            raise InputError(f'"{text}" joins conditions on simulated means. Give each its own constraint.')
+        else:
+            tree, operator, threshold = whole.tree, "==", 1.0
+        if not math.isfinite(threshold):
+            raise InputError(f'the threshold of "{text}" is not a finite number. Check its arithmetic.')
+        expression = self._of_means(tree)
+        terms = self._terms(expression, {">": 1, "<": -1}.get(operator[0], 0))
+        constraint = Constraint(name, expression, terms, operator, threshold, text)
+        if constraint.is_one_mean and (definition := self.outcomes.get(terms[0].outcome)):
+            check_threshold(constraint, definition.is_yes_no)
+            if constraint.sign:
+                self._compiler.add_share(constraint)
+        return constraint
+
+    def _terms(self, expression: Expression, sign: int) -> tuple[Term, ...]:
+        """The means in an expression. `sign` is 1 if the expression should be high, -1 if low."""
+        rng = np.random.default_rng(0)
+        values = {p.name: _spread(p, rng) for p in self.parameters if p.name in expression.names}
+        means = [self._mean(name) for name in expression.names if name not in values]
+        values |= {".".join(mean): rng.uniform(0.01, 0.99, _TRIALS) for mean in means}
+        base = expression.evaluate(values)
+        terms = []
+        for scenario, outcome in means:
+            name = f"{scenario}.{outcome}"
+            with np.errstate(invalid="ignore"):
+                change = sign * (expression.evaluate(values | {name: values[name] + 0.005}) - base)
+            terms.append(Term(scenario, outcome, int(np.any(change > 0)) - int(np.any(change < 0))))
+        return tuple(terms)
+
+    def _mean(self, name: str) -> tuple[str, str]:
+        scenario, _, outcome = name.partition(".")
+        scenarios = [entry.name for entry in self.scenarios]
+        if outcome and scenario in scenarios:
+            return scenario, outcome
+        if outcome:
+            raise InputError(f"there is no scenario '{scenario}'. {suggest(scenario, scenarios)}")
+        if name in self.outcomes:
+            raise InputError(f"'{name}' is an outcome, so name its scenario too: {scenarios[0]}.{name}.")
+        if any(name in entry.values for entry in self.scenarios):
+            raise InputError(
+                f"'{name}' is a scenario value, which only [outcomes] may use. Write its number."
+            )
+        names = [parameter.name for parameter in self.parameters]
+        raise InputError(
+            f"'{name}' is not a design parameter. {suggest(name, names)} "
+            f"A simulated mean is written {scenarios[0]}.{name}."
+        )
+
+
+_TRIALS = 256  # random settings at which the direction of each mean is tried
+
+
+def _spread(parameter: Parameter, rng: np.random.Generator) -> Any:
+    if parameter.choices:
+        return rng.choice(np.array(parameter.choices), _TRIALS)
+    return parameter.snap(rng.uniform(parameter.low, parameter.high, _TRIALS))
+
+
+def _compares_numbers(tree: Call, simulated: bool) -> bool:
+    return tree.function in (syntax.COMPARISONS if simulated else ("<", "<=", ">", ">="))
+
+
+def check_threshold(constraint: Constraint, yes_no: bool) -> None:
+    """Refuse a threshold that the mean of a binary outcome cannot take, such as 80 for 0.8."""
+    threshold = constraint.threshold
+    if yes_no and not 0 <= threshold <= 1:
+        hint = f"Write {threshold / 100:g} or {threshold:g}%." if 1 < threshold <= 100 else "Correct it."
+        raise InputError(
+            f"{constraint.expression.text} is a probability, so it lies between 0 and 1, and its threshold "
+            f"cannot be {threshold:g}. {hint}"
+        )
+
+
+_warned: set[str] = set()
+
+
+def warn_of_oddities(question: Question, repeat: bool) -> None:
+    """Give the warnings. One command builds a question several times, so without `repeat` each comes only once."""
+    for message in (*_odd_strings(question), *_odd_ranges(question)):
+        if repeat or message not in _warned:
+            warn(message)
+            _warned.add(message)
+
+
+def _odd_ranges(question: Question) -> Iterator[str]:
+    """Whole bounds make a whole parameter, and real bounds a real one. Either can be an accident."""
+    for p in (p for p in question.parameters if not p.choices and p.step is None and p.low < p.high):
+        low, high = f"{p.low:.0f}", f"{p.high:.0f}"
+        if p.integer and (p.size <= 3 or (p.low <= 0 and p.size <= 6)):
+            message = (
+                f"{p.name} takes only the values {', '.join(map(str, p.levels()))}, since its bounds are whole "
+                f"numbers. For the values between, write min = {low}.0, max = {high}.0. To keep these, add step = 1."
+            )
+            yield message
+        elif not p.integer and p.low % 1 == p.high % 1 == 0 and p.high - p.low > 5 and _called_from_r():
+            message = (
+                f"{p.name} takes real values, such as {p.low + 0.5:g}, since R's numbers are doubles. "
+                f"For whole numbers, write min = {low}L, max = {high}L."
+            )
+            yield message
+
+
+def _called_from_r() -> bool:
+    return "rpycall" in sys.modules or "rpytools" in sys.modules  # reticulate's own modules
+
+
+def _odd_strings(question: Question) -> Iterator[str]:
+    """A number in quotes stays a string, and `test == 'wilcox'` is never true of the choice 'wilcoxon'."""
+    texts = {p.name: [c for c in p.choices if isinstance(c, str)] for p in question.parameters}
+    for scenario in question.scenarios:
+        for name, value in scenario.values.items():
+            if isinstance(value, str):
+                texts.setdefault(name, []).append(value)
+    for name, values in texts.items():
+        if values and all(re.fullmatch(r"[-+]?[0-9]*[.,]?[0-9]+", value) for value in values):
+            yield f'{name} is the string "{values[0]}". If it is a number, remove the quotes.'
+    measures = (*question.objectives, *question.constraints)
+    for expression in (*question.outcomes.values(), *(measure.expression for measure in measures)):
+        for node in walk(expression.tree):
+            match node:
+                case Call(_, (Name(name), Constant(str(text))) | (Constant(str(text)), Name(name))):
+                    if texts.get(name) and text not in texts[name]:
+                        message = f"In \"{expression.text}\", {name} is never '{text}'."
+                        yield f"{message} {suggest(text, texts[name])}"

@@ -1,0 +1,232 @@
+"""What varies in a study: design parameters, and scenarios, whose assumptions may take several values."""
+
+import graphlib
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simsize.errors import InputError, inputs_text, suggest
+from simsize.question.expressions import Expression, Floats
+from simsize.question.syntax import Name
+from simsize.question.values import is_tied, is_varying
+
+Value = bool | int | float | str
+Design = Mapping[str, Value]
+Columns = Mapping[str, NDArray[Any]]  # many designs: an array of equal length for each parameter
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A design parameter: a range from `low` to `high`, or else `choices` (just one when it is fixed)."""
+
+    name: str
+    low: float = 0.0
+    high: float = 0.0
+    integer: bool = False
+    step: float | None = None  # as the user gave it; an integer range without one has steps of 1
+    choices: tuple[Value, ...] = ()
+
+    @classmethod
+    def of(cls, name: str, entry: Any, *, assumption: bool = False) -> "Parameter":
+        """Read a document's entry. An assumption's range is real unless it has a whole step."""
+        if not isinstance(entry, Mapping):
+            return cls(name, choices=(entry,))
+        if "choices" in entry:
+            return cls(name, choices=tuple(entry["choices"]))
+        low, high, step = entry["min"], entry["max"], entry.get("step")
+        if assumption:
+            integer = step is not None and step % 1 == 0 and low % 1 == 0
+        else:
+            integer = isinstance(low, int) and isinstance(high, int) and (step or 1) % 1 == 0
+        return cls(name, float(low), float(high), integer, step and float(step))
+
+    @property
+    def size(self) -> float:
+        """The number of allowed values, which is infinite for a real range without a step."""
+        if self.choices or self.low == self.high:
+            return len(self.choices) or 1
+        step = self.step or (1.0 if self.integer else None)
+        return math.inf if step is None else math.floor((self.high - self.low) / step + 1e-9) + 1
+
+    def levels(self) -> tuple[Value, ...]:
+        """Every allowed value, in order. `size` must be finite."""
+        if self.choices:
+            return self.choices
+        return tuple(map(self.typed, self.snap(self.low + np.arange(self.size) * (self.step or 1.0))))
+
+    @property
+    def middle(self) -> Value:
+        """An allowed value at or near the middle."""
+        if self.choices:
+            return self.choices[(len(self.choices) - 1) // 2]
+        return self.typed(self.snap(np.asarray((self.low + self.high) / 2)))
+
+    def snap(self, values: Floats) -> Floats:
+        """The nearest allowed values of a range. Steps count from `low`."""
+        step = self.step or (1.0 if self.integer else None)
+        if step is None:
+            return np.clip(values, self.low, self.high)
+        last = math.floor((self.high - self.low) / step + 1e-9)
+        steps = np.clip(np.round((values - self.low) / step), 0, last)
+        # Rounding makes 0.01 + 4 * 0.005 the same 0.03 that the user would type.
+        return np.round(self.low + steps * step, max(0, 9 - math.floor(math.log10(step))))
+
+    def typed(self, value: Any) -> Value:
+        """`value`, which may be a NumPy scalar, as the plain type that the simulator gets."""
+        if self.choices:
+            return next((choice for choice in self.choices if choice == value), np.asarray(value).item())
+        return int(value) if self.integer and value == int(value) else float(value)
+
+    def allows(self, value: Value) -> bool:
+        if self.choices:
+            return value in self.choices
+        return not isinstance(value, str) and bool(self.snap(np.asarray(float(value))) == value)
+
+
+Setting = Mapping[str, Value]  # one value for each assumption that varies
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Assumptions, in the forms of `values.py`. `at` gives the values that a simulator gets."""
+
+    name: str
+    values: Mapping[str, Any]
+    # The values before any `equals` was worked out.
+    written: Mapping[str, Any] | None = field(default=None, compare=False)
+
+    @classmethod
+    def of(cls, name: str, values: Mapping[str, Any]) -> "Scenario":
+        """Read a document's scenario. An `equals` that depends on nothing that varies becomes its value."""
+        scenario = cls(name, values)
+        if not scenario.tied:
+            return scenario
+        concrete, moving = scenario.at(scenario.middle), {parameter.name for parameter in scenario.varying}
+        for tied, expression in scenario.tied.items():
+            if moving.intersection(expression.names):
+                moving.add(tied)
+        return cls(
+            name, {key: value if key in moving else concrete[key] for key, value in values.items()}, values
+        )
+
+    def with_values(self, changes: Mapping[str, Any]) -> "Scenario":
+        """This scenario with some values replaced. Those that equal them follow."""
+        return Scenario.of(self.name, {**(self.written or self.values), **changes})
+
+    @cached_property
+    def varying(self) -> tuple[Parameter, ...]:
+        """The assumptions that are a range or a list of choices."""
+        several = {name: value for name, value in self.values.items() if is_varying(value)}
+        return tuple(Parameter.of(name, value, assumption=True) for name, value in several.items())
+
+    @cached_property
+    def tied(self) -> dict[str, Expression]:
+        """The expression of each `equals`, after those that it uses."""
+        ties = {
+            name: self._tie(name, value["equals"]) for name, value in self.values.items() if is_tied(value)
+        }
+        uses = {name: [used for used in tie.names if used in ties] for name, tie in ties.items()}
+        try:
+            return {name: ties[name] for name in graphlib.TopologicalSorter(uses).static_order()}
+        except graphlib.CycleError as error:
+            raise InputError(
+                f"scenarios.{self.name}: {' equals '.join(reversed(error.args[1]))} is circular. "
+                "Give one of them a value or a range."
+            ) from None
+
+    def _tie(self, name: str, text: str) -> Expression:
+        place = f"scenarios.{self.name}.{name}"
+        try:
+            expression = Expression.per_replicate(text)
+        except InputError as error:
+            raise InputError(f"{place}: {error}") from None
+        for used in expression.names:
+            if used not in self.values:
+                hint = suggest(used, [other for other in self.values if other != name])
+                raise InputError(
+                    f"{place}: equals uses '{used}', which is not a value of this scenario. {hint}"
+                )
+            value = self.values[used]
+            if isinstance(value, list | Mapping) and not (
+                is_varying(value) or is_tied(value) or "study" in value
+            ):
+                raise InputError(
+                    f"{place}: equals needs single values, and {used} is a list or a distribution. "
+                    f"Compute {name} in the simulator."
+                )
+        return expression
+
+    @property
+    def middle(self) -> dict[str, Value]:
+        """A setting near the middle of each assumption that varies. It is empty if none does."""
+        return {parameter.name: parameter.middle for parameter in self.varying}
+
+    @property
+    def size(self) -> float:
+        """The number of settings, which is infinite if a range has no step."""
+        return math.prod(parameter.size for parameter in self.varying)
+
+    def settings(self) -> list[dict[str, Value]]:
+        """Every setting, with the last assumption varying fastest. `size` must be finite."""
+        names, levels = [p.name for p in self.varying], [p.levels() for p in self.varying]
+        return [dict(zip(names, setting, strict=True)) for setting in itertools.product(*levels)]
+
+    def at(self, setting: Setting) -> Mapping[str, Any]:
+        """The values for a simulator, at a setting of those that vary. Other names in it are ignored."""
+        if not (self.varying or self.tied):
+            return self.values
+        values = dict(self.values)
+        for parameter in self.varying:
+            if parameter.name not in setting:
+                raise InputError(
+                    f"{parameter.name} has several values in scenario {self.name}, and this needs just one. "
+                    f"Fix it with `revise --scenario {self.name}.{parameter.name}=VALUE`."
+                )
+            values[parameter.name] = parameter.typed(setting[parameter.name])
+        for name, expression in self.tied.items():
+            values[name] = self._tied_value(name, expression, values)
+        return values
+
+    def _tied_value(self, name: str, expression: Expression, values: Mapping[str, Any]) -> Any:
+        used = {key: values[key] for key in expression.names}
+        if isinstance(expression.tree, Name) or any(isinstance(value, Mapping) for value in used.values()):
+            # A value from another study is looked up later, and the scenario is then read again.
+            return used[expression.tree.name] if isinstance(expression.tree, Name) else self.values[name]
+        number = float(f"{float(expression.evaluate(used)):.14g}")  # 0.1 + 0.2 is the 0.3 that a user types
+        if not math.isfinite(number):
+            raise InputError(
+                f'scenarios.{self.name}.{name}: "{expression.text}" is not a number at {inputs_text(used)}. '
+                "Correct it, or narrow the range."
+            )
+        if expression.is_yes_no:
+            return bool(number)
+        rounded = expression.text.lstrip().startswith(("round", "ceil", "floor"))
+        whole = rounded or all(isinstance(value, int) for value in used.values())
+        return int(number) if whole and number.is_integer() else number
+
+    def setting_of(self, values: Mapping[str, Any]) -> dict[str, Value] | None:
+        """The setting at which this scenario has these values, or None if there is none.
+
+        A number outside today's range or choices counts, since it still informs a surrogate.
+        """
+        if values.keys() != self.values.keys():
+            return None
+        for parameter in self.varying:
+            value = values[parameter.name]
+            if isinstance(value, list | Mapping):
+                return None
+            if value not in parameter.choices and any(
+                isinstance(v, str) for v in (value, *parameter.choices)
+            ):
+                return None
+        setting = {parameter.name: parameter.typed(values[parameter.name]) for parameter in self.varying}
+        try:
+            return setting if self.at(setting) == values else None
+        except InputError:
+            return None

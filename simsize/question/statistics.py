@@ -1,0 +1,240 @@
+"""`sd`, `median`, `quantile` and `mean_if`, compiled to the means of further outcomes.
+
+    sd(alt.x)             the root of the mean of (x - mean x)^2 n / (n - 1), centred at each point by itself
+    mean_if(alt.x, alt.a) the mean of x, with the replicates in which a is false left out
+    quantile(alt.x, q)    the mean of the quantile's pseudo-values, whose spread gives its standard error
+
+A search does not model a quantile. `quantile(alt.x, q) <= c` holds when the share of replicates with x <= c is at
+least q, and `as_shares` asks that instead.
+"""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from simsize.errors import InputError, suggest
+from simsize.question import syntax
+from simsize.question.definition import Constraint, Measure, Question, Term
+from simsize.question.expressions import Expression, Floats, substitute, walk, write
+from simsize.question.moments import LEFT_OUT, exact_sum, is_left_out
+from simsize.question.syntax import Call, Constant, Name, Node
+
+FEWEST_CONDITIONAL = 10  # replicates in which a condition must hold before its mean decides anything
+
+
+@dataclass(frozen=True)
+class Statistic(Expression):
+    """An outcome whose mean is a summary of the outcome `source`. `function` is sd, quantile or mean_if."""
+
+    function: str = ""
+    source: str = ""
+    condition: str = ""  # of mean_if
+    level: float = 0.5  # of a quantile
+
+    @property
+    def uses_other_replicates(self) -> bool:
+        return self.function != "mean_if"
+
+    def outcome(self, values: Mapping[str, Any]) -> Floats:
+        """Its value in each replicate, from the columns of its ingredients. Replicates lie on the last axis."""
+        source = np.asarray(values[self.source], dtype=float)
+        if self.function == "mean_if":
+            return self._conditional(source, np.asarray(values[self.condition], dtype=float))
+        if source.ndim == 0:  # it was never returned
+            return np.asarray(np.nan)
+        function = _squares if self.function == "sd" else self._pseudo_values
+        return function(source) if source.ndim == 1 else np.apply_along_axis(function, -1, source)
+
+    def _conditional(self, source: Floats, condition: Floats) -> Floats:
+        if np.any((condition != 0) & (condition != 1) & ~np.isnan(condition)):
+            raise InputError(
+                f"In {self.text}, {self.condition} should be true or false, and it has other values. "
+                "Compare it with a number, as in mean_if(alt.b, alt.p < 0.05)."
+            )
+        return np.where(condition == 1, source, np.where(condition == 0, LEFT_OUT, np.nan))
+
+    def _pseudo_values(self, values: Floats) -> Floats:
+        """Q + (share below Q - 1[x <= Q]) / density, with the density from Woodruff's interval."""
+        present, q = ~np.isnan(values), self.level
+        if not present.any():
+            return values
+        kept = values[present]
+        reach = 2 * math.sqrt(q * (1 - q) / len(kept))
+        levels = [max(0.0, q - reach), q, min(1.0, q + reach)]
+        low, quantile, high = np.quantile(kept, levels)
+        below = values <= quantile if quantile < kept.max() else values < quantile
+        share = np.count_nonzero(below) / len(kept)
+        # With ties the share is not q, so the scale is set to give the variance q (1 - q) / density^2.
+        scale = math.sqrt(q * (1 - q) / (share * (1 - share))) if share else 0.0
+        return np.where(
+            present, quantile + (share - below) * scale * (high - low) / (levels[2] - levels[0]), values
+        )
+
+
+def _squares(values: Floats) -> Floats:
+    """Squared deviations whose mean is the sample variance. One replicate alone says nothing of it."""
+    present = ~np.isnan(values)
+    count = int(present.sum())
+    if count < 2:
+        return np.where(present | is_left_out(values), LEFT_OUT, np.nan)
+    mean = exact_sum(values[present] / count)
+    return np.where(present, np.square(values - mean) * (count / (count - 1)), values)
+
+
+@dataclass(frozen=True)
+class Compiler:
+    """Rewrites summaries as means. It adds the outcomes that they need to `outcomes`."""
+
+    parameters: Collection[str]
+    scenarios: Mapping[str, Collection[str]]  # the names of each one's values
+    outcomes: dict[str, Expression]
+
+    def compiled(self, node: Node) -> Node:
+        if not isinstance(node, Call):
+            return node
+        if node.function not in syntax.SUMMARIES:
+            return syntax.call(node.function, *map(self.compiled, node.arguments))
+        scenario, given = self._scenario(node), node.arguments
+        source = self._outcome(scenario, given[0])
+        if node.function == "sd":
+            variance = self._add(f"variance({source})", Call("sd", (Name(source),)), source)
+            return syntax.call("sqrt", syntax.call("max", Name(f"{scenario}.{variance}"), Constant(0.0)))
+        if node.function == "mean_if":
+            condition = self._outcome(scenario, given[1])
+            tree = Call("mean_if", (Name(source), Name(condition)))
+            name = self._add(f"mean_if({source}, {condition})", tree, source, condition=condition)
+        else:
+            level = 0.5 if node.function == "median" else _level(given[1])
+            tree = Call("quantile", (Name(source), Constant(level)))
+            name = self._add(f"quantile({source}, {level!r})", tree, source, level=level)
+        return Name(f"{scenario}.{name}")
+
+    def add_share(self, constraint: Constraint) -> None:
+        """Define the outcome that a search counts for a bound on a quantile."""
+        definition = self.outcomes[constraint.terms[0].outcome]
+        if isinstance(definition, Statistic) and definition.function == "quantile":
+            tree = _comparison(constraint, definition)
+            self.outcomes[f"({write(tree)})"] = Expression(write(tree), tree)
+
+    def _add(self, name: str, tree: Call, source: str, **settings: Any) -> str:
+        self.outcomes[name] = Statistic(name, tree, tree.function, source, **settings)
+        return name
+
+    def _scenario(self, node: Call) -> str:
+        inner = [part for argument in node.arguments for part in walk(argument)]
+        if any(isinstance(part, Call) and part.function in syntax.SUMMARIES for part in inner):
+            raise InputError(
+                f"{write(node)} has one summary inside another. Define the inner value in [outcomes]."
+            )
+        names = [part.name for part in inner if isinstance(part, Name) and part.name not in self.parameters]
+        example = next(iter(self.scenarios))
+        for name in names:
+            scenario, dot, _ = name.partition(".")
+            if not dot:
+                raise InputError(f"in {write(node)}, name the scenario too: {example}.{name}.")
+            if scenario not in self.scenarios:
+                raise InputError(f"there is no scenario '{scenario}'. {suggest(scenario, self.scenarios)}")
+        scenarios = {name.partition(".")[0] for name in names}
+        if len(scenarios) != 1:
+            raise InputError(
+                f"{write(node)} should summarise the outcomes of one scenario, as in sd({example}.b)."
+            )
+        return scenarios.pop()
+
+    def _outcome(self, scenario: str, argument: Node) -> str:
+        """The name of the outcome that an argument is. An expression or an input gets a definition."""
+        names = [
+            part.name
+            for part in walk(argument)
+            if isinstance(part, Name) and part.name not in self.parameters
+        ]
+        tree = substitute(argument, {name: Name(name.partition(".")[2]) for name in names})
+        if isinstance(tree, Name) and tree.name not in (*self.parameters, *self.scenarios[scenario]):
+            return tree.name
+        self.outcomes[name := f"({write(tree)})"] = Expression(write(tree), tree)
+        return name
+
+
+def _level(node: Node) -> float:
+    plain = all(not isinstance(part, Name) for part in walk(node))
+    level = float(f"{float(Expression(write(node), node).evaluate({})):.14g}") if plain else math.nan
+    if not 0 < level < 1:
+        hint = (
+            f"Write {level / 100:g} or {level:g}%."
+            if 1 < level < 100
+            else "Write it as in quantile(alt.n, 0.9)."
+        )
+        raise InputError(f"a quantile's level is a number between 0 and 1, and not {write(node)}. {hint}")
+    return level
+
+
+def statistic_of(question: Question, term: Term) -> Statistic | None:
+    """The summary that a term stands for, or None for a plain mean."""
+    definition = question.outcomes.get(term.outcome)
+    return definition if isinstance(definition, Statistic) else None
+
+
+def quantiles_in(question: Question, measure: Measure) -> list[Statistic]:
+    statistics = (statistic_of(question, term) for term in measure.terms)
+    return [statistic for statistic in statistics if statistic and statistic.function == "quantile"]
+
+
+def _comparison(constraint: Constraint, quantile: Statistic) -> Call:
+    return syntax.call(constraint.operator, Name(quantile.source), Constant(constraint.threshold))
+
+
+def as_share(question: Question, constraint: Constraint) -> Constraint:
+    """A bound on a quantile as one on a probability, under the same name. Any other constraint is unchanged."""
+    for quantile in quantiles_in(question, constraint):
+        term = Term(constraint.terms[0].scenario, f"({write(_comparison(constraint, quantile))})", 1)
+        share = quantile.level if constraint.sign < 0 else float(f"{1 - quantile.level:.14g}")
+        expression = Expression(term.name, Name(term.name))
+        return Constraint(constraint.name, expression, (term,), ">=", share, constraint.text)
+    return constraint
+
+
+def counted_condition(share: Constraint) -> str:
+    """What a bound from `as_share` counts, such as "width <= 0.3"."""
+    return share.terms[0].outcome[1:-1]
+
+
+def as_shares(question: Question) -> Question:
+    """The question with each bound on a quantile as one on a probability."""
+    constraints = tuple(as_share(question, constraint) for constraint in question.constraints)
+    return question if constraints == question.constraints else replace(question, constraints=constraints)
+
+
+def check_quantiles(question: Question) -> None:
+    """Refuse a quantile where no method can take one."""
+    for measure in question.measures:
+        if not quantiles_in(question, measure) or question.kind == "estimate":
+            continue
+        if question.kind != "search":
+            raise InputError(
+                f"{question.kind}.{measure.name}: [{question.kind}] takes no quantile. Define a binary outcome "
+                'such as below = "x <= 3" and use its mean, or use [estimate].'
+            )
+        if not (isinstance(measure, Constraint) and measure.is_one_mean):
+            raise InputError(
+                f"{measure.name}: in a search, a quantile stands only against a number, as in the constraint "
+                '"quantile(alt.width, 0.9) <= 0.3". Rewrite it so, or use [estimate].'
+            )
+
+
+def fewest_replicates(level: float, confidence: float) -> int:
+    """The count from which both limits of a quantile's interval are among the replicates."""
+    return math.ceil(math.log((1 - confidence) / 2) / math.log(max(level, 1 - level)))
+
+
+def require_support(question: Question, replicates: int, remedy: str) -> None:
+    """Refuse a quantile that so many replicates cannot bound. `remedy` names the setting to raise."""
+    for measure in question.measures:
+        for quantile in quantiles_in(question, measure):
+            if replicates < (fewest := fewest_replicates(quantile.level, question.confidence)):
+                raise InputError(
+                    f"{measure.name}: an interval for the {quantile.level:g} quantile needs at least {fewest:,} "
+                    f"replicates, and there are {replicates:,}. Raise {remedy}, or ask for a less extreme quantile."
+                )

@@ -1,0 +1,309 @@
+"""A user's own hand on the evidence: `enqueue`, `discard` and `replay`."""
+
+import logging
+import math
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import closing, suppress
+from dataclasses import replace
+from datetime import UTC, datetime
+from pathlib import PureWindowsPath
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from simsize import simulators
+from simsize.answers.solving import solve
+from simsize.errors import InputError, SimulatorError, suggest, warn
+from simsize.evidence.batches import Batch, Job, Problem
+from simsize.evidence.ledger import SEARCH, Order
+from simsize.evidence.pooling import PointSummary, outcomes_of
+from simsize.files.origins import current_author
+from simsize.question import arguments
+from simsize.question.arguments import narrowed, placed, split
+from simsize.question.definition import Design, Question
+from simsize.question.grid import distinct_values, used_scenarios
+from simsize.records import IMPORTED, MAIN
+from simsize.running.versions import changed_simulator, matches
+from simsize.store import discards, evaluations, imports, points, pooled, queue, rounds
+from simsize.store.discards import Selector
+from simsize.store.snapshots import StudySnapshot
+from simsize.study.source import no_simulator
+from simsize.study.stored import StoredStudy
+from simsize.views.nested import Record
+
+if TYPE_CHECKING:
+    from simsize.engine.sandbox import Sandbox
+
+
+_RERUNS = 3
+
+log = logging.getLogger("simsize")
+
+
+def discard(handle: StoredStudy, options: Mapping[str, object], dry_run: bool, undo: bool) -> Record:
+    """`options` has `host`, `since`, `imported` and `failed`, each None unless it was given."""
+    given = {name: _text(value) for name, value in options.items() if value is not None}
+    if len(given) > 1 or not (given or undo):
+        raise InputError("Say which evaluations with one of --host, --since, --imported and --failed.")
+    database, state = handle.database, handle.state()
+    selector = _selector(handle, state.id, given)
+    if selector.since:
+        given["since"] = selector.since.isoformat(timespec="seconds")
+    if dry_run:
+        found = database.read(discards.find, state.id, selector, undo)
+    else:
+        found = database.write(discards.apply, state.id, selector, undo, given, current_author())
+    purposes: Counter[str] = Counter()
+    for each in found:
+        purposes[each.purpose or "imported"] += each.count
+    if undo and not dry_run and purposes.keys() & {"imported", *SEARCH}:
+        _answer_again(handle)
+    return Record.of(
+        {"study": state.name, "selector": given, "undo": undo, "dry_run": dry_run}
+        | {"evaluations": len(found), "replicates": purposes.total(), "failed": sum(e.failed for e in found)}
+        | {"hosts": sorted({each.host for each in found} - {""}), "purposes": dict(purposes)}
+    )
+
+
+def _text(value: object) -> str:
+    return value.isoformat() if isinstance(value, datetime) else str(value)
+
+
+def _selector(handle: StoredStudy, study_id: int, given: Mapping[str, str]) -> Selector:
+    if "host" in given:
+        hosts = handle.database.read(discards.hosts, study_id)
+        if given["host"] not in hosts:
+            hint = suggest(given["host"], hosts) if hosts else "Nothing has been simulated."
+            raise InputError(f"No evaluation of {handle.name} came from the host '{given['host']}'. {hint}")
+        return Selector(host=given["host"])
+    if "since" in given:
+        return Selector(since=_moment(given["since"]))
+    if "imported" in given:
+        return Selector(imported=_files(handle, study_id, given["imported"]))
+    return Selector(failed=given.get("failed"))
+
+
+def _moment(text: str) -> datetime:
+    try:
+        return datetime.fromisoformat(text.strip()).astimezone(UTC)
+    except (ValueError, OverflowError, OSError):
+        raise InputError(
+            f"--since '{text}' is not a time. Write 2026-03-01, or 2026-03-01T14:30 in local time, or "
+            "2026-03-01T14:30Z in UTC."
+        ) from None
+
+
+def _files(handle: StoredStudy, study_id: int, name: str) -> tuple[int, ...]:
+    """The imports of a file. It need not exist any more, and only its name is stored."""
+    files = handle.database.read(imports.every, study_id)
+    wanted = (name, PureWindowsPath(name).name)
+    if found := tuple(file.number for file in files if file.file_name in wanted):
+        return found
+    hint = suggest(wanted[1], [file.file_name for file in files]) if files else "It has imported none."
+    raise InputError(f"{handle.name} has not imported a file '{name}'. {hint}")
+
+
+def _answer_again(handle: StoredStudy) -> None:
+    """With nothing left to simulate, the answer can follow the evidence at once."""
+    snapshot = handle.snapshot()
+    if not snapshot.backlog.open(SEARCH):
+        with suppress(SimulatorError):  # what came back may be nothing but failures, which `run` reports
+            handle.database.write(rounds.commit, solve(handle, snapshot))
+
+
+def failures_that_do_not_recur(handle: StoredStudy, snapshot: StudySnapshot, sandbox: "Sandbox") -> None:
+    """Free a study in which every stored replicate failed, if the same replicates succeed on this host."""
+    from simsize.engine import references
+    from simsize.simulators import Crash
+
+    database, state, everything = handle.database, snapshot.state, Selector(failed="")
+    found = database.read(discards.find, state.id, everything, False)
+    if not found or any(each.failed < each.count for each in found):
+        return
+    if database.read(evaluations.successful, state.id, snapshot.simulator, 1):
+        return
+    design, values, stream = database.read(points.inputs, state.id, found[0].point)
+    job = Job(design, values, state.seed, found[0].start, min(_RERUNS, found[0].count), stream)
+    if not references.applies(snapshot.question, job):
+        return
+    timeout = snapshot.revision.document.get("timeout")
+    try:
+        batch = sandbox.run(job, timeout and timeout * job.count)
+    except (Crash, SimulatorError):
+        return
+    if not batch.failed(references.needed_for(snapshot.question, job)).all():
+        found = database.write(discards.apply, state.id, everything, False, {"failed": ""}, current_author())
+        log.warning(
+            "All %s stored replicates had failed, but they do not fail here, so the fault was their host's. They "
+            "are set aside, and are simulated again at no cost to the budget.",
+            f"{sum(each.count for each in found):,}",
+        )
+
+
+def enqueue(handle: StoredStudy, given: arguments.Designs, replicates: int, scenario: str | None) -> int:
+    """Queue each design at every listed value of the assumptions that `given` does not fix."""
+    snapshot = handle.snapshot()
+    if not snapshot.simulator.fingerprint:
+        raise no_simulator(handle.name)
+    question = snapshot.question
+    scenarios = [arguments.scenario_of(question, scenario)] if scenario else used_scenarios(question)
+    orders = []
+    for design, assumed in placed(question, given):
+        fixed = [narrowed(one, assumed) for one in scenarios]
+        for name in (p.name for one in fixed for p in one.varying if math.isinf(p.size)):
+            raise InputError(
+                f"{name} is a range. Give its value with the design, as in --design ...,{name}=VALUE."
+            )
+        orders += [Order(design, name, values, MAIN, replicates) for name, values in distinct_values(fixed)]
+    handle.database.write(rounds.enqueue, snapshot, orders)
+    return replicates * len(orders)
+
+
+def replay(
+    handle: StoredStudy,
+    given: Mapping[str, Any] | None,
+    scenario: str | None,
+    replicate: int | None,
+    stream: str | None,
+) -> Record:
+    snapshot, source = handle.snapshot(), handle.source()
+    source.require_simulator()
+    if edited := not matches(snapshot, source):
+        changed = changed_simulator(snapshot, source)
+        if not handle.has_own_source:  # the database's hint is followed only to the code that it knows
+            raise InputError(
+                f"{changed} To replay the edited code, give the study file in place of the name."
+            )
+        warn(f"{changed} This runs the edited code, and stores nothing.")
+    question = snapshot.question
+    given, assumed = split(question, given)
+    question = replace(question, scenarios=tuple(narrowed(one, assumed) for one in question.scenarios))
+    design = None if given is None or (assumed and not given) else arguments.design_of(question, given)
+    if scenario is not None:
+        arguments.scenario_of(question, scenario)
+    found = pooled.gather(
+        handle.database, snapshot.state.id, snapshot.simulator.lineage, question, IMPORTED.__ne__
+    )
+    entries = [
+        entry
+        for entry in found.entries
+        if design in (None, entry.point.design)
+        and scenario in (None, *entry.scenarios)
+        and stream in (None, entry.point.stream)
+    ]
+    if replicate is None:
+        job = _given_up(handle, snapshot, question, design, scenario, stream)
+        job = job or _first_failure(snapshot, question, entries)
+    else:
+        job = _chosen(snapshot, question, entries, design, scenario, stream, replicate)
+    recipe = source.recipe(snapshot.question, snapshot.simulator.block, snapshot.simulator)
+    recipe = replace(recipe, echo=True, reads={} if edited else recipe.reads, reads_known=False)
+    try:
+        with closing(simulators.load(recipe)) as simulator:
+            batch = simulator.run(job)
+    except (simulators.Crash, SimulatorError) as error:
+        batch = Batch(job.start, 1, failures=(Problem(job.start, str(error), getattr(error, "trace", "")),))
+    return _report(snapshot, job, batch, _stored(handle, snapshot, question, found, job))
+
+
+def _job(snapshot: StudySnapshot, question: Question, entry: pooled.Entry, replicate: int) -> Job:
+    point = entry.point
+    values = question.scenario(point.scenario).at(point.assumptions)
+    return Job(point.design, values, snapshot.state.seed, replicate, 1, point.stream)
+
+
+def _given_up(
+    handle: StoredStudy,
+    snapshot: StudySnapshot,
+    question: Question,
+    design: Design | None,
+    scenario: str | None,
+    stream: str | None,
+) -> Job | None:
+    """The first task that failed as a whole, if it is one of those asked for."""
+    job = handle.database.read(queue.first_failed, snapshot.state)
+    if job is None or design not in (None, job.design) or stream not in (None, job.stream):
+        return None
+    names = [one.name for one in question.scenarios_with(job.scenario)]
+    return (
+        job if scenario in names or (scenario is None and (names or question == snapshot.question)) else None
+    )
+
+
+def _first_failure(snapshot: StudySnapshot, question: Question, entries: list[pooled.Entry]) -> Job:
+    for kind in ("failure", "warning"):
+        for entry in entries:
+            if indices := [message.replicate for message in entry.pool.messages if message.kind == kind]:
+                return _job(snapshot, question, entry, min(indices))
+    raise InputError("No stored replicate failed or warned. Choose one with --design and --replicate.")
+
+
+def _chosen(
+    snapshot: StudySnapshot,
+    question: Question,
+    entries: list[pooled.Entry],
+    design: Design | None,
+    scenario: str | None,
+    stream: str | None,
+    replicate: int,
+) -> Job:
+    names = [scenario] if scenario else list(dict.fromkeys(term.scenario for term in question.terms))
+    if len(names) > 1:
+        raise InputError(f"Say which scenario with --scenario: {' or '.join(names)}.")
+    if design is None and len({tuple(entry.point.design.values()) for entry in entries}) != 1:
+        raise InputError(
+            "Say which design with --design. `simsize evaluations` lists those that were simulated."
+        )
+    for name in (p.name for p in question.scenario(names[0]).varying if p.size > 1):
+        raise InputError(
+            f"{name} has several values. Give one with the design, as in --design ...,{name}=VALUE."
+        )
+    values = question.scenario(names[0]).at(question.scenario(names[0]).middle)
+    entries = [entry for entry in entries if _job(snapshot, question, entry, replicate).scenario == values]
+    if entries:
+        return _job(snapshot, question, min(entries, key=lambda entry: entry.point.stream != MAIN), replicate)
+    return Job(design or {}, values, snapshot.state.seed, replicate, 1, stream or MAIN)
+
+
+def _stored(
+    handle: StoredStudy, snapshot: StudySnapshot, question: Question, found: pooled.Evidence, job: Job
+) -> dict[str, float] | None:
+    """What the replicate returned when it was first run."""
+    numbers = [entry.number for entry in found.entries if _job(snapshot, question, entry, job.start) == job]
+    for batches in handle.database.read(evaluations.read_batches, snapshot.state.id, numbers).values():
+        for batch in batches:
+            if batch.start <= job.start < batch.start + batch.count:
+                return _returned(batch, job.start)
+    return None
+
+
+def _returned(batch: Batch, replicate: int) -> dict[str, float]:
+    values = {name: float(column[replicate - batch.start]) for name, column in batch.values.items()}
+    return {name: value for name, value in values.items() if not np.isnan(value)}
+
+
+def _report(snapshot: StudySnapshot, job: Job, batch: Batch, stored: dict[str, float] | None) -> Record:
+    question, returned = snapshot.question, _returned(batch, job.start)
+    outcomes = outcomes_of(batch, {**job.design, **job.scenario}, question.outcomes)
+    names = [scenario.name for scenario in question.scenarios_with(job.scenario)]
+    needed = [term.outcome for term in question.terms if term.scenario in names]
+    messages = PointSummary.of([batch], outcomes, needed).messages
+    failure = next((message for message in messages if message.kind == "failure"), None)
+    return Record.of(
+        {
+            "design": job.design,
+            "scenario": next(iter(names), None),
+            "assumptions": job.scenario,
+            "stream": job.stream,
+            "replicate": job.start,
+            "seed": simulators.seed_of(job.entropy, job.start // snapshot.simulator.block),
+            "returned": returned,
+            "outcomes": {name: column[0] for name, column in outcomes.items()},
+            "failure": failure and failure.message,
+            "trace": failure and failure.trace,
+            "warnings": [warning.message for warning in batch.warnings],
+            "stored": stored,
+            "same_as_stored": None if stored is None else stored == returned,
+        }
+    )

@@ -1,0 +1,152 @@
+"""Making the next revision, from a file or from `revise`, with the values that come from a calibration."""
+
+import platform
+from collections.abc import Mapping
+from dataclasses import replace
+from datetime import UTC, datetime
+from importlib import metadata
+from typing import Any
+
+from simsize.answers.solving import result_of, solve, stored_result
+from simsize.errors import InputError, suggest, warn
+from simsize.evidence.ledger import Revision, SimulatorVersion
+from simsize.files.origins import current_author
+from simsize.question.document import Document
+from simsize.question.edits import edited
+from simsize.question.grid import grown_budget
+from simsize.question.measures import at
+from simsize.store import answers, rounds, studies
+from simsize.store.database import Database
+from simsize.store.snapshots import StudySnapshot
+from simsize.study.source import SIMULATOR_KEYS
+from simsize.study.stored import StoredStudy
+from simsize.views.answer import Result
+from simsize.views.text import changes_in_words
+
+_PACKAGES = ("simsize", "numpy", "scipy", "scikit-learn", "optuna")  # those that can change an answer
+
+
+def _versions() -> dict[str, str]:
+    found = {"python": platform.python_version(), "system": f"{platform.system()} {platform.machine()}"}
+    for package in _PACKAGES:
+        try:
+            found[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            found[package] = "unknown"
+    return found
+
+
+def first_revision(document: Mapping[str, Any], note: str, file_text: str | None) -> Revision:
+    return Revision(1, document, 1, current_author(), note, datetime.now(UTC), _versions(), file_text)
+
+
+def next_revision(
+    old: StudySnapshot,
+    document: Mapping[str, Any],
+    file_document: Mapping[str, Any],
+    note: str,
+    *,
+    simulator: SimulatorVersion | None = None,
+    author: str | None = None,
+    file_text: str | None = None,
+) -> StudySnapshot:
+    """The study as it would be under a new document. Nothing is stored.
+
+    A budget that the study's file does not set grows with the question.
+    """
+    simulator = simulator or old.simulator
+    revision = replace(
+        first_revision(document, note, file_text),
+        number=old.state.revision + 1,
+        simulator=simulator.number,
+        author=current_author(author),
+    )
+    new = replace(old, revision=revision, simulator=simulator)
+    if "budget" in file_document or not simulator.fingerprint:
+        return new
+    budget = grown_budget(old.state.budget, old.spent, old.question, new.question)
+    return replace(new, state=replace(old.state, budget=budget))
+
+
+def resolved(document: Document, database: Database) -> Document:
+    """The document with numbers for its links. A calibration that moves is then an edit like any other."""
+    scenarios: dict[str, dict[str, Any]] = {}
+    for scenario, values in document.get("scenarios", {}).items():
+        scenarios[scenario] = dict(values)
+        for name, value in values.items():
+            if isinstance(value, Mapping) and "study" in value:
+                with at(f"scenarios.{scenario}.{name}"):
+                    scenarios[scenario][name] = _look_up(value, name, database)
+    return document | {"scenarios": scenarios} if scenarios else document
+
+
+def _look_up(link: Mapping[str, Any], name: str, database: Database) -> Any:
+    if not link.keys() <= {"study", "parameter"} or not all(isinstance(text, str) for text in link.values()):
+        raise InputError('write a calibrated value as { study = "NAME", parameter = "NAME" }.')
+    state = StoredStudy(database, link["study"]).find()
+    if state is None:
+        raise InputError(f"there is no study '{link['study']}' in {database.label}. Run that study first.")
+    found = database.read(answers.latest_set, state.id, revision=state.revision)
+    if not (found and found.final and found.answer.status == "solved" and len(found.answer.designs) == 1):
+        raise InputError(f"{state.name} has not ended with one design. Run it to its end, or write a number.")
+    design, parameter = found.answer.designs[0].design, link.get("parameter", name)
+    if parameter not in design:
+        raise InputError(f"{state.name} has no parameter '{parameter}'. {suggest(parameter, design)}")
+    return design[parameter]
+
+
+def revise(
+    handle: StoredStudy,
+    edits: Mapping[str, Any],
+    note: str,
+    author: str | None,
+    restore: int | None,
+    dry_run: bool,
+) -> Result:
+    while True:
+        old = handle.snapshot()
+        base = old.revision.document if restore is None else _restored(handle, old, restore)
+        document = resolved(edited(base, edits), handle.database)
+        told = changes_in_words(old.revision.document, document)
+        if not told:
+            return replace(stored_result(handle), dry_run=dry_run)
+        default = ""
+        if restore not in (None, old.revision.number):
+            default = f"{'Starts from' if edits else 'Restores'} revision {restore}"
+        file_document = handle.database.read(studies.file_document, old.state.id)
+        new = next_revision(old, document, file_document, note or default, author=author)
+        plan = solve(handle, new)
+        found = plan.candidates if dry_run else handle.database.write(rounds.revise, old, plan)
+        if found is not None:  # else another revision came first, and this one goes on top of it
+            _warn_of_idle_edits(new, edits)
+            return replace(result_of(handle, new, found, told), dry_run=dry_run)
+
+
+def _warn_of_idle_edits(new: StudySnapshot, edits: Mapping[str, Any]) -> None:
+    """An edit that the question never looks at, such as a misspelt outcome, would seem to have been applied."""
+    question = new.question
+    used = {
+        "outcomes": question.inputs_of_outcomes(),
+        "scenarios": {term.scenario for term in question.terms},
+        "options": {question.method},
+    }
+    for table, names in used.items():
+        for name in sorted(set(edits.get(table) or ()) - names):
+            hint = suggest(name, names)
+            remedy = f" {hint}" if hint.endswith("?") else ""
+            warn(
+                f"The question does not use {table}.{name}, so that edit leaves the answer as it was.{remedy}"
+            )
+
+
+def _restored(handle: StoredStudy, current: StudySnapshot, number: int) -> Document:
+    earlier = handle.snapshot(number)
+    if earlier.simulator.lineage != current.simulator.lineage:
+        warn(
+            f"Revision {number} used another simulator. Its question is restored, and answered from the "
+            "replicates of the current one."
+        )
+    question = {key: value for key, value in earlier.revision.document.items() if key not in SIMULATOR_KEYS}
+    return question | {
+        key: value for key, value in current.revision.document.items() if key in SIMULATOR_KEYS
+    }

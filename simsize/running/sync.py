@@ -1,0 +1,276 @@
+"""Bringing the database into line with the user's file: a new study, or a revision, simulator and budget."""
+
+import logging
+import re
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from secrets import randbelow
+from typing import Any
+
+import sqlalchemy as sa
+
+from simsize import limits
+from simsize.answers.solving import search_ended
+from simsize.engine import planner, returned
+from simsize.errors import InputError
+from simsize.evidence.ledger import SimulatorVersion
+from simsize.files.origins import current_author
+from simsize.question import differences
+from simsize.question.document import Document, normalise
+from simsize.records import IMPORTED
+from simsize.running import revising, trying, versions
+from simsize.running.revising import first_revision, next_revision
+from simsize.store import events, rounds, studies
+from simsize.store.database import Database
+from simsize.store.snapshots import StudySnapshot
+from simsize.study import stored
+from simsize.study.source import SIMULATOR_KEYS, Source, with_relative_paths
+from simsize.study.stored import StoredStudy
+from simsize.views.text import changes_in_words
+
+
+def _has_another_file(old: StudySnapshot, path: Path | None, source: Source) -> bool:
+    """Whether the study's own file still exists. A copy beside it is no other, and a fork has no file yet."""
+    if path is None or not path.is_file():
+        return False
+    same_simulator = old.revision.document.get("simulator") == source.document.get("simulator")
+    if source.path and source.path.parent == path.parent and same_simulator:
+        return False
+    return stored.name_in(path) in (old.state.name, None)
+
+
+def name_clash(database: Database, old: StudySnapshot, source: Source) -> str:
+    """Sentences that say whose study this is and offer another name. Empty if it seems to be the user's own."""
+    state, me = old.state, current_author()
+    authors = [revision.author for revision in database.read(studies.revisions, state.id)]
+    path = stored.last_run_from(database, state)
+    same_file = path is not None and path == source.path
+    if same_file or (me in authors and not _has_another_file(old, path, source)):
+        return ""
+    taken = {study.name for study in database.read(studies.every)}
+    suffix = re.sub(r"\W+", "-", me.lower()).strip("-")
+    stem = state.name if me == authors[0] else f"{state.name}-{suffix}"
+    free = next(
+        name for name in (stem, *(f"{stem}-{n}" for n in range(2, len(taken) + 3))) if name not in taken
+    )
+    origin = f"last run from {path.parent.name}/{path.name}" if path else "made in Python"
+    return (
+        f"{state.name} is {authors[0]}'s study, begun on {state.created:%Y-%m-%d} and {origin}. "
+        f'If yours is another study, give it its own name, such as name = "{free}".'
+    )
+
+
+log = logging.getLogger("simsize")
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """What `run` was told besides the file."""
+
+    budget: int | None = None
+    more: int | None = None
+    seed: int | None = None
+    same_simulator: bool = False
+    fresh: bool = False
+    note: str = ""
+
+    def __post_init__(self) -> None:
+        if self.budget is not None and self.more is not None:
+            raise InputError("--budget sets the total and --more adds to it. Give one of them.")
+        if self.same_simulator and self.fresh:
+            raise InputError(
+                "--same-simulator keeps the evidence and --fresh sets it aside. Give one of them."
+            )
+
+
+class FileSync:
+    """One command's way in. Others may be entering at the same moment, so each step can be refused and redone."""
+
+    def __init__(
+        self, handle: StoredStudy, source: Source, run_options: RunOptions, keep: ExitStack | None = None
+    ) -> None:
+        self._handle, self._database = handle, handle.database
+        self._source, self._options = source, run_options
+        self._document = (
+            revising.resolved(source.document, handle.database) if handle.defines else source.document
+        )
+        self._file: dict[str, Any] = {
+            "file_document": self._document,
+            "file_path": stored.stored(handle.database, source.path),
+        }
+        self._try = partial(trying.try_simulator, source, keep=keep)
+        self._text = source.text if handle.defines else None
+        self._clash = ""
+        self.tried: trying.CheckedSimulator | None = None
+
+    def enter(self) -> StudySnapshot:
+        created = self._handle.find() is None and self._create()
+        while not created and not self._update(self._handle.snapshot()):
+            pass
+        return self._handle.snapshot()
+
+    def _create(self) -> bool:
+        if not self._options.fresh:
+            self._handle.refuse_former_name()
+        document, run_options, source = self._document, self._options, self._source
+        question = trying.checked_question(document)
+        budget, version = 0, versions.NO_SIMULATOR
+        if source.has_simulator:
+            budget = run_options.budget or trying.budget_of(document, question)
+            self.tried = self._try(question, document.get("block") or trying.default_block(question, budget))
+            version = self._as_loaded(self.tried)
+        seed = next(s for s in (run_options.seed, document.get("seed"), randbelow(2**31)) if s is not None)
+        first = first_revision(differences.question_keys(document), run_options.note, source.text)
+        self._handle.prepare(create=True)
+        return self._database.write(studies.create, first, version, seed=seed, budget=budget, **self._file)
+
+    def _as_loaded(self, tried: trying.CheckedSimulator) -> SimulatorVersion:
+        return versions.first_version(self._source, tried.block, tried.sandbox.signature, tried.sandbox.usage)
+
+    def _update(self, old: StudySnapshot) -> bool:
+        last = self._database.read(studies.file_document, old.state.id)
+        last = with_relative_paths(last, self._source.folder)
+        now = self._document if self._handle.defines else self._only_simulator(last)
+        self._clash = name_clash(self._database, old, self._source) if self._handle.defines else ""
+        self._check_seed(old, last, now)
+        document = normalise(differences.with_file(old.revision.document, last, now))
+        new = self._revised(old, document, now)
+        budget = self._budget(old, new, last, now)
+        note = self._options.note
+        if new is None and budget != old.state.budget and note not in ("", old.revision.note):
+            # A revision of its own, so that the earlier note goes on leading to the earlier answer.
+            new = next_revision(old, document, now, note, file_text=self._text)
+        file = self._file if self._handle.defines else {"file_document": now}
+        if not self._database.write(_apply, old, new, budget, file, note):
+            return False
+        self._tell(old, new or old, budget)
+        if self._handle.defines and (revised := changes_in_words(differences.question_keys(now), document)):
+            log.warning(
+                "The question is not the file's, since these revisions still hold:\n  %s\n"
+                "`simsize history %s` lists the revisions, and `revise --restore` goes back to one.",
+                "\n  ".join(revised),
+                self._handle.quoted,
+            )
+        return True
+
+    def _tell(self, old: StudySnapshot, new: StudySnapshot, budget: int) -> None:
+        told = changes_in_words(old.revision.document, new.revision.document)
+        if new.simulator != old.simulator:
+            kept = new.simulator.lineage == old.simulator.lineage
+            told.append(f"simulator version {new.simulator.number}, {_EVIDENCE[kept]}")
+        elif self._options.fresh:
+            log.warning(
+                "The simulator is as it was, and repeats its stored replicates, so --fresh sets nothing aside. If a "
+                "file that it reads has changed all the same, list that under `files`."
+            )
+        if told and self._clash:
+            log.warning(
+                "%s This run has revised it. `simsize results %s --revision %d` still gives the earlier answer.",
+                self._clash,
+                self._handle.quoted,
+                old.revision.number,
+            )
+        if told:
+            log.info("Revision %d:\n  %s", new.revision.number, "\n  ".join(told))
+        elif new is not old:
+            log.info("Revision %d asks the same question, and keeps the note.", new.revision.number)
+        if budget != old.state.budget:
+            log.info("Budget: %s -> %s replicates.", f"{old.state.budget:,}", f"{budget:,}")
+
+    def _only_simulator(self, last: Document) -> Document:
+        """A study that was opened by name takes nothing else from its file."""
+        given = {key: value for key, value in self._document.items() if key in SIMULATOR_KEYS}
+        return {key: value for key, value in last.items() if key not in SIMULATOR_KEYS} | given
+
+    def _check_seed(self, old: StudySnapshot, last: Document, now: Document) -> None:
+        seed = self._options.seed
+        if seed is None and now.get("seed") != last.get("seed"):
+            seed = now.get("seed")
+        if seed not in (None, old.state.seed):
+            raise InputError(
+                f"{old.state.name} has the seed {old.state.seed}, and a study's seed cannot change to {seed}. "
+                + (self._clash or "Keep it, or give the study another name.")
+            )
+
+    def _revised(self, old: StudySnapshot, document: Document, now: Document) -> StudySnapshot | None:
+        """The next revision, checked against the simulator or its stored results. None if nothing has changed."""
+        if not self._source.has_simulator and old.simulator.fingerprint:
+            raise InputError(
+                f"{old.state.name} has a simulator, but the study file now names none. Put `simulator` back, or "
+                "give the study another name. `simsize results` and `revise` work without it."
+            )
+        reblocked = self._source.has_simulator and (
+            document.get("block", old.simulator.block) != old.simulator.block
+            and document.get("block") != old.revision.document.get("block")
+        )
+        word: versions.Word = (
+            "fresh" if self._options.fresh else "same" if self._options.same_simulator else None
+        )
+        change = versions.VersionChange(self._database, old, self._source, word)
+        if not change.needed and differences.same(document, old.revision.document):
+            return None
+        version = self._version(old, document, change) if change.needed or reblocked else old.simulator
+        question = trying.checked_question(document)
+        new = next_revision(old, document, now, self._options.note, simulator=version, file_text=self._text)
+        evidence = planner.evidence_for(self._database, new)
+        returned.check_evidence(question, evidence)
+        seen = {point.scenario for point in evidence.points if point.stream != IMPORTED}
+        untried = self.tried is None and any(term.scenario not in seen for term in question.terms)
+        if untried and self._source.has_simulator:
+            self.tried = self._try(question, version.block)
+        return new
+
+    def _version(
+        self, old: StudySnapshot, document: Document, change: versions.VersionChange
+    ) -> SimulatorVersion:
+        current, question = old.simulator, trying.checked_question(document)
+        if not current.fingerprint:  # the first simulator joins the imported results
+            budget = self._options.budget or trying.budget_of(self._document, question)
+            self.tried = self._try(question, document.get("block") or trying.default_block(question, budget))
+            lineage = current.number + 1 if self._options.fresh else current.lineage
+            return replace(self._as_loaded(self.tried), number=current.number + 1, lineage=lineage)
+        fresh = change.starts_afresh(self._clash and f"{self._clash}\nIf it is the same study: ")
+        usual = current.block if current.block > 1 else trying.default_block(question, old.state.budget)
+        self.tried = self._try(question, document.get("block") or usual)
+        return change.version(self._as_loaded(self.tried), fresh)
+
+    def _budget(self, old: StudySnapshot, new: StudySnapshot | None, last: Document, now: Document) -> int:
+        run_options, budget = self._options, (new or old).state.budget
+        if not self._source.has_simulator:
+            return 0
+        if run_options.budget is not None:
+            return run_options.budget
+        if new is not None and not old.simulator.fingerprint:
+            return run_options.more or trying.budget_of(self._document, new.question)
+        if now.get("budget") not in (None, last.get("budget")):
+            budget = now["budget"]
+        if run_options.more is not None and (old.spent >= budget or search_ended(self._handle, old, budget)):
+            budget = max(budget, old.spent) + run_options.more
+        elif run_options.more is not None:
+            log.info("The budget is not yet spent, so --more only resumes.")
+        elif new is not None and new.simulator.lineage == new.simulator.number != old.simulator.number:
+            # What is set aside no longer counts, or a fresh start would have nothing to spend.
+            budget += min(old.spent, planner.evidence_for(self._database, old).tally.replicates)
+        limits.at_most(budget, limits.BUDGET, "Replicates in the budget")
+        return budget
+
+
+def _apply(
+    connection: sa.Connection,
+    old: StudySnapshot,
+    new: StudySnapshot | None,
+    budget: int,
+    file: dict[str, Any],
+    note: str,
+) -> bool:
+    if applied := rounds.apply_file(connection, old, new, budget, file):
+        events.record_run(connection, old.state.id, old.state.budget, note)
+    return applied
+
+
+_EVIDENCE = {
+    True: "which keeps the stored replicates",
+    False: "with the other version's replicates set aside",
+}

@@ -1,0 +1,286 @@
+"""A simulator that is a Python function, single or vectorised."""
+
+import dataclasses
+import dis
+import inspect
+import math
+import numbers
+import os
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack, chdir, nullcontext
+from decimal import Decimal
+from types import FunctionType
+from typing import Any
+
+import numpy as np
+
+from simsize.errors import InputError
+from simsize.evidence.batches import Batch, Job
+from simsize.question import values
+from simsize.question.expressions import Floats
+from simsize.simulators import streams
+from simsize.simulators.base import Activity, Crash, Recipe, Reference, Signature
+from simsize.simulators.batch import STATES, Collector, caught_warnings, message_of, trace_of
+from simsize.simulators.fingerprint.sources import Sources
+from simsize.simulators.programs import killed_program
+from simsize.simulators.python import exceptions
+from simsize.simulators.python.auditing import Auditor
+from simsize.simulators.python.loader import import_function
+from simsize.simulators.python.seeds import (
+    SeedWatch,
+    digest_of_used,
+    drew_since,
+    held_by,
+    next_draws,
+    shifted_seeds,
+)
+
+_PLAIN = {float, bool, np.float64, np.bool_, np.int64}
+
+
+def single(returned: Any) -> dict[str, float]:
+    """One replicate's values. A bare boolean is named `reject`."""
+    if isinstance(returned, int | np.bool_ | np.integer) and returned in (0, 1):
+        return {"reject": float(returned)}
+    if isinstance(returned, float) and math.isnan(returned):
+        return {}
+    return {
+        name: value if type(value) in _PLAIN else _number(name, value) for name, value in _items(returned)
+    }
+
+
+def block(returned: Any, size: int) -> dict[str, Floats]:
+    """A block's values, each of shape (size,)."""
+    if isinstance(returned, np.ndarray) and returned.dtype.kind == "b":
+        returned = {"reject": returned}
+    elif _is_library_result(returned):
+        returned = {name: v for name, v in _attributes(returned) if np.shape(v) == (size,)}
+    return {name: _array(name, value, size) for name, value in _items(returned)}
+
+
+def _items(returned: Any) -> Iterable[tuple[Any, Any]]:
+    if hasattr(returned, "items"):  # also a pandas Series or DataFrame
+        return returned.items()  # type: ignore[no-any-return]
+    if _is_library_result(returned):
+        return [(name, v) for name, v in _attributes(returned) if np.size(v) == 1]
+    if hasattr(returned, "_asdict"):
+        return _items(returned._asdict())
+    if dataclasses.is_dataclass(returned):
+        return [(field.name, getattr(returned, field.name)) for field in dataclasses.fields(returned)]
+    what = "nothing" if returned is None else f"a {type(returned).__name__}"
+    raise InputError(f'The simulator returned {what}. Return named values, as in return {{"p": p_value}}.')
+
+
+def _is_library_result(returned: Any) -> bool:
+    """Whether it is the result of a test in SciPy or statsmodels, whose tables and labels are left out."""
+    return type(returned).__module__.startswith(("scipy.stats", "statsmodels.")) and not hasattr(
+        returned, "items"
+    )
+
+
+def _attributes(result: Any) -> list[tuple[str, Any]]:
+    fields = result._asdict() if hasattr(result, "_asdict") else {}
+    fields |= getattr(result, "__dict__", {})
+    fields |= {name: getattr(result, name) for name in ("statistic", "pvalue") if hasattr(result, name)}
+    numeric = numbers.Real | np.bool_ | np.ndarray
+    return [(name, v) for name, v in fields.items() if name[0] != "_" and isinstance(v, numeric)]
+
+
+def _number(name: str, value: Any) -> float:
+    if value is None or value is np.ma.masked or type(value).__name__ == "NAType":
+        return math.nan
+    if isinstance(value, numbers.Real | np.bool_ | Decimal):
+        try:
+            return float(value)
+        except OverflowError:
+            return math.nan
+    if isinstance(value, list | tuple) or (hasattr(value, "__array__") and not isinstance(value, np.generic)):
+        entries = value if isinstance(value, list | tuple) else np.asanyarray(value).ravel()
+        if len(entries) == 1:
+            return _number(name, entries[0])
+        raise InputError(
+            f"The simulator returned {len(entries)} values for '{name}', where one replicate has one. "
+            "To simulate many at once, give the function a `replicates` parameter."
+        )
+    raise InputError(
+        f"The simulator returned {value!r:.60} for '{name}'. Return a number, a boolean or None."
+    )
+
+
+def _array(name: str, value: Any, size: int) -> Floats:
+    try:
+        array = np.asanyarray(value)
+    except ValueError:  # ragged
+        array = np.asarray(value, dtype=object)
+    if array.shape not in ((size,), (size, 1)):
+        what = f"an array of shape {array.shape}" if array.ndim else "a single value"
+        raise InputError(
+            f"The simulator returned {what} for '{name}' when asked for {size} replicates. "
+            "A function with a `replicates` parameter returns one entry for each."
+        )
+    if array.dtype.kind in "biuf":
+        return np.asarray(np.ma.filled(array.astype(float), np.nan)).reshape(size)
+    return np.array([_number(name, entry) for entry in array.reshape(size)])
+
+
+_NOTHING = "The simulator returned None in place of its results."
+_UNWATCHED = nullcontext()
+_INTROSPECTION = {"locals", "vars", "eval", "exec", "f_locals"}
+
+
+class PythonFunction:
+    def __init__(self, reference: Reference, recipe: Recipe, sources: Sources, resources: ExitStack) -> None:
+        self._recipe, self._folder, self._auditor = recipe, sources.folder, Auditor()
+        streams.seed_shared(0, 0)  # whatever is drawn on import is then the same in every worker
+        seeded = np.random.get_state(legacy=False)
+        with self._auditor.watching():
+            self._function, kept, self._session = import_function(recipe, reference, sources, resources)
+        self._generators = [*kept, *held_by(self._function, kept)]
+        self._given: list[Any] = []  # the latest call's `rng`
+        self._has_run = False
+        self._libraries = streams.loaded_libraries()
+        named, takes_any = _parameters(self._function)
+        self._takes_rng = takes_any or "rng" in named
+        inputs = {name: needed for name, needed in named.items() if name not in ("rng", "replicates")}
+        self.signature = Signature(
+            required=tuple(name for name, needed in inputs.items() if needed),
+            accepted=None if takes_any and _may_read_kwargs(self._function) else tuple(inputs),
+            vectorised="replicates" in named,
+            named=tuple(inputs),
+            drew_at_load=drew_since(seeded),
+        )
+
+    def activity(self) -> Activity:
+        return self._auditor.activity()
+
+    def run(self, job: Job) -> Batch:
+        collector, entropy = Collector(job, self._recipe, self.signature.vectorised), job.entropy
+        inputs = self._inputs(job, collector)
+        with (
+            chdir(self._folder),
+            self._session.applied(),
+            caught_warnings() as warned,
+            self._auditor.watching(),
+        ):
+            for call in collector.calls:
+                warned.clear()
+                outcome = self._call(inputs(call), entropy, call, collector, job)
+                if not self._has_run and self._found_generators():
+                    warned.clear()
+                    outcome = self._call(inputs(call), entropy, call, collector, job)
+                self._collect(outcome, call, collector, warned)
+                if collector.out_of_time:
+                    break
+        return collector.batch()
+
+    def _inputs(self, job: Job, collector: Collector) -> Callable[[int], dict[str, Any]]:
+        """What gives each call its arguments. A call that changes a list or an array does not affect the next."""
+        vectorised, size, calls = self.signature.vectorised, collector.size, collector.calls
+        fixed = self.signature.taken(streams.fixed_inputs(job)) | ({"replicates": size} if vectorised else {})
+        copied = [name for name, value in fixed.items() if isinstance(value, list) or values.is_array(value)]
+        drawn = self.signature.taken(streams.drawn_inputs(job, calls.start * size, len(calls) * size))
+        drawn |= {
+            name: drawn[name].astype(np.int64) for name in drawn if values.draws_whole(job.scenario[name])
+        }
+
+        def of_call(call: int) -> dict[str, Any]:
+            arguments, first = dict(fixed), (call - calls.start) * size
+            for name in copied:
+                arguments[name] = values.for_python(fixed[name])
+            for name, draws in drawn.items():
+                arguments[name] = draws[first : first + size].copy() if vectorised else draws[first].item()
+            return arguments
+
+        return of_call
+
+    def _call(
+        self, arguments: dict[str, Any], entropy: int, call: int, collector: Collector, job: Job
+    ) -> Any:
+        """What the function returned, or the exception by which its trial failed."""
+        watched = call - collector.calls.start < STATES
+        unused = next_draws(self._seeded(entropy, call)) if watched else []
+        seeded = self._seeded(entropy, call)
+        if self._given:
+            arguments["rng"] = self._given[0]
+        programs = self._auditor.programs
+        seeds = SeedWatch() if job.watch_seeds else None
+        shifted = shifted_seeds(job.shift_seeds, collector.note_shift) if job.shift_seeds else _UNWATCHED
+        try:
+            with seeds.watching() if seeds else shifted:
+                result = self._function(**arguments)
+        except SystemExit as error:
+            raise Crash(f"The simulator called exit({error.code!r:.200}).", trace_of(error)) from None
+        except Exception as error:
+            self._refuse_killed_program()
+            started = self._auditor.programs > programs
+            if fault := exceptions.host_fault(error, lambda name: self._is_output(name, started)):
+                raise fault from None
+            return error
+        self._refuse_killed_program()
+        if watched:
+            after = next_draws(seeded)
+            collector.note_state(call, digest_of_used(unused, after) or (seeds.state if seeds else ""))
+        return result
+
+    def _refuse_killed_program(self) -> None:
+        """Whatever the call made of that, it says nothing about the trial."""
+        if status := self._auditor.status_of_killed_program():
+            raise killed_program(status) from None
+
+    def _seeded(self, entropy: int, call: int) -> list[Any]:
+        """Seed all generators for a call, and give those that are not global."""
+        self._given = [streams.generator(entropy, call)] if self._takes_rng else []
+        streams.seed_shared(entropy, call, self._generators)
+        streams.seed_libraries(entropy, call)
+        return self._given + self._generators
+
+    def _found_generators(self) -> bool:
+        """Whether the first call made or imported generators. It is then made again, with those seeded too."""
+        found = held_by(self._function, (*self._generators, *self._given))
+        self._generators += found
+        self._has_run = True
+        return bool(found) or streams.loaded_libraries() != self._libraries
+
+    def _is_output(self, name: str, started_program: bool) -> bool:
+        """Whether a file that is missing may be one that a program of this replicate failed to write."""
+        known = self._recipe.reads.get(os.path.normpath(name).replace(os.sep, "/"))
+        return started_program and not (known and known.sha256)
+
+    def _collect(self, outcome: Any, call: int, collector: Collector, warned: list[str]) -> None:
+        if isinstance(outcome, Exception):
+            collector.fail(call, message_of(outcome), trace_of(outcome) if collector.wants_trace else "")
+        elif self.signature.vectorised:
+            collector.add(call, block(outcome, collector.size), warned)
+        elif outcome is None:
+            collector.fail(call, _NOTHING)
+        else:
+            collector.add(call, single(outcome), warned)
+
+
+def _parameters(function: Callable[..., Any]) -> tuple[dict[str, bool], bool]:
+    """Whether each named parameter needs a value, and whether the function takes any other."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        raise InputError("The simulator's parameters cannot be read. Wrap it in a plain function.") from None
+    for p in parameters:
+        if p.kind is p.POSITIONAL_ONLY and p.default is p.empty:
+            raise InputError(f"The simulator takes '{p.name}' only by position. Remove the / from its def.")
+    named = {
+        p.name: p.default is p.empty
+        for p in parameters
+        if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
+    }
+    return named, any(p.kind is p.VAR_KEYWORD for p in parameters)
+
+
+def _may_read_kwargs(function: Callable[..., Any]) -> bool:
+    """False only when a plain function's body never mentions its `**kwargs`, nor looks at its own variables."""
+    if not isinstance(function, FunctionType) or hasattr(function, "__wrapped__"):
+        return True
+    code = function.__code__
+    name = inspect.getargs(code).varkw
+    if name is None or name in code.co_cellvars or _INTROSPECTION & {*code.co_names}:
+        return True
+    steps = (step for step in dis.get_instructions(code) if "FAST" in step.opname)
+    return any(name in (step.argval if isinstance(step.argval, tuple) else (step.argval,)) for step in steps)

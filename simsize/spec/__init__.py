@@ -1,1 +1,0 @@
-"""The study file, expressions, and the typed records that pass between layers."""

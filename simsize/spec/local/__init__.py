@@ -1,1 +1,0 @@
-"""The user's own machine: its files, its git checkout and its user name."""

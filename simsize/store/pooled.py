@@ -1,0 +1,286 @@
+"""Gathering the stored evidence that applies to a question. These are the rules of reuse."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial, reduce
+from typing import Any
+
+import numpy as np
+import sqlalchemy as sa
+
+from simsize.evidence.batches import Batch
+from simsize.evidence.history import OnDemand, Point
+from simsize.evidence.ledger import EvidenceCounts, Message
+from simsize.evidence.pooling import PointSummary, Summary, distinct, outcomes_of
+from simsize.question.definition import Question
+from simsize.question.expressions import Expression, Floats
+from simsize.question.scenarios import Setting
+from simsize.question.values import digest
+from simsize.records import CHOOSE, IMPORTED, SENSITIVITY, SWEEP, VERIFY
+from simsize.store import evaluations, points
+from simsize.store.database import Database
+from simsize.store.evaluations import PIECE, ReplicateReader, lacking_names
+from simsize.store.models import pool, pooled_outcome
+from simsize.store.models import scenario as scenario_table
+from simsize.store.points import StoredPoint
+
+_NUMBERS = ("mean", "variance", "skewness", "minimum", "maximum", "tied")
+
+Pools = Mapping[int, tuple[str, PointSummary]]  # by point: the digest of the definitions used, and the pool
+
+
+def load(connection: sa.Connection, study_id: int) -> Pools:
+    outcomes: dict[int, dict[str, Summary]] = defaultdict(dict)
+    c = pooled_outcome.c
+    query = pooled_outcome.select().where(c.study_id == study_id).order_by(c.point, c.position)
+    for row in connection.execute(query).mappings():
+        numbers = {name: _number(row[name]) for name in _NUMBERS}
+        outcomes[row["point"]][row["outcome"]] = Summary(
+            row["valid"], binary=row["yes_no"], left_out=row["left_out"] or 0, **numbers
+        )
+    return {
+        row.point: (
+            row.definitions,
+            PointSummary(
+                row.replicates, row.failed, outcomes[row.point], tuple(Message(**m) for m in row.messages)
+            ),
+        )
+        for row in connection.execute(pool.select().where(pool.c.study_id == study_id))
+    }
+
+
+def _number(value: float | None) -> float:
+    return math.nan if value is None else value
+
+
+def _column(value: float) -> float | None:
+    return None if math.isnan(value) else value
+
+
+def save(connection: sa.Connection, study_id: int, pools: Pools) -> None:
+    """Replace these points' pools. The caller holds the study's lock."""
+    for chunk in points.chunks(list(pools)):
+        for table in (pooled_outcome, pool):
+            connection.execute(table.delete().where(table.c.study_id == study_id, table.c.point.in_(chunk)))
+    heads, rows = [], []
+    for number, (definitions, pooled) in pools.items():
+        key = {"study_id": study_id, "point": number}
+        counts = {"replicates": pooled.replicates, "failed": pooled.failed}
+        heads.append(
+            key | counts | {"definitions": definitions, "messages": list(map(vars, pooled.messages))}
+        )
+        for position, (name, summary) in enumerate(pooled.outcomes.items()):
+            moments = {name: _column(getattr(summary, name)) for name in _NUMBERS}
+            about = {"outcome": name, "position": position, "valid": summary.count, "yes_no": summary.binary}
+            rows.append(key | moments | about | {"left_out": summary.left_out})
+    for table, new in ((pool, heads), (pooled_outcome, rows)):
+        if new:
+            connection.execute(table.insert(), new)
+
+
+_RULES = 2  # the edition of the rules of pooling. Summaries that were saved under another are made again
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A stored point that applies. Scenarios with equal values share it, and `settings` has its place in each."""
+
+    number: int
+    scenarios: tuple[str, ...]
+    point: Point
+    pool: PointSummary
+    evaluations: int
+    settings: Mapping[str, Setting] = field(default_factory=dict)
+
+    @property
+    def messages(self) -> list[Message]:
+        point = self.point
+        return [
+            replace(m, design=point.design, scenario=point.scenario, stream=point.stream)
+            for m in self.pool.messages
+        ]
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """`stale` holds the pools that had to be worked out from raw values; a writer may save them."""
+
+    entries: tuple[Entry, ...]
+    stale: Pools
+    # The definitions that it was pooled under.
+    outcomes: Mapping[str, Expression] = field(default_factory=dict)
+
+    @cached_property
+    def points(self) -> tuple[Point, ...]:
+        return tuple(
+            replace(entry.point, scenario=name, assumptions=entry.settings.get(name, {}))
+            for entry in self.entries
+            for name in entry.scenarios
+        )
+
+    @cached_property
+    def tally(self) -> EvidenceCounts:
+        imported = sum(entry.pool.replicates for entry in self.entries if entry.point.stream == IMPORTED)
+        return EvidenceCounts(
+            replicates=sum(entry.pool.replicates for entry in self.entries) - imported,
+            failed=sum(entry.pool.failed for entry in self.entries),
+            imported=imported,
+            evaluations=sum(entry.evaluations for entry in self.entries),
+            messages=distinct(message for entry in self.entries for message in entry.messages),
+        )
+
+
+def chooses(stream: str) -> bool:
+    """Whether a stream may help to choose designs. Those of checks and of `sweep --vary` never do."""
+    return stream not in (VERIFY, SENSITIVITY, CHOOSE, SWEEP)
+
+
+def gather(
+    database: Database,
+    study_id: int,
+    lineage: int,
+    question: Question,
+    streams: Callable[[str], bool] = chooses,
+    version: int | None = None,
+) -> Evidence:
+    """The points of a simulator's lineage that have the question's parameters and one of its scenarios' values.
+
+    `version` is the simulator's present version. Others' replicates are left out of what they did not yet return.
+    """
+    matches, stored, counts, saved = database.read(_read, study_id, lineage, question)
+    stored = [p for p in stored if p.number in counts and streams(p.stream) and _fits(p, question)]
+    returned = {name for scenario in question.scenarios for name in question.returned_names(scenario)}
+    lacking = {} if version is None else database.read(lacking_names, study_id, lineage, version, returned)
+    reader = ReplicateReader(database, study_id, lacking)
+    definitions = {name: definition.text for name, definition in question.outcomes.items()}
+    rules = digest(_RULES, definitions, sorted(lacking.items()))
+    poolers = {key: _Pooler(question, *match, rules) for key, match in matches.items()}
+
+    def is_saved(point: StoredPoint) -> bool:
+        key, pool = saved.get(point.number, ("", None))
+        return (
+            key == poolers[point.scenario].key
+            and pool is not None
+            and pool.replicates == counts[point.number][0]
+        )
+
+    stale, unsaved = {}, [point for point in stored if not is_saved(point)]
+    for part in _parts([point for point in unsaved if counts[point.number][0] <= PIECE], counts):
+        batches = reader.batches([point.number for point in part])
+        for point in part:
+            pooler = poolers[point.scenario]
+            stale[point.number] = pooler.key, pooler.pool(point, batches[point.number])
+    for point in (point for point in unsaved if counts[point.number][0] > PIECE):
+        pooler, pieces = poolers[point.scenario], reader.pieces(point.number, counts[point.number][0])
+        stale[point.number] = pooler.key, reduce(PointSummary.merge, map(partial(pooler.pool, point), pieces))
+    entries = []
+    for point in stored:
+        pooler, (_, pool) = poolers[point.scenario], stale.get(point.number) or saved[point.number]
+        read = partial(reader.unbroken, point.number, pool.replicates)
+        raw, names = partial(pooler.raw, point, pool, read), tuple(pooler.settings)
+        design, setting = question.design(point.design), pooler.settings[names[0]]
+        view = Point(design, names[0], point.stream, pool.replicates, pool.outcomes, raw, read, setting)
+        entries.append(Entry(point.number, names, view, pool, counts[point.number][1], pooler.settings))
+    return Evidence(tuple(entries), stale, question.outcomes)
+
+
+Matches = dict[
+    str, tuple[Mapping[str, Any], dict[str, Setting]]
+]  # by digest: values, and their place by scenario
+
+
+def _read(
+    connection: sa.Connection, study_id: int, lineage: int, question: Question
+) -> tuple[Matches, list[StoredPoint], dict[int, tuple[int, int]], Pools]:
+    matches = matching_values(connection, study_id, question)
+    found = (points.matching(connection, study_id, lineage, keys) for keys in points.chunks(list(matches)))
+    stored = sorted((point for some in found for point in some), key=lambda point: point.number)
+    return matches, stored, evaluations.counts(connection, study_id), load(connection, study_id)
+
+
+def matching_values(connection: sa.Connection, study_id: int, question: Question) -> Matches:
+    """The sets of values that belong to a scenario of the question. Where some vary, any that were simulated."""
+    query = sa.select(scenario_table.c.key, scenario_table.c.assumptions).where(
+        scenario_table.c.study_id == study_id
+    )
+    simulated = connection.execute(query).all() if any(s.varying for s in question.scenarios) else []
+    matches: Matches = {}
+    for scenario in question.scenarios:
+        if not scenario.varying:
+            matches.setdefault(digest(scenario.values), (scenario.values, {}))[1][scenario.name] = {}
+            continue
+        for key, values in simulated:
+            if (setting := scenario.setting_of(values)) is not None:
+                matches.setdefault(key, (values, {}))[1][scenario.name] = setting
+    return matches
+
+
+def _fits(point: StoredPoint, question: Question) -> bool:
+    """A number outside today's range still tells a surrogate something. A text that is no choice does not."""
+    if len(point.design) != len(question.parameters):
+        return False
+    for parameter in question.parameters:
+        value = point.design.get(parameter.name)
+        textual = isinstance(value, str) or any(isinstance(choice, str) for choice in parameter.choices[:1])
+        if value is None or (textual and value not in parameter.choices):
+            return False
+    return True
+
+
+def _parts(
+    stale: Sequence[StoredPoint], counts: Mapping[int, tuple[int, int]]
+) -> Iterator[list[StoredPoint]]:
+    part: list[StoredPoint] = []
+    size = 0
+    for point in stale:
+        part.append(point)
+        size += counts[point.number][0] + 50 * counts[point.number][1]  # a batch costs some memory of its own
+        if size >= PIECE:
+            yield part
+            part, size = [], 0
+    if part:
+        yield part
+
+
+class _Pooler:
+    """Pools the points of the scenarios that share one set of values."""
+
+    def __init__(
+        self, question: Question, values: Mapping[str, Any], settings: Mapping[str, Setting], rules: str
+    ) -> None:
+        self.settings, self._values, self._definitions = settings, values, question.outcomes
+        self._needed = sorted(question.outcomes_in(*settings))
+        self.key = digest(rules, self._needed)
+
+    def outcomes(self, point: StoredPoint, batch: Batch) -> dict[str, Floats]:
+        return outcomes_of(
+            batch, {**point.design, **self._values}, self._definitions, point.stream == IMPORTED
+        )
+
+    def raw(
+        self, point: StoredPoint, pool: PointSummary, read: Callable[[], Iterator[Batch]]
+    ) -> Mapping[str, Floats]:
+        """Of a long point, only the outcomes that are used are read."""
+        if pool.replicates <= PIECE:
+            return self.outcomes(point, next(read(), Batch(0, 0)))
+        length = pool.replicates  # then that of the first one read: a worker may fill a gap before the next
+
+        def column(name: str) -> Floats:
+            nonlocal length
+            if (definition := self._definitions.get(name)) and definition.uses_other_replicates:
+                return definition.outcome({used: column(used) for used in definition.names})
+            values, end = np.empty(pool.replicates), 0
+            for batch in read():
+                values[end : end + batch.count] = self.outcomes(point, batch).get(name, np.nan)
+                end += batch.count
+            length = min(length, end)
+            return values[:length]
+
+        return OnDemand(pool.outcomes, column)
+
+    def pool(self, point: StoredPoint, batches: Sequence[Batch]) -> PointSummary:
+        outcomes = self.outcomes(point, Batch.join(batches))
+        needed = [name for name in self._needed if name in outcomes or point.stream != IMPORTED]
+        return PointSummary.of(batches, outcomes, needed)

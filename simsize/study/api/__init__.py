@@ -1,1 +1,0 @@
-"""The methods of `Study`, by subject. Each imports its command when called, so a quick one stays quick."""

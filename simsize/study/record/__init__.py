@@ -1,1 +1,0 @@
-"""The record of a study: its tags, its timeline, its software, and finding and comparing studies."""

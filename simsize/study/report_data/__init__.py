@@ -1,1 +1,0 @@
-"""Reading a study's record for the report."""

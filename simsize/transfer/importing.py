@@ -1,0 +1,348 @@
+"""`import`: earlier results become evidence, all of them or none."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import sqlalchemy as sa
+from scipy import special
+
+from simsize.answers import listing
+from simsize.answers.solving import solve, stored_result
+from simsize.engine import planner
+from simsize.errors import InputError, inputs_text, warn
+from simsize.evidence.batches import Batch
+from simsize.evidence.history import History, Point
+from simsize.evidence.ledger import Order
+from simsize.evidence.pooling import Summary, outcomes_of
+from simsize.files.origins import current_author
+from simsize.files.tables import Mark, read_table
+from simsize.question import arguments
+from simsize.question.definition import Question
+from simsize.question.expressions import Floats
+from simsize.question.grid import is_table
+from simsize.question.values import digest
+from simsize.records import IMPORTED
+from simsize.running import drift, revising, trying
+from simsize.running.sync import FileSync, RunOptions
+from simsize.store import answers, evaluations, imports, points, rounds, studies
+from simsize.store.database import Database
+from simsize.store.evaluations import Evaluation
+from simsize.store.points import every_point
+from simsize.store.snapshots import StudySnapshot
+from simsize.study.stored import StoredStudy
+from simsize.transfer.columns import Columns
+from simsize.transfer.rows import Group, Reading, expected_names
+from simsize.views.nested import Record
+from simsize.views.text import counted
+
+# Noticing imported results that would count twice, or that disagree with the study's own evidence.
+# Independent simulations also agree now and then. So each agreement is weighed by its chance, and the imported table
+# is held against one stored source at a time: an earlier file, or one stream of the study's own.
+
+_TELLING = 0.5  # results that agree by chance more often than this say nothing
+_LEAST_CHANCE = 1e-12
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """`designs` have the results that `origin` has there, and independent ones would with this `chance`."""
+
+    origin: str
+    designs: int
+    chance: float
+
+
+def strongest(connection: sa.Connection, snapshot: StudySnapshot, new: Sequence[Point]) -> Overlap | None:
+    """Under any scenario values and simulator, since a table may not say which it came from."""
+    study_id, at_design = snapshot.state.id, defaultdict(list)
+    for point in new:
+        at_design[digest(point.design)].append(point)
+    trials: dict[tuple[int | None, str], list[tuple[float, bool]]] = defaultdict(list)
+    for stored in every_point(connection, study_id):
+        points = at_design.get(digest(stored.design), ())
+        if batches := points and evaluations.read_batches(connection, study_id, [stored.number]).get(
+            stored.number
+        ):
+            old = outcomes_of(
+                Batch.join(batches), {**stored.design, **stored.values}, snapshot.question.outcomes
+            )
+            for point in points:
+                chance, agrees = _comparison(point.raw(), old)
+                if chance < _TELLING:
+                    origin = digest(stored.lineage, stored.stream, stored.values, point.scenario)
+                    trials[stored.source, origin].append((chance, agrees))
+    names = {
+        file.number: f"{file.file_name}, imported earlier" for file in imports.every(connection, study_id)
+    }
+    found = [
+        Overlap(
+            names.get(source or 0, "this study's own replicates"), agreeing, len(trials) * _chance_of(pairs)
+        )
+        for (source, _), pairs in trials.items()
+        if (agreeing := sum(agrees for _, agrees in pairs))
+    ]
+    return min(found, key=lambda overlap: overlap.chance, default=None)
+
+
+def _chance_of(pairs: list[tuple[float, bool]]) -> float:
+    """Of so many agreements or more, or of the least likely of them."""
+    chances = [chance for chance, _ in pairs]
+    rarest = min(chance for chance, agrees in pairs if agrees)
+    many = float(special.bdtrc(sum(agrees for _, agrees in pairs) - 1, len(pairs), np.mean(chances)))
+    return min(many, rarest * len(pairs))
+
+
+def _comparison(new: Mapping[str, Floats], old: Mapping[str, Floats]) -> tuple[float, bool]:
+    """By the outcome that tells the most: the chance that the two agree in it, and whether they do."""
+    return min((_compared(new[name], old[name]) for name in new.keys() & old.keys()), default=(1.0, False))
+
+
+def _compared(one: Floats, other: Floats) -> tuple[float, bool]:
+    """The shorter against the start of the longer, since both files and streams grow at their ends."""
+    short, long = sorted((one, other), key=len)
+    whole = long[np.isfinite(long)]
+    is_binary = bool(np.isin(whole, (0, 1)).all())
+    if len(short) < len(long) and is_binary and np.all(np.diff(whole) <= 0):  # a count, which has no start
+        return 1.0, False
+    start, short = (np.sort(values[np.isfinite(values)]) for values in (long[: len(short)], short))
+    if not len(start):
+        return 1.0, False
+    agrees = len(start) == len(short) and np.allclose(start, short, rtol=1e-9, atol=0)
+    if is_binary:
+        spread = 2 * math.pi * len(start) * whole.var()
+        return (1 / math.sqrt(spread) if spread > 1 else 1.0), bool(agrees)
+    shares = np.unique(whole, return_counts=True)[1] / len(whole)
+    # The largest share bounds the chance that one value agrees, and values that recur are not counted again.
+    return max(_LEAST_CHANCE, float(shares.max()) ** (len(np.unique(start)) / 2)), bool(agrees)
+
+
+_FAR = 5.0  # standard errors
+_MOST_DESIGNS = 500
+
+
+def disagreement(database: Database, snapshot: StudySnapshot, imported: History) -> str | None:
+    """In words, the result that lies furthest from the latest fit, if it is too far for chance."""
+    question = snapshot.question
+    fit = database.read(answers.latest_fit, snapshot.state.id, revision=snapshot.revision.number)
+    furthest, words = _FAR, None
+    for measure in question.measures if fit else ():
+        sample = imported.sample(measure.terms[0])
+        rows = [
+            row
+            for row, design in enumerate(sample.designs)
+            if sample.count[row] >= 30 and all(p.allows(design[p.name]) for p in question.parameters)
+        ][:_MOST_DESIGNS]
+        # Where assumptions vary, the prediction is of the worst case, which a row need not be.
+        if not (fit and measure.is_one_mean and rows) or any(sample.assumptions):
+            continue
+        designs = [sample.designs[row] for row in rows]
+        with planner.method_of(snapshot) as method:
+            expected = method.predict(question, fit[1], question.columns(designs)).get(measure.name)
+        if expected is None:
+            continue
+        mean, count, variance = sample.mean[rows], sample.count[rows], sample.variance[rows]
+        if sample.binary:
+            variance = np.maximum(
+                variance, np.maximum(expected.estimate * (1 - expected.estimate), 1 / count)
+            )
+        spread = np.maximum(expected.high - expected.estimate, expected.estimate - expected.low) / 2
+        with np.errstate(invalid="ignore", divide="ignore"):
+            gaps = np.nan_to_num(
+                np.abs(mean - expected.estimate) / np.sqrt(spread**2 + variance / count), posinf=0
+            )
+        if gaps[worst := int(gaps.argmax())] > furthest:
+            furthest = gaps[worst]
+            words = (
+                f"at {inputs_text(designs[worst])} it has {measure.terms[0].name} = {mean[worst]:.3g}, where the "
+                f"study's evidence says {expected.estimate[worst]:.3g}"
+            )
+    return words
+
+
+_REFUSED_BELOW, _MENTIONED_BELOW = 1e-3, 0.1  # chances of an overlap between independent results
+_HALF = 16  # characters of a part's digest for its results; the others are for its scenario's values
+_ANYWAY = "Nothing was imported. If the table is right as it is, give --anyway."
+
+
+@dataclass(frozen=True)
+class ImportOptions:
+    """With `anyway`, signs of a mistake do not stop the import. `data` is a data frame, as CSV."""
+
+    path: Path
+    scenario: str | None
+    decimal: Mark | None
+    sheet: str | None
+    anyway: bool
+    dry_run: bool
+    where: str | None
+    columns: Mapping[str, str]
+    data: bytes | None = None
+
+
+def import_table(handle: StoredStudy, asked: ImportOptions) -> Record:
+    snapshot = _snapshot(handle, asked)
+    if snapshot is None:
+        stored = History(
+            trying.checked_question(revising.resolved(handle.source().document, handle.database))
+        )
+    else:
+        stored = History(snapshot.question, planner.evidence_for(handle.database, snapshot).points)
+    reading, groups, imported = _read(asked, stored)
+    question, doubt = stored.question, None
+    if snapshot is None and asked.dry_run:
+        added = sum(group.batch.count for group in groups)
+    else:
+        snapshot = snapshot or FileSync(handle, handle.source(), RunOptions()).enter()
+        far = disagreement(handle.database, snapshot, imported)
+        transaction = handle.database.read if asked.dry_run else handle.database.write
+        added, doubt = transaction(_admit, snapshot, asked, groups)
+        if added and far:
+            warn(
+                f"{asked.path} disagrees with the study: {far}. Check its assumptions, its analysis and its units."
+            )
+        if not asked.dry_run:
+            _answer(handle)
+            listing.refresh(handle)
+    if doubt:
+        warn(doubt)
+    aside = sum(group.batch.count for group in groups if not _counts(question, group))
+    if aside:
+        warn(
+            f"{aside:,} replicates in {asked.path} have other scenario values. They count only under those values."
+        )
+    return Record.of(
+        {"study": handle.name, "file": str(asked.path), "rows": reading.rows, "imported": added}
+        | {"points": len(groups), "means": _means(imported), "ignored_columns": reading.ignored}
+        | {"dry_run": asked.dry_run, "result": None if asked.dry_run else stored_result(handle).to_dict()}
+    )
+
+
+def _counts(question: Question, group: Group) -> bool:
+    """Whether a group has today's assumptions. A surrogate learns from any value of one that varies; a table cannot."""
+    settings = ((s, s.setting_of(group.scenario.values)) for s in question.scenarios)
+    return any(
+        setting is not None and (not is_table(question) or all(p.allows(setting[p.name]) for p in s.varying))
+        for s, setting in settings
+    )
+
+
+def _snapshot(handle: StoredStudy, asked: ImportOptions) -> StudySnapshot | None:
+    """None for a study that is still only a file. It is stored once the table has been found good."""
+    if handle.defines and handle.find() is None:
+        return None
+    if not asked.anyway and (
+        edits := [key for key in drift.unread_edits(handle) if drift.moves_evidence(key)]
+    ):
+        raise InputError(
+            f"`run` has not yet applied your edit of {', '.join(edits)}, so it is not clear what the rows of "
+            f"{asked.path} are results of. Run the study file first, or give --anyway for the study as it is stored."
+        )
+    return handle.snapshot()
+
+
+def _read(asked: ImportOptions, stored: History) -> tuple[Reading, list[Group], History]:
+    """The table's groups, and those of them that apply to the question. A fault is refused."""
+    question = stored.question
+    if asked.scenario is not None:
+        arguments.scenario_of(question, asked.scenario)
+    names = [*expected_names(question), *asked.columns.values()]
+    table = read_table(asked.path, names, decimal=asked.decimal, sheet=asked.sheet, data=asked.data)
+    if asked.where is not None:
+        table = Columns(table, asked.columns).where(asked.where)
+    reading = Reading(Columns(table, asked.columns), question, asked.scenario, _kinds(stored))
+    groups = reading.groups()
+    if reading.doubts and not asked.anyway:
+        raise InputError(f"{asked.path}: {reading.doubts[0]} {_ANYWAY}")
+    points = [_point(question, group) for group in groups]
+    if not any(term.outcome in point.outcomes for point in points for term in question.terms):
+        needed = dict.fromkeys(term.outcome for term in question.terms)
+        returned = dict.fromkeys(name for s in question.scenarios for name in question.returned_names(s))
+        raise InputError(
+            f"{asked.path} has no result that the study uses. Give a row for each replicate, with "
+            f"{', '.join(returned)}; or counts by design, with replicates and {', '.join(needed)}, if that is "
+            f"yes or no. Its columns are {', '.join(table.names[:20])}. Say what one holds with --column, as in "
+            f"--column {next(iter(returned), 'NAME')}=HEADER for replicates, or --column replicates=HEADER --column "
+            f"{next(iter(needed), 'NAME')}_rate=HEADER for shares of successes."
+        )
+    applying = [
+        replace(point, scenario=scenario.name, assumptions=setting)
+        for point, group in zip(points, groups, strict=True)
+        for scenario in question.scenarios
+        if (setting := scenario.setting_of(group.scenario.values)) is not None
+    ]
+    together = History(question, (*stored.points, *applying))
+    for term in question.terms:
+        together.sample(term)  # which refuses failures that would stop the study from answering
+    return reading, groups, History(question, tuple(applying))
+
+
+def _kinds(stored: History) -> dict[str, bool]:
+    seen = {name for point in stored.points for name, summary in point.outcomes.items() if summary.count}
+    kinds = {name: stored.is_binary(name) for name in sorted(seen)}
+    return kinds | {
+        name: True for name, definition in stored.question.outcomes.items() if definition.is_yes_no
+    }
+
+
+def _point(question: Question, group: Group) -> Point:
+    raw = outcomes_of(
+        group.batch, {**group.design, **group.scenario.values}, question.outcomes, imported=True
+    )
+    summaries = {name: Summary.of(column) for name, column in raw.items()}
+    return Point(group.design, group.scenario.name, IMPORTED, group.batch.count, summaries, lambda: raw)
+
+
+def _admit(
+    connection: sa.Connection, snapshot: StudySnapshot, asked: ImportOptions, groups: list[Group]
+) -> tuple[int, str | None]:
+    """The replicates that are new, and a warning. One transaction, so that two imports see each other."""
+    if not asked.dry_run:
+        studies.lock(connection, snapshot.state.id)
+    parts = list(map(_part, groups))
+    unseen = imports.unseen(connection, snapshot, parts)
+    new, doubt = [group for group, part in zip(groups, parts, strict=True) if part[1].entropy in unseen], None
+    if new and not asked.anyway:
+        known = {content[:_HALF] for content in points.imported_contents(connection, snapshot.state.id)}
+        if len(new) == len(groups) and all(content[:_HALF] in known for content in unseen):
+            return 0, (
+                f"The results in {asked.path} were imported before, for other scenario values, another simulator or "
+                "in other files. If they also hold as they are read today, give --anyway."
+            )
+        if found := strongest(connection, snapshot, [_point(snapshot.question, group) for group in new]):
+            same = (
+                f"At {counted(found.designs, 'design')}, {asked.path} has the same results as {found.origin}"
+            )
+            if found.chance < _REFUSED_BELOW:
+                raise InputError(f"{same}, which would count twice. Remove those rows. {_ANYWAY}")
+            if found.chance < _MENTIONED_BELOW:
+                doubt = f"{same}. That can be chance, so they count again."
+    if new and not asked.dry_run:
+        return imports.add(connection, snapshot, asked.path.name, current_author(), parts), doubt
+    return sum(group.batch.count for group in new), doubt
+
+
+def _part(group: Group) -> tuple[Order, Evaluation]:
+    order = Order(group.design, group.scenario.name, group.scenario.values, IMPORTED, group.batch.count)
+    content = digest(group.design, group.content)[:_HALF] + digest(group.scenario.values)[:_HALF]
+    return order, Evaluation(group.batch, content)
+
+
+def _answer(handle: StoredStudy) -> None:
+    """Until the answer has all that is imported: also after an import that was cut off, or one beside this one."""
+    while True:
+        snapshot = handle.snapshot()
+        evidence = planner.evidence_for(handle.database, snapshot)
+        found = handle.database.read(answers.latest_set, snapshot.state.id, revision=snapshot.revision.number)
+        if found and found.tally.imported == evidence.tally.imported:
+            return
+        handle.database.write(rounds.commit, solve(handle, snapshot, evidence))
+
+
+def _means(imported: History) -> dict[str, dict[str, float]]:
+    """Each needed mean's range over the designs, which shows at a glance how the table was read."""
+    samples = {term.name: imported.sample(term) for term in imported.question.terms}
+    return {name: {"min": s.mean.min(), "max": s.mean.max()} for name, s in samples.items() if s.designs}

@@ -1,0 +1,529 @@
+"""A study's answer, as users get it, and its wording."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Any
+
+from simsize import command_lines
+from simsize.errors import InputError, inputs_text
+from simsize.question.kinds import KINDS, METHODS
+from simsize.question.values import as_stored
+from simsize.records import Answer, Candidate
+from simsize.views import assessed
+from simsize.views.assessed import (
+    Assessed,
+    about_the_choice,
+    codes_of,
+    message_notes,
+    tested_in,
+    tested_lines,
+    withdraws_promise,
+)
+from simsize.views.blocks import (
+    Heading,
+    Paragraph,
+    Table,
+    View,
+    alerts,
+    estimates_table,
+    fact,
+    note,
+    selection,
+)
+from simsize.views.nested import Record, Records
+from simsize.views.phrases import exact, one_line, percent, settings_text
+from simsize.views.text import cell_text, counted, interval_text, share_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Json = Mapping[str, Any]
+MOST_DESIGNS = 15
+_CELLS_PER_DESIGN = 4  # a table may show so many cells for each design that a set may
+_CONSTRAINTS_ACROSS = 4
+_RETURNED = "as the simulator returns it"
+POINT_ESTIMATE = "This is a point estimate: it is about as likely to miss the target as to meet it."
+
+
+@dataclass(frozen=True, repr=False)
+class Result(Assessed):
+    """A study's answer. It prints as a table, and its attributes are the fields of `--format json`.
+
+    Attributes
+    ----------
+    study, revision, kind, method
+        The study's name, and the question that this answers.
+    status : str
+        "solved", "unreachable" or "undecided".
+    chosen : Record or None
+        The design that `Study.choose` confirmed, for as long as that holds.
+    cautions : Records
+        Reasons to doubt the answer, each with a `code` and a `text`. Read them first.
+    designs : Records
+        Each has its `design`, its `objectives`, and an estimate with limits for each of its `constraints`.
+        In a table, each is a cell, and also has `assumptions`, `replicates` and `converged`.
+    confidence, guarantee
+        The level, and whether it holds for the whole "set", is "pointwise", or is "none". It is "none" also
+        when a caution withdraws the confidence.
+    requirements : Record
+        The text of each constraint or target.
+    assumptions, outcomes : Record
+        Each scenario's values, and each outcome's definition, which is None if the simulator returns it.
+    fixed : Record
+        The design parameters that have only one value.
+    has_simulator : bool
+        False if the study answers from imported results alone.
+    tag : Record or None
+        If it was asked for by a tag: its `label`, `answer`, `author`, `note` and `created`.
+    replicates, imported, failed : int
+        The evidence behind the answer.
+    spent, budget, final
+        How far the search had come, and whether it had ended.
+    notes, messages, details
+        Advice, the simulator's distinct failures and warnings, and the method's own figures.
+    changes, dry_run
+        From `Study.revise`: what changed, and whether it went unrecorded.
+
+    Examples
+    --------
+    >>> result = study.results()
+    >>> [caution.code for caution in result.cautions]
+    []
+    >>> result.designs[0].design
+    {'n': 181}
+    """
+
+    study: str
+    revision: int
+    status: str
+    method: str
+    replicates: int
+    failed: int
+    confidence: float
+    guarantee: str
+    designs: Records
+    kind: str
+    requirements: Record
+    imported: int
+    spent: int
+    budget: int
+    final: bool
+    notes: list[str]
+    messages: Records
+    details: Record
+    changes: list[str]
+    dry_run: bool
+    cautions: Records
+    chosen: Record | None
+    assumptions: Record
+    outcomes: Record
+    tag: Record | None
+    fixed: Record
+    has_simulator: bool
+    # Neither is in the JSON: whether commands such as `choose` would act on this answer, and its design's names.
+    _present: bool = field(default=True, compare=False)
+    _parameters: tuple[str, ...] = field(default=(), compare=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "designs", _Designs(self))
+
+    @classmethod
+    def from_json(cls, record: Json) -> "Result":
+        """Restore a result that another record holds, such as a status or a comparison.
+
+        Parameters
+        ----------
+        record : mapping
+            The fields that `to_dict` gives.
+
+        Returns
+        -------
+        Result
+            It prints as it did.
+
+        Examples
+        --------
+        >>> result = simsize.Result.from_json(study.status().result)
+        """
+        values: dict[str, Any] = Record.of({name: record[name] for name in _FIELDS})
+        for name in ("designs", "messages", "cautions"):  # which may be empty
+            values[name] = Records(values[name])
+        return cls(**values)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Convert the result to plain JSON values.
+
+        Returns
+        -------
+        dict
+            What `simsize results --format json` prints.
+
+        Examples
+        --------
+        >>> json.dumps(study.results().to_dict())
+        """
+        return {name: as_stored(getattr(self, name)) for name in _FIELDS}
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """Convert the designs to a data frame.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each design, the chosen one included, with the columns `chosen` and `cautions`. Its `attrs`
+            hold the whole `cautions`, `chosen`, `assumptions` and `outcomes`.
+
+        Raises
+        ------
+        InputError
+            If pandas is not installed.
+
+        Examples
+        --------
+        >>> study.results().to_pandas().sort_values("power")
+        """
+        frame, plain = Records(self._standings()).to_pandas(), self.to_dict()
+        frame.attrs.update({key: plain[key] for key in ("cautions", "chosen", "assumptions", "outcomes")})
+        return frame
+
+    def table(self) -> Records:
+        """List the figures of an [estimate] study as a tidy table.
+
+        Returns
+        -------
+        Records
+            A row for each cell and quantity: `design`, `assumptions`, `quantity`, `estimate`, its Monte Carlo
+            error `se`, `low`, `high`, and the `replicates` behind it.
+
+        Raises
+        ------
+        InputError
+            If the study asks another kind of question.
+
+        Examples
+        --------
+        >>> study.results().table().to_pandas().pivot(index="n", columns="quantity", values="estimate")
+        """
+        if self.kind != "estimate":
+            raise InputError("Only [estimate] makes a table of cells. For other designs, `verify` gives one.")
+        if assessed.is_table(self.details, self.kind):
+            counts = [cell["replicates"] for cell in self.details["cells"]]
+        else:
+            counts = [{name: row["replicates"] for name, row in self.details["quantities"].items()}]
+        return Records(assessed.tidy(self.designs, counts))
+
+    def _standings(self) -> list[dict[str, Any]]:
+        """A chosen design that the search did not report comes last, with the estimates of its own test."""
+        codes, chosen = codes_of(self.cautions), self.chosen
+        rows = [
+            {
+                **entry,
+                "chosen": bool(chosen and entry["design"] == chosen["design"]),
+                "cautions": "; ".join(codes),
+            }
+            for entry in self.designs
+        ]
+        if chosen and not any(row["chosen"] for row in rows):
+            own = {
+                key: chosen[key]
+                for key in ("design", "objectives", "intervals", "failure_share")
+                if key in chosen
+            }
+            own["constraints"] = {name: limits_of(entry) for name, entry in chosen["constraints"].items()}
+            rows.append(
+                own | {"simulated": True, "chosen": True, "cautions": "; ".join(about_the_choice(codes))}
+            )
+        return rows
+
+    def rows(self) -> list[dict[str, Any]]:
+        """List the records of the CSV.
+
+        Returns
+        -------
+        list of dict
+            Each design, the chosen one included, with `chosen`, the codes of its `cautions`, a field
+            `SCENARIO.NAME` for each assumption, and `definition.NAME` for each outcome.
+
+        Examples
+        --------
+        >>> doubted = [row["design"] for row in study.results().rows() if row["cautions"]]
+        """
+        assumed = assumed_columns(self)
+        return [row | assumed for row in self._standings()]
+
+    def _header(self) -> Sequence[str]:
+        return [*self._parameters, "chosen", "cautions", *assumed_columns(self)]
+
+    def view(self, everything: bool = False) -> View:
+        """Word the result, as the blocks that the terminal, a notebook and the dashboard lay out.
+
+        Parameters
+        ----------
+        everything : bool, default False
+            Whether to show every design of a large set.
+
+        Returns
+        -------
+        list
+            Headings, alerts, tables and paragraphs.
+
+        Examples
+        --------
+        >>> title = study.results().view()[0].text
+        """
+        return answer_view(self, None if everything else MOST_DESIGNS)
+
+
+class _Designs(Records):
+    """An answer's designs. Their data frame is the answer's, so that it has their standing too."""
+
+    def __init__(self, result: Result) -> None:
+        self.extend(result.designs)
+        self._result = result
+
+    def to_pandas(self) -> "pd.DataFrame":
+        return self._result.to_pandas()
+
+
+_FIELDS = [each.name for each in fields(Result) if not each.name.startswith("_")]
+
+
+def entries_of(answer: Answer) -> list[dict[str, Any]]:
+    """An answer's designs as JSON. If any has had failures, each has its share of them."""
+    entries = list(map(entry_of, answer.designs))
+    for entry, share in zip(entries, answer.details.get("failure_shares", ()), strict=False):
+        entry["failure_share"] = share
+    return entries
+
+
+def entry_of(candidate: Candidate) -> dict[str, Any]:
+    """A reported design as JSON."""
+    entry: dict[str, Any] = {"design": candidate.design, "objectives": candidate.objectives}
+    entry["constraints"] = {name: found.as_json() for name, found in candidate.constraints.items()}
+    if candidate.intervals:
+        entry["intervals"] = {name: found.as_json() for name, found in candidate.intervals.items()}
+    if candidate.assumptions:
+        entry["assumptions"] = candidate.assumptions
+    return {**entry, "simulated": bool(candidate.simulated)}
+
+
+def limits_of(entry: Json) -> Json:
+    """An estimate's JSON, without what a check adds to it."""
+    return {key: entry[key] for key in ("estimate", "low", "high", "worst_at") if key in entry}
+
+
+def assumed_columns(result: Result) -> dict[str, Any]:
+    assumed = {
+        f"{scenario}.{name}": exact(value) if isinstance(value, Mapping | list) else value
+        for scenario, values in result.assumptions.items()
+        for name, value in values.items()
+    }
+    return assumed | {f"definition.{name}": text or _RETURNED for name, text in result.outcomes.items()}
+
+
+def answer_view(result: Result, most: int | None) -> View:
+    """The answer with at most so many designs. A what-if leads with its own answer, and not with a choice."""
+    shown, tables = designs_tables(result, most)
+    choice = _choice(result, result.chosen) if result.chosen else []
+    cautions = alerts({**caution, "text": _advice(result, caution["text"])} for caution in result.cautions)
+    view: View = [_heading(result), *(fact(f"changed {change}") for change in result.changes)]
+    view += [fact(f"{name}: {text}") for name, text in result.requirements.items()]
+    if result.dry_run and result.changes:
+        view += [*cautions, *tables, *choice]
+    elif choice and shown:
+        view += [*choice, *cautions, replace(tables[0], caption="The search reported:"), *tables[1:]]
+    else:
+        view += [*choice, *cautions, *tables]
+    view += [*_assumed(result), *_remarks(result, shown), *_details(result), *message_notes(result.messages)]
+    if result.failed and result.has_simulator:
+        replay = command_lines.command("replay", result.study)
+        view.append(Paragraph(note(f"`{replay}` runs a failed replicate again.").spans, "message"))
+    return view
+
+
+def _is_table(result: Result) -> bool:
+    return assessed.is_table(result.details, result.kind)
+
+
+def _optimises(result: Result) -> bool:
+    return KINDS[result.kind].entries == "objectives"
+
+
+def _advice(result: Result, text: str) -> str:
+    return command_lines.once_recorded(text) if result.dry_run else text
+
+
+def count_text(result: Result) -> str:
+    return counted(len(result.designs), "cell" if _is_table(result) else "design")
+
+
+def _heading(result: Result) -> Heading:
+    revision = "dry run, nothing recorded" if result.dry_run else f"revision {result.revision}"
+    if result.tag:
+        revision = f"tag {result.tag['label']}, {revision}"
+    text, doubted = result.status, withdraws_promise(codes_of(result.cautions))
+    if _is_table(result) or (_optimises(result) and result.designs):
+        text += f", {count_text(result)}"
+    if not result.final:
+        text += " so far"
+    if doubted:
+        text += ", but in doubt"
+    return Heading(text, f"{result.study} ({revision})", sound=result.status == "solved" and not doubted)
+
+
+def designs_tables(result: Result, most: int | None) -> tuple[int, list[Table]]:
+    """How many designs are shown, and their table. A lone design's many constraints run down a second one."""
+    if _is_table(result):
+        cells = result.designs[: most and most * _CELLS_PER_DESIGN]
+        return len(cells), [assessed.readable(cells)]
+    entries = selection(result.designs, most)
+    if len(entries) != 1 or len(entries[0]["constraints"]) <= _CONSTRAINTS_ACROSS:
+        return len(entries), [estimates_table(entries, "Designs")]
+    across = estimates_table([{"constraints": entries[0]["constraints"]}], "Constraints")
+    down = [
+        {"quantity": name, "estimate": text}
+        for name, text in zip(across.columns, across.rows[0], strict=True)
+    ]
+    return 1, [estimates_table([{**entries[0], "constraints": {}}], "Designs"), Table.of(down, "Constraints")]
+
+
+def _choice(result: Result, chosen: Json) -> View:
+    """The chosen design, and what its test showed."""
+    intervals = chosen.get("intervals", {})  # a tag holds the choice as an earlier release gave it
+    exactly = {name: value for name, value in chosen["objectives"].items() if name not in intervals}
+    costs = f" ({cell_text(exactly)})" if exactly else ""
+    shown = ", ".join(f"{name} {interval_text(entry)}" for name, entry in chosen["constraints"].items())
+    how = f"Confirmed with {'' if chosen['exact'] else 'about '}{percent(chosen['confidence'])} confidence"
+    if withdraws_promise(about_the_choice(codes_of(result.cautions))):
+        how = "Confirmed, subject to the cautions,"
+    lines = [f"{how} on {counted(chosen['replicates'], 'fresh replicate')}: {shown}."]
+    lines += [f"Its {name} is estimated at {interval_text(entry)}." for name, entry in intervals.items()]
+    lines += tested_lines(tested_in(chosen["constraints"]))
+    if share := chosen.get("failure_share"):
+        lines.append(f"Of those replicates, {share_text(share)} failed.")
+    lines += [*choice_story(chosen), signature("By", chosen, choice_note(chosen))]
+    return [Heading(f"Chosen: {inputs_text(chosen['design'])}{costs}", level=2), *map(fact, lines)]
+
+
+def choice_story(chosen: Json) -> list[str]:
+    """The designs that the same call tested first, and the aim of the time, if the study now has another."""
+    lines: list[str] = []
+    for attempt in chosen.get("earlier_attempts", ()):
+        why = f" (“{attempt['note']}”)" if attempt["note"] else ""
+        outcome = "was refuted" if attempt["verdict"] == "refuted" else "was too close to call"
+        order = "Then" if lines else "Before this design,"
+        lines.append(f"{order} {inputs_text(attempt['design'])}{why} was tested, and {outcome}.")
+    if aim := chosen.get("earlier_aim"):
+        lines.append(
+            f"The design was chosen under revision {chosen['revision']}, whose aim was to {aim}. Its test "
+            "shows that it also meets the present requirements, but it may not be the best design for them."
+        )
+    return lines
+
+
+def choice_note(chosen: Json) -> str:
+    """The user's note, unless it was about a design that was tested first."""
+    return "" if chosen.get("earlier_attempts") else chosen["note"]
+
+
+def signature(verb: str, act: Json, why: str) -> str:
+    """Who chose or tagged, when, and why."""
+    return f"{verb} {act['author']} on {act['created'][:10]}{': ' + why if why else '.'}"
+
+
+def _assumed(result: Result) -> list[Paragraph]:
+    lines = [
+        f"Assumed in {name}: {settings_text(values)}" for name, values in result.assumptions.items() if values
+    ]
+    if result.fixed:
+        lines.append(f"Fixed in the design: {settings_text(result.fixed)}")
+    lines += [f"Outcome {name}: {one_line(text or _RETURNED)}" for name, text in result.outcomes.items()]
+    return [Paragraph((line,), "assumption") for line in lines]
+
+
+def _remarks(result: Result, shown: int) -> list[Paragraph]:
+    """What follows the table."""
+    remarks = []
+    if 0 < shown < len(result.designs):
+        remarks.append(note(_shortened(result, shown)))
+    if shown and _is_table(result):
+        remarks.append(note(assessed.KEY))
+    evidence = counted(result.replicates, "replicate")
+    evidence += f" and {result.imported:,} imported" if result.imported else ""
+    origin = f"Reused {evidence} and simulated nothing" if result.changes else f"From {evidence}"
+    summary = f"{origin}; {result.failed:,} failed. Method: {result.method}."
+    constrained = result.designs and _optimises(result) and result.requirements
+    remarks.append(note(f"{_promise(result)} {summary}" if constrained else summary))
+    if not result.final:
+        remarks.append(note(unfinished_text(result.spent, result.budget)))
+    if result.tag:
+        remarks.append(Paragraph((signature("Tagged by", result.tag, result.tag["note"]),)))
+    remarks += [note(_advice(result, text)) for text in result.notes]
+    if constrained and _may_choose(result):
+        remarks.append(note(_next_step(result)))
+    return remarks
+
+
+def unfinished_text(spent: int, budget: int) -> str:
+    if spent >= budget:
+        return "The study has not ended: replicates are still queued."
+    return f"The study has not ended: {spent:,} of {budget:,} replicates are spent."
+
+
+def _shortened(result: Result, shown: int) -> str:
+    count, again = len(result.designs), "add --all"
+    if result.tag:
+        again = f"`{command_lines.command('results', result.study, '--tag', result.tag['label'], '--all')}`"
+    elif result._present and not result.dry_run:
+        again = f"`{command_lines.command('results', result.study, '--all')}`"
+    if _is_table(result):
+        return f"These are the first {shown} of {count:,} cells. For all of them: {again}."
+    return f"These are {shown} of {count} designs, spread along the set. For all of them: {again}."
+
+
+def _promise(result: Result) -> str:
+    alone, level, codes = len(result.designs) == 1, percent(result.confidence), codes_of(result.cautions)
+    if withdraws_promise(codes):
+        these = "the design in the table" if alone else "the designs in the table"
+        cautions = "caution" if len(result.cautions) == 1 else "cautions"
+        return f"The {level} confidence cannot be claimed for {these}: see the {cautions} above."
+    if result.guarantee == "set":
+        every = "this design meets" if alone else "all of these designs meet"
+        return f"With {level} confidence, {every} every constraint. Limits in brackets are one-sided."
+    if result.guarantee == "pointwise":
+        return f"The {level} confidence holds for one design and one constraint at a time, not for the set."
+    return POINT_ESTIMATE
+
+
+def _may_choose(result: Result) -> bool:
+    """Whether to point to `choose`: it would act on this answer, it has not been run, and no note points to it."""
+    if result.chosen or result.dry_run or result.tag or "set-aside" in codes_of(result.cautions):
+        return False
+    if not (result._present and result.final and result.has_simulator and result.designs[0]["constraints"]):
+        return False
+    said = [*result.notes, *(caution["text"] for caution in result.cautions)]
+    return not any("simsize choose" in text for text in said)
+
+
+def _next_step(result: Result) -> str:
+    if len(result.designs) == 1:
+        command = command_lines.command("choose", result.study)
+        return f"`{command}` proves this design, or the nearest safer one, on fresh replicates."
+    example = command_lines.design_text(result.designs[len(result.designs) // 2]["design"])
+    command = command_lines.command("choose", result.study, "--design", example)
+    return f"Pick a design and prove it on fresh replicates, as in `{command}`."
+
+
+def _details(result: Result) -> list[Paragraph]:
+    """The simple ones. A certifying method's notes say in words what its details hold."""
+    if METHODS[result.method].one_sided or _is_table(result):
+        return []
+
+    def is_simple(value: Any) -> bool:
+        return value is not None and not isinstance(value, Mapping | list)
+
+    return [
+        Paragraph((f"{name.replace('_', ' ')}: {cell_text(value)}",), "detail")
+        for name, value in result.details.items()
+        if is_simple(value) or (isinstance(value, Mapping) and value and all(map(is_simple, value.values())))
+    ]

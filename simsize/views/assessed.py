@@ -1,0 +1,203 @@
+"""What every assessed result offers, and what its cautions mean for its confidence.
+
+Only `answers/assessor.py` makes these results, and only they can be viewed. So no output can leave a caution out.
+"""
+
+import math
+import statistics
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from simsize.errors import inputs_text
+from simsize.records import Answer
+from simsize.views.blocks import Aligned, Paragraph, Table, View, as_notebook, as_text
+from simsize.views.text import counted, csv_text, flatten
+
+Json = Mapping[str, Any]
+_MOST_MESSAGES = 5
+# These do not bear on a chosen design, which had a test of its own.
+ABOUT_THE_SEARCH = ("refuted", "poor-fit")
+_WITHDRAWING = (
+    *ABOUT_THE_SEARCH,
+    "heavy-tail",
+    "set-aside",
+    "choice-lapsed",
+    "overridden",
+    "fixed-seed",
+    "seed-suspected",
+    "no-design",
+    "input-unused",
+    "shared-file",
+    "simulator-changed",
+)
+
+
+def withdraws_promise(codes: Iterable[str]) -> bool:
+    """Whether cautions with these codes mean that the stated confidence cannot be claimed."""
+    return any(code in _WITHDRAWING for code in codes)
+
+
+def codes_of(cautions: Iterable[Json]) -> list[str]:
+    return list(dict.fromkeys(caution["code"] for caution in cautions))
+
+
+def about_the_choice(codes: Iterable[str]) -> list[str]:
+    """Those of an answer's cautions that bear on its chosen design."""
+    return [code for code in codes if code not in ABOUT_THE_SEARCH]
+
+
+class Assessed(ABC):
+    """A result with its cautions. It prints as its view, in a terminal and in a notebook."""
+
+    @abstractmethod
+    def view(self, everything: bool = False) -> View:
+        """Word the result. A long table is shortened, unless `everything` is asked for."""
+
+    @abstractmethod
+    def rows(self) -> list[dict[str, Any]]:
+        """The records of the CSV, each with the codes of its cautions."""
+
+    def _header(self) -> Sequence[str]:
+        """The columns of a CSV that has no row."""
+        return ("cautions",)
+
+    def csv(self) -> str:
+        """Write the result's rows as CSV.
+
+        Returns
+        -------
+        str
+            What the command prints with `--format csv`. It has a header even if it has no row.
+
+        Examples
+        --------
+        >>> text = study.results().csv()
+        """
+        return csv_text(self.rows(), self._header())
+
+    def __repr__(self) -> str:
+        return as_text(self.view())
+
+    def _repr_html_(self) -> str:
+        return as_notebook(self.view(everything=True))
+
+
+def tested_lines(tested: Mapping[str, Sequence[Json]]) -> list[str]:
+    """For each constraint on a scenario with several values, those at which a check tested it."""
+    return [
+        f"{name} was tested at {'; '.join(map(inputs_text, values))}. The verdict covers only those values."
+        for name, values in tested.items()
+    ]
+
+
+def tested_in(entries: Json) -> dict[str, Sequence[Json]]:
+    """The values that a check tested, from the JSON of its constraints."""
+    return {name: entry["tested"] for name, entry in entries.items() if entry.get("tested")}
+
+
+def message_notes(messages: Sequence[Json]) -> list[Paragraph]:
+    """The simulator's commonest failures and warnings."""
+    lines = [
+        f"{counted(message['count'], message['kind'])}: {' '.join(message['message'].split())[:200]}"
+        for message in messages[:_MOST_MESSAGES]
+    ]
+    if len(messages) > _MOST_MESSAGES:
+        lines.append(f"and {len(messages) - _MOST_MESSAGES} more messages, which --format json lists")
+    return [Paragraph((line,), "message") for line in lines]
+
+
+# A table of operating characteristics, as rows to read and as tidy rows to analyse.
+# A *cell* is JSON: a `design`, its `assumptions`, its `replicates`, and under `constraints` each quantity's estimate.
+
+KEY = "Monte Carlo standard errors are in brackets."
+_NAME = "Operating characteristics"
+_FIELDS = ("estimate", "se", "low", "high")
+
+
+def is_table(details: Json, kind: str) -> bool:
+    """Whether an answer is a table of cells."""
+    return kind == "estimate" and "cells" in details
+
+
+def cells_in(entries: Sequence[Json], details: Json) -> list[dict[str, Any]]:
+    """The entries of a table's answer, each with its count and whether that was enough."""
+    return [
+        {"design": entry["design"], "assumptions": {}, **entry}
+        | {"replicates": counts["replicates_used"], "converged": counts["converged"]}
+        for entry, counts in zip(entries, details["cells"], strict=True)
+    ]
+
+
+def answer_cells(answer: Answer, kind: str) -> list[dict[str, Any]]:
+    """The cells of an answer, which has none unless it is a table."""
+    if not is_table(answer.details, kind):
+        return []
+    entries = [
+        {"design": one.design, "assumptions": one.assumptions}
+        | {"constraints": {name: found.as_json() for name, found in one.constraints.items()}}
+        for one in answer.designs
+    ]
+    return cells_in(entries, answer.details)
+
+
+def inputs_of(cells: Sequence[Json]) -> list[dict[str, Any]]:
+    """Each cell's design and assumptions, without the values that all cells share, unless that is all of them."""
+    rows = flatten({"design": cell["design"], "assumptions": cell.get("assumptions", {})} for cell in cells)
+    varying = [name for name in rows[0] if any(row[name] != rows[0][name] for row in rows)] if rows else []
+    return [{name: row[name] for name in varying or row} for row in rows]
+
+
+def quantities_in(cells: Sequence[Json]) -> list[str]:
+    return list(dict.fromkeys(name for cell in cells for name in cell["constraints"]))
+
+
+def readable(cells: Sequence[Json]) -> Table:
+    """A row for each cell, with entries such as `0.812 (0.004)`."""
+    keys = [
+        {name: f"{value:.8g}" if isinstance(value, float) else value for name, value in row.items()}
+        for row in inputs_of(cells)
+    ]
+    if not keys:
+        return Table.of([], _NAME)
+    columns: dict[str, list[Any]] = {}
+    for name in quantities_in(cells):
+        heading = f"estimate.{name}" if name in (*keys[0], "replicates", "finished") else name
+        columns[heading] = _column([cell["constraints"].get(name) for cell in cells])
+    if len({cell["replicates"] for cell in cells}) > 1 or not columns:
+        columns["replicates"] = [cell["replicates"] for cell in cells]
+    if len({cell.get("converged") for cell in cells}) > 1:
+        columns["finished"] = [cell["converged"] for cell in cells]
+    rows = [row | {name: column[i] for name, column in columns.items()} for i, row in enumerate(keys)]
+    return Table.of(rows, _NAME, keys=len(keys[0]))
+
+
+def _column(entries: Sequence[Json | None]) -> list[str]:
+    """One number of decimals, at which a usual error has one or two digits and few errors round to 0."""
+    found = [entry if entry and entry["estimate"] is not None else None for entry in entries]
+    errors = [entry["se"] for entry in found if entry and entry.get("se")]
+    shape = ".6g"
+    if errors:
+        usual = -math.floor(math.log10(statistics.median_low(errors) / 3))
+        decimals = max(0, usual + (min(errors) < 0.5 * 10.0**-usual))
+        shape = ".3g" if decimals > 9 else f"z.{decimals}f"
+    pairs = [
+        entry
+        and (format(entry["estimate"], shape), "?" if entry.get("se") is None else format(entry["se"], shape))
+        for entry in found
+    ]
+    widest = max((len(pair[0]) for pair in pairs if pair), default=0)
+    return [Aligned(f"{pair[0].rjust(widest)} ({pair[1]})" if pair else "-") for pair in pairs]
+
+
+def tidy(cells: Sequence[Json], counts: Sequence[Mapping[str, int]] = ()) -> list[dict[str, Any]]:
+    """A row for each cell and quantity. `counts` has the replicates behind each, where they are known by quantity."""
+    return [
+        {"design": cell["design"], "assumptions": cell.get("assumptions", {}), "quantity": name}
+        | {field: cell["constraints"].get(name, {}).get(field) for field in _FIELDS}
+        | {"replicates": count}
+        for i, cell in enumerate(cells)
+        for name, count in (
+            counts[i] if counts else dict.fromkeys(cell["constraints"], cell["replicates"])
+        ).items()
+    ]

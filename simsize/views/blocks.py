@@ -1,0 +1,319 @@
+"""A view: what is said of a result, as typed blocks, and its forms as text, HTML and JSON.
+
+The words are chosen once, by whoever makes the view. A renderer only lays them out.
+"""
+
+import shlex
+import shutil
+import statistics
+import textwrap
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+from markupsafe import Markup, escape
+from rich.cells import cell_len
+
+from simsize.command_lines import Command, Span, sentences_of, spans_of
+from simsize.errors import inputs_text
+from simsize.views.text import cell_text, decimals_for, flatten, interval_text, printable, share_text
+
+Json = Mapping[str, Any]
+_LONGEST_LINE = 110
+_NOTEBOOK_STYLE = ".simsize .alert {border-left: 4px solid #c77700; padding-left: 0.6em}"
+
+
+@dataclass(frozen=True)
+class Heading:
+    """`subject` names the study and its revision. `sound` marks an answer that is solved, and not in doubt."""
+
+    text: str
+    subject: str = ""
+    level: int = 1
+    sound: bool = False
+
+
+@dataclass(frozen=True)
+class Alert:
+    """A caution."""
+
+    code: str
+    spans: tuple[Span, ...]
+
+
+@dataclass(frozen=True)
+class Paragraph:
+    """A `fact` belongs to the heading above it. In a terminal, paragraphs of one role have no gap between them."""
+
+    spans: tuple[Span, ...]
+    role: Literal["fact", "assumption", "note", "detail", "message"] = "note"
+
+
+@dataclass(frozen=True)
+class Listing:
+    """Lines that must stay as they are, such as a trace."""
+
+    text: str
+
+
+class Aligned(str):
+    """An entry whose spaces keep a column's decimal points in line."""
+
+
+@dataclass(frozen=True)
+class Table:
+    """`numeric` says which columns hold numbers. With `keys`, a table that is too wide for a terminal is cut
+    into parts, and each repeats that many columns from the left.
+    """
+
+    name: str
+    columns: tuple[str, ...]
+    rows: tuple[tuple[str, ...], ...]
+    numeric: tuple[bool, ...]
+    keys: int = 0
+    caption: str = ""
+
+    @classmethod
+    def of(cls, rows: Sequence[Json], name: str, keys: int = 0) -> "Table":
+        """From flat rows, which all have the columns of the first."""
+        columns = tuple(rows[0]) if rows else ()
+        texts = tuple(tuple(_entry(row[column]) for column in columns) for row in rows)
+        numeric = tuple(all(_is_number(row[column]) for row in rows) for column in columns)
+        return cls(name, columns, texts, numeric, keys)
+
+
+Block = Heading | Alert | Paragraph | Listing | Table
+View = list[Block]
+
+
+def _entry(value: Any) -> str:
+    return value if isinstance(value, Aligned) else " ".join(cell_text(value).split())
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float | None) and not isinstance(value, bool)
+
+
+def note(sentences: str) -> Paragraph:
+    """Sentences of simsize's own, with commands in backquotes."""
+    return Paragraph(tuple(spans_of(sentences)))
+
+
+def fact(text: str) -> Paragraph:
+    """A line under a heading. It may hold a user's words, so backquotes mean nothing in it."""
+    return Paragraph((text,), "fact")
+
+
+def alerts(cautions: Iterable[Json]) -> list[Alert]:
+    return [Alert(caution["code"], tuple(spans_of(caution["text"]))) for caution in cautions]
+
+
+def estimates_table(entries: Sequence[Json], name: str) -> Table:
+    """A table of nested records, such as designs."""
+    return Table.of(with_intervals(entries), name)
+
+
+def with_intervals(entries: Sequence[Json]) -> list[dict[str, Any]]:
+    """Flat rows in which an estimate and its interval share a cell. A column has one number of decimals."""
+    decimals: dict[str, list[int]] = defaultdict(list)
+    for entry in entries:
+        for group in filter(lambda value: isinstance(value, Mapping), entry.values()):
+            for name, interval in group.items():
+                if _is_interval(interval):
+                    decimals[name].append(decimals_for(interval))
+
+    def shown(name: str, value: Any) -> Any:
+        if name in decimals and _is_interval(value):
+            text = interval_text(value, statistics.median_high(decimals[name]))
+            text += f" at {inputs_text(value['worst_at'])}" if value.get("worst_at") else ""
+            return f"{text} {value.get('verdict', '')}".strip()
+        return {key: shown(key, item) for key, item in value.items()} if isinstance(value, Mapping) else value
+
+    rows = []
+    for entry in entries:
+        row = {key: shown(key, value) for key, value in entry.items() if key != "simulated"}
+        row["objectives"] = {**row.get("objectives", {}), **row.pop("intervals", {})}
+        row["design"] = {
+            k: _Exact(v) if isinstance(v, float) else v for k, v in row.get("design", {}).items()
+        }
+        if share := row.pop("failure_share", None):
+            row["failures"] = share_text(share)
+        rows.append(row)
+    return flatten(rows)
+
+
+def _is_interval(value: Any) -> bool:
+    return isinstance(value, Mapping) and {"estimate", "low", "high"} <= value.keys()
+
+
+class _Exact(float):
+    """A design's value, which is shown in full, since it will be typed."""
+
+    def __format__(self, spec: str) -> str:
+        return super().__format__(".8g")
+
+
+def selection(entries: Sequence[Json], most: int | None) -> list[Json]:
+    """Entries evenly spread along the list, with both its ends."""
+    if most is None or len(entries) <= most:
+        return list(entries)
+    return [entries[round(step * (len(entries) - 1) / (most - 1))] for step in range(most)]
+
+
+def _filled(view: Iterable[Block]) -> list[Block]:
+    return [block for block in view if not isinstance(block, Table) or block.rows]
+
+
+def terminal_width() -> int:
+    return max(40, shutil.get_terminal_size((_LONGEST_LINE, 24)).columns)
+
+
+def as_text(view: Iterable[Block], width: int | None = None) -> str:
+    """For a terminal, by default as wide as this one. No command is broken over lines, and no value is cut."""
+    width = width or terminal_width()
+    pieces, previous = [], None
+    for block in _filled(view):
+        if previous is not None:
+            pieces.append("\n" if _follows_closely(previous, block) else "\n\n")
+        pieces.append(_block_text(block, width))
+        previous = block
+    return printable("".join(pieces))
+
+
+def _follows_closely(previous: Block, block: Block) -> bool:
+    if isinstance(block, Paragraph) and isinstance(previous, Paragraph):
+        return block.role == previous.role
+    if isinstance(block, Paragraph):
+        return block.role == "fact" and isinstance(previous, Heading)
+    return isinstance(block, Alert) and isinstance(previous, Alert)
+
+
+def _block_text(block: Block, width: int) -> str:
+    match block:
+        case Heading():
+            return f"{block.subject}: {block.text}" if block.subject else block.text
+        case Alert():
+            return wrapped((f"Caution ({block.code}): ", *block.spans), width)
+        case Paragraph():
+            return wrapped(block.spans, width, "  " if block.role in ("fact", "detail") else "")
+        case Listing():
+            return block.text
+        case Table():
+            parts = [_table_text(block, part) for part in _parts(block, width)]
+            return "\n\n".join(filter(None, [block.caption, *parts]))
+
+
+def wrapped(spans: Iterable[Span], width: int, indent: str = "") -> str:
+    """A command stays on one line, so that it can be copied."""
+    glued = "".join(
+        printable(span) if isinstance(span, str) else printable(f"`{span.line}`").replace(" ", "\0")
+        for span in spans
+    )
+    wrapper = textwrap.TextWrapper(
+        min(width, _LONGEST_LINE), indent, indent, break_on_hyphens=False, break_long_words=False
+    )
+    return wrapper.fill(glued).replace("\0", " ")
+
+
+def _column(table: Table, position: int) -> list[str]:
+    return [printable(table.columns[position]), *(printable(row[position]) for row in table.rows)]
+
+
+def _parts(table: Table, width: int) -> Iterator[list[int]]:
+    """The positions of the columns in each part."""
+    widths = [2 + max(map(cell_len, _column(table, position))) for position in range(len(table.columns))]
+    part = list(range(table.keys))
+    for position in range(table.keys, len(widths)):
+        too_wide = sum(widths[column] for column in (*part, position)) > width + 2
+        if table.keys and len(part) > table.keys and too_wide:
+            yield part
+            part = list(range(table.keys))
+        part.append(position)
+    yield part
+
+
+def _table_text(table: Table, positions: Sequence[int]) -> str:
+    columns = []
+    for position in positions:
+        texts = _column(table, position)
+        width = max(map(cell_len, texts))
+        cells = []
+        for text in texts:
+            gap = " " * (width - cell_len(text))
+            cells.append(gap + text if table.numeric[position] else text + gap)
+        columns.append([cells[0], "-" * width, *cells[1:]])
+    return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))
+
+
+def as_html(view: Iterable[Block]) -> Markup:
+    """For a page that has theme.css. Every text is escaped."""
+    return Markup(printable("\n".join(map(_block_html, _filled(view)))))
+
+
+def as_notebook(view: Iterable[Block]) -> str:
+    """HTML with a style of its own, and headings that do not outrank the notebook's."""
+    blocks = (
+        replace(block, level=block.level + 2) if isinstance(block, Heading) else block for block in view
+    )
+    return f'<div class="simsize"><style>{_NOTEBOOK_STYLE}</style>{as_html(blocks)}</div>'
+
+
+def _block_html(block: Block) -> Markup:
+    match block:
+        case Heading():
+            subject = (
+                Markup('<span class="subject">{}:</span> ').format(block.subject) if block.subject else ""
+            )
+            return Markup("<h{0}>{1}{2}</h{0}>").format(block.level + 1, subject, block.text)
+        case Alert():
+            shape = Markup('<p class="alert" role="note"><b>Caution ({}):</b> {}</p>')
+            return shape.format(block.code, spans_html(block.spans))
+        case Paragraph():
+            style = "quiet" if block.role in ("assumption", "detail") else block.role
+            return Markup('<p class="{}">{}</p>').format(style, spans_html(block.spans))
+        case Listing():
+            return Markup("<pre>{}</pre>").format(block.text)
+        case Table():
+            caption = Markup("<h3>{}</h3>").format(block.caption) if block.caption else Markup()
+            return caption + _table_html(block)
+
+
+def spans_html(spans: Iterable[Span]) -> Markup:
+    code = Markup("<code>{}</code>")
+    return Markup().join(escape(span) if isinstance(span, str) else code.format(span.line) for span in spans)
+
+
+def _table_html(table: Table) -> Markup:
+    def row(shape: str, texts: Iterable[str]) -> Markup:
+        return Markup("<tr>{}</tr>").format(Markup().join(Markup(shape).format(text) for text in texts))
+
+    body = Markup("\n").join(row("<td>{}</td>", texts) for texts in table.rows)
+    return Markup(
+        '<div class="scroll" tabindex="0" role="region" aria-label="{}">'
+        '<table class="plain"><thead>{}</thead><tbody>{}</tbody></table></div>'
+    ).format(table.name, row('<th scope="col">{}</th>', table.columns), body)
+
+
+def as_json(view: Iterable[Block]) -> list[dict[str, Any]]:
+    """For another program to lay out. Each block has its `type` and its fields, and a command is data."""
+    blocks = []
+    for block in _filled(view):
+        fields = {"type": type(block).__name__.lower(), **vars(block)}
+        if isinstance(block, Alert | Paragraph):
+            fields |= {"text": sentences_of(block.spans), "spans": list(map(_span_json, block.spans))}
+        if isinstance(block, Table):
+            fields |= {"columns": list(block.columns), "numeric": list(block.numeric)}
+            fields["rows"] = [[text.strip() for text in row] for row in block.rows]
+        blocks.append(fields)
+    return blocks
+
+
+def _span_json(span: Span) -> dict[str, Any]:
+    if isinstance(span, str):
+        return {"type": "text", "text": span}
+    if not isinstance(span, Command):
+        return {"type": "code", "text": span.line}
+    study = " ".join(shlex.split(span.study)) or None
+    arguments = shlex.split(span.options)
+    return {"type": "command", "text": span.line, "verb": span.verb, "study": study, "arguments": arguments}

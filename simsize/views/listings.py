@@ -1,0 +1,304 @@
+"""What the commands that give no assessed result print: the list, the history, comparisons, `status` and `check`."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from simsize.command_lines import command
+from simsize.errors import inputs_text
+from simsize.evidence.ledger import SEARCH
+from simsize.views.answer import Result, answer_view, count_text, designs_tables
+from simsize.views.assessed import about_the_choice, message_notes, withdraws_promise
+from simsize.views.blocks import (
+    Heading,
+    Listing,
+    Paragraph,
+    Table,
+    View,
+    alerts,
+    estimates_table,
+    fact,
+    note,
+    terminal_width,
+    wrapped,
+)
+from simsize.views.text import cell_text, change_text, counted, duration_text
+
+Json = Mapping[str, Any]
+_FEW = 5
+_DIFF_LINES = 200  # of one file
+_HEADINGS = {"revision": "Revision {revision}", "answer": "Answer {answer}"}
+TYPICAL = "typical_change is the median change in the best value, with the other objectives held alike."
+
+
+def _minute(moment: str) -> str:
+    return moment[:16].replace("T", " ")
+
+
+def list_view(rows: Sequence[Json]) -> View:
+    """A column that no study fills is left out."""
+    shown = [
+        {key: row[key] for key in ("study", "author", "state", "revision", "status")}
+        | {"spent": f"{row['spent']:,} of {row['budget']:,}", "design": design_cell(row)}
+        | {"cautions": ", ".join(row["cautions"]), "tags": ", ".join(row["tags"])}
+        | {"last activity": _minute(row["last_activity"])}
+        | {"revisions found": ", ".join(map(str, row.get("matched", ())))}
+        for row in rows
+    ]
+    used = {key for row in shown for key, value in row.items() if value}
+    return [Table.of([{key: value for key, value in row.items() if key in used} for row in shown], "Studies")]
+
+
+def design_cell(row: Json) -> str:
+    """A study's answer in a few words."""
+    if row["chosen"]:
+        doubt = ", in doubt" if withdraws_promise(about_the_choice(row["cautions"])) else ""
+        return f"{inputs_text(row['chosen'])} (chosen{doubt})"
+    if not row["best"]:
+        return counted(row["designs"], "cell") if row["designs"] > 1 else ""
+    remarks = []
+    if row["designs"] > 1:
+        remarks.append(f"best of {row['designs']}")
+    if row["best_refuted"]:
+        remarks.append("refuted")
+    elif withdraws_promise(row["cautions"]):
+        remarks.append("in doubt")
+    if not row["final"]:
+        remarks.append("so far")
+    return inputs_text(row["best"]) + (f" ({', '.join(remarks)})" if remarks else "")
+
+
+def timeline_view(entries: Sequence[Json]) -> View:
+    """A revision opens a paragraph. Times are in UTC."""
+    lines: list[str] = []
+    for entry in entries:
+        heading = _HEADINGS.get(entry["kind"], entry["kind"].capitalize()).format(**entry)
+        who = f" by {entry['author']}" if entry["author"] else ""
+        said = [f"{heading}{who}: {entry['note'] if entry['kind'] == 'note' else entry['text']}"]
+        if entry["note"] and entry["kind"] != "note":
+            said.append(f"Note: {entry['note']}")
+        if entry["kind"] == "revision" and lines:
+            lines.append("")
+        body = "\n".join(wrapped([line], terminal_width(), " " * 18) for line in said)
+        lines.append(f"{_minute(entry['created'])}  {body[18:]}")
+    return [Listing("\n".join(lines))]
+
+
+def versions_view(rows: Sequence[Json]) -> View:
+    view: View = []
+    for row in rows:
+        view.append(
+            Heading(f"{row['host']}, from {_minute(row['created'])}, simulator version {row['simulator']}")
+        )
+        if row["git_commit"]:
+            modified = ", with uncommitted changes" if row["git_modified"] else ""
+            view.append(fact(f"git commit {row['git_commit']}{modified}"))
+        packages = ", ".join(f"{name} {version}" for name, version in row["versions"].items())
+        view.append(fact(packages or "A command does not report its versions."))
+    return view
+
+
+def difference_view(difference: Json, subject: str = "") -> View:
+    """What changed between two answers: a heading, a fact for each change, and the diff of each file."""
+    changes = [change_text(change) for change in difference["changes"]] or ["The question is the same."]
+    changes += [
+        f"{change['key']}: {change['before']} -> {change['after']}" for change in difference["software"]
+    ]
+    opening = f"{subject}, from" if subject else "From"
+    view: View = [Heading(f"{opening} {difference['from']} to {difference['to']}"), *map(fact, changes)]
+    for file in difference["code"]:
+        lines = file["diff"].splitlines()
+        if rest := lines[_DIFF_LINES:]:
+            lines = [*lines[:_DIFF_LINES], f"({len(rest):,} more lines, in --format json)"]
+        view.append(Listing("\n".join(lines)))
+    return view
+
+
+def _brief_answer(name: str, record: Json) -> View:
+    result = Result.from_json(record)
+    shown, tables = designs_tables(result, _FEW)
+    evidence = counted(result.replicates + result.imported, "replicate")
+    view: View = [Heading(f"{result.status}, {count_text(result)} from {evidence}.", name)]
+    if result.tag and result.tag["note"]:
+        view.append(fact(f"Note: {result.tag['note']}"))
+    if result.chosen:
+        view.append(fact(f"Chosen: {inputs_text(result.chosen['design'])}"))
+    if not result.final:
+        view.append(fact("The study had not ended."))
+    view += [*alerts(result.cautions), *tables]
+    if shown < len(result.designs):
+        view.append(note(f"These are {shown} of them."))
+    return view
+
+
+def _effect(difference: Json) -> Table:
+    return Table.of(difference["objectives"], "Objectives")
+
+
+def diff_view(diff: Json) -> View:
+    view = difference_view(diff, diff["study"])
+    for name, answer in (diff["from"], diff["before"]), (diff["to"], diff["after"]):
+        view += _brief_answer(f"Tag {name}" if answer["tag"] else name.capitalize(), answer)
+    return [*view, _effect(diff), note(TYPICAL)] if diff["objectives"] else view
+
+
+def compare_view(comparison: Json) -> View:
+    view = [block for answer in comparison["answers"] for block in _brief_answer(answer["name"], answer)]
+    for difference in comparison["differences"]:
+        view += [*difference_view(difference), _effect(difference)]
+    if any(difference["objectives"] for difference in comparison["differences"]):
+        view.append(note(TYPICAL))
+    return view
+
+
+def status_view(status: Json) -> View:
+    spent, budget = status["spent"], status["budget"]
+    progress = f"{spent:,} of at most {budget:,} replicates"
+    if budget and not status["capped"]:
+        progress = f"{spent:,} of {budget:,} replicates ({spent / budget:.0%})"
+    facts = [
+        f"spent    {progress}; {status['running']:,} running, {status['queued']:,} queued",
+        f"failed   {counted(status['failed'], 'replicate')}",
+        f"time     {duration_text(status['simulating_seconds'])} simulating, "
+        f"{duration_text(status['planning_seconds'])} planning",
+    ]
+    if rate := status["replicates_per_second"]:
+        left = (
+            "" if status["seconds_left"] is None else f"; about {duration_text(status['seconds_left'])} left"
+        )
+        facts.append(f"rate     {rate:,.{0 if rate > 10 else 2}f} replicates a second{left}")
+    subject = f"{status['study']} (revision {status['revision']}, round {status['round']})"
+    view: View = [Heading(status["state"], subject), *map(fact, facts)]
+    if status["state"] in ("stopped", "failed") and budget:
+        view.append(note(f"No worker is running. `{command('run', status['study'])}` goes on from here."))
+    view.append(estimates_table(status["workers"], "Workers"))
+    view += [
+        note(f"The worker on {fault['host']} stopped: {fault['reason']}") for fault in status["host_faults"]
+    ]
+    if status["errors"]:
+        view.append(Listing(f"A task failed: {status['errors'][0]}"))
+    if status["result"]:
+        view += answer_view(Result.from_json(status["result"]), _FEW)
+    return view
+
+
+def replay_view(replay: Json) -> View:
+    where = ", ".join(filter(None, [inputs_text(replay["design"]), cell_text(replay["assumptions"])]))
+    view: View = [Heading(f"Replicate {replay['replicate']} of the {replay['stream']} stream, at {where}")]
+    view += [
+        fact(f"{name} = {'NaN' if value is None else value}") for name, value in replay["outcomes"].items()
+    ]
+    view += [Listing(f"Warning: {message}") for message in replay["warnings"]]
+    if failure := replay["failure"]:
+        trace = replay["trace"] if failure in replay["trace"] else f"{replay['trace']}\n{failure}"
+        view.append(Listing(f"It failed:\n{trace.strip()}"))
+    comparison = {
+        None: "This replicate is not stored.",
+        True: "That is what was stored.",
+        False: f"That differs from what was stored: {cell_text(replay['stored']) or 'a failure'}. The simulator may "
+        "use random numbers that simsize does not seed (those of a cluster, or of a generator of its own), or a "
+        "library may have changed.",
+    }
+    return [*view, note(comparison[replay["same_as_stored"]])]
+
+
+def import_view(imported: Json) -> View:
+    if not imported["imported"]:
+        return [Paragraph((f"{imported['file']} was imported before, so nothing was added.",))]
+    verb, rows = "Would import" if imported["dry_run"] else "Imported", counted(imported["rows"], "row")
+    sentences = [f"{verb} {counted(imported['imported'], 'replicate')} from {rows} of {imported['file']}."]
+    for name, mean in imported["means"].items():
+        low, high = cell_text(mean["min"]), cell_text(mean["max"])
+        sentences.append(f"{name} is {low}." if low == high else f"{name} runs from {low} to {high}.")
+    if imported["ignored_columns"]:
+        sentences.append(f"Columns not used: {', '.join(imported['ignored_columns'])}.")
+    answer = Result.from_json(imported["result"]).view() if imported["result"] else []
+    return [Paragraph((" ".join(sentences),)), *answer]
+
+
+def discard_view(moved: Json) -> View:
+    """Say what was set aside or brought back, and which command goes on from there."""
+    undo, purposes = moved["undo"], moved["purposes"]
+    if not moved["evaluations"]:
+        return [
+            note(
+                f"No evaluation that is {'set aside' if undo else 'in use'} matches, so nothing has changed."
+            )
+        ]
+    run = command("run", moved["study"])
+    verbs = ("Would set aside", "Would bring back") if moved["dry_run"] else ("Set aside", "Brought back")
+    hosts = f", from {', '.join(moved['hosts'])}" if moved["hosts"] else ""
+    lines = [
+        f"{verbs[undo]} {counted(moved['replicates'], 'replicate')} in "
+        f"{counted(moved['evaluations'], 'evaluation')}{hosts}; {moved['failed']:,} had failed."
+    ]
+    if not (undo or moved["dry_run"]):
+        if searched := sum(purposes.get(purpose, 0) for purpose in SEARCH):
+            lines.append(f"`{run}` simulates {searched:,} of them again, at no cost to the budget.")
+        if "imported" in purposes:
+            lines.append(f"`{run}` answers without them.")
+        lines += [
+            f"{count:,} came from {purpose}, which simulates them again when it is repeated."
+            for purpose, count in purposes.items()
+            if purpose not in (*SEARCH, "imported")
+        ]
+        lines.append("The same command with --undo brings them back.")
+    return list(map(note, lines))
+
+
+_MOST_FILES = 12
+
+
+def check_text(found: Json) -> View:
+    """The verdict, any cautions, the replicates that were tried, what was tested, and the forecast."""
+    rows = [
+        {key: entry[key] for key in ("scenario", "replicates", "failed")}
+        | {"time each": duration_text(entry["seconds_per_replicate"])}
+        | {f"mean {name}": outcome["mean"] for name, outcome in list(entry["outcomes"].items())[:8]}
+        for entry in found["scenarios"]
+    ]
+    if not rows:
+        return [
+            Heading(
+                f"{found['study']} is valid, but no design was found that meets its constraints. Relax them."
+            )
+        ]
+    forecast = (
+        f"{counted(found['budget'], 'replicate')} would take about {duration_text(found['seconds'])} on "
+        f"{counted(found['workers'], 'worker')}, besides planning. That is from a few designs of middling size."
+    )
+    if found["stops_early"]:
+        forecast += " This study stops once its goal is met, which may be far sooner."
+    return [
+        Heading(f"{found['study']} is valid, and its simulator runs. Method: {found['method']}."),
+        *alerts(found["cautions"]),
+        Table.of(rows, "Trial runs"),
+        *message_notes(found["messages"]),
+        *(Paragraph((line,), "detail") for line in _tested(found)),
+        note(forecast),
+    ]
+
+
+def _tested(found: Json) -> Iterator[str]:
+    codes = {caution["code"] for caution in found["cautions"]}
+    if "fixed-seed" in found["override"]:
+        yield "Independence: not tested, since the study overrides fixed-seed."
+    elif not codes & {"no-variation", "seed-suspected"}:
+        yield "Independence: no sign of a fixed seed so far. A run goes on testing its replicates."
+    if off := [guard for guard in ("design-unused", "input-unused") if guard in found["override"]]:
+        yield f"Inputs: not all were tested, since the study overrides {' and '.join(off)}."
+    elif found["untested_inputs"]:
+        yield f"Inputs: it could not be shown whether the simulator uses {', '.join(found['untested_inputs'])}."
+    elif not codes & {"design-unused", "input-unused"}:
+        yield "Inputs: no unused design parameter or scenario value was found."
+    files = found["files"]
+    more = f" and {len(files) - _MOST_FILES} more" if len(files) > _MOST_FILES else ""
+    watched = (
+        f"an edit to {', '.join(files[:_MOST_FILES])}{more} counts as a changed simulator." if files else ""
+    )
+    if not found["shows_reads"]:
+        yield (
+            f"Files: {watched or 'none is watched.'} simsize cannot see what a command reads, so only the files in "
+            "the command and under `files` are covered. List its data and helper scripts there."
+        )
+    elif watched:
+        yield f"Files: {watched}"

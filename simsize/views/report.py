@@ -1,0 +1,300 @@
+"""All that a report shows, as the study layer reads it from the database."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+from simsize.evidence.ledger import CandidateSet, EvidenceCounts
+from simsize.question.definition import Constraint, Design, Parameter, Question, Value
+from simsize.question.expressions import Floats
+from simsize.question.meaning import verdict_of
+from simsize.records import CHOOSE, VERIFY, Answer, Estimate, Prediction
+from simsize.views.assessed import tested_in
+from simsize.views.checked import SizeTable
+
+
+@dataclass(frozen=True)
+class Solution:
+    """An answer, with the question that it answers and the replicates behind it."""
+
+    question: Question
+    answer: Answer
+    replicates: int
+    imported: int
+    failed: int
+
+    @classmethod
+    def of(cls, question: Question, found: CandidateSet) -> "Solution":
+        return cls(question, found.answer, found.tally.replicates, found.tally.imported, found.tally.failed)
+
+
+@dataclass(frozen=True)
+class Slider:
+    """A constraint whose threshold the reader may move. `thresholds` ascend, and include the recorded one."""
+
+    constraint: str
+    thresholds: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Cap:
+    """A limit on an objective that the reader may type. `thresholds` are those that are solved for the page.
+
+    It is the existing `constraint`, now at `recorded`; or a new one, whose text is `condition` and a number.
+    """
+
+    objective: str
+    constraint: str
+    recorded: float | None
+    condition: str
+    thresholds: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """Where the replicates came from. `methods` chose the designs behind the answer.
+
+    The rest count replicates: those added with `enqueue`, those that no longer apply, and those discarded.
+    """
+
+    methods: tuple[str, ...]
+    enqueued: int
+    unused: int
+    discarded: int
+
+
+@dataclass(frozen=True)
+class WhatIf:
+    constraint: str
+    threshold: float
+    solution: Solution
+
+
+@dataclass(frozen=True)
+class RevisionSummary:
+    """A revision. `solution` is its last stored answer, if it has one."""
+
+    number: int
+    created: datetime
+    author: str
+    note: str
+    changes: tuple[str, ...]
+    solution: Solution | None
+
+
+@dataclass(frozen=True)
+class RoundFront:
+    """The objectives of one round's answer, all as costs: (designs, objectives)."""
+
+    revision: int
+    replicates: int
+    costs: Floats
+
+
+@dataclass(frozen=True)
+class Surface:
+    """A measure over one parameter or two, with the others `held`.
+
+    `grid` has the values along each of the `axes`. `prediction` has the shape of the grid, and is None without
+    a surrogate. `points` (points, axes) were simulated; `observed` and its `se` are NaN unless the measure is
+    one mean. An axis of choices counts them from 0.
+    """
+
+    measure: str
+    axes: tuple[Parameter, ...]
+    grid: tuple[Floats, ...]
+    held: Design
+    prediction: Prediction | None
+    points: Floats
+    replicates: Floats
+    observed: Floats
+    se: Floats
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """A prediction, beside the mean of replicates that it had not seen."""
+
+    quantity: str
+    predicted: float
+    sd: float
+    observed: float
+    se: float
+
+
+@dataclass(frozen=True)
+class Check:
+    """One design's part of a stored `verify`, `choose` or `sensitivity`, as it stands under `question`.
+
+    It was made under the question `asked`, by the call with this `number`. `entries` has the JSON of the measures
+    that still stand, by today's names, and `applies` says whether any would but for a longer check. `simulated`
+    counts its replicates over all scenarios. `outcome` is the verdict that an attempt of `choose` ended with.
+    The `note` of a call is about the design that it started from, which `is_first`.
+    """
+
+    kind: str
+    number: int
+    revision: int
+    created: datetime
+    asked: Question
+    question: Question
+    design: Design
+    assumptions: Mapping[str, Any]  # those that were varied
+    replicates: int
+    simulated: int
+    failed: int
+    confidence: float
+    entries: Mapping[str, Mapping[str, Any]]
+    applies: bool = True
+    outcome: str = ""
+    exact: bool = True
+    author: str = ""
+    note: str = ""
+    is_first: bool = True
+
+    @property
+    def estimates(self) -> dict[str, Estimate]:
+        return {name: Estimate.from_json(entry) for name, entry in self.entries.items()}
+
+    @property
+    def tested(self) -> Mapping[str, Sequence[Mapping[str, Any]]]:
+        """For each worst case, the assumptions at which it was checked."""
+        return tested_in(self.entries)
+
+    def verdict(self, constraint: Constraint, answer: Answer | None = None) -> str:
+        """Judge by a threshold that may not be the one checked. A target has the tolerance of `answer`."""
+        if constraint.name not in self.entries:
+            return "inconclusive"
+        targets = (answer.details.get("targets") or {}) if answer else {}
+        tolerance = targets.get(constraint.name, {}).get("tolerance") or 0.0
+        limits = Estimate.from_json(self.entries[constraint.name])
+        return verdict_of(self.question, constraint, limits.low - tolerance, limits.high + tolerance)
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """`breaks` are those of `simsize sensitivity`, for the constraints that are still as they were."""
+
+    assumed: Mapping[str, Any]
+    points: tuple[Check, ...]
+    breaks: tuple[Mapping[str, Any], ...]
+
+
+@dataclass(frozen=True)
+class AssumptionCurve:
+    """A measure of one design along one assumption, with the others at their worst values, `given`.
+
+    `listed` says that the values are choices. `spent` has the replicates at each simulated value, at any design.
+    For a bound on a quantile, the prediction is of the share of replicates within it, which `share` bounds.
+    """
+
+    measure: str
+    design: Design
+    assumption: str
+    values: Sequence[Value]
+    listed: bool
+    given: Mapping[str, Value]
+    prediction: Prediction
+    worst: int
+    spent: Mapping[Value, int]
+    share: Constraint | None = None
+
+
+@dataclass(frozen=True)
+class SourceFile:
+    """A file of the study. `text` is None unless it is code, and the report was asked to hold that."""
+
+    name: str
+    role: str
+    sha256: str
+    text: str | None = None
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What identifies a run. `versions` has the software, and any git commit."""
+
+    seed: int
+    versions: Mapping[str, str]
+    fingerprint: str
+    files: tuple[SourceFile, ...]
+
+
+@dataclass(frozen=True)
+class ReportData:
+    """`probabilities` names the measures and terms that are the mean of a binary outcome.
+
+    `outdated` counts the analyses that are left out because they were made under other assumptions. The recorded answer
+    has all its cautions. `chosen` is that of `results`, and `checks` are those that stand, oldest first.
+    """
+
+    name: str
+    revision: int
+    solution: Solution
+    final: bool
+    spent: int
+    budget: int
+    tally: EvidenceCounts
+    probabilities: frozenset[str]
+    sliders: tuple[Slider, ...]
+    caps: tuple[Cap, ...]
+    provenance: Provenance
+    chapters: tuple[RevisionSummary, ...]
+    milestones: tuple[RoundFront, ...]
+    surfaces: tuple[Surface, ...]
+    forecasts: tuple[Forecast, ...]
+    lack_of_fit: Mapping[str, Mapping[str, Any]]
+    chosen: Mapping[str, Any] | None
+    checks: tuple[Check, ...]
+    sensitivities: tuple[Sensitivity, ...]
+    outdated: int
+    origin: Origin
+    fixed: Design  # the design parameters that have only one value
+    curves: tuple[AssumptionCurve, ...]
+    size_tables: tuple[SizeTable, ...]
+    what_ifs: tuple[WhatIf, ...] = ()  # slow to work out, so only there when something needs them
+    tag: Mapping[str, Any] | None = None  # as in `results`, if this is the study as it stood at a tag
+
+    @property
+    def question(self) -> Question:
+        return self.solution.question
+
+    @property
+    def answer(self) -> Answer:
+        return self.solution.answer
+
+    def along(self, constraint: str) -> list[WhatIf]:
+        """The answers at each threshold of a constraint, the recorded one among them, in ascending order."""
+        recorded = [c.threshold for c in self.question.constraints if c.name == constraint]
+        entries = [entry for entry in self.what_ifs if entry.constraint == constraint]
+        entries += [WhatIf(constraint, threshold, self.solution) for threshold in recorded]
+        return sorted(entries, key=lambda entry: entry.threshold)
+
+    @property
+    def verifications(self) -> list[Check]:
+        return [check for check in self.checks if check.kind == VERIFY]
+
+    @property
+    def attempts(self) -> list[Check]:
+        return [check for check in self.checks if check.kind == CHOOSE]
+
+    def verification(self, design: Design) -> Check | None:
+        """The longest verification of a design."""
+        own = [check for check in self.verifications[::-1] if check.design == design]
+        return max(own, key=lambda check: check.replicates, default=None)
+
+    def verdicts(self, design: Design, constraint: Constraint) -> set[str]:
+        """What each standing check of a design says of a constraint."""
+        return {check.verdict(constraint, self.answer) for check in self.checks if check.design == design}
+
+    def standing_of(self, design: Design, question: Question) -> str:
+        """The worst of the verdicts on a design, by a question's thresholds. It is empty without a check."""
+        if not any(check.design == design for check in self.checks):
+            return ""
+        verdicts = [self.verdicts(design, constraint) for constraint in question.simulated_constraints]
+        if any("refuted" in said for said in verdicts):
+            return "refuted"
+        if any("confirmed" not in said for said in verdicts):
+            return "inconclusive"
+        return "confirmed" if verdicts else "checked"

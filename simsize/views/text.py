@@ -1,0 +1,170 @@
+"""Values as text, for people and for spreadsheets, and nested records as flat rows."""
+
+import csv
+import io
+import json
+import math
+import re
+import textwrap
+from collections.abc import Iterable, Iterator, Mapping
+from typing import IO, Any
+
+from simsize.question.differences import between
+
+Path = tuple[str, ...]
+# In a flat table these only group other columns, and these are a quantity's own value.
+_GROUPS = ("design", "objectives", "constraints", "intervals", "outcomes", "quantities", "assumptions")
+_CENTRES = ("estimate", "mean")
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
+
+
+def printable(text: str) -> str:
+    """Without the control characters that a terminal would obey."""
+    return _CONTROL.sub("\ufffd", text.replace("\r\n", "\n"))
+
+
+def cell_text(value: Any) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return (
+            f"{value:.0f}"
+            if 1e5 <= abs(value) < 1e15
+            else f"{value:.6g}"
+            if abs(value) >= 1
+            else f"{value:.4g}"
+        )
+    if isinstance(value, list):
+        return "; ".join(map(cell_text, value))
+    if isinstance(value, Mapping):
+        return ", ".join(f"{name}={_inner_text(item)}" for name, item in value.items())
+    return str(value)
+
+
+def _inner_text(value: Any) -> str:
+    if not (isinstance(value, Mapping) and "distribution" in value):
+        return cell_text(value)
+    settings = cell_text({name: item for name, item in value.items() if name != "distribution"})
+    return f"{value['distribution']}({textwrap.shorten(settings, 60, placeholder=' ...')})"
+
+
+def decimals_for(found: Mapping[str, Any]) -> int:
+    """As many as an interval's width calls for, and at least three for a probability."""
+    low, high = found["low"], found["high"]
+    if low is None or high is None or not high > low:
+        return 3
+    return max(1 - math.floor(math.log10(2 * (high - low))), 3 if max(abs(low), abs(high)) <= 1 else 0)
+
+
+def interval_text(found: Mapping[str, Any], decimals: int | None = None) -> str:
+    """As in `0.911 (0.903 to 0.918)`."""
+    estimate, low, high = found["estimate"], found["low"], found["high"]
+    if estimate is None or low is None or high is None:
+        return cell_text(estimate)
+    decimals = decimals_for(found) if decimals is None else decimals
+    shape = ".4g" if decimals > 9 else f".{decimals}f"
+    return f"{estimate:{shape}} ({low:{shape}} to {high:{shape}})"
+
+
+def share_text(share: float) -> str:
+    """A percentage that is never rounded to nothing."""
+    return f"{100 * share:.2g}%" if share < 0.1 else f"{share:.0%}"
+
+
+def duration_text(seconds: float) -> str:
+    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 1.5 * size:
+            return f"{seconds / size:.1f} {unit}"
+    if 0 < seconds < 0.1:
+        return f"{1000 * seconds:.2g} ms"
+    return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.2g} s"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def change_text(change: Mapping[str, Any]) -> str:
+    before, after = (_short(change[side]) for side in ("before", "after"))
+    if change["before"] is None:
+        return f"{change['key']} = {after} (added)"
+    if change["after"] is None:
+        return f"{change['key']} = {before} (dropped)"
+    return f"{change['key']}: {before} -> {after}"
+
+
+def changes_in_words(before: Mapping[str, Any], after: Mapping[str, Any]) -> list[str]:
+    return [change_text(change) for change in between(before, after)]
+
+
+def _short(value: Any) -> str:
+    text = json.dumps(value, ensure_ascii=False)
+    return text if len(text) <= 200 else text[:197] + "..."
+
+
+def _leaves(value: Any, path: Path) -> Iterator[tuple[Path, Any]]:
+    if isinstance(value, Mapping):
+        for key, item in value.items():
+            yield from _leaves(item, (*path, key))
+    else:
+        yield path, value
+
+
+def _short_name(path: Path) -> str:
+    if len(path) > 1 and path[0] in _GROUPS:
+        path = path[1:]
+    return "_".join(path[:-1] if len(path) > 1 and path[-1] in _CENTRES else path)
+
+
+def flatten(rows: Iterable[Mapping[str, Any]]) -> list[dict[str, Any]]:
+    """Columns that would share a name are merged if they agree, and otherwise get their full names."""
+    leaves = [dict(_leaves(row, ())) for row in rows]
+    paths = dict.fromkeys(path for row in leaves for path in row)
+    columns: dict[Path, str] = {}
+    owners: dict[str, Path] = {path[0]: path for path in paths if len(path) == 1}
+    for path in paths:
+        name = _short_name(path)
+        owner = owners.setdefault(name, path)
+        if owner == path:
+            columns[path] = name
+        elif any(row.get(owner) != row.get(path) for row in leaves):
+            columns[path] = ".".join(path)
+    return [{name: row.get(path) for path, name in columns.items()} for row in leaves]
+
+
+def _csv_cell(value: Any) -> Any:
+    """A string that a spreadsheet would run as a formula gets an apostrophe first. Numbers stay numbers."""
+    if isinstance(value, bool):
+        return str(value).upper()
+    if isinstance(value, list | Mapping):
+        texts = isinstance(value, list) and all(isinstance(item, str) for item in value)
+        value = "; ".join(value) if texts else json.dumps(value, ensure_ascii=False)
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+
+
+def write_csv(rows: Iterable[Mapping[str, Any]], file: IO[str]) -> None:
+    """Flat rows, which all have the columns of the first."""
+    for position, row in enumerate(rows):
+        file.write(csv_line(row.values()) if position else csv_line(row.keys()) + csv_line(row.values()))
+
+
+def csv_text(records: Iterable[Mapping[str, Any]], columns: Iterable[str] = ()) -> str:
+    """Nested records as CSV. Without any, it has only the header `columns`."""
+    file = io.StringIO()
+    write_csv(flatten(records), file)
+    header = list(columns)
+    return file.getvalue() or (csv_line(header) if header else "")
+
+
+def csv_line(values: Iterable[Any]) -> str:
+    """One row, with its newline."""
+    cells, line = list(map(_csv_cell, values)), io.StringIO()
+    # Strings are quoted where they hold a semicolon too, since that separates cells in much of the world.
+    risky = any(isinstance(cell, str) and re.search(r"[;\t\r]", cell) for cell in cells)
+    csv.writer(line, lineterminator="\n", quoting=csv.QUOTE_ALL if risky else csv.QUOTE_MINIMAL).writerow(
+        cells
+    )
+    return line.getvalue()
