@@ -1,8 +1,9 @@
 """Names, numbers and requirements as a reader who is no statistician would write them."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from simsize.question.definition import Constraint, Design, Question, Scenario
@@ -12,6 +13,10 @@ from simsize.views.text import cell_text, decimals_for
 
 _OPERATORS = {">=": "at least", ">": "above", "<=": "at most", "<": "below", "==": "equal to", "!=": "not"}
 _SHORT_LIST = 8
+# A name that reads well after a number, such as "clusters" or "patients in each arm", but not "odds ratio".
+_COUNTABLE = re.compile(
+    r"(?!odds)([a-z]{2,}[^\Waisu]s|people|children|women)($| (in|per|at|of|to|for|\w+ed)\b)"
+)
 
 
 def label(name: str) -> str:
@@ -114,10 +119,23 @@ def aim_text(question: Question) -> str:
 
 
 @dataclass(frozen=True)
-class Numbers:
-    """Writes the measures named in `probabilities` as percentages, and the others as they are."""
+class Wording:
+    """Writes names by the user's `labels`, and the measures named in `probabilities` as percentages."""
 
-    probabilities: frozenset[str]
+    probabilities: frozenset[str] = frozenset()
+    labels: Mapping[str, str] = field(default_factory=dict)
+
+    def label(self, name: str) -> str:
+        return one_line(self.labels.get(name, label(name)))
+
+    def design(self, values: Mapping[str, Any]) -> str:
+        """As in `181 patients in each arm and ratio = 2`."""
+        return listing(self.amount(name, exact(value)) for name, value in values.items())
+
+    def amount(self, name: str, value: str) -> str:
+        words = one_line(self.labels.get(name, name))
+        is_count = value[:1].isdigit() and _COUNTABLE.match(words)
+        return f"{value} {words}" if is_count else f"{words} = {value}"
 
     def value(self, name: str, value: float) -> str:
         return percent(value) if name in self.probabilities else number(value)
@@ -143,3 +161,6 @@ class Numbers:
         if has_plain_threshold(constraint):
             return f"{label(constraint.name)} {self.bound(constraint)}"
         return f"{label(constraint.name)} ({one_line(constraint.text)})"
+
+
+Numbers = Wording

@@ -12,6 +12,7 @@ from simsize.question.meaning import verdict_of
 from simsize.records import CHOOSE, VERIFY, Answer, Estimate, Prediction
 from simsize.views.assessed import tested_in
 from simsize.views.checked import SizeTable
+from simsize.views.phrases import Wording
 
 
 @dataclass(frozen=True)
@@ -263,6 +264,10 @@ class ReportData:
     @property
     def answer(self) -> Answer:
         return self.solution.answer
+
+    @property
+    def wording(self) -> Wording:
+        return Wording(self.probabilities, self.question.labels)
 
     def along(self, constraint: str) -> list[WhatIf]:
         """The answers at each threshold of a constraint, the recorded one among them, in ascending order."""
