@@ -1,12 +1,15 @@
-"""Every public function, class and method has a NumPy-style docstring that agrees with its signature."""
+"""Every public name has a NumPy-style docstring that agrees with its signature, and an example that runs."""
 
+import doctest
 import inspect
 import re
+import shutil
 
 import pytest
 
 import simsize
 from simsize.stats import stopping
+from tests import small_study
 
 
 def public_callables():
@@ -61,3 +64,28 @@ def test_a_docstring_has_the_parameters_the_result_and_an_example(name):
     if not inspect.isclass(value) and inspect.signature(value).return_annotation not in (None, "None"):
         assert "Returns" in found
     assert ">>> " in found.get("Examples", "")
+
+
+@pytest.fixture(scope="module")
+def documented(tmp_path_factory):
+    """What the examples take for granted: the study `trial`, with a tag and two revisions, and a table to import."""
+    folder = tmp_path_factory.mktemp("documented")
+    text = small_study.STUDY.replace('"z"', '"trial"').replace("2000", "600")
+    (folder / "pilot.csv").write_text("n,replicates,reject_count\n100,50,40\n")
+    with simsize.load_study(small_study.write(folder, study=text), folder / "simsize.db") as study:
+        study.run(workers=1)
+        study.tag("march")
+        study.revise(power=0.8)
+    return folder
+
+
+@pytest.mark.filterwarnings("ignore::simsize.SimsizeWarning")
+@pytest.mark.parametrize("name", sorted(PUBLIC.keys() - ERRORS))
+def test_an_example_prints_what_it_shows(name, documented, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(documented, tmp_path / "copy"))
+    with simsize.load_study("trial") as study:
+        names = {"simsize": simsize, "study": study, **vars(stopping)}
+        if name.startswith("Result"):
+            names["result"] = study.results()
+        example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
+        assert doctest.DocTestRunner().run(example).failed == 0

@@ -1,4 +1,4 @@
-"""The public API. `Study` is a thin face on the modules here, each of which does one of its jobs."""
+"""The public API: thin faces on the layers below."""
 
 from simsize.api.examples import copy_example, list_examples
 from simsize.api.loading import (

@@ -7,18 +7,18 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from simsize.api.study import Study
+from simsize.api.study import Location, Study
 from simsize.errors import InputError, warn
 from simsize.store import formats, upkeep
 from simsize.store.database import Database
 from simsize.study.stored import StoredStudy
 from simsize.views.nested import Record, Records
 
-Db = str | os.PathLike[str] | None
+Db = Location | None
 Simulator = Callable[..., Any] | str | Mapping[str, Any]
 
 
-def load_study(study: str | os.PathLike[str], db: Db = None, *, simulator: Simulator | None = None) -> Study:
+def load_study(study: Location, db: Db = None, *, simulator: Simulator | None = None) -> Study:
     """Open a study by its file, or by its name in the database.
 
     Parameters
@@ -162,7 +162,7 @@ def list_studies(db: Db = None, *, where: str | None = None) -> Records:
         return found
 
 
-def compare(*answers: str | os.PathLike[str], db: Db = None) -> Record:
+def compare(*answers: Location, db: Db = None) -> Record:
     """Set answers side by side, and say how each differs from the first.
 
     Parameters
@@ -227,7 +227,7 @@ def upgrade_database(db: Db = None) -> str:
     return formats.FORMATS[-1]
 
 
-def unpack(archive: str | os.PathLike[str], folder: str | os.PathLike[str]) -> Record:
+def unpack(archive: Location, folder: Location) -> Record:
     """Unpack an archive into a new folder. Nothing in it is run.
 
     Parameters
@@ -249,7 +249,7 @@ def unpack(archive: str | os.PathLike[str], folder: str | os.PathLike[str]) -> R
 
     Examples
     --------
-    >>> found = simsize.unpack(study.archive("trial.zip").archive, "copy")
+    >>> found = simsize.unpack(study.archive("trial.zip", what_if=False).archive, "copy")
     >>> copy = simsize.load_study(found.study, found.database)
     >>> copy.close()
     """
@@ -258,7 +258,7 @@ def unpack(archive: str | os.PathLike[str], folder: str | os.PathLike[str]) -> R
     return unpacking.unpack(Path(archive), Path(folder))
 
 
-def backup_database(to: str | os.PathLike[str], db: str | os.PathLike[str] | None = None) -> Path:
+def backup_database(to: Location, db: Db = None) -> Path:
     """Copy an SQLite database safely, also while workers write to it.
 
     Parameters

@@ -2,16 +2,16 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 from simsize import limits
-from simsize.answers import listing, pinning, status
+from simsize.answers import listing, pinning, software, status, timeline
 from simsize.answers.solving import numbered_result, stored_result, threshold_sweep
 from simsize.errors import InputError, suggest
 from simsize.evidence.ledger import Progress
+from simsize.question import arguments
 from simsize.store import studies
 from simsize.study.stored import StoredStudy
 from simsize.views.answer import Result
@@ -25,22 +25,23 @@ if TYPE_CHECKING:
     from simsize.running.work import WorkerOptions
 
 Designs = Mapping[str, Any] | Sequence[Mapping[str, Any]]
-
 Shown = bool | Callable[[Progress], None] | None
-
 Location = str | os.PathLike[str]
-
 Thresholds = Mapping[str, Sequence[float | str]] | None
-
 _FORMATS = ("csv", "json", "optuna")
 
 
 class Study:
     """One study in one database. Get it from `load_study` or `create_study`, and close it, or use `with`.
 
+    Every method raises `InputError`, with the cause and a remedy, for an argument that is not valid, or if it needs a
+    study that has not been run. Those that simulate also raise `GuardError` if the answer would be wrong or the
+    simulator has changed, `HostError` if this host cannot run the simulator, and `RunError` if the simulator as a whole
+    or the database fails. Finished batches are always stored, and no task of a faulty host counts as failed.
+
     Examples
     --------
-    >>> with simsize.load_study("trial/study.toml") as study:
+    >>> with simsize.load_study("study.toml") as study:
     ...     result = study.run()
     """
 
@@ -96,7 +97,6 @@ class Study:
         --------
         >>> seconds = study.check(workers=8).seconds
         """
-        from simsize.question import arguments
         from simsize.running import trying
 
         return trying.check(self._handle, arguments.whole(workers, "workers", 1, limits.WORKERS))
@@ -148,23 +148,11 @@ class Study:
         Result
             The answer. After a time limit it is the answer so far, and is not `final`.
 
-        Raises
-        ------
-        InputError
-            If an argument is invalid, or the simulator has changed and neither option says what to do.
-        GuardError
-            If a guard finds that the answer would be wrong.
-        HostError
-            If this host cannot run the simulator. Its tasks are queued again, and none counts as failed.
-        RunError
-            If the simulator fails as a whole, or the database does. Finished batches are stored.
-
         Examples
         --------
         >>> study.run(workers=1).status
         'solved'
         """
-        from simsize.question import arguments
         from simsize.running import sync, work
 
         budget, more = arguments.replicates_of(budget, "The budget"), arguments.replicates_of(more, "more")
@@ -191,27 +179,8 @@ class Study:
 
         Parameters
         ----------
-        workers : int, optional
-            Local simulator processes. By default, the available cores.
-        time_limit : float or str, optional
-            Seconds, or a duration such as ``"8h"``, after which to stop.
-        client : distributed.Client or str, optional
-            A Dask client, or a scheduler's address, to simulate on in place of local processes.
-        lease : float, optional
-            Seconds of silence after which other workers take over this one's tasks. By default 60.
-        progress : bool or callable, optional
-            Whether to show progress, or a function that gets each `Progress`.
-
-        Raises
-        ------
-        InputError
-            If there is no such study, or this simulator differs from the study's.
-        GuardError
-            If a guard finds that the answer would be wrong.
-        HostError
-            If this host cannot run the simulator. Its tasks are queued again, and none counts as failed.
-        RunError
-            If the simulator fails as a whole, or the database does. Finished batches are stored.
+        workers, time_limit, client, lease, progress : optional
+            As for `run`.
 
         Examples
         --------
@@ -225,11 +194,6 @@ class Study:
     def pause(self) -> None:
         """Make every worker finish the task in hand, and wait.
 
-        Raises
-        ------
-        InputError
-            If the study has not been run.
-
         Examples
         --------
         >>> study.pause()
@@ -241,11 +205,6 @@ class Study:
 
     def resume(self) -> None:
         """Let the workers of a paused study go on. It starts none.
-
-        Raises
-        ------
-        InputError
-            If the study has not been run.
 
         Examples
         --------
@@ -261,11 +220,6 @@ class Study:
         Record
             The `state`, the replicates `spent`, `queued`, `running` and `failed`, the live `workers`, any
             `host_faults`, the `seconds_left`, and the latest `result`.
-
-        Raises
-        ------
-        InputError
-            If the study has not been run.
 
         Examples
         --------
@@ -291,17 +245,11 @@ class Study:
         int
             The replicates queued in all.
 
-        Raises
-        ------
-        InputError
-            If a design or the scenario is not the study's.
-
         Examples
         --------
         >>> study.enqueue({"n": 100}, 500)
         500
         """
-        from simsize.question import arguments
         from simsize.running import evidence
 
         self._warn_of_unread_edits()
@@ -343,11 +291,6 @@ class Study:
             The `evaluations`, `replicates` and `failed` replicates that matched, their `hosts`, and the
             replicates by their `purposes`.
 
-        Raises
-        ------
-        InputError
-            If not exactly one kind is given, the time cannot be read, or the study knows no such host or file.
-
         Examples
         --------
         >>> study.discard(failed="No space left", dry_run=True).replicates
@@ -387,17 +330,11 @@ class Study:
         Record
             Its inputs and `seed`, what it `returned`, any `failure` with its `trace`, and `same_as_stored`.
 
-        Raises
-        ------
-        InputError
-            If the arguments do not single out a replicate.
-
         Examples
         --------
         >>> study.replay({"n": 100}, 7).replicate
         7
         """
-        from simsize.question import arguments
         from simsize.running import evidence
 
         index = arguments.whole(replicate, "replicate", 0, limits.BUDGET)
@@ -422,11 +359,6 @@ class Study:
         Result
             The answer, with its status, designs and notes.
 
-        Raises
-        ------
-        InputError
-            If the study has not been run, or has no such revision, answer or tag.
-
         Examples
         --------
         >>> n = study.results().designs[0].design["n"]
@@ -434,11 +366,8 @@ class Study:
         _at_most_one(revision=revision, answer=answer)
         if tag is not None and (revision, answer) != (None, None):
             raise InputError("A tag names one answer. Leave out --revision and --answer.")
-        if (
-            revision is None
-            and answer is None
-            and (label := self._handle.tag if tag is None else tag) is not None
-        ):
+        label = self._handle.tag if tag is None else tag
+        if label is not None and revision is None and answer is None:
             return pinning.result(self._handle, label)
         if answer is not None:
             return numbered_result(self._handle, answer)
@@ -478,11 +407,6 @@ class Study:
         Result
             The answer to the new question. If the edits change nothing, no revision is made, and it is the
             stored answer.
-
-        Raises
-        ------
-        InputError
-            If the study has not been run, an edit is not valid, or there is no revision `restore`.
 
         Examples
         --------
@@ -533,7 +457,7 @@ class Study:
         Examples
         --------
         >>> table = study.sweep(power=[0.7, 0.8, 0.9]).to_pandas()
-        >>> sizes = study.sweep(vary={"effect": [0.25, 0.3, 0.35]}, replicates=3000)
+        >>> sizes = study.sweep(vary={"effect": [0.3, 0.35]}, replicates=1000)
         """
         if vary is None:
             from simsize.study.size_cells import threshold_list
@@ -544,7 +468,6 @@ class Study:
             raise InputError('vary takes a dictionary, as in vary={"effect": [0.25, 0.3]}.')
 
         from simsize.checks.sizes import size_table
-        from simsize.question import arguments
 
         workers, client, progress = (keywords.pop(key, None) for key in ("workers", "client", "progress"))
         replicates = arguments.replicates_of(keywords.pop("replicates", None))
@@ -575,12 +498,6 @@ class Study:
             The `design` and `scenario`, the counts `replicates`, `failed` and `imported`, and the `mean`
             and `se` of each of the `outcomes`. Means leave failed replicates out.
 
-        Raises
-        ------
-        InputError
-            If the study has not been run, the revision or kind does not exist, or `where` is not a valid
-            condition.
-
         Examples
         --------
         >>> table = study.evaluations("n > 100").to_pandas()
@@ -599,11 +516,6 @@ class Study:
         Records
             Each fit's number (`fit`), `revision`, `round`, `method`, `replicates`, `created` and
             `diagnostics`.
-
-        Raises
-        ------
-        InputError
-            If the study has not been run.
 
         Examples
         --------
@@ -630,11 +542,6 @@ class Study:
         Records
             For each design, its `objectives` and `quantities`. Each quantity has an `estimate`, its `sd`,
             and pointwise limits `low` and `high`.
-
-        Raises
-        ------
-        InputError
-            If there is no such fit, or a design is not valid.
 
         Examples
         --------
@@ -680,12 +587,8 @@ class Study:
             If the design is not confirmed, go on to the nearest safer one, with a second allowance.
         note : str
             Why this design. It is recorded with the choice.
-        workers : int, optional
-            Local processes. By default, one for each core.
-        client : distributed.Client or str, optional
-            A Dask cluster, or its address, to simulate on.
-        progress : bool or callable, optional
-            Whether to show progress, or a function that is given it.
+        workers, client, progress : optional
+            As for `run`.
 
         Returns
         -------
@@ -701,12 +604,11 @@ class Study:
 
         Examples
         --------
-        >>> choice = study.choose({"n": 330, "k": 45}, note="45 practices have signed up")
+        >>> choice = study.choose({"n": 200}, note="What the sites can recruit", workers=1)
         >>> choice.status, choice.design
-        ('confirmed', {'n': 330, 'k': 45})
+        ('confirmed', {'n': 200})
         """
         from simsize.checks import choose
-        from simsize.question import arguments
 
         most = arguments.replicates_of(replicates)
         request = choose.Request(design, most, bool(only), bool(or_safer), str(note or ""))
@@ -743,12 +645,8 @@ class Study:
             Go on until the Omega test is met with these settings.
         estimate : mapping, optional
             For a search, further quantities for `cells`, each a name and an expression as in [estimate].
-        workers : int, optional
-            Local processes. By default, one for each core.
-        client : distributed.Client or str, optional
-            A Dask cluster, or its address, to simulate on.
-        progress : bool or callable, optional
-            Whether to show progress, or a function that is given it.
+        workers, client, progress : optional
+            As for `run`.
 
         Returns
         -------
@@ -756,18 +654,12 @@ class Study:
             Each of its `designs` has an estimate, an interval and a verdict for each constraint. `cells` is the
             table of operating characteristics: each design under each assumption that was tested.
 
-        Raises
-        ------
-        InputError
-            If there is no design, the rule is invalid, or the simulator has changed.
-
         Examples
         --------
-        >>> study.verify({"n": 200}, 5000).designs[0].constraints.power.verdict
+        >>> study.verify({"n": 200}, 1000).designs[0].constraints.power.verdict
         'confirmed'
         """
         from simsize.checks import verify
-        from simsize.question import arguments
 
         rule = {"half_width": half_width, "omega": omega, "run_length": run_length}
         worker_options = _worker_options_of(workers, client, None, progress)
@@ -800,30 +692,20 @@ class Study:
             Values in each range: 7 by default, or 5 with two ranges.
         replicates : int, optional
             At each value; 2,000 by default.
-        workers : int, optional
-            Local processes. By default, one for each core.
-        client : distributed.Client or str, optional
-            A Dask cluster, or its address, to simulate on.
-        progress : bool or callable, optional
-            Whether to show progress, or a function that is given it.
+        workers, client, progress : optional
+            As for `run`.
 
         Returns
         -------
         Record
             `points` has the estimates at each value, and `breaks` the values at which a constraint fails.
 
-        Raises
-        ------
-        InputError
-            If no single design is named or reported, an assumption is unknown, or the simulator has changed.
-
         Examples
         --------
-        >>> study.sensitivity({"n": 330, "k": 41}, {"icc": (0.01, 0.1)}).breaks[0].breaks
-        'above'
+        >>> study.sensitivity({"n": 200}, {"effect": (0.2, 0.5)}, replicates=200).breaks[0].breaks
+        'below'
         """
         from simsize.checks import sensitivity
-        from simsize.question import arguments
 
         counts = (
             arguments.whole(points, "points", 2, sensitivity.MOST_CASES),
@@ -943,14 +825,9 @@ class Study:
         >>> study.export("designs.csv", what="designs")
         """
         if tag is not None:
-            from simsize.answers.as_of import TaggedHandle
-
-            if revision is not None:
-                raise InputError("Give --tag or --revision, and not both.")
-            with closing((then := TaggedHandle(self._handle, tag)).database):
-                return Study(then).export(
-                    to, format, what=what, revision=then.state().revision, anyway=anyway
-                )
+            _at_most_one(tag=tag, revision=revision)
+            with self.as_of(tag) as then:
+                return then.export(to, format, what=what, anyway=anyway)
         snapshot, form = self._handle.snapshot(revision), format or _format_of(to)
         if form not in _FORMATS:
             raise InputError(f"There is no format '{form}'. {suggest(form, _FORMATS)}")
@@ -1040,17 +917,14 @@ class Study:
         """
         from simsize.answers import publishing
 
+        if tag is not None:
+            with self.as_of(tag) as then:
+                return then.report(
+                    to, thresholds=thresholds, progress=progress, with_code=with_code, anyway=anyway
+                )
+        self._warn_of_unread_edits()
         path = None if to is None else Path(to)
-        if tag is None:
-            self._warn_of_unread_edits()
-            return publishing.report(
-                self._handle, path, thresholds, progress, with_code=with_code, anyway=anyway
-            )
-        from simsize.answers.as_of import TaggedHandle
-
-        then = TaggedHandle(self._handle, tag)
-        with closing(then.database):
-            return publishing.report(then, path, thresholds, progress, with_code=with_code, anyway=anyway)
+        return publishing.report(self._handle, path, thresholds, progress, with_code=with_code, anyway=anyway)
 
     def figures(self) -> Records:
         """List the figures that the study has the evidence for, the main one first.
@@ -1059,11 +933,6 @@ class Study:
         -------
         Records
             Each figure's name (`figure`) and title (`shows`).
-
-        Raises
-        ------
-        InputError
-            If the study has not been run.
 
         Examples
         --------
@@ -1081,8 +950,7 @@ class Study:
         figure : str, optional
             A name from `figures()`. By default, the main one.
         thresholds : dict, optional
-            The what-ifs to solve, as in `{"power": [0.8, 0.9]}`. By default they lie around the current
-            thresholds, and `{}` leaves them out.
+            As for `report`.
 
         Returns
         -------
@@ -1125,8 +993,7 @@ class Study:
         dpi : int, default 300
             Dots per inch, from 30 to 1,200.
         thresholds : dict, optional
-            The what-ifs to solve, as in `{"power": [0.8, 0.9]}`. By default they lie around the current
-            thresholds, and `{}` leaves them out.
+            As for `report`.
 
         Returns
         -------
@@ -1165,17 +1032,10 @@ class Study:
             its number (`answer`), `revision`, `final` and `created`. Both have the `status`, and the counts
             of `designs` and `replicates`.
 
-        Raises
-        ------
-        InputError
-            If the study has not been run.
-
         Examples
         --------
         >>> notes = [entry.note for entry in study.history()]
         """
-        from simsize.answers import timeline
-
         return timeline.every_answer(self._handle) if answers else timeline.revisions(self._handle)
 
     def diff(self, first: int | str | None = None, second: int | str | None = None) -> Record:
@@ -1193,11 +1053,6 @@ class Study:
         Record
             The `changes` to the question, a diff of each file of `code`, the `software` that differs, how the
             `objectives` moved, and the answers `before` and `after`.
-
-        Raises
-        ------
-        InputError
-            If the study has not been run, or has no such revision or tag.
 
         Examples
         --------
@@ -1217,17 +1072,10 @@ class Study:
             answer, verify, choose, sensitivity, sweep, import, discard, software, time-limit, tag and note.
             An answer and a tag have the number of their `answer`, and a tag its `label`.
 
-        Raises
-        ------
-        InputError
-            If the study has not been run.
-
         Examples
         --------
         >>> choices = [entry.text for entry in study.timeline() if entry.kind == "choose"]
         """
-        from simsize.answers import timeline
-
         return timeline.timeline(self._handle)
 
     def note(self, text: str, *, author: str | None = None) -> Record:
@@ -1245,17 +1093,10 @@ class Study:
         Record
             The new entry of `timeline()`.
 
-        Raises
-        ------
-        InputError
-            If the study has not been run, or the text is empty.
-
         Examples
         --------
         >>> entry = study.note("The reviewer asks for 90% power")
         """
-        from simsize.answers import timeline
-
         return timeline.add_note(self._handle, text, author)
 
     def tag(self, label: str, *, note: str = "", author: str | None = None) -> Result:
@@ -1275,17 +1116,10 @@ class Study:
         Result
             The answer, as `results(tag=label)` gives it.
 
-        Raises
-        ------
-        InputError
-            If the study has no answer, or the label is taken or not valid.
-
         Examples
         --------
-        >>> submitted = study.tag("march", note="Sent to the funder")
+        >>> submitted = study.tag("june", note="Sent to the funder")
         """
-        from simsize.answers import pinning
-
         self._warn_of_unread_edits()
         return pinning.pin(self._handle, label, note, author)
 
@@ -1297,17 +1131,10 @@ class Study:
         Records
             Each has its `label`, `revision`, `answer`, `author`, `note` and `created`.
 
-        Raises
-        ------
-        InputError
-            If the study has not been run.
-
         Examples
         --------
         >>> labels = [entry.label for entry in study.tags()]
         """
-        from simsize.answers import pinning
-
         return pinning.listed(self._handle)
 
     def as_of(self, label: str) -> Self:
@@ -1324,11 +1151,6 @@ class Study:
         -------
         Study
             It refuses to simulate or to be changed. Close it, or use it in a `with` block.
-
-        Raises
-        ------
-        InputError
-            If there is no such tag.
 
         Examples
         --------
@@ -1349,17 +1171,10 @@ class Study:
             `simulator`, `author`, `git_commit`, `git_modified`, and the `versions` of the language and of the
             packages that were loaded.
 
-        Raises
-        ------
-        InputError
-            If the study has not been run.
-
         Examples
         --------
         >>> numpy = {entry.host: entry.versions.get("numpy") for entry in study.versions()}
         """
-        from simsize.answers import software
-
         return software.listed(self._handle)
 
     def question(self, revision: int | None = None) -> Record:
@@ -1378,11 +1193,6 @@ class Study:
             ends in a number, the `condition` before it and its `value`. `caps` are the constraints that would
             bound each `objective` that has none, with their `condition`.
 
-        Raises
-        ------
-        InputError
-            If the study has not been run, or has no such revision.
-
         Examples
         --------
         >>> required = {entry.name: entry.value for entry in study.question().thresholds}
@@ -1399,11 +1209,6 @@ class Study:
         Records
             Each has its number (`table`), `kind` ("verify" or "sweep"), `revision`, `created`, the `result` as it
             was stored, all its `cautions`, and whether it is of the `current` question.
-
-        Raises
-        ------
-        InputError
-            If the study has not been run.
 
         Examples
         --------
@@ -1425,11 +1230,6 @@ class Study:
         -------
         Record or Records
             What `verify` or `sweep(vary=...)` returned. It prints as a table.
-
-        Raises
-        ------
-        InputError
-            If the study has no such table.
 
         Examples
         --------
@@ -1479,7 +1279,7 @@ class Study:
 
         Examples
         --------
-        >>> written = study.archive("trial.zip")
+        >>> written = study.archive("trial.zip", what_if=False)
         """
         from simsize.transfer import archiving
 
@@ -1503,11 +1303,6 @@ class Study:
         -------
         Study
             The fork. Close it, or use it in a `with` block.
-
-        Raises
-        ------
-        InputError
-            If the study has not been run, or the name is taken or invalid.
 
         Examples
         --------
@@ -1575,7 +1370,7 @@ class Study:
         drift.warn_of_unread_edits(self._handle, simulator)
 
 
-def _at_most_one(**given: int | None) -> None:
+def _at_most_one(**given: object) -> None:
     if None not in given.values():
         raise InputError(f"Give --{' or --'.join(given)}, and not both.")
 
@@ -1583,7 +1378,6 @@ def _at_most_one(**given: int | None) -> None:
 def _worker_options_of(
     workers: int | None, client: Any, lease: float | None, progress: Shown
 ) -> "WorkerOptions":
-    from simsize.question import arguments
     from simsize.running import work
 
     return work.WorkerOptions(arguments.whole(workers, "workers", 1, limits.WORKERS), client, lease, progress)
