@@ -84,7 +84,7 @@ _quiet = click.option("--quiet", is_flag=True, help="Show no progress.")
 def run(study: str, quiet: bool, everything: bool, form: str, **settings: Any) -> None:
     """Create, resume or revise a study, and print its answer.
 
-    It is safe to start many times at once, on many hosts. A finished study simulates nothing.
+    It is safe to start many times at once, on many hosts. A finished study only replays a few replicates.
     """
     emit_result(form, options.open_study(study).run(progress=not quiet, **settings), everything)
 
