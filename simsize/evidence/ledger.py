@@ -53,6 +53,10 @@ class SimulatorVersion:
     collation: str | None = None
     reads_complete: bool = field(default=True, compare=False)
 
+    @property
+    def defaults(self) -> Mapping[str, Any] | None:
+        return None
+
 
 @dataclass(frozen=True)
 class Revision:

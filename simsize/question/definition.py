@@ -1,7 +1,7 @@
 """The question that a study asks: one revision of its file, as frozen records."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -96,7 +96,7 @@ class Constraint(Measure):
 
 @dataclass(frozen=True)
 class Quantity(Measure):
-    """An entry of [emulate] or [estimate]. `settings` holds its keys besides `of`; the method checks them."""
+    """An entry of [emulate], [estimate] or [describe]. The method checks `settings`, its keys besides `of`."""
 
     settings: Mapping[str, Any]
 
@@ -119,6 +119,16 @@ class Question:
     precision: float | None = None  # stop once the certified set is within this share of the optimistic one
     options: Mapping[str, Any] = field(default_factory=dict)  # [options.METHOD]; the method checks them
     accepts: tuple[str, ...] | None = None  # the names that the simulator can receive; None if any or unknown
+    labels: Mapping[str, str] = field(default_factory=dict, compare=False)  # the reader's words for names
+    described: tuple[Quantity, ...] = field(default=(), compare=False)  # a search spends nothing on these
+    # `outcomes`, and those that the summaries in [describe] add.
+    described_outcomes: Mapping[str, Expression] = field(default_factory=dict, compare=False)
+
+    @property
+    def describing(self) -> "Question":
+        """This question with the described quantities among its measures, for whatever simulates them."""
+        outcomes = {**self.outcomes, **self.described_outcomes}
+        return replace(self, quantities=self.quantities + self.described, outcomes=outcomes, described=())
 
     @cached_property
     def measures(self) -> tuple[Measure, ...]:

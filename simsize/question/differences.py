@@ -7,7 +7,7 @@ from typing import Any
 from simsize.question.kinds import tables_of
 
 Path = tuple[str, ...]
-_TABLES = ("design", "outcomes", "constraints", *tables_of())
+_TABLES = ("design", "outcomes", "constraints", "describe", "labels", *tables_of())
 _TABLES_OF_TABLES = ("scenarios", "options")
 
 

@@ -5,7 +5,7 @@ import re
 import tomllib
 import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -21,6 +21,7 @@ from simsize.question.kinds import METHODS, Kind, kind_of, method_of, tables_of
 from simsize.question.measures import Reader, at, read_outcomes, warn_of_oddities
 from simsize.question.schema import key_of
 from simsize.question.statistics import check_quantiles
+from simsize.question.values import left_to_default
 
 
 class _Array(schema.Table):
@@ -168,7 +169,10 @@ def _plain(value: Any, place: str, depth: int) -> Any:
 
 
 def question_of(
-    document: Mapping[str, Any], accepts: Sequence[str] | None = None, new: bool = True
+    document: Mapping[str, Any],
+    accepts: Sequence[str] | None = None,
+    new: bool = True,
+    defaults: Mapping[str, Any] | None = None,
 ) -> Question:
     """The question in a normalised document, with every name and expression checked.
 
@@ -182,7 +186,10 @@ def question_of(
         )
     method = method_of(document)
     parameters = tuple(Parameter.of(name, entry) for name, entry in document.get("design", {}).items())
-    scenarios = tuple(Scenario.of(name, values) for name, values in document.get("scenarios", {}).items())
+    scenarios = tuple(
+        Scenario.of(name, values, left_to_default(document, name, defaults))
+        for name, values in document.get("scenarios", {}).items()
+    )
     if not parameters and kind.needs_design:
         raise InputError("[design] is missing. Add what may be chosen, as in n = { min = 10, max = 500 }.")
     if not scenarios:
@@ -205,6 +212,14 @@ def question_of(
         options=document.get("options", {}).get(method, {}),
         accepts=None if accepts is None else tuple(accepts),
         **{key: document[key] for key in ("confidence", "on_failure", "precision") if key in document},
+    )
+    describer = Reader(parameters, scenarios, dict(reader.outcomes))
+    described = tuple(describer.quantity(name, text) for name, text in document.get("describe", {}).items())
+    question = replace(
+        question,
+        described=described,
+        described_outcomes=describer.outcomes,
+        labels=document.get("labels", {}),
     )
     _check_measures(question)
     check_quantiles(question)

@@ -100,24 +100,39 @@ class Scenario:
     values: Mapping[str, Any]
     # The values before any `equals` was worked out.
     written: Mapping[str, Any] | None = field(default=None, compare=False)
+    # The default arguments that the study leaves to the function. They are in no stream's seed and no point's key.
+    defaults: Mapping[str, Value] = field(default_factory=dict, compare=False)
 
     @classmethod
-    def of(cls, name: str, values: Mapping[str, Any]) -> "Scenario":
+    def of(
+        cls, name: str, values: Mapping[str, Any], defaults: Mapping[str, Value] | None = None
+    ) -> "Scenario":
         """Read a document's scenario. An `equals` that depends on nothing that varies becomes its value."""
-        scenario = cls(name, values)
+        scenario = cls(name, values, defaults=defaults or {})
         if not scenario.tied:
             return scenario
         concrete, moving = scenario.at(scenario.middle), {parameter.name for parameter in scenario.varying}
         for tied, expression in scenario.tied.items():
             if moving.intersection(expression.names):
                 moving.add(tied)
-        return cls(
-            name, {key: value if key in moving else concrete[key] for key, value in values.items()}, values
-        )
+        worked_out = {key: value if key in moving else concrete[key] for key, value in values.items()}
+        return cls(name, worked_out, values, scenario.defaults)
+
+    @property
+    def assumptions(self) -> dict[str, Any]:
+        """All that it assumes: its values, and then the function's defaults."""
+        return {**self.values, **{name: v for name, v in self.defaults.items() if name not in self.values}}
 
     def with_values(self, changes: Mapping[str, Any]) -> "Scenario":
         """This scenario with some values replaced. Those that equal them follow."""
-        return Scenario.of(self.name, {**(self.written or self.values), **changes})
+        values = self._without_defaults({**(self.written or self.values), **changes})
+        return Scenario.of(self.name, values, self.defaults)
+
+    def _without_defaults(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """A value that is varied to the function's default is left out, and so finds the study's own evidence."""
+        return {
+            name: v for name, v in values.items() if name not in self.defaults or v != self.defaults[name]
+        }
 
     @cached_property
     def varying(self) -> tuple[Parameter, ...]:
@@ -191,7 +206,7 @@ class Scenario:
             values[parameter.name] = parameter.typed(setting[parameter.name])
         for name, expression in self.tied.items():
             values[name] = self._tied_value(name, expression, values)
-        return values
+        return self._without_defaults(values)
 
     def _tied_value(self, name: str, expression: Expression, values: Mapping[str, Any]) -> Any:
         used = {key: values[key] for key in expression.names}
@@ -215,6 +230,10 @@ class Scenario:
 
         A number outside today's range or choices counts, since it still informs a surrogate.
         """
+        given = values
+        values = {name: self.defaults[name] for name in self.defaults.keys() & self.values.keys()} | dict(
+            given
+        )
         if values.keys() != self.values.keys():
             return None
         for parameter in self.varying:
@@ -227,6 +246,6 @@ class Scenario:
                 return None
         setting = {parameter.name: parameter.typed(values[parameter.name]) for parameter in self.varying}
         try:
-            return setting if self.at(setting) == values else None
+            return setting if self.at(setting) == given else None
         except InputError:
             return None

@@ -70,6 +70,7 @@ Whole = Annotated[int, BeforeValidator(_number)]
 Share = Annotated[float, Field(gt=0, lt=1), BeforeValidator(_number)]
 Duration = Annotated[float, Field(gt=0), BeforeValidator(seconds_from)]
 Seed = Annotated[pydantic.StrictInt, Field(ge=0, lt=2**63), BeforeValidator(_seed)]
+Line = Annotated[str, Field(min_length=1, max_length=limits.NAME_LENGTH, pattern=r"^[^\x00-\x1f]+$")]
 Word = BeforeValidator(_word)
 
 
@@ -95,7 +96,7 @@ class Command(Table):
 
 
 class _StudyKeys(Table):
-    name: Annotated[str, Field(min_length=1, max_length=limits.NAME_LENGTH, pattern=r"^[^\x00-\x1f]+$")]
+    name: Line
     simulator: Any = None
     budget: Annotated[Whole, Field(ge=1, le=limits.BUDGET)] | None = None
     seed: Seed | None = None
@@ -115,6 +116,8 @@ class _StudyKeys(Table):
     minimize: dict[str, str] = Field(default_factory=dict)
     maximize: dict[str, str] = Field(default_factory=dict)
     constraints: dict[str, str] = Field(default_factory=dict)
+    describe: dict[str, str] = Field(default_factory=dict)
+    labels: dict[str, Line] = Field(default_factory=dict)
     options: dict[str, dict[str, Any]] = Field(default_factory=dict)
 
 

@@ -40,6 +40,22 @@ def is_tied(value: Any) -> bool:
     return isinstance(value, Mapping) and "equals" in value
 
 
+def left_to_default(
+    document: Mapping[str, Any], scenario: str, defaults: Mapping[str, Any] | None
+) -> dict[str, Any]:
+    """Those of a function's default arguments that neither the design nor the scenario replaces."""
+    given = {*document.get("design", ()), *document["scenarios"][scenario]}
+    return {name: value for name, value in (defaults or {}).items() if name not in given}
+
+
+def assumptions_of(
+    document: Mapping[str, Any], defaults: Mapping[str, Any] | None
+) -> dict[str, dict[str, Any]]:
+    """Each scenario's values as they are written, and then the function's default arguments."""
+    scenarios = document.get("scenarios", {})
+    return {name: values | left_to_default(document, name, defaults) for name, values in scenarios.items()}
+
+
 def draws_whole(value: Any) -> bool:
     """Whether a value is drawn from a list of integers, and so reaches the simulator as an integer."""
     return is_drawn(value) and "values" in value and all(isinstance(one, int) for one in value["values"])

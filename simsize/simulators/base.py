@@ -58,6 +58,7 @@ class Signature:
     `accepted` are the inputs that can reach it, or None when any can: through `**kwargs`, `...` or a command's
     input file. `named` are those that it lists, with or without a default, and None for a command.
     `drew_at_load` says that loading it used random numbers, which are the same under every study seed.
+    `defaults` are its default arguments that are written out as a number or a truth value.
     """
 
     required: tuple[str, ...] = ()
@@ -65,6 +66,7 @@ class Signature:
     vectorised: bool = False
     named: tuple[str, ...] | None = field(default=None, compare=False)
     drew_at_load: bool = False
+    defaults: Mapping[str, Any] = field(default_factory=dict, compare=False)
 
     def taken(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """Those of the values that the simulator gets."""

@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 from simsize.evidence.ledger import Backlog, Revision, SimulatorVersion, StudyState
 from simsize.question.definition import Question
-from simsize.question.values import digest
+from simsize.question.values import assumptions_of, digest
 from simsize.store import queue, studies
 
 
@@ -24,7 +24,12 @@ class StudySnapshot:
     def question(self) -> Question:
         from simsize.question.document import question_of  # brings pydantic, which `list` does without
 
-        return question_of(self.revision.document, self.simulator.inputs, new=False)
+        return question_of(self.revision.document, self.simulator.inputs, False, self.simulator.defaults)
+
+    @property
+    def assumptions(self) -> dict[str, dict[str, Any]]:
+        """By scenario, with the function's default arguments."""
+        return assumptions_of(self.revision.document, self.simulator.defaults)
 
     def edited(self, edits: Mapping[str, Any]) -> "StudySnapshot":
         """The same study, with the edits of `revise` made to its question. Nothing is stored."""
