@@ -42,7 +42,8 @@ from simsize.views.blocks import as_text
 from simsize.views.nested import Record, Records
 from simsize.views.text import write_csv
 
-NAMES = ("README.md", "report.html", "record.json", "versions.json", "tables")
+_CHUNK = 1 << 20
+_DOCUMENTS = ("README.md", "report.html", "record.json", "versions.json", "tables")
 
 _README = """\
 # {study}
@@ -85,7 +86,7 @@ cd study
 _NO_FILE = "# To simulate, give the author's function to simsize.load_study(name, simulator=...).\n"
 
 
-def write(handle: StoredStudy, folder: Path, listed: Manifest, what_if: bool) -> None:
+def _write_documents(handle: StoredStudy, folder: Path, listed: Manifest, what_if: bool) -> None:
     snapshot = handle.snapshot()
     publishing.report(
         handle, folder / "report.html", None if what_if else {}, None, with_code=True, anyway=True
@@ -165,8 +166,6 @@ def _readme(handle: StoredStudy, listed: Manifest) -> str:
     )
 
 
-_CHUNK = 1 << 20
-
 Content = bytes | Path
 
 
@@ -235,7 +234,7 @@ def _own_members(contents: Contents, listed: Manifest, folder: Path, what_if: bo
     with closing(Database(folder / DATABASE)) as database:
         formats.prepare(database, create=True)
         contents.copy_rows(database, listed.study_file)
-        write(StoredStudy(database, listed.study), folder, listed, what_if)
+        _write_documents(StoredStudy(database, listed.study), folder, listed, what_if)
         upkeep.leave_wal(database)
     return {path.relative_to(folder).as_posix(): path for path in sorted(folder.rglob("*")) if path.is_file()}
 
@@ -274,7 +273,7 @@ def _content(file: SimulatorFile) -> Content:
 def _study_folder(names: Sequence[str], listed: Sequence[str]) -> str:
     """The top of the archive, unless the simulator's files lie above the study file or clash with the archive's."""
     depth = max((PurePosixPath(name).parts.count("..") for name in names), default=0)
-    own = [name.casefold() for name in (*NAMES, unpacking.NAME, DATABASE)]
+    own = [name.casefold() for name in (*_DOCUMENTS, unpacking.NAME, DATABASE)]
     tops = [PurePosixPath("/", name.replace("../", "")).parts[1:2] or ("*",) for name in (*names, *listed)]
     clash = any(fnmatch.filter(own, top.casefold()) for (top,) in tops)
     return "/".join(["study"] * (depth + clash))

@@ -316,14 +316,9 @@ def _is_listed(scenario: Scenario, values: Mapping[str, Any]) -> bool:
 
 def _far_from(distribution: Mapping[str, Any], values: Floats) -> bool:
     """By Kolmogorov's distance, with room for values that were rounded."""
-    values, usual = (
-        np.sort(values[np.isfinite(values)]),
-        np.sort(draw(distribution, np.random.default_rng(0), _DRAWS)),
+    from scipy.stats import ks_2samp
+
+    values, usual = values[np.isfinite(values)], draw(distribution, np.random.default_rng(0), _DRAWS)
+    return bool(
+        len(values) and ks_2samp(values, usual, method="asymp").statistic > 0.1 + 2 / len(values) ** 0.5
     )
-    if not len(values):
-        return False
-    both = np.concatenate([values, usual])
-    gaps = (
-        np.searchsorted(values, both, "right") / len(values) - np.searchsorted(usual, both, "right") / _DRAWS
-    )
-    return bool(np.abs(gaps).max() > 0.1 + 2 / np.sqrt(len(values)))

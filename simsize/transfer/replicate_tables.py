@@ -57,7 +57,7 @@ def records(table: Iterable[Rows]) -> Iterator[dict[str, Any]]:
 
 
 def write_csv(table: Iterable[Rows], file: IO[str]) -> None:
-    """What `cells.write_csv` makes of `records`, but much faster."""
+    """What `text.write_csv` makes of `records`, but much faster."""
     for number, rows in enumerate(table):
         if number == 0:
             file.write(csv_line([*rows.columns, "failure"]))
@@ -146,7 +146,7 @@ def everything(handle: StoredStudy, snapshot: StudySnapshot, discarded: bool = F
     database, study_id = handle.database, snapshot.state.id
     points, stored = every_point(handle, study_id), database.read(copying.returned_names, study_id)
     names = [name for name in (*stored, *snapshot.question.written_outcomes) if not name.startswith(GIVEN)]
-    keys = ["discard"] * discarded + ["point", "simulator", "host"]
+    keys = ["discard", "point", "simulator", "host"] if discarded else ["point", "simulator", "host"]
     headers = {f"outcomes.{n}" if n in (*keys, "replicate", "failure") else n: n for n in names}
     for head, batch in copying.batches(database, study_id, discarded):
         values = {**batch.values, **outcomes_at(points[head["point"]], batch, snapshot)}

@@ -165,6 +165,8 @@ class Reading:
                         raise self._columns.no_value(row, name)
                     yes = int(successes[rows].sum())
                     values[name] = np.repeat([1, 0, np.nan], [yes, usable - yes, total - usable])
+            if columns and not values:
+                raise self._columns.no_value(rows[0], next(iter(columns)))
             results.append((total, values))
         return results
 

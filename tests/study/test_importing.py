@@ -222,3 +222,9 @@ def test_a_named_column_takes_the_place_of_one_that_has_the_name(finished):
     table = ARM.assign(adjusted=ARM.p, p=0.9, per_arm=ARM.n, n=2 * ARM.n)
     finished.import_results(table, columns={"p": "adjusted", "n": "per_arm"}, where="n > 100")
     assert imported(finished) == [(140, 200, (ARM.query("n == 140").p < 0.025).mean())]
+
+
+def test_a_design_whose_only_count_is_missing_is_refused(finished, tmp_path):
+    (tmp_path / "counts.csv").write_text("n,replicates,reject_count\n100,50,40\n120,50,NA\n")
+    with pytest.raises(simsize.InputError, match="line 3: reject has no value"):
+        finished.import_results("counts.csv")
