@@ -27,6 +27,7 @@ PROFILE = re.compile(r"rprofile$|(^|/)\.rprofile[^/]*$", re.IGNORECASE)
 ELSEWHERE = re.compile(r"/|~/|[A-Za-z]:/")
 SECOND_FINGERPRINT = "<without caches>"
 R_STACK = re.compile(r"(?<=Calls, the latest last:)(\n  .*)+")
+R_LISTING = re.compile(r"\b(list\.files|dir|dir_ls|Sys\.glob)\(")
 R_FUNCTION = re.compile(r"  ([\w.:$]+)\(")
 R_PLACE = re.compile(r' at ((?:(?! at )[^"])+\.[A-Za-z]+:\d+)$')
 PYTHON_FILE = re.compile(r'(?<=File ")(?:/|[A-Za-z]:\\)(?:[^"\n]*[\\/](?:site|dist)-packages|[^"\n]*)[\\/]')
@@ -46,9 +47,11 @@ CAUTIONARY_NOTES = {
 def upgrade() -> None:
     connection = op.get_bind()
     change_tables()
+    studies = connection.execute(sa.text("SELECT id, file_path FROM simsize_study")).all()
+    if not studies:
+        return
     tables = sa.MetaData()
     tables.reflect(connection, only=lambda name, _: name.startswith("simsize_"))
-    studies = connection.execute(sa.text("SELECT id, file_path FROM simsize_study")).all()
     for study_id, file_path in studies:
         study = Study(connection, tables, study_id)
         study.rewrite("simulator", ["sources", "reads"], without_private_text)
@@ -60,9 +63,10 @@ def upgrade() -> None:
         study.rewrite("candidate_set", ["notes", "cautions"], with_cautions)
         study.rewrite("fit", ["state"], with_every_field, "method IN ('adaptive', 'optuna')")
         study.rewrite("analysis", ["result"], with_cells, "kind = 'verify'")
+        stop_fixed_parts(study)
         pin_files_and_software(study)
-    if studies:  # simsize drops it when the database's free space has been cleaned too
-        op.execute("CREATE TABLE simsize_unscrubbed (nothing_yet INTEGER)")
+    # simsize drops it when the database's free space has been cleaned too.
+    op.execute("CREATE TABLE simsize_unscrubbed (nothing_yet INTEGER)")
 
 
 def change_tables() -> None:
@@ -113,9 +117,13 @@ def without_private_text(sources: dict[str, str], reads: dict[str, Any] | None) 
     kept = {name: text if is_own_code(name, text) else described(text) for name, text in sources.items()}
     if reads is None:
         return [kept, None]
-    private = read_by_profiles({name: file["text"] for name, file in reads.items() if file["text"]})
-    private |= set(filter(ELSEWHERE.match, reads))
-    return [kept, {name: file | {"text": None} if name in private else file for name, file in reads.items()}]
+    of_profiles, files = read_by_profiles(reads), {}
+    for name, file in reads.items():
+        if name in of_profiles and "*" not in name:
+            files[name] = file | {"text": None, "of_profile": True}
+        else:
+            files[name] = file | {"text": None} if ELSEWHERE.match(name) else file
+    return [kept, files]
 
 
 def is_own_code(name: str, text: str) -> bool:
@@ -132,16 +140,24 @@ def described(text: str) -> str:
     return f"({len(data):,} bytes, SHA-256 {hashlib.sha256(data).hexdigest()})\n"
 
 
-def read_by_profiles(texts: dict[str, str]) -> set[str]:
-    """The profiles, and the files that they name in turn."""
-    unread = [name for name in texts if PROFILE.search(name)]
+def read_by_profiles(reads: dict[str, Any]) -> set[str]:
+    """The profiles, and what they name in turn. A folder's listing, such as `conf/*`, names the files in it."""
+    unread = [name for name in reads if PROFILE.search(name)]
     private = set(unread)
     while unread:
-        text = texts[unread.pop()]
-        named = {name for name in texts.keys() - private if PurePosixPath(name).name in text}
+        text = reads[unread.pop()]["text"] or ""
+        named = {name for name in reads.keys() - private if is_named(PurePosixPath(name), text)}
         private |= named
         unread += named
     return private
+
+
+def is_named(path: PurePosixPath, text: str) -> bool:
+    if "*" not in str(path):
+        return bool(re.search(rf"(?<![\w.-]){re.escape(path.name)}(?![\w.-])", text))
+    folder = PurePosixPath(str(path).partition("*")[0] + "*").parent.name
+    is_quoted = not folder or re.search(rf"[\"'/]{re.escape(folder)}/?[\"'*]", text)
+    return bool(is_quoted and R_LISTING.search(text))
 
 
 def with_one_fingerprint(fingerprint: str, reads: dict[str, Any] | None) -> list[Any]:
@@ -255,6 +271,22 @@ def with_every_field(state: dict[str, Any]) -> list[Any]:
 
 def with_cells(result: dict[str, Any]) -> list[Any]:
     return [result | {"cells": result.get("cells", [])}]
+
+
+def stop_fixed_parts(study: Study) -> None:
+    """A partly fixed trial drew only a caution. Its stored replicates are spoiled, so it now stops the study."""
+    findings = [row for row in study.rows("analysis", "number", "kind", "result") if row.kind == "finding"]
+    latest = {row.result["lineage"]: row for row in findings if row.result["topic"] == "fixed-part"}
+    remedy = (
+        "Remove the simulator's own seed.\n"
+        "The stored replicates are spoiled: after the fix, run with --fresh (fresh=True in Python)."
+    )
+    for row in latest.values():
+        for caution in row.result["cautions"][:1]:
+            stop = {"guard": "seed-suspected", "evidence": caution["text"], "remedy": remedy, "subject": "*"}
+            result = row.result | {"topic": "stop:seed-suspected", "details": stop}
+            this = study.table("analysis").update().filter_by(study_id=study.id, number=row.number)
+            study.connection.execute(this.values(result=result))
 
 
 def pin_files_and_software(study: Study) -> None:

@@ -143,6 +143,40 @@ def test_an_edited_profile_is_still_noticed(tmp_path):
         study.run(workers=1)
 
 
+def test_what_a_profile_reads_is_marked_as_its_own_and_the_studys_code_is_kept(tmp_path):
+    old = saved.restore("0002", tmp_path)
+    profile = (
+        '# see clean_model.R\nsource("R/keys.R")\nkey <- readLines("key.txt")\nlapply(dir("conf"), source)\n'
+    )
+    private = {".Rprofile": profile, "R/keys.R": "1", "key.txt": None, "conf/site.R": "2"}
+    own = {"conf/*": "conf/site.R\n", "model.R": "3", "R/*": "R/fit.R\nR/keys.R\n", "R/fit.R": "4"}
+    reads = {name: {"size": 1, "sha256": "0", "text": text} for name, text in (private | own).items()}
+    execute(old, f"UPDATE simsize_simulator SET reads = '{json.dumps(reads)}'")
+    simsize.upgrade_database(old)
+    reads = json.loads(contents(old)["simsize_simulator"][0]["reads"])
+    assert {name for name, file in reads.items() if file.get("of_profile")} == private.keys()
+    assert {name: file["text"] for name, file in reads.items() if file["text"]} == own
+
+
+@pytest.mark.parametrize("cleared", [False, True])
+def test_a_fixed_part_that_was_stored_as_a_caution_stops_the_study(cleared, tmp_path):
+    old = saved.restore("0002", tmp_path)
+    saved.write_files(tmp_path)
+    caution = {"code": "seed-suspected", "text": "Half is fixed."}
+    for number, cautions in enumerate([[caution], []] if cleared else [[caution]], 100):
+        result = json.dumps({"lineage": 1, "topic": "fixed-part", "cautions": cautions, "details": None})
+        execute(
+            old,
+            "INSERT INTO simsize_analysis (study_id, number, kind, revision, result, created) "
+            f"SELECT id, {number}, 'finding', 1, '{result}', created FROM simsize_study WHERE name = 'paths'",
+        )
+    with private_studies.with_simulator("paths", tmp_path, old) as study:
+        assert ("seed-suspected" in [each.code for each in study.results().cautions]) != cleared
+        if not cleared:
+            with pytest.raises(simsize.GuardError, match=r"guard seed-suspected.*Half is fixed"):
+                study.run(workers=1)
+
+
 def test_a_cleaning_that_was_cut_short_is_finished_by_the_next_command(old, monkeypatch, caplog):
     execute(
         old,

@@ -9,11 +9,9 @@ import pytest
 
 import simsize
 from simsize.engine import guards
-from simsize.engine.guards import monitor, screening
-from simsize.records import Caution
+from simsize.engine.guards import screening
 from simsize.running import trying
 from simsize.stats import repeats
-from simsize.store import answers
 from tests import small_study
 from tests.simulators.bench import needs_r
 
@@ -138,15 +136,6 @@ def test_a_seed_that_is_meant_runs_under_an_override(study):
 def test_an_emulator_of_a_deterministic_model_with_a_seed_runs(study):
     keys = {"minimize": {}, "constraints": {}, "emulate": {"width": {"of": "alt.reject", "tolerance": 0.01}}}
     assert study("legacy_width", **BARE, **keys, budget=200).run(workers=1).replicates > 0
-
-
-def test_a_fixed_part_that_is_stored_as_a_caution_stops_the_study(finished):
-    snapshot, caution = finished._handle.snapshot(), Caution("seed-suspected", "Half is fixed.")
-    finished._handle.database.write(
-        answers.record, snapshot.state.id, snapshot.simulator, monitor._FIXED_PART, [caution]
-    )
-    with pytest.raises(simsize.GuardError, match=r"guard seed-suspected.*Half is fixed"):
-        finished.run(workers=1)
 
 
 def test_a_command_whose_outcome_is_the_same_everywhere_loses_the_promise(study):

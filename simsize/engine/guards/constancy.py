@@ -39,6 +39,7 @@ FEWEST = 100  # identical replicates at a design that confirm a suspicion
 _MOST, _SECONDS = 5000, 1.0  # and as many more as are quick
 _HALVINGS = 24
 _COARSE = 0.05  # a step above this share of the value may hide a whole power curve
+_SAME_SEED = "The simulator starts a generator from the same seed in each call."
 _AS_A_NUMBER = (
     " If the outcome is a formula, return its value as a number, and put the limit in [constraints]."
 )
@@ -144,12 +145,7 @@ class Constancy:
         experiments, place = self._experiments, self._place
         if experiments.language == "command":
             return "unknown"
-        if any(
-            state
-            for run in experiments.runs
-            if not run.job.watch_seeds
-            for state in run.batch.states.values()
-        ):
+        if any(any(run.batch.states.values()) for run in experiments.runs if not run.job.watch_seeds):
             return "simsize"
         states: list[str] = []
         while len(states) < 2:
@@ -162,6 +158,10 @@ class Constancy:
             if not states[-1].startswith(OWN_SEED):
                 return "simsize" if states[-1] else "none"
         return "fixed" if states[0] == states[1] else "unknown"
+
+    @property
+    def _seed_seen(self) -> str:
+        return f" {_SAME_SEED}" if self._randomness == "fixed" else ""
 
     def _continuous(self, name: str, known: Sequence[Observation]) -> str | None:
         """A returned value behind an outcome that is no count, and no bound such as a smallest p-value."""
@@ -184,9 +184,7 @@ class Constancy:
                 f"The binary outcome {name} is not random: {self._place.at(known[0].design)}, all {count:,} "
                 f"replicates gave {shown} = {known[0].value(shown):.6g}."
             )
-            if self._randomness == "fixed":
-                evidence += " The simulator starts a generator from the same seed in each call."
-            raise self._stop(name, evidence)
+            raise self._stop(name, evidence + self._seed_seen)
 
     def _require_random_number(self, name: str, known: Sequence[Observation]) -> None:
         """SimulatorGuardError when a simulator that may have a seed of its own keeps returning the same number."""
@@ -196,13 +194,7 @@ class Constancy:
             f"The outcome {name} is not random: {self._place.at(known[0].design)}, all {count:,} replicates gave "
             f"{known[0].value(name):.6g}. Unless it is a formula, the answer would rest on a single trial."
         )
-        if self._randomness == "fixed":
-            evidence += " The simulator starts a generator from the same seed in each call."
-        remedy, subject = (
-            SEED_REMEDIES[self._experiments.language],
-            subject_of(self._question, self._place.scenario, name),
-        )
-        raise SimulatorGuardError(SEED_SUSPECTED, evidence, remedy, subject)
+        raise self._stop(name, evidence + self._seed_seen, SEED_SUSPECTED)
 
     def _require_no_jump(self, name: str, known: Sequence[Observation]) -> None:
         """Bisect to two neighbouring designs, and stop if one is always false and the other always true."""
@@ -229,14 +221,15 @@ class Constancy:
         low, high = (end.design for end in ends)
         if low == high:
             self._varied.add(name)
-        elif not _far_apart(parameters, low, high) or self._randomness in ("fixed", "none"):
-            counts = [false := self._confirm(name, ends[0]), false and self._confirm(name, ends[1])]
-            if all(counts):
-                raise self._stop(
-                    name,
-                    f"The binary outcome {name} never varies within a design: it was false in all {counts[0]:,} "
-                    f"replicates {self._place.at(low)}, and true in all {counts[1]:,} at {inputs_text(high)}.",
-                )
+            return
+        if _far_apart(parameters, low, high) and self._randomness not in ("fixed", "none"):
+            return
+        if (falses := self._confirm(name, ends[0])) and (trues := self._confirm(name, ends[1])):
+            raise self._stop(
+                name,
+                f"The binary outcome {name} never varies within a design: it was false in all {falses:,} "
+                f"replicates {self._place.at(low)}, and true in all {trues:,} at {inputs_text(high)}.",
+            )
 
     def _between(self, one: Design, other: Design) -> Design:
         middle = dict(one)
@@ -271,8 +264,8 @@ class Constancy:
     def _caution(self, names: Sequence[str], suspected: bool) -> Caution:
         held = f", once {' and '.join(self._place.held)} was held fixed" if self._place.held else ""
         cause = (
-            "The simulator starts a generator from the same seed in each call. Unless it is a formula of fixed "
-            "covariates, the answer rests on a single trial: remove the seed."
+            f"{_SAME_SEED} Unless it is a formula of fixed covariates, the answer rests on a single trial: remove "
+            "the seed."
             if self._randomness == "fixed"
             else "That is right for a formula or a nearly certain event. Otherwise the simulator fixes its seed, "
             "and the answer rests on a single trial."
@@ -283,11 +276,10 @@ class Constancy:
             f"of a design{held}. {cause}",
         )
 
-    def _stop(self, name: str, evidence: str) -> SimulatorGuardError:
-        remedy = SEED_REMEDIES[self._experiments.language] + _AS_A_NUMBER
-        return SimulatorGuardError(
-            FIXED_SEED, evidence, remedy, subject_of(self._question, self._place.scenario, name)
-        )
+    def _stop(self, name: str, evidence: str, guard: str = FIXED_SEED) -> SimulatorGuardError:
+        remedy = SEED_REMEDIES[self._experiments.language] + (_AS_A_NUMBER if guard == FIXED_SEED else "")
+        subject = subject_of(self._question, self._place.scenario, name)
+        return SimulatorGuardError(guard, evidence, remedy, subject)
 
 
 def looks_real(value: float) -> bool:
@@ -304,9 +296,8 @@ def _far_apart(parameters: Sequence[Parameter], one: Design, other: Design) -> b
         if parameter.choices:
             return True
         small = _COARSE * max(abs(float(first)), abs(float(second)))
-        if abs(float(first) - float(second)) > max(
-            small, parameter.integer, 1e-6 * (parameter.high - parameter.low)
-        ):
+        largest_step = max(small, parameter.integer, 1e-6 * (parameter.high - parameter.low))
+        if abs(float(first) - float(second)) > largest_step:
             return True
     return False
 

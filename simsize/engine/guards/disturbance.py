@@ -24,10 +24,8 @@ from simsize.evidence.batches import Batch, Job
 from simsize.question.definition import Question
 from simsize.stats import repeats
 
-_BATCHES, _EACH = (
-    8,
-    4,
-)  # that are run again in one look, if the simulator uses files and that takes under _SECONDS
+# What is run again in one look, if the simulator uses files and that takes under _SECONDS.
+_BATCHES, _EACH = 8, 4
 _FEW_BATCHES, _FEW_EACH = 2, 2  # otherwise
 _SECONDS = 1.0
 _TOLERANCE = 1e-3  # relative; a fit that starts from the last one's estimates ends a little elsewhere
@@ -68,17 +66,12 @@ class Disturbance:
                 alone = run(job)
             except SimulatorError:
                 continue
-            place, names = (
-                Place(scenarios[0], job.scenario, job.design, {}),
-                question.returned_names(scenarios[0]),
-            )
-            name = difference(stored.batch, alone.batch, names, _TOLERANCE)
+            place = Place(scenarios[0], job.scenario, job.design, {})
+            name = difference(stored.batch, alone.batch, question.returned_names(place.scenario), _TOLERANCE)
             # Another host may round differently, which the host check judges.
-            if (
-                name is None
-                or alone.host != stored.host
-                or (timed and (stored.batch.failures or alone.batch.failures))
-            ):
+            if name is None or alone.host != stored.host:
+                continue
+            if timed and (stored.batch.failures or alone.batch.failures):
                 continue
             experiments = Experiments(lambda job: run(job).batch, language, block, 0.0)
             if _repeats_alone(place, name, experiments, job, alone.batch):

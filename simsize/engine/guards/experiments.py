@@ -67,9 +67,7 @@ class Experiments:
         self.language, self.block, self.runs = language, block, list(earlier)
         self.unseeded = False  # found to set a seed, and yet to draw from a generator that has none
         self.differed = False  # as in `Repetition`
-        self.own_seed = (
-            False  # found to use a seed of its own, whose share is yet to be measured where results vary
-        )
+        self.own_seed = False  # found to use one, whose share is yet to be measured where results vary
         self._runner, self._deadline = runner, time.monotonic() + seconds
         self._left = _BLOCKS * block if block > 1 else _REPLICATES
         self._next = max((r.job.start + r.job.count for r in earlier if r.job.stream == STREAM), default=0)
@@ -197,7 +195,7 @@ FIXED_SEED, SEED_SUSPECTED, SHARED_FILE = "fixed-seed", "seed-suspected", "share
 DESIGN_UNUSED, INPUT_UNUSED = "design-unused", "input-unused"
 SPOILING = (FIXED_SEED, SEED_SUSPECTED, SHARED_FILE)  # their stops spoil the stored replicates
 GUARDS = (*SPOILING, DESIGN_UNUSED, INPUT_UNUSED)
-
+EVERYTHING = "*"  # the subject of a stop that spoils every scenario
 SEED_REMEDIES = {
     "python": "Remove the fixed seed (default_rng(42), np.random.seed, random_state=), also from helpers and "
     "default arguments. Give the simulator a parameter `rng`, and draw from that. Covariates that should stay "

@@ -1,6 +1,6 @@
 """Guarding a study while it runs, and keeping what the guards find."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -8,10 +8,9 @@ from simsize.engine.guards import constancy
 from simsize.engine.guards.constancy import Constancy, Observation
 from simsize.engine.guards.disturbance import Disturbance
 from simsize.engine.guards.experiments import (
+    EVERYTHING,
     FIXED_SEED,
     GUARDS,
-    SEED_REMEDIES,
-    SEED_SUSPECTED,
     SHARED_FILE,
     SPOILING,
     Experiments,
@@ -60,23 +59,16 @@ def recording(database: Database, snapshot: StudySnapshot) -> Iterator[None]:
 def standing_stop(database: Database, snapshot: StudySnapshot, guard: str) -> SimulatorGuardError | None:
     """A guard's stored stop, if it spoils the evidence on which the question rests."""
     stored = database.read(answers.details, snapshot.state.id, snapshot.simulator, _STOP + guard)
-    if stored and stored["subject"] in subjects(snapshot.question):
+    if stored and stored["subject"] in (EVERYTHING, *subjects(snapshot.question)):
         return SimulatorGuardError(**stored)
-    if guard == SEED_SUSPECTED:  # in databases of release 0.2.0, a fixed part is a caution
-        rows = database.read(answers.analyses, snapshot.state.id, answers.FINDING)
-        for caution in answers.by_topic(rows, snapshot.simulator.lineage).get(_FIXED_PART, ()):
-            return SimulatorGuardError(
-                guard, caution.text, SEED_REMEDIES[_language(snapshot)] + _START_AFRESH
-            )
     return None
 
 
 def require_unspoiled(database: Database, snapshot: StudySnapshot) -> None:
     """Raise a standing stop, unless the study overrides it."""
+    off = turned_off(overridden(snapshot))
     for guard in SPOILING:
-        if guard not in turned_off(overridden(snapshot)) and (
-            stop := standing_stop(database, snapshot, guard)
-        ):
+        if guard not in off and (stop := standing_stop(database, snapshot, guard)):
             raise stop
 
 
@@ -162,12 +154,9 @@ class Monitor:
 
     def _started(self, snapshot: StudySnapshot) -> Repetition:
         if self._repetition is None:
-            known = (
-                self._database.read(answers.details, snapshot.state.id, snapshot.simulator, SCREENING) or {}
-            )
-            self._repetition = Repetition(
-                _language(snapshot), snapshot.simulator.block, not known.get("unseeded")
-            )
+            simulator = snapshot.simulator
+            known = self._database.read(answers.details, snapshot.state.id, simulator, SCREENING) or {}
+            self._repetition = Repetition(_language(snapshot), simulator.block, not known.get("unseeded"))
             self._repetition.differed = bool(known.get("differed"))
             self._own_seed = bool(known.get("own_seed"))
         return self._repetition
@@ -175,7 +164,7 @@ class Monitor:
     def _compare_once(self, snapshot: StudySnapshot, evidence: Evidence, runner: Runner) -> None:
         """If no two batches have been seen to differ yet, compare some where an outcome varies most."""
         repetition = self._started(snapshot)
-        experiments = Experiments(runner, _language(snapshot), snapshot.simulator.block, 0.0)
+        experiments = _experiments(snapshot, runner)
         if not repetition.differed and experiments.restarts and (place := _most_varied(snapshot, evidence)):
             with recording(self._database, snapshot):
                 compare_batches(snapshot.question, place, experiments)
@@ -190,17 +179,14 @@ class Monitor:
             return
         done, self._own_seed = {"version": simulator.number}, False
         if database.read(answers.details, study_id, simulator, _FIXED_PART) != done:
-            experiments = Experiments(runner, _language(snapshot), simulator.block, 0.0)
             with recording(database, snapshot):
-                constancy.measure_fixed_part(snapshot.question, place, experiments)
+                constancy.measure_fixed_part(snapshot.question, place, _experiments(snapshot, runner))
             database.write(answers.record, study_id, simulator, _FIXED_PART, [], done)
 
     def _judge(self, snapshot: StudySnapshot, place: Place, runner: Runner) -> Constancy:
         key = digest(snapshot.revision.number, place.scenario.name, place.values)
         if key not in self._judges:
-            experiments = Experiments(
-                runner, _language(snapshot), snapshot.simulator.block, 0.0, self._latest
-            )
+            experiments = _experiments(snapshot, runner, self._latest)
             self._judges[key] = Constancy(snapshot.question, place, experiments, overridden(snapshot))
         return self._judges[key]
 
@@ -221,6 +207,11 @@ def _most_varied(snapshot: StudySnapshot, evidence: Evidence, least: float = 0.0
     point = max(varied, key=lambda pair: pair[0])[1]
     scenario = question.scenario(point.scenario)
     return Place(scenario, scenario.at(point.assumptions), point.design, {})
+
+
+def _experiments(snapshot: StudySnapshot, runner: Runner, earlier: Sequence[Run] = ()) -> Experiments:
+    """With no allowance, since a run only follows up suspicions."""
+    return Experiments(runner, _language(snapshot), snapshot.simulator.block, 0.0, earlier)
 
 
 def _language(snapshot: StudySnapshot) -> str:

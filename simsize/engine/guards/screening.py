@@ -91,13 +91,8 @@ def screen(
             _fixed_part(question, place, experiments)
     facts = {"unseeded": experiments.unseeded, "differed": experiments.differed}
     facts["own_seed"] = experiments.own_seed
-    return Screening(
-        coverage(question, override),
-        (*inputs.cautions, *cautions),
-        inputs.untested,
-        facts,
-        tuple(provisional),
-    )
+    covers = coverage(question, override)
+    return Screening(covers, (*inputs.cautions, *cautions), inputs.untested, facts, tuple(provisional))
 
 
 def _place(question: Question, scenario: Scenario, runs: Sequence[Run]) -> Place | None:
@@ -142,9 +137,7 @@ def _independence(
     elsewhere = states and not any(states)  # its random numbers are not simsize's
     binary = any(one.value(name) in (0, 1) for one in seen for name in returned)
     for design in list(designs) * 2 if elsewhere and binary and another_process else ():
-        if not any(
-            one.varies(name) for one in seen for name in returned
-        ):  # two processes can only differ then
+        if not any(one.varies(name) for one in seen for name in returned):  # else two processes can differ
             experiments.fresh(place.at(design), 8, needed=True)
             seen = _observed(question, place, experiments)
     varied = [place.at(one.design) for one in seen if any(map(one.varies, returned))]
