@@ -14,7 +14,7 @@ from typing import Any
 from simsize import limits, simulators
 from simsize.engine import dask_worker
 from simsize.engine.sandbox import LOST_TRIES, JobResult
-from simsize.engine.slots import Assignment, explained
+from simsize.engine.slots import FIX_AND_REPEAT, Assignment, explained
 from simsize.errors import HostError, InputError, RunError
 
 _SMALL_BYTES = 50_000  # a larger simulator is sent only after a worker has said that it lacks it
@@ -177,10 +177,9 @@ class DaskSlots:
 
     def _exclude(self, worker: str, host: str, fault: HostError) -> None:
         heading = f"The Dask worker {worker} on {host} gets no more work"
-        remedy = "Fix the cause, then run the same command again."
         with self._lock:
             self._excluded.add(worker)
-            self._fault = explained(fault, f"{heading}, and no other is left.", remedy)
+            self._fault = explained(fault, f"{heading}, and no other is left.", FIX_AND_REPEAT)
             self._require_sound_worker()
             if host not in self._hosts_named:  # its other workers would mostly say the same
                 self._hosts_named.add(host)

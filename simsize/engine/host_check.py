@@ -7,15 +7,16 @@ would arise less than once in `1 / _CHANCE`, or by values that `replaying` shows
 import re
 import threading
 import time
+from collections.abc import Callable
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from simsize.engine.guards.experiments import in_sandbox
 from simsize.engine.references import Piece, Reference
 from simsize.engine.replaying import FAILS, Difference, Replay
-from simsize.engine.sandbox import Sandbox, run_despite_kills
+from simsize.engine.sandbox import JobResult, Sandbox, run_despite_kills
 from simsize.errors import GuardError, HostError, SimulatorError
 from simsize.evidence.batches import Batch, Job
 from simsize.simulators import Crash
@@ -39,6 +40,84 @@ class HostDiffersError(GuardError, HostError):
     evidence = ""
 
 
+@dataclass(frozen=True)
+class Rerun:
+    """Holds a sandbox to a reference. `limit` is the seconds allowed for one replicate, or one block."""
+
+    sandbox: Sandbox
+    reference: Reference
+    limit: float | None
+
+    def require_same(self, thorough: bool = False) -> Replay:
+        """Raise HostError unless the simulator does here what it did then. `thorough` is as for `Replay`."""
+        self.require_success()
+        sandbox, reference = self.sandbox, self.reference
+        recipe, fingerprint = sandbox.simulator
+        block = recipe.block if sandbox.start().vectorised else 1
+        simulator = replace(recipe, block=block), fingerprint
+        replay = Replay(in_sandbox(sandbox, block, self.limit), simulator, self.limit, reference.pieces)
+        if not reference.same_version:
+            return replay
+        difference = replay.compare(thorough=thorough) if reference.compare_values or thorough else None
+        self._require_known_files()
+        if difference is None:
+            return replay
+        if difference.name == FAILS:
+            failing = difference.piece.part(difference.replicate, difference.replicate + 1)
+            raise _now_fails(failing, self._try(failing)[1])
+        raise differs(difference)
+
+    def require_success(self) -> None:
+        """Raise HostError if the replicate that succeeded now fails, and so do those after it."""
+        success, enough = self.reference.success, _telling_failures(*self.reference.record)
+        causes: list[str] = []
+        done, count, crashes, began = 0, 1, 0, time.monotonic()
+        while (done < enough or len(causes) < _TRIES) and crashes < _CRASHES:
+            batch, cause = self._try(success, done, count)
+            if batch is None:
+                done, count, crashes = done + 1, 1, crashes + 1
+            elif batch.failed(success.needed).all():
+                done, count = done + batch.count, count * 2
+            else:
+                return
+            causes.append(cause)
+            if time.monotonic() - began > _PATIENCE:
+                enough = _FEWEST
+        raise _now_fails(success, causes[0])
+
+    def _require_known_files(self) -> None:
+        """Raise if stored replicates, when repeated, read a file that none of them read before."""
+        if not self._new_files():
+            return
+        # This process may have met the file at another design.
+        with closing(Sandbox(*self.sandbox.simulator)) as sandbox:
+            fresh = replace(self, sandbox=sandbox)
+            fresh._try(self.reference.success)
+            if names := fresh._new_files():
+                evidence = f"it now reads {names[0]}, which it did not for the stored replicates."
+                raise _changed(evidence, "Remove that file, or run with --same-simulator or --fresh.")
+
+    def _new_files(self) -> list[str]:
+        known, usage = self.reference.files, self.sandbox.usage
+        return unrecorded(usage.files, known) if usage and known is not None else []
+
+    def _try(self, piece: Piece, skip: int = 0, count: int = 1) -> tuple[Batch | None, str]:
+        """Run replicates at a piece's point. Gives their batch unless it crashed, and why, if they all failed."""
+        seconds = 1 + 10 * count * piece.seconds
+        job = replace(piece.job, start=piece.job.start + skip, count=count, seconds=seconds)
+        try:
+            batch = run_despite_kills(self.sandbox, job, self.limit and self.limit + seconds)[0]
+        except (Crash, SimulatorError) as error:
+            return None, f"{error}\n{getattr(error, 'trace', '')}"
+        if not batch.failed(piece.needed).all():
+            return batch, ""
+        if batch.failures and batch.failures[0].replicate == job.start:
+            message, trace = batch.failures[0].message, batch.failures[0].trace
+            return batch, trace if message in trace else f"{trace}\n{message}"
+        lacking = [name for name in piece.needed if np.isnan(batch.column(name)[0])]
+        return batch, f"The simulator gave no value for {', '.join(lacking)}."
+
+
 class HostCheck:
     """The checks of one host's sandboxes. Their threads share it, and only one of them pays for each reference."""
 
@@ -49,71 +128,46 @@ class HostCheck:
         self._kinds: set[str] = set()  # of the failures after which the host proved sound
         self._credit = 0.0  # seconds
 
-    def waive(self, reference: Reference) -> None:
-        """Do not repeat a reference that this host has just simulated."""
-        self._checked = reference.success.job
-
-    def before(self, sandbox: Sandbox, reference: Reference, limit: float | None) -> None:
-        """Repeat a new reference, unless another thread is doing so. Raises HostError."""
-        if self._lock.acquire(blocking=False):
+    def watch(self, rerun: Rerun, work: Callable[[], JobResult], needed: tuple[str, ...]) -> JobResult:
+        """Do some work, and raise HostError in place of any result or error that this host has caused."""
+        if self._lock.acquire(
+            blocking=False
+        ):  # else another thread is checking, and this one works meanwhile
             try:
-                self._check_once(sandbox, reference, limit)
+                self._check_once(rerun)
             finally:
                 self._lock.release()
-
-    def after(
-        self, sandbox: Sandbox, reference: Reference, limit: float | None, failure: str | None, seconds: float
-    ) -> None:
-        """Wait for that verdict. A job that ended in a `failure` may have met a fault that has arisen since."""
+        try:
+            result = work()
+        except SimulatorError:
+            with self._lock:
+                self._check_once(rerun)
+            rerun.require_success()
+            raise
+        # A failure may be due to a fault that has arisen since the first check.
+        kind = _last_failure(result.batch, needed)
         with self._lock:
-            self._check_once(sandbox, reference, limit)
-            self._credit += _SHARE * seconds
-            if failure is None:
-                return
-            kind = re.sub(r"[\d.]+", "", failure)
-            if (kind in self._kinds or len(self._kinds) >= _KINDS) and self._credit <= 0:
-                return
-            self._credit -= reference.success.seconds
-        _require_success(sandbox, reference, limit)
-        if len(self._kinds) < _KINDS:
+            self._check_once(rerun)
+            self._credit += _SHARE * result.seconds
+            is_familiar = kind in self._kinds or len(self._kinds) >= _KINDS
+            if kind is None or (is_familiar and self._credit <= 0):
+                return result
+            self._credit -= rerun.reference.success.seconds
+        rerun.require_success()
+        if not is_familiar:
             self._kinds.add(kind)
+        return result
 
-    def after_error(self, sandbox: Sandbox, reference: Reference, limit: float | None) -> None:
-        """Raise HostError if a job failed as a whole because of the host. Otherwise it would end every run."""
-        with self._lock:
-            self._check_once(sandbox, reference, limit)
-        _require_success(sandbox, reference, limit)
-
-    def _check_once(self, sandbox: Sandbox, reference: Reference, limit: float | None) -> None:
+    def _check_once(self, rerun: Rerun) -> None:
+        reference = rerun.reference
         if self._checked != reference.success.job and self._fault is None and not reference.repeated:
             try:
-                require_same(sandbox, reference, limit)
+                rerun.require_same()
             except HostError as fault:
                 self._fault = fault
             self._checked = reference.success.job
         if self._fault:
             raise self._fault
-
-
-def require_same(
-    sandbox: Sandbox, reference: Reference, limit: float | None, thorough: bool = False
-) -> Replay:
-    """Raise HostError unless the simulator does here what it did for the reference. `thorough` is as for `Replay`."""
-    _require_success(sandbox, reference, limit)
-    recipe, fingerprint = sandbox.simulator
-    block = recipe.block if sandbox.start().vectorised else 1
-    simulator = replace(recipe, block=block), fingerprint
-    replay = Replay(in_sandbox(sandbox, block, limit), simulator, limit, reference.pieces)
-    if not reference.same_version:
-        return replay
-    difference = replay.compare(thorough=thorough) if reference.compare_values or thorough else None
-    _require_known_files(sandbox, reference, limit)
-    if difference is None:
-        return replay
-    if difference.name == FAILS:
-        failing = difference.piece.part(difference.replicate, difference.replicate + 1)
-        raise _now_fails(failing, _try(sandbox, failing, limit, failing.job.start, 1)[1])
-    raise differs(difference)
 
 
 def differs(difference: Difference) -> HostDiffersError:
@@ -139,52 +193,12 @@ def _changed(evidence: str, remedy: str) -> HostDiffersError:
     return error
 
 
-def last_failure(batch: Batch, needed: tuple[str, ...]) -> str | None:
-    """Why a batch's last replicate failed, if it did. A fault of the host lasts, so it would show there."""
+def _last_failure(batch: Batch, needed: tuple[str, ...]) -> str | None:
+    """Why a batch's last replicate failed, less any numbers. A fault of the host lasts, so it would show there."""
     if not batch.failed(needed)[-1]:
         return None
     raised = batch.failures and batch.failures[-1].replicate == batch.start + batch.count - 1
-    return batch.failures[-1].message if raised else "no value"
-
-
-def _try(
-    sandbox: Sandbox, piece: Piece, limit: float | None, start: int, count: int
-) -> tuple[Batch | None, str]:
-    """Run replicates at a piece's point. Gives their batch unless it crashed, and why they all failed, if they did."""
-    seconds = 1 + 10 * count * piece.seconds
-    job = replace(piece.job, start=start, count=count, seconds=seconds)
-    try:
-        batch = run_despite_kills(sandbox, job, limit and limit + seconds)[0]
-    except (Crash, SimulatorError) as error:
-        return None, f"{error}\n{getattr(error, 'trace', '')}"
-    if not batch.failed(piece.needed).all():
-        return batch, ""
-    if batch.failures and (failure := batch.failures[0]).replicate == start:
-        return (
-            batch,
-            failure.trace if failure.message in failure.trace else f"{failure.trace}\n{failure.message}",
-        )
-    lacking = [name for name in piece.needed if np.isnan(batch.column(name)[0])]
-    return batch, f"The simulator gave no value for {', '.join(lacking)}."
-
-
-def _require_success(sandbox: Sandbox, reference: Reference, limit: float | None) -> None:
-    """Raise HostError if the replicate that succeeded now fails, and so do those after it."""
-    success, enough, began = reference.success, _telling_failures(*reference.record), time.monotonic()
-    causes: list[str] = []
-    done, count, crashes = 0, 1, 0
-    while (done < enough or len(causes) < _TRIES) and crashes < _CRASHES:
-        batch, cause = _try(sandbox, success, limit, success.job.start + done, count)
-        if batch is None:
-            done, count, crashes = done + 1, 1, crashes + 1
-        elif batch.failed(success.needed).all():
-            done, count = done + batch.count, count * 2
-        else:
-            return
-        causes.append(cause)
-        if time.monotonic() - began > _PATIENCE:
-            enough = _FEWEST
-    raise _now_fails(success, causes[0])
+    return re.sub(r"[\d.]+", "", batch.failures[-1].message) if raised else "no value"
 
 
 def _telling_failures(failed: int, replicates: int) -> int:
@@ -202,20 +216,3 @@ def _now_fails(piece: Piece, cause: str) -> HostError:
         f"The simulator now fails on {shorten(piece.job.describe())}, which succeeded on {piece.host}:\n"
         f"{cause.strip()}"
     )
-
-
-def _require_known_files(sandbox: Sandbox, reference: Reference, limit: float | None) -> None:
-    """Raise if stored replicates, when repeated, read a file that none of them read before."""
-
-    def new_files(process: Sandbox) -> list[str]:
-        known, usage = reference.files, process.usage
-        return unrecorded(usage.files, known) if usage and known is not None else []
-
-    if not new_files(sandbox):
-        return
-    # This process may have met the file at another design.
-    with closing(Sandbox(*sandbox.simulator)) as fresh:
-        _try(fresh, reference.success, limit, reference.success.job.start, 1)
-        if names := new_files(fresh):
-            evidence = f"it now reads {names[0]}, which it did not for the stored replicates."
-            raise _changed(evidence, "Remove that file, or run with --same-simulator or --fresh.")

@@ -42,9 +42,8 @@ def plan(database: Database, snapshot: StudySnapshot, most: int, evidence: Evide
     Nothing is stored. `evidence` may be passed to ask several questions that differ only in their thresholds.
     """
     began, question, state = time.monotonic(), snapshot.question, snapshot.state
-    if (
-        evidence is None or evidence.outcomes != question.outcomes
-    ):  # a quantile's threshold defines an outcome
+    # A quantile's threshold defines an outcome.
+    if evidence is None or evidence.outcomes != question.outcomes:
         evidence = evidence_for(database, snapshot)
     total = max(state.budget, evidence.tally.replicates + evidence.tally.imported)
     if is_table(question):

@@ -61,7 +61,7 @@ class Reference:
 
     `record` is how many failed, of how many, around the success. Values are compared only if they are of the
     `same_version`. `files` names all that this version's replicates have read, where that is known. A reference is
-    `repeated` if this command has already held this host to it.
+    `repeated` if this host has just simulated it.
     """
 
     success: Piece
@@ -176,8 +176,7 @@ def _stored_runs(
     inside: dict[int, Job] = {}
     outside: dict[int, Job] = {}
     for number in takewhile(lambda _: len(inside) < _POINTS, numbers):
-        design, values, stream = points.inputs(connection, state.id, number)
-        job = Job(design, values, state.seed, 0, 0, stream)
+        job = points.job_at(connection, state, number)
         if applies(snapshot.question, job):
             inside[number] = job
         elif own and _is_evidence(snapshot.question, job):
@@ -186,9 +185,8 @@ def _stored_runs(
     for number, job in islice((inside or outside).items(), _POINTS):
         first = [head for head in by_point[number] if head.start < by_point[number][0].start + _REPLICATES]
         starts = [head.start for head in first]
-        stored = evaluations.read_batches(connection, state.id, [number], range(starts[0], starts[-1] + 1))[
-            number
-        ]
+        span = range(starts[0], starts[-1] + 1)
+        stored = evaluations.read_batches(connection, state.id, [number], span)[number]
         batch = _unbroken(batch for batch in stored if batch.start in starts)
         hosts = " or ".join(dict.fromkeys(head.host for head in first))
         seconds = sum(head.seconds for head in first) / sum(head.count for head in first)

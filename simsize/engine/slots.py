@@ -7,15 +7,18 @@ import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Protocol
 
-from simsize.engine.host_check import HostCheck, HostDiffersError, last_failure
+from simsize.engine.host_check import HostCheck, HostDiffersError, Rerun
 from simsize.engine.references import Reference
 from simsize.engine.sandbox import JobResult, Sandbox, attempt, fork_server
-from simsize.errors import HostError, InputError, SimulatorError
+from simsize.errors import HostError, InputError
 from simsize.evidence.batches import Job
 from simsize.simulators import Crash, HostFault, MissingDependency, Recipe
+
+FIX_AND_REPEAT = "Fix the cause, then run the same command again."
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,11 @@ def explained(fault: HostError, heading: str, remedy: str) -> HostError:
     return type(fault)(text) if isinstance(fault, HostFault) else HostError(text)
 
 
+def stopped(fault: HostError, remedy: str = f"Any other workers go on. {FIX_AND_REPEAT}") -> HostError:
+    """The same for this host."""
+    return explained(fault, f"The worker on {socket.gethostname()} has stopped.", remedy)
+
+
 def available_cores() -> int:
     """The cores that this process may use, which a scheduler or a container may have narrowed."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -92,7 +100,7 @@ class Sandboxes:
         self._idle: list[Sandbox] = []
         self._lock = threading.Lock()
         self._closed = False
-        self.check = HostCheck()
+        self._check = HostCheck()
 
     def adopt(self, sandbox: Sandbox) -> None:
         """Use one that has loaded the simulator already, if it runs just as ours would. Else close it."""
@@ -118,25 +126,14 @@ class Sandboxes:
                 sandbox.close()
         try:
             _load(sandbox)
-            return self._run_checked(sandbox, assignment)
+            work = partial(attempt, sandbox, assignment.job, assignment.block, assignment.limit)
+            if assignment.reference is None:
+                return work()
+            rerun = Rerun(sandbox, assignment.reference, assignment.limit)
+            return self._check.watch(rerun, work, assignment.needed)
         finally:
             with self._lock:
                 self._idle.append(sandbox)
-
-    def _run_checked(self, sandbox: Sandbox, assignment: Assignment) -> JobResult:
-        job, reference = assignment.job, assignment.reference
-        block, limit = assignment.block, assignment.limit
-        if reference is None:
-            return attempt(sandbox, job, block, limit)
-        self.check.before(sandbox, reference, limit)
-        try:
-            result = attempt(sandbox, job, block, limit)
-        except SimulatorError:
-            self.check.after_error(sandbox, reference, limit)
-            raise
-        failure = last_failure(result.batch, assignment.needed)
-        self.check.after(sandbox, reference, limit, failure, result.seconds)
-        return result
 
     def close(self) -> None:
         with self._lock:
@@ -168,18 +165,16 @@ class LocalSlots:
         self._threads = ThreadPoolExecutor(size, thread_name_prefix="simsize-slot")
 
     def submit(self, assignment: Assignment) -> Future[JobResult | None]:
-        if assignment.reference and not assignment.reference.stored:
-            self._sandboxes.check.waive(assignment.reference)
         return self._threads.submit(self._run, assignment)
 
     def _run(self, assignment: Assignment) -> JobResult | None:
         try:
             return self._sandboxes.run(assignment)
         except HostError as fault:
-            raise _stopped(fault) from None
+            raise stopped(fault) from None
 
     def reject(self, result: JobResult, fault: HostError) -> None:
-        raise _stopped(fault) from None
+        raise stopped(fault) from None
 
     def drop_waiting(self) -> None:
         """A job here begins at once."""
@@ -187,8 +182,3 @@ class LocalSlots:
     def close(self) -> None:
         self._sandboxes.close()
         self._threads.shutdown(cancel_futures=True)
-
-
-def _stopped(fault: HostError) -> HostError:
-    remedy = "Any other workers go on. Fix the cause, then run the same command again."
-    return explained(fault, f"The worker on {socket.gethostname()} has stopped.", remedy)

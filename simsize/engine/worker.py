@@ -155,14 +155,8 @@ class Worker:
         ):
             most = self._pace.piece(self._state.round, self._queued, self._backlog.slots)
             # The snapshot's state names the simulator that this worker has, whatever the study has now.
-            task = self._database.write(
-                queue.claim,
-                self._snapshot.state,
-                self._lease.token,
-                most,
-                self._pace.block,
-                self._options.only,
-            )
+            state, token, only = self._snapshot.state, self._lease.token, self._options.only
+            task = self._database.write(queue.claim, state, token, most, self._pace.block, only)
             if task is None:
                 self._queued = 0
                 return

@@ -123,8 +123,7 @@ def failures_that_do_not_recur(handle: StoredStudy, snapshot: StudySnapshot, san
         return
     if database.read(evaluations.successful, state.id, snapshot.simulator, 1):
         return
-    design, values, stream = database.read(points.inputs, state.id, found[0].point)
-    job = Job(design, values, state.seed, found[0].start, min(_RERUNS, found[0].count), stream)
+    job = database.read(points.job_at, state, found[0].point, found[0].start, min(_RERUNS, found[0].count))
     if not references.applies(snapshot.question, job):
         return
     timeout = snapshot.revision.document.get("timeout")

@@ -9,8 +9,6 @@ from pathlib import Path
 from secrets import randbelow
 from typing import Any
 
-import sqlalchemy as sa
-
 from simsize import limits
 from simsize.answers.solving import search_ended
 from simsize.engine import planner, returned
@@ -22,13 +20,15 @@ from simsize.question.document import Document, normalise
 from simsize.records import IMPORTED
 from simsize.running import revising, trying, versions
 from simsize.running.revising import first_revision, next_revision
-from simsize.store import events, rounds, studies
+from simsize.store import rounds, studies
 from simsize.store.database import Database
 from simsize.store.snapshots import StudySnapshot
 from simsize.study import stored
 from simsize.study.source import SIMULATOR_KEYS, Source, with_relative_paths
 from simsize.study.stored import StoredStudy
 from simsize.views.text import changes_in_words
+
+log = logging.getLogger("simsize")
 
 
 def _has_another_file(old: StudySnapshot, path: Path | None, source: Source) -> bool:
@@ -60,9 +60,6 @@ def name_clash(database: Database, old: StudySnapshot, source: Source) -> str:
         f"{state.name} is {authors[0]}'s study, begun on {state.created:%Y-%m-%d} and {origin}. "
         f'If yours is another study, give it its own name, such as name = "{free}".'
     )
-
-
-log = logging.getLogger("simsize")
 
 
 @dataclass(frozen=True)
@@ -143,7 +140,7 @@ class FileSync:
             # A revision of its own, so that the earlier note goes on leading to the earlier answer.
             new = next_revision(old, document, now, note, file_text=self._text)
         file = self._file if self._handle.defines else {"file_document": now}
-        if not self._database.write(_apply, old, new, budget, file, note):
+        if not self._database.write(rounds.apply_file, old, new, budget, file, note):
             return False
         self._tell(old, new or old, budget)
         if self._handle.defines and (revised := changes_in_words(differences.question_keys(now), document)):
@@ -158,8 +155,10 @@ class FileSync:
     def _tell(self, old: StudySnapshot, new: StudySnapshot, budget: int) -> None:
         told = changes_in_words(old.revision.document, new.revision.document)
         if new.simulator != old.simulator:
-            kept = new.simulator.lineage == old.simulator.lineage
-            told.append(f"simulator version {new.simulator.number}, {_EVIDENCE[kept]}")
+            evidence = "which keeps the stored replicates"
+            if new.simulator.lineage != old.simulator.lineage:
+                evidence = "with the other version's replicates set aside"
+            told.append(f"simulator version {new.simulator.number}, {evidence}")
         elif self._options.fresh:
             log.warning(
                 "The simulator is as it was, and repeats its stored replicates, so --fresh sets nothing aside. If a "
@@ -255,22 +254,3 @@ class FileSync:
             budget += min(old.spent, planner.evidence_for(self._database, old).tally.replicates)
         limits.at_most(budget, limits.BUDGET, "Replicates in the budget")
         return budget
-
-
-def _apply(
-    connection: sa.Connection,
-    old: StudySnapshot,
-    new: StudySnapshot | None,
-    budget: int,
-    file: dict[str, Any],
-    note: str,
-) -> bool:
-    if applied := rounds.apply_file(connection, old, new, budget, file):
-        events.record_run(connection, old.state.id, old.state.budget, note)
-    return applied
-
-
-_EVIDENCE = {
-    True: "which keeps the stored replicates",
-    False: "with the other version's replicates set aside",
-}

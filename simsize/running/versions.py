@@ -1,4 +1,8 @@
-"""Which stored replicates an edited simulator may call its own."""
+"""Which stored replicates an edited simulator may call its own.
+
+Watching which files a simulator opens misses compiled readers, other programs and environment variables. What they
+change shows in its results, so stored replicates are replayed before and after a command relies on them.
+"""
 
 import logging
 import socket
@@ -11,7 +15,7 @@ from typing import Literal
 
 from simsize import simulators
 from simsize.engine import host_check, references
-from simsize.engine.host_check import HostDiffersError
+from simsize.engine.host_check import HostDiffersError, Rerun
 from simsize.engine.references import Reference
 from simsize.engine.replaying import FAILS, Replay
 from simsize.engine.sandbox import Sandbox
@@ -27,12 +31,11 @@ from simsize.store.database import Database
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.source import Source, no_simulator
 
-# Replaying a study's stored replicates, before and after a command relies on them.
-# Watching which files a simulator opens misses compiled readers, other programs and environment variables. What they
-# change shows in its results.
-
 Verdict = Literal["same", "differs", "unknown"]
+Word = Literal["same", "fresh"] | None  # what the user says of an edit
 
+# Of a study that has imported results alone.
+NO_SIMULATOR = SimulatorVersion(1, "", 1, 1, {}, {}, collation=simulators.COLLATION)
 _CHANGED = "changed"  # the topic of a finding
 _QUICK_SHARE, _SLOW_SHARE = 0.2, 0.02  # the most that is replayed afterwards, of what a command has simulated
 _QUICK_SECONDS = 0.001  # for one replicate
@@ -55,16 +58,9 @@ def verdict(database: Database, snapshot: StudySnapshot, source: Source) -> Verd
     with closing(sandbox_for(snapshot, source, reference)) as sandbox:
         try:
             sandbox.start()
-            replay = reference and host_check.require_same(
-                sandbox, reference, _timeout(snapshot), thorough=True
-            )
-        except (
-            Crash,
-            HostError,
-            InputError,
-            SimulatorError,
-        ):  # a fault is reported when the simulator is tried
-            return "differs"
+            replay = reference and Rerun(sandbox, reference, _timeout(snapshot)).require_same(thorough=True)
+        except (Crash, HostError, InputError, SimulatorError):
+            return "differs"  # a fault is reported when the simulator is tried
     return "same" if replay and replay.replayed and not replay.is_blind else "unknown"
 
 
@@ -82,7 +78,7 @@ def require_same_results(
     fault may be its own.
     """
     try:
-        replay = host_check.require_same(sandbox, reference, _timeout(snapshot))
+        replay = Rerun(sandbox, reference, _timeout(snapshot)).require_same()
     except HostDiffersError as error:
         if not joins:
             _record_change(database, snapshot, error)
@@ -166,13 +162,6 @@ def _not_covered(replay: Replay, snapshot: StudySnapshot, source: Source) -> str
     )
 
 
-Word = Literal["same", "fresh"] | None  # what the user says of an edit
-
-NO_SIMULATOR = SimulatorVersion(
-    1, "", 1, 1, {}, {}, collation=simulators.COLLATION
-)  # of imported results alone
-
-
 def changed_simulator(snapshot: StudySnapshot, source: Source) -> str:
     """The sentence that says how a simulator differs from the study's."""
     version = snapshot.simulator
@@ -192,29 +181,27 @@ def changed_simulator(snapshot: StudySnapshot, source: Source) -> str:
 
 def _missing_data(lacking: Mapping[str, str]) -> str:
     """Names the data among these files, each with the size and the hash by which to find the right copy."""
-    data = [
-        (name, text.strip()) for name, text in lacking.items() if kept_text.described(text) and name[0] != "<"
-    ]
-    return "".join(f" It read {name} {text}, which is missing here." for name, text in data[:_NAMED])
+    data = [name for name, text in lacking.items() if kept_text.described(text) and name[0] != "<"]
+    return "".join(
+        f" It read {name} {lacking[name].strip()}, which is missing here." for name in data[:_NAMED]
+    )
 
 
 def matches(snapshot: StudySnapshot, source: Source) -> bool:
     """Whether this is the study's simulator. A data file that is missing is named, with its hash."""
+
+    def absent(texts: Mapping[str, str]) -> str:
+        return _missing_data({name: texts[name] for name in texts if not (source.folder / name).exists()})
+
     try:
         same = source.matches(snapshot.simulator)
     except InputError as error:
-        stored = snapshot.simulator.sources
-        if missing := _missing_data(
-            {n: text for n, text in stored.items() if not (source.folder / n).exists()}
-        ):
+        if missing := absent(snapshot.simulator.sources):
             raise InputError(f"{error}\n{snapshot.state.name} needs its data.{missing}") from None
         raise
     reads = FileRead.all_of(snapshot.simulator.reads)
-    above = {n: file.shown for n, file in reads.items() if n.startswith("../") and file.sha256}
-    # That is no change, since this host may keep it in another place.
-    if same and (
-        missing := _missing_data({n: t for n, t in above.items() if not (source.folder / n).exists()})
-    ):
+    above = {name: file.shown for name, file in reads.items() if name.startswith("../") and file.sha256}
+    if same and (missing := absent(above)):  # that is no change, since this host may keep it in another place
         warn(f"The simulator needs data from outside its folder.{missing}")
     return same
 
@@ -314,16 +301,13 @@ class VersionChange:
         # Evidence that is kept rests also on files that only some replicates read.
         reads = self._source.files_now(continued) if continued else {}
         reads |= FileRead.all_of(loaded.reads)
-        if (
-            loaded.fingerprint == current.fingerprint
-        ):  # a scratch file that exists already may now only be read
+        # A scratch file that exists already may now only be read.
+        if loaded.fingerprint == current.fingerprint:
             reads |= {n: file for n, file in FileRead.all_of(current.reads).items() if file.sha256 is None}
         version = replace(loaded, number=number, lineage=number, reads=FileRead.stored(reads))
-        return (
-            replace(version, lineage=continued.lineage, collation=continued.collation)
-            if continued
-            else version
-        )
+        if continued is None:
+            return version
+        return replace(version, lineage=continued.lineage, collation=continued.collation)
 
     def _lineage(self, lineage: int) -> list[SimulatorVersion]:
         return [version for version in self._known.values() if version.lineage == lineage]

@@ -15,8 +15,8 @@ from simsize.store.models import analysis, candidate, candidate_set, fit
 
 
 @dataclass(frozen=True)
-class FitLabel:
-    """Where a fit came from. `basis` is a digest of what gives its evidence its meaning."""
+class StoredFit:
+    """A fit without its state. `basis` is a digest of what gives its evidence its meaning."""
 
     revision: int
     round: int
@@ -24,10 +24,6 @@ class FitLabel:
     basis: str
     planned: bool  # whether it chose a round's requests
     replicates: int
-
-
-@dataclass(frozen=True)
-class StoredFit(FitLabel):
     number: int
     diagnostics: Mapping[str, Any]
     created: datetime
@@ -42,22 +38,11 @@ class Analysis:
     revision: int
     result: Mapping[str, Any]
     created: datetime
-
-
-def add_fit(
-    connection: sa.Connection, study_id: int, label: FitLabel, new: Fit, seen: Mapping[int, int]
-) -> int:
-    """`seen` is how many replicates it saw at each point. The caller holds the study's lock."""
-    number = studies.next_number(connection, fit, study_id)
-    connection.execute(
-        fit.insert(), {"study_id": study_id, "number": number, "seen": seen, **vars(label), **vars(new)}
-    )
-    return number
+    author: str | None  # None where nobody is on record
 
 
 def fits(connection: sa.Connection, study_id: int) -> list[StoredFit]:
-    query = studies.select_as(StoredFit, fit).where(fit.c.study_id == study_id).order_by(fit.c.number)
-    return [StoredFit(*row) for row in connection.execute(query)]
+    return studies.records(connection, StoredFit, fit, study_id)
 
 
 def latest_fit(connection: sa.Connection, /, study_id: int, **wanted: Any) -> tuple[StoredFit, Fit] | None:
@@ -69,32 +54,18 @@ def latest_fit(connection: sa.Connection, /, study_id: int, **wanted: Any) -> tu
 
 def add_set(connection: sa.Connection, study_id: int, new: CandidateSet) -> CandidateSet:
     """The caller holds the study's lock."""
-    number, answer = studies.next_number(connection, candidate_set, study_id), new.answer
-    head: dict[str, Any] = {
-        "study_id": study_id,
-        "number": number,
-        "revision": new.revision,
-        "fit": new.fit,
-        "final": new.final,
-    }
-    head |= {"spent": new.spent, "budget": new.budget, **asdict(new.tally)}
-    head |= {
-        "status": answer.status,
-        "guarantee": answer.guarantee,
-        "notes": answer.notes,
-        "details": answer.details,
-        "cautions": [vars(caution) for caution in answer.cautions],
-    }
-    connection.execute(candidate_set.insert(), head)
+    answer = new.answer
+    head = {name: getattr(new, name) for name in ("revision", "fit", "final", "spent", "budget")}
+    head |= {name: getattr(answer, name) for name in ("status", "guarantee", "notes", "details")}
+    cautions = [vars(caution) for caution in answer.cautions]
+    number = studies.append(
+        connection, candidate_set, study_id, cautions=cautions, **head, **asdict(new.tally)
+    )
     members = [
-        {
-            "study_id": study_id,
-            "candidate_set": number,
-            "position": position,
-            "simulated": bool(member.simulated),
-        }
+        {"study_id": study_id, "candidate_set": number, "position": position}
         | {"design": member.design, "objectives": member.objectives, "assumptions": member.assumptions}
         | {"constraints": _plain(member.constraints), "intervals": _plain(member.intervals)}
+        | {"simulated": bool(member.simulated)}
         for position, member in enumerate(answer.designs, 1)
     ]
     if members:
@@ -147,17 +118,13 @@ def add_analysis(
     connection: sa.Connection, study_id: int, kind: str, revision: int, result: Mapping[str, Any]
 ) -> None:
     studies.lock(connection, study_id)
-    number = studies.next_number(connection, analysis, study_id)
-    row = {"study_id": study_id, "number": number, "kind": kind, "revision": revision, "result": result}
-    connection.execute(analysis.insert(), row)
+    studies.append(connection, analysis, study_id, kind=kind, revision=revision, result=result)
 
 
 def analyses(connection: sa.Connection, study_id: int, *kinds: str) -> list[Analysis]:
     """The analyses of these kinds, by default of all, oldest first."""
-    query = studies.select_as(Analysis, analysis).where(analysis.c.study_id == study_id)
-    if kinds:
-        query = query.where(analysis.c.kind.in_(kinds))
-    return [Analysis(*row) for row in connection.execute(query.order_by(analysis.c.number))]
+    wanted = analysis.c.kind.in_(kinds) if kinds else sa.true()
+    return studies.records(connection, Analysis, analysis, study_id, wanted)
 
 
 FINDING = "finding"
@@ -176,10 +143,9 @@ def record(
     No cautions clear the topic, and recording the same again adds nothing. `kept` is JSON that `details` gives back.
     """
     state = studies.lock(connection, study_id)
-    stored = analyses(connection, study_id, FINDING)
-    known = by_topic(stored, simulator.lineage).get(topic, ()), _details(stored, simulator.lineage, topic)
-    if known != (tuple(cautions), kept):
-        result = {"lineage": simulator.lineage, "topic": topic, "cautions": list(map(vars, cautions))}
+    result = {"lineage": simulator.lineage, "topic": topic, "cautions": list(map(vars, cautions))}
+    known = _latest(connection, study_id, simulator, topic)
+    if (known.get("cautions", []), known.get("details")) != (result["cautions"], kept):
         add_analysis(connection, study_id, FINDING, state.revision, result | {"details": kept})
 
 
@@ -187,14 +153,14 @@ def details(
     connection: sa.Connection, study_id: int, simulator: SimulatorVersion, topic: str
 ) -> Mapping[str, Any] | None:
     """What was kept with the lineage's latest finding on a topic."""
-    return _details(analyses(connection, study_id, FINDING), simulator.lineage, topic)
+    return _latest(connection, study_id, simulator, topic).get("details")
 
 
-def _details(analyses: Sequence[Analysis], lineage: int, topic: str) -> Mapping[str, Any] | None:
-    rows = [
-        row.result for row in analyses if (row.result["lineage"], row.result["topic"]) == (lineage, topic)
-    ]
-    return rows[-1].get("details") if rows else None
+def _latest(
+    connection: sa.Connection, study_id: int, simulator: SimulatorVersion, topic: str
+) -> Mapping[str, Any]:
+    findings = (row.result for row in analyses(connection, study_id, FINDING))
+    return {(each["lineage"], each["topic"]): each for each in findings}.get((simulator.lineage, topic), {})
 
 
 def by_topic(analyses: Sequence[Analysis], lineage: int) -> Mapping[str, tuple[Caution, ...]]:

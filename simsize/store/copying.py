@@ -1,4 +1,7 @@
-"""Copying, renaming and deleting whole studies, whatever their tables are."""
+"""Reading, copying, renaming and deleting whole studies, whatever their tables are.
+
+Each page of rows is read in a transaction of its own, so a slow reader holds nothing, and a retry repeats no row.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -13,9 +16,6 @@ from simsize.files.origins import current_author
 from simsize.store import evaluations, models, points, studies, workers
 from simsize.store.database import Database, allow_idling
 from simsize.store.models import former_name, revision, study
-
-# Reading all of a study's rows, whatever its tables are, a little at a time.
-# Each page is a transaction of its own, so a slow reader holds nothing, and a retry repeats no row.
 
 Row = dict[str, Any]
 
@@ -136,13 +136,10 @@ def copy_study(
         allow_idling(reader)  # each waits while the other works
         target.write(write, reader)
 
-    try:
-        if source.path and source.path == target.path:  # without a WAL, a reader would block the writer
-            target.write(_guarded, lambda connection: write(connection, connection))
-        else:
-            source.read(_guarded, copy)
-    except sa.exc.NoResultFound:
-        raise InputError("The study has just been deleted, so there is nothing to copy.") from None
+    if source.path and source.path == target.path:  # without a WAL, a reader would block the writer
+        target.write(_guarded, lambda connection: write(connection, connection))
+    else:
+        source.read(_guarded, copy)
 
 
 def _guarded(connection: sa.Connection, work: Callable[[sa.Connection], None]) -> None:
@@ -152,8 +149,8 @@ def _guarded(connection: sa.Connection, work: Callable[[sa.Connection], None]) -
         raise failure.error from None
 
 
-def _read(reader: sa.Connection, table: sa.Table, study_id: int) -> Iterator[Sequence[sa.RowMapping]]:
-    query = table.select().filter_by(study_id=study_id).execution_options(yield_per=page_size(table))
+def _read(reader: sa.Connection, table: sa.Table, **equal: Any) -> Iterator[Sequence[sa.RowMapping]]:
+    query = table.select().filter_by(**equal).execution_options(yield_per=page_size(table))
     try:
         with reader.execute(query) as result:
             yield from result.mappings().partitions()
@@ -163,10 +160,10 @@ def _read(reader: sa.Connection, table: sa.Table, study_id: int) -> Iterator[Seq
 
 def _write(writer: sa.Connection, reader: sa.Connection, study_id: int, label: str, edit: Edit) -> int:
     allow_idling(writer)
-    try:
-        row = dict(reader.execute(models.study.select().filter_by(id=study_id)).mappings().one())
-    except sa.exc.DBAPIError as error:
-        raise _ReadError(error) from None
+    pages = list(_read(reader, study, id=study_id))
+    if not pages:
+        raise InputError("The study has just been deleted, so there is nothing to copy.")
+    row = dict(pages[0][0])
     del row["id"]
     row = edit(models.study, row | {"planner": None}) or row
     new_id = studies.insert(writer, row)
@@ -175,7 +172,7 @@ def _write(writer: sa.Connection, reader: sa.Connection, study_id: int, label: s
             f"{label} already has a study named '{row['name']}'. Use another name, or another database."
         )
     for table in tables():
-        for rows in _read(reader, table, study_id):
+        for rows in _read(reader, table, study_id=study_id):
             copies = [{**row, "study_id": new_id} for row in rows]
             if copies := [edited for row in copies if (edited := edit(table, row))]:
                 writer.execute(table.insert(), copies)

@@ -13,16 +13,15 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from simsize.evidence.ledger import SEARCH, StudyState
+from simsize.evidence.ledger import SEARCH
 from simsize.question.definition import Design
 from simsize.records import SWEEP
 from simsize.store import evaluations, models, points, studies
 from simsize.store.evaluations import Evaluation
 from simsize.store.models import discard, discarded, evaluation, point, replicates, source, task
 
-NO_VALUE = (
-    "has no value: the simulator gave NaN, NA or nothing for it"  # the failure that is not stored as such
-)
+# The failure that is not stored as such.
+NO_VALUE = "has no value: the simulator gave NaN, NA or nothing for it"
 
 
 @dataclass(frozen=True)
@@ -65,8 +64,7 @@ class Discard:
 
 
 def every(connection: sa.Connection, study_id: int) -> list[Discard]:
-    query = studies.select_as(Discard, discard).where(discard.c.study_id == study_id)
-    return [Discard(*row) for row in connection.execute(query.order_by(discard.c.number))]
+    return studies.records(connection, Discard, discard, study_id)
 
 
 def hosts(connection: sa.Connection, study_id: int) -> list[str]:
@@ -83,10 +81,6 @@ def failed(connection: sa.Connection, study_id: int) -> int:
     return int(connection.scalar(query.where(discarded.c.purpose.is_not(None))) or 0)
 
 
-def _same(one: sa.Table, other: sa.Table) -> sa.ColumnElement[bool]:
-    return sa.and_(*(one.c[name] == other.c[name] for name in ("study_id", "point", "start")))
-
-
 def _at(table: sa.Table, study_id: int, found: Moved) -> sa.ColumnElement[bool]:
     return sa.and_(table.c.study_id == study_id, table.c.point == found.point, table.c.start == found.start)
 
@@ -101,13 +95,14 @@ def find(connection: sa.Connection, study_id: int, selector: Selector, undo: boo
         query = query.add_columns(table.c.purpose, table.c.discard).join_from(table, discard)
         query = query.where(~discard.c.undo).order_by(table.c.discard.desc())
     else:
-        query = query.add_columns(task.c.purpose, sa.literal(0)).outerjoin(task, _same(task, table))
+        query = query.add_columns(task.c.purpose, sa.literal(0)).outerjoin(
+            task, models.same_start(task, table)
+        )
     query = query.order_by(table.c.point, table.c.start)
     if selector.imported is not None:
         query = query.where(point.c.source.in_(selector.imported))
-    elif (
-        selector != Selector()
-    ):  # an imported row cannot be simulated again, so that would select on the outcome
+    elif selector != Selector():
+        # An imported row cannot be simulated again, so to set it aside would select on the outcome.
         query = query.where(point.c.source.is_(None))
     if selector.host is not None:
         query = query.where(table.c.host == selector.host)
@@ -146,7 +141,20 @@ def apply(
         return found
     # Each discard that is undone gets an entry of its own, since two may displace evaluations with one start.
     for _, group in itertools.groupby(found, key=lambda each: each.discard):
-        number = _record(connection, state, moved := list(group), undo, given, author)
+        moved = list(group)
+        number = studies.append(
+            connection,
+            discard,
+            study_id,
+            undo=undo,
+            selector=given,
+            author=author,
+            revision=state.revision,
+            evaluations=len(moved),
+            replicates=sum(each.count for each in moved),
+            last_answer=studies.last_number(connection, models.candidate_set, study_id),
+            last_analysis=studies.last_number(connection, models.analysis, study_id),
+        )
         for each in moved:
             if not undo:
                 _set_aside(connection, study_id, number, each)
@@ -167,23 +175,6 @@ def apply(
     searched = any(each.purpose in (None, *SEARCH) for each in found)
     studies.reopen(connection, study_id, finished=state.finished and not searched)
     return found
-
-
-def _record(
-    connection: sa.Connection,
-    state: StudyState,
-    found: Sequence[Moved],
-    undo: bool,
-    given: Mapping[str, str],
-    author: str,
-) -> int:
-    number = studies.next_number(connection, discard, state.id)
-    row = {"study_id": state.id, "number": number, "undo": undo, "selector": given, "author": author}
-    row |= {"revision": state.revision, "evaluations": len(found), "replicates": sum(e.count for e in found)}
-    for name, table in (("last_answer", models.candidate_set), ("last_analysis", models.analysis)):
-        row[name] = studies.next_number(connection, table, state.id) - 1
-    connection.execute(discard.insert(), row)
-    return number
 
 
 def _set_aside(connection: sa.Connection, study_id: int, number: int, found: Moved) -> Mapping[str, Any]:
@@ -219,8 +210,8 @@ def _restore_import(connection: sa.Connection, study_id: int, number: int, found
     twins = twins.where(
         point.c.source.is_not(None), evaluation.c.entropy == content, evaluation.c.created > when
     )
-    for twin in connection.execute(twins.where(evaluation.c.point != found.point)).all():
-        _set_aside(connection, study_id, number, Moved(*twin[:5], purpose=None))  # type: ignore[misc]
+    for twin in connection.execute(twins.where(evaluation.c.point != found.point)).mappings().all():
+        _set_aside(connection, study_id, number, Moved(**twin, purpose=None))
 
 
 def _restore(connection: sa.Connection, study_id: int, number: int, found: Moved) -> None:
@@ -274,10 +265,11 @@ def behind_analysis(
     kind = connection.scalar(sa.select(models.analysis.c.kind).filter_by(study_id=study_id, number=number))
     purposes = (kind, None, *SEARCH) if kind == SWEEP else (kind,)  # a table of sizes uses the search's too
     aside = _behind(connection, study_id, models.analysis, number, discard.c.last_analysis)
+    designs = sa.select(point.c.design).filter_by(study_id=study_id)
     return sum(
         count
         for (at, purpose), count in aside.items()
-        if purpose in purposes and design in (None, points.inputs(connection, study_id, at)[0])
+        if purpose in purposes and design in (None, connection.scalar(designs.filter_by(number=at)))
     )
 
 

@@ -30,8 +30,7 @@ class Environment:
 
 
 def every(connection: sa.Connection, study_id: int) -> list[Environment]:
-    query = studies.select_as(Environment, environment).where(environment.c.study_id == study_id)
-    return [Environment(*row) for row in connection.execute(query.order_by(environment.c.number))]
+    return studies.records(connection, Environment, environment, study_id)
 
 
 def differing(one: Mapping[str, str], other: Mapping[str, str]) -> list[str]:
@@ -60,11 +59,10 @@ def record(
         connection.execute(ours.values(versions={**known, **versions}))
         number = mine.number
     else:
-        number = studies.next_number(connection, environment, study_id)
-        row = {"study_id": study_id, "number": number, "host": host, "simulator": simulator}
-        row |= {"revision": state.revision, "author": current_author(), "versions": dict(versions)}
-        row |= {"last_answer": studies.next_number(connection, candidate_set, study_id) - 1}
-        connection.execute(environment.insert(), row | {"git_commit": git[0], "git_modified": git[1]})
+        row = {"host": host, "simulator": simulator, "revision": state.revision, "author": current_author()}
+        row |= {"versions": dict(versions), "git_commit": git[0], "git_modified": git[1]}
+        last_answer = studies.last_number(connection, candidate_set, study_id)
+        number = studies.append(connection, environment, study_id, last_answer=last_answer, **row)
     new = next(found for found in every(connection, study_id) if found.number == number)
     news = {name: version for name, version in versions.items() if known.get(name) != version}
     return [(other, new) for other in latest.values() if differing(news, other.versions)]

@@ -16,7 +16,7 @@ from simsize.question.moments import LEFT_OUT
 from simsize.records import IMPORTED
 from simsize.store import points, studies
 from simsize.store.database import Database
-from simsize.store.models import evaluation, point, replicates, simulator, task
+from simsize.store.models import evaluation, point, replicates, same_start, simulator, task
 
 _SAMPLE = 4096  # bytes that show whether a column compresses
 
@@ -45,10 +45,8 @@ class Evaluation:
         summaries = {}
         for name, column in batch.values.items():
             valid = column[np.isfinite(column)]
-            summaries[name] = {
-                "valid": len(valid),
-                "mean": (valid / max(1, len(valid))).sum() if len(valid) else None,
-            }
+            mean = (valid / len(valid)).sum() if len(valid) else None
+            summaries[name] = {"valid": len(valid), "mean": mean}
         problems = _group("failure", batch.failures) + _group("warning", batch.warnings)
         head = {"count": batch.count, "failed": self.failed, "summaries": summaries, "problems": problems}
         head |= {"entropy": self.entropy, "host": self.host, "seconds": self.seconds}
@@ -139,9 +137,7 @@ def counts(connection: sa.Connection, study_id: int) -> dict[int, tuple[int, int
 
 def any_succeeded(connection: sa.Connection, study_id: int, lineage: int) -> bool:
     """Whether a simulator has given any replicate that did not fail."""
-    query = (
-        sa.select(evaluation.c.point).join_from(evaluation, point).where(evaluation.c.study_id == study_id)
-    )
+    query = sa.select(evaluation.c.point).filter_by(study_id=study_id).join_from(evaluation, point)
     query = query.where(point.c.lineage == lineage, evaluation.c.failed < evaluation.c.count)
     return connection.execute(query.limit(1)).first() is not None
 
@@ -158,8 +154,7 @@ def successful(
     query = studies.select_as(Head, evaluation).join_from(evaluation, point).where(c.study_id == study_id)
     query = query.where(point.c.lineage == version.lineage, point.c.source.is_(None), c.failed < c.count)
     if but_worker is not None:
-        same = sa.and_(task.c.study_id == c.study_id, task.c.point == c.point, task.c.start == c.start)
-        query = query.join(task, same).where(task.c.worker != but_worker)
+        query = query.join(task, same_start(task, evaluation)).where(task.c.worker != but_worker)
     for ours in (query.where(c.simulator == version.number), query):
         # The first may all be of scenarios that a revision has replaced.
         orders = (c.point, c.start), (c.point.desc(), c.start.desc())
@@ -269,20 +264,15 @@ class ReplicateReader:
                 yield Batch.join(kept)
 
     def _end(self, connection: sa.Connection, number: int) -> int:
-        c = evaluation.c
-        last = connection.scalar(
-            sa.select(sa.func.max(c.start)).where(c.study_id == self.study_id, c.point == number)
-        )
-        return int(last or 0) + 1
+        last = sa.select(sa.func.max(evaluation.c.start)).filter_by(study_id=self.study_id, point=number)
+        return int(connection.scalar(last) or 0) + 1
 
 
 def lacking_names(
     connection: sa.Connection, study_id: int, lineage: int, version: int, needed: Collection[str]
 ) -> dict[int, tuple[str, ...]]:
     """For each version of a lineage besides `version`, those of the `needed` names that it never returned."""
-    versions = sa.select(simulator.c.number).where(
-        simulator.c.study_id == study_id, simulator.c.lineage == lineage
-    )
+    versions = sa.select(simulator.c.number).filter_by(study_id=study_id, lineage=lineage)
     others = [number for number in connection.scalars(versions) if number != version]
     if not others:
         return {}

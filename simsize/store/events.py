@@ -38,26 +38,13 @@ def add(
 ) -> Event:
     """Record an event under the current revision."""
     state = studies.lock(connection, study_id)
-    row: dict[str, Any] = {
-        "study_id": study_id,
-        "number": studies.next_number(connection, event, study_id),
-        "kind": kind,
-    }
-    row |= {
-        "revision": state.revision,
-        "author": current_author(author),
-        "note": note,
-        "details": details,
-    }
-    return Event(*connection.execute(event.insert().returning(*_COLUMNS), row).one())
-
-
-_COLUMNS = studies.select_as(Event, event).selected_columns
+    row = {"kind": kind, "revision": state.revision, "author": current_author(author), "note": note}
+    number = studies.append(connection, event, study_id, details=details, **row)
+    return studies.records(connection, Event, event, study_id, event.c.number == number)[0]
 
 
 def every(connection: sa.Connection, study_id: int) -> list[Event]:
-    query = sa.select(*_COLUMNS).where(event.c.study_id == study_id)
-    return [Event(*row) for row in connection.execute(query.order_by(event.c.number))]
+    return studies.records(connection, Event, event, study_id)
 
 
 def record_run(connection: sa.Connection, study_id: int, budget_before: int, note: str) -> None:

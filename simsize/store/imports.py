@@ -25,8 +25,7 @@ class ImportedFile:
 
 
 def every(connection: sa.Connection, study_id: int) -> list[ImportedFile]:
-    query = studies.select_as(ImportedFile, source).where(source.c.study_id == study_id)
-    return [ImportedFile(*row) for row in connection.execute(query.order_by(source.c.number))]
+    return studies.records(connection, ImportedFile, source, study_id)
 
 
 def unseen(
@@ -39,9 +38,7 @@ def unseen(
     """
     study_id, lineage = snapshot.state.id, snapshot.simulator.lineage
     contents = {result.entropy for _, result in parts}
-    if connection.scalar(
-        sa.select(source.c.number).filter_by(study_id=study_id, digest=_key(snapshot, parts))
-    ):
+    if studies.records(connection, ImportedFile, source, study_id, source.c.digest == _key(snapshot, parts)):
         return set()
     earlier = _contents(connection, study_id, lineage)
     return contents.difference(*(file for file in earlier if file <= contents or contents <= file))
@@ -64,12 +61,9 @@ def add(
     new = [(order, result) for order, result in parts if result.entropy in wanted]
     if not new:
         return 0
-    number, total = (
-        studies.next_number(connection, source, state.id),
-        sum(order.replicates for order, _ in new),
-    )
+    total = sum(order.replicates for order, _ in new)
     about = {"digest": key, "file_name": file_name, "replicates": total, "author": author}
-    connection.execute(source.insert(), {"study_id": state.id, "number": number} | about)
+    number = studies.append(connection, source, state.id, **about)
     numbers = points.number_orders(connection, state.id, lineage, [order for order, _ in new], number)
     results = [(at, result) for at, (_, result) in zip(numbers, new, strict=True)]
     evaluations.add(connection, state.id, snapshot.simulator.number, state.round, results)

@@ -56,6 +56,11 @@ def _refers(table: str, **columns: str) -> sa.ForeignKeyConstraint:
     return sa.ForeignKeyConstraint(["study_id", *columns], targets)
 
 
+def same_start(one: sa.Table, other: sa.Table, *more: str) -> sa.ColumnElement[bool]:
+    """Joins rows that begin at the same replicate of the same point, and agree in any `more` columns."""
+    return sa.and_(*(one.c[name] == other.c[name] for name in ("study_id", "point", "start", *more)))
+
+
 def _part(name: str, *items: Any) -> sa.Table:
     """A table of one study's rows. Those that refer to no other part refer to the study."""
     if not any(isinstance(item, sa.ForeignKeyConstraint) for item in items):

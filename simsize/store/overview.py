@@ -11,8 +11,7 @@ from simsize.evidence.ledger import SEARCH, Backlog, StudyState, WorkerState
 from simsize.store import models, points, studies
 from simsize.store.database import Now
 from simsize.store.models import analysis, candidate_set, revision, study, tag, task, worker
-
-_UNFINISHED = ("queued", "running", "failed")
+from simsize.store.queue import UNFINISHED
 
 
 @dataclass
@@ -24,7 +23,7 @@ class Overview:
     documents: list[Mapping[str, Any]] = field(default_factory=list)
     authors: list[str] = field(default_factory=list)
     tags: list[str] = field(default_factory=list)
-    unfinished: dict[str, dict[str, int]] = field(default_factory=lambda: {s: {} for s in _UNFINISHED})
+    unfinished: dict[str, dict[str, int]] = field(default_factory=lambda: {s: {} for s in UNFINISHED})
     answer: int | None = None
     answer_revision: int | None = None
     status: str | None = None
@@ -104,7 +103,7 @@ def every(connection: sa.Connection, ids: Collection[int] | None = None) -> list
     for study_id, seen, leased in rows(query.group_by(worker.c.study_id)):
         found[study_id].note_activity(datetime.fromtimestamp(seen, UTC))
         found[study_id].leased = bool(leased)
-    for state in _UNFINISHED:  # through the queue's index, study by study, since most tasks are done
+    for state in UNFINISHED:  # through the queue's index, study by study, since most tasks are done
         query = sa.select(task.c.study_id, task.c.purpose, sa.func.sum(task.c["count"]))
         query = query.where(task.c.study_id.in_(sa.select(study.c.id)), task.c.state == state)
         for study_id, purpose, count in rows(query.group_by(task.c.study_id, task.c.purpose)):

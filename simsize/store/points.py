@@ -6,7 +6,8 @@ from typing import Any, TypeVar
 
 import sqlalchemy as sa
 
-from simsize.evidence.ledger import Order
+from simsize.evidence.batches import Job
+from simsize.evidence.ledger import Order, StudyState
 from simsize.question.definition import Design
 from simsize.question.values import digest
 from simsize.records import CHOOSE
@@ -95,10 +96,8 @@ def _numbered(
     numbers: dict[str, int] = {}
     for chunk in chunks(keys):
         query = sa.select(point.c.key, point.c.number).where(point.c.study_id == study_id)
-        numbers.update(
-            (key, number) for key, number in connection.execute(query.where(point.c.key.in_(chunk)))
-        )
-    first = studies.next_number(connection, point, study_id)
+        numbers |= {row.key: row.number for row in connection.execute(query.where(point.c.key.in_(chunk)))}
+    first = studies.last_number(connection, point, study_id) + 1
     rows: list[dict[str, Any]] = []
     for order, values, key in zip(orders, scenarios, keys, strict=True):
         if key not in numbers:
@@ -129,11 +128,8 @@ def matching(
     connection: sa.Connection, study_id: int, lineage: int, scenarios: Sequence[str]
 ) -> list[StoredPoint]:
     """The points of a lineage in the scenarios with these digests, in the order of their creation."""
-    query = studies.select_as(StoredPoint, point).where(
-        point.c.study_id == study_id, point.c.lineage == lineage
-    )
-    rows = connection.execute(query.where(point.c.scenario.in_(scenarios)).order_by(point.c.number))
-    return [StoredPoint(*row) for row in rows]
+    wanted = point.c.lineage == lineage, point.c.scenario.in_(scenarios)
+    return studies.records(connection, StoredPoint, point, study_id, *wanted)
 
 
 _INPUTS = (
@@ -143,10 +139,10 @@ _INPUTS = (
 )
 
 
-def inputs(connection: sa.Connection, study_id: int, number: int) -> tuple[Design, Mapping[str, Any], str]:
-    """A point's design, scenario values and stream."""
-    design, values, stream = connection.execute(_INPUTS, {"study": study_id, "number": number}).one()
-    return design, values, stream
+def job_at(connection: sa.Connection, state: StudyState, number: int, start: int = 0, count: int = 0) -> Job:
+    """The job for some replicates at a point."""
+    design, values, stream = connection.execute(_INPUTS, {"study": state.id, "number": number}).one()
+    return Job(design, values, state.seed, start, count, stream)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from simsize.store.evaluations import Evaluation
 from simsize.store.models import study, task
 
 EVERY_PURPOSE: tuple[Purpose, ...] = get_args(Purpose)
-_UNFINISHED = ("queued", "running", "failed")
+UNFINISHED = ("queued", "running", "failed")
 
 _OURS = task.c.study_id == sa.bindparam("study")
 _THIS = sa.and_(_OURS, task.c.point == sa.bindparam("at"), task.c.start == sa.bindparam("first"))
@@ -28,13 +28,18 @@ _FINISH = (
     .values(state="done", error=None)
     .returning(task.c.count, task.c.round, task.c.purpose)
 )
+_GIVEN_UP = (
+    sa.select(task.c.error, task.c.point, task.c.start)
+    .where(_OURS, task.c.state == "failed", task.c.error.is_not(None))
+    .order_by(task.c.round, task.c.point, task.c.start)
+)
 # A query for each state. With IN or OR, a plan made while the table was small goes on to read every done task.
 _BACKLOG = sa.union_all(
     *(
         sa.select(task.c.state, task.c.purpose, sa.func.sum(task.c.count))
         .where(_OURS, task.c.state == sa.literal_column(f"'{state}'"))
         .group_by(task.c.state, task.c.purpose)
-        for state in _UNFINISHED
+        for state in UNFINISHED
     )
 )
 
@@ -147,8 +152,7 @@ def claim(
     if keep > most and not lost:  # a lost task keeps its size, so that a late result for it counts in full
         keep = min(keep, max((start + most) // block, start // block + 1) * block - start)
         _cut(connection, state.id, point, start, keep, row[3:])
-    design, values, stream = points.inputs(connection, state.id, point)
-    return Task(point, Job(design, values, state.seed, start, keep, stream))
+    return Task(point, points.job_at(connection, state, point, start, keep))
 
 
 def complete(
@@ -183,23 +187,13 @@ def errors(
     connection: sa.Connection, study_id: int, purposes: Sequence[Purpose] = EVERY_PURPOSE
 ) -> list[str]:
     """Why tasks were given up."""
-    query = sa.select(task.c.error).where(_OURS, task.c.state == "failed", task.c.error.is_not(None))
-    query = query.where(task.c.purpose.in_(purposes)).order_by(task.c.round, task.c.point, task.c.start)
-    return list(connection.scalars(query, {"study": study_id}))
+    return list(connection.scalars(_GIVEN_UP.where(task.c.purpose.in_(purposes)), {"study": study_id}))
 
 
 def first_failed(connection: sa.Connection, state: StudyState) -> Job | None:
     """The start of the first task that was given up."""
-    query = sa.select(task.c.point, task.c.start).where(
-        _OURS, task.c.state == "failed", task.c.error.is_not(None)
-    )
-    row = connection.execute(
-        query.order_by(task.c.round, task.c.point, task.c.start), {"study": state.id}
-    ).first()
-    if row is None:
-        return None
-    design, values, stream = points.inputs(connection, state.id, row.point)
-    return Job(design, values, state.seed, row.start, 1, stream)
+    row = connection.execute(_GIVEN_UP, {"study": state.id}).first()
+    return points.job_at(connection, state, row.point, row.start, 1) if row else None
 
 
 def retry_failed(connection: sa.Connection, study_id: int, purposes: Sequence[Purpose]) -> None:
@@ -226,7 +220,7 @@ def withdraw(
 
 def backlog(connection: sa.Connection, study_id: int) -> Backlog:
     """It reads only unfinished tasks, so its cost does not grow with the history."""
-    counts: dict[str, dict[str, int]] = {state: {} for state in _UNFINISHED}
+    counts: dict[str, dict[str, int]] = {state: {} for state in UNFINISHED}
     for state, purpose, count in connection.execute(_BACKLOG, {"study": study_id}):
         counts[state][purpose] = int(count)
     return Backlog(**counts, slots=workers.live_slots(connection, study_id))

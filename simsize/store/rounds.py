@@ -8,7 +8,7 @@ import sqlalchemy as sa
 
 from simsize.evidence.ledger import SEARCH, CandidateSet, Order
 from simsize.records import Fit
-from simsize.store import answers, events, pooled, queue, studies
+from simsize.store import answers, events, models, pooled, queue, studies
 from simsize.store.pooled import Evidence
 from simsize.store.snapshots import StudySnapshot
 
@@ -39,20 +39,14 @@ def _store(connection: sa.Connection, plan: Plan) -> CandidateSet:
     pooled.save(connection, state.id, plan.evidence.stale)
     if plan.fit is not None:
         seen = {entry.number: entry.pool.replicates for entry in plan.evidence.entries}
-        label = answers.FitLabel(
-            candidates.revision,
-            state.round,
-            snapshot.question.method,
-            snapshot.basis,
-            bool(plan.orders),
-            sum(seen.values()),
-        )
-        candidates = replace(candidates, fit=answers.add_fit(connection, state.id, label, plan.fit, seen))
-    moved = {
-        "round": state.round + bool(plan.orders),
-        "planning_seconds": state.planning_seconds + plan.seconds,
-    }
-    studies.reopen(connection, state.id, finished=plan.finished, planner=None, **moved)
+        row = {"revision": candidates.revision, "round": state.round, "method": snapshot.question.method}
+        row |= {"basis": snapshot.basis, "planned": bool(plan.orders), "replicates": sum(seen.values())}
+        number = studies.append(connection, models.fit, state.id, seen=seen, **row, **vars(plan.fit))
+        candidates = replace(candidates, fit=number)
+    round_, seconds = state.round + bool(plan.orders), state.planning_seconds + plan.seconds
+    studies.reopen(
+        connection, state.id, finished=plan.finished, planner=None, round=round_, planning_seconds=seconds
+    )
     queue.add(connection, state.id, snapshot.simulator.lineage, plan.orders, "method")
     return answers.add_set(connection, state.id, candidates)
 
@@ -70,7 +64,7 @@ def _enter(connection: sa.Connection, old: StudySnapshot, new: StudySnapshot) ->
         studies.add_simulator(connection, study_id, new.simulator)
     studies.add_revision(connection, study_id, new.revision)
     if new.simulator.lineage != old.simulator.lineage:
-        queue.withdraw(connection, study_id, ("queued", "running", "failed"))
+        queue.withdraw(connection, study_id, queue.UNFINISHED)
     elif new.inputs != old.inputs:
         queue.withdraw(connection, study_id, ("queued", "failed"))
     else:  # a task that fails, or takes too long, may lie just where the revision no longer looks
@@ -103,8 +97,9 @@ def apply_file(
     new: StudySnapshot | None,
     budget: int,
     file: Mapping[str, Any],
+    note: str = "",
 ) -> bool:
-    """What `run` brings: perhaps a revision, the total budget, and the study's `file_...` columns.
+    """What `run` brings: perhaps a revision, the total budget, the study's `file_...` columns, and a note.
 
     False if someone else changed the revision or the budget first.
     """
@@ -116,8 +111,9 @@ def apply_file(
     if budget != state.budget:
         studies.reopen(connection, state.id, budget=budget)
         if budget < state.asked:
-            queue.withdraw(connection, state.id, ("queued", "running", "failed"), ("method",))
+            queue.withdraw(connection, state.id, queue.UNFINISHED, ("method",))
     if file:
         studies.update(connection, state.id, **file)
     queue.retry_failed(connection, state.id, SEARCH)
+    events.record_run(connection, state.id, state.budget, note)
     return True

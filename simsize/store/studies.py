@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import fields
-from typing import Any
+from typing import Any, TypeVar
 
 import sqlalchemy as sa
 
@@ -13,16 +13,32 @@ from simsize.store import models
 from simsize.store.database import RECORDED
 from simsize.store.models import study
 
+T = TypeVar("T")
+
 
 def select_as(record: type[Any], table: sa.Table) -> "sa.Select[*tuple[Any, ...]]":
     """The columns of `table` that make up a record, in its order."""
     return sa.select(*(table.c[field.name] for field in fields(record)))
 
 
-def next_number(connection: sa.Connection, table: sa.Table, study_id: int) -> int:
-    """The caller holds the study's lock."""
-    highest = connection.scalar(sa.select(sa.func.max(table.c.number)).where(table.c.study_id == study_id))
-    return int(highest or 0) + 1
+def last_number(connection: sa.Connection, table: sa.Table, study_id: int) -> int:
+    """Of a study's rows in a table. 0 if it has none."""
+    return int(connection.scalar(sa.select(sa.func.max(table.c.number)).filter_by(study_id=study_id)) or 0)
+
+
+def append(connection: sa.Connection, table: sa.Table, study_id: int, /, **values: Any) -> int:
+    """Add a row under the study's next number, and return that. The caller holds the study's lock."""
+    number = last_number(connection, table, study_id) + 1
+    connection.execute(table.insert(), {"study_id": study_id, "number": number, **values})
+    return number
+
+
+def records(
+    connection: sa.Connection, record: type[T], table: sa.Table, study_id: int, *where: sa.ColumnElement[bool]
+) -> list[T]:
+    """A study's numbered rows in a table, oldest first."""
+    query = select_as(record, table).where(table.c.study_id == study_id, *where).order_by(table.c.number)
+    return [record(*row) for row in connection.execute(query)]
 
 
 _STATES = select_as(StudyState, study)
@@ -91,9 +107,7 @@ def create(
 
 def file_document(connection: sa.Connection, study_id: int) -> dict[str, Any]:
     """The study file's keys when `run` last read it."""
-    return dict(
-        connection.execute(sa.select(study.c.file_document).where(study.c.id == study_id)).scalar_one()
-    )
+    return dict(connection.scalars(sa.select(study.c.file_document).filter_by(id=study_id)).one())
 
 
 def add_simulator(connection: sa.Connection, study_id: int, version: SimulatorVersion) -> None:
@@ -102,15 +116,13 @@ def add_simulator(connection: sa.Connection, study_id: int, version: SimulatorVe
 
 def simulators(connection: sa.Connection, study_id: int) -> dict[int, SimulatorVersion]:
     """Every version, by its number."""
-    query = select_as(SimulatorVersion, models.simulator).where(models.simulator.c.study_id == study_id)
-    return {row.number: SimulatorVersion(*row) for row in connection.execute(query.order_by("number"))}
+    return {each.number: each for each in records(connection, SimulatorVersion, models.simulator, study_id)}
 
 
 def simulators_used(connection: sa.Connection, study_id: int) -> set[int]:
     """The numbers of the versions under which evaluations are stored."""
-    table = models.evaluation
     return set(
-        connection.scalars(sa.select(table.c.simulator).where(table.c.study_id == study_id).distinct())
+        connection.scalars(sa.select(models.evaluation.c.simulator).filter_by(study_id=study_id).distinct())
     )
 
 
@@ -135,8 +147,7 @@ def add_revision(connection: sa.Connection, study_id: int, revision: Revision) -
 
 
 def revisions(connection: sa.Connection, study_id: int) -> list[Revision]:
-    query = select_as(Revision, models.revision).where(models.revision.c.study_id == study_id)
-    return [Revision(*row) for row in connection.execute(query.order_by("number"))]
+    return records(connection, Revision, models.revision, study_id)
 
 
 def revision(connection: sa.Connection, study: StudyState, number: int | None = None) -> Revision:
@@ -144,6 +155,4 @@ def revision(connection: sa.Connection, study: StudyState, number: int | None = 
     number = study.revision if number is None else number
     if not 1 <= number <= study.revision:
         raise InputError(f"{study.name} has no revision {number}. Its revisions are 1 to {study.revision}.")
-    table = models.revision
-    query = select_as(Revision, table).where(table.c.study_id == study.id, table.c.number == number)
-    return Revision(*connection.execute(query).one())
+    return records(connection, Revision, models.revision, study.id, models.revision.c.number == number)[0]

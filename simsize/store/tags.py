@@ -10,7 +10,7 @@ import sqlalchemy as sa
 from simsize.errors import InputError, suggest
 from simsize.evidence.ledger import StudyState
 from simsize.store import discards, models, studies
-from simsize.store.models import discarded, evaluation, replicates, tag, tagged, task
+from simsize.store.models import discarded, evaluation, replicates, same_start, tag, tagged, task
 
 # The tables whose rows are numbered in order, so that a tag need only hold the last number. Referring ones first.
 NUMBERED = ("event", "environment", "analysis", "candidate_set", "fit", "discard", "point", "source")
@@ -37,8 +37,7 @@ class Tag:
 
 
 def every(connection: sa.Connection, study_id: int) -> list[Tag]:
-    query = studies.select_as(Tag, tag).where(tag.c.study_id == study_id)
-    return [Tag(*row) for row in connection.execute(query.order_by(tag.c.number))]
+    return studies.records(connection, Tag, tag, study_id)
 
 
 def labelled(connection: sa.Connection, study: StudyState, label: str) -> Tag:
@@ -52,18 +51,16 @@ def labelled(connection: sa.Connection, study: StudyState, label: str) -> Tag:
 
 def add(connection: sa.Connection, study: StudyState, state: Mapping[str, Any], **values: Any) -> Tag:
     """Store a tag, and list the evaluations that count now. The caller holds the study's lock."""
-    number = studies.next_number(connection, tag, study.id)
-    last = {name: studies.next_number(connection, getattr(models, name), study.id) - 1 for name in NUMBERED}
+    last = {name: studies.last_number(connection, getattr(models, name), study.id) for name in NUMBERED}
     state = {**state, "last": last, "finished": study.finished, "round": study.round}
     state |= {"file_document": studies.file_document(connection, study.id)}
     state["reads"] = _names(connection, study.id, models.simulator.c.reads)
     state["packages"] = _names(connection, study.id, models.environment.c.versions)
-    row = {"study_id": study.id, "number": number, "revision": study.revision, "state": state}
-    connection.execute(tag.insert(), row | values)
-    same = sa.and_(*(task.c[name] == evaluation.c[name] for name in ("study_id", "point", "start")))
+    number = studies.append(connection, tag, study.id, revision=study.revision, state=state, **values)
     copied = ("study_id", "point", "start", "count", "created")
     counting = sa.select(*evaluation.c[copied], sa.literal(number), task.c.purpose)
-    counting = counting.outerjoin_from(evaluation, task, same).where(evaluation.c.study_id == study.id)
+    counting = counting.outerjoin_from(evaluation, task, same_start(task, evaluation))
+    counting = counting.where(evaluation.c.study_id == study.id)
     connection.execute(tagged.insert().from_select([*copied, "tag", "purpose"], counting))
     return every(connection, study.id)[-1]
 
@@ -123,9 +120,8 @@ def _keep_names(
 ) -> None:
     """Take out of a JSON column the keys that it has gained since the tag."""
     table = column.table
-    for number, value in connection.execute(
-        sa.select(table.c.number, column).filter_by(study_id=study_id)
-    ).all():
+    rows = connection.execute(sa.select(table.c.number, column).filter_by(study_id=study_id)).all()
+    for number, value in rows:
         names = kept[str(number)]
         then = None if names is None else {name: item for name, item in value.items() if name in names}
         connection.execute(table.update().filter_by(study_id=study_id, number=number).values({column: then}))
@@ -135,22 +131,21 @@ def _column(table: sa.Table, name: str, study_id: int) -> "sa.Select[Any]":
     return sa.select(table.c[name]).where(table.c.study_id == study_id)
 
 
-def _matches(table: sa.Table, *more: str) -> sa.ColumnElement[bool]:
-    return sa.and_(*(table.c[name] == tagged.c[name] for name in ("study_id", "point", "start", *more)))
-
-
 def _restore_evaluations(connection: sa.Connection, study_id: int, tag: int) -> None:
     ours = sa.and_(tagged.c.study_id == study_id, tagged.c.tag == tag)
     later = sa.and_(
-        evaluation.c.study_id == study_id, ~sa.exists().where(ours, _matches(evaluation, "count", "created"))
+        evaluation.c.study_id == study_id,
+        ~sa.exists().where(ours, same_start(tagged, evaluation, "count", "created")),
     )
     keys = sa.select(evaluation.c.point, evaluation.c.start).where(later)
     values = replicates.delete().where(replicates.c.study_id == study_id)
     connection.execute(values.where(sa.tuple_(replicates.c.point, replicates.c.start).in_(keys)))
     connection.execute(evaluation.delete().where(later))
     absent = sa.select(tagged.c.point, tagged.c.start).where(ours)
-    for point, start in connection.execute(absent.where(~sa.exists().where(_matches(evaluation)))).all():
-        query = sa.select(discarded).join(tagged, _matches(discarded, "count", "created"))
+    for point, start in connection.execute(
+        absent.where(~sa.exists().where(same_start(tagged, evaluation)))
+    ).all():
+        query = sa.select(discarded).join(tagged, same_start(tagged, discarded, "count", "created"))
         query = query.where(ours, tagged.c.point == point, tagged.c.start == start)
         discards.insert(connection, connection.execute(query.limit(1)).mappings().one())
 
@@ -159,6 +154,6 @@ def _restore_tasks(connection: sa.Connection, study_id: int, tag: int) -> None:
     """A task that is done for each simulated evaluation, so that the copy could go on."""
     copied = ("study_id", "point", "start", "count", "round")
     done = sa.select(*evaluation.c[copied], tagged.c.purpose, sa.literal("done"), sa.literal(0))
-    done = done.join_from(evaluation, tagged, _matches(evaluation))
+    done = done.join_from(evaluation, tagged, same_start(tagged, evaluation))
     done = done.where(tagged.c.study_id == study_id, tagged.c.tag == tag, tagged.c.purpose.is_not(None))
     connection.execute(task.insert().from_select([*copied, "purpose", "state", "lost"], done))

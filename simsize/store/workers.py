@@ -87,17 +87,19 @@ def places(some: list[WorkerState]) -> str:
     return ", ".join(f"process {each.pid} on {each.host}" for each in some[:5])
 
 
+def _update(connection: sa.Connection, study_id: int, token: str, **values: Any) -> bool:
+    """False if there is no such worker."""
+    this = worker.update().filter_by(study_id=study_id, id=token)
+    return bool(connection.execute(this.values(values)).rowcount)
+
+
 def renew(connection: sa.Connection, study_id: int, me: WorkerState, lease: float) -> None:
     """Extend a worker's lease to `lease` seconds from now, entering the worker if it is new."""
     values: dict[str, Any] = {"seen": Now(), "lease_until": Now() + lease, "slots": me.slots}
-    if not connection.execute(
-        worker.update().where(_THIS).values(values), {"study": study_id, "token": me.id}
-    ).rowcount:
+    if not _update(connection, study_id, me.id, **values):
         values |= {"id": me.id, "host": me.host, "machine": me.machine, "joined": Now()}
-        values |= {"pid": me.pid, "started": me.started}
-        connection.execute(
-            worker.insert().values(study_id=study_id, replicates=0, failed=0, seconds=0, **values)
-        )
+        values |= {"pid": me.pid, "started": me.started, "replicates": 0, "failed": 0, "seconds": 0}
+        connection.execute(worker.insert().values(study_id=study_id, **values))
 
 
 def credit(connection: sa.Connection, study_id: int, token: str, result: Evaluation) -> None:
@@ -146,20 +148,14 @@ def hand_back(connection: sa.Connection, study_id: int, token: str) -> None:
 
 
 def expire(connection: sa.Connection, study_id: int, token: str) -> None:
-    """End a lease now: the worker is leaving, or is known to be dead."""
-    connection.execute(
-        worker.update().where(_THIS).values(lease_until=0.0), {"study": study_id, "token": token}
-    )
+    """End a lease now: the worker is known to be dead."""
+    _update(connection, study_id, token, lease_until=0.0)
 
 
 def leave(connection: sa.Connection, study_id: int, token: str, fault: str | None = None) -> None:
     """`fault` says what was wrong with the worker's host."""
     hand_back(connection, study_id, token)
-    expire(connection, study_id, token)
-    if fault:
-        connection.execute(
-            worker.update().where(_THIS).values(fault=fault), {"study": study_id, "token": token}
-        )
+    _update(connection, study_id, token, lease_until=0.0, fault=fault)
 
 
 def faults(connection: sa.Connection, study_id: int) -> list[tuple[str, int, str]]:
@@ -186,19 +182,14 @@ def reclaim(connection: sa.Connection, study_id: int) -> int:
 
 def planner(connection: sa.Connection, study_id: int) -> str | None:
     """The live worker that is planning, if there is one."""
-    planning = (
-        sa.select(worker.c.id).join_from(worker, study).where(_OURS, worker.c.id == study.c.planner, _ALIVE)
-    )
-    token: str | None = connection.scalar(planning, {"study": study_id})
-    return token
+    planning = sa.select(worker.c.id).join_from(worker, study).where(worker.c.id == study.c.planner, _ALIVE)
+    return connection.scalars(planning.where(_OURS), {"study": study_id}).first()
 
 
 def become_planner(connection: sa.Connection, study_id: int, token: str, epoch: int) -> bool:
     """Take the planner's role, unless a live worker has it or the study has moved on from `epoch`."""
-    if studies.lock(connection, study_id).epoch != epoch or planner(connection, study_id) not in (
-        None,
-        token,
-    ):
+    has_moved_on = studies.lock(connection, study_id).epoch != epoch
+    if has_moved_on or planner(connection, study_id) not in (None, token):
         return False
     studies.update(connection, study_id, planner=token)
     return True

@@ -1,4 +1,8 @@
-"""A study's place: its database, its name there, and the way to its simulator."""
+"""A study's place: its database, its name there, and the way to its simulator.
+
+An SQLite database keeps the study file's path from its own folder, so the two can be copied or moved together.
+PostgreSQL has no folder, and keeps the absolute path. Either is only a hint, which no output shows.
+"""
 
 import json
 import os
@@ -16,26 +20,6 @@ from simsize.store.database import Database
 
 if TYPE_CHECKING:
     from simsize.study.source import Source
-
-
-def refuse(database: Database, name: str) -> None:
-    """Raise InputError if the study of this name was renamed or deleted. No study has the name now."""
-    former = database.read(copying.former, name)
-    if former is None:
-        return
-    when = f"by {former.author} on {former.created:%Y-%m-%d}"
-    anew = f"To start a new study called '{name}', use `simsize run FILE --fresh`."
-    if former.successor is None:
-        raise InputError(f"The study '{name}' was deleted from {database.label} {when}. {anew}")
-    raise InputError(
-        f"The study '{name}' was renamed {when}, and is now '{former.successor}'. Use that name, and write "
-        f"name = {json.dumps(former.successor, ensure_ascii=False)} in its file. {anew}"
-    )
-
-
-# Where a study's files are now.
-# An SQLite database keeps the study file's path from its own folder, so the two can be copied or moved together.
-# PostgreSQL has no folder, and keeps the absolute path. Either is only a hint, which no output shows.
 
 
 def stored(database: Database, path: Path | None) -> str | None:
@@ -143,8 +127,18 @@ class StoredStudy:
 
     def refuse_former_name(self) -> None:
         """Raise InputError if the study of this name, which `find` did not find, was renamed or deleted."""
-        if self._prepared:
-            refuse(self.database, self.name)
+        name, database = self.name, self.database
+        former = database.read(copying.former, name) if self._prepared else None
+        if former is None:
+            return
+        when = f"by {former.author} on {former.created:%Y-%m-%d}"
+        anew = f"To start a new study called '{name}', use `simsize run FILE --fresh`."
+        if former.successor is None:
+            raise InputError(f"The study '{name}' was deleted from {database.label} {when}. {anew}")
+        raise InputError(
+            f"The study '{name}' was renamed {when}, and is now '{former.successor}'. Use that name, and write "
+            f"name = {json.dumps(former.successor, ensure_ascii=False)} in its file. {anew}"
+        )
 
     def snapshot(self, revision: int | None = None) -> snapshots.StudySnapshot:
         return self.database.read(snapshots.load, self.state().id, revision)
