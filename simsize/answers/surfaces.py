@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from simsize.engine import planner
 from simsize.errors import InputError
-from simsize.evidence.history import History, Sample
+from simsize.evidence.history import History, Sample, distance
 from simsize.methods.space import Space
-from simsize.question import kinds
+from simsize.question import arguments, kinds
 from simsize.question.definition import Columns, Design, Measure, Parameter, Question
 from simsize.question.expressions import Floats
 from simsize.question.statistics import quantiles_in
@@ -19,6 +20,8 @@ from simsize.store.snapshots import StudySnapshot
 from simsize.views.report import Surface
 
 _MOST_MEASURES = 6
+_MOST_CURVES = 4
+_REACH = 2.5  # times the design's size, at which a power curve ends
 _STEPS = {1: 200, 2: 48}  # along each axis, by the number of axes
 
 
@@ -27,30 +30,105 @@ def of(snapshot: StudySnapshot, seen: History, answer: Answer, fit: Fit | None) 
     free = [question.parameters[j] for j in Space(question).free]
     if not kinds.KINDS[question.kind].surfaces or not free:
         return
-    # Far from the answer, nothing tells a quantile's worst case: the share within its bound is 0 or 1 there.
-    drawable = (
-        m for m in question.measures if not (_is_worst_case(question, m) and quantiles_in(question, m))
-    )
-    drawn = list({m.name: m for m in drawable}.values())[:_MOST_MEASURES]
+    drawn = _drawable(question, question.measures)[:_MOST_MEASURES]
     predictor = _Predictor(snapshot, fit, {measure.name for measure in drawn})
     for measure in drawn:
         try:
             sample = seen.sample(measure.terms[0])
             if sample.designs:
                 slicer = _Slicer(question, predictor, measure.name, _centre(question, answer, sample))
-                # A worst case is no single mean: those observed are each at one setting.
-                one_mean = measure.is_one_mean and not _is_worst_case(question, measure)
-                yield slicer.surface(slicer.axes(free), sample, one_mean)
+                yield slicer.surface(slicer.axes(free), sample, _is_one_mean(question, measure))
         except InputError:  # failures that cannot be scored, or no emulator yet: the page says so elsewhere
             continue
+
+
+def power_curves(
+    snapshot: StudySnapshot,
+    seen: History,
+    answer: Answer,
+    fit: Fit | None,
+    chosen: Design | None,
+    given: Mapping[str, Any] | None = None,
+) -> Iterator[Surface]:
+    """Each power along each size, through the chosen design. `given` holds parameters, or gives one a range.
+
+    A power is a probability with a lower bound. A study that has none gets the curves of its other constraints.
+    """
+    question = snapshot.question
+    if question.kind != "search":
+        return
+    held, ranges = _held_and_ranges(question, given or {})
+    constraints = question.simulated_constraints
+    powers = [c for c in constraints if c.sign > 0 and c.is_one_mean and seen.is_binary(c.terms[0].outcome)]
+    drawn = _drawable(question, powers or constraints)
+    predictor, left = _Predictor(snapshot, fit, {measure.name for measure in drawn}), _MOST_CURVES
+    for measure in drawn:
+        try:
+            sample = seen.sample(measure.terms[0])
+            if not sample.designs:
+                continue
+            centre = {**(chosen or _centre(question, answer, sample, held)), **held}
+            slicer = _Slicer(question, predictor, measure.name, centre)
+            for axis in (ranges or _sizes(question, held, centre))[:left]:
+                yield slicer.surface((axis,), sample, _is_one_mean(question, measure))
+                left -= 1
+        except InputError:  # as for the surrogate's slices
+            continue
+
+
+def _held_and_ranges(question: Question, given: Mapping[str, Any]) -> tuple[Design, list[Parameter]]:
+    held, ranges = {}, []
+    for name, value in (given["design"] if isinstance(given.get("design"), Mapping) else given).items():
+        parameter = arguments.parameter_of(question, name)
+        if not arguments.is_several(parameter, value):
+            held[name] = arguments.value_of(parameter, value)
+        elif parameter.choices:
+            raise InputError(
+                f"A curve needs a parameter with a range, and {name} has none. Give it one value."
+            )
+        else:
+            values = [float(value) for value in arguments.values_of(parameter, value, _STEPS[1])]
+            ranges.append(replace(parameter, low=min(values), high=max(values)))
+    return held, ranges
+
+
+def _sizes(question: Question, held: Design, centre: Design) -> list[Parameter]:
+    """The ranges to draw along, each cut off where it is far beyond the design.
+
+    They are those that are not held, and among these the ones that an objective uses, where there are any.
+    """
+    ranges = [parameter for parameter in question.parameters if parameter.low < parameter.high]
+    ranges = [parameter for parameter in ranges if parameter.name not in held] or ranges
+    used = {name for objective in question.objectives for name in objective.expression.names}
+    sizes = []
+    for parameter in [parameter for parameter in ranges if parameter.name in used] or ranges:
+        size, high = float(centre[parameter.name]), parameter.high
+        if parameter.integer and parameter.low >= 0:
+            high = min(high, max(_REACH * size, size + 10 * (parameter.step or 1)))
+        sizes.append(replace(parameter, high=max(high, size)))
+    return sizes
+
+
+def _drawable(question: Question, measures: Sequence[Measure]) -> list[Measure]:
+    """Far from the answer, nothing tells a quantile's worst case: the share within its bound is 0 or 1 there."""
+    kept = (m for m in measures if not (_is_worst_case(question, m) and quantiles_in(question, m)))
+    return list({measure.name: measure for measure in kept}.values())
+
+
+def _is_one_mean(question: Question, measure: Measure) -> bool:
+    """A worst case is no single mean: those observed are each at one setting."""
+    return measure.is_one_mean and not _is_worst_case(question, measure)
 
 
 def _is_worst_case(question: Question, measure: Measure) -> bool:
     return any(question.scenario(term.scenario).varying for term in measure.terms)
 
 
-def _centre(question: Question, answer: Answer, sample: Sample) -> Design:
-    """The middle design of the answer, else the best one seen, else the most central one simulated."""
+def _centre(question: Question, answer: Answer, sample: Sample, held: Design | None = None) -> Design:
+    """The answer's design nearest to `held` or its middle one, else the best seen, else the most central one."""
+    if answer.designs and held:
+        parameters = [parameter for parameter in question.parameters if parameter.name in held]
+        return min((member.design for member in answer.designs), key=lambda d: distance(parameters, d, held))
     if answer.designs:
         return answer.designs[len(answer.designs) // 2].design
     if best := answer.details.get("best"):
@@ -135,8 +213,12 @@ class _Slicer:
     def surface(self, axes: tuple[Parameter, ...], sample: Sample, one_mean: bool) -> Surface:
         grid = {parameter: _along(parameter, _STEPS[len(axes)]) for parameter in axes}
         question = self._question
-        others = [question.parameters[j] for j in Space(question).free if question.parameters[j] not in axes]
-        held = {parameter.name: self._centre[parameter.name] for parameter in others}
+        along = {parameter.name for parameter in axes}
+        held = {
+            p.name: self._centre[p.name]
+            for p in question.parameters
+            if p.name not in along and self._centre[p.name] != arguments.only_value(p)
+        }
         points = np.array([[_position(parameter, design) for parameter in axes] for design in sample.designs])
         # A curve has only the points that lie on it; a map has them all, seen from above.
         kept = np.isfinite(points).all(axis=1) & [

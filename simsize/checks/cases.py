@@ -4,6 +4,7 @@ A design has one case, or where assumptions vary, one for each measure and teste
 """
 
 import math
+from collections import ChainMap
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,16 +12,20 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from simsize.checks.sampler import Case, Finding
+from simsize.errors import inputs_text
 from simsize.methods.settings import Tested, single_cases, varies
 from simsize.question import arguments
-from simsize.question.definition import Constraint, Design, Measure, Question
+from simsize.question.definition import Constraint, Design, Measure, Question, Scenario
 from simsize.question.meaning import direction_of, verdict_of
+from simsize.question.scenarios import Setting
 from simsize.question.statistics import as_shares
 from simsize.question.values import digest
 from simsize.records import Estimate
 from simsize.store import answers
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.stored import StoredStudy
+
+_RANGE_VALUES = 5  # of a range that no constraint has a worst case over
 
 
 def has_worst_cases(question: Question) -> bool:
@@ -32,6 +37,7 @@ class ValuesToTest:
 
     def __init__(self, handle: StoredStudy, snapshot: StudySnapshot) -> None:
         self._question, self._fit = snapshot.question, None
+        self._known: dict[str, Tested] = {}
         if has_worst_cases(self._question):
             study_id, revision = snapshot.state.id, snapshot.revision.number
             stored = handle.database.read(answers.latest_fit, study_id, revision=revision)
@@ -43,9 +49,10 @@ class ValuesToTest:
             return {}
         from simsize.methods import adaptive
 
-        with threadpool_limits(1):  # sums in linear algebra would otherwise round by the number of cores
-            found = adaptive.settings_to_test(as_shares(self._question), self._fit, design)
-        return {name: [*settings, *(also or {}).get(name, ())] for name, settings in found.items()}
+        if (key := digest(design)) not in self._known:
+            with threadpool_limits(1):  # sums in linear algebra would otherwise round by the number of cores
+                self._known[key] = adaptive.settings_to_test(as_shares(self._question), self._fit, design)
+        return {name: [*settings, *(also or {}).get(name, ())] for name, settings in self._known[key].items()}
 
 
 @dataclass(frozen=True)
@@ -81,6 +88,7 @@ class CaseGroup:
             "replicates": min(finding.count for finding in findings),
             "simulated": sum(_counts(findings).values()),
             "failed": len(set().union(*(finding.failures for finding in findings))),
+            "warned": sum(ChainMap(*(finding.warned for finding in findings)).values()),
             "constraints": constraints,
             "quantities": quantities,
         }
@@ -97,6 +105,56 @@ class CaseGroup:
         if isinstance(measure, Constraint):
             entry["verdict"] = verdict_of(self.question, measure, estimate.low, estimate.high)
         return entry
+
+
+def quantity_cases(question: Question, design: Design, tested: Tested) -> list[Case]:
+    """A case for each quantity at each setting: those that the worst case was tested at, or else a grid."""
+    settings = {s.name: tested.get(s.name) or _grid(s) for s in question.scenarios}
+    return [
+        Case(alone, design, at)
+        for quantity in question.quantities
+        for at, alone in single_cases(question, quantity, settings)
+    ]
+
+
+def _grid(scenario: Scenario) -> list[Setting]:
+    steps = {
+        p.name: {"min": p.low, "max": p.high, "step": (p.high - p.low) / (_RANGE_VALUES - 1)}
+        for p in scenario.varying
+        if math.isinf(p.size)
+    }
+    return list(scenario.with_values(steps).settings())
+
+
+def described_cases(question: Question, design: Design, tested: Tested) -> list[Case]:
+    """Those of [describe]. Its quantities have no side for a failure to count against, so failures are left out."""
+    policy = "drop" if question.on_failure == "count-against" else question.on_failure
+    asked = replace(question.describing, quantities=question.described, on_failure=policy)
+    return quantity_cases(asked, design, tested)
+
+
+def described_entries(findings: Sequence[Finding]) -> dict[str, dict[str, Any]]:
+    """The JSON of each described quantity. One that depends on an assumption that varies is shown at its highest."""
+    by_name: dict[str, list[tuple[Estimate, Finding]]] = {}
+    for finding in findings:
+        (quantity,) = finding.case.question.quantities
+        by_name.setdefault(quantity.name, []).append((finding.estimate(quantity), finding))
+    entries = {}
+    for name, estimates in by_name.items():
+        estimates.sort(key=lambda pair: pair[0].estimate)
+        (least, lowest), (estimate, highest) = estimates[0], estimates[-1]
+        remarks = [highest.doubt(highest.case.question.quantities[0])]
+        if len(estimates) > 1:
+            remarks.append(
+                f"Of {len(estimates)} values that were tried, {name} is shown at its highest, at "
+                f"{inputs_text(highest.case.at)}. Its lowest is {least.estimate:.3g}, at {inputs_text(lowest.case.at)}."
+            )
+        if failed := len(highest.failures):
+            remarks.append(f"{name} leaves out {failed:,} of {highest.count:,} replicates, which failed.")
+        entries[name] = estimate.as_json() | {"replicates": highest.count}
+        if caution := " ".join(filter(None, remarks)):
+            entries[name]["caution"] = caution
+    return entries
 
 
 def _counts(findings: Sequence[Finding]) -> dict[str, int]:

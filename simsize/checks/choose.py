@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from simsize.answers import checks
 from simsize.answers.solving import assessed_check, stored_result
-from simsize.checks.cases import CaseGroup, ValuesToTest, badness
+from simsize.checks.cases import CaseGroup, ValuesToTest, badness, described_cases, described_entries
 from simsize.checks.sampler import Case, Sampler, sampling
 from simsize.command_lines import design_text, quoted
 from simsize.engine import planner
@@ -22,6 +22,7 @@ from simsize.files.origins import current_author
 from simsize.methods.choosing import Attempt, Claim, Procedure, Test, claims_of, nearest_safer
 from simsize.methods.choosing.attempts import VERDICTS, Proposal, scenario_count
 from simsize.methods.choosing.testing import Outcome
+from simsize.methods.measure_limits import estimate_of
 from simsize.methods.settings import Tested
 from simsize.question import arguments
 from simsize.question.definition import Design, Question, Term
@@ -37,6 +38,9 @@ from simsize.store.points import StoredPoint
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.stored import StoredStudy
 from simsize.views.checked import CheckResult
+
+LEAST_DEFAULT = 10_000
+_MOST_DESCRIBED = 10_000  # replicates, which give a type I error of 5% a standard error of 0.2 points
 
 
 def _blocks_with_same_code(connection: sa.Connection, snapshot: StudySnapshot) -> dict[int, int]:
@@ -140,6 +144,7 @@ class StoredReplicates:
         self._reached: dict[tuple[str, str], int] = {}  # by design and scenario
         self._histories: dict[tuple[str, Claim], History] = {}
         self._failures: dict[str, set[tuple[str, int]]] = defaultdict(set)
+        self._warnings: dict[str, dict[str, int]] = defaultdict(dict)
 
     def open(self, design: Design, claims: Sequence[Claim], horizon: int) -> Test:
         return self._database.write(_begin, self._snapshot, design, claims, horizon)
@@ -151,6 +156,7 @@ class StoredReplicates:
         for claim, finding in zip(claims, findings, strict=True):
             self._histories[digest(design), claim] = finding.history
             self._failures[digest(design)] |= finding.failures
+            self._warnings[digest(design)] |= finding.warned
         return [finding.columns for finding in findings]
 
     @property
@@ -164,6 +170,9 @@ class StoredReplicates:
     def failed(self, design: Design) -> int:
         """How many of the replicates that were used at a design lack an outcome that was needed."""
         return len(self._failures[digest(design)])
+
+    def warned(self, design: Design) -> int:
+        return sum(self._warnings[digest(design)].values())
 
     def estimate(self, attempt: Attempt, outcome: Outcome) -> Estimate:
         """A claim's estimate and limits on the user's scale, since a quantile is tested as a share."""
@@ -180,10 +189,8 @@ class StoredReplicates:
                 return Estimate(
                     estimate, *attempt.test.quantile_limits(values, outcome.count, quantile.level)
                 )
-        return Estimate(outcome.estimate, outcome.low, outcome.high)
-
-
-LEAST_DEFAULT = 10_000
+        se = estimate_of(history, outcome.claim.constraint, attempt.design, CHOOSE, outcome.count).se
+        return Estimate(outcome.estimate, outcome.low, outcome.high, se)
 
 
 @dataclass(frozen=True)
@@ -239,6 +246,7 @@ def choose(handle: StoredStudy, request: Request, worker_options: WorkerOptions)
         if last["verdict"] == "confirmed":
             last["quantities"] = _objectives(sampler, attempts[-1], values, replicates.reached)
             last["objectives"] |= {name: entry["estimate"] for name, entry in last["quantities"].items()}
+            last["quantities"] |= _described(sampler, attempts[-1], values, total - replicates.reached, total)
     report = as_stored(
         {"study": handle.name, "revision": snapshot.revision.number, "status": last["verdict"]}
         | {key: last[key] for key in ("design", "objectives", "constraints", "quantities")}
@@ -292,6 +300,18 @@ def _objectives(sampler: Sampler, attempt: Attempt, values: ValuesToTest, reache
     return {measure.name: group.entry(measure, findings) for measure in asked.measures}
 
 
+def _described(
+    sampler: Sampler, attempt: Attempt, values: ValuesToTest, left: int, total: int
+) -> dict[str, Any]:
+    """The quantities of [describe], from what is `left` of the allowance, and no fewer replicates than the test had."""
+    cases = described_cases(sampler.snapshot.question, attempt.design, values.at(attempt.design))
+    if not cases:
+        return {}
+    scenarios = {digest(scenario.values) for case in cases for scenario in case.question.scenarios}
+    count = max(attempt.count, min(_MOST_DESCRIBED, left // len(scenarios)))
+    return described_entries(sampler.findings(cases, count, total))
+
+
 def _row(question: Question, attempt: Attempt, replicates: StoredReplicates, note: str) -> dict[str, Any]:
     """A constraint with several claims is shown as in `verify`: the worst estimate, and the worst cautious limit."""
     constraints = {}
@@ -322,6 +342,7 @@ def _row(question: Question, attempt: Attempt, replicates: StoredReplicates, not
         "replicates": attempt.replicates,
         "simulated": attempt.replicates,
         "failed": replicates.failed(attempt.design),
+        "warned": replicates.warned(attempt.design),
         "error": attempt.test.error,
         "constraints": constraints,
         "quantities": {},

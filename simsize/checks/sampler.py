@@ -1,7 +1,7 @@
 """Fresh replicates, which never help the search to choose a design: ordering them, and reading what they show."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Literal, TypeVar
@@ -46,23 +46,27 @@ class Finding:
     """What the first replicates of a case show.
 
     `history` has just those replicates, and `columns` each term's values in them, with failures scored.
+    `warning_rates` has the warnings for each replicate, by the digest of a scenario's values.
     """
 
     case: Case
     stream: str
     history: History
     columns: dict[Term, Floats]
+    warning_rates: Mapping[str, float]
 
     @classmethod
-    def of(cls, case: Case, stream: str, points: Sequence[Point], count: int) -> "Finding":
+    def of(
+        cls, case: Case, stream: str, points: Sequence[Point], count: int, rates: Mapping[str, float]
+    ) -> "Finding":
         # The points of other designs stay, since they still show which outcomes are binary.
         own = (_first(case, point, count) if point.design == case.design else point for point in points)
         history = History(case.question, tuple(own))
         columns = columns_at(history, case.design, stream)
-        return cls(case, stream, history, {term: values[:count] for term, values in columns.items()})
+        return cls(case, stream, history, {term: values[:count] for term, values in columns.items()}, rates)
 
     def first(self, count: int) -> "Finding":
-        return Finding.of(self.case, self.stream, self.history.points, count)
+        return Finding.of(self.case, self.stream, self.history.points, count, self.warning_rates)
 
     @property
     def count(self) -> int:
@@ -79,6 +83,11 @@ class Finding:
                 failed = np.flatnonzero(~np.isfinite(values) & ~is_left_out(values))
                 failures.update((scenario, index) for index in failed.tolist())
         return failures
+
+    @property
+    def warned(self) -> dict[str, int]:
+        """Warnings are pooled, so those of a longer stream are counted in proportion."""
+        return {scenario: round(rate * self.count) for scenario, rate in self.warning_rates.items()}
 
     def running(self, measure: Measure) -> Running:
         if measure.is_one_mean:
@@ -158,14 +167,30 @@ class Sampler:
 
         def read() -> list[Finding] | None:
             questions = {id(case.question): case.question for case in cases}
-            points = {key: self._points(question) for key, question in questions.items()}
-            findings = [Finding.of(case, self.stream, points[id(case.question)], n) for case, n in wanted]
+            stored = {key: self._gathered(question) for key, question in questions.items()}
+            findings = []
+            for case, count in wanted:
+                evidence = stored[id(case.question)]
+                findings.append(
+                    Finding.of(case, self.stream, evidence.points, count, _warning_rates(case, evidence))
+                )
             return findings if [finding.count for finding in findings] == list(counts) else None
 
         return self.ensure(orders, read, reaches)
 
-    def _points(self, question: Question) -> tuple[Point, ...]:
-        return gather(self.handle, self.snapshot, question, lambda stream: stream == self.stream).points
+    def _gathered(self, question: Question) -> pooled.Evidence:
+        return gather(self.handle, self.snapshot, question, lambda stream: stream == self.stream)
+
+
+def _warning_rates(case: Case, evidence: pooled.Evidence) -> dict[str, float]:
+    rates, used = {}, {term.scenario for term in case.question.terms}
+    for entry in evidence.entries:
+        if entry.point.design == case.design and used.intersection(entry.scenarios):
+            warnings = sum(message.count for message in entry.pool.messages if message.kind == "warning")
+            rates[digest(case.question.scenario(entry.scenarios[0]).values)] = (
+                warnings / entry.pool.replicates
+            )
+    return rates
 
 
 def gather(

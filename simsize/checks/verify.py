@@ -1,6 +1,5 @@
 """`verify`: checking chosen designs on replicates that played no part in choosing them."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,17 +7,22 @@ from itertools import islice
 from typing import Any
 
 from simsize.answers.solving import assessed_check, stored_result
-from simsize.checks.cases import CaseGroup, ValuesToTest, entry_of
+from simsize.checks.cases import (
+    CaseGroup,
+    ValuesToTest,
+    described_cases,
+    described_entries,
+    entry_of,
+    quantity_cases,
+)
 from simsize.checks.sampler import Case, Finding, Sampler, sampling
 from simsize.errors import InputError, inputs_text
 from simsize.methods.estimate import decide_on_reported, excess_width, rule_of
-from simsize.methods.settings import Tested, single_cases
 from simsize.question import arguments
 from simsize.question.arguments import placed
-from simsize.question.definition import Design, Question, Scenario
+from simsize.question.definition import Question, Scenario
 from simsize.question.document import normalise, question_of
 from simsize.question.grid import Cell, cells_of, is_table
-from simsize.question.scenarios import Setting
 from simsize.question.statistics import require_support
 from simsize.question.values import as_stored, digest
 from simsize.running.work import WorkerOptions
@@ -30,7 +34,6 @@ from simsize.views.checked import CheckResult
 
 REPLICATES = 2_000
 CAP = 1_000_000  # for a stopping rule, which may never be met
-_RANGE_VALUES = 5  # of a range that no constraint has a worst case over
 
 
 def verify(
@@ -47,10 +50,10 @@ def verify(
     settings = {key: value for key, value in settings.items() if value is not None}
     rule = rule_of(settings, "verify") if settings else None
     also = _further_question(snapshot, further) if further else None
-    for asked in filter(None, (question, also)):
+    for asked in filter(None, (question.describing, also)):
         require_support(asked, replicates or (CAP if rule else REPLICATES), "--replicates")
     parts = _parts(handle, snapshot, given, also)
-    cases = [case for part in parts for case in (*part.group.cases, *part.further)]
+    cases = [case for part in parts for case in part.cases]
     with sampling(handle, snapshot, "verify", worker_options) as sampler:
         if rule:
             ended = iter(_until_met(sampler, cases, rule, replicates or CAP))
@@ -58,8 +61,10 @@ def verify(
             ended = ((finding, True) for finding in sampler.findings(cases, replicates or REPLICATES))
     rows, cells = [], []
     for part in parts:
-        findings, met = zip(*islice(ended, len(part.group.cases) + len(part.further)), strict=True)
-        row = part.group.row(findings[: len(part.group.cases)])
+        findings, met = zip(*islice(ended, len(part.cases)), strict=True)
+        judged = len(part.group.cases)
+        row = part.group.row(findings[:judged])
+        row["quantities"] |= described_entries(findings[judged : judged + len(part.described)])
         if is_table(question):
             row["assumptions"] = findings[0].case.at
         if rule:
@@ -76,10 +81,15 @@ def verify(
 
 @dataclass(frozen=True)
 class _Part:
-    """What one row of the result rests on, and the cases of the further quantities at its design."""
+    """What one row of the result rests on, and the cases of the described and further quantities at its design."""
 
     group: CaseGroup
+    described: Sequence[Case] = ()
     further: Sequence[Case] = ()
+
+    @property
+    def cases(self) -> tuple[Case, ...]:
+        return (*self.group.cases, *self.described, *self.further)
 
 
 def _parts(
@@ -95,8 +105,10 @@ def _parts(
     values, parts = ValuesToTest(handle, snapshot), []
     for design in {digest(design): design for design in designs}.values():
         tested = values.at(design)
-        further = _further_cases(also, design, tested) if also else []
-        parts.append(_Part(CaseGroup.of(question, design, tested), further))
+        further = quantity_cases(also, design, tested) if also else []
+        parts.append(
+            _Part(CaseGroup.of(question, design, tested), described_cases(question, design, tested), further)
+        )
     return parts
 
 
@@ -133,7 +145,9 @@ def _further_question(snapshot: StudySnapshot, entries: Mapping[str, str]) -> Qu
     question, document = snapshot.question, snapshot.revision.document
     if question.kind != "search":
         raise InputError(f"--estimate is for a search. Add the quantities to [{question.kind}] instead.")
-    for name in entries.keys() & {one.name for one in (*question.constraints, *question.objectives)}:
+    for name in entries.keys() & {
+        one.name for one in (*question.constraints, *question.objectives, *question.described)
+    }:
         raise InputError(f"--estimate {name}: the study has that name already. Choose another.")
     kept = {key: document[key] for key in ("name", "simulator", "design", "outcomes") if key in document}
     kept["design"] = {p.name: p.middle for p in question.parameters}
@@ -142,25 +156,6 @@ def _further_question(snapshot: StudySnapshot, entries: Mapping[str, str]) -> Qu
     return replace(
         question, outcomes=asked.outcomes, objectives=(), constraints=(), quantities=asked.quantities
     )
-
-
-def _further_cases(question: Question, design: Design, tested: Tested) -> list[Case]:
-    """A case for each quantity at each setting: those that the worst case was tested at, or else a grid."""
-    settings = {s.name: tested.get(s.name) or _grid(s) for s in question.scenarios}
-    return [
-        Case(alone, design, at)
-        for quantity in question.quantities
-        for at, alone in single_cases(replace(question, quantities=(quantity,)), quantity, settings)
-    ]
-
-
-def _grid(scenario: Scenario) -> list[Setting]:
-    steps = {
-        p.name: {"min": p.low, "max": p.high, "step": (p.high - p.low) / (_RANGE_VALUES - 1)}
-        for p in scenario.varying
-        if math.isinf(p.size)
-    }
-    return list(scenario.with_values(steps).settings())
 
 
 def _until_met(sampler: Sampler, cases: list[Case], rule: Rule, cap: int) -> list[tuple[Finding, bool]]:

@@ -14,7 +14,16 @@ import numpy as np
 
 from simsize.evidence.history import Point
 from simsize.methods.space import Space, distinct
-from simsize.question.definition import Columns, Constraint, Measure, Objective, Parameter, Question, Value
+from simsize.question.definition import (
+    Columns,
+    Constraint,
+    Measure,
+    Objective,
+    Parameter,
+    Quantity,
+    Question,
+    Value,
+)
 from simsize.question.expressions import Floats
 from simsize.question.scenarios import Scenario, Setting
 from simsize.records import Request
@@ -61,6 +70,7 @@ def single_cases(question: Question, measure: Measure, tested: Tested) -> list[t
         question,
         constraints=(measure,) if isinstance(measure, Constraint) else (),
         objectives=(measure,) if isinstance(measure, Objective) else (),
+        quantities=(measure,) if isinstance(measure, Quantity) else (),
     )
     settings, found = Settings(alone), {}
     for chosen in itertools.product(*(tested.get(s.name, [s.middle]) for s in scenarios)):

@@ -1,5 +1,7 @@
 """Checking the arguments that users give: counts, designs and scenarios."""
 
+import itertools
+import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -10,6 +12,8 @@ from simsize.question.definition import Design, Parameter, Question, Scenario, V
 from simsize.question.schema import number_from_text
 
 Designs = Mapping[str, Any] | Sequence[Mapping[str, Any]]
+MOST_DESIGNS = 10_000  # in the ranges of one command
+_REAL_POINTS = 11  # in the range of a parameter that has no step
 
 
 def plain(given: Any) -> Any:
@@ -87,6 +91,63 @@ def value_of(parameter: Parameter, given: Any) -> Value:
     return parameter.typed(int(value))
 
 
+def is_several(parameter: Parameter, given: Any) -> bool:
+    """Whether a parameter is given a range or a list, and not one value."""
+    if isinstance(given, str):
+        return ":" in given and not any(isinstance(choice, str) for choice in parameter.choices)
+    return isinstance(given, Sequence) or getattr(given, "ndim", 0) == 1
+
+
+def values_of(parameter: Parameter, given: Any, most: int | None = None) -> list[Value]:
+    """The values of a list, or of a range: "low:high", "low:high:step", or a tuple of those numbers.
+
+    A range without a step has every value that the parameter takes, or the `most` that are spread most evenly.
+    """
+    name = parameter.name
+    if not is_several(parameter, given):
+        return [value_of(parameter, given)]
+    parts = tuple(given.split(":")) if isinstance(given, str) else given
+    is_named = any(isinstance(choice, str | bool) for choice in parameter.choices)
+    if is_named or not isinstance(parts, tuple):
+        limits.at_most(len(parts), MOST_DESIGNS, f"Values of {name}")
+        values = list(dict.fromkeys(value_of(parameter, value) for value in parts))
+    else:
+        values = _range_of(parameter, [number(part, name) for part in parts], most)
+    if not values:
+        raise InputError(f"{name}={given} has none of the values that {name} takes. Widen it.")
+    return values
+
+
+def _range_of(parameter: Parameter, numbers: Sequence[float], most: int | None) -> list[Value]:
+    name = parameter.name
+    if len(numbers) not in (2, 3) or numbers[0] >= numbers[1] or min(numbers[2:], default=1) <= 0:
+        raise InputError(
+            f"A range of {name} rises from LOW to HIGH, as in {name}=100:600 or {name}=100:600:50."
+        )
+    low, high, *own_step = numbers
+    if own_step:
+        step, most = own_step[0], None
+    elif len(parameter.choices) > 1:
+        return sorted(choice for choice in parameter.choices if low <= float(choice) <= high)
+    elif step := parameter.step or float(parameter.integer or isinstance(parameter.middle, int)):
+        low = parameter.low + math.ceil((low - parameter.low) / step - 1e-9) * step
+    else:
+        step = (high - low) / ((most or _REAL_POINTS) - 1)
+    last = math.floor((high - low) / step + 1e-9)
+    limits.at_most(min(last + 1, most or last + 1), MOST_DESIGNS, f"Values of {name}")
+    steps: Iterable[int] = range(last + 1)
+    if most and last >= most:
+        steps = (round(position * last / (most - 1)) for position in range(most))
+    return [value_of(parameter, float(f"{low + count * step:.12g}")) for count in steps]
+
+
+def parameter_of(question: Question, name: str) -> Parameter:
+    parameters = {parameter.name: parameter for parameter in question.parameters}
+    if name not in parameters:
+        raise InputError(f"'{name}' is not a design parameter. {suggest(name, parameters)}")
+    return parameters[name]
+
+
 def only_value(parameter: Parameter) -> Value | None:
     """The value of a parameter that is fixed."""
     if parameter.choices:
@@ -113,8 +174,8 @@ def design_of(question: Question, given: Any) -> Design:
         )
     given = given["design"] if isinstance(given.get("design"), Mapping) else given
     names = [parameter.name for parameter in question.parameters]
-    for name in given.keys() - set(names):
-        raise InputError(f"'{name}' is not a design parameter. {suggest(name, names)}")
+    for name in given:
+        parameter_of(question, name)
     design = {}
     for parameter in question.parameters:
         value = given.get(parameter.name, only_value(parameter))
@@ -127,28 +188,49 @@ def design_of(question: Question, given: Any) -> Design:
 
 
 def designs_of(question: Question, given: Designs) -> list[Design]:
-    """One design or several, with a warning for any that the study could not choose."""
+    """One design or several, each of which may have ranges. It warns of any that the study could not choose."""
     frame: Any = given
     rows = [row for _, row in frame.astype(object).iterrows()] if hasattr(frame, "iterrows") else given
     several = isinstance(rows, Iterable) and not isinstance(rows, Mapping | str) and _row(rows) is None
-    designs = [design_of(question, one) for one in (rows if several else [rows])]
-    for design in designs:
-        faults = [
-            f"{p.name} lies outside its range"
-            for p in question.parameters
-            if not (design[p.name] in p.choices if p.choices else p.low <= float(design[p.name]) <= p.high)
-        ]
-        faults = faults or [
-            f"{p.name} lies between its steps"
-            for p in question.parameters
-            if p.step and not p.allows(design[p.name])
-        ]
-        faults += [
-            f"it breaks {c.name}" for c in question.constraints if not c.simulated and not c.holds(design)
-        ]
-        if faults:
-            warn(f"At {inputs_text(design)}, {' and '.join(faults)}.")
+    entries = [entry for row in (rows if several else [rows]) for entry in _expanded(question, row)]
+    designs = [design_of(question, entry) for entry in entries]
+    faulty: dict[str, list[Design]] = {}
+    for design in {inputs_text(design): design for design in designs}.values():
+        if faults := _faults(question, design):
+            faulty.setdefault(" and ".join(faults), []).append(design)
+    for fault, (first, *others) in faulty.items():
+        more = f" and {len(others):,} more" if others else ""
+        warn(f"At {inputs_text(first)}{more}, {fault}.")
     return designs
+
+
+def _expanded(question: Question, given: Any) -> list[Any]:
+    """An entry for each combination of a design's ranges."""
+    if not isinstance(given, Mapping):
+        return [given]
+    ranges = {
+        parameter.name: values_of(parameter, given[parameter.name])
+        for parameter in question.parameters
+        if is_several(parameter, given.get(parameter.name))
+    }
+    limits.at_most(math.prod(map(len, ranges.values())), MOST_DESIGNS, "Designs in the ranges")
+    combinations = itertools.product(*ranges.values())
+    return [{**given, **dict(zip(ranges, values, strict=True))} for values in combinations]
+
+
+def _faults(question: Question, design: Design) -> list[str]:
+    faults = [
+        f"{p.name} lies outside its range"
+        for p in question.parameters
+        if not (design[p.name] in p.choices if p.choices else p.low <= float(design[p.name]) <= p.high)
+    ]
+    faults = faults or [
+        f"{p.name} lies between its steps"
+        for p in question.parameters
+        if p.step and not p.allows(design[p.name])
+    ]
+    broken = [c for c in question.constraints if not c.simulated and not c.holds(design)]
+    return faults + [f"it breaks {constraint.name}" for constraint in broken]
 
 
 def costs_of(question: Question, design: Design) -> dict[str, Any]:
@@ -187,8 +269,7 @@ def placed(question: Question, given: Designs) -> list[tuple[Design, Assumed]]:
     if not isinstance(given, Mapping | list | tuple) or hasattr(given, "_asdict"):
         return [(design, {}) for design in designs_of(question, given)]
     parts = [split(question, one) for one in ([given] if isinstance(given, Mapping) else given)]
-    designs = designs_of(question, [design for design, _ in parts])
-    return list(zip(designs, (assumed for _, assumed in parts), strict=True))
+    return [(design, assumed) for entry, assumed in parts for design in designs_of(question, [entry])]
 
 
 def narrowed(scenario: Scenario, assumed: Assumed) -> Scenario:

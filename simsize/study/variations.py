@@ -1,4 +1,4 @@
-"""The scenario values that `sensitivity` varies."""
+"""What `sensitivity` and `sweep` vary: an assumption, or for the first, a design parameter."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ import numpy as np
 
 from simsize.errors import InputError, suggest
 from simsize.question import arguments
-from simsize.question.definition import Question
+from simsize.question.definition import Parameter, Question
 from simsize.question.document import scenario_value
 from simsize.question.values import is_array
 
@@ -17,6 +17,8 @@ Place = tuple[str, ...]  # a scenario, one of its values, and perhaps a setting 
 
 @dataclass(frozen=True)
 class Variation:
+    """That of a design parameter has no `places`."""
+
     name: str
     places: tuple[Place, ...]
     assumed: Any
@@ -33,6 +35,19 @@ class Variation:
             choices = " or ".join(".".join(place) for place in known[name])
             raise InputError(f"The scenarios differ in {name}, so say which to vary: {choices}.")
         return cls(name, tuple(known[name]), assumed, _values(name, given, assumed, points))
+
+    @classmethod
+    def of_parameter(cls, parameter: Parameter, given: Any, points: int, assumed: Any) -> "Variation":
+        """A range may also have a step, as in "100:600:50"."""
+        name = parameter.name
+        if isinstance(given, str) and not arguments.is_several(parameter, given):
+            given = arguments.listed(given, name)
+        values = arguments.values_of(parameter, given, points)
+        if len(values) < 2:
+            raise InputError(
+                f"Give {name} a range, as in {name}=100:600, or a list, as in {name}=100,250,400."
+            )
+        return cls(name, (), assumed, tuple(sorted(values)))
 
     @property
     def numeric(self) -> bool:
@@ -57,7 +72,7 @@ def _places(question: Question) -> dict[str, dict[Place, Any]]:
     known: dict[str, dict[Place, Any]] = {}
     used = {term.scenario for term in question.terms}
     for scenario in (scenario for scenario in question.scenarios if scenario.name in used):
-        for name, value in scenario.values.items():
+        for name, value in scenario.assumptions.items():
             inner = value.items() if isinstance(value, Mapping) else ()
             entries: dict[Place, Any] = {(name,): value}
             entries |= {(name, key): item for key, item in inner if isinstance(item, int | float)}

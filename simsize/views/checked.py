@@ -59,10 +59,10 @@ class CheckResult(Assessed, Record):
 
 def _rows_table(rows: Iterable[Json], name: str) -> Table:
     """A count of all the replicates behind a row is shown as the share that failed."""
-    shown = [
-        {**row, "failure_share": row["failed"] / row["simulated"]} if row.get("simulated") else row
-        for row in rows
-    ]
+    shown = []
+    for row in rows:
+        share = {"failure_share": row["failed"] / row["simulated"]} if row.get("simulated") else {}
+        shown.append({**_without(row, {"warned"}), **share})
     return estimates_table(shown, name)
 
 
@@ -134,19 +134,35 @@ class SensitivityResult(CheckResult):
         return self._with_cautions(self.points)
 
     def view(self, everything: bool = False) -> View:
-        points, broken = self.points, {entry["constraint"] for entry in self.breaks}
-        remarks = [*map(break_text, self.breaks)]
-        remarks += [_unbroken_text(name, points) for name in points[0]["constraints"] if name not in broken]
+        points, assumed = (
+            self.points,
+            {name: value for name, value in self.assumed.items() if value is not None},
+        )
+        remarks = [*map(break_text, self.breaks), *self._unbroken()]
         remarks += dict.fromkeys(
             line for row in points for line in tested_lines(tested_in(row["constraints"]))
         )
         return [
-            *self._head(f"sensitivity at {inputs_text(self.design)}"),
-            fact(f"assumed: {cell_text(self.assumed)}"),
+            *self._head(f"sensitivity at {inputs_text(self.design)}" if self.design else "sensitivity"),
+            *([fact(f"assumed: {cell_text(assumed)}")] if assumed else []),
             *alerts(self.cautions),
             _rows_table(points, "Sensitivity"),
             *map(note, [*remarks, *self._remarks_on_limits(points)]),
         ]
+
+    def _unbroken(self) -> list[str]:
+        broken = {(entry["constraint"], entry["threshold"]) for entry in self.breaks}
+        remarks = []
+        for name in self.points[0]["constraints"]:
+            if name in self.thresholds:
+                remarks += [
+                    f"{name} does not cross {level:g} among these values. Vary {next(iter(self.assumed))} further."
+                    for level in self.thresholds[name]
+                    if (name, level) not in broken
+                ]
+            elif name not in dict(broken):
+                remarks.append(_unbroken_text(name, self.points))
+        return remarks
 
 
 def break_text(found: Json) -> str:
@@ -158,10 +174,15 @@ def break_text(found: Json) -> str:
     else:
         sure = "No value that was tried gave a clear verdict."
     given = f"With {cell_text(found['given'])}: " if found["given"] else ""
-    return (
-        f"{given}{found['constraint']} breaks {found['breaks']} about {found['assumption']} = {found['value']:.3g}. "
-        f"{sure}"
+    name, value = found["constraint"], found["value"]
+    where = (
+        f"{found['assumption']} = {value:,.0f}"
+        if abs(value) >= 100
+        else f"{found['assumption']} = {value:.3g}"
     )
+    if found.get("threshold"):
+        return f"{given}{name} is {found['threshold']:g} at about {where}, and breaks {found['breaks']} that. {sure}"
+    return f"{given}{name} breaks {found['breaks']} about {where}. {sure}"
 
 
 def _unbroken_text(name: str, points: Sequence[Json]) -> str:
@@ -171,6 +192,13 @@ def _unbroken_text(name: str, points: Sequence[Json]) -> str:
         return f"{name} is {next(iter(verdicts))} at every value."
     shares = " and ".join(f"{verdict} at {count}" for verdict, count in verdicts.most_common())
     return f"{name} is {shares} of the {len(points)} values."
+
+
+def _quantities(attempt: Json) -> dict[str, Any]:
+    """The simulated objectives take their own columns, and the described quantities follow the constraints."""
+    entries = {name: limits_of(entry) for name, entry in attempt["quantities"].items()}
+    intervals = {name: entries.pop(name) for name in attempt["objectives"] if name in entries}
+    return {"intervals": intervals, "quantities": entries}
 
 
 class Choice(CheckResult):
@@ -183,8 +211,8 @@ class Choice(CheckResult):
     def view(self, everything: bool = False) -> View:
         rows = [
             {key: attempt[key] for key in ("design", "objectives")}
-            | {"intervals": {name: limits_of(entry) for name, entry in attempt.get("quantities", {}).items()}}
             | {"constraints": {name: limits_of(entry) for name, entry in attempt["constraints"].items()}}
+            | _quantities(attempt)
             | {key: attempt[key] for key in ("replicates", "failed", "verdict")}
             | {"simulated": attempt["replicates"]}
             for attempt in self.attempts
@@ -192,6 +220,7 @@ class Choice(CheckResult):
         remarks = [
             self._confirmation() if self.status == "confirmed" else self._shortfall(),
             *tested_lines(tested_in(self.constraints)),
+            *(entry["caution"] for entry in self.quantities.values() if "caution" in entry),
             f"{counted(self.replicates, 'fresh replicate')} of at most {self.most:,}, with no surrogate. "
             "The limits allow for every look at the data, and for every design tried in any call.",
         ]

@@ -19,11 +19,12 @@ from simsize.views.figures.chart import (
     Chart,
     mark_threshold,
     name_axis,
+    named,
     plain,
     series,
     wrapped,
 )
-from simsize.views.phrases import exact, free_values, label, listing, percent, settings_text
+from simsize.views.phrases import exact, free_values, listing, percent
 from simsize.views.report import AssumptionCurve, ReportData
 
 Json = Mapping[str, Any]
@@ -34,7 +35,7 @@ _RUG_HEIGHT = 0.14  # of the panel
 
 def worst_case(data: ReportData) -> Chart:
     curves = data.curves[:_MOST_PANELS]
-    where = settings_text(free_values(data.question, curves[0].design)) if curves else ""
+    where = data.wording.design(free_values(data.question, curves[0].design)) if curves else ""
     caption = (
         f"The surrogate's estimate{f' at {where}' if where else ''}, as an assumption moves. Its limits are one-sided, "
         f"at {percent(data.question.confidence)} for each value alone. The grey bars show at which values the "
@@ -44,7 +45,7 @@ def worst_case(data: ReportData) -> Chart:
         caption += " Between those values the curve is assumed to be smooth."
     for name, share in {curve.measure: curve.share for curve in curves if curve.share}.items():
         caption += (
-            f" The curve of {label(name)} is not the quantile, but the share of replicates with "
+            f" The curve of {data.wording.label(name)} is not the quantile, but the share of replicates with "
             f"{counted_condition(share)}. The bound on the quantile holds where that share is at least "
             f"{100 * share.threshold:g}%."
         )
@@ -67,7 +68,7 @@ def _curve_panel(data: ReportData, curve: AssumptionCurve, axes: Axes) -> None:
         axes.plot(x, found.estimate, color=BLUE, linewidth=1.6)
         axes.fill_between(x, found.low, found.high, color=BLUE, alpha=0.18, linewidth=0)
     axes.plot(x[curve.worst], found.estimate[curve.worst], "D", color=INK, ms=5.5, label="worst")
-    name_axis(axes, "x", data, "", curve.assumption)
+    name_axis(axes, "x", data, curve.assumption)
     if curve.share:
         axes.axhline(curve.share.threshold, color=ORANGE, linestyle="--", linewidth=1.2, label="required")
         name_axis(axes, "y", data, "", f"share with {counted_condition(curve.share)}")
@@ -82,8 +83,8 @@ def _curve_panel(data: ReportData, curve: AssumptionCurve, axes: Axes) -> None:
     if spent:
         heights = _RUG_HEIGHT * np.array(list(spent.values())) / max(spent.values())
         axes.vlines(list(spent), 0, heights, color=GREY, linewidth=2, transform=axes.get_xaxis_transform())
-    given = f", with {settings_text(curve.given)}" if curve.given else ""
-    axes.set_title(plain(f"{label(curve.measure)}{given}", 46))
+    given = f", with {data.wording.design(curve.given)}" if curve.given else ""
+    axes.set_title(plain(f"{data.wording.label(curve.measure)}{given}", 46))
     axes.legend(loc="best", bbox_to_anchor=(0, _RUG_HEIGHT, 1, 1 - _RUG_HEIGHT))
 
 
@@ -97,7 +98,7 @@ def sizes(data: ReportData) -> Chart:
     panels = [
         partial(_size_panel, data, objective, rows)
         for table in reversed(tables)
-        for rows in _panels_of(table)
+        for rows in _panels_of(data, table)
         for objective in objectives[:2]
     ]
     caption = (
@@ -113,17 +114,19 @@ def sizes(data: ReportData) -> Chart:
     return Chart("sizes", "Sizes under other assumptions", caption, panels[:_MOST_PANELS])
 
 
-def _others(row: Json) -> str:
+def _others(data: ReportData, row: Json) -> str:
     """What tells a row's line from the rest: its threshold, and all the assumptions but the first."""
     threshold = {row["constraint"]: row["threshold"]} if row["constraint"] else {}
-    return settings_text(threshold | dict(list(row["assumptions"].items())[1:]))
+    return data.wording.design(threshold | dict(list(row["assumptions"].items())[1:]))
 
 
-def _panels_of(rows: Sequence[Json]) -> list[list[Json]]:
+def _panels_of(data: ReportData, rows: Sequence[Json]) -> list[list[Json]]:
     """The rows, split so that no panel has too many lines."""
-    lines = list(dict.fromkeys(map(_others, rows)))
+    lines = list(dict.fromkeys(_others(data, row) for row in rows))
     each = -(-len(lines) // -(-len(lines) // _MOST_LINES))
-    return [[row for row in rows if _others(row) in lines[i : i + each]] for i in range(0, len(lines), each)]
+    return [
+        [row for row in rows if _others(data, row) in lines[i : i + each]] for i in range(0, len(lines), each)
+    ]
 
 
 def _size_panel(data: ReportData, objective: Objective, rows: Sequence[Json], axes: Axes) -> None:
@@ -136,7 +139,7 @@ def _size_panel(data: ReportData, objective: Objective, rows: Sequence[Json], ax
     )
     lines: dict[str, dict[Any, list[float]]] = {}
     for row in rows:
-        found = lines.setdefault(_others(row), {}).setdefault(row["assumptions"][first], [])
+        found = lines.setdefault(_others(data, row), {}).setdefault(row["assumptions"][first], [])
         found += [row["objectives"][objective.name]] if "objectives" in row else []
     for position, (others, cells) in enumerate(lines.items()):
         y, style = (
@@ -151,7 +154,7 @@ def _size_panel(data: ReportData, objective: Objective, rows: Sequence[Json], ax
         low, high = axes.get_ylim()
         axes.set_ylim(low, high + (0.1 + 0.04 * len(lines)) * (high - low))
         axes.axhspan(high, axes.get_ylim()[1], color=GREY, alpha=0.12, linewidth=0, label="no design")
-    name_axis(axes, "x", data, "", first)
+    name_axis(axes, "x", data, first)
     name_axis(axes, "y", data, objective.name)
     if not numeric:
         _name_ticks(axes, values)
@@ -223,9 +226,9 @@ def _panel(
                 x, y, linewidth=0.7 * numeric, markersize=1.2 if crowded else 3.5, rasterized=crowded,
                 label=None if number else plain(text, 32), **style,
             )  # fmt: skip
-    axes.set_title(plain(label(name), 40))
+    axes.set_title(plain(data.wording.label(name), 40))
     name_axis(axes, "y", data, name)
-    name_axis(axes, "x", data, "", across)
+    name_axis(axes, "x", data, across)
     if not numeric or (
         len(levels) <= _MOST_TICKS and np.diff(spots).min(initial=np.inf) > np.ptp(spots) / 12
     ):
@@ -235,5 +238,8 @@ def _panel(
         axes.tick_params(axis="x", labelrotation=90 * (len(levels) > 5))
     if coloured:
         axes.legend(
-            title=plain(", ".join(coloured)), title_fontsize=8.5, loc="upper left", bbox_to_anchor=(1, 1)
+            title=plain(", ".join(named(data, key) for key in coloured)),
+            title_fontsize=8.5,
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
         )

@@ -13,7 +13,6 @@ from matplotlib import style, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from simsize.views.phrases import label
 from simsize.views.report import ReportData
 from simsize.views.text import printable
 
@@ -61,11 +60,14 @@ class ShownFigure(Figure):
 
 @dataclass(frozen=True)
 class Chart:
+    """`advice` says how to improve the figure. It is for the user, and no part of a document."""
+
     name: str
     title: str
     caption: str
     panels: Sequence[Panel]
     needs_what_ifs: bool = False
+    advice: str = ""
 
     def figure(self) -> Figure:
         """All its panels, two abreast."""
@@ -103,7 +105,7 @@ def plain(text: str, most: int = 48) -> str:
 
 
 def wrapped(text: str, width: int) -> str:
-    return "\n".join(map(plain, textwrap.wrap(text, width, max_lines=2, placeholder="…")))
+    return "\n".join(map(plain, textwrap.wrap(text, width, max_lines=2, placeholder=" …")))
 
 
 def series(position: int) -> dict[str, Any]:
@@ -117,11 +119,17 @@ def formatter(data: ReportData, name: str) -> ticker.Formatter:
     return ticker.FuncFormatter(lambda value, _: f"{round(value, 12) + 0:,.7g}")
 
 
+def named(data: ReportData, name: str) -> str:
+    """The user's label. Without one, a measure's name reads as words, and any other stays as it is typed."""
+    question = data.question
+    is_measure = any(measure.name == name for measure in (*question.measures, *question.objectives))
+    return data.wording.label(name) if is_measure or name in question.labels else name
+
+
 def name_axis(axes: Axes, which: Literal["x", "y"], data: ReportData, name: str, text: str = "") -> None:
     """Label an axis as that of a measure or a parameter, or with `text`, and write its ticks to suit."""
     axis = axes.xaxis if which == "x" else axes.yaxis
-    is_parameter = any(parameter.name == name for parameter in data.question.parameters)
-    axis.set_label_text(plain(text or (name if is_parameter else label(name)), 40))
+    axis.set_label_text(wrapped(text or named(data, name), 44))
     axis.set_major_formatter(formatter(data, name))
     axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
 

@@ -24,7 +24,7 @@ from simsize.views.figures.chart import (
     series,
     wrapped,
 )
-from simsize.views.phrases import exact, free_values, label, rounded, settings_text
+from simsize.views.phrases import exact, free_values, rounded
 from simsize.views.report import Forecast, ReportData, Sensitivity
 
 _MOST_PANELS = 8
@@ -58,7 +58,7 @@ def _forecast_panel(data: ReportData, name: str, group: Sequence[Forecast], axes
     if not near.all():
         axes.plot(x[~near], y[~near], "^", color=ORANGE, mew=0, ms=5.5, label="further off", rasterized=dense)
     names = [measure.name for measure in data.question.measures if measure.expression.text == name]
-    axes.set_title(plain(label(names[0] if names else name), 40))
+    axes.set_title(plain(data.wording.label(names[0] if names else name), 40))
     name_axis(axes, "x", data, name, "predicted")
     name_axis(axes, "y", data, name, "observed")
     axes.legend()
@@ -105,36 +105,58 @@ def sensitivity(data: ReportData) -> Chart:
         for analysis in data.sensitivities
         for name in analysis.points[0].estimates
     ]
-    caption = "Fresh replicates at one design, as an assumption varies. Each bar is a confidence interval."
-    return Chart("sensitivity", "If the assumptions are wrong", caption, panels[-2 * _MOST_PANELS :])
+    caption = (
+        "Each point is from new simulated trials, as one input varies. Each bar is its Monte Carlo interval."
+    )
+    if any(analysis.breaks for analysis in data.sensitivities):
+        caption += " A diamond marks where a smooth curve through the points crosses a threshold."
+    only_sizes = all(not analysis.points[0].assumptions for analysis in data.sensitivities)
+    title = "Other sizes, simulated directly" if only_sizes else "If the assumptions are wrong"
+    return Chart("sensitivity", title, caption, panels[-2 * _MOST_PANELS :])
 
 
 def _sensitivity_panel(data: ReportData, analysis: Sensitivity, name: str, axes: Axes) -> None:
-    first, *rest = analysis.points[0].assumptions
-    numeric = all(type(point.assumptions[first]) in (int, float) for point in analysis.points)
-    texts = list(dict.fromkeys(exact(point.assumptions[first]) for point in analysis.points))
+    first, *rest = analysis.assumed
+    inputs = [{**point.design, **point.assumptions} for point in analysis.points]
+    numeric = all(type(values[first]) in (int, float) for values in inputs)
+    texts = list(dict.fromkeys(exact(values[first]) for values in inputs))
     lines: dict[str, list[list[float]]] = {}
-    for point in analysis.points:
-        value, found = point.assumptions[first], point.estimates[name]
+    for point, values in zip(analysis.points, inputs, strict=True):
+        value, found = values[first], point.estimates[name]
         row = [value if numeric else texts.index(exact(value)), found.estimate, found.low, found.high]
-        lines.setdefault(settings_text({other: point.assumptions[other] for other in rest}), []).append(row)
+        lines.setdefault(data.wording.design({other: values[other] for other in rest}), []).append(row)
     for position, (given, rows) in enumerate(lines.items()):
         x, y, low, high = np.array(sorted(rows), float).T
         text = f" {plain(given)}" if given else None  # a label that began with _ would be left out
         axes.plot(x, y, linestyle="-" if numeric else "", linewidth=1.2, label=text, **series(position))
         axes.vlines(x, low, high, color=series(position)["color"], linewidth=1)
     mark_threshold(axes, data, name)
-    name_axis(axes, "x", data, "", first)
+    _mark_breaks(data, analysis, name, axes)
+    name_axis(axes, "x", data, first)
     name_axis(axes, "y", data, name)
     if not numeric:
         axes.set_xticks(range(len(texts)), [plain(text, 12) for text in texts])
-    elif type(assumed := analysis.assumed.get(first)) in (int, float):
-        axes.axvline(float(assumed or 0), color=GREY, linestyle=":", label="assumed")
-    design = rounded(free_values(data.question, analysis.points[0].design))
-    settings = ", ".join(f"{key}={exact(value)}" for key, value in design.items())
-    axes.set_title(wrapped(f"At {settings}", 42))
+    elif type(assumed := analysis.assumed[first]) in (int, float):
+        word = "assumed" if first in analysis.points[0].assumptions else "the design"
+        axes.axvline(assumed, color=GREY, linestyle=":", label=word)
+    design = free_values(data.question, analysis.points[0].design)
+    if held := {key: value for key, value in design.items() if key not in analysis.assumed}:
+        axes.set_title(wrapped(f"With {data.wording.design(rounded(held))}", 46))
     if axes.get_legend_handles_labels()[0]:
         axes.legend()
+
+
+def _mark_breaks(data: ReportData, analysis: Sensitivity, name: str, axes: Axes) -> None:
+    """A break is labelled where its panel has one line."""
+    for entry in analysis.breaks:
+        if entry["constraint"] == name and "threshold" in entry:
+            value, level = entry["value"], entry["threshold"]
+            axes.plot(value, level, "D", color=ORANGE, markersize=5, zorder=4)
+            if not entry["given"]:
+                at = f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+                shift = (8, -11) if entry["breaks"] == "below" else (8, 5)
+                text = f"{data.wording.value(name, level)} at {at}"
+                axes.annotate(text, (value, level), shift, textcoords="offset points", fontsize=8.5)
 
 
 Rows = Sequence[Mapping[str, Any]]
@@ -195,7 +217,7 @@ def _running_panel(data: ReportData, name: str, trace: Mapping[str, Any], statis
         axes.fill_between(count, mean - margin, mean + margin, color=BLUE, alpha=0.2, linewidth=0)
         name_axis(axes, "y", data, name)
     else:
-        name_axis(axes, "y", data, "", f"variance of {label(name)}")
+        name_axis(axes, "y", data, "", f"variance of {data.wording.label(name)}")
         axes.set_ylim(0, 1.15 * np.nan_to_num(spread).max() or 1)
     axes.plot(count, mean if statistic == "mean" else spread, color=BLUE, linewidth=1.3)
     if data.answer.status == "solved":
@@ -228,7 +250,7 @@ def _accuracy_panel(data: ReportData, name: str, rows: Rows, axes: Axes) -> None
         axes.plot([row["replicates"] for row in rows], values, lw=1.2, ms=3.5, label=text, **series(position))
         if limits.get(limit):
             axes.axhline(limits[limit], color=series(position)["color"], linestyle="--", linewidth=1)
-    axes.set_title(plain(label(name), 40))
+    axes.set_title(plain(data.wording.label(name), 40))
     name_axis(axes, "x", data, "", "replicates")
     name_axis(axes, "y", data, name, "largest in the region")
     axes.set_ylim(bottom=0)

@@ -22,7 +22,7 @@ from simsize.views.figures.chart import (
     series,
     wrapped,
 )
-from simsize.views.phrases import Numbers, label, listing
+from simsize.views.phrases import listing
 from simsize.views.report import ReportData, RevisionSummary, Solution
 
 _MOST_FRONTS = 6
@@ -40,7 +40,7 @@ def trade_off(data: ReportData) -> Chart | None:
         names = [slider.constraint for slider in data.sliders]
         return Chart(
             "trade-off",
-            f"{label(objectives[0].name)} against what is required",
+            f"{data.wording.label(objectives[0].name)} against what is required",
             "Each point is the best design at that threshold, and the ring is the recorded answer. A hollow point "
             "has thin evidence, and a cross above the axes means that no design was reported.",
             [partial(_price, data, name, objectives[0]) for name in names],
@@ -48,14 +48,38 @@ def trade_off(data: ReportData) -> Chart | None:
         )
     if len(objectives) < 2 or not data.answer.designs:
         return None
-    title = f"The trade-off between {listing(label(o.name) for o in objectives)}"
+    title = f"The trade-off between {listing(data.wording.label(o.name) for o in objectives)}"
+    chosen = " The chosen design is in orange." if len(_chosen(data)) else ""
     if len(objectives) == 2:
-        caption = "Each point is a design. Doing better on one objective means doing worse on the other."
-        return Chart("trade-off", title, caption, [partial(_overlay, data, objectives, {"": data.solution})])
+        caption = (
+            "Each point is a design that meets the requirements. Doing better on one axis means doing worse on the "
+            f"other.{chosen}"
+        )
+        return Chart("trade-off", title, caption, [partial(_pair, data)])
     panels: list[Panel] = [partial(_parallel, data)]
     if len(objectives) == 3:
         panels.append(partial(_coloured, data))
-    return Chart("trade-off", title, "Each line is a design. Lines that cross show a trade-off.", panels)
+    caption = f"Each line is a design that meets the requirements. Lines that cross show a trade-off.{chosen}"
+    return Chart("trade-off", title, caption, panels)
+
+
+def _chosen(data: ReportData) -> Floats:
+    """The chosen design's objectives, with no row if there is none. Shape (0 or 1, objectives)."""
+    names = [objective.name for objective in data.question.objectives]
+    values = data.chosen["objectives"] if data.chosen else {}
+    row = np.array([[values.get(name) for name in names]], float)
+    return np.asarray(row[np.isfinite(row).all(axis=1)])
+
+
+def _mark_chosen(data: ReportData, axes: Axes) -> None:
+    for x, y, *_ in _chosen(data):
+        axes.plot(x, y, "D", color=ORANGE, markersize=7, zorder=4, label="chosen design")
+        axes.legend()
+
+
+def _pair(data: ReportData, axes: Axes) -> None:
+    _overlay(data, data.question.objectives, {"": data.solution}, axes)
+    _mark_chosen(data, axes)
 
 
 def _price(data: ReportData, name: str, objective: Objective, axes: Axes) -> None:
@@ -82,7 +106,7 @@ def _price(data: ReportData, name: str, objective: Objective, axes: Axes) -> Non
             clip_on=False,  # above the axes, so that a cross is level with no value
             label="no design",
         )
-    name_axis(axes, "x", data, name, f"threshold for {label(name)}")
+    name_axis(axes, "x", data, name, f"threshold for {data.wording.label(name)}")
     name_axis(axes, "y", data, objective.name)
     if missing.all():
         axes.set_yticks([])
@@ -120,18 +144,23 @@ def _pairs(data: ReportData, fronts: dict[str, Solution]) -> list[Panel]:
 
 
 def _parallel(data: ReportData, axes: Axes) -> None:
-    objectives, numbers = data.question.objectives, Numbers(data.probabilities)
-    values = _values(data.solution, objectives)
+    objectives, wording = data.question.objectives, data.wording
+    count = len(data.answer.designs)
+    values = np.vstack([_values(data.solution, objectives), _chosen(data)])
     low, high = values.min(axis=0), values.max(axis=0)
     heights = np.where(high > low, (values - low) / np.where(high > low, high - low, 1), 0.5)
-    axes.plot(heights.T, color=BLUE, alpha=0.5, linewidth=1, marker="o", markersize=3)
+    axes.plot(heights[:count].T, color=BLUE, alpha=0.5, linewidth=1, marker="o", markersize=3)
+    for chosen in heights[count:]:
+        axes.plot(chosen, color=ORANGE, linewidth=2, marker="D", zorder=4)
     for x, objective in enumerate(objectives):
         axes.plot([x, x], [0, 1], color=INK, linewidth=0.8)
         for y, end in ((-0.06, low[x]), (1.05, high[x])):
-            text = numbers.value(objective.name, float(f"{end:.3g}") if objective.simulated else end)
+            text = wording.value(objective.name, float(f"{end:.3g}") if objective.simulated else end)
             axes.text(x, y, text, ha="center", va="center", fontsize=9)
     width = max(6, 48 // len(objectives))
-    axes.set_xticks(range(len(objectives)), [wrapped(label(o.name), width) for o in objectives], color=INK)
+    axes.set_xticks(
+        range(len(objectives)), [wrapped(data.wording.label(o.name), width) for o in objectives], color=INK
+    )
     axes.set(yticks=[], ylim=(-0.12, 1.1), xlim=(-0.3, len(objectives) - 0.7), frame_on=False)
     axes.tick_params(length=0)
     axes.grid(False)
@@ -141,6 +170,7 @@ def _coloured(data: ReportData, axes: Axes) -> None:
     objectives = data.question.objectives
     x, y, z = _values(data.solution, objectives).T
     dots = axes.scatter(x, y, c=z, cmap="viridis", edgecolors=INK, linewidths=0.4)
+    _mark_chosen(data, axes)
     name_axis(axes, "x", data, objectives[0].name)
     name_axis(axes, "y", data, objectives[1].name)
     name_axis(axes.figure.colorbar(dots).ax, "y", data, objectives[2].name)
@@ -149,13 +179,13 @@ def _coloured(data: ReportData, axes: Axes) -> None:
 def what_if(data: ReportData) -> Chart | None:
     if len(data.question.objectives) < 2:
         return None
-    numbers, panels = Numbers(data.probabilities), []
+    wording, panels = data.wording, []
     for slider in data.sliders:
         entries = data.along(slider.constraint)
         chosen = np.unique(np.linspace(0, len(entries) - 1, _MOST_FRONTS).round().astype(int))
         name = slider.constraint
         fronts = {
-            f"{numbers.value(name, entries[i].threshold)} {label(name)}": entries[i].solution
+            f"{wording.value(name, entries[i].threshold)} {data.wording.label(name)}": entries[i].solution
             for i in chosen[::-1]
         }
         panels += _pairs(data, fronts)
@@ -195,7 +225,7 @@ def _distinct_fronts(
 
 
 def _by_revision(data: ReportData, chapters: Sequence[RevisionSummary], axes: Axes) -> None:
-    (objective,), numbers = data.question.objectives, Numbers(data.probabilities)
+    (objective,), wording = data.question.objectives, data.wording
     for row, chapter in enumerate(chapters):
         values = _values(chapter.solution, [objective])[:, 0] if chapter.solution else np.empty(0)
         if not len(values):
@@ -203,7 +233,7 @@ def _by_revision(data: ReportData, chapters: Sequence[RevisionSummary], axes: Ax
             continue
         best = values.max() if objective.maximize else values.min()
         bar = axes.barh(row, best, height=0.55, color=BLUE if chapter.number == data.revision else "#a9b6c2")
-        text = numbers.value(objective.name, float(f"{best:.3g}") if objective.simulated else best)
+        text = wording.value(objective.name, float(f"{best:.3g}") if objective.simulated else best)
         axes.bar_label(bar, [text], padding=4)
     axes.set_yticks(range(len(chapters)), [f"revision {chapter.number}" for chapter in chapters])
     axes.set_ylim(len(chapters) - 0.4, -0.6)

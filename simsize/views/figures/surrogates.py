@@ -19,7 +19,7 @@ from simsize.views.figures.chart import (
     name_axis,
     plain,
 )
-from simsize.views.phrases import Numbers, exact, label, rounded, settings_text
+from simsize.views.phrases import exact, rounded, settings_text
 from simsize.views.protocol import interval_kind
 from simsize.views.report import ReportData, Surface
 
@@ -56,7 +56,9 @@ def _caption(data: ReportData, surface: Surface) -> str:
         text += " Designs that break a constraint are left blank."
     for one in data.surfaces:
         if one.held:
-            text += f" For {label(one.measure)}, the slice is at {settings_text(rounded(one.held))}."
+            text += (
+                f" For {data.wording.label(one.measure)}, the slice is at {settings_text(rounded(one.held))}."
+            )
     if surface.held and len(surface.axes) > 1:
         text += " The circles are of all designs, in that slice or not."
     return text
@@ -119,13 +121,13 @@ def _curve_sd(data: ReportData, surface: Surface, axes: Axes) -> None:
         points, np.full(len(points), 0.02), "|", ms=7, color=INK, transform=floor, label="simulated designs"
     )
     axes.set_ylim(bottom=0)
-    name_axis(axes, "y", data, surface.measure, f"SD of fitted {label(surface.measure)}")
+    name_axis(axes, "y", data, surface.measure, f"SD of fitted {data.wording.label(surface.measure)}")
     axes.legend()
 
 
 def _map(data: ReportData, surface: Surface, axes: Axes) -> None:
     found = surface.prediction.estimate if surface.prediction and _has_fit(surface) else None
-    _draw_map(data, surface, axes, found, "viridis", label(surface.measure))
+    _draw_map(data, surface, axes, found, "viridis", data.wording.label(surface.measure))
     for constraint in data.question.simulated_constraints:
         level = constraint.threshold
         if (
@@ -135,14 +137,21 @@ def _map(data: ReportData, surface: Surface, axes: Axes) -> None:
         ):
             line = axes.contour(*surface.grid, found.T, [level], colors=ORANGE, linewidths=1.8)
             line.set_path_effects([patheffects.withStroke(linewidth=3.2, foreground="white")])
-            text = Numbers(data.probabilities).value(constraint.name, level)
+            text = data.wording.value(constraint.name, level)
             axes.plot([], [], color=ORANGE, label=f"threshold, {text}")
             axes.legend(loc="lower right", bbox_to_anchor=(1, 1.01), borderaxespad=0, frameon=False)
 
 
 def _map_sd(data: ReportData, surface: Surface, axes: Axes) -> None:
     assert surface.prediction
-    _draw_map(data, surface, axes, surface.prediction.sd, "Purples", f"SD of fitted {label(surface.measure)}")
+    _draw_map(
+        data,
+        surface,
+        axes,
+        surface.prediction.sd,
+        "Purples",
+        f"SD of fitted {data.wording.label(surface.measure)}",
+    )
 
 
 def _draw_map(

@@ -1,0 +1,170 @@
+"""What any search's evidence says about the question itself, whichever method gathered it.
+
+Two mistakes are common. A power may not rise with the size, since the simulator or the outcome is wrong. And a
+constraint may never be shown to hold, as when a 5% test must have a type I error of at most 5%.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from simsize.command_lines import command
+from simsize.errors import inputs_text
+from simsize.evidence.history import History, Sample
+from simsize.question.definition import Constraint, Question
+from simsize.question.statistics import statistic_of
+from simsize.records import Answer
+
+_CLEAR = 4.0  # standard errors, beyond which a difference is taken to be real
+_FEWEST = 100  # replicates among the small designs, and among the large ones
+_ZERO = 0.02
+_LEVEL = 0.12  # a power below this is hardly above the level of a usual test
+_SLIGHT = 0.05  # a change in power that is no trend to speak of
+_NEAR = 0.1  # standard deviations of one replicate, within which a mean sits on its threshold
+_MOST_SHOWN = 5
+
+
+def diagnosed(history: History, answer: Answer, solve: Callable[[History], Answer]) -> Answer:
+    """A search's last answer, with what is amiss in its question. `solve` answers another from the same points."""
+    if history.question.kind != "search":
+        return answer
+    if notes := list(_trend_notes(history, answer)):
+        return replace(answer, notes=(*notes, *answer.notes))
+    return _with_remaining(history, answer, solve) if answer.status == "undecided" else answer
+
+
+@dataclass(frozen=True)
+class _Trend:
+    """A mean among the smallest third of the simulated designs and among the largest, and its difference's error."""
+
+    small: float
+    large: float
+    se: float
+
+    @classmethod
+    def of(cls, question: Question, sample: Sample) -> "_Trend | None":
+        """A design's size is its rank in the objectives that are minimised and need no simulation."""
+        costs = [o.expression for o in question.objectives if not (o.simulated or o.maximize)]
+        third = len(sample.designs) // 3
+        if not (costs and third):
+            return None
+        columns = question.columns(sample.designs)
+        values = (np.broadcast_to(cost.evaluate(columns), len(sample.designs)) for cost in costs)
+        sizes = np.sum([np.searchsorted(np.sort(cost), cost) for cost in values], axis=0)
+        order = np.argsort(sizes, kind="stable")
+        ends = order[:third], order[-third:]
+        if sizes[ends[0]].max() >= sizes[ends[1]].min() or min(sample.count[e].sum() for e in ends) < _FEWEST:
+            return None
+        small, large = (float(np.average(sample.mean[end], weights=sample.count[end])) for end in ends)
+        variances = sample.count * np.nan_to_num(sample.variance)
+        return cls(
+            small, large, math.sqrt(sum(variances[e].sum() / sample.count[e].sum() ** 2 for e in ends))
+        )
+
+    def moves(self, sign: int) -> bool:
+        """Whether it clearly rises, for a sign of 1, or falls."""
+        return sign * (self.large - self.small) > _CLEAR * self.se
+
+
+def _is_probability(history: History, constraint: Constraint) -> bool:
+    term = constraint.terms[0]
+    is_plain = constraint.is_one_mean and statistic_of(history.question, term) is None
+    return is_plain and history.is_binary(term.outcome)
+
+
+def _trend_notes(history: History, answer: Answer) -> Iterator[str]:
+    """Only where size helps with no power: other probabilities, as of finishing in time, may rightly fall with it."""
+    question = history.question
+    constraints = question.simulated_constraints
+    powers = [c for c in constraints if c.sign > 0 and _is_probability(history, c)]
+    trends = {power: _Trend.of(question, history.sample(power.terms[0])) for power in powers}
+    if any(
+        trend is None or (trend.moves(1) and trend.large - trend.small > _SLIGHT) for trend in trends.values()
+    ):
+        return
+    for power, trend in trends.items():
+        assert trend is not None
+        name, change = (
+            power.name,
+            f"{trend.small:.3f} at the smaller designs and {trend.large:.3f} at the larger",
+        )
+        falls = trend.moves(-1) and trend.small - trend.large > _SLIGHT
+        if falls and (not answer.designs or len(constraints) == 1):
+            yield (
+                f"{name} falls as the size grows: it is {change}. If it is a power, the outcome is usually the wrong "
+                "way round, such as p > 0.05 for a rejection, or a one-sided test looks in the wrong tail."
+            )
+        elif answer.designs or trend.large + _CLEAR * trend.se > power.threshold:
+            continue
+        elif max(trend.small, trend.large) < _ZERO:
+            yield (
+                f"{name} is near zero at every size: it is {change}. Usually a one-sided test looks in the wrong "
+                "tail, the effect has the wrong sign, or the outcome tests the wrong value. Check that first."
+            )
+        elif trend.large < _LEVEL:
+            yield (
+                f"{name} stays near the level of a test: it is {change}. Usually no effect reaches the simulated "
+                "data, the wrong term or scenario is tested, or the effect is far too small for these sizes. Check "
+                "that first."
+            )
+        elif trend.large - trend.small + 2 * trend.se < 2 * _SLIGHT:
+            yield (
+                f"{name} hardly rises with the size: it is {change}. Usually something else limits it, such as the "
+                "number of clusters or an effect that is drawn from a prior, or the range is narrow."
+            )
+
+
+def _sits_on_threshold(constraint: Constraint, sample: Sample) -> bool:
+    """Whether no simulated design is clearly far from the threshold."""
+    threshold = constraint.threshold
+    if not sample.designs:
+        return False
+    pooled = np.average(np.nan_to_num(sample.variance), weights=sample.count)
+    sd = math.sqrt(abs(threshold * (1 - threshold)) if sample.binary else pooled)
+    return bool(np.all(np.abs(sample.mean - threshold) <= sd * (_NEAR + _CLEAR / np.sqrt(sample.count))))
+
+
+def _suspects(history: History, answer: Answer) -> Iterator[list[Constraint]]:
+    """Sets of constraints that may stand in the way: those that sit on their thresholds, and else the error rates.
+
+    A power is never among them, since the designs that meet only the rest would just be the smallest.
+    """
+    constraints = history.question.simulated_constraints
+    named = answer.details.get("never_certifiable", ())
+    means = [c for c in constraints if c.is_one_mean and statistic_of(history.question, c.terms[0]) is None]
+    level = [c for c in means if c.name in named or _sits_on_threshold(c, history.sample(c.terms[0]))]
+    rates = [c for c in constraints if c.sign < 0 and _is_probability(history, c)]
+    yield level
+    if rates != level and any(constraint.sign > 0 for constraint in constraints):
+        yield rates
+
+
+def _with_remaining(history: History, answer: Answer, solve: Callable[[History], Answer]) -> Answer:
+    """An undecided answer, with the designs that meet the constraints which remain when some are set aside."""
+    question = history.question
+    for suspects in _suspects(history, answer):
+        if not 0 < len(suspects) < len(question.simulated_constraints):
+            continue
+        rest = replace(question, constraints=tuple(c for c in question.constraints if c not in suspects))
+        if designs := solve(History(rest, history.points)).designs:
+            names = [constraint.name for constraint in suspects]
+            entries = [{"design": member.design, "objectives": member.objectives} for member in designs]
+            details = {**answer.details, "set_aside": {"constraints": names, "designs": entries}}
+            note = _remaining_note(names, [inputs_text(member.design) for member in designs])
+            return replace(answer, notes=(note, *answer.notes), details=details)
+    return answer
+
+
+def _remaining_note(names: list[str], designs: list[str]) -> str:
+    positions = np.unique(np.linspace(0, len(designs) - 1, _MOST_SHOWN).round().astype(int))
+    shown = "; ".join(designs[position] for position in positions)
+    subject = f"{len(designs)} designs meet" if len(designs) > 1 else "one design meets"
+    among = ", among them" if len(positions) < len(designs) else ":"
+    drops = [word for name in names for word in ("--drop", f"constraints.{name}")]
+    return (
+        f"With {' and '.join(names)} set aside, {subject} the other constraints{among} {shown}. "
+        f"`{command('revise', None, *drops)}` makes that the answer. To report a quantity without bounding it, "
+        "put it under [describe]."
+    )
