@@ -6,24 +6,32 @@ from collections.abc import Callable, Iterable, Iterator
 from simsize.errors import InputError
 
 # In each pattern, the last group that takes part in a match is the secret itself.
-_PASSWORD = re.compile(r"://[^\s:/@]*:(\S+)(?=@)|password=([^\s&]+)", re.IGNORECASE)
-_NAME = r"(?:pass(?:word|wd|phrase)|pwd|secret|token|(?:api|access|secret|private)[_. -]?key|github_pat)"
+_PASSWORD = re.compile(r"://[^\s:/@]*:(?!\d+/)(\S+)(?=@)|password=([^\s&]+)", re.IGNORECASE)
+_NAME = (
+    r"(?:pass(?:word|wd|phrase)|pwd|\bpw|\bpass|secret|token|(?:api|access|secret|private)[_. -]?key|github_pat)"
+    r"(?:_(?!file|path|env|name)\w+)?"
+)
 _OTHER = re.compile(
     rf"""
-    {_NAME}["']?\]?(?:\s*:\s*str)?\s*(?:=|<<?-|:)\s*(["'])([^\s,)].*?)\1    # a quoted value
+    {_NAME}["']?\]?(?:\s*:\s*str)?\s*(?:=|<<?-|:)\s*r?(?P<quote>["']{{3}}|["'])([^\s,)"'].*?)(?P=quote)
     | {_NAME}=([^\s&]+)                                                     # a connection string
-    | \bpass(?:word|wd):[ ]+(?=\S*\d)(\S{{6,}})                             # a note
+    | \bpass(?:word|wd)(?::[ ]+|\()(?=[^\s)]*\d)([^\s)]{{6,}})              # a note, or Stata's option
     | --{_NAME}["',\s]+([^\s"',\]-][^\s"',\]]*)                             # a command's option
-    | \bBearer[ ]([\w.~+/-]{{16,}})
-    | \b((?-i:gh[pousr]_\w{{20,}}|github_pat_\w{{20,}}|glpat-[\w-]{{20,}}|sk-[\w-]{{20,}}
-        |xox[abprs]-[\w-]{{10,}}|AKIA[0-9A-Z]{{16}}|hf_[A-Za-z0-9]{{30,}}))  # tokens that name their issuer
+    | \b(?:Bearer|Basic)[ ](?=\S*\d)([\w.~+/-]{{16,}})
+    | \b((?-i:gh[pousr]_\w{{20,}}|github_pat_\w{{20,}}|glpat-[\w-]{{20,}}|sk-(?=\S*\d)[\w-]{{20,}}
+        |xox[abprs]-[\w-]{{10,}}|AKIA[0-9A-Z]{{16}}|hf_[A-Za-z0-9]{{30,}}   # tokens that name their issuer
+        |(?=\d*[A-F])[0-9A-F]{{32}}\b))                                     # and REDCap's
     | (-----BEGIN[ A-Z]*PRIVATE[ ]KEY-----)
     """,
     re.IGNORECASE | re.VERBOSE,
 )
-# What stands where a secret will be: a field of a template, a call, a comparison, or a string's quotation mark.
-_PLACEHOLDER = re.compile(r"""\$[{(A-Z]|%[s(]|[{<]\w*[}>.(\[]|\*\*\*|[\w.:]+[(\[]|[="'`]""")
-_ARGUMENT = re.compile(r"[(,]\s*[\w.]+=[A-Za-z_][\w.$]*\s*(?=[,)])")  # as in connect(password=given)
+# No secret: a field of a template, a shell's variable, a small number, or an answer such as yes.
+_STAND_IN = re.compile(
+    r"\$[{(]|\$[A-Z_]+\b|%[s(]|[{<]\w*[}>.(\[]|\*\*\*|(-?\d{1,5}|\d*\.\d+|(?i:yes|no|true|false|na|none|null))\b\W*$"
+)
+# Nor, outside quotes, a call, a comparison, a path, or the quotation mark that ends a string.
+_CODE = re.compile(r"""[\w.:]+[(\[]|[="'`/]""")
+_ARGUMENT = re.compile(r"[(,]\s*[\w.]+=[A-Za-z_][A-Za-z_.$]*\d?\s*(?=[,)])")  # as in connect(password=given)
 _MOST_PLACES = 10
 
 
@@ -64,11 +72,14 @@ def credentials_in(text: str) -> Iterator[tuple[int, str, str]]:
     for pattern in (_PASSWORD, _OTHER):
         for match in pattern.finditer(text):
             secret = match[match.lastindex or 0]
-            if not _PLACEHOLDER.match(secret) and not _is_argument(match):
+            is_quoted = match.groupdict().get("quote") is not None
+            if not _STAND_IN.match(secret) and (is_quoted or not _is_code(match, secret)):
                 yield text.count("\n", 0, match.start()) + 1, _introduction(match), secret
 
 
-def _is_argument(match: re.Match[str]) -> bool:
+def _is_code(match: re.Match[str], value: str) -> bool:
+    if _CODE.match(value) or match[0] == f"{value}={value}":
+        return True
     calls = _ARGUMENT.finditer(match.string)
     return any(call.start() < match.start() < call.end() for call in calls)
 

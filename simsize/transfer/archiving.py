@@ -8,7 +8,6 @@ import hashlib
 import itertools
 import json
 import posixpath
-import re
 import stat
 import tempfile
 import time
@@ -24,7 +23,7 @@ import simsize
 from simsize.answers import publishing, timeline
 from simsize.answers.as_of import copy_as_of
 from simsize.answers.solving import stored_result
-from simsize.command_lines import command, design_text
+from simsize.command_lines import command, design_text, without_advice
 from simsize.engine import planner
 from simsize.errors import InputError, warn
 from simsize.files.credentials import refuse_credentials
@@ -252,10 +251,8 @@ def _copy_as_of(handle: StoredStudy, label: str, target: Database) -> None:
     copy_as_of(handle, label, target)
     state = StoredStudy(target, handle.name).state()
     tag = target.read(tags.labelled, state, label)
-    cautions = [
-        {**caution, "text": re.sub(r" `simsize diff [^`]*`[^.]*\.", "", caution["text"])}
-        for caution in tag.assessment["cautions"]
-    ]
+    said = tag.assessment["cautions"]
+    cautions = [{**caution, "text": without_advice(caution["text"], ("diff",))} for caution in said]
     target.write(tags.set_cautions, state.id, tag, cautions)
 
 

@@ -97,12 +97,27 @@ def _divides_trials(rows: ReadRows, header: str, codes: Codes, numberings: Seque
     crossed = any(_tells_apart(rows, codes, numbering) for numbering in numberings)
     share = 0.9 if is_text else 1.0  # a fit that failed may lack some of its rows
     balanced = all(tally.min() >= max(3, share * tally.max()) for tally in tallies)
-    if not (named or crossed or balanced or rows.sizes is not None):
+    if not (named or crossed or balanced or rows.sizes is not None or _is_in_blocks(rows, codes)):
         return False
     exact = rows.sizes is not None or all(tally.min() == tally.max() for tally in tallies)
     if not _BATCH.fullmatch(key) and (named or crossed or (is_text and exact)):
         return True
     return _results_differ(rows, codes)
+
+
+def _is_in_blocks(rows: ReadRows, codes: Codes) -> bool:
+    """Whether a column's values come in long runs or take turns, as a plan's do and no result's can."""
+    is_planned = False
+    for group in rows.groups:
+        values, tally = np.unique(codes[group], return_counts=True)
+        if len(values) > 1 and tally.min() >= _FEWEST_EVENTS:
+            changes = np.count_nonzero(np.diff(codes[group]))
+            by_chance = len(group) * (1 - np.square(tally / len(group)).sum())
+            takes_turns = np.mean(codes[group][len(values) :] == codes[group][: -len(values)]) > 0.9
+            if changes > by_chance / 4 and not (takes_turns and changes > 0.9 * len(group)):
+                return False
+            is_planned = True
+    return is_planned
 
 
 def _tells_apart(rows: ReadRows, codes: Codes, numbering: Codes) -> bool:

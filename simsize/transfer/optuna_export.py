@@ -63,6 +63,7 @@ def export(
         directions = [way.MAXIMIZE if o.maximize else way.MINIMIZE for o in question.objectives]
         study = optuna.create_study(storage=target, study_name=name, directions=directions)
         study.set_user_attr(_MARK, {"study": handle.name, "revision": snapshot.revision.number})
+        study.set_user_attr("cautions", list(stored_result(handle, snapshot.revision.number).cautions))
         study.set_user_attr(
             "constraints", [*(c.text for c in question.constraints), "no better than the reported set"]
         )

@@ -14,7 +14,8 @@ from simsize.evidence.batches import DRAWN, Batch
 from simsize.evidence.pooling import GIVEN, outcomes_of
 from simsize.question.values import as_stored, for_json, is_drawn
 from simsize.records import IMPORTED
-from simsize.store import copying, models
+from simsize.store import copying
+from simsize.store.points import every_point as stored_points
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.stored import StoredStudy
 from simsize.views.text import csv_line
@@ -118,21 +119,18 @@ def evidence(handle: StoredStudy, snapshot: StudySnapshot) -> Iterator[Rows]:
 
 def every_point(handle: StoredStudy, study_id: int) -> dict[int, copying.Row]:
     """The points by their numbers, each with its scenario's name and values."""
-    database = handle.database
-    scenarios = {row["key"]: row for row in copying.rows(database, study_id, models.scenario)}
-    found = {}
-    for row in copying.rows(database, study_id, models.point):
-        if scenario := scenarios.get(row["scenario"]):  # unless it is newer than those
-            found[row["number"]] = {
-                "point": row["number"],
-                "design": row["design"],
-                "scenario": scenario["name"],
-                "assumptions": scenario["assumptions"],
-                "stream": row["stream"],
-                "lineage": row["lineage"],
-                "import": row["source"],
-            }
-    return found
+    return {
+        point.number: {
+            "point": point.number,
+            "design": point.design,
+            "scenario": point.scenario,
+            "assumptions": point.values,
+            "stream": point.stream,
+            "lineage": point.lineage,
+            "import": point.source,
+        }
+        for point in handle.database.read(stored_points, study_id)
+    }
 
 
 def outcomes_at(point: copying.Row, batch: Batch, snapshot: StudySnapshot) -> dict[str, Any]:

@@ -155,6 +155,8 @@ def test_a_row_for_each_term_stops_until_one_is_picked(finished, cli):
         (pd.concat([ARM.assign(way="t"), ARM.assign(way="z")]).drop(columns="run"), "way"),
         (pd.concat([ARM.assign(look=1), ARM.assign(look=2)]), "look"),
         (pd.concat([ARM, ARM]), "run"),
+        (pd.concat([ARM.assign(d=0.4), ARM[::3].assign(d=0.8, p=ARM.p / 50)]).drop(columns="run"), "d"),
+        (fits(term=[0, 1] * 400).drop(columns="run", index=[5, 400]).rename(columns={"term": "k"}), "k"),
         (pd.DataFrame({"n": 100, "estimator": ["a", "b"], "reps": 500, "reject": [400, 402]}), "estimator"),
         (pd.DataFrame({"n": 100, "icc": [0.1, 0.2], "reps": 500, "reject": [400, 200]}), "icc"),
     ],
