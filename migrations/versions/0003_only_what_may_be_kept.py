@@ -27,6 +27,10 @@ PROFILE = re.compile(r"rprofile$|(^|/)\.rprofile[^/]*$", re.IGNORECASE)
 ELSEWHERE = re.compile(r"/|~/|[A-Za-z]:/")
 SECOND_FINGERPRINT = "<without caches>"
 R_STACK = re.compile(r"(?<=Calls, the latest last:)(\n  .*)+")
+# R quotes a call with its arguments, which after do.call() are the data themselves.
+R_CALL = re.compile(r"((?:Error in|Warning in|(?:^|(?<=: ))In) [^\s(]*)\(.* :(?=\s|$)", re.MULTILINE)
+R_UNUSED = re.compile(r"(unused arguments? \()(?:([\w.]+ = )|(?=[\w.]*[(\"])).*")
+R_CRASH_FRAME = re.compile(r"^( *\d+: [^\s(]*)\(.*", re.MULTILINE)
 R_LISTING = re.compile(r"\b(list\.files|dir|dir_ls|Sys\.glob)\(")
 R_FUNCTION = re.compile(r"  ([\w.:$]+)\(")
 R_PLACE = re.compile(r' at ((?:(?! at )[^"])+\.[A-Za-z]+:\d+)$')
@@ -175,6 +179,7 @@ def clean_failures(study: Study, file_path: str | None) -> None:
 
     def clean(text: str) -> str:
         text = R_STACK.sub(lambda stack: "".join(map(r_frame, stack[0].split("\n")[1:])), text)
+        text = R_UNUSED.sub(r"\1\2...)", R_CALL.sub(r"\1() :", R_CRASH_FRAME.sub(r"\1()", text)))
         text = PYTHON_SOURCE.sub(r"\1", text)
         if len(folder) > 1:
             text = inside.sub("", text)

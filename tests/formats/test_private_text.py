@@ -143,6 +143,22 @@ def test_an_edited_profile_is_still_noticed(tmp_path):
         study.run(workers=1)
 
 
+@pytest.mark.parametrize(
+    ("stored", "kept"),
+    [
+        ('Error: Error in fit(list(name = "MARKER-ROW",  : \n  no fit', "Error: Error in fit() : \n  no fit"),
+        ('unused argument (data = list("MARKER-ROW"))', "unused argument (data = ...)"),
+    ],
+)
+def test_the_arguments_that_r_quoted_in_a_message_are_removed(stored, kept, tmp_path):
+    old = saved.restore("0001", tmp_path)
+    problem = {"kind": "failure", "message": stored, "trace": stored, "replicates": [0]}
+    execute(old, f"UPDATE simsize_evaluation SET problems = '{json.dumps([problem])}'")
+    simsize.upgrade_database(old)
+    (problem,) = json.loads(contents(old)["simsize_evaluation"][0]["problems"])
+    assert (problem["message"], problem["trace"], markers(old)) == (kept, kept, set())
+
+
 def test_what_a_profile_reads_is_marked_as_its_own_and_the_studys_code_is_kept(tmp_path):
     old = saved.restore("0002", tmp_path)
     profile = (
