@@ -28,6 +28,7 @@ def cautions(found):
         ("no_design", {}, r"n is not among the simulator's inputs \(effect, size\)"),
         ("forwards", {}, r"n goes only into \*\*kwargs, and other values changed nothing in 1,"),
         ("analyses_the_pilot", {}, "takes n, and other values changed nothing"),
+        ("echoes_its_size", {}, "takes n, and other values changed nothing"),
         ("verdict_of_the_pilot", BARE, "takes n, and other values changed nothing"),
         ("ignores_k", WITH_K, "takes k, and other values changed nothing"),
         ("reads_its_keywords", WITH_K, "k goes only into"),

@@ -161,6 +161,10 @@ def analyses_the_pilot(n, effect, rng):
     return {"z": _z(40, effect, rng), "total": 2 * n}
 
 
+def echoes_its_size(n, effect, rng):
+    return {"z": rng.normal(8 * effect), "df": 2 * n - 2, "cost": n**0.5}
+
+
 def verdict_of_the_pilot(n, effect, rng, replicates):
     return {"reject": rng.normal(2, size=replicates) > 1.96}
 

@@ -187,6 +187,7 @@ class _Effects:
     def __init__(self, question: Question, experiments: Experiments) -> None:
         self._question, self._experiments = question, experiments
         self._parameters = {parameter.name: parameter for parameter in question.parameters}
+        self._needed = question.inputs_of_outcomes()
         self._erratic: set[str] | None = None  # returned names that differ when nothing is changed
 
     def unchanged(self, name: str, places: Sequence[Place], is_named: bool) -> int | None:
@@ -201,7 +202,7 @@ class _Effects:
                 if again is None or self._differ(name, base, again):
                     return 0
                 compared, comparisons = compared + again.batch.count, comparisons + 1
-                information += _information(again)
+                information += self._information(again)
             seconds, widely = time.monotonic() - began, tried >= COMPARISONS
             if widely and not information and compared >= _FEWEST_ALIKE and seconds >= _SECONDS_ALIKE:
                 return None
@@ -284,23 +285,32 @@ class _Effects:
             again = self._experiments.again(base, block) if self._experiments.allows(block) else None
             names = base.batch.values
             self._erratic = {name for name in names if again and difference(base.batch, again.batch, [name])}
-        return not self._erratic.isdisjoint(self._question.inputs_of_outcomes())
+        return not self._erratic.isdisjoint(self._needed)
 
     def _differ(self, name: str, base: Run, again: Run) -> bool:
-        """Leaving aside a value that the question does not need and that only repeats the input, such as 2 * n."""
-        old, new = base.job.design.get(name), again.job.altered[name]
-        needed = self._question.inputs_of_outcomes()
+        """Leaving aside what only echoes a design parameter, such as 2 * n - 2, unless the question needs it."""
         for returned in {**base.batch.values, **again.batch.values}:
             if returned.startswith(DRAWN) or returned in (self._erratic or ()):
                 continue
-            if difference(base.batch, again.batch, [returned]) is None:
-                continue
-            if returned in needed or not (isinstance(old, int | float) and isinstance(new, int | float)):
-                return True
-            before, after = base.batch.column(returned), again.batch.column(returned)
-            if not (np.all(before == before[0]) and np.all(after * old == before[0] * new)):
+            is_echo = (
+                name in base.job.design and self._is_idle(base, returned) and self._is_idle(again, returned)
+            )
+            if not is_echo and difference(base.batch, again.batch, [returned]):
                 return True
         return False
+
+    def _is_idle(self, run: Run, returned: str) -> bool:
+        """Whether a value is the same in all of a run's replicates, and the question does not need it."""
+        return returned not in self._needed and len(np.unique(run.batch.column(returned))) == 1
+
+    def _information(self, run: Run) -> float:
+        """How readily a change would show in a run's values: their surprise, or without limit for real numbers."""
+        most = 0.0
+        for name, column in run.batch.values.items():
+            known = column[np.isfinite(column)]
+            if len(known) and not name.startswith(DRAWN) and not self._is_idle(run, name):
+                most = max(most, np.inf if looks_real(float(known[0])) else surprise(known))
+        return most
 
 
 def _any_value(parameter: Parameter, rng: np.random.Generator) -> Any:
@@ -315,13 +325,3 @@ def _another_number(value: float) -> float:
     if isinstance(value, int):
         return value // 2 if value > 3 else value + 1
     return value / 2 if value else 0.5
-
-
-def _information(run: Run) -> float:
-    """How readily a change would show in a run's values: their surprise, or without limit for real numbers."""
-    most = 0.0
-    for name, column in run.batch.values.items():
-        known = column[np.isfinite(column)]
-        if len(known) and not name.startswith(DRAWN):
-            most = max(most, np.inf if looks_real(float(known[0])) else surprise(known))
-    return most
