@@ -5,8 +5,9 @@ Every command that writes a file does so through `output_file`.
 
 import os
 import re
+import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path, PureWindowsPath
 
 from simsize.errors import InputError
@@ -25,6 +26,14 @@ from simsize.study.stored import StoredStudy
 
 _SQLITE = b"SQLite format 3\0"
 _JOURNAL = re.compile(r"-(wal|shm|journal)$")
+_FOR_READERS = (".html", ".htm", ".docx", ".pdf", ".svg", ".png", ".jpg", ".jpeg", ".tif", ".tiff", ".eps")
+# Columns or keys with which each kind of export opens.
+_OWN_NAMES = (
+    {"scenario", "replicates", "failed"},
+    {"scenario", "stream", "replicate"},
+    {"study", "budget", "spent"},
+    {"cautions"},
+)
 # A script that holds a simulator may also drive its study, and so name the files that it writes.
 _WRITES_OUTPUT = re.compile(r"\.(export|archive|report|save_figures|copy_to)\(|\bsimsize\b")
 
@@ -35,16 +44,41 @@ def output_file(database: Database, path: Path) -> Iterator[Path]:
     if _is_database(path) or _is_database(Path(_JOURNAL.sub("", os.path.realpath(path)))):
         raise InputError(f"{path} is a database, or part of one, and was left as it is. Name another file.")
     refuse_users_file(database, path)
+    if _holds_data(path):
+        raise InputError(
+            f"{path} does not look like an output of simsize. It may hold data, so it was left as it is. Name "
+            "another file, or delete this one first."
+        )
     with replacing(path, database.original.permissions) as partial:
         yield partial
 
 
-def _is_database(path: Path) -> bool:
-    if not os.path.isfile(path):  # noqa: PTH113 - Path raises for a long name
+def _holds_data(path: Path) -> bool:
+    """No record has all that a simulator reads, so any table or archive is kept that simsize did not write."""
+    if not os.path.isfile(path) or path.suffix.lower() in _FOR_READERS:  # noqa: PTH113
         return False
+    opening = _opening(path, 1 << 16).decode(errors="replace").strip()
+    if opening.startswith("PK"):
+        return "simsize.db" not in _members(path)
+    words = set(re.findall(r"\w+", " ".join(opening.splitlines()[:6])))
+    has_rows_or_numbers = re.search(r"[\r\n\d]", opening) is not None
+    return has_rows_or_numbers and not any(names <= words for names in _OWN_NAMES)
+
+
+def _members(path: Path) -> list[str]:
+    with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        return archive.namelist()
+    return []
+
+
+def _is_database(path: Path) -> bool:
+    return os.path.isfile(path) and _opening(path, len(_SQLITE)) == _SQLITE  # noqa: PTH113 - Path may raise
+
+
+def _opening(path: Path, size: int) -> bytes:
     try:
         with path.open("rb") as file:
-            return file.read(len(_SQLITE)) == _SQLITE
+            return file.read(size)
     except OSError as error:
         raise cannot_write(path, error) from None
 
@@ -70,7 +104,7 @@ def _kind_of_file(database: Database, path: Path) -> str | None:
         return "is a program"
     for study in database.read(studies.every):
         revisions = database.read(studies.revisions, study.id)
-        if _file_name(study.file_path or "") in names or _has_text(path, [r.file_text for r in revisions]):
+        if _file_name(study.file_path or "") in names:
             return f"is the study file of {study.name}"
         if names & {_file_name(table.file_name) for table in database.read(imports.every, study.id)}:
             return f"has the name of a table that was imported into {study.name}"
@@ -91,13 +125,6 @@ def _kind_of_file(database: Database, path: Path) -> str | None:
 
 def _file_name(path: str) -> str:
     return PureWindowsPath(path).name.casefold()
-
-
-def _has_text(path: Path, texts: list[str | None]) -> bool:
-    lengths = [len(text) for text in texts if text]
-    if not lengths or path.stat().st_size > 4 * max(lengths):
-        return False
-    return path.read_text(encoding="utf-8-sig", errors="replace") in texts
 
 
 def _recorded_files(database: Database, study: StudyState) -> Iterator[tuple[str, FileRead]]:

@@ -4,6 +4,7 @@ import os
 import shutil
 import sqlite3
 import stat
+import zipfile
 from contextlib import closing
 from pathlib import Path
 
@@ -98,6 +99,26 @@ def test_code_study_files_databases_and_data_that_were_read_unseen_are_kept(move
     kept = ("z/trial.py", "z/study.toml", "question.txt", "simsize.db", "simsize.db-wal", "z/unseen.csv")
     for path in (*kept, "counts.csv"):
         assert_kept(moved, "pilot.csv", path)
+
+
+def test_data_of_which_no_study_has_a_record_are_kept(finished):
+    finished.tag("sent")
+    Path("a.csv").write_text("replicate,effect\n1,0.5\n")
+    Path("a.json").write_text('{"effect": 0.5}')
+    shutil.make_archive("a", "zip", base_dir="a.csv")
+    for suffix in ("csv", "json", "zip"):
+        assert_kept(finished, f"pilot.{suffix}", f"a.{suffix}")
+
+
+def test_every_export_and_archive_can_be_written_again(finished):
+    finished.verify({"n": 140}, 100, workers=1)
+    for form in ("csv", "json"):
+        for what in ("evaluations", "designs", "table", "replicates", None, "designs"):
+            finished.export(f"out.{form}", form, what=what)
+        assert "participants" in Path(f"out.{form}").read_text()
+    with zipfile.ZipFile("out.zip", "w") as earlier:
+        earlier.writestr("simsize.db", "")
+    assert "report.html" in finished.archive("out.zip", what_if=False).files
 
 
 @pytest.mark.posix
