@@ -12,10 +12,11 @@ from simsize.engine.returned import check_evidence
 from simsize.errors import RunError
 from simsize.evidence.history import History
 from simsize.evidence.ledger import SEARCH, CandidateSet, Order
+from simsize.methods.diagnosis import diagnosed
 from simsize.methods.failures import failure_caution, with_failures, without_failures
 from simsize.question.grid import is_table, points_in
 from simsize.question.statistics import require_support
-from simsize.records import Allowance
+from simsize.records import Allowance, Answer
 from simsize.store import answers
 from simsize.store.database import Database
 from simsize.store.pooled import Evidence, gather
@@ -62,7 +63,14 @@ def plan(database: Database, snapshot: StudySnapshot, most: int, evidence: Evide
         snapshot.spent + min(left, most), snapshot.spent, state.seed, snapshot.simulator.block
     )
     with method_of(snapshot) as method:
+
+        def answer_from(other: History) -> Answer:
+            answer = method.plan(other.question, other, replace(allowance, budget=allowance.spent)).answer
+            return with_failures(other, answer)
+
         step = method.plan(question, history, allowance)
+        if not step.requests:
+            step = replace(step, answer=diagnosed(history, step.answer, answer_from))
         if not step.requests and (dropped := without_failures(history, evidence.tally)):
             other = method.plan(dropped.question, dropped, replace(allowance, budget=allowance.spent)).answer
             if caution := failure_caution(question, step.answer, other, evidence.tally):
