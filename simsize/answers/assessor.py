@@ -15,7 +15,7 @@ import sqlalchemy as sa
 from simsize.answers import checks, software
 from simsize.command_lines import command, completed, renamed, without_advice
 from simsize.errors import inputs_text
-from simsize.evidence.ledger import SEARCH, CandidateSet, EvidenceCounts
+from simsize.evidence.ledger import SEARCH, CandidateSet
 from simsize.question.definition import Constraint, Design
 from simsize.question.kinds import DEFAULT_CONFIDENCE, kind_of, method_of
 from simsize.question.outcomes import definitions_of
@@ -73,9 +73,14 @@ class Assessor:
         return checks.standing(self._connection, self._snapshot)
 
     @cached_property
+    def _choices(self) -> list[Check]:
+        """Newest first. An earlier revision has none of those that were made after it."""
+        return [one for one in checks.choices(self.checks) if one.revision <= self._snapshot.revision.number]
+
+    @cached_property
     def choice(self) -> Check | None:
         """The newest choice that holds."""
-        return next((one for one in checks.choices(self.checks) if self._why_lapsed(one) is None), None)
+        return next((one for one in self._choices if self._why_lapsed(one) is None), None)
 
     def as_present(self, found: CandidateSet) -> CandidateSet:
         """The latest answer is not final once the study has been given more to do."""
@@ -90,12 +95,17 @@ class Assessor:
         designs: list[Design | None] = [member.design for member in answer.designs]
         designs = designs or [(answer.details.get("best") or {}).get("design")]
         example = None if len(answer.designs) == 1 else designs[len(designs) // 2]
-        cautions = [doubt.caution for doubt in self._doubts(found, checks.choices(self.checks))]
+        cautions = [doubt.caution for doubt in self._doubts(found, self._choices)]
         cautions += self._overrides()
         cautions += [Caution(c.code, completed(c.text, self._name, example)) for c in answer.cautions]
-        cautions += _with_new_codes(self._about_replicates(found.tally), cautions)
+        tally = found.tally
+        cautions += _with_new_codes(
+            self._troubles(tally.replicates + tally.imported, tally.failed, 0), cautions
+        )
+        warned = _warned(map(vars, tally.messages))  # an imported replicate cannot have warned
+        cautions += _with_new_codes(self._troubles(tally.replicates, 0, warned), cautions)
         if choice := self.choice:
-            cautions += self._failures(choice.failed, choice.simulated, choice.design)
+            cautions += self._troubles(choice.simulated, choice.failed, choice.warned, choice.design)
         notes: tuple[str, ...] = (
             *self._lapse_notes(),
             *(completed(note, self._name, example) for note in answer.notes),
@@ -137,14 +147,16 @@ class Assessor:
             is_chosen = self.choice is not None and self.choice.design == stored["design"]
             fields["chosen"] = is_chosen and stored["status"] == "confirmed"
         simulated = sum(checks.simulated_in(kind, row, question) for row in rows)
-        cautions += self._failures(sum(row["failed"] for row in rows), simulated)
+        failed, warned = (sum(row.get(key, 0) for row in rows) for key in ("failed", "warned"))
+        cautions += self._troubles(simulated, failed, warned)
         return _CHECK_RESULTS[kind](Record.of(fields | {"cautions": list(map(vars, cautions))}))
 
     def sizes(self, stored: Json, simulated: int | None = None, number: int | None = None) -> SizeTable:
         """A table of required sizes, for which `simulated` replicates were just run, or which has this `number`."""
         cautions = self._about_fresh_replicates(number)
         cautions += [Caution(c["code"], completed(c["text"], self._name)) for c in stored["cautions"]]
-        cautions += _with_new_codes(self._failures(stored["failed"], stored["replicates"]), cautions)
+        troubles = self._troubles(stored["replicates"], stored["failed"], _warned(stored["messages"]))
+        cautions += _with_new_codes(troubles, cautions)
         known = {"study": self._name, "revision": self._snapshot.revision.number, "simulated": simulated}
         return SizeTable({**stored, **known}, map(vars, cautions))
 
@@ -170,6 +182,7 @@ class Assessor:
             "objectives": {cost.name: cost.expression.evaluate(choice.design) for cost in costs}
             | {name: limits.estimate for name, limits in simulated.items()},
             "intervals": {name: limits.as_json() for name, limits in simulated.items()},
+            "described": {q.name: choice.entries[q.name] for q in question.described if q.name in estimates},
             "constraints": {
                 c.name: {**choice.entries[c.name], **estimates[c.name].as_json()}
                 for c in question.simulated_constraints
@@ -229,7 +242,7 @@ class Assessor:
             dry_run=False,
             cautions=Records(map(vars, answer.cautions)),
             chosen=Record.of(chosen) if chosen else None,
-            assumptions=Record.of(document.get("scenarios", {})),
+            assumptions=Record.of(self._snapshot.assumptions),
             outcomes=Record.of(definitions_of(document)),
             tag=None,
             fixed=Record.of(fixed_values(document)),
@@ -334,22 +347,21 @@ class Assessor:
                 "it looks for, the answer may be wrong.",
             )
 
-    def _about_replicates(self, tally: EvidenceCounts) -> Iterator[Caution]:
-        yield from self._failures(tally.failed, tally.replicates + tally.imported)
-        warned = sum(message.count for message in tally.messages if message.kind == "warning")
-        if warned and warned >= MANY_WARNINGS * tally.replicates:
-            yield Caution(
-                "many-warnings",
-                f"The simulator gave {counted(warned, 'warning')} in {counted(tally.replicates, 'replicate')}. "
-                "A replicate that only warned counts as any other, so check that its result can be trusted.",
-            )
-
-    def _failures(self, failed: int, total: int, chosen: Design | None = None) -> Iterator[Caution]:
+    def _troubles(
+        self, total: int, failed: int, warned: int, chosen: Design | None = None
+    ) -> Iterator[Caution]:
+        """Of so many replicates: those of a search, a check or a table, or of the test of the `chosen` design."""
+        where = f"In the test of {inputs_text(chosen)}, " if chosen else ""
         if failed and failed >= MANY_FAILURES * total:
-            where = f"In the test of {inputs_text(chosen)}, " if chosen else ""
             policy = _POLICIES.get(self._document.get("on_failure", "count-against"), "")
             text = f"{where}{failed:,} of {total:,} replicates failed ({failed / total:.1%}). {policy}"
             yield Caution("many-failures", text.strip())
+        if warned and warned >= MANY_WARNINGS * total:
+            text = (
+                f"{where}{counted(warned, 'warning')} came from {counted(total, 'replicate')}. A replicate that "
+                "only warned counts as any other, so check that its result can be trusted."
+            )
+            yield Caution("many-warnings", text)
 
     def _about_fresh_replicates(self, number: int | None) -> list[Caution]:
         """What bears on every replicate of the simulator, and any discard behind the stored analysis `number`."""
@@ -378,7 +390,7 @@ class Assessor:
         return checks.why_lapsed(self._snapshot.question, self.checks, choice)
 
     def _lapse_notes(self) -> list[str]:
-        made = [one for one in checks.choices(self.checks) if one.revision <= self._snapshot.revision.number]
+        made = self._choices
         if self.choice or not made or any(self._refuted_choice(made)):  # that has a caution
             return []
         return [
@@ -403,6 +415,10 @@ def with_cautions(found: CandidateSet, cautions: Sequence[Caution], notes: Itera
     if withdraws_promise(caution.code for caution in cautions):
         answer = replace(answer, guarantee="none")
     return replace(found, answer=answer)
+
+
+def _warned(messages: Iterable[Json]) -> int:
+    return sum(message["count"] for message in messages if message["kind"] == "warning")
 
 
 def _with_new_codes(cautions: Iterable[Caution], known: Sequence[Caution]) -> list[Caution]:

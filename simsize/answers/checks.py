@@ -46,7 +46,8 @@ def sensitivities(connection: sa.Connection, snapshot: StudySnapshot) -> tuple[l
         points = [replace(point, entries={name: point.entries[name] for name in names}) for point in points]
         unmoved = {c.name for c in points[0].asked.constraints if c in snapshot.question.constraints}
         breaks = tuple(b for b in analysis.result["breaks"] if b["constraint"] in unmoved.intersection(names))
-        key = digest(points[0].design, [point.assumptions for point in points])
+        key = digest([[point.design, point.assumptions] for point in points])
+        kept.pop(key, None)  # so that the latest comes last
         kept[key] = Sensitivity(analysis.result["assumed"], tuple(points), breaks)
     return list(kept.values()), outdated
 
@@ -89,6 +90,7 @@ def _check(
         replicates=row["replicates"],
         simulated=simulated_in(analysis.kind, row, then.question),
         failed=row["failed"],
+        warned=row.get("warned", 0),
         confidence=result["confidence"],
         entries=entries,
         applies=bool(entries),
@@ -114,10 +116,11 @@ def names_then(then: StudySnapshot, now: StudySnapshot, any_failed: bool) -> dic
     """
     if then.simulator.lineage != now.simulator.lineage or _parameters(then) != _parameters(now):
         return {}
-    earlier = [(meaning_of(then.question, m, any_failed), m) for m in then.question.measures]
+    before, after = then.question.describing, now.question.describing
+    earlier = [(meaning_of(before, m, any_failed), m) for m in before.measures]
     names = {}
-    for measure in now.question.measures:
-        meaning = meaning_of(now.question, measure, any_failed)
+    for measure in after.measures:
+        meaning = meaning_of(after, measure, any_failed)
         if alike := [m for its_meaning, m in earlier if its_meaning == meaning]:
             names[measure.name] = max(alike, key=partial(_likeness, measure)).name
     return names

@@ -6,23 +6,28 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from urllib.parse import quote
 
 from simsize.answers import report_data, what_ifs
-from simsize.errors import InputError, suggest
+from simsize.errors import InputError, suggest, warn
 from simsize.files.credentials import refuse_credentials
 from simsize.files.text import cannot_write
 from simsize.question import arguments
 from simsize.store.snapshots import StudySnapshot
 from simsize.study import outputs
 from simsize.study.stored import StoredStudy
-from simsize.views import figures
+from simsize.views import documents, figures, sections
+from simsize.views.assessed import codes_of, withdraws_promise
+from simsize.views.blocks import Picture
 from simsize.views.nested import Records
+from simsize.views.page import render
 from simsize.views.report import ReportData
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Thresholds = Mapping[str, Sequence[Any]] | None
+Through = Mapping[str, Any] | None  # values or ranges of some design parameters
 Counter = Callable[[int, int], None] | None
 
 
@@ -35,17 +40,39 @@ def report(
     with_code: bool = False,
     anyway: bool = False,
 ) -> Path:
-    from simsize.views.page import render
-
+    """The page, or by the file's suffix the sample size section of a protocol."""
     snapshot = handle.snapshot()
-    path = _named(to or Path(f"{_stem(handle)}.html"), (".html", ".htm"))
-    page = render(
-        _explored(handle, snapshot, report_data.gather(handle, snapshot, thresholds, with_code), progress)
-    )
+    path = _named(to or Path(f"{_stem(handle)}.html"), (".html", ".htm", ".docx", ".md"))
+    is_page = path.suffix.lower() in (".html", ".htm")
+    if not is_page and (with_code or thresholds):
+        raise InputError(
+            f"{path} can hold neither code nor what-ifs. Leave those options out, or name an .html file."
+        )
+    data = report_data.gather(handle, snapshot, thresholds if is_page else {}, with_code)
+    if is_page:
+        page = render(_explored(handle, snapshot, data, progress))
+        files, text = {path: page.encode("utf-8")}, html.unescape(page)
+    else:
+        files, text = _section(data, path)
     if not anyway:
-        refuse_credentials(outputs.texts_of(handle), lambda: html.unescape(page))
-    _save(handle, path, page.encode("utf-8", errors="replace"))
+        refuse_credentials(outputs.texts_of(handle), lambda: text)
+    for place, content in files.items():
+        _save(handle, place, content)
     return path
+
+
+def _section(data: ReportData, path: Path) -> tuple[dict[Path, bytes], str]:
+    """The files to write, and all the words in them. Markdown has its figures beside it."""
+    view = sections.sample_size_section(data, figures.catalogue(data))
+    pictures = {path.with_name(f"{path.stem}-{b.name}.png"): b for b in view if isinstance(b, Picture)}
+    text = documents.as_markdown(
+        view, {picture.name: quote(place.name) for place, picture in pictures.items()}
+    )
+    if path.suffix.lower() == ".docx":
+        return {path: documents.as_word(view)}, text
+    return {place: documents.png_of(picture) for place, picture in pictures.items()} | {
+        path: text.encode()
+    }, text
 
 
 def listed(handle: StoredStudy) -> Records:
@@ -53,12 +80,18 @@ def listed(handle: StoredStudy) -> Records:
     return Records({"figure": chart.name, "shows": chart.title} for chart in charts.values())
 
 
-def plot(handle: StoredStudy, name: str | None, thresholds: Thresholds) -> "Figure":
-    return _charts(handle, [name], thresholds)[0].figure()
+def plot(handle: StoredStudy, name: str | None, thresholds: Thresholds, design: Through = None) -> "Figure":
+    return next(iter(_drawn(handle, [name], thresholds, design).values()))
 
 
 def save_figures(
-    handle: StoredStudy, to: Path, names: Sequence[str], form: str | None, dpi: int, thresholds: Thresholds
+    handle: StoredStudy,
+    to: Path,
+    names: Sequence[str],
+    form: str | None,
+    dpi: int,
+    thresholds: Thresholds,
+    design: Through = None,
 ) -> list[Path]:
     """`to` is a file, for one figure, or a folder, for those named and by default all."""
     dpi = arguments.whole(dpi, "dpi", 30, 1200) or 300
@@ -69,19 +102,26 @@ def save_figures(
         _named(to, [f".{form}"] if form else suffixes)
         if len(names) > 1:
             raise InputError(f"{to} can hold one figure. Name a folder for several.")
-        files = {to: _charts(handle, list(names) or [None], thresholds)[0]}
+        files = {to: plot(handle, names[0] if names else None, thresholds, design)}
     else:
-        charts = _charts(handle, names, thresholds)
-        files = {to / f"{_stem(handle)}-{chart.name}.{form or 'png'}": chart for chart in charts}
-    for path, chart in files.items():
-        _save(handle, path, figures.rendered(chart.figure(), path.suffix[1:].lower(), dpi))
+        drawn = _drawn(handle, names, thresholds, design)
+        files = {to / f"{_stem(handle)}-{name}.{form or 'png'}": figure for name, figure in drawn.items()}
+    for path, figure in files.items():
+        _save(handle, path, figures.rendered(figure, path.suffix[1:].lower(), dpi))
     return list(files)
 
 
-def _charts(handle: StoredStudy, names: Sequence[str | None], thresholds: Thresholds) -> list[figures.Chart]:
-    """All of them if no name is given. None stands for the main one."""
+def _drawn(
+    handle: StoredStudy, names: Sequence[str | None], thresholds: Thresholds, design: Through
+) -> dict[str, "Figure"]:
+    """All of them if no name is given. None stands for the main one. A figure travels alone, so it names any doubt."""
     snapshot = handle.snapshot()
-    data = report_data.gather(handle, snapshot, thresholds)
+    if design is not None and list(names) not in (["power"], ["sensitivity"]):
+        raise InputError("--design is for one figure, power or sensitivity. Name that figure.")
+    if design is not None and "sensitivity" in names:
+        data = _latest_sensitivity(report_data.gather(handle, snapshot, thresholds), design)
+    else:
+        data = report_data.gather(handle, snapshot, thresholds, design=design)
     charts = figures.catalogue(data)
     if not charts:
         raise InputError(f"{handle.name} has nothing to draw yet. Run it first.")
@@ -91,7 +131,33 @@ def _charts(handle: StoredStudy, names: Sequence[str | None], thresholds: Thresh
             raise InputError(f"{handle.name} has no figure '{name}'. {suggest(str(name), charts)}")
     if any(charts[name].needs_what_ifs for name in wanted):
         charts = figures.catalogue(_explored(handle, snapshot, replace(data, caps=()), None))
-    return [charts[name] for name in wanted]
+    for name in filter(None, names):
+        if charts[name].advice:
+            warn(charts[name].advice)
+    doubts = [code for code in codes_of(data.result.cautions) if withdraws_promise([code])]
+    if not data.result.final:
+        doubts.append("provisional")
+    drawn = {name: charts[name].figure() for name in wanted}
+    for figure in drawn.values() if doubts else ():
+        figure.suptitle(
+            f"Caution: {', '.join(doubts)}. See the study's results.", fontsize=9, color="#b34700"
+        )
+    return drawn
+
+
+def _latest_sensitivity(data: ReportData, given: Mapping[str, Any]) -> ReportData:
+    """The data with only the latest `sensitivity` at these values of design parameters."""
+    held = {
+        name: arguments.value_of(arguments.parameter_of(data.question, name), given[name]) for name in given
+    }
+    matching = [
+        a for a in data.sensitivities if all(held.items() <= point.design.items() for point in a.points)
+    ]
+    if not matching:
+        raise InputError(
+            f"{data.name} has no sensitivity analysis at that design. `simsize sensitivity` makes one."
+        )
+    return replace(data, sensitivities=(matching[-1],))
 
 
 def _explored(

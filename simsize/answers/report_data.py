@@ -5,7 +5,7 @@ import itertools
 import json
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import PureWindowsPath
 from typing import Any
 
@@ -14,7 +14,7 @@ import sqlalchemy as sa
 from threadpoolctl import threadpool_limits
 
 from simsize.answers import checks, software, surfaces, timeline, what_ifs
-from simsize.answers.assessor import Assessor, fixed_values
+from simsize.answers.assessor import Assessor
 from simsize.answers.pinning import described
 from simsize.answers.solving import present_answer, solve
 from simsize.engine import planner
@@ -26,12 +26,16 @@ from simsize.methods.settings import varies
 from simsize.question.definition import Constraint, Design, Value
 from simsize.question.meaning import direction_of
 from simsize.question.statistics import as_shares
-from simsize.records import SWEEP, Answer, Fit
+from simsize.question.values import digest
+from simsize.records import SWEEP, VERIFY, Answer, Fit
 from simsize.store import answers, discards, environments, queue, studies, tags
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.size_cells import question_key
 from simsize.study.stored import StoredStudy
+from simsize.views.answer import Result
+from simsize.views.assessed import quantities_in
 from simsize.views.checked import SizeTable
+from simsize.views.nested import Record
 from simsize.views.phrases import used_scenarios
 from simsize.views.report import (
     AssumptionCurve,
@@ -46,6 +50,7 @@ from simsize.views.report import (
     SourceFile,
 )
 
+Tables = tuple[Sequence[Mapping[str, Any]], ...]
 _MOST_TABLES = 3
 
 
@@ -92,7 +97,21 @@ def size_tables(connection: sa.Connection, snapshot: StudySnapshot) -> tuple[Siz
     return tuple(assessor.sizes(table) for table in reversed(kept))
 
 
-def of(
+def _further_cells(
+    connection: sa.Connection, now: StudySnapshot, settings: Mapping[int, StudySnapshot]
+) -> Tables:
+    """The cells of the latest verifications under today's question that estimated quantities besides its own."""
+    own, tables = {measure.name for measure in now.question.describing.measures}, {}
+    for row in answers.analyses(connection, now.state.id, VERIFY):
+        cells = row.result.get("cells", ())
+        is_current = row.revision in settings and question_key(settings[row.revision]) == question_key(now)
+        further = frozenset(quantities_in(cells)) - own
+        if further and is_current and not discards.behind_analysis(connection, now.state.id, row.number):
+            tables[further, digest([cell["design"] for cell in cells])] = cells
+    return tuple(tables.values())[-_MOST_TABLES:]
+
+
+def _provenance(
     connection: sa.Connection,
     snapshot: StudySnapshot,
     settings: Mapping[int, StudySnapshot],
@@ -156,8 +175,9 @@ def gather(
     snapshot: StudySnapshot,
     thresholds: Mapping[str, Sequence[Any]] | None,
     with_code: bool = False,
+    design: Mapping[str, Any] | None = None,
 ) -> ReportData:
-    """All but the what-ifs. `thresholds` chooses those, by constraint."""
+    """All but the what-ifs. `thresholds` chooses those, by constraint, and `design` the power curves."""
     database, state, question = handle.database, snapshot.state, snapshot.question
     simulators = database.read(studies.simulators, state.id)
     settings = {
@@ -166,7 +186,7 @@ def gather(
     }
     sets = [found for found in database.read(answers.sets, state.id) if found.revision in settings]
     evidence = planner.evidence_for(database, snapshot)
-    found, chosen, standing = database.read(_assessed, snapshot, present_answer(handle, snapshot))
+    found, result, standing = database.read(_assessed, snapshot, present_answer(handle, snapshot))
     fit = _fit(handle, snapshot, found)
     seen = History(question, evidence.points)
     probabilities = _probabilities(seen)
@@ -176,41 +196,48 @@ def gather(
         {check.number for check in standing} - {check.number for check in standing if check.applies}
     )
     sliders = what_ifs.sliders(snapshot, probabilities, thresholds) if evidence.points else ()
-    tag = None if handle.tag is None else database.read(tags.labelled, state, handle.tag)
+    if handle.tag is not None:
+        result = replace(result, tag=Record.of(described(database.read(tags.labelled, state, handle.tag))))
+    chosen = result.chosen["design"] if result.chosen else None
+    latest = {one.revision: one for one in sets}
     return ReportData(
-        name=state.name,
-        revision=state.revision,
+        result=result,
         solution=Solution.of(question, found),
-        final=found.final,
-        spent=found.spent,
-        budget=found.budget,
         tally=found.tally,
         probabilities=probabilities,
         sliders=sliders,
         caps=what_ifs.caps(question, found.answer, sliders, solved=thresholds is None),
-        provenance=database.read(of, snapshot, settings, sets, evidence.tally),
-        chapters=tuple(_chapters(handle, settings, {one.revision: one for one in (*sets, found)})),
+        provenance=database.read(_provenance, snapshot, settings, sets, evidence.tally),
+        chapters=tuple(
+            _chapters(handle, settings, database.read(_reported, settings, latest) | {found.revision: found})
+        ),
         milestones=tuple(_milestones(snapshot, settings, sets)),
         surfaces=tuple(surfaces.of(snapshot, seen, found.answer, fit)),
         forecasts=_forecasts(handle, snapshot, diagnostics),
         lack_of_fit=diagnostics.get("lack_of_fit", {}),
-        chosen=chosen,
         checks=tuple(check for check in standing if check.entries),
         sensitivities=tuple(sensitivities),
         outdated=outdated,
         origin=database.read(origin, snapshot, found.number, with_code),
-        fixed=fixed_values(snapshot.revision.document),
-        curves=curves(seen, found.answer, fit, chosen["design"] if chosen else None),
+        further_cells=database.read(_further_cells, snapshot, settings),
+        curves=curves(seen, found.answer, fit, chosen),
+        power_curves=tuple(surfaces.power_curves(snapshot, seen, found.answer, fit, chosen, design)),
         size_tables=database.read(size_tables, snapshot),
-        tag=described(tag) if tag else None,
     )
 
 
 def _assessed(
     connection: sa.Connection, snapshot: StudySnapshot, found: CandidateSet
-) -> tuple[CandidateSet, Mapping[str, Any] | None, list[Check]]:
+) -> tuple[CandidateSet, Result, list[Check]]:
     assessor = Assessor(connection, snapshot)
-    return assessor.answer(assessor.as_present(found)), assessor.chosen(), assessor.checks
+    return assessor.answer(assessor.as_present(found)), assessor.result(found), assessor.checks
+
+
+def _reported(
+    connection: sa.Connection, settings: Mapping[int, StudySnapshot], latest: Mapping[int, CandidateSet]
+) -> dict[int, CandidateSet]:
+    """Each revision's last answer, with the cautions that it has today."""
+    return {number: Assessor(connection, settings[number]).answer(found) for number, found in latest.items()}
 
 
 def _fit(handle: StoredStudy, snapshot: StudySnapshot, found: CandidateSet) -> Fit | None:
@@ -221,7 +248,7 @@ def _fit(handle: StoredStudy, snapshot: StudySnapshot, found: CandidateSet) -> F
 
 
 def _probabilities(seen: History) -> frozenset[str]:
-    question = seen.question
+    question = seen.question.describing
     observed = {name for point in seen.points for name, summary in point.outcomes.items() if summary.count}
     defined = {name for name, definition in question.outcomes.items() if definition.is_yes_no}
     binary = defined | set(filter(seen.is_binary, observed))

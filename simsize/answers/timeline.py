@@ -131,11 +131,10 @@ def _answers(sets: Sequence[CandidateSet], nouns: Mapping[int, str]) -> Iterator
 
 
 def _analyses(connection: sa.Connection, study_id: int, nouns: Mapping[int, str]) -> Iterator[Entry]:
-    authors = events.analysts(connection, study_id)
     for found in answers.analyses(connection, study_id, VERIFY, CHOOSE, SENSITIVITY, SWEEP):
         note = found.result.get("note", "")  # it is about the design that was named, which is tested first
         for text in _check_texts(found.kind, found.result, nouns[found.revision]):
-            yield Entry(found.created, found.kind, found.revision, authors[found.number], text, note)
+            yield Entry(found.created, found.kind, found.revision, found.author, text, note)
             note = ""
 
 

@@ -1,6 +1,6 @@
 """A study's answer, as users get it, and its wording."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +14,10 @@ from simsize.views.assessed import (
     Assessed,
     about_the_choice,
     codes_of,
+    doubts_the_choice,
     message_notes,
+    promise,
+    status_text,
     tested_in,
     tested_lines,
     withdraws_promise,
@@ -42,7 +45,7 @@ MOST_DESIGNS = 15
 _CELLS_PER_DESIGN = 4  # a table may show so many cells for each design that a set may
 _CONSTRAINTS_ACROSS = 4
 _RETURNED = "as the simulator returns it"
-POINT_ESTIMATE = "This is a point estimate: it is about as likely to miss the target as to meet it."
+_BESIDE_A_CHOICE = 5  # designs of the search
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,14 +86,14 @@ class Result(Assessed):
         Advice, the simulator's distinct failures and warnings, and the method's own figures.
     changes, dry_run
         From `Study.revise`: what changed, and whether it went unrecorded.
+    _present, _parameters
+        Private: whether commands such as `choose` would act on this answer, and its design's names.
 
     Examples
     --------
     >>> result = study.results()
-    >>> [caution.code for caution in result.cautions]
-    []
-    >>> result.designs[0].design
-    {'n': 181}
+    >>> result.status, list(result.designs[0].design)
+    ('solved', ['n'])
     """
 
     study: str
@@ -120,7 +123,6 @@ class Result(Assessed):
     tag: Record | None
     fixed: Record
     has_simulator: bool
-    # Neither is in the JSON: whether commands such as `choose` would act on this answer, and its design's names.
     _present: bool = field(default=True, compare=False)
     _parameters: tuple[str, ...] = field(default=(), compare=False)
 
@@ -160,7 +162,8 @@ class Result(Assessed):
 
         Examples
         --------
-        >>> json.dumps(study.results().to_dict())
+        >>> "designs" in study.results().to_dict()
+        True
         """
         return {name: as_stored(getattr(self, name)) for name in _FIELDS}
 
@@ -180,7 +183,7 @@ class Result(Assessed):
 
         Examples
         --------
-        >>> study.results().to_pandas().sort_values("power")
+        >>> frame = study.results().to_pandas().sort_values("power")
         """
         frame, plain = Records(self._standings()).to_pandas(), self.to_dict()
         frame.attrs.update({key: plain[key] for key in ("cautions", "chosen", "assumptions", "outcomes")})
@@ -202,7 +205,8 @@ class Result(Assessed):
 
         Examples
         --------
-        >>> study.results().table().to_pandas().pivot(index="n", columns="quantity", values="estimate")
+        >>> if result.kind == "estimate":
+        ...     wide = result.table().to_pandas().pivot(index="n", columns="quantity", values="estimate")
         """
         if self.kind != "estimate":
             raise InputError("Only [estimate] makes a table of cells. For other designs, `verify` gives one.")
@@ -323,12 +327,15 @@ def assumed_columns(result: Result) -> dict[str, Any]:
 
 def answer_view(result: Result, most: int | None) -> View:
     """The answer with at most so many designs. A what-if leads with its own answer, and not with a choice."""
-    shown, tables = designs_tables(result, most)
+    is_what_if = result.dry_run and result.changes
+    shown, tables = designs_tables(
+        result, _BESIDE_A_CHOICE if most and result.chosen and not is_what_if else most
+    )
     choice = _choice(result, result.chosen) if result.chosen else []
     cautions = alerts({**caution, "text": _advice(result, caution["text"])} for caution in result.cautions)
     view: View = [_heading(result), *(fact(f"changed {change}") for change in result.changes)]
     view += [fact(f"{name}: {text}") for name, text in result.requirements.items()]
-    if result.dry_run and result.changes:
+    if is_what_if:
         view += [*cautions, *tables, *choice]
     elif choice and shown:
         view += [*choice, *cautions, replace(tables[0], caption="The search reported:"), *tables[1:]]
@@ -338,7 +345,7 @@ def answer_view(result: Result, most: int | None) -> View:
     if result.failed and result.has_simulator:
         replay = command_lines.command("replay", result.study)
         view.append(Paragraph(note(f"`{replay}` runs a failed replicate again.").spans, "message"))
-    return view
+    return [*view, Paragraph(note(_next_step(result)).spans, "prompt")]
 
 
 def _is_table(result: Result) -> bool:
@@ -361,14 +368,13 @@ def _heading(result: Result) -> Heading:
     revision = "dry run, nothing recorded" if result.dry_run else f"revision {result.revision}"
     if result.tag:
         revision = f"tag {result.tag['label']}, {revision}"
-    text, doubted = result.status, withdraws_promise(codes_of(result.cautions))
+    text, codes = result.status, codes_of(result.cautions)
     if _is_table(result) or (_optimises(result) and result.designs):
         text += f", {count_text(result)}"
     if not result.final:
         text += " so far"
-    if doubted:
-        text += ", but in doubt"
-    return Heading(text, f"{result.study} ({revision})", sound=result.status == "solved" and not doubted)
+    sound = result.status == "solved" and not withdraws_promise(codes)
+    return Heading(status_text(text, codes), f"{result.study} ({revision})", sound=sound)
 
 
 def designs_tables(result: Result, most: int | None) -> tuple[int, list[Table]]:
@@ -394,10 +400,14 @@ def _choice(result: Result, chosen: Json) -> View:
     costs = f" ({cell_text(exactly)})" if exactly else ""
     shown = ", ".join(f"{name} {interval_text(entry)}" for name, entry in chosen["constraints"].items())
     how = f"Confirmed with {'' if chosen['exact'] else 'about '}{percent(chosen['confidence'])} confidence"
-    if withdraws_promise(about_the_choice(codes_of(result.cautions))):
+    if doubts_the_choice(codes_of(result.cautions)):
         how = "Confirmed, subject to the cautions,"
     lines = [f"{how} on {counted(chosen['replicates'], 'fresh replicate')}: {shown}."]
-    lines += [f"Its {name} is estimated at {interval_text(entry)}." for name, entry in intervals.items()]
+    if others := {**chosen.get("described", {}), **intervals}:
+        lines.append(
+            f"Also estimated: {', '.join(f'{n} {interval_text(entry)}' for n, entry in others.items())}."
+        )
+    lines += dict.fromkeys(entry["caution"] for entry in others.values() if "caution" in entry)
     lines += tested_lines(tested_in(chosen["constraints"]))
     if share := chosen.get("failure_share"):
         lines.append(f"Of those replicates, {share_text(share)} failed.")
@@ -405,17 +415,17 @@ def _choice(result: Result, chosen: Json) -> View:
     return [Heading(f"Chosen: {inputs_text(chosen['design'])}{costs}", level=2), *map(fact, lines)]
 
 
-def choice_story(chosen: Json) -> list[str]:
+def choice_story(chosen: Json, say: Callable[[Json], str] = inputs_text) -> list[str]:
     """The designs that the same call tested first, and the aim of the time, if the study now has another."""
     lines: list[str] = []
     for attempt in chosen.get("earlier_attempts", ()):
         why = f" (“{attempt['note']}”)" if attempt["note"] else ""
         outcome = "was refuted" if attempt["verdict"] == "refuted" else "was too close to call"
         order = "Then" if lines else "Before this design,"
-        lines.append(f"{order} {inputs_text(attempt['design'])}{why} was tested, and {outcome}.")
+        lines.append(f"{order} {say(attempt['design'])}{why} was tested, and {outcome}.")
     if aim := chosen.get("earlier_aim"):
         lines.append(
-            f"The design was chosen under revision {chosen['revision']}, whose aim was to {aim}. Its test "
+            f"The design was chosen for an earlier aim, which was to {aim}. Its test "
             "shows that it also meets the present requirements, but it may not be the best design for them."
         )
     return lines
@@ -437,7 +447,9 @@ def _assumed(result: Result) -> list[Paragraph]:
     ]
     if result.fixed:
         lines.append(f"Fixed in the design: {settings_text(result.fixed)}")
-    lines += [f"Outcome {name}: {one_line(text or _RETURNED)}" for name, text in result.outcomes.items()]
+    lines += [f"Outcome {name}: {one_line(text)}" for name, text in result.outcomes.items() if text]
+    if returned := [name for name, text in result.outcomes.items() if not text]:
+        lines.append(f"Outcome {', '.join(returned)}: {_RETURNED}")
     return [Paragraph((line,), "assumption") for line in lines]
 
 
@@ -451,16 +463,26 @@ def _remarks(result: Result, shown: int) -> list[Paragraph]:
     evidence = counted(result.replicates, "replicate")
     evidence += f" and {result.imported:,} imported" if result.imported else ""
     origin = f"Reused {evidence} and simulated nothing" if result.changes else f"From {evidence}"
-    summary = f"{origin}; {result.failed:,} failed. Method: {result.method}."
-    constrained = result.designs and _optimises(result) and result.requirements
-    remarks.append(note(f"{_promise(result)} {summary}" if constrained else summary))
+    summary = f"{origin}; {result.failed:,} failed." if result.failed else f"{origin}."
+    if result.method != KINDS[result.kind].methods[0].name:
+        summary += f" Method: {result.method}."
+    if result.designs and _optimises(result) and result.requirements:
+        claim = promise(result.guarantee, result.confidence, codes_of(result.cautions), len(result.designs))
+        sides = " Limits in brackets are one-sided." if METHODS[result.method].one_sided else ""
+        summary = f"{claim}{sides} {summary}"
+    remarks.append(note(summary))
     if not result.final:
         remarks.append(note(unfinished_text(result.spent, result.budget)))
     if result.tag:
         remarks.append(Paragraph((signature("Tagged by", result.tag, result.tag["note"]),)))
-    remarks += [note(_advice(result, text)) for text in result.notes]
-    if constrained and _may_choose(result):
-        remarks.append(note(_next_step(result)))
+    for text in result.notes:
+        # Advice on how to go on searching is beside the point once a design is chosen.
+        if (
+            not result.chosen
+            or result.dry_run
+            or command_lines.without_advice(text, ("run", "choose")) == text
+        ):
+            remarks.append(note(_advice(result, text)))
     return remarks
 
 
@@ -481,37 +503,24 @@ def _shortened(result: Result, shown: int) -> str:
     return f"These are {shown} of {count} designs, spread along the set. For all of them: {again}."
 
 
-def _promise(result: Result) -> str:
-    alone, level, codes = len(result.designs) == 1, percent(result.confidence), codes_of(result.cautions)
-    if withdraws_promise(codes):
-        these = "the design in the table" if alone else "the designs in the table"
-        cautions = "caution" if len(result.cautions) == 1 else "cautions"
-        return f"The {level} confidence cannot be claimed for {these}: see the {cautions} above."
-    if result.guarantee == "set":
-        every = "this design meets" if alone else "all of these designs meet"
-        return f"With {level} confidence, {every} every constraint. Limits in brackets are one-sided."
-    if result.guarantee == "pointwise":
-        return f"The {level} confidence holds for one design and one constraint at a time, not for the set."
-    return POINT_ESTIMATE
-
-
-def _may_choose(result: Result) -> bool:
-    """Whether to point to `choose`: it would act on this answer, it has not been run, and no note points to it."""
-    if result.chosen or result.dry_run or result.tag or "set-aside" in codes_of(result.cautions):
-        return False
-    if not (result._present and result.final and result.has_simulator and result.designs[0]["constraints"]):
-        return False
-    said = [*result.notes, *(caution["text"] for caution in result.cautions)]
-    return not any("simsize choose" in text for text in said)
-
-
 def _next_step(result: Result) -> str:
+    """The command that usually comes next. There is none if it would act on another answer, or a note has one."""
+    is_current = result._present and result.final and not (result.dry_run or result.tag)
+    if not is_current or not _optimises(result) or "set-aside" in codes_of(result.cautions):
+        return ""
+    if result.chosen:
+        write = command_lines.command("report", result.study, "-o", "protocol.docx")
+        return f"Next, `{write}` writes the sample size section."
+    said = [*result.notes, *(caution["text"] for caution in result.cautions)]
+    can_choose = result.has_simulator and result.designs and result.designs[0]["constraints"]
+    if not can_choose or any("simsize choose" in text for text in said):
+        return ""
     if len(result.designs) == 1:
-        command = command_lines.command("choose", result.study)
-        return f"`{command}` proves this design, or the nearest safer one, on fresh replicates."
+        choose = command_lines.command("choose", result.study)
+        return f"Next, `{choose}` proves this design, or the nearest safer one, on fresh replicates."
     example = command_lines.design_text(result.designs[len(result.designs) // 2]["design"])
-    command = command_lines.command("choose", result.study, "--design", example)
-    return f"Pick a design and prove it on fresh replicates, as in `{command}`."
+    choose = command_lines.command("choose", result.study, "--design", example)
+    return f"Next, pick a design and prove it on fresh replicates, as in `{choose}`."
 
 
 def _details(result: Result) -> list[Paragraph]:

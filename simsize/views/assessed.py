@@ -4,18 +4,21 @@ Only `answers/assessor.py` makes these results, and only they can be viewed. So 
 """
 
 import math
+import re
 import statistics
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from simsize.errors import inputs_text
 from simsize.records import Answer
 from simsize.views.blocks import Aligned, Paragraph, Table, View, as_notebook, as_text
+from simsize.views.phrases import one_line, percent
 from simsize.views.text import counted, csv_text, flatten
 
 Json = Mapping[str, Any]
 _MOST_MESSAGES = 5
+_NUMBER = re.compile(r"(?<![\w.])-?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?")
 # These do not bear on a chosen design, which had a test of its own.
 ABOUT_THE_SEARCH = ("refuted", "poor-fit")
 _WITHDRAWING = (
@@ -45,6 +48,32 @@ def codes_of(cautions: Iterable[Json]) -> list[str]:
 def about_the_choice(codes: Iterable[str]) -> list[str]:
     """Those of an answer's cautions that bear on its chosen design."""
     return [code for code in codes if code not in ABOUT_THE_SEARCH]
+
+
+def doubts_the_choice(codes: Iterable[str]) -> bool:
+    return withdraws_promise(about_the_choice(codes))
+
+
+def status_text(status: str, codes: Iterable[str]) -> str:
+    return f"{status}, but in doubt" if withdraws_promise(codes) else status
+
+
+def promise(
+    guarantee: str, confidence: float, codes: Iterable[str], designs: int, noun: str = "constraint"
+) -> str:
+    """What the confidence means for an answer with so many designs, and cautions with these codes."""
+    level = percent(confidence)
+    if withdraws_promise(codes):
+        return f"The {level} confidence cannot be claimed for this answer: see the cautions."
+    if guarantee == "set":
+        these = "this design meets" if designs == 1 else "all of these designs meet"
+        return f"With {level} confidence, {these} every {noun}."
+    if guarantee == "pointwise":
+        return (
+            f"The {level} confidence holds for one design and one {noun} at a time, not for the set. A search "
+            "favours lucky designs, so the chance that one falls short is greater than that suggests."
+        )
+    return "This is a point estimate: it is about as likely to miss the target as to meet it."
 
 
 class Assessed(ABC):
@@ -83,10 +112,10 @@ class Assessed(ABC):
         return as_notebook(self.view(everything=True))
 
 
-def tested_lines(tested: Mapping[str, Sequence[Json]]) -> list[str]:
+def tested_lines(tested: Mapping[str, Sequence[Json]], say: Callable[[Json], str] = inputs_text) -> list[str]:
     """For each constraint on a scenario with several values, those at which a check tested it."""
     return [
-        f"{name} was tested at {'; '.join(map(inputs_text, values))}. The verdict covers only those values."
+        f"{name} was tested at {'; '.join(map(say, values))}. The verdict covers only those values."
         for name, values in tested.items()
     ]
 
@@ -96,10 +125,23 @@ def tested_in(entries: Json) -> dict[str, Sequence[Json]]:
     return {name: entry["tested"] for name, entry in entries.items() if entry.get("tested")}
 
 
+def alike_together(messages: Iterable[Json]) -> list[Json]:
+    """Messages that differ only in their numbers are counted as one, in the words of the commonest."""
+    groups: dict[tuple[str, str], list[Json]] = {}
+    for message in messages:
+        groups.setdefault((message["kind"], _NUMBER.sub("0", message["message"])), []).append(message)
+    merged: list[Json] = []
+    for first, *others in groups.values():
+        text = f"{first['message'].strip()} (and the same with other numbers)" if others else first["message"]
+        merged.append({**first, "message": text, "count": sum(one["count"] for one in (first, *others))})
+    return merged
+
+
 def message_notes(messages: Sequence[Json]) -> list[Paragraph]:
     """The simulator's commonest failures and warnings."""
+    messages = alike_together(messages)
     lines = [
-        f"{counted(message['count'], message['kind'])}: {' '.join(message['message'].split())[:200]}"
+        f"{counted(message['count'], message['kind'])}: {one_line(message['message'])[:240]}"
         for message in messages[:_MOST_MESSAGES]
     ]
     if len(messages) > _MOST_MESSAGES:

@@ -8,9 +8,9 @@ import shutil
 import statistics
 import textwrap
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from markupsafe import Markup, escape
 from rich.cells import cell_len
@@ -18,6 +18,9 @@ from rich.cells import cell_len
 from simsize.command_lines import Command, Span, sentences_of, spans_of
 from simsize.errors import inputs_text
 from simsize.views.text import cell_text, decimals_for, flatten, interval_text, printable, share_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Json = Mapping[str, Any]
 _LONGEST_LINE = 110
@@ -44,10 +47,13 @@ class Alert:
 
 @dataclass(frozen=True)
 class Paragraph:
-    """A `fact` belongs to the heading above it. In a terminal, paragraphs of one role have no gap between them."""
+    """A `fact` belongs to the heading above it. In a terminal, paragraphs of one role have no gap between them.
+
+    A `prompt` asks the author of a protocol for what only they know.
+    """
 
     spans: tuple[Span, ...]
-    role: Literal["fact", "assumption", "note", "detail", "message"] = "note"
+    role: Literal["fact", "assumption", "note", "detail", "message", "prose", "prompt"] = "note"
 
 
 @dataclass(frozen=True)
@@ -83,7 +89,16 @@ class Table:
         return cls(name, columns, texts, numeric, keys)
 
 
-Block = Heading | Alert | Paragraph | Listing | Table
+@dataclass(frozen=True)
+class Picture:
+    """A figure in a document. Other renderers show only its caption."""
+
+    name: str
+    caption: str
+    draw: Callable[[], "Figure"]
+
+
+Block = Heading | Alert | Paragraph | Listing | Table | Picture
 View = list[Block]
 
 
@@ -161,8 +176,10 @@ def selection(entries: Sequence[Json], most: int | None) -> list[Json]:
     return [entries[round(step * (len(entries) - 1) / (most - 1))] for step in range(most)]
 
 
-def _filled(view: Iterable[Block]) -> list[Block]:
-    return [block for block in view if not isinstance(block, Table) or block.rows]
+def filled(view: Iterable[Block]) -> list[Block]:
+    """Without empty tables and paragraphs."""
+    blocks = [block for block in view if not isinstance(block, Table) or block.rows]
+    return [block for block in blocks if not isinstance(block, Paragraph) or any(block.spans)]
 
 
 def terminal_width() -> int:
@@ -173,7 +190,7 @@ def as_text(view: Iterable[Block], width: int | None = None) -> str:
     """For a terminal, by default as wide as this one. No command is broken over lines, and no value is cut."""
     width = width or terminal_width()
     pieces, previous = [], None
-    for block in _filled(view):
+    for block in filled(view):
         if previous is not None:
             pieces.append("\n" if _follows_closely(previous, block) else "\n\n")
         pieces.append(_block_text(block, width))
@@ -200,8 +217,10 @@ def _block_text(block: Block, width: int) -> str:
         case Listing():
             return block.text
         case Table():
-            parts = [_table_text(block, part) for part in _parts(block, width)]
-            return "\n\n".join(filter(None, [block.caption, *parts]))
+            texts = [_table_text(block, part) for part in parts(block, width)]
+            return "\n\n".join(filter(None, [block.caption, *texts]))
+        case Picture():
+            return block.caption
 
 
 def wrapped(spans: Iterable[Span], width: int, indent: str = "") -> str:
@@ -220,7 +239,7 @@ def _column(table: Table, position: int) -> list[str]:
     return [printable(table.columns[position]), *(printable(row[position]) for row in table.rows)]
 
 
-def _parts(table: Table, width: int) -> Iterator[list[int]]:
+def parts(table: Table, width: int) -> Iterator[list[int]]:
     """The positions of the columns in each part."""
     widths = [2 + max(map(cell_len, _column(table, position))) for position in range(len(table.columns))]
     part = list(range(table.keys))
@@ -248,7 +267,7 @@ def _table_text(table: Table, positions: Sequence[int]) -> str:
 
 def as_html(view: Iterable[Block]) -> Markup:
     """For a page that has theme.css. Every text is escaped."""
-    return Markup(printable("\n".join(map(_block_html, _filled(view)))))
+    return Markup(printable("\n".join(map(_block_html, filled(view)))))
 
 
 def as_notebook(view: Iterable[Block]) -> str:
@@ -277,6 +296,8 @@ def _block_html(block: Block) -> Markup:
         case Table():
             caption = Markup("<h3>{}</h3>").format(block.caption) if block.caption else Markup()
             return caption + _table_html(block)
+        case Picture():
+            return Markup("<p>{}</p>").format(block.caption)
 
 
 def spans_html(spans: Iterable[Span]) -> Markup:
@@ -298,7 +319,7 @@ def _table_html(table: Table) -> Markup:
 def as_json(view: Iterable[Block]) -> list[dict[str, Any]]:
     """For another program to lay out. Each block has its `type` and its fields, and a command is data."""
     blocks = []
-    for block in _filled(view):
+    for block in filled(view):
         fields = {"type": type(block).__name__.lower(), **vars(block)}
         if isinstance(block, Alert | Paragraph):
             fields |= {"text": sentences_of(block.spans), "spans": list(map(_span_json, block.spans))}

@@ -8,10 +8,10 @@ from simsize import command_lines
 from simsize.question.definition import Constraint, Question
 from simsize.question.edits import options_of, revise_command, spellable
 from simsize.records import Candidate, Estimate
-from simsize.stats.intervals import normal_quantile
 from simsize.views import protocol
-from simsize.views.phrases import Numbers, exact, label, number, rounded, settings_text
-from simsize.views.report import Cap, ReportData, Solution
+from simsize.views.answer import entries_of
+from simsize.views.phrases import exact, number, rounded
+from simsize.views.report import Cap, ReportData, ShownDesign, Solution, error_of
 from simsize.views.text import decimals_for, share_text
 
 Json = dict[str, Any]
@@ -26,21 +26,24 @@ def explorer_data(data: ReportData) -> Json:
     `revise` and each `option` are the texts before and after what the script fills in. The command starts from
     this revision, so it states the whole question, whatever has been recorded since.
     """
-    question, numbers, limits = data.question, Numbers(data.probabilities), _thin_beyond(data)
+    question, words, limits = data.question, data.wording, _thin_beyond(data)
     views = [_view(data, data.solution, limits)]
 
     def stops(name: str) -> list[Json]:
         found = []
         for entry in data.along(name):
             moved = entry.solution is not data.solution
-            views.extend([_view(data, entry.solution, limits)] if moved else [])
-            bound = numbers.bound(_constraint(entry.solution.question, name))
-            found.append({"threshold": entry.threshold, "text": bound, "view": (len(views) - 1) * moved})
+            if moved:
+                views.append(_view(data, entry.solution, limits))
+            bound = words.bound(_constraint(entry.solution.question, name))
+            found.append(
+                {"threshold": entry.threshold, "text": bound, "view": len(views) - 1 if moved else 0}
+            )
         return found
 
     sliders = [
         {
-            "label": label(name),
+            "label": words.label(name),
             "percent": name in data.probabilities,
             "sign": _constraint(question, name).sign,
         }
@@ -48,13 +51,13 @@ def explorer_data(data: ReportData) -> Json:
         for name in (slider.constraint for slider in data.sliders)
     ]
     caps = {cap.objective: _cap(question, cap) | {"stops": stops(cap.constraint)} for cap in data.caps}
-    columns = _columns(question)
+    columns = _columns(data)
     keys = [column["key"] for column in columns]
     return {
         "revise": revise_command(data.name, data.revision, _GAP).split(_GAP),
         "columns": columns,
         "objectives": [
-            {"label": label(o.name), "maximize": o.maximize, "percent": o.name in data.probabilities}
+            {"label": words.label(o.name), "maximize": o.maximize, "percent": o.name in data.probabilities}
             | {"column": keys.index(o.name), "cap": caps.get(o.name)}
             for o in question.objectives
         ],
@@ -67,10 +70,11 @@ def _constraint(question: Question, name: str) -> Constraint:
     return next(constraint for constraint in question.constraints if constraint.name == name)
 
 
-def _columns(question: Question) -> list[Json]:
+def _columns(data: ReportData) -> list[Json]:
+    question, words = data.question, data.wording
     return [
-        *({"key": None, "label": parameter.name, "kind": "design"} for parameter in question.parameters),
-        *({"key": name, "label": label(name), "kind": "measure"} for name in _measures(question)),
+        *({"key": None, "label": words.label(p.name), "kind": "design"} for p in question.parameters),
+        *({"key": name, "label": words.label(name), "kind": "measure"} for name in _measures(question)),
         {"key": None, "label": "remarks", "kind": "remarks"},
     ]
 
@@ -100,9 +104,7 @@ def _estimates(candidate: Candidate) -> Mapping[str, Estimate]:
 
 def _error(data: ReportData, name: str, found: Estimate) -> float:
     """A standard error; for a probability, in units of one replicate's, so that it is alike at 70% and at 95%."""
-    confidence = data.question.confidence
-    level = 2 * confidence - 1 if protocol.has_one_sided_limits(data.question) else confidence
-    error = (found.high - found.low) / (2 * max(normal_quantile(level), 1e-9))
+    error = error_of(data.question, found)
     if name not in data.probabilities:
         return error
     middle = min(max((found.low + found.high) / 2, 0.01), 0.99)
@@ -131,29 +133,35 @@ def thin_designs(
 
 
 def _view(data: ReportData, solution: Solution, limits: Mapping[str, float]) -> Json:
-    answer, numbers, recorded = solution.answer, Numbers(data.probabilities), solution is data.solution
+    answer, words, recorded = solution.answer, data.wording, solution is data.solution
     decimals = {
         name: statistics.median_high(decimals_for(vars(_estimates(one)[name])) for one in answer.designs)
         for name in (_estimates(answer.designs[0]) if answer.designs else ())
     }
     names, rows = _measures(data.question), []
     checks = [data.standing_of(design.design, solution.question) for design in answer.designs]
-    for design, check, thin in zip(answer.designs, checks, thin_designs(data, solution, limits), strict=True):
+    for entry, check, thin in zip(
+        entries_of(answer), checks, thin_designs(data, solution, limits), strict=True
+    ):
         # A cell is what it sorts by, its text, and any interval.
-        values = solution.question.design(design.design)
-        cells: list[list[Any]] = [[value, exact(value)] for value in values.values()]
+        shown = ShownDesign.of(solution.question, entry)
+        cells: list[list[Any]] = [[value, exact(value)] for value in shown.design.values()]
         for name in names:
-            if found := _estimates(design).get(name):
-                estimate, interval = numbers.parts(name, found, decimals[name])
-                where = f", worst at {settings_text(rounded(dict(found.worst_at)))}" if found.worst_at else ""
+            if found := shown.estimates.get(name):
+                estimate, interval = words.parts(name, found, decimals[name])
+                where = f", worst at {words.design(rounded(dict(found.worst_at)))}" if found.worst_at else ""
                 cells.append([found.estimate, estimate, interval + where])
             else:
-                cells.append([design.objectives[name], number(design.objectives[name])])
+                cells.append([entry["objectives"][name], number(entry["objectives"][name])])
         rows.append(
-            {"cells": cells, "marks": list(filter(None, [check, "thin" if thin else ""]))}
-            | {"design": settings_text(values), "opening": protocol.design_sentence(design)}
-            | {"failures": share_text(share) if (share := protocol.failure_share(answer, design)) else ""}
-            | {"findings": protocol.finding_sentences(data, solution, design)}
+            {
+                "cells": cells,
+                "marks": list(filter(None, [check, "thin" if thin else ""])),
+                "failures": share_text(shown.failure_share) if shown.failure_share else "",
+                "design": words.design(shown.design),
+                "opening": protocol.design_sentence(data, shown),
+                "findings": protocol.findings_text(data, solution, shown),
+            }
         )
     chosen = [
         i for i, one in enumerate(answer.designs) if data.chosen and one.design == data.chosen["design"]
@@ -165,6 +173,6 @@ def _view(data: ReportData, solution: Solution, limits: Mapping[str, float]) -> 
         "first": [*chosen, *verified, len(rows) // 2][0],  # the row that is selected at first
         "cautions": list(map(command_lines.once_recorded, cautions)),  # the recorded ones head the page
         "notes": answer.notes if recorded else list(map(command_lines.once_recorded, answer.notes)),
-        "method": protocol.method_sentences(data, solution),
+        "method": protocol.method_text(data, solution),
         "rows": rows,
     }

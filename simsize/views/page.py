@@ -9,9 +9,9 @@ from markupsafe import Markup
 
 from simsize.command_lines import command
 from simsize.question import kinds
-from simsize.views import figures, page_tables, protocol, templating
+from simsize.views import figures, protocol, sections, tables, templating
+from simsize.views.assessed import answer_cells, status_text
 from simsize.views.explorer import THIN_RATIO, THIN_REPLICATES, explorer_data
-from simsize.views.headline import headline, warnings
 from simsize.views.report import ReportData, SourceFile
 
 _SOURCE_CHARACTERS = 500_000  # of all the files shown, so that the page can still be sent by e-mail
@@ -27,15 +27,16 @@ def render(data: ReportData) -> str:
         .render(
             data=data,
             title=kind.title,
-            made=datetime.fromisoformat(data.tag["created"]) if data.tag else datetime.now(UTC),
-            headline=headline(data),
-            chosen_paragraph=data.chosen and protocol.chosen_paragraph(data, data.chosen),
-            alerts=warnings(data),
+            result=data.result,
+            made=datetime.fromisoformat(data.result.tag["created"]) if data.result.tag else datetime.now(UTC),
+            sections=sections,
+            cells=answer_cells(data.answer, kind.name),
+            status_text=status_text,
             explorer=templating.harmless(explorer_data(data)) if kind.explorer else None,
             thin={"ratio": f"{THIN_RATIO:g}", "replicates": THIN_REPLICATES},
             interval_kind=protocol.interval_kind(data.question),
             charts=figures.catalogue(data),
-            tables=page_tables,
+            tables=tables,
             command=command,
             files=_files(data),
             style=Markup(style),

@@ -6,12 +6,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from simsize.question.definition import Constraint, Design, Question, Scenario
+from simsize.question.definition import Constraint, Design, Measure, Question, Scenario
 from simsize.question.values import for_json, is_tied, is_varying
 from simsize.records import Estimate
 from simsize.views.text import cell_text, decimals_for
 
 _OPERATORS = {">=": "at least", ">": "above", "<=": "at most", "<": "below", "==": "equal to", "!=": "not"}
+_SIGNS = {"*": " × ", "**": "^", "<=": "≤", ">=": "≥"}
 _SHORT_LIST = 8
 # A name that reads well after a number, such as "clusters" or "patients in each arm", but not "odds ratio".
 _COUNTABLE = re.compile(
@@ -62,26 +63,10 @@ def settings_text(values: Mapping[str, Any]) -> str:
     return ", ".join(f"{name} = {exact(value)}" for name, value in values.items())
 
 
-def assumptions_text(values: Mapping[str, Any]) -> str:
-    """As in `effect = 0.3, drift from -0.8 to 0.8, p1 equal to p0`."""
-
-    def link(value: Any) -> str:
-        if is_tied(value):
-            return ""
-        return "= " if not is_varying(value) else "at " if "choices" in value else "from "
-
-    return ", ".join(f"{name} {link(for_json(value))}{exact(value)}" for name, value in values.items())
-
-
-def used_scenarios(question: Question) -> list[Scenario]:
-    """Those that the question refers to."""
-    used = {term.scenario for term in question.terms}
+def used_scenarios(question: Question, *more: Measure) -> list[Scenario]:
+    """Those that the question refers to, or one of the further measures."""
+    used = {term.scenario for measure in (*question.measures, *more) for term in measure.terms}
     return [scenario for scenario in question.scenarios if scenario.name in used]
-
-
-def at_its_worst(found: Estimate) -> str:
-    """As in ` at its worst (drift = -0.22)`, and empty for what is no worst case."""
-    return f" at its worst ({settings_text(rounded(dict(found.worst_at)))})" if found.worst_at else ""
 
 
 def rounded(design: Design) -> Design:
@@ -104,14 +89,6 @@ def has_plain_threshold(constraint: Constraint) -> bool:
     return bool(constraint.threshold and (constraint.simulated or constraint.sign))
 
 
-def aims(question: Question) -> str:
-    """As in `minimise participants and clusters`."""
-    groups: dict[str, list[str]] = {}
-    for objective in question.objectives:
-        groups.setdefault("maximise" if objective.maximize else "minimise", []).append(label(objective.name))
-    return " and ".join(f"{verb} {listing(names)}" for verb, names in groups.items())
-
-
 def aim_text(question: Question) -> str:
     """The objectives and the constraints in full, as in `minimise 2 * n, subject to a.reject >= 0.9`."""
     goals = (f"{'maximise' if o.maximize else 'minimise'} {o.expression.shown}" for o in question.objectives)
@@ -128,14 +105,43 @@ class Wording:
     def label(self, name: str) -> str:
         return one_line(self.labels.get(name, label(name)))
 
-    def design(self, values: Mapping[str, Any]) -> str:
-        """As in `181 patients in each arm and ratio = 2`."""
-        return listing(self.amount(name, exact(value)) for name, value in values.items())
+    def keyed(self, name: str) -> str:
+        """The label with the name that the simulator knows, as in `dropout rate (drop)`."""
+        return f"{self.label(name)} ({name})" if self.labels.get(name, name) != name else name
 
-    def amount(self, name: str, value: str) -> str:
+    def noun(self, name: str) -> str:
+        """What can follow "the", as in `power` or `number of clusters`."""
+        return f"number of {self.label(name)}" if _COUNTABLE.match(self.label(name)) else self.label(name)
+
+    def design(self, values: Mapping[str, Any]) -> str:
+        """A design or some assumptions, as in `181 patients in each arm, ratio = 2 and drift from 0 to 1`."""
+        return listing(self._setting(name, for_json(value)) for name, value in values.items())
+
+    def _setting(self, name: str, value: Any) -> str:
+        if is_tied(value):
+            return self.amount(name, exact(value), " ")
+        if is_varying(value):
+            return self.amount(name, exact(value), " at " if "choices" in value else " from ")
+        return self.amount(name, exact(value))
+
+    def amount(self, name: str, value: str, link: str = " = ") -> str:
         words = one_line(self.labels.get(name, name))
-        is_count = value[:1].isdigit() and _COUNTABLE.match(words)
-        return f"{value} {words}" if is_count else f"{words} = {value}"
+        is_count = re.fullmatch(r"[\d.,]+( to [\d.,]+)?", value) and _COUNTABLE.match(words)
+        return f"{value} {words}" if is_count else f"{words}{link}{value}"
+
+    def formula(self, text: str) -> str:
+        """An expression with the user's labels and a printer's signs, as in `2 × (patients in each arm)`."""
+
+        def spelt(token: re.Match[str]) -> str:
+            if token[0] in self.labels:
+                return f"({self.label(token[0])})"
+            return _SIGNS.get(token[0], token[0])
+
+        return one_line(re.sub(r"""'[^']*'|"[^"]*"|[\w.]+|\*\*?|[<>]=""", spelt, text))
+
+    def at_its_worst(self, found: Estimate) -> str:
+        """As in ` at its worst (drift = -0.22)`, and empty for what is no worst case."""
+        return f" at its worst ({self.design(rounded(dict(found.worst_at)))})" if found.worst_at else ""
 
     def value(self, name: str, value: float) -> str:
         return percent(value) if name in self.probabilities else number(value)
@@ -149,6 +155,12 @@ class Wording:
         shape = ".4g" if decimals > 9 else shape
         return f"{found.estimate:{shape}}", f"{found.low:{shape}} to {found.high:{shape}}"
 
+    def error(self, name: str, found: Estimate) -> str:
+        """The standard error to two digits, or "" if there is none."""
+        if not found.se or not math.isfinite(found.se):
+            return ""
+        return self.value(name, float(f"{found.se:.2g}"))
+
     def interval(self, name: str, found: Estimate) -> str:
         return "{} ({})".format(*self.parts(name, found))
 
@@ -157,10 +169,7 @@ class Wording:
         return f"{_OPERATORS[constraint.operator]} {self.value(constraint.name, constraint.threshold)}"
 
     def requirement(self, constraint: Constraint) -> str:
-        """In words if it has a plain threshold, and otherwise as the user wrote it."""
+        """In words if it has a plain threshold, and otherwise as its formula."""
         if has_plain_threshold(constraint):
-            return f"{label(constraint.name)} {self.bound(constraint)}"
-        return f"{label(constraint.name)} ({one_line(constraint.text)})"
-
-
-Numbers = Wording
+            return f"{self.label(constraint.name)} {self.bound(constraint)}"
+        return self.formula(constraint.text)

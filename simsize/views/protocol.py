@@ -1,4 +1,7 @@
-"""The sample size paragraph: a sentence on the design, several on the method, and then the findings."""
+"""What a reader who does not know simsize is told: the design, its assumptions, how it was found and checked.
+
+The report's first screen, its paragraph for the protocol and the Word file are all made of these sentences.
+"""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -6,29 +9,18 @@ from typing import Any
 
 from simsize.command_lines import without_advice
 from simsize.question import kinds
-from simsize.question.definition import Question, Scenario
+from simsize.question.definition import Measure, Question
 from simsize.question.statistics import statistic_of
 from simsize.question.values import is_varying
-from simsize.records import Answer, Candidate, Caution, Estimate
-from simsize.views.answer import POINT_ESTIMATE, choice_story
-from simsize.views.assessed import ABOUT_THE_SEARCH, tested_in, tested_lines, withdraws_promise
-from simsize.views.phrases import (
-    Numbers,
-    aims,
-    assumptions_text,
-    at_its_worst,
-    has_plain_threshold,
-    label,
-    listing,
-    number,
-    one_line,
-    percent,
-    settings_text,
-    used_scenarios,
-)
-from simsize.views.report import Check, ReportData, Solution
+from simsize.records import Estimate
+from simsize.views.answer import choice_story
+from simsize.views.assessed import doubts_the_choice, promise, tested_in, tested_lines, withdraws_promise
+from simsize.views.phrases import has_plain_threshold, listing, one_line, percent, used_scenarios
+from simsize.views.report import Check, ReportData, ShownDesign, Solution
 from simsize.views.text import counted, share_text
 
+SIMULATED = "The sample size was determined by simulation."
+PROVISIONAL = "The simulations had not ended, so these figures are provisional."
 _FAILURES = {
     "count-against": "were counted against the design",
     "drop": "were left out",
@@ -39,268 +31,312 @@ _VERDICTS = {
     "refuted": "which shows that the requirement is NOT met",
     "inconclusive": "which neither confirms nor refutes the requirement",
 }
+_SUMMARY = re.compile(r"(sd|median|quantile|mean_if)\((\w+)\.(\w+)(?:, (?:\2\.(\w+)|(0\.\d+)))?\)")
+_BELOW_A_LEVEL = re.compile(r"p(?:[._]?val(?:ue)?)? *<=? *(0?\.\d+|\d(?:\.\d+)?e-\d+|\w+)", re.IGNORECASE)
 
 
-def has_one_sided_limits(question: Question) -> bool:
-    """Whether each limit holds at the confidence on its own, so that the two are no 95% interval."""
-    return kinds.METHODS[question.method].one_sided
+def joined(*sentences: str) -> str:
+    return " ".join(filter(None, sentences))
 
 
 def interval_kind(question: Question) -> str:
     level = percent(question.confidence)
-    return f"one-sided {level} credible limits" if has_one_sided_limits(question) else f"{level} interval"
+    return (
+        f"one-sided {level} credible limits"
+        if kinds.METHODS[question.method].one_sided
+        else f"{level} interval"
+    )
 
 
-def promise(solution: Solution) -> str:
+def limits_kind(data: ReportData, shown: ShownDesign) -> str:
+    """What the limits of a design's requirements are."""
+    if shown.chosen:
+        return f"one-sided {percent(shown.chosen['confidence'])} confidence limits"
+    return interval_kind(data.question)
+
+
+# The design, and what was asked of it
+
+
+def design_sentence(data: ReportData, shown: ShownDesign) -> str:
+    words = data.wording
+    costs = [words.amount(name, words.value(name, value)) for name, value in shown.costs.items()]
+    return f"The design has {words.design(shown.design)}{f', which gives {listing(costs)}' if costs else ''}."
+
+
+def aim(data: ReportData, question: Question) -> str:
+    """As in `minimise the number of participants, with power at least 90%`."""
+    words, goals = data.wording, dict[str, list[str]]()
+    for objective in question.objectives:
+        verb = "maximise" if objective.maximize else "minimise"
+        goals.setdefault(verb, []).append(f"the {words.noun(objective.name)}")
+    text = " and ".join(f"{verb} {listing(names)}" for verb, names in goals.items())
+    requirements = listing(map(words.requirement, question.constraints))
+    return f"{text}, with {requirements}" if requirements else text
+
+
+def aim_sentence(data: ReportData, question: Question) -> str:
+    opening = "The present aim is" if data.chosen and data.chosen["earlier_aim"] else "The aim was"
+    return f"{opening} to {aim(data, question)}."
+
+
+def estimate_text(data: ReportData, name: str, estimate: Estimate, kind: str = "") -> str:
+    """As in `power is 91.2% (Monte Carlo standard error 0.4%)`, with the limits if their `kind` is given."""
+    words = data.wording
+    value, limits = words.parts(name, estimate)
+    error = words.error(name, estimate)
+    remarks = "; ".join(
+        filter(None, [error and f"Monte Carlo standard error {error}", kind and f"{kind} {limits}"])
+    )
+    return f"{words.noun(name)}{words.at_its_worst(estimate)} is {value}{f' ({remarks})' if remarks else ''}"
+
+
+def estimate_sentences(data: ReportData, question: Question, shown: ShownDesign) -> Iterator[str]:
+    bounds = {constraint.name: constraint for constraint in question.simulated_constraints}
+    for name, estimate in shown.estimates.items():
+        if name in bounds:
+            text = estimate_text(data, name, estimate, limits_kind(data, shown))
+            yield f"The estimated {text}, against a requirement of {data.wording.bound(bounds[name])}."
+        else:
+            yield f"The estimated {estimate_text(data, name, estimate)}."
+    yield from shown.remarks
+    if shown.failure_share:
+        yield f"Of this design's simulated trials, {share_text(shown.failure_share)} failed."
+
+
+# What is assumed
+
+
+def assumed_values(data: ReportData, tested: bool = True) -> dict[str, Mapping[str, Any]]:
+    """Each scenario's values. With `tested`, a range gives way to the values that the chosen design was tested at."""
+    assumed: dict[str, Mapping[str, Any]] = {}
+    for scenario in used_scenarios(data.question, *data.question.described):
+        values = dict(scenario.assumptions)
+        settings: list[Mapping[str, Any]] = []
+        for constraint in data.question.simulated_constraints:
+            if tested and data.chosen and any(term.scenario == scenario.name for term in constraint.terms):
+                settings += data.chosen["constraints"][constraint.name].get("tested", ())
+        for parameter in scenario.varying:
+            keys = (f"{scenario.name}.{parameter.name}", parameter.name)
+            if choices := list(dict.fromkeys(at[key] for at in settings for key in keys if key in at)):
+                values[parameter.name] = {"choices": choices}
+        assumed[scenario.name] = values
+    return assumed
+
+
+def assumption_sentences(data: ReportData, tested: bool) -> Iterator[str]:
+    """What all scenarios share is said once."""
+    words, assumed = data.wording, assumed_values(data, tested)
+    first = next(iter(assumed.values()), {})
+    shared = {
+        name: value for name, value in first.items() if all(v.get(name) == value for v in assumed.values())
+    }
+    if shared:
+        yield f"{'Every scenario' if len(assumed) > 1 else 'The calculation'} assumes {words.design(shared)}."
+    for scenario, values in assumed.items():
+        if own := {name: value for name, value in values.items() if name not in shared}:
+            yield f"The {words.label(scenario)} scenario assumes {words.design(own)}."
+
+
+def worst_case_sentences(question: Question) -> Iterator[str]:
+    scenarios = used_scenarios(question)
+    if question.kind == "search" and any(scenario.varying for scenario in scenarios):
+        yield "Where an assumption has several values, the worst case over them was used."
+        if any(is_varying(value) and "min" in value for s in scenarios for value in s.values.values()):
+            yield "The search took the results to change smoothly between the values that were simulated."
+
+
+def significance_level(data: ReportData) -> float | None:
+    """The level, if the study says that `reject` is a p-value below one. A test inside the simulator is unknown."""
+    definition = data.question.outcomes.get("reject")
+    if not definition or "reject" not in data.question.describing.inputs_of_outcomes():
+        return None
+    if not (test := _BELOW_A_LEVEL.fullmatch(one_line(definition.text))):
+        return None
+    if not test[1].isidentifier():
+        return float(test[1])
+    first, *others = (values.get(test[1]) for values in assumed_values(data).values())
+    return first if isinstance(first, float) and all(other == first for other in others) else None
+
+
+def level_sentence(data: ReportData) -> str:
+    level = significance_level(data)
+    if level is None:
+        return ""
+    return f"A result is significant if the test's p-value is below the significance level of {level:g}."
+
+
+def definition_sentences(data: ReportData) -> Iterator[str]:
+    """What each quantity stands for, and the outcomes behind it."""
+    question, words = data.question, data.wording
+    parameters = {parameter.name for parameter in question.parameters}
+    limits = [c for c in question.constraints if not c.simulated and has_plain_threshold(c)]
+    measures = (*question.measures, *question.described, *question.objectives, *limits)
+    for name, measure in {measure.name: measure for measure in measures}.items():
+        if name not in parameters:
+            yield f"The {words.noun(name)} is {_meaning(data, measure)}."
+    used = question.describing.inputs_of_outcomes()
+    for name, definition in question.written_outcomes.items():
+        if name in used and not (name == "reject" and level_sentence(data)):
+            yield f"In each simulated trial, “{words.label(name)}” means “{words.formula(definition.text)}”."
+
+
+def _meaning(data: ReportData, measure: Measure) -> str:
+    words, text = data.wording, one_line(measure.expression.shown)
+    has_several = len(assumed_values(data)) > 1
+
+    def under(scenario: str) -> str:
+        return f" under the {words.label(scenario)} scenario" if has_several else ""
+
+    if summary := _SUMMARY.fullmatch(text):
+        function, scenario, outcome, condition, level = summary.groups()
+        what = {"sd": "standard deviation", "quantile": f"{level} quantile", "mean_if": "mean"}
+        given = f", over the simulated trials in which “{words.label(condition)}” holds" if condition else ""
+        return f"the {what.get(function, function)} of “{words.label(outcome)}”{under(scenario)}{given}"
+    if measure.is_one_mean and measure.name in data.probabilities:
+        (term,) = measure.terms
+        event = f"in which “{words.label(term.outcome)}” holds"
+        if term.outcome == "reject":
+            event = "with a significant result" if level_sentence(data) else "that reject the null hypothesis"
+        return f"the proportion of simulated trials{under(term.scenario)} {event}"
+    # Inside a summary such as sd(), an outcome stands for its values and not for their mean.
+    mean = (
+        "" if any(statistic_of(data.question.describing, term) for term in measure.terms) else "the mean of "
+    )
+
+    def in_words(name: re.Match[str]) -> str:
+        return f"{mean}“{words.label(name[2])}”{under(name[1])}"
+
+    return re.sub(r"\b([^\W\d]\w*)\.([\w.]+)", in_words, words.formula(text))
+
+
+# How it was found and checked
+
+
+def search_sentences(data: ReportData, solution: Solution) -> Iterator[str]:
+    """Which methods chose the designs and which judged them, since a revision can part the two, and the evidence."""
+    origin, question = data.provenance, solution.question
+    if question.kind == "search":
+        ways = [kinds.METHODS[method].chose or f"by the {method} method" for method in origin.methods]
+        if origin.enqueued:
+            ways.append("by the analyst")
+        if ways:
+            yield f"The designs to simulate were chosen {listing(dict.fromkeys(ways))}."
+        yield f"{'They' if ways else 'Designs'} were judged {kinds.METHODS[question.method].judged}."
+    evidence = counted(solution.replicates, "simulated trial")
+    evidence += f" and {solution.imported:,} imported ones" if solution.imported else ""
+    failures = f"{solution.failed:,} failed and {_FAILURES[question.on_failure]}"
+    yield f"This rests on {evidence}, of which {failures if solution.failed else 'none failed'}."
+    if origin.unused:
+        yield f"Another {origin.unused:,} were simulated for an earlier version of the study, and are not used."
+    if origin.discarded:
+        yield f"In the course of the study, {counted(origin.discarded, 'simulated trial')} had been discarded."
+
+
+def software_sentence(data: ReportData) -> str:
+    version = data.origin.versions.get("simsize", "")
+    return f"The simulations were run with the software simsize {version}, from the random seed {data.origin.seed}."
+
+
+def search_promise(solution: Solution) -> str:
     """What the confidence means for an answer with designs."""
-    question, count = solution.question, len(solution.answer.designs)
-    level = percent(question.confidence)
+    question, answer = solution.question, solution.answer
     if not question.simulated_constraints:
         return "The best design is chosen on estimates, so one that is nearly as good may truly be better."
-    if withdraws_promise(caution.code for caution in solution.answer.cautions):
-        return f"The {level} confidence cannot be claimed for this answer: see the cautions."
-    if solution.answer.guarantee == "none":
-        return POINT_ESTIMATE
-    if solution.answer.guarantee == "pointwise":
-        return (
-            f"Each requirement was judged by its own {level} interval, one design at a time. A search favours "
-            "lucky designs, so the chance that one falls short is greater than that suggests."
-        )
-    if count == 1:
-        return f"If the assumptions hold, there is at least a {level} chance that it meets every requirement."
-    return f"If the assumptions hold, there is at least a {level} chance that all of them meet every requirement."
+    codes = [caution.code for caution in answer.cautions]
+    text = promise(answer.guarantee, question.confidence, codes, len(answer.designs), "requirement")
+    if answer.guarantee != "set" or withdraws_promise(codes):
+        return text
+    return f"{text} That is a posterior probability, and it takes the assumptions to be true."
 
 
-def design_sentence(candidate: Candidate) -> str:
-    costs = "; ".join(
-        f"{label(name)}: {number(value)}"
-        for name, value in candidate.objectives.items()
-        if name not in candidate.intervals
+def choice_sentences(data: ReportData, chosen: Mapping[str, Any], with_notes: bool = False) -> list[str]:
+    """What the test of the chosen design shows, and what came before it."""
+    tested = f"A sequential test on {counted(chosen['replicates'], 'new simulated trial')} confirmed it"
+    claim = (
+        f"{tested}. If the assumptions hold, the chance that this procedure confirms a design which misses a "
+        f"requirement is {'' if chosen['exact'] else 'approximately '}at most {percent(1 - chosen['confidence'])}, "
+        "allowing for every look at the results and every design that was tested."
     )
-    return f"The design has {settings_text(candidate.design)}{f' ({costs})' if costs else ''}."
-
-
-def method_sentences(
-    data: ReportData, solution: Solution, opening: str = "It was chosen by simulation, to"
-) -> str:
-    question, numbers = solution.question, Numbers(data.probabilities)
-    limits = listing(map(numbers.requirement, question.constraints))
-    sentences = [
-        f"{opening} {aims(question)}{f', subject to {limits}' if limits else ''}.",
-        *_scenarios(question),
-        _definitions(data, question),
-        _methods(data),
-        *_evidence(data, solution),
-        "" if data.final else "The search had not ended, so these figures are provisional.",
-    ]
-    return " ".join(filter(None, sentences))
-
-
-def values_tested(data: ReportData, scenario: Scenario) -> Mapping[str, Any]:
-    """A scenario's values. In place of a range come the values at which the chosen design was tested."""
-    if data.chosen is None:
-        return scenario.values
-    users = [
-        c for c in data.question.simulated_constraints if any(t.scenario == scenario.name for t in c.terms)
-    ]
-    tested = [setting for c in users for setting in data.chosen["constraints"][c.name].get("tested", ())]
-    values = dict(scenario.values)
-    for name in (parameter.name for parameter in scenario.varying):
-        keys = (f"{scenario.name}.{name}", name)
-        if choices := list(dict.fromkeys(at[key] for at in tested for key in keys if key in at)):
-            values[name] = {"choices": choices}
-    return values
-
-
-def failure_share(answer: Answer, candidate: Candidate) -> float:
-    """The share of a reported design's replicates that failed."""
-    shares = answer.details.get("failure_shares")
-    return float(shares[answer.designs.index(candidate)]) if shares else 0.0
-
-
-def _scenarios(question: Question) -> Iterator[str]:
-    used = used_scenarios(question)
-    yield from (
-        f"The {label(s.name)} scenario assumed {assumptions_text(s.values)}." for s in used if s.values
-    )
-    if any(scenario.varying for scenario in used):
-        yield "Where an assumption has several values, the worst case over them was used."
-    if any(is_varying(value) and "min" in value for s in used for value in s.values.values()):
-        yield "Between the values that were simulated, the results were taken to change smoothly."
-
-
-def _methods(data: ReportData) -> str:
-    """Say which methods chose the designs, and which judged them. A revision can part the two."""
-    origin = data.provenance
-    ways = [kinds.METHODS[method].chose or f"by the {method} method" for method in origin.methods]
-    if origin.enqueued:
-        ways.append("by the analyst")
-    judged = kinds.METHODS[data.question.method].judged
-    if not ways:
-        return f"Designs were judged {judged}."
-    return f"The designs to simulate were chosen {listing(dict.fromkeys(ways))}. They were judged {judged}."
-
-
-def _evidence(data: ReportData, solution: Solution) -> Iterator[str]:
-    evidence = counted(solution.replicates, "simulated trial") + " (replicates)"
-    evidence += f" and {solution.imported:,} imported ones" if solution.imported else ""
-    failures = f"{solution.failed:,} failed and {_FAILURES[solution.question.on_failure]}"
-    yield (
-        f"The search rests on {evidence}, of which {failures if solution.failed else 'none failed'} "
-        f"(simsize {data.origin.versions.get('simsize', '')}, seed {data.origin.seed})."
-    )
-    if unused := data.provenance.unused:
-        yield f"Another {unused:,} were simulated for an earlier version of the study, and are not used."
-    if discarded := data.provenance.discarded:
-        yield f"In the course of the study, {counted(discarded, 'replicate')} had been discarded."
-
-
-def _definitions(data: ReportData, question: Question) -> str:
-    parts, outcomes = [], set()
-    for measure in {measure.name: measure for measure in question.measures}.values():
-        term = measure.terms[0]
-        defined = question.outcomes.get(term.outcome)
-        what = one_line(defined.text) if defined else term.outcome
-        if any(statistic_of(question, term) for term in measure.terms):
-            meaning = _summary_in_words(measure.expression.shown)
-        elif not measure.is_one_mean:
-            meaning = (
-                f"{measure.expression.shown}, where scenario.outcome is that outcome's mean in that scenario"
-            )
-            outcomes |= {term.outcome for term in measure.terms}
-        elif measure.name in data.probabilities:
-            meaning = f"the probability of “{what}” in the {label(term.scenario)} scenario"
-        else:
-            meaning = f"the mean of “{what}” in the {label(term.scenario)} scenario"
-        parts.append(f"{label(measure.name)} is {meaning}")
-    parts += [
-        f"{name} is “{one_line(d.text)}”" for name, d in question.written_outcomes.items() if name in outcomes
-    ]
-    parts += [
-        f"{label(c.name)} is {c.expression.shown}"
-        for c in question.constraints
-        if not c.simulated and has_plain_threshold(c)
-    ]
-    return f"Here {'; '.join(parts)}."
-
-
-def _summary_in_words(text: str) -> str:
-    """One summary of one outcome is put in words. Anything longer stays as it was written."""
-    found = re.fullmatch(r"(sd|median|quantile|mean_if)\((\w+)\.(\w+)(?:, (?:\2\.(\w+)|(0\.\d+)))?\)", text)
-    if not found:
-        return f"{text}, over the replicates"
-    function, scenario, outcome, condition, level = found.groups()
-    what = {"sd": "standard deviation", "quantile": f"{level} quantile", "mean_if": "mean"}.get(
-        function, function
-    )
-    given = f", over the replicates in which “{condition}” holds" if condition else ""
-    return f"the {what} of “{outcome}” in the {label(scenario)} scenario{given}"
-
-
-def finding_sentences(data: ReportData, solution: Solution, candidate: Candidate) -> str:
-    question, numbers = solution.question, Numbers(data.probabilities)
-    estimates = []
-    for name, found in {**candidate.intervals, **candidate.constraints}.items():
-        estimate, limits = numbers.parts(name, found)
-        estimates.append(
-            f"{label(name)}{at_its_worst(found)} is {estimate} ({interval_kind(question)} {limits})"
-        )
-    sentences = [f"At this design, the estimated {listing(estimates)}."]
-    if share := failure_share(solution.answer, candidate):
-        sentences.append(f"Of its replicates, {share_text(share)} failed.")
-    cautions = solution.answer.cautions
-    if withdraws_promise(caution.code for caution in cautions):
-        sentences.append(f"The {percent(question.confidence)} confidence cannot be claimed for it.")
-    elif solution.answer.guarantee == "set" and question.simulated_constraints:
-        sentences.append(
-            f"Under these assumptions, the posterior probability that it meets every requirement is at least "
-            f"{percent(question.confidence)}."
-        )
-    else:
-        sentences.append(promise(solution))
-    fresh = data.verification(candidate.design)
-    if fresh:
-        sentences.append(_verification(data, question, fresh))
-    elif any(found.design == candidate.design for found in data.attempts):
-        sentences.append(_sequential_test(data, question, candidate))
-    else:
-        sentences.append("It has not been verified separately.")
-    return " ".join([*sentences, *map(_caution_sentences, cautions)])
-
-
-def _caution_sentences(caution: Caution) -> str:
-    """Commands have no place in a protocol."""
-    return f"Caution: {without_advice(caution.text) or caution.text}"
-
-
-def chosen_estimates(chosen: Mapping[str, Any]) -> dict[str, Estimate]:
-    entries = {**chosen["intervals"], **chosen["constraints"]}
-    return {name: Estimate.from_json(entry) for name, entry in entries.items()}
-
-
-def chosen_promise(data: ReportData, chosen: Mapping[str, Any]) -> str:
-    """What the test of the chosen design shows."""
-    tested = f"A sequential test on {counted(chosen['replicates'], 'fresh replicate')} confirmed it"
-    if withdraws_promise(c.code for c in data.answer.cautions if c.code not in ABOUT_THE_SEARCH):
-        return f"{tested}, but the cautions put that test in doubt."
-    return (
-        f"{tested}. If the assumptions hold, the chance that the procedure confirms a design which misses a "
-        f"requirement is {'' if chosen['exact'] else 'approximately '}at most {percent(1 - chosen['confidence'])}."
-    )
-
-
-def chosen_paragraph(data: ReportData, chosen: Mapping[str, Any]) -> str:
-    """The whole sample size paragraph for the chosen design."""
-    numbers = Numbers(data.probabilities)
-    estimates = []
-    for name, found in chosen_estimates(chosen).items():
-        estimate, limits = numbers.parts(name, found)
-        kind = (
-            "anytime-valid limits"
-            if name in chosen["constraints"]
-            else f"{percent(chosen['confidence'])} interval"
-        )
-        estimates.append(f"{label(name)}{at_its_worst(found)} was {estimate} ({kind} {limits})")
-    costs = {name: value for name, value in chosen["objectives"].items() if name not in chosen["intervals"]}
-    opening = "It was chosen after a search by simulation, which sought to"  # it may be any design
+    if doubts_the_choice(caution.code for caution in data.answer.cautions):
+        claim = f"{tested}, but the cautions put that test in doubt."
+    story = dict(chosen)
+    if not with_notes:
+        story["earlier_attempts"] = [{**attempt, "note": ""} for attempt in chosen["earlier_attempts"]]
     if chosen["earlier_aim"]:
-        opening = "The study's present aim is to"
-    share = chosen.get("failure_share")
-    sentences = [
-        design_sentence(Candidate(chosen["design"], costs)),
-        *choice_story(
-            {**chosen, "earlier_attempts": [{**one, "note": ""} for one in chosen["earlier_attempts"]]}
-        ),
-        method_sentences(data, data.solution, opening),
-        chosen_promise(data, chosen),
-        f"In that test, {listing(estimates)}{f', and {share_text(share)} of the replicates failed' if share else ''}.",
-        *tested_lines(tested_in(chosen["constraints"])),
-        *(_caution_sentences(c) for c in data.answer.cautions if c.code not in ABOUT_THE_SEARCH),
-    ]
-    return " ".join(sentences)
+        asked = next(check.asked for check in data.attempts if check.revision == chosen["revision"])
+        story["earlier_aim"] = aim(data, asked)
+    say = data.wording.design
+    return [claim, *_tested_lines(data, tested_in(chosen["constraints"])), *choice_story(story, say)]
 
 
-def _sequential_test(data: ReportData, question: Question, candidate: Candidate) -> str:
-    """For a design that `choose` tried. A refutation is among the cautions."""
-    said = {c.name: data.verdicts(candidate.design, c) for c in question.simulated_constraints}
-    if unproved := [label(name) for name, verdicts in said.items() if "confirmed" not in verdicts]:
-        return f"A sequential test on fresh replicates did not confirm its {listing(unproved)}."
-    return "A sequential test on fresh replicates confirmed it."
+def _tested_lines(data: ReportData, tested: Mapping[str, Any]) -> list[str]:
+    words = data.wording
+    return tested_lines({f"The {words.noun(name)}": values for name, values in tested.items()}, words.design)
 
 
-def _verification(data: ReportData, question: Question, fresh: Check) -> str:
-    numbers = Numbers(data.probabilities)
+def check_sentences(data: ReportData, solution: Solution, shown: ShownDesign) -> Iterator[str]:
+    """How sure it is that a design meets the requirements, and what new simulated trials have said of it."""
+    question, verification = solution.question, data.verification(shown.design)
+    if shown.chosen:
+        yield "The design was then tested apart from the search."
+        yield from choice_sentences(data, shown.chosen)
+    else:
+        yield search_promise(solution)
+    if verification:
+        yield from _verification(data, question, verification)
+    elif not any(attempt.design == shown.design for attempt in data.attempts):
+        yield "It has not been verified separately."
+    elif not shown.chosen:  # a refutation is among the cautions
+        unproved = [
+            c for c in question.simulated_constraints if "confirmed" not in data.verdicts(shown.design, c)
+        ]
+        names = listing(data.wording.noun(constraint.name) for constraint in unproved)
+        outcome = f"did not confirm its {names}" if names else "confirmed it"
+        yield f"A sequential test on new simulated trials {outcome}."
+
+
+def _verification(data: ReportData, question: Question, check: Check) -> list[str]:
     bounds, parts = {constraint.name: constraint for constraint in question.simulated_constraints}, []
-    for name, found in fresh.estimates.items():
-        estimate, limits = numbers.parts(name, found)
-        interval = f"{percent(fresh.confidence)} confidence interval {limits}"
-        part = f"{label(name)}{at_its_worst(found)} was {estimate} ({interval})"
-        parts.append(
-            f"{part}, {_VERDICTS[fresh.verdict(bounds[name], data.answer)]}" if name in bounds else part
+    for name, estimate in check.estimates.items():
+        part = (
+            f"the {estimate_text(data, name, estimate, f'{percent(check.confidence)} confidence interval')}"
         )
-    each = " in each scenario" if len({term.scenario for term in question.terms}) > 1 else ""
-    each = " at each value tested" if fresh.tested else each
-    failed = f" ({fresh.failed:,} failed)" if fresh.failed else ""
-    check = f"In a separate check on {counted(fresh.replicates, 'fresh replicate')}{each}{failed}"
-    tested = tested_lines({label(name): values for name, values in fresh.tested.items()})
-    return " ".join([f"{check}, {'; '.join(parts)}.", *tested])
+        parts.append(
+            f"{part}, {_VERDICTS[check.verdict(bounds[name], data.answer)]}" if name in bounds else part
+        )
+    each = " in each scenario" if len(used_scenarios(question)) > 1 else ""
+    each = " at each value tested" if check.tested else each
+    failed = f" ({check.failed:,} failed)" if check.failed else ""
+    opening = f"In a separate check on {counted(check.replicates, 'new simulated trial')}{each}{failed}"
+    return [f"{opening}, {'; '.join(parts)}.", *_tested_lines(data, check.tested)]
+
+
+# The paragraph for a protocol: `design_sentence`, then these two. All the designs of an answer share the first.
+
+
+def method_text(data: ReportData, solution: Solution, tested: bool = False) -> str:
+    return joined(
+        SIMULATED,
+        aim_sentence(data, solution.question),
+        *assumption_sentences(data, tested),
+        *worst_case_sentences(solution.question),
+        level_sentence(data),
+        *definition_sentences(data),
+        *search_sentences(data, solution),
+        software_sentence(data),
+        "" if data.result.final else PROVISIONAL,
+    )
+
+
+def findings_text(data: ReportData, solution: Solution, shown: ShownDesign) -> str:
+    return joined(
+        *estimate_sentences(data, solution.question, shown),
+        *check_sentences(data, solution, shown),
+        *(f"Caution: {for_a_protocol(caution.text)}" for caution in solution.answer.cautions),
+    )
+
+
+def for_a_protocol(text: str) -> str:
+    """Commands have no place there."""
+    return without_advice(text) or text

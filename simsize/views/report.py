@@ -1,15 +1,18 @@
 """All that a report shows, as the study layer reads it from the database."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any
 
 from simsize.evidence.ledger import CandidateSet, EvidenceCounts
+from simsize.question import kinds
 from simsize.question.definition import Constraint, Design, Parameter, Question, Value
 from simsize.question.expressions import Floats
 from simsize.question.meaning import verdict_of
 from simsize.records import CHOOSE, VERIFY, Answer, Estimate, Prediction
+from simsize.stats.intervals import normal_quantile
+from simsize.views.answer import Result
 from simsize.views.assessed import tested_in
 from simsize.views.checked import SizeTable
 from simsize.views.phrases import Wording
@@ -28,6 +31,44 @@ class Solution:
     @classmethod
     def of(cls, question: Question, found: CandidateSet) -> "Solution":
         return cls(question, found.answer, found.tally.replicates, found.tally.imported, found.tally.failed)
+
+
+@dataclass(frozen=True)
+class ShownDesign:
+    """One design as a reader is shown it. `costs` need no simulation, and `chosen` is given for the chosen design."""
+
+    design: Design
+    costs: Mapping[str, float]
+    estimates: Mapping[str, Estimate]
+    remarks: tuple[str, ...]  # what an estimate says of its own limits
+    failure_share: float
+    chosen: Mapping[str, Any] | None
+
+    @classmethod
+    def of(cls, question: Question, entry: Mapping[str, Any], is_chosen: bool = False) -> "ShownDesign":
+        """From the JSON of a reported design, a row of a table of sizes, or the chosen design."""
+        design, chosen = question.design(entry["design"]), entry if is_chosen else None
+        exact = [
+            m for m in (*question.objectives, *question.described) if not m.simulated and m.name not in design
+        ]
+        entries = {**entry["constraints"], **entry.get("described", {}), **entry.get("intervals", {})}
+        remarks = tuple(
+            dict.fromkeys(fields["caution"] for fields in entries.values() if "caution" in fields)
+        )
+        estimates = {}
+        for name, fields in entries.items():
+            estimate = Estimate.from_json(fields)
+            if estimate.se is None and not chosen:
+                estimate = replace(estimate, se=error_of(question, estimate))
+            estimates[name] = estimate
+        costs = {measure.name: float(measure.expression.evaluate(design)) for measure in exact}
+        return cls(design, costs, estimates, remarks, entry.get("failure_share", 0.0), chosen)
+
+
+def error_of(question: Question, estimate: Estimate) -> float:
+    """The standard error that the limits of a method's estimate imply."""
+    level = 2 * question.confidence - 1 if kinds.METHODS[question.method].one_sided else question.confidence
+    return (estimate.high - estimate.low) / (2 * max(normal_quantile(level), 1e-9))
 
 
 @dataclass(frozen=True)
@@ -145,6 +186,7 @@ class Check:
     replicates: int
     simulated: int
     failed: int
+    warned: int
     confidence: float
     entries: Mapping[str, Mapping[str, Any]]
     applies: bool = True
@@ -175,7 +217,10 @@ class Check:
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """`breaks` are those of `simsize sensitivity`, for the constraints that are still as they were."""
+    """`breaks` are those of `simsize sensitivity`, for the constraints that are still as they were.
+
+    `assumed` names what was varied, which may be design parameters: each point then has a design of its own.
+    """
 
     assumed: Mapping[str, Any]
     points: tuple[Check, ...]
@@ -226,16 +271,13 @@ class Origin:
 class ReportData:
     """`probabilities` names the measures and terms that are the mean of a binary outcome.
 
-    `outdated` counts the analyses that are left out because they were made under other assumptions. The recorded answer
-    has all its cautions. `chosen` is that of `results`, and `checks` are those that stand, oldest first.
+    `outdated` counts the analyses that are left out because they were made under other assumptions. `result` is what
+    `results` gives, and `solution` is the same answer as typed records. `checks` are those that stand, oldest first.
+    `further_cells` are the tables of those verifications that estimated more than the question asks.
     """
 
-    name: str
-    revision: int
+    result: Result
     solution: Solution
-    final: bool
-    spent: int
-    budget: int
     tally: EvidenceCounts
     probabilities: frozenset[str]
     sliders: tuple[Slider, ...]
@@ -246,16 +288,27 @@ class ReportData:
     surfaces: tuple[Surface, ...]
     forecasts: tuple[Forecast, ...]
     lack_of_fit: Mapping[str, Mapping[str, Any]]
-    chosen: Mapping[str, Any] | None
     checks: tuple[Check, ...]
     sensitivities: tuple[Sensitivity, ...]
     outdated: int
     origin: Origin
-    fixed: Design  # the design parameters that have only one value
+    further_cells: tuple[Sequence[Mapping[str, Any]], ...]
     curves: tuple[AssumptionCurve, ...]
     size_tables: tuple[SizeTable, ...]
+    power_curves: tuple[Surface, ...]
     what_ifs: tuple[WhatIf, ...] = ()  # slow to work out, so only there when something needs them
-    tag: Mapping[str, Any] | None = None  # as in `results`, if this is the study as it stood at a tag
+
+    @property
+    def name(self) -> str:
+        return self.result.study
+
+    @property
+    def revision(self) -> int:
+        return self.result.revision
+
+    @property
+    def chosen(self) -> Mapping[str, Any] | None:
+        return self.result.chosen
 
     @property
     def question(self) -> Question:

@@ -1,7 +1,6 @@
 """The Jinja environment, styles and scripts that the report and the dashboard share."""
 
 import base64
-import re
 import warnings
 from collections.abc import Mapping
 from importlib import resources
@@ -13,13 +12,10 @@ from markupsafe import Markup
 from simsize.command_lines import spans_of
 from simsize.question.values import as_stored
 from simsize.views.blocks import as_html, spans_html
-from simsize.views.phrases import settings_text
 from simsize.views.text import counted, printable
 
 if TYPE_CHECKING:
     from simsize.views.figures.chart import Panel
-
-_SETTING = re.compile(r"((?<!\S)\S{1,14} = \S{1,12}(?!\S))")  # short enough for one line of a phone
 
 
 def environment(*loaders: jinja2.BaseLoader) -> jinja2.Environment:
@@ -33,9 +29,8 @@ def environment(*loaders: jinja2.BaseLoader) -> jinja2.Environment:
         finalize=lambda value: value if isinstance(value, Markup) else harmless(value),
     )
     made.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    made.filters |= {"counted": counted, "settings": settings_text, "image": image, "html": as_html}
+    made.filters |= {"counted": counted, "image": image, "html": as_html}
     made.filters["prose"] = lambda text: spans_html(spans_of(printable(text)))
-    made.filters["pieces"] = _SETTING.split
     return made
 
 

@@ -15,12 +15,12 @@ Path = tuple[str, ...]
 # In a flat table these only group other columns, and these are a quantity's own value.
 _GROUPS = ("design", "objectives", "constraints", "intervals", "outcomes", "quantities", "assumptions")
 _CENTRES = ("estimate", "mean")
-_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
 
 
 def printable(text: str) -> str:
-    """Without the control characters that a terminal would obey."""
+    """Without the control characters that a terminal would obey, or that XML and UTF-8 cannot hold."""
     return _CONTROL.sub("\ufffd", text.replace("\r\n", "\n"))
 
 

@@ -112,7 +112,7 @@ def assert_agreement(study, cli, client):
         text = words_of(page) if "<" in page[:50] else " ".join(page.split())
         assert codes_in(text) == codes, name
         assert (UNFINISHED not in text) == result.final, name
-        shown = re.search(r"(?:Chosen: n=|The chosen design is n = )(\d+)", text)
+        shown = re.search(r"(?:Chosen: n=|The chosen design has n = )(\d+)", text)
         assert (shown and {"n": int(shown[1])}) == chosen, name
         cells = re.findall(r"<td>(\d+)</td>\s*<td>(\d+)</td>|^ *(\d+) +(\d+) +0\.", page, re.MULTILINE)
         pairs = [[int(number) for number in cell if number] for cell in cells]
@@ -203,26 +203,32 @@ def test_an_undone_discard_leaves_the_tables_as_they_were(finished):
 def test_a_choice_keeps_the_aim_that_it_was_made_under(finished):
     finished.choose({"n": 260}, replicates=600, workers=1)
     assert finished.results().chosen.earlier_aim is None
-    assert "The aim was to minimise participants, with power at least 90%" in words_of(report_of(finished))
+    assert "The aim was to minimise the number of participants, with power at least 90%" in words_of(
+        report_of(finished)
+    )
     finished.revise(power=0.8)
-    aim = "whose aim was to minimise 2 * n, subject to alternative.reject >= 0.9"
+    aim = "for an earlier aim, which was to minimise "
     first_screen = words_of(report_of(finished)).partition("Designs of the search")[0]
-    assert first_screen.count(aim) == 2 and aim in " ".join(repr(finished.results()).split())
+    assert first_screen.count(f"{aim}the number of participants, with power at least 90%") == 2
+    assert f"{aim}2 * n, subject to alternative.reject >= 0.9" in " ".join(repr(finished.results()).split())
+    finished.choose({"n": 250}, replicates=600, workers=1)
+    assert finished.results(1).chosen.design == {"n": 260}  # an earlier revision has no later choice
     assert "The aim was to" not in first_screen and "which sought" not in first_screen
 
 
 def test_each_attempt_is_shown_in_order_with_the_note_beside_the_named_design(finished):
     choice = finished.choose({"n": 60}, or_safer=True, replicates=3000, note="the funder's limit", workers=1)
-    assert [attempt.verdict for attempt in choice.attempts] == ["refuted", "confirmed"]
+    assert (choice.attempts[0].verdict, choice.attempts[-1].verdict) == ("refuted", "confirmed")
     page = report_of(finished)
     for text in (
         words_of(page).partition("Text for the protocol")[0],
         " ".join(repr(finished.results()).split()),
     ):
-        assert "n=60 (“the funder's limit”) was tested, and was refuted" in text
+        assert re.search("n ?= ?60 .“the funder's limit”. was tested, and was refuted", text)
         assert text.count("the funder's limit") == 1
     table = page.partition('aria-label="Sequential tests"')[2].partition("</tbody>")[0]
-    first, second = map(words_of, table.split("<tr>")[2:])
+    first, *between, second = map(words_of, table.split("<tr>")[2:])
+    assert len(between) == len(choice.attempts) - 2
     assert first.startswith("60") and "refuted" in first and "funder" in first
     assert second.startswith(str(choice.design.n)) and "confirmed" in second and "funder" not in second
 
@@ -248,7 +254,7 @@ def test_the_failures_of_a_choice_have_their_caution_and_their_share(cli, tmp_pa
         result, page = study.results(), words_of(report_of(study))
     assert result.chosen.failure_share == choice.failed / choice.replicates > 0.03
     assert codes_in(page) == {"many-failures"} == {caution.code for caution in choice.cautions}
-    assert "No replicate failed" not in page and "of this design's replicates" in page
+    assert "No replicate failed" not in page and "simulated trials that failed" in page
     assert result.rows()[-1]["failure_share"] == result.chosen.failure_share
 
 

@@ -14,9 +14,10 @@ from simsize.methods.adaptive import notes
 from simsize.question.document import normalise, question_of
 from simsize.records import Caution, Estimate
 from simsize.store import answers
-from simsize.views import headline, protocol
+from simsize.views import sections
+from simsize.views.explorer import explorer_data
 from simsize.views.figures.assumptions import sizes
-from simsize.views.phrases import Numbers, aims
+from simsize.views.phrases import Wording
 from tests import small_study
 
 
@@ -43,7 +44,7 @@ def test_a_verification_is_judged_by_todays_threshold_and_dropped_when_its_meani
     text = text_of(finished, tmp_path)
     assert "which confirms the requirement" in text
     assert "sensitivity" in names(finished)
-    assert "power breaks" not in text  # that was at the old threshold
+    assert "power crosses" not in text  # that was at the old threshold
 
     for change in (
         {"outcomes": {"reject": "p < 0.05"}},
@@ -71,7 +72,7 @@ def test_a_refuted_design_is_flagged_at_the_top_and_a_new_simulator_voids_the_ch
         study.verify(replicates=300, workers=1)
         text = text_of(study, tmp_path)
         assert text.index(f"n={n} misses power") < text.index("The best design found")
-        assert "95% chance" not in text and "posterior probability" not in text
+        assert "With 95% confidence" not in text and "posterior probability" not in text
         assert "the requirement is NOT met" in text
         small_study.edit(tmp_path / "trial.py", "0.5 * math.sqrt", "0.9 * math.sqrt")
         study.run(budget=1200, workers=1, fresh=True)
@@ -83,9 +84,9 @@ def test_a_refuted_design_is_flagged_at_the_top_and_a_new_simulator_voids_the_ch
 @pytest.mark.parametrize(
     ("method", "figure", "words"),
     [
-        ("optuna", "surrogate", "at least a 95% chance"),
-        ("ego", "surrogate", "one design at a time"),
-        ("fixed", "evaluations", "one design at a time"),
+        ("optuna", "surrogate", "With 95% confidence, this design meets every requirement"),
+        ("ego", "surrogate", "one design and one requirement at a time"),
+        ("fixed", "evaluations", "one design and one requirement at a time"),
         ("probit", "probit", "about as likely to miss the target"),
     ],
 )
@@ -97,7 +98,7 @@ def test_each_method_states_its_own_promise_and_its_own_kind_of_interval(
     text = text_of(finished, tmp_path)
     assert words in text
     assert "The designs to simulate were chosen adaptively, in rounds. They were judged" in text
-    assert ("each on its own replicates" in text) == (method == "fixed")
+    assert ("each on its own" in text) == (method == "fixed")
     assert ("posterior probability" in text) == (method == "optuna")
     assert finished.plot(figure).axes[0].get_ylabel() == "power"
     if method != "fixed":
@@ -111,7 +112,7 @@ def test_an_answer_without_designs_says_why(finished, tmp_path):
     assert finished.revise(design={"n": (10, 40)}).status == "unreachable"
     text = text_of(finished, tmp_path)
     assert "No design meets the requirements" in text
-    assert "closest design n = 40" in text
+    assert "The closest design has n = 40" in text
     assert finished.revise(scenarios={"alternative": {"effect": 0.1}}).status == "undecided"
     assert "No design can be recommended yet" in text_of(finished, tmp_path, power=[0.5])
 
@@ -155,7 +156,7 @@ KINDS = {
     "estimate": (
         {"design": {"n": 100}, "estimate": {"power": {"of": "a.reject", "half_width": 0.02}}},
         "variance",
-        "replicates met the stopping rule",
+        "simulated trials met the stopping rule",
     ),
     "choices": (
         {
@@ -165,7 +166,7 @@ KINDS = {
         }
         | {"maximize": {"gain": "a.z - a.reject"}, "budget": 1000},
         "surrogate",
-        "The best design found is test = $t$",
+        "The best design found has test = $t$",
     ),
 }
 
@@ -187,7 +188,7 @@ def test_other_questions_get_their_own_page_and_figures(kind, tmp_path):
 @pytest.mark.usefixtures("undrawn")
 def test_the_answer_names_its_assumptions_before_anything_else(finished, tmp_path):
     first = text_of(finished, tmp_path).partition("What if")[0]
-    for part in ("effect = 0.4", "p < 0.025", "= 2 * n", "one-sided 95% credible limits"):
+    for part in ("effect = 0.4", "significance level of 0.025", "is 2 × n", "one-sided 95% credible limits"):
         assert part in first
 
 
@@ -236,8 +237,8 @@ def test_the_protocol_words_summaries_worst_cases_and_overrides(tmp_path):
     for part in (
         "effect at each of [0.35, 0.5]",
         "power at its worst (effect = 0.35) is",
-        "spread is the standard deviation of “z” in the b scenario",
-        "was tested at effect=0.35",
+        "spread is the standard deviation of “z” under the b scenario",
+        "was tested at effect = 0.35",
         "confidence cannot be claimed",
         "Caution: The guard fixed-seed is turned off",
     ):
@@ -253,11 +254,14 @@ def test_a_question_is_put_in_words():
             | {"constraints": {"type_1": "0.025 >= a.reject", "cost": "9 * n < 2e5", "order": "k <= n"}}
         )
     )
-    assert aims(question) == "minimise people and sites and maximise mean gain"
-    assert list(map(Numbers(frozenset({"type_1"})).requirement, question.constraints)) == [
+    labelled = Wording(labels={"n": "patients in each arm", "k": "odds ratio"})
+    assert (
+        labelled.design({"n": 5, "k": 2, "sites": 3}) == "5 patients in each arm, odds ratio = 2 and 3 sites"
+    )
+    assert list(map(Wording(frozenset({"type_1"})).requirement, question.constraints)) == [
         "type 1 at most 2.5%",
         "cost below 200,000",
-        "order (k <= n)",
+        "k ≤ n",
     ]
 
 
@@ -267,8 +271,8 @@ def test_the_page_leads_with_the_chosen_design_and_words_its_test(tmp_path):
         study.run(budget=400, workers=1)
         choice = study.choose({"n": 250}, only=True, note="for the grant", workers=1)
         text = text_of(study, tmp_path)
-    assert text.index("The chosen design is n = 250") < text.index("The design has n = 250")
-    assert f"A sequential test on {choice.replicates:,} fresh replicates confirmed it" in text
+    assert text.index("The chosen design has n = 250") < text.index("The design has n = 250")
+    assert f"A sequential test on {choice.replicates:,} new simulated trials confirmed it" in text
     assert "for the grant" in text and "The best design found" not in text
 
 
@@ -280,8 +284,8 @@ def test_a_saw_tooth_is_a_caution_at_the_top_and_in_the_paragraph(finished):
     data = report_data.gather(finished._handle, finished._handle.snapshot(), {})
     note = notes.jumps("power")
     data = with_cautions(data, (Caution("saw-tooth", note),))
-    assert [alert.spans for alert in headline.warnings(data)] == [(note,)]
-    assert f"Caution: {note}" in protocol.finding_sentences(data, data.solution, data.answer.designs[0])
+    assert [alert.spans for alert in sections.warnings(data)] == [(note,)]
+    assert f"Caution: {note}" in explorer_data(data)["views"][0]["rows"][0]["findings"]
 
 
 def test_a_doubt_about_the_simulator_withdraws_the_promise_of_a_table_of_sizes(finished):
@@ -339,8 +343,8 @@ def test_the_first_screen_has_fixed_values_plain_formulas_and_the_values_tested(
         assert "Fixed in the design: sites = 12" in repr(study.run(workers=1))
         choice = study.choose({"n": 250, "sites": 12}, replicates=3000, workers=1)
         first = text_of(study, tmp_path).partition("Text for the protocol")[0]
-    assert "fixed sites = 12" in first and "= 2 * n + 5 * sites + n / 4 + 1" in first
-    assert f"was tested at effect={choice.constraints.power.tested[0].effect}" in first
+    assert "12 sites throughout" in first and "is 2 × n + 5 × sites + n / 4 + 1" in first
+    assert f"was tested at effect = {choice.constraints.power.tested[0].effect}" in first
     assert "effect at each of [" in first and "from 0.4 to 0.6" not in first
 
 

@@ -158,12 +158,13 @@ def test_the_keyboard_alone_sorts_selects_and_copies(visit, trial_page, trial):
     text, chosen = page.evaluate("navigator.clipboard.readText()"), designs[0]
     power = chosen.constraints[hostile.POWER]
     for part in (
-        f"The design has n = {chosen.design.n}, k = {chosen.design.k} ",
+        f"The design has n = {chosen.design.n} and k = {chosen.design.k}, ",
         "at least 85%",
-        "assumed icc = 0.05",
+        "assumes icc = 0.05",
         "8,000 simulated trials",
         f"{trial.results().failed} failed and were counted against the design",
-        f"{power.estimate:.1%} (one-sided 95% credible limits {power.low:.1%} to {power.high:.1%})",
+        f"is {power.estimate:.1%} (Monte Carlo standard error",
+        f"; one-sided 95% credible limits {power.low:.1%} to {power.high:.1%})",
         "It has not been verified",
     ):
         assert part in text
@@ -174,11 +175,11 @@ def test_a_click_on_the_figure_selects_a_design_and_only_the_verified_one_quotes
 ):
     page = visit(trial_page)
     (verified,) = trial.evaluations(kind="verify")
-    assert f"n = {verified.design.n}, k = {verified.design.k} " in page.text_content("#paragraph")
-    assert "In a separate check on 20,000 fresh replicates" in page.text_content("#paragraph")
+    assert f"n = {verified.design.n} and k = {verified.design.k}, " in page.text_content("#paragraph")
+    assert "In a separate check on 20,000 new simulated trials" in page.text_content("#paragraph")
     page.locator("#chart circle:not(.chosen)").last.click()
     last = trial.results().designs[-1].design
-    assert f"n = {last.n}, k = {last.k} " in page.text_content("#paragraph")
+    assert f"n = {last.n} and k = {last.k}, " in page.text_content("#paragraph")
     assert "separate check" not in page.text_content("#paragraph")
     assert page.locator("#designs tr.chosen td").nth(1).text_content() == str(last.n)
 
@@ -264,7 +265,7 @@ def test_with_one_objective_a_click_on_the_curve_moves_the_threshold(visit, fini
     page = visit(tmp_path / "z.html")
     assert (
         page.text_content("#answer h2")
-        == f"The best design found is n = {finished.results().designs[0].design.n}"
+        == f"The best design found has n = {finished.results().designs[0].design.n}"
     )
     page.locator("#chart circle").nth(1).click()
     assert page.text_content("#command") == "simsize revise z --restore 1 --set power=0.8"
