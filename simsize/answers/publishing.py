@@ -1,6 +1,7 @@
 """`report` and `plot`. They read the database alone: neither the simulator nor the study file is needed."""
 
 import html
+import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -63,6 +64,10 @@ def report(
 
 def _section(data: ReportData, path: Path) -> tuple[dict[Path, bytes], str]:
     """The files to write, and all the words in them. Markdown has its figures beside it."""
+    if os.path.isfile(path) and not documents.is_unedited(path):  # noqa: PTH113 - Path may raise
+        raise InputError(
+            f"{path} has been edited, or was not written by simsize, and was left as it is. Name another file."
+        )
     view = sections.sample_size_section(data, figures.catalogue(data))
     pictures = {path.with_name(f"{path.stem}-{b.name}.png"): b for b in view if isinstance(b, Picture)}
     text = documents.as_markdown(

@@ -1,12 +1,18 @@
-"""A view as a Word file or as Markdown. Tables and figures are numbered, and every text stays text."""
+"""A view as a Word file or as Markdown. Tables and figures are numbered, and every text stays text.
+
+Each file holds a hash of its own words, which tells a file that may be replaced from somebody's work.
+"""
 
 import io
 import re
+import zipfile
 from collections.abc import Iterable, Mapping
 from itertools import count
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from simsize.command_lines import sentences_of
+from simsize.question.values import digest
 from simsize.views.blocks import Alert, Block, Heading, Listing, Paragraph, Picture, Table, filled, parts
 from simsize.views.phrases import one_line
 from simsize.views.text import printable
@@ -18,6 +24,19 @@ _PAGE_WIDTH = 6.0  # inches between the margins
 _CHARACTERS_ACROSS = 120  # of a table; a wider one is cut into parts
 # What Markdown, HTML or pandoc would read as markup, anywhere or at the start of a line.
 _MARKUP = re.compile(r"[\\`*{}\[\]<#|$~^&@]|(?<![^\W_])_|_(?![^\W_])|^[-+=>:]|(?<=^\d)[.)](?= )")
+
+
+def is_unedited(path: Path) -> bool:
+    """Whether a file is as `as_word` or `as_markdown` wrote it."""
+    if path.suffix.lower() == ".md":
+        text, _, seal = path.read_text(encoding="utf-8", errors="replace").rpartition("\n<!--")
+        return digest(text) in seal
+    try:
+        with zipfile.ZipFile(path) as parts_of_file:
+            body, properties = map(parts_of_file.read, ("word/document.xml", "docProps/core.xml"))
+    except (zipfile.BadZipFile, KeyError):
+        return False
+    return digest(body.hex()).encode() in properties
 
 
 def _plain(text: str) -> str:
@@ -60,7 +79,8 @@ def as_markdown(view: Iterable[Block], files: Mapping[str, str]) -> str:
             case Picture():
                 pieces.append(f"![]({files[block.name]})")
                 pieces.append(f"**Figure {next(figures)}.** {_escaped(block.caption)}")
-    return "\n\n".join(pieces) + "\n"
+    text = "\n\n".join(pieces) + "\n"
+    return f"{text}\n<!-- Written by simsize: {digest(text)} -->\n"
 
 
 def _escaped(text: str) -> str:
@@ -104,6 +124,7 @@ def as_word(view: Iterable[Block]) -> bytes:
                 picture.width, picture.height = int(scale * picture.width), int(scale * picture.height)
                 document.paragraphs[-1].paragraph_format.keep_with_next = True
                 _add_caption(document, "Figure", next(figures), block.caption)
+    document.core_properties.identifier = digest(document.part.blob.hex())
     file = io.BytesIO()
     document.save(file)
     return file.getvalue()
@@ -131,7 +152,7 @@ def _add_table(document: "Document", rows: list[list[str]]) -> None:
     from docx.shared import Inches, Pt
 
     needs = [
-        3 + max(*map(len, heading.split()), 1, *map(len, texts))
+        3 + max(len(heading) // 2, *map(len, [*heading.split(), *texts]))
         for heading, *texts in zip(*rows, strict=True)
     ]
     needs = [min(need, 40) for need in needs]

@@ -70,7 +70,7 @@ def test_a_users_words_stay_text_and_no_caution_is_lost(trial, tmp_path):
     word = words_in(trial.report(tmp_path / "p.docx"))
     markdown = trial.report(tmp_path / "p.md").read_text(encoding="utf-8")
     assert hostile.POWER in word and hostile.PEOPLE.strip("_") in word
-    assert not re.search(r"(?<!\\)[<$`{^]", markdown)
+    assert not re.search(r"(?<!\\)[<$`{^]", markdown.rpartition("<!--")[0])
     for table in re.findall(r"(?:^\|.*\n)+", markdown, re.MULTILINE):
         assert len({len(re.findall(r"(?<!\\)\|", line)) for line in table.splitlines()}) == 1
     assert result.cautions
@@ -101,9 +101,27 @@ def test_a_doubt_is_on_a_figure_and_beside_an_earlier_revision(tmp_path):
     assert page.count("Solved, but in doubt") == 2
 
 
+def test_only_an_unedited_section_is_replaced(finished, tmp_path, monkeypatch):
+    monkeypatch.setattr("simsize.views.figures.catalogue", lambda data: {})
+    word, markdown = tmp_path / "p.docx", tmp_path / "p.md"
+    for path in word, markdown, word, markdown:
+        finished.report(path)
+    document = docx.Document(word)
+    document.add_paragraph("My own words")
+    document.save(word)
+    markdown.write_text(f"My own words\n{markdown.read_text(encoding='utf-8')}", encoding="utf-8")
+    for path in word, markdown:
+        with pytest.raises(simsize.InputError, match="has been edited"):
+            finished.report(path)
+    assert "My own words" in words_in(word) and "My own words" in markdown.read_text(encoding="utf-8")
+
+
 def test_markdown_and_word_keep_markup_as_text():
     text = "# *a* | [b](c) <i> _d_ type_1 \ufffe"
-    assert as_markdown([fact(text)], {}) == "\\# \\*a\\* \\| \\[b\\](c) \\<i> \\_d\\_ type_1 \ufffd\n"
+    assert (
+        as_markdown([fact(text)], {}).partition("\n<!--")[0]
+        == "\\# \\*a\\* \\| \\[b\\](c) \\<i> \\_d\\_ type_1 \ufffd\n"
+    )
     assert words_in(io.BytesIO(as_word([fact(text)]))) == f"{text[:-1]}\ufffd"
 
 
