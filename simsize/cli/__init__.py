@@ -4,8 +4,9 @@ import click
 
 from simsize import __version__
 from simsize.cli import checking, keeping, querying, reporting, revising, running, tracking, transferring
-from simsize.cli.options import remember_db
-from simsize.cli.process import run_as_process
+from simsize.cli.options import remember
+from simsize.cli.process import client_version, run_as_process
+from simsize.errors import InputError
 
 _SECTIONS = {
     "Run a study": [
@@ -75,12 +76,20 @@ class _Sectioned(click.Group):
     epilog="\b\nExample:\n  simsize init cluster_trial trial\n  simsize run trial/study.toml",
 )
 @click.version_option(__version__, message="simsize %(version)s")
-@click.option("--db", hidden=True, expose_value=False, callback=remember_db)
+@click.option("--db", hidden=True, expose_value=False, callback=remember)
+@click.option("--step", hidden=True, expose_value=False, callback=remember)
+@click.option("--after", hidden=True, expose_value=False, callback=remember)
 def cli() -> None:
     """Find the smallest trial designs that meet your constraints, by simulation.
 
     STUDY is a study's name or its file. Exit codes: 0 for an answer, 1 if the run failed, 2 for bad input.
     """
+    version = client_version()
+    if version and version.split(".")[:2] != __version__.split(".")[:2]:
+        raise InputError(
+            f"This is the program of simsize {__version__}, and the package that calls it is {version}. Install the "
+            "same release of both, as R's install_simsize() does."
+        )
 
 
 def main() -> None:

@@ -7,10 +7,10 @@ from typing import Any
 
 import click
 
-from simsize.cli import options
+from simsize.cli import client, options
 from simsize.cli.options import example
 from simsize.cli.output import emit, emit_result
-from simsize.cli.process import say
+from simsize.cli.process import progress, say
 from simsize.command_lines import command
 
 
@@ -32,7 +32,8 @@ def choose(study: str, form: str, **settings: Any) -> None:
     A design that you name gets the whole allowance. If it is not confirmed, the output says what would settle it,
     and names the nearest safer design. The replicates are outside the budget.
     """
-    emit_result(form, options.open_study(study).choose(progress=True, **settings))
+    opened = options.open_study(study)
+    emit_result(form, client.pinned_after(opened, opened.choose(progress=progress(), **settings)))
 
 
 @click.command(
@@ -62,7 +63,7 @@ def verify(study: str, typed: tuple[str, ...], form: str, **settings: Any) -> No
     They are kept apart from the evidence that chose the designs, and from the budget.
     """
     further = options.pairs(typed, "--estimate", "length=median(alt.duration)")
-    emit_result(form, options.open_study(study).verify(progress=True, estimate=further, **settings))
+    emit_result(form, options.open_study(study).verify(progress=progress(), estimate=further, **settings))
 
 
 @click.command(epilog=example("sensitivity cluster-trial --design n=330,k=41 --vary icc=0.01:0.1"))
@@ -84,7 +85,7 @@ def verify(study: str, typed: tuple[str, ...], form: str, **settings: Any) -> No
 def sensitivity(study: str, typed: tuple[str, ...], form: str, **settings: Any) -> None:
     """Show how a design fares as an assumption moves."""
     vary = options.pairs(typed, "--vary", "icc=0.01:0.1")
-    emit_result(form, options.open_study(study).sensitivity(vary=vary, progress=True, **settings))
+    emit_result(form, options.open_study(study).sensitivity(vary=vary, progress=progress(), **settings))
 
 
 @click.command(epilog=example("enqueue cluster-trial --design n=330,k=41 --replicates 500"))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 import simsize
+from simsize.cli import client
 from simsize.errors import InputError
 
 if TYPE_CHECKING:
@@ -19,10 +20,10 @@ def example(*lines: str) -> str:
     return "\b\nExample:\n" + "\n".join(f"  simsize {line}" for line in lines)
 
 
-def remember_db(context: click.Context, option: click.Parameter, value: str | None) -> None:
-    """--db may stand before the command or after it."""
+def remember(context: click.Context, option: click.Parameter, value: str | None) -> None:
+    """Keep an option for the whole command. --db may stand before the command or after it."""
     if value is not None:
-        context.meta["simsize.db"] = value
+        context.meta[f"simsize.{option.name}"] = value
 
 
 def chosen_db() -> str | None:
@@ -32,7 +33,8 @@ def chosen_db() -> str | None:
 
 def open_study(study: str) -> "simsize.Study":
     """It is closed when the command ends."""
-    return click.get_current_context().with_resource(simsize.load_study(study, chosen_db()))
+    opened = click.get_current_context().with_resource(simsize.load_study(study, chosen_db()))
+    return client.at_earlier_step(opened)
 
 
 def _complete_study(context: click.Context, argument: click.Parameter, typed: str) -> list["CompletionItem"]:
@@ -51,7 +53,7 @@ db = click.option(
     "--db",
     metavar="URL|FILE",
     expose_value=False,
-    callback=remember_db,
+    callback=remember,
     help="The database. Default: SIMSIZE_DB, else simsize.db in this folder.",
 )
 form = click.option(

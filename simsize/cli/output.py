@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from simsize.cli.options import chosen_db
-from simsize.cli.process import say
+from simsize.cli.process import client_version, say, send
 
 if TYPE_CHECKING:
     from simsize.views.assessed import Assessed
@@ -27,7 +27,9 @@ def emit(
     from simsize.views.blocks import as_text
     from simsize.views.text import csv_text
 
-    if form == "json":
+    if client_version():
+        _send_result(data, rows, worded())
+    elif form == "json":
         click.echo(json.dumps(data, indent=1, allow_nan=False))
     elif form == "csv":
         sys.stdout.write(csv_text(rows, header))
@@ -35,6 +37,18 @@ def emit(
         click.echo(shown)
         if "`simsize " in shown and chosen_db():
             click.echo("Add your --db to these commands.")
+
+
+def _send_result(data: Any, rows: Sequence[Json], view: "View | str") -> None:
+    from simsize.views.blocks import Listing, as_json
+    from simsize.views.text import flatten
+
+    send(
+        "result",
+        data=data,
+        rows=flatten(rows),
+        view=as_json([Listing(view)] if isinstance(view, str) else view),
+    )
 
 
 def emit_records(form: str, records: Sequence[Json], empty: str = "", header: Sequence[str] = ()) -> None:
@@ -50,15 +64,14 @@ def emit_result(form: str, result: "Assessed", everything: bool = False) -> None
     from simsize.views.answer import Result
     from simsize.views.blocks import Table, as_text
 
+    data = result.to_dict() if isinstance(result, Result) else result
+    if client_version():
+        _send_result(data, result.rows(), result.view(everything))
+        return
     if form == "csv":
         sys.stdout.write(result.csv())
     else:
-        emit(
-            form,
-            result.to_dict() if isinstance(result, Result) else result,
-            (),
-            lambda: result.view(everything),
-        )
+        emit(form, data, (), lambda: result.view(everything))
     rows_only = form == "csv" or (form == "json" and isinstance(result, list))
     if rows_only and (said := [block for block in result.view(True) if not isinstance(block, Table)]):
         say(as_text(said))

@@ -3,12 +3,14 @@
 import atexit
 import gc
 import io
+import json
 import logging
 import os
 import signal
 import sys
 import warnings
-from typing import Any, NoReturn
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import click
 
@@ -16,6 +18,10 @@ from simsize.errors import SimsizeError
 from simsize.files.credentials import without_passwords
 from simsize.views.text import printable
 
+if TYPE_CHECKING:
+    from simsize.evidence.ledger import Progress
+
+_OPENINGS = {"message": "", "warning": "Warning: ", "error": "Error: "}
 _KEPT = "Finished batches are stored: the same command goes on from there."
 
 
@@ -23,14 +29,37 @@ class _Terminated(KeyboardInterrupt):
     """SIGTERM, which unwinds as Ctrl-C does, so that tasks are handed back."""
 
 
-def say(text: str) -> None:
-    """Tell the user something that is not data."""
-    click.echo(without_passwords(printable(text)), err=True)
+def client_version() -> str | None:
+    """The version of the client that started this process, if one did. It gets everything as events."""
+    return os.environ.get("SIMSIZE_CLIENT")
+
+
+def send(event: str, **fields: Any) -> None:
+    """One line of JSON on standard output."""
+    click.echo(json.dumps({"event": event, **fields}, allow_nan=False))
+
+
+def say(text: str, event: str = "message", **fields: Any) -> None:
+    """Tell the user something that is not data: a message, a warning or an error."""
+    text = without_passwords(printable(text))
+    if client_version():
+        from simsize.views.blocks import as_json, note
+
+        send(event, spans=as_json([note(text)])[0]["spans"], **fields)
+    else:
+        click.echo(_OPENINGS[event] + text, err=True)
+
+
+def progress(wanted: bool = True) -> "bool | Callable[[Progress], None]":
+    """What a command gives the API as `progress`."""
+    if wanted and client_version():
+        return lambda now: send("progress", **vars(now))
+    return wanted
 
 
 class _Log(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        say(("Warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
+        say(record.getMessage(), "warning" if record.levelno >= logging.WARNING else "message")
 
 
 def _terminate(number: int, frame: object) -> NoReturn:
@@ -39,7 +68,7 @@ def _terminate(number: int, frame: object) -> NoReturn:
 
 
 def _show_warning(message: Warning | str, *place: Any, **more: Any) -> None:
-    say(f"Warning: {message}")
+    say(str(message), "warning")
 
 
 def _set_up() -> None:
@@ -82,13 +111,14 @@ def run_as_process(command: click.Command) -> NoReturn:
         say(f"Interrupted. {_KEPT}")
         code = 128 + (signal.SIGTERM if isinstance(error.__cause__, _Terminated) else signal.SIGINT)
     except SimsizeError as error:
-        say(f"Error: {error}")
+        say(str(error), "error", classes=[kind.__name__ for kind in type(error).__mro__])
         code = error.exit_code
     except Exception as error:
         if os.environ.get("SIMSIZE_DEBUG"):
             raise
         say(
-            f"Error: {type(error).__name__}: {error}\nThis is unexpected, and SIMSIZE_DEBUG=1 shows where. {_KEPT}"
+            f"{type(error).__name__}: {error}\nThis is unexpected, and SIMSIZE_DEBUG=1 shows where. {_KEPT}",
+            "error",
         )
         code = 1
     sys.exit(code)

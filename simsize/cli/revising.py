@@ -3,14 +3,15 @@
 import re
 import tomllib
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import click
 
-from simsize.cli import options
+from simsize.cli import client, options
 from simsize.cli.options import F, example, pairs
 from simsize.cli.output import emit_result
-from simsize.cli.process import say
+from simsize.cli.process import progress, say
 from simsize.errors import InputError
 
 
@@ -75,8 +76,10 @@ def revise(
         edits["design"] = {name: _range(name, text) for name, text in edits["design"].items()}
     for key in edits.keys() & {"scenarios", "options"}:
         edits[key] = _nested(edits[key], key)
-    result = options.open_study(study).revise(note=note, author=author, dry_run=dry_run, **edits)
-    if not result.changes:
+    opened = options.open_study(study)
+    ask = partial(opened.revise, note=note, author=author, dry_run=dry_run, **edits)
+    result = client.answer_once(opened, ask, partial(opened.run, progress=progress()))
+    if not (result.changes or result.tag):
         say("That is the current question already, so no revision was made.")
     emit_result(form, result, everything)
 
@@ -146,7 +149,7 @@ def sweep(
     free. The study's question and answer stay as they are.
     """
     if vary:
-        table = options.open_study(study).sweep(vary, thresholds=thresholds, progress=True, **settings)
+        table = options.open_study(study).sweep(vary, thresholds=thresholds, progress=progress(), **settings)
     elif any(value is not None for value in settings.values()):
         raise InputError(
             "Without --vary nothing is simulated, so leave out --replicates, --workers and --dask."

@@ -1,14 +1,15 @@
 """The commands that start a study, and start and stop its work."""
 
+from functools import partial
 from typing import Any
 
 import click
 
 import simsize
-from simsize.cli import options
+from simsize.cli import client, options
 from simsize.cli.options import example
 from simsize.cli.output import emit, emit_records, emit_result
-from simsize.cli.process import say
+from simsize.cli.process import progress, say
 from simsize.command_lines import command
 
 
@@ -86,7 +87,9 @@ def run(study: str, quiet: bool, everything: bool, form: str, **settings: Any) -
 
     It is safe to start many times at once, on many hosts. A finished study only replays a few replicates.
     """
-    emit_result(form, options.open_study(study).run(progress=not quiet, **settings), everything)
+    opened = options.open_study(study)
+    work = partial(opened.run, progress=progress(not quiet), **settings)
+    emit_result(form, client.answer_once(opened, work, work), everything)
 
 
 @click.command(epilog=example("worker trial/study.toml --db postgresql://host/trials --workers 8"))
@@ -99,7 +102,7 @@ def run(study: str, quiet: bool, everything: bool, form: str, **settings: Any) -
 def worker(study: str, quiet: bool, **settings: Any) -> None:
     """Join a study that exists, and only work."""
     opened = options.open_study(study)
-    opened.work(progress=not quiet, **settings)
+    opened.work(progress=progress(not quiet), **settings)
     say(f"This worker has ended its work on {opened.name}.")
 
 

@@ -1,0 +1,127 @@
+"""simsize as the back end of a client, such as the R package: events as data, and steps that are done once.
+
+A client's script may be run again and again, and its objects are values. So each step's answer is pinned under a tag.
+A step that has its tag is not done again, and a command can go on from any earlier step.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeVar
+
+import click
+
+from simsize.errors import InputError
+
+if TYPE_CHECKING:
+    from simsize import Result, Study
+    from simsize.store.tags import Tag
+
+T = TypeVar("T")
+STEP, AFTER = "simsize.step", "simsize.after"  # keys of the context's `meta`
+_READING = ("results", "predict", "plot", "report", "export", "evaluations", "fits")
+
+
+def at_earlier_step(study: "Study") -> "Study":
+    """The study as the step of `--after` left it. To read is to look back, and to work is to go back."""
+    context = click.get_current_context()
+    label = context.meta.get(AFTER)
+    if label is None or (context.command.name in ("run", "revise") and _done_before(study)):
+        return study
+    then, now = study.results(tag=label), study.results()
+    if context.command.name in _READING:
+        stands = (then.revision, then.replicates, then.chosen) == (now.revision, now.replicates, now.chosen)
+        return study if stands else context.with_resource(study.as_of(label))
+    _return_to_simulator(study, then.revision)
+    if context.command.name != "revise":  # which is given the revision to start from
+        study.revise(restore=then.revision)
+    return study
+
+
+def _return_to_simulator(study: "Study", revision: int) -> None:
+    """The client has put that revision's files back, and code that comes back finds its evidence."""
+    from simsize.running.sync import FileSync, RunOptions
+
+    stored = study._handle
+    then, now = stored.snapshot(revision).simulator, stored.snapshot().simulator
+    if then.lineage != now.lineage and (source := stored.source()).matches(then):
+        now = FileSync(stored, source, RunOptions(fresh=True)).enter().simulator
+    if then.lineage != now.lineage:
+        raise InputError(
+            "That answer came from a simulator that has changed since. Run the study again, and go on from its "
+            "new answer."
+        )
+
+
+def _tags_of_step(study: "Study") -> list["Tag"]:
+    """A step is done again if its simulator has changed, and its tags are then LABEL, LABEL.2 and so on."""
+    from simsize.store import tags
+
+    label, state = click.get_current_context().meta.get(STEP), study._handle.find()
+    if label is None or state is None:
+        return []
+    return [
+        tag for tag in study._handle.database.read(tags.every, state.id) if tag.label.split(".")[0] == label
+    ]
+
+
+def _done_before(study: "Study") -> str | None:
+    """The tag of this step, if it has one that still holds. A step that brings a file has its simulator replayed."""
+    stored = study._handle
+    for tag in reversed(_tags_of_step(study)):
+        if not stored.defines:
+            return tag.label
+        from simsize.running import versions
+
+        then, source = stored.snapshot(tag.revision), stored.source()
+        if source.matches(then.simulator) and versions.verdict(stored.database, then, source) != "differs":
+            return tag.label
+    return None
+
+
+def _pin(study: "Study") -> "Result":
+    label, earlier = click.get_current_context().meta[STEP], len(_tags_of_step(study))
+    return study.tag(f"{label}.{earlier + 1}" if earlier else label)
+
+
+def answer_once(study: "Study", ask: Callable[..., "Result"], run: Callable[..., "Result"]) -> "Result":
+    """Ask a question. Under `--step`, also simulate what its answer lacks, and pin it; or return what was pinned."""
+    if STEP not in click.get_current_context().meta:
+        return ask()
+    if label := _done_before(study):
+        return study.results(tag=label)
+    if study._handle.find() is None:
+        ask()
+        return _pin(study)
+    before = study._handle.snapshot()
+    replicates = study.results().replicates
+    answer = _run_as_written(study, ask) if study._handle.defines else ask()
+    if not answer.final:
+        run()
+    elif answer.replicates < replicates / 2 and before.simulator == study._handle.snapshot().simulator:
+        run(more=replicates - answer.replicates)  # new assumptions get as many replicates as the old had
+    return _pin(study)
+
+
+def _run_as_written(study: "Study", run: Callable[..., "Result"]) -> "Result":
+    """The file is the whole question, whatever was revised since. A changed simulator starts new evidence."""
+    from simsize.engine.host_check import HostDiffersError
+    from simsize.question.differences import question_keys
+    from simsize.store import studies
+
+    stored = study._handle
+    snapshot = stored.snapshot()
+    last = stored.database.read(studies.file_document, snapshot.state.id)
+    others = {key: value for key, value in last.items() if key not in question_keys(last)}
+    stored.database.write(
+        studies.update, snapshot.state.id, file_document=others | snapshot.revision.document
+    )
+    try:
+        return run(fresh=not stored.source().matches(snapshot.simulator))
+    except HostDiffersError:
+        return run(fresh=True)
+
+
+def pinned_after(study: "Study", checked: T) -> T:
+    """Under `--step`, pin the answer that a check has left."""
+    if STEP in click.get_current_context().meta and not _done_before(study):
+        _pin(study)
+    return checked
