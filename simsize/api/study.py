@@ -531,7 +531,8 @@ class Study:
         Parameters
         ----------
         design : dict or list of dict
-            Values of the design parameters, or entries of `Result.designs`.
+            Values of the design parameters, or entries of `Result.designs`. A list, a `range`, or a tuple
+            `(low, high)` or `(low, high, step)` in place of a value gives a row for each design.
         fit : int, optional
             The number of one of `fits()`. By default, the latest.
         revision : int, optional
@@ -674,20 +675,23 @@ class Study:
         design: Mapping[str, Any] | None = None,
         vary: Mapping[str, Any] | None = None,
         *,
+        thresholds: Thresholds = None,
         points: int | None = None,
         replicates: int | None = None,
         workers: int | None = None,
         client: Any = None,
         progress: Shown = None,
     ) -> CheckResult:
-        """Simulate a design as one or two assumptions vary, and find where its constraints break.
+        """Simulate a design as one or two assumptions or sizes vary, and find where its constraints break.
 
         Parameters
         ----------
         design : mapping, optional
-            By default the chosen design, or else the only reported one.
+            By default the chosen design, or else the only reported one. It may leave out a parameter that varies.
         vary : mapping
-            For each assumption, a `(low, high)` tuple or a list of values.
+            For each assumption or design parameter, a `(low, high)` tuple or a list of values.
+        thresholds : dict, optional
+            Those at which to find the breaks, as in `{"power": [0.8, 0.9]}`. By default, the study's own.
         points : int, optional
             Values in each range: 7 by default, or 5 with two ranges.
         replicates : int, optional
@@ -713,7 +717,7 @@ class Study:
         )
         worker_options = _worker_options_of(workers, client, None, progress)
         self._warn_of_unread_edits(simulator=False)
-        return sensitivity.sensitivity(self._handle, design, vary or {}, *counts, worker_options)
+        return sensitivity.sensitivity(self._handle, design, vary or {}, *counts, worker_options, thresholds)
 
     def import_results(
         self,
@@ -882,12 +886,13 @@ class Study:
         with_code: bool = False,
         anyway: bool = False,
     ) -> Path:
-        """Write the report, as one self-contained HTML page.
+        """Write the report as one self-contained HTML page, or the sample size section of a protocol.
 
         Parameters
         ----------
         to : str or path, optional
-            A file that ends in .html or .htm. By default, it is named after the study.
+            A file that ends in .html, or for the section in .docx or .md. Markdown gets its figures beside it, and
+            a section that has been edited is never replaced. By default, it is a page named after the study.
         thresholds : dict, optional
             The what-ifs to solve, as in `{"power": [0.8, 0.9]}`. By default they lie around the current
             thresholds, and `{}` leaves them out.
@@ -903,7 +908,7 @@ class Study:
         Returns
         -------
         Path
-            The page that was written.
+            The file that was written.
 
         Raises
         ------
@@ -942,13 +947,22 @@ class Study:
 
         return publishing.listed(self._handle)
 
-    def plot(self, figure: str | None = None, *, thresholds: Thresholds = None) -> "Figure":
+    def plot(
+        self,
+        figure: str | None = None,
+        *,
+        design: Mapping[str, Any] | None = None,
+        thresholds: Thresholds = None,
+    ) -> "Figure":
         """Draw one figure.
 
         Parameters
         ----------
         figure : str, optional
             A name from `figures()`. By default, the main one.
+        design : dict, optional
+            For "power", values to hold parameters at, or a `(low, high)` range to draw along. For "sensitivity",
+            the design whose latest analysis is drawn.
         thresholds : dict, optional
             As for `report`.
 
@@ -964,12 +978,12 @@ class Study:
 
         Examples
         --------
-        >>> study.plot("surrogate").savefig("power.png")
+        >>> study.plot("power").savefig("power.png")
         """
         from simsize.answers import publishing
 
         self._warn_of_unread_edits()
-        return publishing.plot(self._handle, figure, thresholds)
+        return publishing.plot(self._handle, figure, thresholds, design)
 
     def save_figures(
         self,
@@ -978,6 +992,7 @@ class Study:
         *,
         format: str | None = None,
         dpi: int = 300,
+        design: Mapping[str, Any] | None = None,
         thresholds: Thresholds = None,
     ) -> list[Path]:
         """Save figures as files.
@@ -992,8 +1007,8 @@ class Study:
             By default, as the file's name says, and PNG in a folder.
         dpi : int, default 300
             Dots per inch, from 30 to 1,200.
-        thresholds : dict, optional
-            As for `report`.
+        design, thresholds : dict, optional
+            As for `plot`.
 
         Returns
         -------
@@ -1014,7 +1029,7 @@ class Study:
 
         self._warn_of_unread_edits()
         names = [figures] if isinstance(figures, str) else figures
-        return publishing.save_figures(self._handle, Path(to), names, format, dpi, thresholds)
+        return publishing.save_figures(self._handle, Path(to), names, format, dpi, thresholds, design)
 
     def history(self, *, answers: bool = False) -> Records:
         """List the revisions, or every answer that was stored on the way.

@@ -66,7 +66,13 @@ def verify(study: str, typed: tuple[str, ...], form: str, **settings: Any) -> No
     emit_result(form, options.open_study(study).verify(progress=progress(), estimate=further, **settings))
 
 
-@click.command(epilog=example("sensitivity cluster-trial --design n=330,k=41 --vary icc=0.01:0.1"))
+@click.command(
+    epilog=example(
+        "sensitivity cluster-trial --design n=330,k=41 --vary icc=0.01:0.1",
+        "sensitivity t-test --design n=200 --vary effect=0.2:0.5 --set power=0.8,0.9",
+        "sensitivity cluster-trial --design k=24 --vary n=100:600 -o curve.png",
+    )
+)
 @options.study
 @options.design("The design. Default: the chosen one, or else the only reported one.")
 @click.option(
@@ -75,17 +81,33 @@ def verify(study: str, typed: tuple[str, ...], form: str, **settings: Any) -> No
     metavar="NAME=LOW:HIGH",
     multiple=True,
     required=True,
-    help="Or NAME=A,B,C. Once or twice.",
+    help="An assumption or a design parameter. Or NAME=A,B,C. Once or twice.",
+)
+@click.option(
+    "--set", "levels", metavar="NAME=NUMBER,...", multiple=True, help="Find where a constraint crosses these."
 )
 @click.option("--points", metavar="N", help="Values in each range. Default: 7, or 5 with two ranges.")
 @click.option("--replicates", metavar="R", help="At each value. Default: 2000.")
 @options.workers
 @options.dask
+@options.figure
 @options.form
-def sensitivity(study: str, typed: tuple[str, ...], form: str, **settings: Any) -> None:
-    """Show how a design fares as an assumption moves."""
+def sensitivity(
+    study: str,
+    typed: tuple[str, ...],
+    levels: tuple[str, ...],
+    figure: str | None,
+    form: str,
+    **settings: Any,
+) -> None:
+    """Show how a design fares as an assumption or its size moves."""
     vary = options.pairs(typed, "--vary", "icc=0.01:0.1")
-    emit_result(form, options.open_study(study).sensitivity(vary=vary, progress=progress(), **settings))
+    settings["thresholds"] = options.pairs(levels, "--set", "power=0.8,0.9")
+    opened = options.open_study(study)
+    result = opened.sensitivity(vary=vary, progress=progress(), **settings)
+    emit_result(form, result)
+    if figure:
+        say(f"Wrote {opened.save_figures(figure, 'sensitivity', design=result.design)[0]}.")
 
 
 @click.command(epilog=example("enqueue cluster-trial --design n=330,k=41 --replicates 500"))

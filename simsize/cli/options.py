@@ -69,6 +69,9 @@ workers = click.option("--workers", metavar="N", help="Local processes. Default:
 dask = click.option("--dask", "client", metavar="ADDRESS", help="Simulate on this Dask scheduler's cluster.")
 
 
+figure = click.option("-o", "--output", "figure", type=click.Path(), help="Also draw it, as PNG, SVG or PDF.")
+
+
 def study(command: F) -> F:
     return click.argument("study", shell_complete=_complete_study)(db(command))
 

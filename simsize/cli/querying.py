@@ -10,6 +10,8 @@ import simsize
 from simsize.cli import options
 from simsize.cli.options import example
 from simsize.cli.output import emit, emit_records, emit_result
+from simsize.cli.process import say
+from simsize.errors import InputError
 
 
 @click.command(epilog=example("status cluster-trial --watch"))
@@ -81,12 +83,29 @@ def fits(study: str, form: str) -> None:
     emit_records(form, found if form == "json" else brief, "The study has no surrogate fit.")
 
 
-@click.command(epilog=example("predict cluster-trial --design n=330,k=41"))
+@click.command(
+    epilog=example(
+        "predict cluster-trial --design n=330,k=41", "predict cluster-trial --design n=100:600:50,k=24"
+    )
+)
 @options.study
-@options.design("A design. May be repeated.", multiple=True, required=True)
+@options.design(
+    "A design. A value may be a range, LOW:HIGH or LOW:HIGH:STEP. May be repeated.",
+    multiple=True,
+    required=True,
+)
 @click.option("--fit", type=int, metavar="N", help="An earlier fit, as `fits` numbers it.")
 @options.revision
+@options.figure
 @options.form
-def predict(study: str, form: str, **settings: Any) -> None:
+def predict(study: str, figure: str | None, form: str, **settings: Any) -> None:
     """Ask the surrogate about any design, simulating nothing."""
-    emit_result(form, options.open_study(study).predict(**settings))
+    design, *others = settings["design"]
+    if figure and (others or settings["fit"] is not None or settings["revision"] is not None):
+        raise InputError(
+            "-o draws the present power curve through one --design. Give no other, and no --fit or --revision."
+        )
+    opened = options.open_study(study)
+    emit_result(form, opened.predict(**settings))
+    if figure:
+        say(f"Wrote {opened.save_figures(figure, 'power', design=design)[0]}.")

@@ -28,10 +28,10 @@ def _count(done: int, total: int) -> None:
     click.echo(f"\rSolving what-ifs: {done} of {total}", err=True, nl=done == total)
 
 
-@click.command(epilog=example("report cluster-trial -o report.html"))
+@click.command(epilog=example("report cluster-trial -o protocol.docx", "report cluster-trial -o report.html"))
 @options.study
 @click.option(
-    "-o", "--output", "to", type=click.Path(), help="The page. Default: the study's name and .html."
+    "-o", "--output", "to", type=click.Path(), help="A .docx, .md or .html file. Default: STUDY.html."
 )
 @_thresholds
 @click.option("--no-what-if", is_flag=True, help="Explore no threshold, which is quicker.")
@@ -41,10 +41,10 @@ def _count(done: int, total: int) -> None:
     "--anyway", is_flag=True, help="Write the page even if it holds text that looks like a credential."
 )
 def report(study: str, to: str | None, typed: tuple[str, ...], no_what_if: bool, **settings: Any) -> None:
-    """Write one HTML page to read, explore and send.
+    """Write a protocol's section, or a page to explore and send.
 
-    It needs only the database, and nothing is simulated or recorded. It names the study's files by
-    their hashes, and holds no source unless --with-code is given.
+    It needs only the database, and nothing is simulated or recorded. A page names the study's files
+    by their hashes, and holds no source unless --with-code is given.
     """
     if typed and no_what_if:
         raise InputError("--set and --no-what-if contradict each other. Keep one.")
@@ -56,7 +56,9 @@ def report(study: str, to: str | None, typed: tuple[str, ...], no_what_if: bool,
 
 @click.command(
     epilog=example(
-        "plot cluster-trial -o figures --format pdf", "plot cluster-trial trade-off -o trade-off.svg"
+        "plot cluster-trial power --design k=24",
+        "plot cluster-trial -o figures --format pdf",
+        "plot cluster-trial trade-off -o trade-off.svg",
     )
 )
 @options.study
@@ -71,6 +73,7 @@ def report(study: str, to: str | None, typed: tuple[str, ...], no_what_if: bool,
     help="Default: as the file's name says, else png.",
 )
 @click.option("--dpi", metavar="N", default="300", help="Dots an inch. Default: 300.")
+@options.design("For power: values to hold, or a range such as n=100:600. For sensitivity: its design.")
 @_thresholds
 @click.option("--list", "listing", is_flag=True, help="List the study's figures, and save none.")
 def plot(
@@ -79,6 +82,7 @@ def plot(
     to: str,
     form: str | None,
     dpi: int,
+    design: dict[str, str] | None,
     typed: tuple[str, ...],
     listing: bool,
 ) -> None:
@@ -92,7 +96,7 @@ def plot(
     if listing:
         emit_records("table", opened.figures(), f"{opened.name} has nothing to draw yet.")
         return
-    for path in opened.save_figures(to, names, format=form, dpi=dpi, thresholds=_lists(typed)):
+    for path in opened.save_figures(to, names, format=form, dpi=dpi, design=design, thresholds=_lists(typed)):
         say(f"Wrote {path}.")
 
 

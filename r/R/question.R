@@ -1,0 +1,149 @@
+# From R's arguments to the keys of a study file, and to the options of commands. The program checks them all.
+
+design_table <- function(design) {
+  require_names(design, "design", "list(n = 20:600)")
+  lapply(design, parameter_entry)
+}
+
+parameter_entry <- function(values) {
+  if (is.list(values) || length(values) == 1) {
+    return(values)
+  }
+  if (is.factor(values)) values <- as.character(values)
+  if (!is.numeric(values) || inherits(values, "AsIs")) {
+    return(list(choices = I(values)))
+  }
+  bounds <- list(min = min(values), max = max(values))
+  steps <- unique(signif(diff(sort(values)), 10))
+  if (length(values) == 2 || (identical(as.numeric(steps), 1) && all(values == round(values)))) {
+    bounds
+  } else if (length(steps) == 1) {
+    c(bounds, step = steps)
+  } else {
+    list(choices = I(values))
+  }
+}
+
+# `assume` holds for every scenario, and a scenario's own values win. Power is that of `alternative`.
+scenario_tables <- function(assume, scenarios) {
+  require_names(assume, "assume", "list(delta = 2.5)")
+  require_names(scenarios, "scenarios", "list(null = list(delta = 0))")
+  if (!"alternative" %in% names(scenarios) && (length(assume) || all(tolower(names(scenarios)) == "null"))) {
+    scenarios <- c(list(alternative = list()), scenarios)
+  }
+  lapply(scenarios, function(own) {
+    require_names(own, "A scenario", "list(delta = 0)")
+    values <- as.list(assume)
+    values[names(own)] <- own
+    stats::setNames(lapply(values, scenario_value), as.character(names(values)))
+  })
+}
+
+scenario_value <- function(value) {
+  if (is.matrix(value)) {
+    list(array = unname(value))
+  } else if (is.atomic(value) && length(value) > 1 && !is.null(names(value))) {
+    as.list(value)
+  } else if (is.data.frame(value) || (is.object(value) && !inherits(value, "AsIs")) || is.function(value)) {
+    refuse("An assumption is a number, a text, a vector or a matrix. Let the function name other objects itself.")
+  } else {
+    if (length(value) == 1) unname(value) else value
+  }
+}
+
+require_names <- function(values, argument, example) {
+  if (length(values) && (is.null(names(values)) || !all(nzchar(names(values))))) {
+    refuse("%s needs a name for each entry, as in %s.", argument, example)
+  }
+}
+
+# Formulas or strings, as a named list of texts. A number from the workspace stands for its value, unless its name
+# is `reserved`. `namer` names an entry that has no name.
+expressions <- function(given, argument, reserved = NULL, namer = NULL) {
+  entries <- if (inherits(given, "formula")) list(given) else as.list(given)
+  code <- lapply(entries, function(entry) {
+    if (is.character(entry) && length(entry) == 1) {
+      return(entry)
+    }
+    if (!inherits(entry, "formula") || length(entry) != 2) {
+      refuse("%s takes formulas with nothing on their left, such as ~ 2 * n.", argument)
+    }
+    if (is.null(reserved)) entry[[2]] else with_numbers(entry, reserved)
+  })
+  texts <- lapply(code, function(entry) if (is.character(entry)) entry else deparse1(entry))
+  given_names <- if (is.null(names(texts))) character(length(texts)) else names(texts)
+  if (is.null(namer)) {
+    require_names(texts, argument, "list(type_1 = ~ null.reject)")
+  } else {
+    given_names[!nzchar(given_names)] <- vapply(texts[!nzchar(given_names)], namer, character(1))
+  }
+  if (length(texts)) stats::setNames(texts, make.unique(given_names, "_"))
+}
+
+with_numbers <- function(formula, reserved) {
+  names <- setdiff(all.vars(formula), reserved)
+  values <- mget(names, environment(formula), ifnotfound = list(NULL), inherits = TRUE)
+  numbers <- Filter(function(value) is.numeric(value) && length(value) == 1, values)
+  do.call(substitute, list(formula[[2]], lapply(numbers, as.double)))
+}
+
+objective_name <- function(text) {
+  if (identical(make.names(text), text)) chartr(".", "_", text) else "total"
+}
+
+# `sites <= 24` is sites_max, so that a later limit on the same thing replaces it.
+constraint_name <- function(text) {
+  subject <- unique(regmatches(text, gregexpr("[[:alpha:]][[:alnum:]._]*", text))[[1]])
+  paste(c(chartr(".", "_", subject), if (grepl("<", text, fixed = TRUE)) "max" else "min"), collapse = "_")
+}
+
+question_tables <- function(parameters, minimise, maximise, subject_to, outcomes) {
+  minimize <- expressions(minimise, "minimise", parameters, objective_name)
+  maximize <- expressions(maximise, "maximise", parameters, objective_name)
+  reserved <- c(parameters, names(minimize), names(maximize))
+  list(
+    minimize = minimize,
+    maximize = maximize,
+    constraints = expressions(subject_to, "subject_to", reserved, constraint_name),
+    outcomes = expressions(outcomes, "outcomes")
+  )
+}
+
+as_json <- function(keys) {
+  keys <- Filter(length, keys)
+  jsonlite::toJSON(keys, auto_unbox = TRUE, digits = NA, pretty = TRUE, null = "null", na = "null")
+}
+
+number_text <- function(values) {
+  if (is.numeric(values)) vapply(values, format, "", digits = 15, scientific = FALSE) else as.character(values)
+}
+
+list_text <- function(values) {
+  paste(number_text(values), collapse = ",")
+}
+
+# A range is LOW:HIGH or LOW:HIGH:STEP, and choices are A,B,C.
+range_text <- function(values) {
+  entry <- parameter_entry(values)
+  if (!is.list(entry)) {
+    number_text(entry)
+  } else if (is.null(entry$choices)) {
+    paste(number_text(unlist(entry[c("min", "max", "step")])), collapse = ":")
+  } else {
+    list_text(unclass(entry$choices))
+  }
+}
+
+# --flag NAME=TEXT for each entry.
+named_options <- function(flag, entries, text = number_text) {
+  unlist(lapply(names(entries), function(name) c(flag, paste0(name, "=", text(entries[[name]])))))
+}
+
+design_option <- function(design, text = number_text) {
+  require_names(design, "A design", "n = 200")
+  if (length(design)) c("--design", paste0(names(design), "=", vapply(design, text, ""), collapse = ","))
+}
+
+option <- function(flag, value) {
+  if (length(value)) paste0(flag, "=", number_text(value))
+}

@@ -1,0 +1,4 @@
+library(testthat)
+library(simsize)
+
+test_check("simsize")
