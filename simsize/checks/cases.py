@@ -11,6 +11,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from simsize.answers.solving import assessed_check
 from simsize.checks.sampler import Case, Finding
 from simsize.errors import inputs_text
 from simsize.methods.settings import Tested, single_cases, varies
@@ -19,13 +20,23 @@ from simsize.question.definition import Constraint, Design, Measure, Question, S
 from simsize.question.meaning import direction_of, verdict_of
 from simsize.question.scenarios import Setting
 from simsize.question.statistics import as_shares
-from simsize.question.values import digest
+from simsize.question.values import as_stored, digest
 from simsize.records import Estimate
 from simsize.store import answers
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.stored import StoredStudy
+from simsize.views.checked import CheckResult
 
 _RANGE_VALUES = 5  # of a range that no constraint has a worst case over
+
+
+def recorded(handle: StoredStudy, snapshot: StudySnapshot, kind: str, fields: dict[str, Any]) -> CheckResult:
+    """Store what a check has found, and give it back with its cautions."""
+    revision = snapshot.revision.number
+    head = {"study": handle.name, "revision": revision, "confidence": snapshot.question.confidence}
+    report = as_stored(head | fields)
+    handle.database.write(answers.add_analysis, snapshot.state.id, kind, revision, report)
+    return assessed_check(handle, snapshot, kind, report)
 
 
 def has_worst_cases(question: Question) -> bool:

@@ -10,8 +10,15 @@ import sqlalchemy as sa
 from threadpoolctl import threadpool_limits
 
 from simsize.answers import checks
-from simsize.answers.solving import assessed_check, stored_result
-from simsize.checks.cases import CaseGroup, ValuesToTest, badness, described_cases, described_entries
+from simsize.answers.solving import stored_result
+from simsize.checks.cases import (
+    CaseGroup,
+    ValuesToTest,
+    badness,
+    described_cases,
+    described_entries,
+    recorded,
+)
 from simsize.checks.sampler import Case, Sampler, sampling
 from simsize.command_lines import design_text, quoted
 from simsize.engine import planner
@@ -30,10 +37,10 @@ from simsize.question.expressions import Floats
 from simsize.question.kinds import KINDS
 from simsize.question.scenarios import Setting
 from simsize.question.statistics import quantiles_in
-from simsize.question.values import as_stored, digest
+from simsize.question.values import digest
 from simsize.records import CHOOSE, Estimate
 from simsize.running.work import WorkerOptions
-from simsize.store import answers, points, pooled, studies
+from simsize.store import points, pooled, studies
 from simsize.store.points import StoredPoint
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.stored import StoredStudy
@@ -247,17 +254,16 @@ def choose(handle: StoredStudy, request: Request, worker_options: WorkerOptions)
             last["quantities"] = _objectives(sampler, attempts[-1], values, replicates.reached)
             last["objectives"] |= {name: entry["estimate"] for name, entry in last["quantities"].items()}
             last["quantities"] |= _described(sampler, attempts[-1], values, total - replicates.reached, total)
-    report = as_stored(
-        {"study": handle.name, "revision": snapshot.revision.number, "status": last["verdict"]}
+    fields = (
+        {"status": last["verdict"]}
         | {key: last[key] for key in ("design", "objectives", "constraints", "quantities")}
         | {key: sum(row[key] for row in rows) for key in ("replicates", "failed")}
-        | {"most": total, "only": only, "confidence": question.confidence}
+        | {"most": total, "only": only}
         | {"exact": all(outcome.exact for outcome in attempts[-1].outcomes), "attempts": rows}
         | {"settle_with": attempts[-1].replicates_to_settle(), "safer": proposal and proposal.design}
         | {"author": current_author(), "note": request.note}
     )
-    handle.database.write(answers.add_analysis, snapshot.state.id, CHOOSE, snapshot.revision.number, report)
-    return assessed_check(handle, snapshot, CHOOSE, report)
+    return recorded(handle, snapshot, CHOOSE, fields)
 
 
 def _require_provable(handle: StoredStudy, question: Question) -> None:

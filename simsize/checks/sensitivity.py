@@ -9,17 +9,15 @@ import numpy as np
 from scipy import special
 
 from simsize import limits
-from simsize.answers.solving import assessed_check, stored_result
-from simsize.checks.cases import CaseGroup, ValuesToTest
+from simsize.answers.solving import stored_result
+from simsize.checks.cases import CaseGroup, ValuesToTest, recorded
 from simsize.checks.sampler import sampling
 from simsize.errors import InputError, suggest
 from simsize.question import arguments
 from simsize.question.definition import Constraint, Design, Question
 from simsize.question.meaning import verdict_of
-from simsize.question.values import as_stored
 from simsize.running.work import WorkerOptions
 from simsize.stats.crossing import crossings
-from simsize.store import answers
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.stored import StoredStudy
 from simsize.study.variations import Variation
@@ -66,17 +64,14 @@ def sensitivity(
         design = {key: row.pop(key) for key in ("design", "objectives")}
         assumptions = {name: value for name, value in cell.items() if name not in sizes}
         rows.append((design if sizes else {}) | {"assumptions": assumptions} | row)
-    report = as_stored(
-        {"study": handle.name, "revision": snapshot.revision.number, "confidence": question.confidence}
-        | {"design": {name: value for name, value in designs[0].items() if name not in sizes}}
-        | {"assumed": {variation.name: variation.assumed for variation in variations}}
-        | {"points": rows, "breaks": list(_breaks(question, bounds, variations, grid, rows))}
-        | {"thresholds": {name: [c.threshold for c in bounds if c.name == name] for name in thresholds or ()}}
-    )
-    handle.database.write(
-        answers.add_analysis, snapshot.state.id, "sensitivity", snapshot.revision.number, report
-    )
-    return assessed_check(handle, snapshot, "sensitivity", report)
+    fields = {
+        "design": {name: value for name, value in designs[0].items() if name not in sizes},
+        "assumed": {variation.name: variation.assumed for variation in variations},
+        "points": rows,
+        "breaks": list(_breaks(question, bounds, variations, grid, rows)),
+        "thresholds": {name: [c.threshold for c in bounds if c.name == name] for name in thresholds or ()},
+    }
+    return recorded(handle, snapshot, "sensitivity", fields)
 
 
 def _held(handle: StoredStudy, question: Question, given: Row | None, vary: Row) -> Design:

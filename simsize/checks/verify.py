@@ -6,7 +6,7 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
-from simsize.answers.solving import assessed_check, stored_result
+from simsize.answers.solving import stored_result
 from simsize.checks.cases import (
     CaseGroup,
     ValuesToTest,
@@ -14,6 +14,7 @@ from simsize.checks.cases import (
     described_entries,
     entry_of,
     quantity_cases,
+    recorded,
 )
 from simsize.checks.sampler import Case, Finding, Sampler, sampling
 from simsize.errors import InputError, inputs_text
@@ -24,10 +25,9 @@ from simsize.question.definition import Question, Scenario
 from simsize.question.document import normalise, question_of
 from simsize.question.grid import Cell, cells_of, is_table
 from simsize.question.statistics import require_support
-from simsize.question.values import as_stored, digest
+from simsize.question.values import digest
 from simsize.running.work import WorkerOptions
 from simsize.stats.stopping import Rule
-from simsize.store import answers
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.stored import StoredStudy
 from simsize.views.checked import CheckResult
@@ -71,12 +71,7 @@ def verify(
             row["rule_met"] = all(met)
         rows.append(row)
         cells += _cells(findings)
-    report = as_stored(
-        {"study": handle.name, "revision": snapshot.revision.number, "confidence": question.confidence}
-        | {"rule": settings or None, "designs": rows, "cells": cells}
-    )
-    handle.database.write(answers.add_analysis, snapshot.state.id, "verify", snapshot.revision.number, report)
-    return assessed_check(handle, snapshot, "verify", report)
+    return recorded(handle, snapshot, "verify", {"rule": settings or None, "designs": rows, "cells": cells})
 
 
 @dataclass(frozen=True)

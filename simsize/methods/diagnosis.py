@@ -16,9 +16,10 @@ from simsize.evidence.history import History, Sample
 from simsize.question.definition import Constraint, Question
 from simsize.question.statistics import statistic_of
 from simsize.records import Answer
+from simsize.stats.intervals import adjusted_proportion
 
 _CLEAR = 4.0  # standard errors, beyond which a difference is taken to be real
-_FEWEST = 100  # replicates among the small designs, and among the large ones
+_FEWEST = 30  # replicates among the small designs, and among the large ones
 _ZERO = 0.02
 _LEVEL = 0.12  # a power below this is hardly above the level of a usual test
 _SLIGHT = 0.05  # a change in power that is no trend to speak of
@@ -37,7 +38,7 @@ def diagnosed(history: History, answer: Answer, solve: Callable[[History], Answe
 
 @dataclass(frozen=True)
 class _Trend:
-    """A mean among the smallest third of the simulated designs and among the largest, and its difference's error."""
+    """A probability in the smallest third of the simulated designs and in the largest, and the gap's error."""
 
     small: float
     large: float
@@ -57,11 +58,11 @@ class _Trend:
         ends = order[:third], order[-third:]
         if sizes[ends[0]].max() >= sizes[ends[1]].min() or min(sample.count[e].sum() for e in ends) < _FEWEST:
             return None
-        small, large = (float(np.average(sample.mean[end], weights=sample.count[end])) for end in ends)
-        variances = sample.count * np.nan_to_num(sample.variance)
-        return cls(
-            small, large, math.sqrt(sum(variances[e].sum() / sample.count[e].sum() ** 2 for e in ends))
-        )
+        counts = np.array([sample.count[end].sum() for end in ends])
+        successes = np.array([sample.mean[end] @ sample.count[end] for end in ends])
+        rates = adjusted_proportion(successes, counts, 1)  # so that none in 30 still has an error
+        small, large = (successes / counts).tolist()
+        return cls(small, large, math.sqrt(np.sum(rates * (1 - rates) / counts)))
 
     def moves(self, sign: int) -> bool:
         """Whether it clearly rises, for a sign of 1, or falls."""

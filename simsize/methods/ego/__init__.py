@@ -10,10 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from simsize.errors import inputs_text
 from simsize.evidence.history import History
 from simsize.methods import forecasts
-from simsize.methods.ego import improvement, no_design, notes, sobol
+from simsize.methods.ego import improvement, no_design, sobol
 from simsize.methods.ego.model import EgoModel, Evaluated, among, constraints_of, options_of
+from simsize.methods.remarks import PROVE_WITH_CHOOSE
 from simsize.methods.space import Space, distinct
 from simsize.question.definition import Columns, Question
 from simsize.question.expressions import Floats
@@ -44,10 +46,8 @@ def plan(question: Question, history: History, allowance: Allowance) -> Step:
     rng, columns = np.random.default_rng(history.seed(allowance.seed)), space.columns(evaluated.rows)
     scores = model.scores(columns)
     members = evaluated.front(scores > model.z, scores)
-    front, reference = (
-        sobol.objectives(space, evaluated.rows[members]),
-        improvement.reference_point(space, options.reference),
-    )
+    front = sobol.objectives(space, evaluated.rows[members])
+    reference = improvement.reference_point(space, options.reference)
     if len(members):
         answer = Answer("solved", "pointwise", evaluated.candidates(members, model.predictions(columns)))
     else:
@@ -56,27 +56,22 @@ def plan(question: Question, history: History, allowance: Allowance) -> Step:
     fresh = forecasts.checked(history, bounds)
     checks = forecasts.accumulated(history, bounds)
     halted = options.on_surprise == "halt" and any(forecasts.surprise(c) > options.surprise for c in fresh)
-    sentences, cautions = (
-        list(answer.notes),
-        _surprises(fresh if halted else checks, options.surprise, halted),
-    )
+    sentences = list(answer.notes)
+    cautions = _surprises(fresh if halted else checks, options.surprise, halted)
     if halted:
         chosen = chosen[:0]
     elif allowance.left and not len(chosen):
         chosen = _most_promising(model, evaluated, front, reference, replicates, rng)
         if not len(chosen):
-            sentences.append(notes.NO_IMPROVEMENT)
+            sentences.append(
+                "No design could add to the hypervolume, so the rest of the budget is not needed."
+            )
 
     requests = sobol.requests(question, [(space.design(row), replicates) for row in chosen], allowance.left)
-    details = {
-        **answer.details,
-        "hypervolume": hypervolume(front, reference),
-        **_reference(question, reference),
-    }
-    state = {
-        "processes": model.to_json(),
-        "forecasts": _forecasts(model, history, space, chosen),
-    }
+    pairs = zip(question.objectives, reference.tolist(), strict=True)
+    corner = {objective.name: -value if objective.maximize else value for objective, value in pairs}
+    details = {**answer.details, "hypervolume": hypervolume(front, reference), "reference": corner}
+    state = {"processes": model.to_json(), "forecasts": _forecasts(model, history, space, chosen)}
     fit = Fit(state, {"forecasts": checks, "hypervolume": details["hypervolume"]})
     return Step(replace(answer, notes=tuple(sentences), details=details, cautions=cautions), requests, fit)
 
@@ -103,10 +98,8 @@ def _most_promising(
     space = evaluated.space
 
     def log_improvement(rows: Floats) -> Floats:
-        allowed, merit = (
-            sobol.usable(space, rows) & ~evaluated.near_failures(rows),
-            np.full(len(rows), -np.inf),
-        )
+        allowed = sobol.usable(space, rows) & ~evaluated.near_failures(rows)
+        merit = np.full(len(rows), -np.inf)
         gains = allowed.astype(float)
         if len(front):
             gains[allowed] = improvement.gains(sobol.objectives(space, rows[allowed]), front, reference)
@@ -116,11 +109,6 @@ def _most_promising(
 
     best = improvement.maximise(log_improvement, space, evaluated.rows, rng)
     return evaluated.rows[:0] if best is None else best[None]
-
-
-def _reference(question: Question, reference: Floats) -> dict[str, Any]:
-    pairs = zip(question.objectives, reference.tolist(), strict=True)
-    return {"reference": {o.name: -value if o.maximize else value for o, value in pairs}}
 
 
 def _forecasts(model: EgoModel, history: History, space: Space, rows: Floats) -> list[dict[str, Any]]:
@@ -136,4 +124,10 @@ def _surprises(checks: list[dict[str, Any]], limit: float, halted: bool) -> tupl
     worst = max(checks, key=forecasts.surprise, default=None)
     if worst is None or forecasts.surprise(worst) <= limit:
         return ()
-    return (Caution("poor-fit", notes.missed_forecast(worst, forecasts.surprise(worst), halted)),)
+    remedy = 'The search has halted. To go on, set options.ego.on_surprise = "warn".'
+    text = (
+        f"The surrogate may not fit: it forecast {worst['quantity']} = {worst['predicted']:.3g} at "
+        f"{inputs_text(worst['design'])}, and the replicates gave {worst['observed']:.3g}, "
+        f"{forecasts.surprise(worst):.1f} SDs away. {remedy if halted else PROVE_WITH_CHOOSE}"
+    )
+    return (Caution("poor-fit", text),)

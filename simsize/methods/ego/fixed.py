@@ -12,8 +12,9 @@ import numpy as np
 from simsize.errors import InputError
 from simsize.evidence.history import History
 from simsize.methods.bounds import Bound
-from simsize.methods.ego import no_design, notes, sobol
+from simsize.methods.ego import no_design, sobol
 from simsize.methods.ego.model import EgoModel, Evaluated, Replicates, constraints_of, variances
+from simsize.methods.remarks import CHOOSE
 from simsize.methods.space import Space
 from simsize.question.definition import Columns, Design, Question
 from simsize.question.schema import Table, Word, validate
@@ -88,10 +89,12 @@ def _answer(evaluated: Evaluated, history: History, options: Options, seed: int)
             model, evaluated, history.replicates, np.random.default_rng(history.seed(seed))
         )
     count = len(evaluated.rows)
-    sentences = (notes.many_designs(count),) if count > _MANY else ()
-    return Answer(
-        "solved", "pointwise", evaluated.candidates(members, found), sentences, {"evaluated": count}
+    warning = (
+        f"Each of {count:,} designs was judged on its own replicates, and the search keeps the lucky ones, so "
+        f'some may well fall short. Prove one with {CHOOSE}, or use method = "adaptive".'
     )
+    notes = (warning,) if count > _MANY else ()
+    return Answer("solved", "pointwise", evaluated.candidates(members, found), notes, {"evaluated": count})
 
 
 def _intervals(bound: Bound, evaluated: Evaluated, history: History, options: Options) -> Prediction:

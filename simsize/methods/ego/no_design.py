@@ -4,16 +4,28 @@ from typing import Any
 
 import numpy as np
 
-from simsize.methods.ego import improvement, notes, sobol
+from simsize.methods.ego import improvement, sobol
 from simsize.methods.ego.model import EgoModel, Evaluated
-from simsize.methods.remarks import LimitingBound
+from simsize.methods.remarks import LimitingBound, best_design, run_more, widen
 from simsize.question.definition import Design
 from simsize.question.expressions import Floats
 from simsize.records import Answer
 from simsize.stats.intervals import normal_quantile
 
-NOTHING_ADMITTED = Answer("unreachable", "pointwise", notes=(notes.NOTHING_ADMITTED,))
-NO_EVIDENCE = Answer("undecided", "pointwise", notes=(notes.NO_EVIDENCE,))
+NOTHING_ADMITTED = Answer(
+    "unreachable",
+    "pointwise",
+    notes=(
+        "No design in the ranges meets the constraints that need no simulation. Relax them, or widen the ranges.",
+    ),
+)
+NO_EVIDENCE = Answer(
+    "undecided",
+    "pointwise",
+    notes=(
+        "No design in the ranges has usable replicates yet. Run the study, with more budget if it is spent.",
+    ),
+)
 _LOOKS = 10  # a verdict on the whole space shares its risk among about this many independent parts of it
 
 
@@ -38,19 +50,22 @@ def explain(model: EgoModel, evaluated: Evaluated, replicates: int, rng: np.rand
         for c, p in zip(question.simulated_constraints, found.values(), strict=True)
     ]
     (best,) = evaluated.candidates(np.min(slacks, axis=0).argmax(keepdims=True), found)
-    details: dict[str, Any] = {
-        "best": {
-            "design": dict(best.design),
-            "constraints": {n: e.as_json() for n, e in best.constraints.items()},
-        }
-    }
-    if ruled_out:
-        sentences = notes.unreachable(question, best, _limiting_bounds(model, evaluated, best.design))
-        return Answer("unreachable", "pointwise", notes=sentences, details=details)
-    details["more_budget"] = {"replicates": replicates}
-    return Answer(
-        "undecided", "pointwise", notes=notes.undecided(question, best, replicates), details=details
+    estimates = {name: estimate.as_json() for name, estimate in best.constraints.items()}
+    details: dict[str, Any] = {"best": {"design": dict(best.design), "constraints": estimates}}
+    seen = best_design(
+        best.design, question.simulated_constraints, best.constraints, "The best one simulated is"
     )
+    if ruled_out:
+        remedy = widen(_limiting_bounds(model, evaluated, best.design), "Otherwise relax the threshold.")
+        notes = (f"The surrogate rules out every design in the ranges. {seen}", remedy)
+        return Answer("unreachable", "pointwise", notes=notes, details=details)
+    details["more_budget"] = {"replicates": replicates}
+    notes = (
+        f"No simulated design can be certified, nor can all designs be ruled out. {seen}",
+        f"{run_more(replicates)} doubles the evidence. If a mean sits on its threshold at every design, "
+        'no budget will settle it: allow a tolerance. method = "adaptive" can say more from the same replicates.',
+    )
+    return Answer("undecided", "pointwise", notes=notes, details=details)
 
 
 def _limiting_bounds(model: EgoModel, evaluated: Evaluated, best: Design) -> list[LimitingBound]:

@@ -1,13 +1,12 @@
 """One cell: whether it has enough replicates, and its estimates, each with its Monte Carlo error."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from simsize.methods.estimate import notes
 from simsize.methods.estimate.replicates import CellReplicates
 from simsize.methods.estimate.rules import Stopping, decide_on_reported, excess_width
 from simsize.methods.estimates import columns_at, function_of
@@ -22,6 +21,11 @@ from simsize.stats.stopping import Decision, Omega, Rule
 
 TRACE_POINTS = 200
 _FEWEST = 30  # among fewer replicates, one often holds much of the variance of any outcome
+_FEW = 100
+_UNPAIRED = (
+    "Imported counts are not used, since a quantity combines two outcomes, and counts do not say which came "
+    "together. Import a row for each replicate."
+)
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,16 @@ class CellResult:
     rows: Mapping[str, dict[str, Any]]
     doubts: Mapping[tuple[str, str], str]
     trace: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class _Signs:
+    """What a quantity's replicates look like. `stuck`: the Omega test is unmet, and the mean may be 0."""
+
+    binary: bool
+    quantile: bool
+    stuck: bool
+    heavy_tails: bool
 
 
 def result_of(cell: Cell, replicates: CellReplicates, stopping: Stopping, traced: bool) -> CellResult:
@@ -71,7 +85,7 @@ def result_of(cell: Cell, replicates: CellReplicates, stopping: Stopping, traced
             estimate, low, high = map(float, limits)
             estimates[name] = Estimate(estimate, low, high, row["monte_carlo_error"])
             means = [columns[term][:used] for term in quantity.terms if not statistic_of(question, term)]
-            signs = notes.Signs(
+            signs = _Signs(
                 binary=bool(running.binary[-1]),
                 quantile=bool(quantiles_in(question, quantity)),
                 stuck=isinstance(rule, Omega)
@@ -79,16 +93,17 @@ def result_of(cell: Cell, replicates: CellReplicates, stopping: Stopping, traced
                 and abs(estimate) <= 4 * row["monte_carlo_error"],
                 heavy_tails=_has_heavy_tails(running, row, means),
             )
-            doubts |= {(name, kind): text for kind, text in notes.doubts(name, estimate, rule, row, signs)}
+            doubts |= {(name, kind): text for kind, text in _doubts(name, estimate, rule, row, signs)}
             for text in heavy_tails(history, quantity, cell.design, MAIN, used):
                 doubts.pop((name, "few"), None)
                 doubts[name, "heavy summary"] = text
             hopeless |= signs.stuck
         elif replicates.count(used) > 1:
-            doubts[name, "undefined"] = notes.no_estimate(name, summary)
+            cause = "too few replicates have a value for it" if summary else "its replicates failed"
+            doubts[name, "undefined"] = f"{name} has no estimate: {cause}, or its expression is undefined."
             hopeless |= rule is not None and replicates.count(used) >= rule.earliest
     if any(source.unpaired for source in replicates.sources):
-        doubts["", "unpaired"] = notes.UNPAIRED
+        doubts["", "unpaired"] = _UNPAIRED
     count = replicates.count(used)
     candidate = Candidate(cell.design, {}, estimates, simulated=bool(used), assumptions=cell.assumptions)
     wanted, done = count + decision.more, bool(decision.stop)
@@ -164,3 +179,37 @@ def _has_heavy_tails(running: Running, row: dict[str, Any], columns: Sequence[Fl
         if squares.max() > 0.25 * squares.sum() and not np.isin(values, (0, 1)).all():
             return True
     return False
+
+
+def _doubts(
+    name: str, mean: float, rule: Rule | None, row: dict[str, Any], signs: _Signs
+) -> Iterator[tuple[str, str]]:
+    """Reasons to doubt a quantity's interval, each after its kind."""
+    count, error = row["replicates"], row["monte_carlo_error"]
+    omega, remedy = isinstance(rule, Omega), "raise minimum" if rule else "raise replicates"
+    if omega and error == 0 and mean == 0:
+        yield "zero", f"{name} was 0 in every replicate, so the Omega test can never be met. Use half_width."
+    elif (
+        error == 0 and not signs.quantile
+    ):  # that of a discrete outcome has no error, though the outcome varies
+        yield (
+            "constant",
+            f"{name} did not vary in {count:,} replicates. If a rare event can change it, {remedy}.",
+        )
+    elif signs.stuck:
+        text = "The Omega test divides by it, so it may never be met, whatever the budget. Use half_width."
+        yield "near zero", f"The mean of {name} cannot be told from 0. {text}"
+    elif omega and row["met"]:
+        reached = row["half_width_reached"]
+        yield "omega", f"The Omega test does not control precision: {name} is known to ±{reached:.2g}."
+        if signs.binary:
+            text = "so a lucky run can end the Omega test early. half_width is safer."
+            yield "binary", f"{name} is binary, {text}"
+    if signs.heavy_tails and not signs.quantile:
+        text = f"With tails so heavy the interval may be too narrow; {remedy}."
+        yield "tails", f"One replicate accounts for over a quarter of the variance of {name}. {text}"
+    elif error > 0 and not (signs.binary or signs.quantile or omega) and row["met"] and count < _FEW:
+        yield (
+            "few",
+            f"{name} rests on few replicates. If it is skewed, the interval may be too narrow; {remedy}.",
+        )

@@ -9,11 +9,12 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib import style, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from simsize.views.report import ReportData
+from simsize.views.report import ReportData, Surface
 from simsize.views.text import printable
 
 FORMATS = ("png", "svg", "pdf")
@@ -132,6 +133,10 @@ def name_axis(axes: Axes, which: Literal["x", "y"], data: ReportData, name: str,
     axis.set_label_text(wrapped(text or named(data, name), 44))
     axis.set_major_formatter(formatter(data, name))
     axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+
+
+def has_fit(surface: Surface) -> bool:
+    return surface.prediction is not None and bool(np.isfinite(surface.prediction.estimate).any())
 
 
 def mark_threshold(axes: Axes, data: ReportData, name: str) -> None:

@@ -15,6 +15,7 @@ from simsize.views.figures.chart import (
     GREY,
     INK,
     Chart,
+    has_fit,
     mark_threshold,
     name_axis,
     plain,
@@ -28,7 +29,7 @@ _THIN_RATIO = 3.0  # and so has another mean whose error is so many times the cu
 
 
 def power(data: ReportData) -> Chart | None:
-    curves = [curve for curve in data.power_curves if _is_fitted(curve) or len(_simulated(data, curve))]
+    curves = [curve for curve in data.power_curves if has_fit(curve) or len(_simulated(data, curve))]
     if not curves:
         return None
     wording = data.wording
@@ -42,7 +43,7 @@ def power(data: ReportData) -> Chart | None:
 
 def _caption(data: ReportData, curves: list[Surface]) -> str:
     question, sentences = data.question, []
-    if any(map(_is_fitted, curves)):
+    if any(map(has_fit, curves)):
         level = percent(question.confidence)
         band = f"one-sided {level} limits" if kinds.METHODS[question.method].one_sided else f"{level} limits"
         sentences.append(f"The curve is fitted to the simulated trials, and the band shows its {band}.")
@@ -60,10 +61,6 @@ def _caption(data: ReportData, curves: list[Surface]) -> str:
     return " ".join(sentences)
 
 
-def _is_fitted(curve: Surface) -> bool:
-    return curve.prediction is not None and bool(np.isfinite(curve.prediction.estimate).any())
-
-
 def _is_on(curve: Surface, design: Design) -> bool:
     grid = curve.grid[0]
     return curve.held.items() <= design.items() and grid[0] <= float(design[curve.axes[0].name]) <= grid[-1]
@@ -76,7 +73,7 @@ def _simulated(data: ReportData, curve: Surface) -> NDArray[np.float64]:
     """
     checks = [*(point for analysis in data.sensitivities for point in analysis.points), *data.verifications]
     rows = {}
-    if not _is_fitted(curve):
+    if not has_fit(curve):
         for x, mean, se in zip(curve.points[:, 0], curve.observed, curve.se, strict=True):
             if np.isfinite(mean) and curve.grid[0][0] <= x <= curve.grid[0][-1]:
                 rows[x] = (x, mean, mean - 2 * se, mean + 2 * se)
@@ -90,7 +87,7 @@ def _simulated(data: ReportData, curve: Surface) -> NDArray[np.float64]:
 def _thin(data: ReportData, curve: Surface) -> NDArray[np.bool_]:
     """Where the fit rests on little evidence. Shape (grid,)."""
     grid, fitted = curve.grid[0], curve.prediction
-    if fitted is None or not _is_fitted(curve):
+    if fitted is None or not has_fit(curve):
         return np.zeros(len(grid), bool)
     if curve.measure in data.probabilities:
         share = np.clip(fitted.estimate, 0.01, 0.99)
@@ -105,7 +102,7 @@ def _thin(data: ReportData, curve: Surface) -> NDArray[np.bool_]:
 def _advice(data: ReportData, curve: Surface) -> str:
     """How to firm up the part of a curve that is thin, unless fresh points already cover it."""
     (parameter,), grid = curve.axes, curve.grid[0]
-    weak = _thin(data, curve) if _is_fitted(curve) else np.ones(len(grid), bool)
+    weak = _thin(data, curve) if has_fit(curve) else np.ones(len(grid), bool)
     for x in _simulated(data, curve)[:, 0]:
         weak = weak & (np.abs(grid - x) > np.ptp(grid) / 10)
     edges = np.flatnonzero(np.diff(np.r_[False, weak, False])).reshape(-1, 2)
@@ -127,7 +124,7 @@ def _advice(data: ReportData, curve: Surface) -> str:
 
 def _panel(data: ReportData, curve: Surface, axes: Axes) -> None:
     grid, fitted, name = curve.grid[0], curve.prediction, curve.axes[0].name
-    if fitted and _is_fitted(curve):
+    if fitted and has_fit(curve):
         thin = _thin(data, curve)
         axes.fill_between(grid, fitted.low, fitted.high, color=BLUE, alpha=0.18, linewidth=0)
         if not thin.all():

@@ -15,6 +15,7 @@ from simsize.views.figures.chart import (
     ORANGE,
     Chart,
     Panel,
+    has_fit,
     mark_threshold,
     name_axis,
     plain,
@@ -33,25 +34,21 @@ def surrogate(data: ReportData) -> Chart | None:
     for surface in data.surfaces:
         mean, spread = (_curve, _curve_sd) if len(surface.axes) == 1 else (_map, _map_sd)
         panels.append(partial(mean, data, surface))
-        panels += [partial(spread, data, surface)] if _has_fit(surface) else []
+        panels += [partial(spread, data, surface)] if has_fit(surface) else []
     first = data.surfaces[0]
-    if not _has_fit(first):
+    if not has_fit(first):
         return Chart("evaluations", "The designs that were simulated", _caption(data, first), panels)
     return Chart(*kinds.METHODS[data.question.method].figure, _caption(data, first), panels)
-
-
-def _has_fit(surface: Surface) -> bool:
-    return surface.prediction is not None and bool(np.isfinite(surface.prediction.estimate).any())
 
 
 def _caption(data: ReportData, surface: Surface) -> str:
     if len(surface.axes) == 1:
         text = "Each point is the mean at one design, with two standard errors on either side."
         band = f" The line is the fitted model, and the band shows its {interval_kind(data.question)}."
-        text += band if _has_fit(surface) else ""
+        text += band if has_fit(surface) else ""
     else:
         text = "Each circle is a simulated design; a larger one had more replicates."
-        text += " Colour shows the fitted model." if _has_fit(surface) else ""
+        text += " Colour shows the fitted model." if has_fit(surface) else ""
     if surface.prediction and np.isnan(surface.prediction.estimate).any():
         text += " Designs that break a constraint are left blank."
     for one in data.surfaces:
@@ -126,7 +123,7 @@ def _curve_sd(data: ReportData, surface: Surface, axes: Axes) -> None:
 
 
 def _map(data: ReportData, surface: Surface, axes: Axes) -> None:
-    found = surface.prediction.estimate if surface.prediction and _has_fit(surface) else None
+    found = surface.prediction.estimate if surface.prediction and has_fit(surface) else None
     _draw_map(data, surface, axes, found, "viridis", data.wording.label(surface.measure))
     for constraint in data.question.simulated_constraints:
         level = constraint.threshold
