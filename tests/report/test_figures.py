@@ -64,6 +64,7 @@ def test_plot_saves_every_figure_inside_the_folder(trial, cli, tmp_path):
     listed = [line.split()[0] for line in cli("plot", hostile.NAME, "--list").out.splitlines()[2:]]
     assert listed == [
         "trade-off",
+        "power",
         "surrogate",
         "what-if",
         "revisions",
