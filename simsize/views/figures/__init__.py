@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 
-from simsize.views.figures import assumptions, diagnostics, fronts, surrogates
+from simsize.views.figures import assumptions, diagnostics, fronts, power, surrogates
 from simsize.views.figures.chart import FORMATS, Chart, rendered
 from simsize.views.report import ReportData
 
@@ -14,6 +14,7 @@ _BY_KIND: Mapping[str, Sequence[Callable[[ReportData], Chart | None]]] = {
     "estimate": (assumptions.table, diagnostics.variance, diagnostics.sensitivity),
     "search": (
         fronts.trade_off,
+        power.power,
         assumptions.worst_case,
         surrogates.surrogate,
         fronts.what_if,

@@ -20,7 +20,7 @@ from simsize.views.figures.chart import (
     name_axis,
     plain,
 )
-from simsize.views.phrases import exact, rounded, settings_text
+from simsize.views.phrases import exact, rounded
 from simsize.views.protocol import interval_kind
 from simsize.views.report import ReportData, Surface
 
@@ -53,9 +53,7 @@ def _caption(data: ReportData, surface: Surface) -> str:
         text += " Designs that break a constraint are left blank."
     for one in data.surfaces:
         if one.held:
-            text += (
-                f" For {data.wording.label(one.measure)}, the slice is at {settings_text(rounded(one.held))}."
-            )
+            text += f" For {data.wording.label(one.measure)}, the slice is at {data.wording.design(rounded(one.held))}."
     if surface.held and len(surface.axes) > 1:
         text += " The circles are of all designs, in that slice or not."
     return text

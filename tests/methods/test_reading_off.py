@@ -111,7 +111,7 @@ def test_sensitivity_finds_the_detectable_effect_at_each_threshold(finished):
 
 
 def test_sensitivity_varies_a_size_beside_an_assumption(finished):
-    found = finished.sensitivity(vary={"n": "40:280:80", "effect": [0.3, 0.4]}, replicates=1000, workers=1)
+    found = finished.sensitivity(vary={"n": "40:280:80", "effect": [0.3, 0.4]}, replicates=2000, workers=1)
     assert found.design == {}
     for point in found.points:
         exact = power(point.design.n, point.assumptions.effect)
@@ -135,10 +135,11 @@ def test_bad_input_is_refused(finished, cli, command, words):
     assert words in cli(*command.split(), code=2).err
 
 
-def test_described_quantities_cost_the_search_nothing_and_stand_beside_the_checks(finished, tmp_path):
+def test_described_quantities_cost_the_search_nothing_and_stand_beside_the_checks(tmp_path):
     file = small_study.write(tmp_path / "described", study=DESCRIBED)
     with simsize.load_study(file, tmp_path / "described.db") as study:
-        assert study.run(workers=1).designs == finished.results().designs
+        study.run(workers=1)
+        assert "null" not in {row.scenario for row in study.evaluations()}
         choice = study.choose({"n": 200}, 6000, workers=1)
         (verified,) = study.verify({"n": 200}, 1000, workers=1).designs
         with warnings.catch_warnings(action="ignore", category=SimsizeWarning):
