@@ -11,7 +11,7 @@ import numpy as np
 import openpyxl
 
 from simsize.files.tables import read_table
-from simsize.question import document
+from simsize.question import reading
 from simsize.question.document import question_of
 
 NAMES = ("n", "k", "p", "reject")
@@ -54,7 +54,7 @@ def study(folder: Path, count: int) -> Callable[[], object]:
     for table, entry in tables.items():
         lines += [f"[{table}]", *map(entry.format, range(count))]
     (folder / "study.toml").write_text("\n".join(lines))
-    return lambda: question_of(document.read(folder / "study.toml").document)
+    return lambda: question_of(reading.read(folder / "study.toml").document)
 
 
 CASES = {

@@ -3,6 +3,7 @@
 import logging
 import threading
 import time
+from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import dataclass, replace
 
@@ -21,6 +22,9 @@ from simsize.engine.guards.experiments import (
 from simsize.engine.returned import (
     ENOUGH,
     explain,
+    has_unnamed_p,
+    p_values_in,
+    require_plain_p,
     require_possible,
     require_returned,
     require_sensible_levels,
@@ -31,10 +35,17 @@ from simsize.evidence.batches import DRAWN, Batch, Job
 from simsize.evidence.ledger import Message
 from simsize.evidence.pooling import PointSummary, outcomes_of
 from simsize.question.definition import Design, Question, Scenario
+from simsize.question.grid import used_scenarios
+from simsize.question.measures import Mistakes
+from simsize.question.short import P_VALUES
 from simsize.simulators import Crash, Signature
 
 _MOST_REPLICATES, _MOST_SECONDS, _DESIGNS = 200, 20.0, 4
 _TIMED_REPLICATES, _TIMED_SECONDS = 500, 3.0
+_UNGIVEN = (
+    "Add it to one of them, or give it a default. If it is to hold several values, call it `design` for the design, "
+    "`hypothesis` for the scenario's, or `settings` for all."
+)
 
 log = logging.getLogger("simsize")
 
@@ -50,19 +61,70 @@ class ProbeResult:
 
 
 def check_signature(question: Question, signature: Signature) -> None:
-    """Refuse a question that does not give an input which the simulator requires."""
-    design = [parameter.name for parameter in question.parameters]
-    simulated = {term.scenario for term in question.terms}
-    given = dict.fromkeys(design, "design")
-    for scenario in question.scenarios:
-        given |= dict.fromkeys(scenario.values, f"scenarios.{scenario.name}")
+    """Refuse a question that does not give an input which the simulator requires, or names one that it lacks."""
+    design, mistakes = [parameter.name for parameter in question.parameters], Mistakes()
+    given = [*design, *(name for scenario in question.scenarios for name in scenario.values)]
+    for scenario in used_scenarios(question.describing):
         for name in signature.required:
-            if scenario.name in simulated and name not in design and name not in scenario.values:
+            if name not in design and name not in scenario.values:
                 hint = suggest(name, [key for key in given if key not in signature.required])
-                raise InputError(
+                mistakes.append(
                     f"The simulator takes '{name}', which neither [design] nor [scenarios.{scenario.name}] gives. "
-                    + (hint if hint.endswith("?") else "Add it to one of them, or give it a default.")
+                    + (hint if hint.endswith("?") else _UNGIVEN)
                 )
+    # The guards look only at the scenarios that a search simulates.
+    searched = used_scenarios(question)
+    read = {*(signature.accepted or given), *question.describing.inputs_of_outcomes()}
+    read.update(*(scenario.values for scenario in searched))
+    for scenario in used_scenarios(question.describing):
+        read.update(*(tie.names for tie in Scenario(scenario.name, scenario.written or {}).tied.values()))
+        for name in scenario.values:
+            if name not in read:
+                hint = suggest(name, signature.accepted or ())
+                mistakes.append(f"scenarios.{scenario.name}.{name} reaches nothing. {hint}")
+    mistakes.refuse()
+
+
+def check_labels(question: Question, inputs: Iterable[str]) -> None:
+    """Refuse a label that stands for nothing. `inputs` are the simulator's own arguments."""
+    whole = question.describing
+    named = (*whole.parameters, *whole.scenarios, *whole.objectives, *whole.constraints, *whole.measures)
+    known = [*inputs, *(entry.name for entry in named), *whole.inputs_of_outcomes(), *whole.written_outcomes]
+    known += [name for scenario in whole.scenarios for name in scenario.values]
+    spelt_out = {f"{scenario.name}.{name}" for scenario in whole.scenarios for name in known}
+    Mistakes(
+        f"labels.{name} is no parameter, assumption, objective or quantity. {suggest(name, known)}"
+        for name in question.labels
+        if name not in known and name not in spelt_out
+    ).refuse()
+
+
+def p_value(sandbox: Sandbox, question: Question, block: int, limit: float | None) -> str:
+    """The name under which the simulator returns the p-value that a short study's `alpha` applies to."""
+    scenario, designs = used_scenarios(question)[0], some_designs(question)
+    if not designs:
+        return P_VALUES[0]
+    limits = tuple(constraint for constraint in question.constraints if not constraint.simulated)
+    bare = Question(question.kind, question.method, question.parameters, (scenario,), constraints=limits)
+    returned = _Prober(sandbox, bare, scenario, block, limit, False).run(designs).pool.outcomes
+    inputs = {*scenario.values, *(parameter.name for parameter in question.parameters)}
+    names = [name for name in P_VALUES if name in returned and name not in inputs]
+    if len(names) == 1:
+        return names[0]
+    if not names and "reject" in returned:
+        raise InputError(
+            "alpha: the simulator returns `reject` and no p-value, so it has its own level. Remove alpha."
+        )
+    cause = "More than one" if names else "None"
+    level, example = (
+        question.outcomes["reject"].text.partition(" < ")[2],
+        next(iter(p_values_in(returned)), "NAME"),
+    )
+    raise InputError(
+        f"alpha: the simulator returns {', '.join(returned) or 'nothing'}. {cause} of those has a name that alpha "
+        f"looks for ({', '.join(P_VALUES)}). In place of alpha, pick the p-value, or its row of a table, under "
+        f'[outcomes], as in reject = "{example} < {level}".'
+    )
 
 
 def some_designs(question: Question, small: bool = True) -> list[Design]:
@@ -163,6 +225,8 @@ class _Prober:
             times.append(took)
             runs.append(Run(job, batch, took))
             awaited -= batch.values.keys()
+            if self._guesses_p(pool) or not (batch.values or self._needed):
+                fewest = ENOUGH
             done, worked = done + batch.count, worked + batch.count - pool.failed
         pool = PointSummary.of(batches, Batch.join(outcomes).values, self._needed)
         self._judge(Batch.join(batches), pool, first)
@@ -173,6 +237,9 @@ class _Prober:
     @property
     def _needed(self) -> list[str]:
         return [term.outcome for term in self.question.terms if term.scenario == self.scenario.name]
+
+    def _guesses_p(self, pool: PointSummary) -> bool:
+        return "p" in self.question.returned_names(self.scenario) and has_unnamed_p(pool.outcomes)
 
     def _has_odd_threshold(self) -> bool:
         bounds = (*self.question.constraints, *self.question.targets)
@@ -207,6 +274,8 @@ class _Prober:
                 f"The simulator failed in all {pool.replicates} replicates that were tried, so nothing was spent. "
                 + explain(first)
             )
+        if self._guesses_p(pool):
+            require_plain_p(pool.outcomes)
         require_possible(self.question, self.scenario, pool.outcomes)
         require_sensible_levels(self.question, self.scenario, pool.outcomes)
 

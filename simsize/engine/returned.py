@@ -12,6 +12,7 @@ from simsize.evidence.pooling import Summary, distinct
 from simsize.question.definition import Question, Scenario
 from simsize.question.expressions import Expression, reached, readable, walk
 from simsize.question.measures import at, check_threshold
+from simsize.question.short import P_VALUES
 from simsize.question.syntax import Call
 from simsize.records import IMPORTED
 from simsize.store.pooled import Entry, Evidence
@@ -20,6 +21,34 @@ ENOUGH = 30  # replicates from which to conclude that an outcome is binary, or a
 _P_VALUE = re.compile(
     r"(^|[._])p(v|val|value|values|adj)?([._\d]|$)|p[._ -]?val|^sig$|^value$|^pr\(", re.IGNORECASE
 )
+
+
+def p_values_in(names: Iterable[str]) -> list[str]:
+    """The names that look like a p-value's, other than an intercept's, and a plain `p` last."""
+    like = [name for name in names if _P_VALUE.search(name) and not re.match(r"Intercept|const\.", name)]
+    return sorted(like, key=lambda name: name == "p")
+
+
+def has_unnamed_p(outcomes: Mapping[str, Summary]) -> bool:
+    """Whether `p` is only what a value without a name is called."""
+    return "p" in outcomes and outcomes["p"] in (outcomes.get("value"), outcomes.get("value1"))
+
+
+def require_plain_p(outcomes: Mapping[str, Summary]) -> None:
+    """Refuse to take a value without a name for the p-value, where that would be a guess."""
+    if outcomes["p"].binary:
+        name = "value" if "value" in outcomes else "value1"
+        raise InputError(
+            "The simulator returns a value without a name that is only ever 0 or 1, and so no p-value. In place of "
+            f'alpha, say what a rejection is under [outcomes], as in reject = "{name} == 1".'
+        )
+    for name, seen in outcomes.items():
+        is_later = re.fullmatch(r"value\d+", name) and name != "value1"
+        if is_later and not seen.binary and 0 <= seen.minimum < seen.maximum <= 1:
+            raise InputError(
+                f"The simulator returns values without names, and {name} could be the p-value as well as value1. In "
+                f'place of alpha, say which is under [outcomes], as in reject = "{name} < 0.05".'
+            )
 
 
 def explain(message: Message) -> str:
@@ -51,6 +80,13 @@ def require_returned(question: Question, scenario: Scenario, returned: Iterable[
             ]
             hint = suggest(name, [other for other in known if other != name])
             remedy = hint if hint.endswith("?") else "Return it, or define it in [outcomes]."
+            p_values = p_values_in(names)
+            if name == "reject" and any(other in P_VALUES for other in p_values):
+                remedy = "Give the level of its test at the top of the study file, as in alpha = 0.05."
+            elif name in ("reject", *P_VALUES) and (rows := [p for p in p_values if p not in P_VALUES]):
+                remedy = (
+                    f'Pick the p-value, or its row of the table, in [outcomes]: reject = "{rows[0]} < 0.05".'
+                )
             raise InputError(
                 f"{users[0]} uses '{name}', but in scenario {scenario.name} the simulator returns only: "
                 f"{', '.join(names) or 'nothing'}. {remedy}"

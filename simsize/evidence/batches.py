@@ -18,6 +18,13 @@ from simsize.records import COMMON, MAIN
 DRAWN = "drawn:"  # the prefix, in a batch, of a scenario value that was drawn from a distribution
 # With a digest of the seeds, the state after a call that used only generators with seeds of its own.
 OWN_SEED, NO_SEED = "own", "unseeded"
+PRINTED = "It printed:"  # in a trace or an error, all that follows is a program's own output
+
+
+def without_output(text: str) -> str:
+    """A trace or an error as it may be stored. What a program printed may hold patients' data."""
+    kept, heading, _ = text.partition(f"{PRINTED}\n")
+    return f"{kept}What it printed is not stored. `simsize replay` shows it." if heading else text
 
 
 @dataclass(frozen=True)

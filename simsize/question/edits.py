@@ -14,20 +14,30 @@ from simsize.question.document import Document, normalise
 from simsize.question.expressions import Expression, readable, substitute
 from simsize.question.kinds import KINDS, tables_of
 from simsize.question.measures import at, split_comparison
-from simsize.question.schema import key_of
-from simsize.question.values import is_array, is_varying
+from simsize.question.schema import StudyFile, key_of, validate
+from simsize.question.values import assumptions_of, is_array, is_tied, is_varying
 
 _SETTINGS = ("confidence", "method", "on_failure", "precision")
-_NAMED = ("constraints", "outcomes", *tables_of())
+_NAMED = ("constraints", "outcomes", "describe", *tables_of())
 _WITH_THRESHOLDS = ("constraints", *tables_of("targets", "quantities"))
-_NAMED_TABLES = (*_NAMED, "design", "scenarios", "options")
+_NAMED_TABLES = (*_NAMED, "design", "scenarios", "options", "labels")
 _DROPPABLE = (*_NAMED, "scenarios")
 _OPTIONS = {"thresholds": "--set", "constraints": "--constraint", "outcomes": "--outcome"}
+_TEST = re.compile(r"\s*([\w.]+\s*<=?)\s*(0?\.[0-9]+|[0-9.]+e-[0-9]+)\s*")  # as `alpha` is written out
 _GROUPED = re.compile(r"(?<![\w.])[1-9][0-9]{0,2}\.[0-9]00(?![\w.%])")  # as 80.000 is, in much of the world
 
 
-def edited(document: Mapping[str, Any], edits: Mapping[str, Any]) -> Document:
-    """`edits` has `thresholds`, `drop`, or keys of the study file. Any other key is a threshold's name."""
+def edited(
+    document: Mapping[str, Any],
+    edits: Mapping[str, Any],
+    defaults: Mapping[str, Any] | None = None,
+    file: Mapping[str, Any] | None = None,
+) -> Document:
+    """`edits` has `thresholds`, `drop`, or keys of the study file. Any other key is a threshold's name.
+
+    `defaults` are the function's default arguments, and `file` is the study file's own document.
+    """
+    defaults = {name: v for name, v in (defaults or {}).items() if name not in document.get("design", ())}
     new, thresholds = copy.deepcopy(dict(document)), dict(edits.get("thresholds") or {})
     drop = edits.get("drop") or ()
     for name in [drop] if isinstance(drop, str) else drop:
@@ -37,7 +47,7 @@ def edited(document: Mapping[str, Any], edits: Mapping[str, Any]) -> Document:
         if key in ("thresholds", "drop") or value is None:
             continue
         if key in _NAMED_TABLES and isinstance(value, Mapping):
-            _enter(new, key, value)
+            _enter(new, key, value, defaults)
         elif key in _NAMED_TABLES and not _has_threshold(new, typed):
             raise InputError(f"{typed} takes its entries by name, as in {typed}={{'NAME': ...}}.")
         elif key in _SETTINGS and not _has_threshold(new, typed):
@@ -45,8 +55,21 @@ def edited(document: Mapping[str, Any], edits: Mapping[str, Any]) -> Document:
         else:
             thresholds[typed] = value
     for name, value in thresholds.items():
-        _move(new, name, value)
+        _move(new, name, value, defaults)
+    for name, values in (edits.get("scenarios") or {}).items():
+        written = (file or document).get("scenarios", {}).get(name, ())
+        for key in (values.keys() & defaults.keys()) - {*written}:
+            _leave_to_default(new, name, key, defaults[key])
     return normalise(new)
+
+
+def _leave_to_default(document: Document, scenario: str, name: str, default: Any) -> None:
+    """A value that goes back to the function's default finds the evidence from before it was changed."""
+    values = document["scenarios"][scenario]
+    texts = [*document.get("outcomes", {}).values(), *(v["equals"] for v in values.values() if is_tied(v))]
+    is_read = any(name in re.findall(r"[\w.]+", str(text)) for text in texts)
+    if values[name] == default and not is_read:
+        del values[name]
 
 
 def revise_command(study: str, revision: int, *options: str) -> str:
@@ -124,13 +147,13 @@ def _is_number(given: Any) -> bool:
     return arguments.is_number(arguments.plain(given))
 
 
-def _enter(document: Document, key: str, entries: Mapping[str, Any]) -> None:
+def _enter(document: Document, key: str, entries: Mapping[str, Any], defaults: Mapping[str, Any]) -> None:
     table = document.setdefault(key, {})
     for name, entry in entries.items():
         if key == "design":
             entry = parameter(table, name, entry)
         elif key == "scenarios":
-            entry = scenario(table, name, entry)
+            entry = scenario(table, name, entry, defaults)
         elif key == "options" and isinstance(entry, Mapping):
             entry = {**table.get(name, {}), **entry}
         elif key == "outcomes" and _is_number(entry) and not _is_number(table.get(name, entry)):
@@ -143,13 +166,17 @@ def _enter(document: Document, key: str, entries: Mapping[str, Any]) -> None:
         table[name] = entry
 
 
-def _move(document: Document, name: str, given: Any) -> None:
+def _move(document: Document, name: str, given: Any, defaults: Mapping[str, Any]) -> None:
     table = next((table for table in _WITH_THRESHOLDS if name in document.get(table, ())), None)
     if table is None and key_of(name) in _SETTINGS:
         document[key_of(name)] = given
         return
+    test = _TEST.fullmatch(document.get("outcomes", {}).get("reject", ""))
+    if table is None and name == "alpha" and test:
+        document["outcomes"]["reject"] = f"{test[1]} {validate(StudyFile, {name: given}).alpha!r}"  # type: ignore[attr-defined]
+        return
     if table is None:
-        raise InputError(f"No constraint is named '{name}'. {_remedy(document, name)}")
+        raise InputError(f"No constraint is named '{name}'. {_remedy(document, name, defaults)}")
     if not arguments.is_number(number := arguments.plain(given)):
         raise InputError(f"{name}={given}: a threshold is a number, such as 0.8 or 80%.")
     require_ungrouped(given, name)
@@ -171,8 +198,8 @@ def _move(document: Document, name: str, given: Any) -> None:
         document[table][name] = f"{readable(parts[0])} {parts[1]} {number!r}"
 
 
-def _remedy(document: Document, name: str) -> str:
-    for scenario, values in document["scenarios"].items():
+def _remedy(document: Document, name: str, defaults: Mapping[str, Any]) -> str:
+    for scenario, values in assumptions_of(document, defaults).items():
         if name in values or name.removeprefix(f"{scenario}.") in values:
             full = f"{scenario}.{name.removeprefix(f'{scenario}.')}"
             return (
@@ -261,13 +288,13 @@ def _assumption(place: str, given: Any, old: Any) -> Any:
     return given
 
 
-def scenario(scenarios: Document, name: str, given: Any) -> dict[str, Any]:
+def scenario(scenarios: Document, name: str, given: Any, defaults: Mapping[str, Any]) -> dict[str, Any]:
     """Only values that the simulator is known to take may be set. `effect.sd` is a distribution's setting."""
     if not isinstance(given, Mapping):
         raise InputError(f"scenarios.{name}: give its values by name, as in {name}.effect=0.3.")
     known = {
         key: value
-        for values in (*scenarios.values(), scenarios.get(name, {}))
+        for values in (defaults, *scenarios.values(), scenarios.get(name, {}))
         for key, value in values.items()
     }
     values = dict(scenarios.get(name, {}))
@@ -281,9 +308,10 @@ def scenario(scenarios: Document, name: str, given: Any) -> dict[str, Any]:
             )
         else:
             values[key] = _assumption(f"scenarios.{name}.{key}", value, values.get(key, known[key]))
-    if missing := [
+    missing = [
         key for key in known if all(key in other for other in scenarios.values()) and key not in values
-    ]:
+    ]
+    if missing:
         raise InputError(
             f"There is no scenario '{name}'. {suggest(name, scenarios)} "
             f"To add it, also give its {', '.join(sorted(missing))}."

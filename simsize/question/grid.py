@@ -18,8 +18,7 @@ METHODS: tuple[str, ...] = ("adaptive", "estimate")  # those that handle a scena
 
 def check_varying(question: Question) -> None:
     """Refuse too many varying assumptions or cells, and a method that takes only one value of each."""
-    used = {term.scenario for term in question.terms}
-    scenarios = [scenario for scenario in question.scenarios if scenario.name in used and scenario.varying]
+    scenarios = [scenario for scenario in used_scenarios(question) if scenario.varying]
     if question.kind == "estimate":
         _check_table(question, scenarios)
     for scenario in scenarios:
@@ -33,7 +32,8 @@ def check_varying(question: Question) -> None:
             grid = math.prod(p.size for p in scenario.varying if math.isfinite(p.size))
             limits.at_most(int(grid), limits.CELLS, f"Combinations of values in scenarios.{scenario.name}")
         if question.method not in METHODS:
-            others = ' Or use method = "adaptive", which finds the worst case.' * (question.kind == "search")
+            is_search = question.kind == "search"
+            others = ' Or use method = "adaptive", which finds the worst case.' if is_search else ""
             raise InputError(
                 f"scenarios.{scenario.name}.{names[0]} has several values, and {question.method} takes only one. "
                 f"Fix it, or give each value a scenario of its own.{others}"
@@ -70,6 +70,7 @@ def _check_table(question: Question, scenarios: list[Scenario]) -> None:
     limits.at_most(int(cells), limits.CELLS, "Cells in the table")
 
 
+MARGIN = 0.02
 CELL_BUDGET = 100_000  # by default, for each design and scenario of a table that stops by rule
 
 
@@ -135,15 +136,31 @@ def points_in(question: Question) -> int:
     return len(designs_in(question)) * len(distinct_values(used_scenarios(question)))
 
 
-def default_budget(question: Question) -> int | None:
+def default_budget(question: Question) -> int:
     """The budget of a study file that has none. That of [estimate] grows with its table and its fixed count."""
-    usual = KINDS[question.kind].budget
-    return usual and max(usual, _needed(question))
+    return max(KINDS[question.kind].budget or _search_budget(question), _needed(question))
+
+
+def _search_budget(question: Question) -> int:
+    """What leaves a margin of about MARGIN on the size. docs/benchmarks/quality.md has the measurements.
+
+    One size under one bound takes 10,000. A trade-off needs as much at several places along it.
+    """
+    free = max(1, sum(parameter.size > 1 for parameter in question.parameters))
+    bounds = max(1, len(question.simulated_constraints))
+    places = 2 * len(question.objectives) - 1
+    varying = max(len(scenario.varying) for scenario in used_scenarios(question))
+    return 5_000 * (1 + free) * bounds * places * (1 + varying)
+
+
+def margin_at(question: Question, budget: int) -> float:
+    """The share by which a search's size is expected to exceed the smallest that would do."""
+    return MARGIN * math.sqrt(_search_budget(question) / budget)
 
 
 def grown_budget(budget: int, spent: int, old: Question, new: Question) -> int:
     """A default budget, with room for the cells of a revised question. One that was lowered stays as it is."""
-    if not _needed(new) or budget < (default_budget(old) or 0):
+    if not _needed(new) or budget < default_budget(old):
         return budget
     return max(budget, spent + _needed(new))
 

@@ -40,7 +40,7 @@ class Kind:
     is the default. `budget` and `block` are defaults, where the kind has them. With `stops_by_rule` the budget is
     only a cap. `set_keys` are the keys of an entry that `--set` can move: the first one in use, or else the first.
 
-    Its report has the `title`, opens with the `headline`, and draws the `figures`, the main one first. With
+    Its report has the `title`. With
     `surfaces` the fit is evaluated over the design space. `forecasts` says how the predictions that are checked
     were made.
     """
@@ -51,7 +51,6 @@ class Kind:
     methods: tuple[MethodFacts, ...]
     title: str
     headline: str
-    figures: tuple[str, ...]
     budget: int | None = None
     block: int | None = None
     stops_by_rule: bool = True
@@ -66,16 +65,18 @@ class Kind:
         return self.entries == "objectives"
 
 
-_SURROGATE = "by a statistical model (a surrogate) fitted to all the replicates"
+_SURROGATE = (
+    "by a statistical model of how the results change with the design, fitted to all the simulated trials"
+)
 _SEARCH_METHODS = (
     MethodFacts("adaptive", "adaptive", "adaptively, in rounds", _SURROGATE, one_sided=True),
     MethodFacts(
         "ego",
         "ego",
         "by efficient global optimisation (Wilson and others, 2021)",
-        "by Gaussian process regression on all the replicates",
+        "by Gaussian process regression on all the simulated trials",
     ),
-    MethodFacts("fixed", "ego.fixed", "as a fixed, space-filling set", "each on its own replicates"),
+    MethodFacts("fixed", "ego.fixed", "as a fixed, space-filling set", "each on its own simulated trials"),
     MethodFacts("optuna", "optuna", "by an Optuna sampler", _SURROGATE, one_sided=True),
     MethodFacts(
         "probit",
@@ -94,7 +95,6 @@ _KINDS = (
         (MethodFacts("calibrate", "calibrate"),),
         title="Calibration report",
         headline="headline:calibration",
-        figures=("figures.diagnostics:calibration", "figures.checks:sensitivity"),
         budget=5_000_000,
         block=2000,
     ),
@@ -105,12 +105,6 @@ _KINDS = (
         (MethodFacts("emulate", "emulate", figure=("emulator", "The emulator and its standard deviation")),),
         title="Emulator report",
         headline="headline:emulator",
-        figures=(
-            "figures.surrogates:surrogate",
-            "figures.diagnostics:accuracy",
-            "figures.diagnostics:forecasts",
-            "figures.diagnostics:sensitivity",
-        ),
         budget=100_000,
         set_keys=("tolerance",),
         surfaces=True,
@@ -123,7 +117,6 @@ _KINDS = (
         (MethodFacts("estimate", "estimate"),),
         title="Simulation report",
         headline="headline:estimates",
-        figures=("figures.assumptions:table", "figures.diagnostics:variance", "figures.checks:sensitivity"),
         budget=1_000_000,
         needs_design=False,
         set_keys=("half_width", "omega"),
@@ -135,17 +128,6 @@ _KINDS = (
         _SEARCH_METHODS,
         title="Sample size report",
         headline="headline:search",
-        figures=(
-            "figures.fronts:trade_off",
-            "figures.assumptions:worst_case",
-            "figures.surrogates:surrogate",
-            "figures.fronts:what_if",
-            "figures.fronts:revisions",
-            "figures.diagnostics:forecasts",
-            "figures.diagnostics:progress",
-            "figures.assumptions:sizes",
-            "figures.diagnostics:sensitivity",
-        ),
         stops_by_rule=False,
         surfaces=True,
     ),
@@ -163,7 +145,10 @@ def tables_of(*entries: str) -> tuple[str, ...]:
 def kind_of(document: Mapping[str, Any]) -> Kind:
     kinds = [kind for kind in _KINDS if any(table in document for table in kind.tables)]
     if not kinds:
-        raise InputError('The study asks nothing. Add an objective, as in [minimize] participants = "2 * n".')
+        raise InputError(
+            "The study asks nothing. Add power = 0.9 at the top of the file, above the first [table], or an "
+            'objective, as in [minimize] participants = "2 * n".'
+        )
     if len(kinds) > 1:
         names = " and ".join(kind.name for kind in kinds)
         raise InputError(f"The study asks two questions ({names}). Give each its own file.")

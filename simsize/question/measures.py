@@ -33,17 +33,37 @@ def at(place: str) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from None
 
 
-def read_outcomes(texts: Mapping[str, str]) -> dict[str, Expression]:
+class Mistakes(list[str]):
+    """Gathers what is wrong with a study, so that its author hears of it all at once."""
+
+    @contextmanager
+    def noted(self, place: str = "") -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.append(f"{place}: {error}" if place else str(error))
+
+    def refuse(self) -> None:
+        texts = list(dict.fromkeys(self))
+        if len(texts) > 1:
+            raise InputError("\n- ".join([f"There are {len(texts)} mistakes.", *texts]))
+        if texts:
+            raise InputError(texts[0])
+
+
+def read_outcomes(texts: Mapping[str, str], mistakes: Mistakes) -> dict[str, Expression]:
     """Definitions, each after those that it uses. A definition's own name in it is the returned value."""
     parsed = {}
     for name, text in texts.items():
-        with at(f"outcomes.{name}"):
+        parsed[name] = Expression.per_replicate("p < 1")  # stands in for one with a mistake
+        with mistakes.noted(f"outcomes.{name}"):
             parsed[name] = Expression.per_replicate(text)
     uses = {name: [used for used in parsed[name].names if used in parsed and used != name] for name in parsed}
     try:
         return {name: parsed[name] for name in graphlib.TopologicalSorter(uses).static_order()}
     except graphlib.CycleError as error:
-        raise InputError(f"outcomes: {' -> '.join(error.args[1])} is a circle. Break it.") from None
+        mistakes.append(f"outcomes: {' -> '.join(error.args[1])} is a circle. Break it.")
+        return parsed
 
 
 def split_comparison(tree: Node) -> tuple[Node, str, float] | None:
@@ -84,11 +104,14 @@ class Reader:
         return Expression(write(tree), self._compiler.compiled(tree))
 
     def objective(self, name: str, text: str, maximize: bool) -> Objective:
-        self._objectives[name] = syntax.parse(text)
-        expression = self._of_means(self._objectives[name])
+        self._objectives[name] = Constant(1.0)  # so that a mistake here is not repeated by a cap on it
+        tree = syntax.parse(text)
+        expression = self._of_means(tree)
         if not expression.names:
             raise InputError(f'"{text}" is a constant. An objective has to depend on the design.')
-        return Objective(name, expression, self._terms(expression, 1 if maximize else -1), maximize)
+        terms = self._terms(expression, 1 if maximize else -1)
+        self._objectives[name] = tree
+        return Objective(name, expression, terms, maximize)
 
     def quantity(self, name: str, entry: Any) -> Quantity:
         settings = dict(entry) if isinstance(entry, Mapping) else {"of": entry}
@@ -98,12 +121,29 @@ class Reader:
             raise InputError('say which mean it is, as in { of = "alternative.reject" }.')
         return Quantity(name, expression, terms, settings)
 
-    def constraint(self, name: str, text: str, objectives: Sequence[Objective] = ()) -> Constraint:
+    def described(self, name: str, text: str) -> Quantity:
+        if Expression.parse(text).is_yes_no:
+            raise InputError(
+                'it is estimated, and bound by nothing. Leave out the comparison: "null.reject".'
+            )
+        return self.quantity(name, text)
+
+    def bound(self, name: str, text: str) -> Constraint:
+        constraint = self.constraint(name, text)
+        if constraint.simulated and not constraint.sign:
+            raise InputError(f"simulation cannot show {constraint.operator}. Use >= or <=, or [calibrate].")
+        return constraint
+
+    def target(self, name: str, text: str) -> Constraint:
+        constraint = self.constraint(name, text)
+        if not (constraint.simulated and constraint.operator == "=="):
+            raise InputError('a target sets a mean to a number, as in "population.prevalence == 0.1".')
+        return constraint
+
+    def constraint(self, name: str, text: str) -> Constraint:
         """An objective's name may stand for its expression, so that `cost <= 5000` caps it."""
         taken = {parameter.name for parameter in self.parameters}
-        aliases = {
-            entry.name: self._objectives[entry.name] for entry in objectives if entry.name not in taken
-        }
+        aliases = {alias: tree for alias, tree in self._objectives.items() if alias not in taken}
         expanded = substitute(syntax.parse(text), aliases)
         size = sum(1 for _ in itertools.islice(walk(expanded), limits.EXPRESSION_LENGTH + 1))
         limits.at_most(size, limits.EXPRESSION_LENGTH, "Terms in it, with its objectives written out")
@@ -205,17 +245,15 @@ def _odd_ranges(question: Question) -> Iterator[str]:
     for p in (p for p in question.parameters if not p.choices and p.step is None and p.low < p.high):
         low, high = f"{p.low:.0f}", f"{p.high:.0f}"
         if p.integer and (p.size <= 3 or (p.low <= 0 and p.size <= 6)):
-            message = (
+            yield (
                 f"{p.name} takes only the values {', '.join(map(str, p.levels()))}, since its bounds are whole "
                 f"numbers. For the values between, write min = {low}.0, max = {high}.0. To keep these, add step = 1."
             )
-            yield message
         elif not p.integer and p.low % 1 == p.high % 1 == 0 and p.high - p.low > 5 and _called_from_r():
-            message = (
+            yield (
                 f"{p.name} takes real values, such as {p.low + 0.5:g}, since R's numbers are doubles. "
                 f"For whole numbers, write min = {low}L, max = {high}L."
             )
-            yield message
 
 
 def _called_from_r() -> bool:

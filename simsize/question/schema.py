@@ -96,8 +96,10 @@ class Command(Table):
 
 
 class _StudyKeys(Table):
-    name: Line
+    name: Line | None = None
     simulator: Any = None
+    power: Share | None = None
+    alpha: Share | None = None
     budget: Annotated[Whole, Field(ge=1, le=limits.BUDGET)] | None = None
     seed: Seed | None = None
     block: Annotated[Whole, Field(ge=1, le=limits.BLOCK)] | None = None
@@ -130,7 +132,7 @@ StudyFile = pydantic.create_model("StudyFile", __base__=_StudyKeys, **_KIND_TABL
 T = TypeVar("T", bound=Table)
 _SPELLINGS = {"minimise": "minimize", "maximise": "maximize", "minimum": "min", "maximum": "max"}
 _SETTINGS = {"simulator", "budget", "seed", "block", "method", "confidence", "on_failure", "on_warning"}
-_SETTINGS |= {"timeout", "time_limit", "precision", "override"}
+_SETTINGS |= {"timeout", "time_limit", "precision", "override", "power", "alpha"}
 _MOVE_UP = "If it is the study's setting, move it to the top of the file, above the first [table]."
 _EXAMPLES = {
     "scenarios": "Put it under a named scenario, such as [scenarios.alternative].",
@@ -139,6 +141,8 @@ _EXAMPLES = {
     "minimize": 'Write it as in participants = "2 * n".',
     "maximize": 'Write it as in power = "alternative.reject".',
     "constraints": 'Write it as in power = "alternative.reject >= 0.9".',
+    "describe": 'Write it as in type_1 = "null.reject".',
+    "labels": 'Write it as in n = "patients in each arm".',
     "calibrate": 'Write it as in prevalence = "population.prevalence == 0.1".',
 }
 
@@ -184,6 +188,6 @@ def _remedy(where: str, value: Any, bounds: Mapping[str, Any]) -> str:
     table, _, key = where.partition(".")
     if isinstance(value, int | float) and 1 < value < 100 and bounds.get("le", bounds.get("lt", 2)) <= 1:
         return f"Write {value / 100:g} or {value:g}%."
-    if key in _SETTINGS and table in StudyFile.model_fields:
+    if key in _SETTINGS and table in StudyFile.model_fields and (table, key) != ("constraints", "power"):
         return _MOVE_UP
     return _EXAMPLES.get(table, "") if key and "." not in key else ""

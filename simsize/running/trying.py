@@ -1,8 +1,10 @@
 """Trying a simulator against a question before anything is stored, and `check`."""
 
-from collections.abc import Collection, Iterator
+import re
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from simsize import methods
 from simsize.engine import probe
@@ -16,16 +18,21 @@ from simsize.errors import GuardError, HostError, InputError, SimsizeError, Simu
 from simsize.evidence.batches import Batch, Job, Usage
 from simsize.question.definition import Question
 from simsize.question.document import Document, question_of
-from simsize.question.grid import default_budget
+from simsize.question.expressions import walk
+from simsize.question.grid import default_budget, margin_at
 from simsize.question.kinds import KINDS, stops_by_rule
+from simsize.question.syntax import Call, Constant
+from simsize.question.values import assumptions_of
 from simsize.running import revising
-from simsize.simulators import Crash
+from simsize.simulators import Crash, Signature
 from simsize.simulators.base import reference_of
-from simsize.store import answers
+from simsize.store import answers, studies
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.source import Source
 from simsize.study.stored import StoredStudy
 from simsize.views.nested import Record
+
+_LEVEL = re.compile(r"alpha|level", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -36,6 +43,7 @@ class CheckedSimulator:
     trials: list[probe.ProbeResult]
     sandbox: Sandbox
     screening: Screening
+    defaults: Mapping[str, Any]
 
     @property
     def seconds_per_replicate(self) -> float | None:
@@ -49,16 +57,35 @@ def checked_question(document: Document) -> Question:
 
 
 def budget_of(document: Document, question: Question) -> int:
-    if budget := document.get("budget") or default_budget(question):
-        return int(budget)
-    raise InputError(
-        "budget is missing. Say how many replicates may be simulated in all, as in budget = 20000."
-    )
+    return int(document.get("budget") or default_budget(question))
 
 
 def default_block(question: Question, budget: int) -> int:
     """Small enough for a search to spread its rounds, large enough for a vectorised call to pay."""
     return KINDS[question.kind].block or min(1000, 25 * max(1, budget // 100_000))
+
+
+def document_of(handle: StoredStudy, source: Source) -> Document:
+    """What a study file asks, with numbers for its links, and the p-value that its `alpha` applies to."""
+    document = source.document
+    if source.has_alpha and (stored := _stored(handle, source)):
+        document = source.as_last_read(handle.database.read(studies.file_document, stored.state.id))
+    elif source.has_alpha and source.has_simulator:
+        question = checked_question(revising.resolved(document, handle.database))
+        recipe = source.recipe(question, default_block(question, 0))
+        with closing(Sandbox(recipe, source.identity.fingerprint)) as sandbox:
+            block = recipe.block if _started(sandbox, question).vectorised else 1
+            document = source.testing(probe.p_value(sandbox, question, block, document.get("timeout")))
+    return revising.resolved(document, handle.database)
+
+
+def _started(sandbox: Sandbox, question: Question) -> Signature:
+    try:
+        signature = sandbox.start()
+    except Crash as crash:
+        raise SimulatorError(f"{crash.message} while it was loading.\n{crash.trace}".strip()) from None
+    probe.check_signature(question, signature)
+    return signature
 
 
 def try_simulator(
@@ -77,13 +104,11 @@ def try_simulator(
     recipe, limit = source.recipe(question, block), source.document.get("timeout")
     with ExitStack() as own:
         sandbox = (keep or own).enter_context(closing(Sandbox(recipe, source.identity.fingerprint)))
-        try:
-            signature = sandbox.start()
-        except Crash as crash:
-            raise SimulatorError(f"{crash.message} while it was loading.\n{crash.trace}".strip()) from None
-        probe.check_signature(question, signature)
+        signature = _started(sandbox, question)
         block = block if signature.vectorised else 1
         trials = probe.probe(sandbox, question, block, limit, timing)
+        if question.described:
+            probe.probe(sandbox, question.describing, block, limit)
 
         @contextmanager
         def another_process() -> Iterator[Runner]:
@@ -101,7 +126,7 @@ def try_simulator(
         screening = screen(
             question, signature, probe.some_designs(question), experiments, another_process, off
         )
-        return CheckedSimulator(block, trials, sandbox, screening)
+        return CheckedSimulator(block, trials, sandbox, screening, signature.defaults)
 
 
 def _runner(sandbox: Sandbox, block: int, limit: float | None, trials: list[probe.ProbeResult]) -> Runner:
@@ -121,7 +146,7 @@ def check(handle: StoredStudy, workers: int | None) -> Record:
     source.require_simulator()
     stored = _stored(handle, source)
     if handle.defines:
-        document = revising.resolved(source.document, handle.database)
+        document = document_of(handle, source)
     else:
         snapshot = handle.snapshot()
         document = {
@@ -140,12 +165,15 @@ def check(handle: StoredStudy, workers: int | None) -> Record:
             monitor.require_unspoiled(handle.database, stored)
             keep.enter_context(monitor.recording(handle.database, stored))
         tried = try_simulator(source, question, block, True, keep, override)
+        if handle.defines:
+            probe.check_labels(question, tried.defaults)
         if tried.trials and (
             text := collation_warning(tried.sandbox, question, tried.block, document.get("timeout"))
         ):
             warn(text)
         usage = next((run.batch.usage for t in tried.trials[::-1] for run in t.runs[::-1]), None) or Usage()
     workers, each = workers or available_cores(), tried.seconds_per_replicate
+    used = question.inputs_of_outcomes()
     scenarios = [
         {
             "scenario": trial.scenario,
@@ -154,7 +182,7 @@ def check(handle: StoredStudy, workers: int | None) -> Record:
             "seconds_per_replicate": trial.seconds,
             "outcomes": {
                 name: {"mean": summary.mean, "se": summary.se}
-                for name, summary in trial.pool.outcomes.items()
+                for name, summary in sorted(trial.pool.outcomes.items(), key=lambda item: item[0] not in used)
                 if name not in question.outcomes or name in question.written_outcomes
             },
         }
@@ -164,6 +192,12 @@ def check(handle: StoredStudy, workers: int | None) -> Record:
     return Record.of(
         {"study": document["name"], "kind": question.kind, "method": question.method, "budget": budget}
         | {"block": tried.block, "workers": workers, "seconds": each and each * budget / workers}
+        | {"expansion": _expansion(source, document, budget) if handle.defines else {}}
+        | {"budgets": _budgets(question, budget, each and each / workers)}
+        | {
+            "assumptions": assumptions_of(document, tried.defaults),
+            "advice": list(_bounds_at_level(question, tried.defaults)),
+        }
         | {"stops_early": stops_by_rule(document)}
         | {"scenarios": scenarios, "messages": messages}
         | {
@@ -173,6 +207,51 @@ def check(handle: StoredStudy, workers: int | None) -> Record:
         | {"untested_inputs": list(tried.screening.untested), "versions": dict(usage.versions)}
         | {"files": _files(source, usage), "shows_reads": source.language.shows_reads}
     )
+
+
+def _expansion(source: Source, document: Document, budget: int) -> Document:
+    """What the file left out, as it would be written."""
+    added = {} if "budget" in document else {"budget": budget}
+    for key, value in source.added.items():
+        added[key] = {name: document[key][name] for name in value} if isinstance(value, dict) else value
+    return added
+
+
+def _budgets(question: Question, budget: int, seconds: float | None) -> list[dict[str, Any]]:
+    """A few budgets for a search. `seconds` is what one more replicate adds to the wait."""
+    if question.method != "adaptive" or not question.simulated_constraints or seconds is None:
+        return []
+    usual = default_budget(question)
+    return [
+        {"budget": count, "seconds": count * seconds, "margin": margin_at(question, count)}
+        for count in sorted({usual // 5, usual, 4 * usual, budget})
+    ]
+
+
+def _bounds_at_level(question: Question, defaults: Mapping[str, Any]) -> Iterator[str]:
+    """Advice on an upper bound that is the test's own level, which no number of replicates can show to hold."""
+    for bound in question.simulated_constraints:
+        if not (bound.is_one_mean and bound.sign < 0):
+            continue
+        term = bound.terms[0]
+        inputs = {**defaults, **question.scenario(term.scenario).values}
+        inputs |= {p.name: p.middle if p.size == 1 else None for p in question.parameters}
+        if definition := question.outcomes.get(term.outcome):
+            levels = [
+                node.value if isinstance(node, Constant) else inputs.get(node.name)
+                for node in walk(definition.tree)
+                if not isinstance(node, Call)
+            ]
+        else:  # the function tests for itself, at one of its arguments or at a level that only its code has
+            levels = [value for name, value in inputs.items() if _LEVEL.search(name)]
+            levels = levels or ([0.05, 0.025] if term.outcome == "reject" else [])
+        if bound.threshold in levels:
+            yield (
+                f'{bound.name} = "{bound.text}" bounds an error rate by what seems to be the level of its test. A rate '
+                "that equals its bound cannot be shown to lie below it, so the search may spend its whole budget and "
+                f'give no size. To report it beside the power, move it to [describe] as {bound.name} = "{term.name}". '
+                f"To rule out inflation, allow some: <= {1.2 * bound.threshold:.3g}."
+            )
 
 
 def _stored(handle: StoredStudy, source: Source) -> StudySnapshot | None:
@@ -198,26 +277,30 @@ def require_sound(
     """
     database, study_id, simulator = handle.database, snapshot.state.id, snapshot.simulator
     monitor.require_unspoiled(database, snapshot)
+    # These two may be edited without the simulator being tried again.
+    if snapshot.question.described:
+        probe.check_signature(snapshot.question, Signature(accepted=snapshot.question.accepts))
+    if handle.defines and "labels" in source.document and simulator.defaults is not None:
+        probe.check_labels(question_of(source.document, new=False), simulator.defaults)
     covers = coverage(snapshot.question, monitor.overridden(snapshot))
     done = {"version": simulator.number, "covers": covers}
     stored = database.read(answers.details, study_id, simulator, monitor.SCREENING)
     if stored and done.items() <= stored.items():
         return
-    screening = (
-        tried.screening if tried and tried.screening.covers == covers else _screen(handle, source, snapshot)
-    )
-    if screening is not None:
+    if tried is None or tried.screening.covers != covers:
+        tried = _screen(handle, source, snapshot)
+    if tried is not None:
         monitor.clear_lapsed_stops(database, snapshot)
-        kept = {**done, **screening.facts}
-        database.write(answers.record, study_id, simulator, monitor.SCREENING, screening.cautions, kept)
+        kept = {**done, **tried.screening.facts}
+        database.write(answers.record, study_id, simulator, monitor.SCREENING, tried.screening.cautions, kept)
 
 
-def _screen(handle: StoredStudy, source: Source, snapshot: StudySnapshot) -> Screening | None:
+def _screen(handle: StoredStudy, source: Source, snapshot: StudySnapshot) -> CheckedSimulator | None:
     """None if the simulator does not run here. A cluster may still run it, and a worker reports why it cannot."""
-    question, override = snapshot.question, monitor.overridden(snapshot)
+    question, override = replace(snapshot.question, described=()), monitor.overridden(snapshot)
     try:
         with monitor.recording(handle.database, snapshot):
-            return try_simulator(source, question, snapshot.simulator.block, override=override).screening
+            return try_simulator(source, question, snapshot.simulator.block, override=override)
     except GuardError:
         raise
     except (HostError, InputError, SimulatorError):

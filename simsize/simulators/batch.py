@@ -1,5 +1,6 @@
 """Building a batch from a simulator's values, errors and warnings, by the same rules in every language."""
 
+import functools
 import math
 import re
 import time
@@ -26,7 +27,7 @@ _OWN = (
     "<frozen importlib",
     str(Path(warnings.__file__).parent / "importlib"),
 )
-_SOURCE_LINES = re.compile(r'^([ |]*)(File ".*", line \d+, in .*\n)(?:\1  .*\n)+', re.MULTILINE)
+_CAUSES = 5  # of an exception, whose frames its trace shows
 
 
 def shorten(text: str) -> str:
@@ -46,12 +47,27 @@ def message_of(error: BaseException) -> str:
 
 
 def trace_of(error: BaseException) -> str:
-    """The traceback from the user's first frame on, without source text. Only a syntax error shows its line."""
-    summary = traceback.TracebackException.from_exception(error)
-    summary.stack[:] = [frame for frame in summary.stack if not frame.filename.startswith(_OWN)]
-    if not summary.stack and not isinstance(error, SyntaxError):
+    """The user's frames, and then the message. Source text and the messages of its causes may hold data."""
+    if isinstance(error, SyntaxError):
+        return shorten("".join(traceback.format_exception_only(error)))
+    lines, cause = [], error.__cause__ or error.__context__
+    for _ in range(_CAUSES):
+        if cause is not None:
+            lines[:0] = [*_frames(cause), f"{type(cause).__name__}, which led to:"]
+            cause = cause.__cause__ or cause.__context__
+    if not _frames(error):
         return ""
-    return shorten(_SOURCE_LINES.sub(r"\1\2", "".join(summary.format())))
+    return shorten(
+        "\n".join(["Traceback (most recent call last):", *lines, *_frames(error), message_of(error)])
+    )
+
+
+def _frames(error: BaseException) -> list[str]:
+    return [
+        f'  File "{frame.f_code.co_filename}", line {line}, in {frame.f_code.co_name}'
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if not frame.f_code.co_filename.startswith(_OWN)
+    ]
 
 
 @contextmanager
@@ -78,6 +94,15 @@ def caught_warnings() -> Iterator[list[str]]:
         yield caught
 
 
+@functools.cache
+def _cell_name(label: str) -> str:
+    """`arm.p.value` for the column p.value in the row arm. A column of p-values, such as Pr(>|t|), is `p`."""
+    term, _, column = label.rpartition("\t")
+    column = "p" if re.match(r"Pr\(|P>", column) else column
+    words = ("_".join(re.findall(r"\w+(?:\.\w+)*", part)) for part in (term, column))
+    return re.sub(r"^(?=\d)", "X", ".".join(filter(None, words)))
+
+
 class Collector:
     """Gathers one job's calls, in order. A call is one replicate, or a whole block when vectorised."""
 
@@ -85,11 +110,13 @@ class Collector:
         self.size = recipe.block if vectorised else 1
         self.calls = range(job.start // self.size, (job.start + job.count - 1) // self.size + 1)
         self._job, self._vectorised, self._strict = job, vectorised, recipe.on_warning == "fail"
+        self._expects = recipe.expects
         self._deadline = math.inf if job.seconds is None else time.monotonic() + job.seconds
         self._values: dict[str, Floats] = {}
         self._failures: list[Problem] = []
         self._warnings: list[Problem] = []
         self._states: dict[int, str] = {}
+        self._shapes: set[str] = set()
         self._done = 0
         self._shifted = False
 
@@ -106,6 +133,15 @@ class Collector:
     ) -> None:
         """Record what a call returned: numbers, or when vectorised arrays of shape (size,)."""
         first = call * self.size - self._job.start
+        if values:
+            self._shapes.add("unnamed" if "\t1" in values else "named")
+        if len(self._shapes) > 1:  # such as a 0 that stands for a failure, and would pass for a p-value
+            raise InputError(
+                "The simulator returned a value without a name in some replicates, and named values in others. "
+                "Name them alike, or return NA (in Python, None) for a failure."
+            )
+        if "\t" in str(next(iter(values), "")):
+            values = self._named(values)
         if warned:
             message = shorten("; ".join(warned))
             if self._strict:
@@ -120,6 +156,29 @@ class Collector:
                 column[low : self._done] = value[low - first : self._done - first]
             else:
                 column[low] = value
+
+    def _named(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Names for a table's cells, which come as TERM<tab>COLUMN, and for values without any: <tab>1 and on."""
+        if (first := values.get("\t1")) is None:
+            cells = {_cell_name(str(name)): value for name, value in values.items()}
+            if len(cells) < len(values):
+                raise InputError(
+                    "The simulator returned a table whose terms differ only in signs. Rename them."
+                )
+            return cells
+        if "reject" in self._expects:
+            raise InputError(
+                "The simulator returned a value without a name, and the study needs `reject`. If it is a p-value, "
+                "give the level at the top of the study file, as in alpha = 0.05. Else name it."
+            )
+        if "p" in self._expects and np.any((np.asarray(first) < 0) | (np.asarray(first) > 1)):
+            raise InputError(
+                "The simulator returned a number without a name that is no p-value, as it lies outside 0 to 1. In "
+                '[outcomes] it is `value`, and several are `value1`, `value2` and so on: reject = "value > 1.96".'
+            )
+        if len(values) == 1:
+            return {"p": first, "value": first}
+        return {"p": first} | {f"value{name.strip()}": value for name, value in values.items()}
 
     def note_state(self, call: int, state: str) -> None:
         """Record the digest of the state in which a call left the generators: empty if it used none."""

@@ -10,11 +10,12 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from simsize import limits
+from simsize.evidence.batches import PRINTED
 from simsize.simulators import base
 from simsize.simulators.base import Crash, HostFault, MissingDependency
 from simsize.simulators.batch import shorten
 
-TAIL = limits.MESSAGE_LENGTH  # bytes kept from the end of what a program printed
+TAIL = limits.MESSAGE_LENGTH - 100  # bytes kept from the end of what a program printed
 
 # SIGHUP, SIGINT, SIGKILL and SIGTERM. A shell script passes one on as the status 128 + its number.
 _FROM_OUTSIDE = (1, 2, 9, 15)
@@ -64,8 +65,6 @@ _TEMPORARY = re.compile(r"[/\\](Rtmp\w{6}[/\\]|simsize-\w+[/\\]+output\.csv|tmp\
 # R quotes a call with its arguments, which after do.call() are the data themselves.
 _R_CALL = re.compile(r"((?:Error in|Warning in|(?:^|(?<=: ))In) [^\s(]*)\(.* :(?=\s|$)", re.MULTILINE)
 _R_UNUSED = re.compile(r"(unused arguments? \()(?:([\w.]+ = )|(?=[\w.]*[(\"])).*")
-_R_FRAME = re.compile(r"^( *\d+: [^\s(]*)\(.*", re.MULTILINE)
-_R_ABORTS = "An irrecoverable exception occurred"
 
 
 def environment(settings: Mapping[str, str]) -> dict[str, str]:
@@ -110,18 +109,14 @@ def without_arguments(text: str) -> str:
 
 
 def _decoded(printed: bytes) -> str:
-    """UTF-8, which may be cut at either end, or else the host's encoding: on Windows, its code page."""
-    text = printed.decode(errors="replace")
-    if "\ufffd" in text.strip("\ufffd"):
-        text = printed.decode(locale.getencoding(), errors="replace")
-    return text.replace("\r\n", "\n")
+    """In the host's encoding: on Windows, its code page."""
+    return printed.decode(locale.getencoding(), errors="replace").replace("\r\n", "\n")
 
 
 def text_of(printed: bytes) -> str:
-    text = _decoded(printed[-TAIL:])
-    if _R_ABORTS in text:  # it lists the calls in full, and the cut may fall inside one
-        text = _R_FRAME.sub(r"\1()", text.partition("\n")[2])
-    return shorten(text)
+    """The end of what a program printed, under the heading that keeps it out of the database."""
+    text = shorten(_decoded(printed[-TAIL:]))
+    return text and f"{PRINTED}\n{text}"
 
 
 def echo(printed: bytes) -> None:
@@ -190,7 +185,11 @@ def is_named_by_process(path: str, pid: int) -> bool:
 
 
 def killed_program(status: int) -> Crash:
-    return Crash(f"A program that the simulator runs was killed from outside (status {status}).", lost=True)
+    return Crash(
+        f"A program that the simulator runs was killed from outside (status {status}). If the simulator ends it on "
+        "purpose, have it exit with another status, as plain `timeout` does, or use the study's own `timeout`.",
+        lost=True,
+    )
 
 
 def ending_of(program: str, status: int, printed: bytes, folder: Path) -> Crash | HostFault:

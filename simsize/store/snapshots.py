@@ -35,7 +35,8 @@ class StudySnapshot:
         """The same study, with the edits of `revise` made to its question. Nothing is stored."""
         from simsize.question.edits import edited
 
-        return replace(self, revision=replace(self.revision, document=edited(self.revision.document, edits)))
+        document = edited(self.revision.document, edits, self.simulator.defaults)
+        return replace(self, revision=replace(self.revision, document=document))
 
     @property
     def spent(self) -> int:

@@ -1,19 +1,25 @@
 """What the user brings to a run: a study's keys, and the simulator that they name."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from simsize import simulators
-from simsize.errors import InputError
+from simsize.errors import InputError, StoreError
 from simsize.evidence.batches import FileRead
 from simsize.evidence.ledger import SimulatorVersion
-from simsize.question import document
+from simsize.files.origins import current_author
+from simsize.question import reading, short
 from simsize.question.definition import Question
-from simsize.question.document import Document, normalise
+from simsize.question.differences import same
+from simsize.question.document import Document
 from simsize.question.values import strings_in
+from simsize.store import studies
+from simsize.store.database import Database
+from simsize.study.stored import StoredStudy, last_run_from, name_in
 
 # These say which simulator runs and how, so a restored revision keeps today's.
 SIMULATOR_KEYS = ("simulator", "files", "block", "on_warning")
@@ -43,31 +49,75 @@ def with_relative_paths(document: Document, folder: Path) -> Document:
 
 @dataclass(frozen=True)
 class Source:
-    """`packed` holds a function from a script or a notebook, as it was when this record was made."""
+    """`packed` holds a function from a script or a notebook, as it was when this record was made.
+
+    `added` are the keys of the `document` that a short study left out.
+    """
 
     document: Document
     folder: Path
     path: Path | None = None
     text: str | None = None
     packed: simulators.Recipe | None = None
+    added: Document = field(default_factory=dict)
     _found: dict[str, FileRead | None] = field(default_factory=dict, init=False, compare=False, repr=False)
 
     @classmethod
     def from_file(cls, path: Path) -> "Source":
-        file = document.read(path)
-        folder = file.path.parent
-        return cls(with_relative_paths(file.document, folder), folder, file.path, file.text)
+        written, path = reading.read(path), path.resolve()
+        document = with_relative_paths(written.document, path.parent)
+        return cls(document, path.parent, path, written.text, added=written.added)
 
     @classmethod
     def from_keys(cls, keys: Mapping[str, Any], folder: Path) -> "Source":
         function: Callable[..., Any] | None = keys.get("simulator")
-        if function is None or isinstance(function, str | Mapping | Path):
-            return cls(with_relative_paths(normalise(keys), folder), folder)
-        packed = simulators.from_function(
-            function, folder, strings_in([keys.get("scenarios"), keys.get("design")])
+        packed = None
+        if not (function is None or isinstance(function, str | Mapping | Path)):
+            strings = strings_in([keys.get("scenarios"), keys.get("design")])
+            packed = simulators.from_function(function, folder, strings)
+            keys = {**keys, "simulator": packed.reference}
+        written = reading.from_keys(keys)
+        return cls(with_relative_paths(written.document, folder), folder, packed=packed, added=written.added)
+
+    @property
+    def has_alpha(self) -> bool:
+        return "outcomes" in self.added
+
+    def testing(self, p_value: str) -> Document:
+        """The document, with its `alpha` applied to the returned value of this name."""
+        outcomes = self.document["outcomes"]
+        level = outcomes["reject"].partition(" < ")[2]
+        return self.document | {"outcomes": outcomes | {"reject": f"{p_value} < {level}"}}
+
+    def as_last_read(self, last: Mapping[str, Any]) -> Document:
+        """The document, with the p-value that `alpha` found when the file was `last` read. Nothing is simulated."""
+        name = last.get("outcomes", {}).get("reject", "").partition("<")[0].strip()
+        return self.testing(name) if self.has_alpha and name in short.P_VALUES else self.document
+
+    def require_own_name(self, database: Database) -> None:
+        """Refuse a name that was taken from the simulator, if another study has it."""
+        handle = StoredStudy(database, self.document["name"])
+        state = None
+        if "name" in self.added:
+            with database.impatient(2), suppress(StoreError):  # `check` does without the database
+                state = handle.find()
+        if state is None:
+            return
+        path, snapshot = last_run_from(database, state), handle.snapshot()
+        last = database.read(studies.file_document, state.id)
+        if path == self.path and (path or last.get("simulator") == self.document["simulator"]):
+            return
+        # The study's own file may have been renamed, or its folder moved, or this may be its copy on another host.
+        is_gone = path is not None and name_in(path) != state.name
+        is_own = is_gone and snapshot.revision.author == current_author()
+        if (is_own or same(last, self.as_last_read(last))) and self.has_fingerprint_of(snapshot.simulator):
+            return
+        origin = f"last run from {path.parent.name}/{path.name}" if path else "made in Python"
+        raise InputError(
+            f"This study has no name, so it would take its simulator's, but {database.label} already has a study "
+            f"'{state.name}', {origin}. Give this one its own, as in name = \"{state.name}-2\". If it is that same "
+            f'study, write name = "{state.name}".'
         )
-        document = normalise({**keys, "simulator": packed.reference})
-        return cls(with_relative_paths(document, folder), folder, packed=packed)
 
     @property
     def has_simulator(self) -> bool:

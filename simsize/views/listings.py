@@ -1,11 +1,15 @@
 """What the commands that give no assessed result print: the list, the history, comparisons, `status` and `check`."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from textwrap import indent
 from typing import Any
+
+import tomli_w
 
 from simsize.command_lines import command
 from simsize.errors import inputs_text
 from simsize.evidence.ledger import SEARCH
+from simsize.question.values import as_stored
 from simsize.views.answer import Result, answer_view, count_text, designs_tables
 from simsize.views.assessed import about_the_choice, message_notes, withdraws_promise
 from simsize.views.blocks import (
@@ -21,6 +25,7 @@ from simsize.views.blocks import (
     terminal_width,
     wrapped,
 )
+from simsize.views.phrases import assumptions_text
 from simsize.views.text import cell_text, change_text, counted, duration_text
 
 Json = Mapping[str, Any]
@@ -246,6 +251,10 @@ def discard_view(moved: Json) -> View:
 
 
 _MOST_FILES = 12
+_MARGIN = (
+    "The margin is roughly how far the size will lie above the smallest that would do: the price of being confident. "
+    "It is wider where power rises slowly. Set another budget in the file, or with `run --budget`."
+)
 
 
 def check_text(found: Json) -> View:
@@ -253,7 +262,7 @@ def check_text(found: Json) -> View:
     rows = [
         {key: entry[key] for key in ("scenario", "replicates", "failed")}
         | {"time each": duration_text(entry["seconds_per_replicate"])}
-        | {f"mean {name}": outcome["mean"] for name, outcome in list(entry["outcomes"].items())[:8]}
+        | {f"mean {name}": outcome["mean"] for name, outcome in list(entry["outcomes"].items())[:5]}
         for entry in found["scenarios"]
     ]
     if not rows:
@@ -262,20 +271,36 @@ def check_text(found: Json) -> View:
                 f"{found['study']} is valid, but no design was found that meets its constraints. Relax them."
             )
         ]
+    workers = counted(found["workers"], "worker")
     forecast = (
         f"{counted(found['budget'], 'replicate')} would take about {duration_text(found['seconds'])} on "
-        f"{counted(found['workers'], 'worker')}, besides planning. That is from a few designs of middling size."
+        f"{workers}, besides planning. That is from a few designs of middling size."
     )
     if found["stops_early"]:
         forecast += " This study stops once its goal is met, which may be far sooner."
-    return [
-        Heading(f"{found['study']} is valid, and its simulator runs. Method: {found['method']}."),
-        *alerts(found["cautions"]),
-        Table.of(rows, "Trial runs"),
-        *message_notes(found["messages"]),
-        *(Paragraph((line,), "detail") for line in _tested(found)),
-        note(forecast),
+    view: View = [Heading(f"{found['study']} is valid, and its simulator runs. Method: {found['method']}.")]
+    view += alerts(found["cautions"])
+    if found["expansion"]:
+        written = tomli_w.dumps(as_stored(found["expansion"]))
+        view += [Paragraph(("It is read as if it also said:",)), Listing(indent(written.strip(), "  "))]
+    view += [
+        fact(f"Assumed in {name}: {assumptions_text(values)}")
+        for name, values in found["assumptions"].items()
+        if values
     ]
+    view += [Table.of(rows, "Trial runs"), *message_notes(found["messages"])]
+    view += [Paragraph((line,), "detail") for line in _tested(found)]
+    view += [*map(note, found["advice"]), note(forecast)]
+    if budgets := [
+        {
+            "budget": f"{row['budget']:,}",
+            "time": duration_text(row["seconds"]),
+            "margin": f"{row['margin']:.1%}",
+        }
+        for row in found["budgets"]
+    ]:
+        view += [Table.of(budgets, "Budgets"), note(_MARGIN)]
+    return view
 
 
 def _tested(found: Json) -> Iterator[str]:

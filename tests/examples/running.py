@@ -10,7 +10,8 @@ from simsize import simulators
 from simsize.evidence.batches import Job
 from simsize.evidence.pooling import outcomes_of
 from simsize.files.origins import bundled
-from simsize.question.document import question_of, read
+from simsize.question.document import question_of
+from simsize.question.reading import read
 
 EXAMPLES = bundled("examples")
 

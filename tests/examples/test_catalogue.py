@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import brentq
 
 from simsize import methods
-from simsize.question import document
+from simsize.question import reading
 from simsize.question.document import question_of
 from tests.examples import exact
 from tests.examples.running import EXAMPLES
@@ -29,7 +29,7 @@ def test_init_and_the_docs_list_every_example(cli):
 @pytest.mark.parametrize("example", NAMES)
 def test_each_study_file_is_valid_and_named_in_the_readme(example):
     for file in (EXAMPLES / example).glob("*.toml"):
-        question = question_of(document.read(file).document)
+        question = question_of(reading.read(file).document)
         methods.load(question.method).check(question)
         assert file.name in readme(example)
 

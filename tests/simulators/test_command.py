@@ -97,7 +97,7 @@ def test_a_program_can_report_errors_and_warnings_for_single_replicates(bench, o
     output = "replicate,p,simsize_error,simsize_warning\n0,1,NA,\n1,1,no fit,\n2,1,,slow"
     batch = writing(bench, output, on_warning=on_warning).run(job(count=3))
     assert [p.replicate for p in batch.failures] == failed and len(batch.warnings) == 2 - len(failed)
-    assert (batch.failures[0].message, batch.failures[0].trace) == ("no fit", "the log")
+    assert (batch.failures[0].message, batch.failures[0].trace) == ("no fit", "It printed:\nthe log")
     assert np.isnan(batch.values["p"][1])
 
 

@@ -2,6 +2,7 @@
 
 import pytest
 
+from simsize.evidence.batches import without_output
 from simsize.files.kept_text import relative_paths
 from simsize.simulators import Crash, Recipe, as_found, from_function, identify, ship
 from tests.simulators.bench import job, needs_r
@@ -22,6 +23,20 @@ def test_a_python_failure_has_relative_paths_and_no_source(bench):
         '  File "trial.py", line 2, in simulate',
         "ValueError: trial.py",
     ]
+
+
+def test_nor_has_it_the_message_of_its_cause(bench):
+    text = "def simulate():\n  try: float('MARKER')\n  except ValueError: raise RuntimeError('no fit')"
+    trace = bench.python(text).run(job()).failures[0].trace
+    assert "ValueError" in trace and trace.endswith("RuntimeError: no fit") and TOKEN not in trace
+
+
+def test_only_a_hash_is_kept_of_code_from_elsewhere(bench, tmp_path_factory):
+    keys = tmp_path_factory.mktemp("elsewhere") / "keys.R"
+    keys.write_text("key <- 'MARKER'")
+    bench.write("trial.R", f"source('{keys.as_posix()}')")
+    sources = identify(Recipe("trial.R:simulate", bench.folder)).sources
+    assert len(sources) == 2 and "source(" in sources["trial.R"] and TOKEN not in str(sources)
 
 
 @pytest.mark.parametrize(
@@ -63,7 +78,7 @@ def test_nor_has_what_r_prints_as_it_crashes(bench):
         """
     with pytest.raises(Crash) as crash:
         bench.r(text).run(job())
-    assert TOKEN not in crash.value.trace
+    assert TOKEN not in without_output(crash.value.trace)
 
 
 @needs_r

@@ -86,7 +86,7 @@ def test_any_named_numbers_will_do(bench, returned):
 @pytest.mark.parametrize(
     ("function", "message"),
     [
-        ("(): return 0.5", "returned a float. Return named values"),
+        ("(): return {0.5}", "returned a set. Return named values"),
         ("(): return {'p': '0.5'}", "returned '0.5' for 'p'"),
         ("(): return {'p': 1j}", "returned 1j for 'p'"),
         ("(): return {'p': [1, 2]}", "2 values for 'p'.*`replicates`"),

@@ -102,7 +102,7 @@ def test_what_is_printed_can_be_echoed(bench, capfd):
 def test_malformed_results_are_refused_and_the_process_lives_on(bench):
     simulator = bench.r("simulate <- function(code) eval(parse(text = code))")
     with pytest.raises(InputError, match="a value without a name"):
-        simulator.run(job(design={"code": "0.5"}))
+        simulator.run(job(design={"code": "list(0.5)"}))
     assert simulator.run(job(design={"code": "data.frame(p = TRUE)"})).values["p"].tolist() == [1] * 5
     assert simulator.run(job(count=1000, design={"code": "c(p = 1)"}, seconds=0)).count == 1
 
@@ -137,7 +137,7 @@ def test_r_starts_again_after_it_dies(bench):
     simulator = bench.r("simulate <- function(n) if (n > 10) { cat('bye'); quit(status = 4) } else c(p = 1)")
     with pytest.raises(Crash, match="status 4") as crash:
         simulator.run(job(design={"n": 11}))
-    assert crash.value.trace == "bye" and not crash.value.lost
+    assert crash.value.trace == "It printed:\nbye" and not crash.value.lost
     assert simulator.run(job()).count == 5
 
 

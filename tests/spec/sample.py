@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from simsize.question import document as studyfile
+from simsize.question import reading
 from simsize.question.definition import Question
 from simsize.question.document import question_of
 
@@ -46,5 +46,5 @@ def edited(old: str, new: str) -> str:
 def read(folder: Path, text: str = STUDY, encoding: str = "utf-8") -> tuple[dict, Question]:
     path = folder / "mon étude.toml"
     path.write_bytes(text.encode(encoding))
-    document = studyfile.read(path).document
+    document = reading.read(path).document
     return document, question_of(document)

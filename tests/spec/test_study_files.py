@@ -9,7 +9,7 @@ import pytest
 
 from simsize.errors import InputError, SimsizeWarning
 from simsize.files.text import decode
-from simsize.question import distributions, document, schema
+from simsize.question import distributions, reading, schema
 from simsize.question.definition import Parameter, Term
 from simsize.question.document import normalise
 from tests.spec.sample import STUDY, edited, read
@@ -188,7 +188,7 @@ def test_a_number_in_quotes_stays_a_text_and_draws_a_warning(tmp_path):
 
 def test_a_missing_file_is_named(tmp_path):
     with pytest.raises(InputError, match=r"Cannot read .*absent\.toml"):
-        document.read(tmp_path / "absent.toml")
+        reading.read(tmp_path / "absent.toml")
 
 
 @pytest.mark.parametrize(

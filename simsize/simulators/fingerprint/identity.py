@@ -6,8 +6,9 @@ from pathlib import Path
 from simsize.evidence.batches import FileRead
 from simsize.question.values import digest
 from simsize.simulators.base import Identity, Recipe, Reference, reference_of
+from simsize.simulators.fingerprint.reads import record_of
 from simsize.simulators.fingerprint.shipping import folder_of
-from simsize.simulators.fingerprint.sources import read_file, sources_of
+from simsize.simulators.fingerprint.sources import sources_of
 
 # What stands for simsize.calibration in a fingerprint, whatever its text. Change a hash only if its values change.
 _READY_MADE = {
@@ -45,7 +46,7 @@ def identify(recipe: Recipe) -> Identity:
     reference = reference_of(recipe)
     with folder_of(recipe) as folder:
         sources = sources_of(reference, folder)
-        files = {name: read_file(path) for name, path in sources.paths.items()}
+        files = {name: record_of(name, path) for name, path in sources.paths.items()}
     if sources.ready_made:
         files |= _READY_MADE
     function = recipe.identity or Identity("", {})

@@ -178,7 +178,7 @@ class ReadLog:
 
     def _note_input(self, name: str, path: Path, of_profile: bool) -> None:
         limits.at_most(len(self.files) + 1, limits.SIMULATOR_FILES, "Files that the simulator reads")
-        found = _record(name, path, of_profile)
+        found = record_of(name, path, of_profile)
         if name in self._known and self._known[name].sha256 != found.sha256:
             raise MissingDependency(found.differs_from(self._known[name], name))
         self.files[name] = found
@@ -213,7 +213,7 @@ def _covers_study(pattern: str) -> bool:
     return set(pattern.split("/")) <= {"..", "**", "*"}
 
 
-def _record(name: str, path: Path, of_profile: bool) -> FileRead:
+def record_of(name: str, path: Path, of_profile: bool = False) -> FileRead:
     """A file as it is stored. Only the study's own code keeps its text."""
     found = read_file(path)
     if of_profile or not is_near(name):
@@ -324,7 +324,7 @@ def as_found(reads: Mapping[str, FileRead], folder: Path) -> dict[str, FileRead]
         if file.sha256 is None:
             found[name] = file
         elif path := locate(name, folder):
-            found[name] = _record(name, path, file.of_profile)
+            found[name] = record_of(name, path, file.of_profile)
         elif is_pattern(name):
             found[name] = _listing(name, folder, file)
         elif is_elsewhere(name) or name.startswith("../") or file.of_profile or is_profile(name):

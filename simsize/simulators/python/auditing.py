@@ -38,6 +38,7 @@ class Auditor:
         self.programs = 0
         self._programs_reported = 0
         self._children: list[subprocess.Popen[Any]] = []  # that the simulator has not itself killed
+        self._statuses: list[int] = []  # of the programs that os.system ran
         self._written: set[str] = set()
         self._replaced: set[str] = set()
         self._temporary: set[str] = set()  # files and folders that tempfile has named
@@ -82,8 +83,12 @@ class Auditor:
 
     def status_of_killed_program(self) -> int | None:
         """The status of a program that was started since this was last asked, and was killed from outside."""
-        children, self._children = self._children, []
-        return next((c.returncode for c in children if c.returncode and was_killed(c.returncode)), None)
+        statuses = [*self._statuses, *(child.returncode for child in self._children)]
+        self._children, self._statuses = [], []
+        return next((status for status in statuses if status and was_killed(status)), None)
+
+    def note_status(self, status: int) -> None:
+        self._statuses.append(status)
 
     def note(self, event: str, arguments: tuple[Any, ...]) -> None:
         if event == "open":
@@ -143,8 +148,18 @@ def _hook(event: str, arguments: tuple[Any, ...]) -> None:
 
 @functools.cache
 def _install_hook() -> None:
-    """A hook cannot be removed, so one serves the process."""
+    """A hook cannot be removed, so one serves the process. No audit event has the status of os.system."""
     sys.addaudithook(_hook)
+    system = os.system
+
+    @functools.wraps(system)
+    def watched(command: Any) -> int:
+        status = system(command)
+        if _active and status > 0 and os.name == "posix":
+            _active[-1].note_status(os.waitstatus_to_exitcode(status))
+        return status
+
+    os.system = watched
 
 
 def _attribute(module: str, name: str) -> Any:

@@ -1,15 +1,12 @@
 """A simulator that is a Python function, single or vectorised."""
 
 import dataclasses
-import dis
-import inspect
 import math
 import numbers
 import os
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, chdir, nullcontext
 from decimal import Decimal
-from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -19,8 +16,9 @@ from simsize.evidence.batches import Batch, Job
 from simsize.question import values
 from simsize.question.expressions import Floats
 from simsize.simulators import streams
-from simsize.simulators.base import Activity, Crash, Recipe, Reference, Signature
+from simsize.simulators.base import Activity, Crash, Recipe, Reference
 from simsize.simulators.batch import STATES, Collector, caught_warnings, message_of, trace_of
+from simsize.simulators.calling import Calling
 from simsize.simulators.fingerprint.sources import Sources
 from simsize.simulators.programs import killed_program
 from simsize.simulators.python import exceptions
@@ -34,28 +32,48 @@ from simsize.simulators.python.seeds import (
     next_draws,
     shifted_seeds,
 )
+from simsize.simulators.python.signature import arguments_of
 
 _PLAIN = {float, bool, np.float64, np.bool_, np.int64}
 
 
 def single(returned: Any) -> dict[str, float]:
-    """One replicate's values. A bare boolean is named `reject`."""
+    """One replicate's values. A bare boolean is named `reject`, and `Collector` names other bare values."""
     if isinstance(returned, int | np.bool_ | np.integer) and returned in (0, 1):
         return {"reject": float(returned)}
     if isinstance(returned, float) and math.isnan(returned):
         return {}
+    if isinstance(returned, numbers.Real) or type(returned) in (list, tuple, np.ndarray):
+        entries = returned if type(returned) in (list, tuple) else np.ravel(returned)
+        return {f"\t{place}": _number(f"value{place}", entry) for place, entry in enumerate(entries, 1)}
+    if hasattr(returned, "select_dtypes") and len(returned) > 1:
+        returned = _cells(returned) or returned
     return {
         name: value if type(value) in _PLAIN else _number(name, value) for name, value in _items(returned)
     }
 
 
+def _cells(table: Any) -> dict[str, Any]:
+    """The numbers in a data frame with a row for each term, named for `Collector`. Empty if its rows have no names."""
+    figures = table.select_dtypes(["number", "bool"])
+    texts = table[["term"]] if "term" in table else table.drop(columns=figures.columns)
+    terms = [" ".join(map(str, row)) for row in texts.to_numpy()] if texts.size else list(table.index)
+    if not all(isinstance(term, str) for term in terms) or len(set(terms)) < len(terms):
+        return {}
+    return {
+        f"{term}\t{column}": value
+        for column, entries in figures.items()
+        for term, value in zip(terms, entries, strict=True)
+    }
+
+
 def block(returned: Any, size: int) -> dict[str, Floats]:
     """A block's values, each of shape (size,)."""
-    if isinstance(returned, np.ndarray) and returned.dtype.kind == "b":
-        returned = {"reject": returned}
+    if isinstance(returned, np.ndarray):
+        returned = {"reject" if returned.dtype.kind == "b" else "\t1": returned}
     elif _is_library_result(returned):
         returned = {name: v for name, v in _attributes(returned) if np.shape(v) == (size,)}
-    return {name: _array(name, value, size) for name, value in _items(returned)}
+    return {name: _array(str(name).replace("\t1", "value"), value, size) for name, value in _items(returned)}
 
 
 def _items(returned: Any) -> Iterable[tuple[Any, Any]]:
@@ -125,7 +143,6 @@ def _array(name: str, value: Any, size: int) -> Floats:
 
 _NOTHING = "The simulator returned None in place of its results."
 _UNWATCHED = nullcontext()
-_INTROSPECTION = {"locals", "vars", "eval", "exec", "f_locals"}
 
 
 class PythonFunction:
@@ -139,16 +156,10 @@ class PythonFunction:
         self._given: list[Any] = []  # the latest call's `rng`
         self._has_run = False
         self._libraries = streams.loaded_libraries()
-        named, takes_any = _parameters(self._function)
-        self._takes_rng = takes_any or "rng" in named
-        inputs = {name: needed for name, needed in named.items() if name not in ("rng", "replicates")}
-        self.signature = Signature(
-            required=tuple(name for name, needed in inputs.items() if needed),
-            accepted=None if takes_any and _may_read_kwargs(self._function) else tuple(inputs),
-            vectorised="replicates" in named,
-            named=tuple(inputs),
-            drew_at_load=drew_since(seeded),
-        )
+        arguments = arguments_of(self._function, recipe.identity.sources.values() if recipe.identity else ())
+        self._takes_rng = any(argument.name in ("rng", "...") for argument in arguments)
+        self._calling = Calling([a for a in arguments if a.name != "rng"], recipe, drew_since(seeded))
+        self.signature = self._calling.signature
 
     def activity(self) -> Activity:
         return self._auditor.activity()
@@ -189,9 +200,17 @@ class PythonFunction:
                 arguments[name] = values.for_python(fixed[name])
             for name, draws in drawn.items():
                 arguments[name] = draws[first : first + size].copy() if vectorised else draws[first].item()
-            return arguments
+            return self._packed(arguments) if self._calling.groups or self._calling.unread else arguments
 
         return of_call
+
+    def _packed(self, inputs: dict[str, Any]) -> dict[str, Any]:
+        """Move inputs into the arguments that hold several."""
+        arguments = {name: inputs[name] for name in self._calling.loose(list(inputs))}
+        for name, group in self._calling.groups.items():
+            members = {member: inputs[member] for member in group["members"] if member in inputs}
+            arguments[name] = list(members.values()) if group["form"] == "vector" else _Settings(members)
+        return arguments | dict.fromkeys(self._calling.unread)
 
     def _call(
         self, arguments: dict[str, Any], entropy: int, call: int, collector: Collector, job: Job
@@ -257,30 +276,10 @@ class PythonFunction:
             collector.add(call, single(outcome), warned)
 
 
-def _parameters(function: Callable[..., Any]) -> tuple[dict[str, bool], bool]:
-    """Whether each named parameter needs a value, and whether the function takes any other."""
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        raise InputError("The simulator's parameters cannot be read. Wrap it in a plain function.") from None
-    for p in parameters:
-        if p.kind is p.POSITIONAL_ONLY and p.default is p.empty:
-            raise InputError(f"The simulator takes '{p.name}' only by position. Remove the / from its def.")
-    named = {
-        p.name: p.default is p.empty
-        for p in parameters
-        if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
-    }
-    return named, any(p.kind is p.VAR_KEYWORD for p in parameters)
+class _Settings(dict[str, Any]):
+    """Several inputs in one argument, as `settings["n"]` or `settings.n`."""
 
-
-def _may_read_kwargs(function: Callable[..., Any]) -> bool:
-    """False only when a plain function's body never mentions its `**kwargs`, nor looks at its own variables."""
-    if not isinstance(function, FunctionType) or hasattr(function, "__wrapped__"):
-        return True
-    code = function.__code__
-    name = inspect.getargs(code).varkw
-    if name is None or name in code.co_cellvars or _INTROSPECTION & {*code.co_names}:
-        return True
-    steps = (step for step in dis.get_instructions(code) if "FAST" in step.opname)
-    return any(name in (step.argval if isinstance(step.argval, tuple) else (step.argval,)) for step in steps)
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"The study gives no '{name}'.")
+        return self[name]

@@ -29,7 +29,8 @@ from simsize.simulators import streams
 from simsize.simulators.base import Identity, Recipe
 from simsize.simulators.batch import message_of
 from simsize.simulators.fingerprint.function_hash import CACHED, Hasher, is_users
-from simsize.simulators.fingerprint.sources import Sources, read_file
+from simsize.simulators.fingerprint.reads import record_of
+from simsize.simulators.fingerprint.sources import Sources
 
 # What a function takes from the script or notebook around it, beyond the globals that its code names.
 # That is the warning filters, NumPy's handling of floating-point errors, and the globals that only a string names, as
@@ -173,7 +174,7 @@ def from_function(function: Callable[..., Any], folder: Path, strings: Iterable[
             f"{label} uses something that cannot be sent to a worker process ({message_of(error)}). "
             'Create it inside the function, or name the simulator as "file.py:function".'
         ) from None
-    read = {name: read_file(path) for name, path in paths.items()}
+    read = {name: record_of(name, path) for name, path in paths.items()}
     hashes = {name: file.sha256 for name, file in read.items()}
     texts = hasher.sources | {name: file.shown for name, file in read.items()}
     identity = Identity(digest(hashed, hashes), texts, beside)

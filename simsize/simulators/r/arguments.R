@@ -45,11 +45,12 @@ uses_of <- function(name, fun) {
   unique(uses)
 }
 
-# Whether anything can read what is passed in `...`.
-reads_dots <- function(fun) {
-  code <- c(all.names(body(fun)), unlist(lapply(Filter(is.call, formals(fun)), all.names)))
+# Whether anything can read an argument, or what is passed in `...`.
+may_read <- function(name, fun) {
+  code <- c(all.names(body(fun)), unlist(lapply(Filter(is.language, formals(fun)), all.names)))
   indirect <- c("match.call", "sys.call", "sys.calls", "environment", "UseMethod", "standardGeneric", "eval")
-  is.primitive(fun) || any(startsWith(code, "..") | code %in% indirect)
+  direct <- if (name == "...") startsWith(code, "..") else code %in% c(name, "get", "mget")
+  is.primitive(fun) || any(direct | code %in% indirect)
 }
 
 # Whether the function's result is a comparison, whose name, if it has one, came with a statistic by accident.
@@ -68,19 +69,27 @@ ends_in_comparison <- function(code) {
 
 defaults <- list() # of the arguments that may hold several inputs
 
-# For each argument: its name, whether it is required, the names in its default, and its uses.
+# A default that is written out as a number or a truth value, in JSON. Any other may be private, and gives null.
+written_default <- function(code) {
+  if (is.call(code) && length(code) == 2 && identical(code[[1]], quote(`-`)) && is.numeric(code[[2]])) code <- -code[[2]]
+  if (!(is.numeric(code) || is.logical(code)) || length(code) != 1 || !is.finite(code)) return("null")
+  if (is.logical(code)) tolower(code) else sprintf("%.17g", code)
+}
+
+# For each argument: its name, whether it is required, the names in its default, its uses, and its written default.
 describe_arguments <- function(fun) {
   arguments <- formals(args(fun))
   bare <- is_empty(arguments)
   described <- lapply(names(arguments), function(name) {
-    uses <- if (name == "...") c("read")[reads_dots(fun)] else uses_of(name, fun)
+    uses <- if (name == "...") character() else uses_of(name, fun)
+    if (may_read(name, fun)) uses <- c(uses, "read")
     if (name %in% setup$groups && !bare[[name]]) {
       state <- user$.Random.seed
       defaults[[name]] <<- tryCatch(eval(arguments[[name]], environment(fun)), error = function(error) NULL)
       user$.Random.seed <- state
     }
     required <- bare[[name]] && name != "..." && !"missing" %in% uses
-    c(name, required, counted(names(defaults[[name]])), counted(uses))
+    c(name, required, counted(names(defaults[[name]])), counted(uses), if (bare[[name]]) "null" else written_default(arguments[[name]]))
   })
   c(length(described), unlist(described))
 }

@@ -10,16 +10,33 @@ flatten_test <- function(test) {
   test
 }
 
-# A value with a name for each entry, where it is clear what they should be.
+# The numbers in a table with a row for each term, named as "TERM<tab>COLUMN". NULL if its rows have no names.
+flatten_table <- function(table) {
+  texts <- Filter(function(column) is.character(column) || is.factor(column), table)
+  terms <- if ("term" %in% names(texts)) texts$term else if (length(texts) > 0) do.call(paste, unname(texts))
+  if (is.null(terms) && is.character(attr(table, "row.names"))) terms <- rownames(table)
+  numbers <- Filter(function(column) (is.numeric(column) || is.logical(column)) && is.null(dim(column)), table)
+  if (is.null(terms) || length(numbers) == 0) return(NULL)
+  labels <- outer(make.unique(as.character(terms)), names(numbers), paste, sep = "\t")
+  structure(unlist(numbers, use.names = FALSE), names = c(labels))
+}
+
+# A value with a name for each entry, where it is clear what they should be. batch.py names those called "<tab>1" on.
 with_names <- function(value, request) {
   if (inherits(value, "htest")) return(flatten_test(value))
-  if (is.matrix(value) && !is.null(colnames(value))) return(as.data.frame(value))
+  if (is.matrix(value) && !is.null(colnames(value))) value <- as.data.frame(unclass(value))
+  if (is.data.frame(value) && nrow(value) > 1 && !request$vectorised) {
+    flat <- flatten_table(value)
+    if (!is.null(flat)) return(flat)
+  }
   if (!is.atomic(value)) return(value)
   wanted <- "reject" %in% setup$expects
   if (is.null(names(value))) {
     if (length(value) == 1 && is.na(value)) return(structure(list(), names = character())) # all are missing
+    entries <- if (request$vectorised) list(value) else as.list(value)
     binary <- is.logical(value) || (wanted && is.numeric(value) && all(value %in% c(0, 1, NA)))
-    if (binary) return(list(reject = value))
+    if (binary && (wanted || length(entries) == 1)) return(list(reject = value))
+    if (binary || is.numeric(value)) return(structure(entries, names = paste0("\t", seq_along(entries))))
   } else if (wanted && comparison && is.logical(value) && length(value) == 1 && !identical(names(value), "reject")) {
     return(c(value[nzchar(names(value))], reject = value[[1]]))
   }
@@ -39,7 +56,10 @@ entry_fault <- function(name, entry, request) {
   }
   if (!request$vectorised && length(entry) > 1) {
     sprintf(
-      "%.0f values for '%s', where one replicate has one. To simulate many at once, add an argument `replicates`.",
+      paste(
+        "%.0f values for '%s', where one replicate has one. If they are the rows of a table, give it a column `term`.",
+        "To simulate many at once, add an argument `replicates`."
+      ),
       length(entry), name
     )
   }
@@ -71,7 +91,7 @@ encode <- function(value, request) {
     fault <- entry_fault(labels[i], entry, request)
     if (is.null(fault)) {
       numbers[[i]] <- if (length(entry) == 0) NaN else as.double(entry)
-    } else if (labels[i] %in% setup$expects) {
+    } else if (labels[i] %in% setup$expects || startsWith(labels[i], "\t")) {
       return(list(malformed = fault))
     }
   }

@@ -1,6 +1,7 @@
 """A simulator that is an R function, single or vectorised."""
 
 import itertools
+import json
 import os
 import re
 import secrets
@@ -23,8 +24,8 @@ from simsize.question.values import is_array
 from simsize.simulators import programs, streams
 from simsize.simulators.base import Activity, Crash, MissingDependency, Recipe, Reference
 from simsize.simulators.batch import STATES, TRACES, WARNINGS, Collector, shorten
+from simsize.simulators.calling import GROUPS, Argument, Calling
 from simsize.simulators.fingerprint.shipping import PERSONAL_PROFILE
-from simsize.simulators.r.calling import GROUPS, Argument, Calling
 from simsize.simulators.scratch import temporary_folder
 
 _CODE = Path(__file__).parent
@@ -180,7 +181,8 @@ def _counted(texts: Iterator[str]) -> list[str]:
 
 def _argument(texts: Iterator[str]) -> Argument:
     name, required = next(texts), next(texts) == "TRUE"
-    return Argument(name, required, tuple(filter(None, _counted(texts))), frozenset(_counted(texts)))
+    entries, uses = tuple(filter(None, _counted(texts))), frozenset(_counted(texts))
+    return Argument(name, required, entries, uses, json.loads(next(texts)))
 
 
 class RFunction:
@@ -284,11 +286,13 @@ class RFunction:
         self._process.write("draws", np.concatenate([seeds, *drawn.values()], dtype=float).tobytes())
         fixed = self._calling.shaped(self.signature.taken(streams.fixed_inputs(job)))
         fixed |= {"replicates": size} if vectorised else {}
+        loose = self._calling.loose([*fixed, *drawn])
+        self._calling.refuse_partial_matches(loose)
         request = {
             "fixed": {name: Array(v) if is_array(v) else v for name, v in fixed.items()},
             "drawn": list(drawn),
             "groups": self._calling.groups,
-            "loose": self._calling.loose([*fixed, *drawn]),
+            "loose": loose,
             "calls": len(calls),
             "size": size,
             "vectorised": vectorised,

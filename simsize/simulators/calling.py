@@ -1,12 +1,13 @@
-"""How a study's inputs reach the arguments of an R function.
+"""How a study's inputs reach the arguments of an R or a Python function.
 
-Most go by name. BOSSS passes the design and the hypothesis as two lists or vectors, and mlpwr may pass the
-design as one vector. The form follows from the argument's default, or else from what the function does with it.
+Most go by name. BOSSS passes the design and the hypothesis as two lists or vectors, mlpwr may pass the design as one
+vector, SimDesign passes one list of all settings, and paramtest a run number. An argument that the study does not
+name gets what follows from its default, or else from what the function does with it.
 """
 
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from simsize.errors import InputError
@@ -14,7 +15,7 @@ from simsize.simulators.base import Recipe, Signature
 
 GROUPS = ("design", "hypothesis", "hypotheses")  # arguments that may hold several inputs
 
-_LIST_ONLY = frozenset({"$", "with", "within", "list2env", "attach", "do.call"})
+_LIST_ONLY = frozenset({"$", "with", "within", "list2env", "attach", "Attach", "do.call", "as.list"})
 # A function that takes a list of rows apart, or converts it, gets an R list and not a matrix.
 _AS_ROWS = re.compile(
     r"\[\[?|\$|for|unlist|do\.call|[lsvmr]apply|Map|Reduce|Filter|lengths?|seq_along|simplify2array|is\.list"
@@ -28,17 +29,25 @@ _AS_MATRIX = re.compile(
 
 @dataclass(frozen=True)
 class Argument:
-    """An argument of the function, as arguments.R describes it. `entries` are the names in its default."""
+    """An argument of the function. `entries` are the names in its default, and `uses` are as in arguments.R.
+
+    `default` is None unless it is written out as a number or a truth value.
+    """
 
     name: str
     required: bool
     entries: tuple[str, ...]
     uses: frozenset[str]
+    default: bool | int | float | None = None
 
     @property
     def members(self) -> list[str]:
         """The names that the function looks up in it."""
         return sorted(use[1:] for use in self.uses if use.startswith("$") and use != "$")
+
+    def holds_some_of(self, inputs: Sequence[str], must: bool) -> bool:
+        """Whether the function looks up one of the inputs in it. If it `must` get them so, any use as a list does."""
+        return bool(set(self.members) & set(inputs)) or (must and bool(self.uses & (_LIST_ONLY - {"$"})))
 
 
 class Calling:
@@ -50,14 +59,13 @@ class Calling:
         # The `form` and `members` of each argument that holds several inputs.
         self.groups: dict[str, dict[str, Any]] = {}
         given = {*recipe.parameters, *recipe.assumptions}
-        for argument in arguments:
-            if argument.name in given:
-                continue
-            if argument.name in GROUPS or self._is_design_vector(argument, recipe):
-                self._group(
-                    argument, recipe.assumptions if argument.name in GROUPS[1:] else recipe.parameters
-                )
-        plain = [a for a in arguments if a.name not in ("...", "replicates", *self.groups)]
+        unnamed = [argument for argument in arguments if argument.name not in (*given, "...", "replicates")]
+        # Such as a run number. R never evaluates it, and Python gives it None.
+        self.unread = [a.name for a in unnamed if given and a.required and "read" not in a.uses]
+        unnamed = [argument for argument in unnamed if argument.name not in self.unread]
+        for argument, inputs in self._holders(unnamed, recipe):
+            self._group(argument, inputs)
+        plain = [a for a in arguments if a.name not in ("...", "replicates", *self.groups, *self.unread)]
         members = [name for group in self.groups.values() for name in group["members"]]
         by_position = [
             name for g in self.groups.values() if g["form"] in ("vector", "row") for name in g["members"]
@@ -70,7 +78,30 @@ class Calling:
             vectorised="replicates" in self._arguments,
             named=named,
             drew_at_load=drew_at_load,
+            defaults={argument.name: argument.default for argument in plain if argument.default is not None},
         )
+
+    def _holders(
+        self, unnamed: Sequence[Argument], recipe: Recipe
+    ) -> Iterator[tuple[Argument, Sequence[str]]]:
+        """The arguments that hold several inputs, each with the inputs that it may hold."""
+        everything = (*recipe.parameters, *recipe.assumptions)
+        needy = [argument for argument in unnamed if argument.required]
+        takes_no_design = not self._arguments.keys() & set(recipe.parameters)
+        is_pair = len(needy) == 2 and takes_no_design and not {a.name for a in needy} & set(GROUPS)
+        if is_pair and all(argument.uses & {"[", "[[", *_LIST_ONLY} for argument in needy):
+            for argument, inputs in zip(needy, (recipe.parameters, recipe.assumptions), strict=True):
+                yield argument, everything if argument.members else inputs
+            return
+        for argument in unnamed:
+            if argument.name in GROUPS:
+                yield argument, recipe.parameters if argument.name == "design" else recipe.assumptions
+            elif argument.name == "settings" and argument.required:
+                yield replace(argument, uses=argument.uses | {"with"}), everything
+            elif needy == [argument] and argument.holds_some_of(everything, takes_no_design):
+                yield argument, everything
+            elif self._is_design_vector(argument, recipe):
+                yield argument, recipe.parameters
 
     def _is_design_vector(self, argument: Argument, recipe: Recipe) -> bool:
         """Whether this is the `x` of mlpwr's `function(x)`, and not an input that the study file misspells."""
@@ -86,7 +117,10 @@ class Calling:
         elif not (rest and argument.required):
             return
         elif argument.uses & _LIST_ONLY:
-            form, members = "list", argument.members if argument.uses & _LIST_ONLY == {"$"} else rest
+            only_by_name = argument.uses & {*_LIST_ONLY, "passed"} == {"$"}
+            form, members = "list", argument.members if only_by_name else rest
+        elif "passed" in argument.uses and "[" not in argument.uses:
+            form, members = "list", rest
         elif "[,]" in argument.uses:
             form, members = "row", rest
         else:
@@ -95,11 +129,9 @@ class Calling:
 
     def loose(self, inputs: Sequence[str]) -> list[str]:
         """Those of the inputs that are passed under their own names."""
-        loose = [name for name in inputs if name not in self._only_grouped]
-        self._refuse_partial_matches(loose)
-        return loose
+        return [name for name in inputs if name not in self._only_grouped]
 
-    def _refuse_partial_matches(self, given: Sequence[str]) -> None:
+    def refuse_partial_matches(self, given: Sequence[str]) -> None:
         """R would give a value named `n`, meant for `...`, to an earlier argument named `nsim`."""
         formals = list(self._arguments)
         for formal in formals[: formals.index("...")] if self._takes_any else ():
