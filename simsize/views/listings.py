@@ -25,7 +25,7 @@ from simsize.views.blocks import (
     terminal_width,
     wrapped,
 )
-from simsize.views.phrases import assumptions_text
+from simsize.views.phrases import settings_text
 from simsize.views.text import cell_text, change_text, counted, duration_text
 
 Json = Mapping[str, Any]
@@ -284,7 +284,7 @@ def check_text(found: Json) -> View:
         written = tomli_w.dumps(as_stored(found["expansion"]))
         view += [Paragraph(("It is read as if it also said:",)), Listing(indent(written.strip(), "  "))]
     view += [
-        fact(f"Assumed in {name}: {assumptions_text(values)}")
+        fact(f"Assumed in {name}: {settings_text(values)}")
         for name, values in found["assumptions"].items()
         if values
     ]
