@@ -1,7 +1,7 @@
 # Running the simsize program. It writes one event of JSON on each line: progress, a message, a warning, an error
 # or a result.
 
-# Returns the result's event, or NULL if the command has none.
+# Returns the result's event, or the lines that were printed if the command has none.
 run_program <- function(words) {
   process <- start_program(words)
   bar <- progress_bar()
@@ -13,18 +13,17 @@ run_program <- function(words) {
   others <- character()
   while (process$is_incomplete_output()) {
     process$poll_io(200)
-    for (line in process$read_output_lines()) {
-      event <- event_of(line)
-      if (is.null(event)) {
-        others <- c(others, line)
-      } else if (event$event == "result") {
-        result <- event
-      } else if (event$event == "progress") {
-        bar$show(event$done, event$total)
-      } else {
-        bar$close()
-        signal(event)
-      }
+    lines <- process$read_output_lines()
+    others <- c(others, lines[!is_event(lines)])
+    for (event in events_in(lines)) {
+      switch(event$event,
+        result = result <- event,
+        progress = bar$show(event$done, event$total),
+        {
+          bar$close()
+          signal(event)
+        }
+      )
     }
   }
   process$wait()
@@ -82,8 +81,12 @@ keeping_seed <- function(code) {
   code
 }
 
-event_of <- function(line) {
-  if (startsWith(line, '{"event": ')) jsonlite::parse_json(line)
+is_event <- function(lines) {
+  startsWith(lines, '{"event": ')
+}
+
+events_in <- function(lines) {
+  lapply(lines[is_event(lines)], jsonlite::parse_json)
 }
 
 progress_bar <- function() {

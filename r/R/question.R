@@ -13,6 +13,11 @@ parameter_entry <- function(values) {
   if (!is.numeric(values) || inherits(values, "AsIs")) {
     return(list(choices = I(values)))
   }
+  range_entry(values)
+}
+
+# Numbers that are not evenly spaced are choices.
+range_entry <- function(values) {
   bounds <- list(min = min(values), max = max(values))
   steps <- unique(signif(diff(sort(values)), 10))
   if (length(values) == 2 || (identical(as.numeric(steps), 1) && all(values == round(values)))) {
@@ -40,14 +45,15 @@ scenario_tables <- function(assume, scenarios) {
 }
 
 scenario_value <- function(value) {
+  if (is.function(value) || is.object(value)) {
+    refuse("An assumption is a number, a text, a vector or a matrix. Let the function name other objects itself.")
+  }
   if (is.matrix(value)) {
     list(array = unname(value))
-  } else if (is.atomic(value) && length(value) > 1 && !is.null(names(value))) {
-    as.list(value)
-  } else if (is.data.frame(value) || (is.object(value) && !inherits(value, "AsIs")) || is.function(value)) {
-    refuse("An assumption is a number, a text, a vector or a matrix. Let the function name other objects itself.")
+  } else if (is.list(value) || length(value) > 1) {
+    as.list(value) # with names it is a table, and without them a list
   } else {
-    if (length(value) == 1) unname(value) else value
+    unname(value)
   }
 }
 

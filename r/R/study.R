@@ -166,7 +166,7 @@ dashboard <- function(db = NULL, browse = interactive()) {
   process <- start_program(c("dashboard", "--port", "0", "--db", database_of(db)))
   while (process$is_incomplete_output()) {
     process$poll_io(200)
-    for (event in Filter(length, lapply(process$read_output_lines(), event_of))) {
+    for (event in events_in(process$read_output_lines())) {
       text <- sentences(event$spans)
       url <- regmatches(text, regexpr("http://\\S*simsize_token=[[:alnum:]_-]+", text))
       if (length(url)) {

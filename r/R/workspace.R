@@ -49,8 +49,12 @@ add_needs_of <- function(needs, name, value) {
   if (is.list(value) && !is.data.frame(value)) {
     for (part in unclass(value)) add_needs_of(needs, name, part)
   }
-  # A fitted model is refitted by its call, which names its data and the function that fitted it.
-  fitted_by <- if (is.object(value)) tryCatch(stats::getCall(value), error = function(error) NULL)
+  if (is.object(value)) add_needs_of_model(needs, value)
+}
+
+# A fitted model is refitted by its call, which names its data and the function that fitted it.
+add_needs_of_model <- function(needs, value) {
+  fitted_by <- tryCatch(stats::getCall(value), error = function(error) NULL)
   if (is.call(fitted_by)) {
     model <- tryCatch(stats::formula(value), error = function(error) NULL)
     add_globals(needs, fitted_by, if (is.null(environment(model))) globalenv() else environment(model))
