@@ -64,6 +64,7 @@ def _from_file(path: Path, database: Database, simulator: Simulator | None) -> S
     if simulator is not None:
         raise InputError(f"{path} names its own simulator. Leave out simulator=, or use create_study.")
     source = Source.from_file(path)
+    source.require_own_name(database)
     return Study(
         StoredStudy(database, source.document["name"], partial(Source.from_file, path.resolve()), True)
     )
@@ -77,15 +78,17 @@ def _with_simulator(handle: StoredStudy, simulator: Simulator) -> StoredStudy:
     return StoredStudy(handle.database, handle.name, partial(Source.from_keys, keys, Path.cwd()))
 
 
-def create_study(*, name: str, simulator: Simulator | None = None, db: Db = None, **keys: Any) -> Study:
+def create_study(
+    *, name: str | None = None, simulator: Simulator | None = None, db: Db = None, **keys: Any
+) -> Study:
     """Define a study by the keys of a study file.
 
     Like a file, it is stored by its first `run`, and running the same script again resumes it.
 
     Parameters
     ----------
-    name : str
-        The study's name in the database.
+    name : str, optional
+        The study's name in the database. By default the stem of the simulator's file, or the function's name.
     simulator : callable, str or mapping, optional
         A function, or what a study file takes: "trial.py:simulate", "trial.R:simulate" or {"command": [...]}.
         Paths start at the working folder. Without one, the study answers from imported results alone.
@@ -107,22 +110,21 @@ def create_study(*, name: str, simulator: Simulator | None = None, db: Db = None
     Examples
     --------
     >>> study = simsize.create_study(
+    ...     simulator=lambda n, rng, effect=0.4: rng.normal(effect * (n / 2) ** 0.5) > 1.96,
     ...     name="trial",
-    ...     simulator=lambda n, effect, rng: rng.normal(effect * (n / 2) ** 0.5) > 1.96,
-    ...     budget=5000,
+    ...     power=0.9,
     ...     design={"n": {"min": 10, "max": 400}},
-    ...     scenarios={"alternative": {"effect": 0.4}},
-    ...     minimize={"participants": "2 * n"},
-    ...     constraints={"power": "alternative.reject >= 0.9"},
     ... )
     """
     from simsize.question.document import question_of
     from simsize.study.source import Source
 
     read = partial(Source.from_keys, {"name": name, "simulator": simulator, **keys}, Path.cwd())
-    document = read().document
-    question_of(document)
-    return Study(StoredStudy(Database(db), document["name"], read, defines=True))
+    source = read()
+    question_of(source.document)
+    with closing(Database(db)) as database:
+        source.require_own_name(database)
+    return Study(StoredStudy(Database(db), source.document["name"], read, defines=True))
 
 
 def list_studies(db: Db = None, *, where: str | None = None) -> Records:
