@@ -75,9 +75,9 @@ stepped_text <- function(values) {
 #' @export
 detectable <- function(study, assumption, ..., power = NULL, range = NULL, replicates = NULL) {
   require_study(study)
-  name <- if (length(study$data$assumptions) > 1) paste0("alternative.", assumption) else assumption
+  name <- varied_name(study, assumption)
   if (is.null(range)) {
-    assumed <- study$data$assumptions[[if (name == assumption) 1 else "alternative"]][[assumption]]
+    assumed <- study$data$assumptions[[main_scenario(study)]][[assumption]]
     if (!is.numeric(assumed) || assumed == 0) {
       refuse("The study assumes no number for `%s` to start from. Check its name, or give a range.", assumption)
     }
@@ -99,9 +99,7 @@ size_table <- function(study, ..., power = NULL, replicates = NULL) {
   require_study(study)
   vary <- list(...)
   require_names(vary, "size_table()", "delta = c(2, 2.5, 3)")
-  scenarios <- study$data$assumptions
-  differs <- vapply(names(vary), function(name) length(unique(lapply(scenarios, `[[`, name))) > 1, logical(1))
-  names(vary)[differs] <- paste0("alternative.", names(vary)[differs])
+  names(vary) <- vapply(names(vary), varied_name, "", study = study)
   words <- c(
     named_options("--vary", vary, list_text), if (length(power)) c("--set", paste0("power=", list_text(power))),
     option("--replicates", replicates), "--all"

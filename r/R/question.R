@@ -44,6 +44,30 @@ scenario_tables <- function(assume, scenarios) {
   })
 }
 
+# The scenario under which a study's power is found.
+main_scenario <- function(study) {
+  scenarios <- names(study$data$assumptions)
+  if ("alternative" %in% scenarios) "alternative" else scenarios[[1]]
+}
+
+# The scenarios that agree with the main one about an assumption. A null hypothesis keeps its own effect.
+sharing <- function(study, name) {
+  scenarios <- study$data$assumptions
+  assumed <- scenarios[[main_scenario(study)]][[name]]
+  names(Filter(function(values) identical(values[[name]], assumed), scenarios))
+}
+
+in_scenarios <- function(study, assume) {
+  entries <- list()
+  for (name in names(assume)) entries[paste0(sharing(study, name), ".", name)] <- assume[name]
+  entries
+}
+
+# An assumption's name for --vary, which needs a scenario where they differ.
+varied_name <- function(study, name) {
+  if (length(sharing(study, name)) == length(study$data$assumptions)) name else paste0(main_scenario(study), ".", name)
+}
+
 scenario_value <- function(value) {
   if (is.function(value) || is.object(value)) {
     refuse("An assumption is a number, a text, a vector or a matrix. Let the function name other objects itself.")

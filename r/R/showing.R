@@ -70,21 +70,25 @@ knit_print.simsize_study <- function(x, ...) { # nolint: object_name_linter. It 
 new_table <- function(result) {
   warn_of_cautions(result)
   table <- data_frame_of(result$rows)
-  notes <- Filter(function(block) block$type == "paragraph", result$view)
+  notes <- Filter(function(block) block$type == "paragraph" && block$role != "fact", result$view)
   structure(table, data = result$data, notes = notes, class = c("simsize_table", class(table)))
 }
 
 #' @export
 print.simsize_table <- function(x, digits = 3, ...) {
-  if (nrow(x)) print.data.frame(x, digits = digits, ...)
+  if (nrow(x)) print.data.frame(filled_columns(x), digits = digits, ...)
   if (length(attr(x, "notes"))) writeLines(c("", view_lines(attr(x, "notes"))))
   invisible(x)
 }
 
 #' @exportS3Method knitr::knit_print
 knit_print.simsize_table <- function(x, ...) { # nolint: object_name_linter. It is a method of knitr's.
-  table <- if (nrow(x)) paste(knitr::kable(as.data.frame(x), "pipe", digits = 3), collapse = "\n")
+  table <- if (nrow(x)) paste(knitr::kable(filled_columns(x), "pipe", digits = 3), collapse = "\n")
   knitr::asis_output(paste(c("", table, vapply(attr(x, "notes"), block_markdown, ""), ""), collapse = "\n\n"))
+}
+
+filled_columns <- function(table) {
+  Filter(function(column) !all(is.na(column) | column %in% ""), as.data.frame(table))
 }
 
 # A column whose entries are not all single values is a list.

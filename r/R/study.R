@@ -71,7 +71,8 @@ simsize <- function(trial, design, assume = NULL, alpha = NULL, power = NULL, mi
   )
   files <- list(text_bytes(as_json(keys)), text_bytes(simulator$code), simulator$objects)
   names(files) <- file.path(getwd(), c(paste0(stem, ".simsize.json"), paths))
-  study <- list(name = name, db = database_of(db), workers = workers, files = Filter(length, files))
+  study <- list(name = name, db = database_of(db), workers = workers, parameters = design)
+  study$files <- Filter(length, files)
   write_files(study)
   words <- c("run", names(files)[[1]], option("--workers", workers), option("--note", note))
   answered(study, run_program(c("--step", step_label(unname(files)), words, "--db", study$db)))
@@ -88,13 +89,12 @@ update.simsize_study <- function(object, power = NULL, alpha = NULL, assume = NU
   thresholds <- c(list(power = power, alpha = alpha), list(...))
   require_names(thresholds, "update()", "update(s, power = 0.8)")
   require_names(assume, "assume", "list(delta = 2.5)")
-  names(assume) <- sub("^(?!(alternative|null)\\.)", "alternative.", names(assume), perl = TRUE)
   entry <- c(object$data$designs, list(list()))[[1]]
-  reserved <- c(object$data$parameters, names(entry$design), names(entry$objectives))
-  tables <- question_tables(as.character(unlist(reserved)), minimise, maximise, subject_to, outcomes)
+  reserved <- c(names(object$parameters), names(entry$design), names(entry$objectives))
+  tables <- question_tables(as.character(reserved), minimise, maximise, subject_to, outcomes)
   edits <- c(
     named_options("--set", Filter(length, thresholds)),
-    named_options("--scenario", assume, list_text),
+    named_options("--scenario", in_scenarios(object, assume), list_text),
     named_options("--range", design, range_text),
     unlist(Map(named_options, c("--minimize", "--maximize", "--constraint", "--outcome"), tables), use.names = FALSE),
     option("--drop", drop)

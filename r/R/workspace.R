@@ -84,18 +84,21 @@ package_of <- function(place) {
 attached_order <- function(packages) {
   defaults <- c("base", "stats", "utils", "methods", "graphics", "grDevices", "datasets", ".GlobalEnv")
   packages <- sort(setdiff(packages, defaults), method = "radix")
-  packages[order(-match(paste0("package:", packages), search(), nomatch = 0))]
+  packages[order(-match(sprintf("package:%s", packages), search(), nomatch = 0))]
 }
 
 # Without its source reference, a function has the same text in the console and in a knitted document.
 definition <- function(name, value) {
-  lines <- deparse(value, 100L, control = c("keepInteger", "keepNA", "niceNames", "showAttributes", "digits17"))
-  if (inherits(try(parse(text = lines), silent = TRUE), "try-error")) {
+  control <- c("keepInteger", "keepNA", "niceNames", "showAttributes")
+  lines <- deparse(value, 100L, control = control)
+  exact <- deparse(value, 100L, control = c(control, "digits17"))
+  if (inherits(try(str2expression(lines), silent = TRUE), "try-error")) {
     refuse(paste(
       "The simulator uses `%s`, which holds compiled code or a pointer, and so cannot go to another R process.",
       "Put it in a package."
     ), name)
   }
+  if (!identical(str2expression(lines), str2expression(exact))) lines <- exact # some number needs every digit
   lines[[1]] <- paste(deparse(as.name(name), backtick = TRUE), "<-", lines[[1]])
   c("", trimws(lines, "right"))
 }

@@ -3,6 +3,7 @@
 import json
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -66,7 +67,9 @@ def emit_result(form: str, result: "Assessed", everything: bool = False) -> None
 
     data = result.to_dict() if isinstance(result, Result) else result
     if client_version():
-        _send_result(data, result.rows(), result.view(everything))
+        # The tag of a step is the client's own business.
+        shown = replace(result, tag=None, _present=True) if isinstance(result, Result) else result
+        _send_result(data, result.rows(), shown.view(everything))
         return
     if form == "csv":
         sys.stdout.write(result.csv())
