@@ -24,6 +24,7 @@ from simsize.evidence.ledger import CandidateSet, EvidenceCounts
 from simsize.files import kept_text
 from simsize.methods.settings import varies
 from simsize.question.definition import Constraint, Design, Value
+from simsize.question.grid import used_scenarios
 from simsize.question.meaning import direction_of
 from simsize.question.statistics import as_shares
 from simsize.question.values import digest
@@ -36,7 +37,6 @@ from simsize.views.answer import Result
 from simsize.views.assessed import quantities_in
 from simsize.views.checked import SizeTable
 from simsize.views.nested import Record
-from simsize.views.phrases import used_scenarios
 from simsize.views.report import (
     AssumptionCurve,
     Check,

@@ -97,6 +97,8 @@ def as_word(view: Iterable[Block]) -> bytes:
     document.core_properties.author = document.core_properties.comments = ""
     for style in ("Heading 1", "Heading 2", "Caption"):
         document.styles[style].font.color.rgb = RGBColor(0, 0, 0)
+    document.styles["Caption"].font.bold = False
+    document.styles["Caption"].paragraph_format.keep_together = True
     for block in filled(view):
         match block:
             case Heading():
@@ -151,11 +153,10 @@ def _add_table(document: "Document", rows: list[list[str]]) -> None:
     from docx.oxml import OxmlElement
     from docx.shared import Inches, Pt
 
-    needs = [
-        3 + max(len(heading) // 2, *map(len, [*heading.split(), *texts]))
-        for heading, *texts in zip(*rows, strict=True)
-    ]
-    needs = [min(need, 40) for need in needs]
+    needs = []
+    for texts in zip(*rows, strict=True):  # a word or a number must not break, but a line may
+        longest_word = max(len(word) for text in texts for word in text.split(" "))
+        needs.append(4 + longest_word + min(40, max(map(len, texts))) / 3)
     table = document.add_table(0, len(needs), "Table Grid")
     for column, need in zip(table.columns, needs, strict=True):
         column.width = Inches(_PAGE_WIDTH * need / sum(needs))

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from simsize.question.definition import Constraint, Design, Measure, Question, Scenario
+from simsize.question.definition import Constraint, Design, Question
 from simsize.question.values import for_json, is_tied, is_varying
 from simsize.records import Estimate
 from simsize.views.text import cell_text, decimals_for
@@ -61,12 +61,6 @@ def exact(value: Any) -> str:
 
 def settings_text(values: Mapping[str, Any]) -> str:
     return ", ".join(f"{name} = {exact(value)}" for name, value in values.items())
-
-
-def used_scenarios(question: Question, *more: Measure) -> list[Scenario]:
-    """Those that the question refers to, or one of the further measures."""
-    used = {term.scenario for measure in (*question.measures, *more) for term in measure.terms}
-    return [scenario for scenario in question.scenarios if scenario.name in used]
 
 
 def rounded(design: Design) -> Design:

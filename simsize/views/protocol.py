@@ -10,12 +10,13 @@ from typing import Any
 from simsize.command_lines import without_advice
 from simsize.question import kinds
 from simsize.question.definition import Measure, Question
+from simsize.question.grid import used_scenarios
 from simsize.question.statistics import statistic_of
 from simsize.question.values import is_varying
 from simsize.records import Estimate
 from simsize.views.answer import choice_story
 from simsize.views.assessed import doubts_the_choice, promise, tested_in, tested_lines, withdraws_promise
-from simsize.views.phrases import has_plain_threshold, listing, one_line, percent, used_scenarios
+from simsize.views.phrases import has_plain_threshold, listing, one_line, percent
 from simsize.views.report import Check, ReportData, ShownDesign, Solution
 from simsize.views.text import counted, share_text
 
@@ -110,7 +111,7 @@ def estimate_sentences(data: ReportData, question: Question, shown: ShownDesign)
 def assumed_values(data: ReportData, tested: bool = True) -> dict[str, Mapping[str, Any]]:
     """Each scenario's values. With `tested`, a range gives way to the values that the chosen design was tested at."""
     assumed: dict[str, Mapping[str, Any]] = {}
-    for scenario in used_scenarios(data.question, *data.question.described):
+    for scenario in used_scenarios(data.question.describing):
         values = dict(scenario.assumptions)
         settings: list[Mapping[str, Any]] = []
         for constraint in data.question.simulated_constraints:

@@ -48,9 +48,7 @@ class ShownDesign:
     def of(cls, question: Question, entry: Mapping[str, Any], is_chosen: bool = False) -> "ShownDesign":
         """From the JSON of a reported design, a row of a table of sizes, or the chosen design."""
         design, chosen = question.design(entry["design"]), entry if is_chosen else None
-        exact = [
-            m for m in (*question.objectives, *question.described) if not m.simulated and m.name not in design
-        ]
+        exact = [o for o in question.objectives if not o.simulated and o.name not in design]
         entries = {**entry["constraints"], **entry.get("described", {}), **entry.get("intervals", {})}
         remarks = tuple(
             dict.fromkeys(fields["caution"] for fields in entries.values() if "caution" in fields)

@@ -215,7 +215,8 @@ def sample_size_section(data: ReportData, charts: Mapping[str, "Chart"]) -> View
         view += [tables.designs(data), key] if data.answer.designs else []
     view += _pictures(charts, "power", "table", "calibration", "emulator")
 
-    searched = f"The search covered {words.design(tables.ranges(data))}." if is_search else ""
+    ranges = "; ".join(words.design({name: values}) for name, values in tables.ranges(data).items())
+    searched = f"The search covered {ranges}." if is_search else ""
     aim = protocol.aim_sentence(data, question) if shown and is_search else ""
     view += [Heading("How the size was found and checked" if is_search else "Method", level=2)]
     view += [
@@ -242,9 +243,7 @@ def _left_to_the_author(data: ReportData, shown: ShownDesign | None) -> Iterator
     level = "" if protocol.significance_level(data) else " and its significance level"
     yield f"name the statistical test{level}, and say whether it is one-sided or two-sided"
     yield "give the source of each assumption"
-    if shown and (
-        missing := [q.name for q in data.question.described if q.simulated and q.name not in shown.estimates]
-    ):
+    if shown and (missing := [q.name for q in data.question.described if q.name not in shown.estimates]):
         yield f"add the {listing(map(data.wording.noun, missing))}, which the command simsize choose estimates"
 
 

@@ -180,6 +180,8 @@ def test_other_questions_get_their_own_page_and_figures(kind, tmp_path):
         study.run(workers=1)
         text = text_of(study, tmp_path)
         assert names(study)[0] == figure
+        section = study.report(tmp_path / "r.md").read_text(encoding="utf-8")
+    assert "Method" in section or "How the size was found" in section
     assert words in text
     assert f'id="figure-{figure}"' in (tmp_path / "r.html").read_text(encoding="utf-8")
     assert "for its archive" in text
