@@ -78,19 +78,19 @@ def test_merged_summaries_have_the_moments_and_extremes_of_the_whole():
 
 
 def test_a_large_point_is_read_in_pieces_to_the_same_summary_and_values(finished, monkeypatch):
-    def pooled():
+    def gathered():
         snapshot = finished._handle.snapshot()
         question = offline.question(
             **KEYS | {"minimize": {"spread": "sd(alt.z)"}}, outcomes={"reject": "z > 2"}
         )
         return pooled.gather(finished._handle.database, snapshot.state.id, 1, question).points
 
-    whole = pooled()
+    whole = gathered()
     raws = [point.raw() for point in whole]
     for module in (pooled, evaluations):
         monkeypatch.setattr(module, "PIECE", 37)
     assert max(point.replicates for point in whole) > 3 * 37
-    for one, raw, other in zip(whole, raws, pooled(), strict=True):
+    for one, raw, other in zip(whole, raws, gathered(), strict=True):
         assert max(batch.count for batch in other.batches()) <= 37
         assert set(raw) >= {"z", "reject", "variance(z)"}
         np.testing.assert_equal(dict(other.raw()), raw)
