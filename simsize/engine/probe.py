@@ -148,14 +148,14 @@ def probe(
     sandbox: Sandbox, question: Question, block: int, limit: float | None, timing: bool = False
 ) -> list[ProbeResult]:
     """Run each needed scenario until a replicate works, or long enough to time. Raises if its results are no use."""
-    designs, needed = some_designs(question, small=not timing), {term.scenario for term in question.terms}
+    designs, needed = some_designs(question, small=not timing), used_scenarios(question)
     slow = threading.Timer(
         60, log.warning, ["Still trying the simulator. If it can hang, set `timeout` in the study file."]
     )
     slow.daemon = True
     slow.start()
     try:
-        scenarios = [scenario for scenario in question.scenarios if designs and scenario.name in needed]
+        scenarios = [scenario for scenario in question.scenarios if designs and scenario in needed]
         return [
             _Prober(sandbox, question, scenario, block, limit, timing).run(designs) for scenario in scenarios
         ]
@@ -179,10 +179,8 @@ class _Prober:
         first: Message | None = None
         runs: list[Run] = []
         times: list[float] = []
-        awaited, given = (
-            set(self.question.returned_names(self.scenario)),
-            self.scenario.at(self.scenario.middle),
-        )
+        awaited = set(self.question.returned_names(self.scenario))
+        given = self.scenario.at(self.scenario.middle)
         began, done, worked, crashes = time.monotonic(), 0, 0, 0
         untried = [*designs, *_further_designs(self.question, designs)]
         sound: list[Design] = []
@@ -199,9 +197,8 @@ class _Prober:
             else:
                 turns = designs if not sound or sound[0] in designs else sound
                 design = turns[(len(batches) + crashes) % len(turns)]
-                count = self.block * (
-                    1 + done // self.block
-                )  # growing jobs spare a program that is slow to start
+                # Growing jobs spare a program that is slow to start.
+                count = self.block * (1 + done // self.block)
             job = Job(design, given, 0, done, count, STREAM, 2.0)
             try:
                 batch, took = self._run(job)
@@ -236,7 +233,7 @@ class _Prober:
 
     @property
     def _needed(self) -> list[str]:
-        return [term.outcome for term in self.question.terms if term.scenario == self.scenario.name]
+        return list(self.question.outcomes_in(self.scenario.name))
 
     def _guesses_p(self, pool: PointSummary) -> bool:
         return "p" in self.question.returned_names(self.scenario) and has_unnamed_p(pool.outcomes)
@@ -288,12 +285,10 @@ def collation_warning(sandbox: Sandbox, question: Question, block: int, limit: f
     recipe, fingerprint = sandbox.simulator
     if simulators.language_of(recipe).name != "R" or recipe.collation is None:
         return None
-    needed = {term.scenario for term in question.terms}
     jobs = [
         Job(design, scenario.at(scenario.middle), 0, 0, max(block, _REPLICATES), STREAM, _SECONDS)
         for design in some_designs(question)[:1]
-        for scenario in question.scenarios
-        if scenario.name in needed
+        for scenario in used_scenarios(question)
     ]
     with closing(Sandbox(replace(recipe, collation=None), fingerprint)) as own:
         ours, theirs = (

@@ -63,14 +63,8 @@ class Sample:
 
 def is_allowed(question: Question, design: Design) -> bool:
     """Whether a design lies within today's ranges and meets the deterministic constraints."""
-    for parameter in question.parameters:
-        value = design[parameter.name]
-        if not (
-            value in parameter.choices
-            if parameter.choices
-            else parameter.low <= float(value) <= parameter.high
-        ):
-            return False
+    if not all(parameter.spans(design[parameter.name]) for parameter in question.parameters):
+        return False
     return bool(question.admits(question.columns([design]))[0])
 
 
@@ -194,10 +188,8 @@ class History:
             and point.assumptions == setting
             and self._rescorable(point, term)
         ]
-        inputs, binary = (
-            {**trial, **question.scenario(term.scenario).at(setting)},
-            self.is_binary(term.outcome),
-        )
+        inputs = {**trial, **question.scenario(term.scenario).at(setting)}
+        binary = self.is_binary(term.outcome)
         pieces, seen = [], 0
         for rows in self._distinct_rows(key, points, term.outcome):
             parts = [np.empty((5, 0))]

@@ -142,13 +142,13 @@ def default_budget(question: Question) -> int:
 
 
 def _search_budget(question: Question) -> int:
-    """What leaves a margin of about MARGIN on the size. docs/benchmarks/quality.md has the measurements.
+    """What leaves a margin of about MARGIN on the size. docs/reference/study-file.md has the measurements.
 
-    One size under one bound takes 10,000. A trade-off needs as much at several places along it.
+    One size under one bound takes 10,000. A trade-off needs as much at a dozen places along it.
     """
     free = max(1, sum(parameter.size > 1 for parameter in question.parameters))
     bounds = max(1, len(question.simulated_constraints))
-    places = 2 * len(question.objectives) - 1
+    places = max(1, 12 * (len(question.objectives) - 1))
     varying = max(len(scenario.varying) for scenario in used_scenarios(question))
     return 5_000 * (1 + free) * bounds * places * (1 + varying)
 

@@ -1,7 +1,6 @@
 """The kinds of question and the methods, each in one table. Nothing heavy is imported, so `status` stays quick.
 
-A new kind or method is a row here and a folder under `methods/`. The functions of the report are named as
-`module:function` under `simsize.views`, so that reading these tables does not import matplotlib.
+A new kind or method is a row here and a folder under `methods/`.
 """
 
 from collections.abc import Mapping
@@ -40,9 +39,8 @@ class Kind:
     is the default. `budget` and `block` are defaults, where the kind has them. With `stops_by_rule` the budget is
     only a cap. `set_keys` are the keys of an entry that `--set` can move: the first one in use, or else the first.
 
-    Its report has the `title`. With
-    `surfaces` the fit is evaluated over the design space. `forecasts` says how the predictions that are checked
-    were made.
+    Its report has the `title`. With `surfaces` the fit is evaluated over the design space. `forecasts` says how the
+    predictions that are checked were made.
     """
 
     name: str
@@ -50,7 +48,6 @@ class Kind:
     entries: Literal["objectives", "targets", "quantities"]
     methods: tuple[MethodFacts, ...]
     title: str
-    headline: str
     budget: int | None = None
     block: int | None = None
     stops_by_rule: bool = True
@@ -94,7 +91,6 @@ _KINDS = (
         "targets",
         (MethodFacts("calibrate", "calibrate"),),
         title="Calibration report",
-        headline="headline:calibration",
         budget=5_000_000,
         block=2000,
     ),
@@ -104,7 +100,6 @@ _KINDS = (
         "quantities",
         (MethodFacts("emulate", "emulate", figure=("emulator", "The emulator and its standard deviation")),),
         title="Emulator report",
-        headline="headline:emulator",
         budget=100_000,
         set_keys=("tolerance",),
         surfaces=True,
@@ -116,7 +111,6 @@ _KINDS = (
         "quantities",
         (MethodFacts("estimate", "estimate"),),
         title="Simulation report",
-        headline="headline:estimates",
         budget=1_000_000,
         needs_design=False,
         set_keys=("half_width", "omega"),
@@ -127,7 +121,6 @@ _KINDS = (
         "objectives",
         _SEARCH_METHODS,
         title="Sample size report",
-        headline="headline:search",
         stops_by_rule=False,
         surfaces=True,
     ),

@@ -68,11 +68,8 @@ class Summary:
         if np.all((kept == 0) | (kept == 1)):
             return replace(cls.of_counts(int(np.count_nonzero(kept)), count), left_out=left_out)
         kept.sort()
-        low, high, tied = (
-            float(kept[0]),
-            float(kept[-1]),
-            float(np.count_nonzero(kept[1:] == kept[:-1])) / count,
-        )
+        low, high = float(kept[0]), float(kept[-1])
+        tied = float(np.count_nonzero(kept[1:] == kept[:-1])) / count
         scale = 2.0 ** (math.frexp(max(-low, high))[1] - 1)  # exact, and rules out overflow
         kept = kept / scale
         mean = float(kept[0]) if low == high else exact_sum(kept) / count

@@ -83,6 +83,10 @@ class Parameter:
             return next((choice for choice in self.choices if choice == value), np.asarray(value).item())
         return int(value) if self.integer and value == int(value) else float(value)
 
+    def spans(self, value: Value) -> bool:
+        """Whether a value is one of the choices, or lies within the range, on a step or not."""
+        return value in self.choices if self.choices else self.low <= float(value) <= self.high
+
     def allows(self, value: Value) -> bool:
         if self.choices:
             return value in self.choices

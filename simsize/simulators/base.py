@@ -104,26 +104,6 @@ class Runner(Protocol):
         """Asked after loading, and after each batch."""
 
 
-class Simulator(Protocol):
-    """A loaded simulator. The engine keeps it in its own process, and may kill that and its children."""
-
-    signature: Signature
-
-    def run(self, job: Job) -> Batch:
-        """The job's replicates, or at least one from its start when `job.seconds` runs out.
-
-        A replicate's values depend only on `job.entropy` and its index (its block's, when vectorised).
-        An error in one replicate is a failure in the batch. Otherwise it raises:
-
-        - InputError when what came back is malformed. Trying again would not help.
-        - SimulatorError when the whole call failed: an exception in a vectorised call.
-        - Crash when the program died, or a file was disturbed.
-        - HostFault when this host cannot run it, which says nothing about the replicates.
-        """
-
-    def close(self) -> None: ...
-
-
 class Crash(Exception):
     """The simulator's process died or hung. The engine tries again, a replicate at a time.
 

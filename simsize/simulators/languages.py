@@ -17,7 +17,6 @@ from simsize.simulators.base import (
     Recipe,
     Reference,
     Runner,
-    Simulator,
     reference_of,
 )
 from simsize.simulators.command import Command
@@ -64,8 +63,11 @@ def language_of(recipe: Recipe) -> Language:
     return LANGUAGES[reference_of(recipe).language]
 
 
-class _Loaded:
-    """What all languages share: inputs are checked, files are watched, and drawn values join the batch."""
+class Simulator:
+    """A loaded simulator. The engine keeps it in its own process, and may kill that and its children.
+
+    In every language, inputs are checked, files are watched, and drawn values join the batch.
+    """
 
     def __init__(
         self, runner: Runner, recipe: Recipe, folder: Path, reads: ReadLog, resources: ExitStack
@@ -77,6 +79,16 @@ class _Loaded:
         self._touches_files = False
 
     def run(self, job: Job) -> Batch:
+        """The job's replicates, or at least one from its start when `job.seconds` runs out.
+
+        A replicate's values depend only on `job.entropy` and its index (its block's, when vectorised).
+        An error in one replicate is a failure in the batch. Otherwise it raises:
+
+        - InputError when what came back is malformed. Trying again would not help.
+        - SimulatorError when the whole call failed: an exception in a vectorised call.
+        - Crash when the program died, or a file was disturbed.
+        - HostFault when this host cannot run it, which says nothing about the replicates.
+        """
         given = [*job.design, *job.scenario]
         for name in self.signature.required:
             if name not in given:
@@ -174,4 +186,4 @@ def load(recipe: Recipe) -> Simulator:
             reads = ReadLog(recipe, sources, watched)
             runner = language.start(reference, recipe, sources, resources)
             reads.note_load(runner.activity(), recipe.reads_known)
-        return _Loaded(runner, recipe, sources.folder, reads, resources.pop_all())
+        return Simulator(runner, recipe, sources.folder, reads, resources.pop_all())

@@ -109,8 +109,11 @@ def without_arguments(text: str) -> str:
 
 
 def _decoded(printed: bytes) -> str:
-    """In the host's encoding: on Windows, its code page."""
-    return printed.decode(locale.getencoding(), errors="replace").replace("\r\n", "\n")
+    """On Windows, R prints UTF-8, which may be cut at either end, and other programs print in the code page."""
+    text = printed.decode(errors="replace")
+    if "\ufffd" in text.strip("\ufffd"):
+        text = printed.decode(locale.getencoding(), errors="replace")
+    return text.replace("\r\n", "\n")
 
 
 def text_of(printed: bytes) -> str:

@@ -70,7 +70,7 @@ def test_a_program_that_blames_the_host_has_not_failed(tmp_path, printed):
 
 def test_messages_are_read_as_utf8_or_else_in_the_code_page(monkeypatch):
     monkeypatch.setattr(locale, "getencoding", lambda: "cp1252")
-    assert programs.text_of("mon étude\r\nfin".encode("cp1252")) == "mon étude\nfin"
+    assert programs.text_of("mon étude\r\nfin".encode("cp1252")) == "It printed:\nmon étude\nfin"
     assert programs.text_of("é mon étude".encode()[1:]).endswith(" mon étude")
 
 

@@ -73,7 +73,7 @@ def test_the_default_budget_follows_only_the_shape():
         return default_budget(question_of(reading.from_keys(SHORT | keys).document))
 
     assert budget() == budget(power=0.8, describe={"sd": "sd(alternative.p)"}) == 10_000
-    assert budget(design=N | {"k": {"min": 2, "max": 9}}) == 45_000
+    assert budget(design=N | {"k": {"min": 2, "max": 9}}) == 180_000
 
 
 def test_a_file_may_be_json(tmp_path):
