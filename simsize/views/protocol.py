@@ -253,7 +253,9 @@ def search_promise(solution: Solution) -> str:
 
 def choice_sentences(data: ReportData, chosen: Mapping[str, Any], with_notes: bool = False) -> list[str]:
     """What the test of the chosen design shows, and what came before it."""
-    tested = f"A sequential test on {counted(chosen['replicates'], 'new simulated trial')} confirmed it"
+    tested = (
+        f"A sequential test on {counted(chosen['replicates'], 'new simulated trial')} confirmed the design"
+    )
     claim = (
         f"{tested}. If the assumptions hold, the chance that this procedure confirms a design which misses a "
         f"requirement is {'' if chosen['exact'] else 'approximately '}at most {percent(1 - chosen['confidence'])}, "
@@ -280,7 +282,7 @@ def check_sentences(data: ReportData, solution: Solution, shown: ShownDesign) ->
     """How sure it is that a design meets the requirements, and what new simulated trials have said of it."""
     question, verification = solution.question, data.verification(shown.design)
     if shown.chosen:
-        yield "The design was then tested apart from the search."
+        yield "The size was then checked apart from the search."
         yield from choice_sentences(data, shown.chosen)
     else:
         yield search_promise(solution)

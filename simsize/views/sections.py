@@ -72,11 +72,20 @@ def first_screen(data: ReportData) -> View:
     doubted = doubts_the_choice(codes) if data.chosen else withdraws_promise(codes)
     sound = bool(data.chosen or data.answer.status == "solved") and not doubted
     title, text = _outcome(data)
-    assumed = [*protocol.assumption_sentences(data, tested=True), protocol.level_sentence(data)]
-    if data.result.fixed:
-        assumed.append(f"The design has {data.wording.design(data.result.fixed)} throughout.")
     definitions = Paragraph((joined(*protocol.definition_sentences(data)),), "detail")
-    return [Heading(title, sound=sound), _paragraph(text), _paragraph(*assumed), *_figures(data), definitions]
+    assumed = _paragraph(_fixed_sentence(data), *_assumed(data))
+    return [Heading(title, sound=sound), *_figures(data), _paragraph(text), assumed, definitions]
+
+
+def _assumed(data: ReportData) -> list[str]:
+    return [*protocol.assumption_sentences(data, tested=True), protocol.level_sentence(data)]
+
+
+def _fixed_sentence(data: ReportData) -> str:
+    fixed = {
+        parameter.name: parameter.middle for parameter in data.question.parameters if parameter.size == 1
+    }
+    return f"The design has {data.wording.design(fixed)} throughout." if fixed else ""
 
 
 def _outcome(data: ReportData) -> tuple[str, str]:
@@ -190,7 +199,7 @@ def sample_size_section(data: ReportData, charts: Mapping[str, "Chart"]) -> View
     if not data.result.final:
         view.append(Alert("provisional", (protocol.PROVISIONAL,)))
     view += alerts(map(vars, data.answer.cautions))
-    assumed = [*protocol.assumption_sentences(data, tested=True), protocol.level_sentence(data)]
+    assumed = _assumed(data)
     if shown and is_search:
         estimates = protocol.estimate_sentences(data, question, shown)
         view.append(
@@ -198,7 +207,7 @@ def sample_size_section(data: ReportData, charts: Mapping[str, "Chart"]) -> View
         )
     else:
         title, text = _outcome(data)
-        view.append(_paragraph(f"{title}.", text, *assumed))
+        view.append(_paragraph(f"{title}.", text, _fixed_sentence(data), *assumed))
     view.append(Paragraph((f"[To complete: {'; '.join(_left_to_the_author(data, shown))}.]",), "prompt"))
 
     view += [Heading("Assumptions and definitions", level=2)]

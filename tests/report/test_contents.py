@@ -181,7 +181,7 @@ def test_other_questions_get_their_own_page_and_figures(kind, tmp_path):
         text = text_of(study, tmp_path)
         assert names(study)[0] == figure
         section = study.report(tmp_path / "r.md").read_text(encoding="utf-8")
-    assert "Method" in section or "How the size was found" in section
+    assert ("n = 100" in section) == (keys["design"]["n"] == 100)
     assert words in text
     assert f'id="figure-{figure}"' in (tmp_path / "r.html").read_text(encoding="utf-8")
     assert "for its archive" in text
@@ -274,7 +274,7 @@ def test_the_page_leads_with_the_chosen_design_and_words_its_test(tmp_path):
         choice = study.choose({"n": 250}, only=True, note="for the grant", workers=1)
         text = text_of(study, tmp_path)
     assert text.index("The chosen design has n = 250") < text.index("The design has n = 250")
-    assert f"A sequential test on {choice.replicates:,} new simulated trials confirmed it" in text
+    assert f"A sequential test on {choice.replicates:,} new simulated trials confirmed the design" in text
     assert "for the grant" in text and "The best design found" not in text
 
 

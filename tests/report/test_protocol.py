@@ -65,7 +65,7 @@ def test_the_section_has_all_that_a_reviewer_asks_for_in_the_users_words(tmp_pat
     assert (tmp_path / "my section-power.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_a_users_words_stay_text_and_no_caution_is_lost(trial, tmp_path):
+def test_a_users_words_stay_text(trial, tmp_path):
     result = trial.results()
     word = words_in(trial.report(tmp_path / "p.docx"))
     markdown = trial.report(tmp_path / "p.md").read_text(encoding="utf-8")
@@ -73,10 +73,7 @@ def test_a_users_words_stay_text_and_no_caution_is_lost(trial, tmp_path):
     assert not re.search(r"(?<!\\)[<$`{^]", markdown.rpartition("<!--")[0])
     for table in re.findall(r"(?:^\|.*\n)+", markdown, re.MULTILINE):
         assert len({len(re.findall(r"(?<!\\)\|", line)) for line in table.splitlines()}) == 1
-    assert result.cautions
     for text in word, markdown:
-        assert all(caution.text[:40] in text for caution in result.cautions)
-        assert "A replicate is one simulated trial" in text
         assert f"There are {len(result.designs)} designs to choose from" in text
 
 
@@ -91,13 +88,18 @@ def test_a_credential_or_an_option_of_the_page_stops_the_section(finished, tmp_p
 
 
 @pytest.mark.usefixtures("undrawn")
-def test_a_doubt_is_on_a_figure_and_beside_an_earlier_revision(tmp_path):
+def test_a_doubt_is_in_the_section_on_a_figure_and_beside_an_earlier_revision(tmp_path):
     text = small_study.STUDY.replace("budget = 2000", 'budget = 400\noverride = ["fixed-seed"]')
     with simsize.load_study(small_study.write(tmp_path, study=text), tmp_path / "s.db") as study:
         study.run(workers=1)
         study.revise(power=0.8)
         assert "overridden" in study.plot("surrogate").get_suptitle()
         page = study.report(tmp_path / "r.html", thresholds={}).read_text(encoding="utf-8")
+        section = words_in(study.report(tmp_path / "p.docx"))
+    assert (
+        "Caution: The guard fixed-seed is turned off" in section and "A guard is an automatic test" in section
+    )
+    assert "confidence cannot be claimed" in section and "With 95% confidence" not in section
     assert page.count("Solved, but in doubt") == 2
 
 
