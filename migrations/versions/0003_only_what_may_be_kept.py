@@ -30,13 +30,14 @@ R_STACK = re.compile(r"(?<=Calls, the latest last:)(\n  .*)+")
 # R quotes a call with its arguments, which after do.call() are the data themselves.
 R_CALL = re.compile(r"((?:Error in|Warning in|(?:^|(?<=: ))In) [^\s(]*)\(.* :(?=\s|$)", re.MULTILINE)
 R_UNUSED = re.compile(r"(unused arguments? \()(?:([\w.]+ = )|(?=[\w.]*[(\"])).*")
-R_CRASH_FRAME = re.compile(r"^( *\d+: [^\s(]*)\(.*", re.MULTILINE)
 R_LISTING = re.compile(r"\b(list\.files|dir|dir_ls|Sys\.glob)\(")
 R_FUNCTION = re.compile(r"  ([\w.:$]+)\(")
 R_PLACE = re.compile(r' at ((?:(?! at )[^"])+\.[A-Za-z]+:\d+)$')
 PYTHON_FILE = re.compile(r'(?<=File ")(?:/|[A-Za-z]:\\)(?:[^"\n]*[\\/](?:site|dist)-packages|[^"\n]*)[\\/]')
 HOME = re.compile(r"(?<![\w./~-])(?:/home/|/Users/|[A-Za-z]:[\\/]+Users[\\/]+)[^\\/\s'\"]+")
-PYTHON_SOURCE = re.compile(r'^(([ |]*)File ".*", line \d+.*)(\n\2  .*)+', re.MULTILINE)
+FRAME = re.compile(
+    r'Traceback \(most.*|[ |]*File ".*", line \d+.*|Calls, the latest last:|  [\w.:$<>]+\(\)( at \S+)?'
+)
 
 # Format 0001 had no cautions. It stored them as notes and warnings that start so.
 FIXED_SEED = "The simulator seems to set a fixed seed"
@@ -77,6 +78,7 @@ def change_tables() -> None:
     op.add_column(
         "simsize_simulator", sa.Column("reads_complete", sa.Boolean, nullable=False, server_default=sa.true())
     )
+    op.add_column("simsize_simulator", sa.Column("defaults", sa.JSON))
     op.execute('UPDATE simsize_simulator SET reads_complete = ("collation" IS NOT NULL)')
     op.execute("UPDATE simsize_worker SET lease_until = 0")
     op.execute(  # an earlier release shows the constraint's name in its error
@@ -134,7 +136,7 @@ def is_own_code(name: str, text: str) -> bool:
     if name.startswith("<"):
         return not name.startswith("<global ")
     known = PurePosixPath(name.lower()).suffix in CODE_SUFFIXES or text.startswith("#!/")
-    return known and not PROFILE.search(name)
+    return known and not PROFILE.search(name) and not ELSEWHERE.match(name)
 
 
 def described(text: str) -> str:
@@ -179,15 +181,21 @@ def clean_failures(study: Study, file_path: str | None) -> None:
 
     def clean(text: str) -> str:
         text = R_STACK.sub(lambda stack: "".join(map(r_frame, stack[0].split("\n")[1:])), text)
-        text = R_UNUSED.sub(r"\1\2...)", R_CALL.sub(r"\1() :", R_CRASH_FRAME.sub(r"\1()", text)))
-        text = PYTHON_SOURCE.sub(r"\1", text)
+        text = R_UNUSED.sub(r"\1\2...)", R_CALL.sub(r"\1() :", text))
         if len(folder) > 1:
             text = inside.sub("", text)
         return HOME.sub("~", PYTHON_FILE.sub("", text))
 
+    def only_frames(trace: str, message: list[str]) -> str:
+        """Source lines, the messages of causes and what a program printed may all hold data."""
+        return "\n".join(line for line in trace.splitlines() if FRAME.fullmatch(line) or line in message)
+
     def cleaned(value: Any, key: str = "") -> Any:
         if isinstance(value, dict):
-            return {name: cleaned(item, name) for name, item in value.items()}
+            value = {name: cleaned(item, name) for name, item in value.items()}
+            if isinstance(value.get("trace"), str) and isinstance(value.get("message"), str):
+                value["trace"] = only_frames(value["trace"], value["message"].splitlines())
+            return value
         if isinstance(value, list):
             return [cleaned(item) for item in value]
         return clean(value) if key in ("message", "trace") and isinstance(value, str) else value
@@ -201,7 +209,12 @@ def clean_failures(study: Study, file_path: str | None) -> None:
     ):
         study.rewrite(table, [column], lambda value: [cleaned(value)], f"CAST({column} AS TEXT) <> '[]'")
     for table, column in (("task", "error"), ("worker", "fault")):
-        study.rewrite(table, [column], lambda text: [clean(text)], f"{column} IS NOT NULL")
+        study.rewrite(
+            table,
+            [column],
+            lambda text: [only_frames(clean(text), clean(text).splitlines()[:2])],
+            f"{column} IS NOT NULL",
+        )
 
 
 def r_frame(line: str) -> str:

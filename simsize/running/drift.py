@@ -30,14 +30,15 @@ def unread_edits(handle: StoredStudy, simulator: bool = True) -> list[str]:
     if handle.find() is None:
         return []
     snapshot = handle.snapshot()
+    last = handle.database.read(studies.file_document, snapshot.state.id)
     try:
         source = _source(handle)
-        now = revising.resolved(source.document, handle.database)
+        now = revising.resolved(source.as_last_read(last), handle.database)
     except InputError:  # the file is gone or half written, and the stored study does without it
         return []
     if now["name"] != snapshot.state.name:  # the file has become another study's
         return []
-    last = with_relative_paths(handle.database.read(studies.file_document, snapshot.state.id), source.folder)
+    last = with_relative_paths(last, source.folder)
     current = snapshot.revision.document
     edits = []
     if handle.defines or source.path:

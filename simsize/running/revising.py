@@ -106,14 +106,14 @@ def revise(
     while True:
         old = handle.snapshot()
         base = old.revision.document if restore is None else _restored(handle, old, restore)
-        document = resolved(edited(base, edits), handle.database)
+        file_document = handle.database.read(studies.file_document, old.state.id)
+        document = resolved(edited(base, edits, old.simulator.defaults, file_document), handle.database)
         told = changes_in_words(old.revision.document, document)
         if not told:
             return replace(stored_result(handle), dry_run=dry_run)
         default = ""
         if restore not in (None, old.revision.number):
             default = f"{'Starts from' if edits else 'Restores'} revision {restore}"
-        file_document = handle.database.read(studies.file_document, old.state.id)
         new = next_revision(old, document, file_document, note or default, author=author)
         plan = solve(handle, new)
         found = plan.candidates if dry_run else handle.database.write(rounds.revise, old, plan)
@@ -126,8 +126,8 @@ def _warn_of_idle_edits(new: StudySnapshot, edits: Mapping[str, Any]) -> None:
     """An edit that the question never looks at, such as a misspelt outcome, would seem to have been applied."""
     question = new.question
     used = {
-        "outcomes": question.inputs_of_outcomes(),
-        "scenarios": {term.scenario for term in question.terms},
+        "outcomes": question.describing.inputs_of_outcomes(),
+        "scenarios": {term.scenario for term in question.describing.terms},
         "options": {question.method},
     }
     for table, names in used.items():

@@ -18,7 +18,7 @@ from simsize.files.origins import current_author
 from simsize.question import differences
 from simsize.question.document import Document, normalise
 from simsize.records import IMPORTED
-from simsize.running import revising, trying, versions
+from simsize.running import trying, versions
 from simsize.running.revising import first_revision, next_revision
 from simsize.store import rounds, studies
 from simsize.store.database import Database
@@ -90,9 +90,7 @@ class FileSync:
     ) -> None:
         self._handle, self._database = handle, handle.database
         self._source, self._options = source, run_options
-        self._document = (
-            revising.resolved(source.document, handle.database) if handle.defines else source.document
-        )
+        self._document = trying.document_of(handle, source) if handle.defines else source.document
         self._file: dict[str, Any] = {
             "file_document": self._document,
             "file_path": stored.stored(handle.database, source.path),
@@ -127,6 +125,7 @@ class FileSync:
         return versions.first_version(self._source, tried.block, tried.sandbox.signature, tried.sandbox.usage)
 
     def _update(self, old: StudySnapshot) -> bool:
+        self._source.require_own_name(self._database)  # another study may just have taken it
         last = self._database.read(studies.file_document, old.state.id)
         last = with_relative_paths(last, self._source.folder)
         now = self._document if self._handle.defines else self._only_simulator(last)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import sqlalchemy as sa
 
-from simsize.evidence.batches import DRAWN, Batch, Problem
+from simsize.evidence.batches import DRAWN, Batch, Problem, without_output
 from simsize.evidence.ledger import SimulatorVersion
 from simsize.question.moments import LEFT_OUT
 from simsize.records import IMPORTED
@@ -93,7 +93,12 @@ def part_of(batch: Batch, start: int, end: int) -> Batch:
 def _group(kind: str, problems: Sequence[Problem]) -> list[dict[str, Any]]:
     groups: dict[str, dict[str, Any]] = {}
     for problem in problems:
-        empty = {"kind": kind, "message": problem.message, "trace": problem.trace, "replicates": []}
+        empty = {
+            "kind": kind,
+            "message": problem.message,
+            "trace": without_output(problem.trace),
+            "replicates": [],
+        }
         groups.setdefault(problem.message, empty)["replicates"].append(problem.replicate)
     return list(groups.values())
 

@@ -99,6 +99,7 @@ simulator = _part(
     sa.Column("reads", JSON),
     sa.Column("reads_complete", Boolean, nullable=False, server_default=sa.true()),
     sa.Column("inputs", JSON),
+    sa.Column("defaults", JSON),
     sa.Column("collation", Text, quote=True),  # a reserved word in PostgreSQL
     _created(),
 )

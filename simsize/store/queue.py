@@ -10,7 +10,7 @@ from typing import Any, get_args
 
 import sqlalchemy as sa
 
-from simsize.evidence.batches import Job
+from simsize.evidence.batches import Job, without_output
 from simsize.evidence.ledger import Backlog, Order, Purpose, StudyState, Task
 from simsize.store import evaluations, points, studies, workers
 from simsize.store.evaluations import Evaluation
@@ -179,7 +179,7 @@ def fail(connection: sa.Connection, study_id: int, token: str, failed: Task, err
     """Give a task up, with the rest that is queued at its point, until the next `run`."""
     held = sa.and_(task.c.start == failed.job.start, task.c.state == "running", task.c.worker == token)
     here = task.update().where(task.c.study_id == study_id, task.c.point == failed.point)
-    if connection.execute(here.where(held).values(state="failed", error=error)).rowcount:
+    if connection.execute(here.where(held).values(state="failed", error=without_output(error))).rowcount:
         connection.execute(here.where(task.c.state == "queued").values(state="failed"))
 
 

@@ -21,7 +21,7 @@ class Sharing(Enum):
 _COLUMNS = {
     "study": {"words": "name file_document standing", "private": "file_path planner"},
     "former_name": {"private": "name successor author"},
-    "simulator": {"safe": "fingerprint collation", "words": "inputs", "code": "sources reads"},
+    "simulator": {"safe": "fingerprint collation", "words": "inputs defaults", "code": "sources reads"},
     "revision": {"safe": "versions", "words": "document author note file_text"},
     "scenario": {"safe": "key", "words": "name assumptions"},
     "source": {"safe": "digest", "words": "file_name author"},

@@ -140,6 +140,11 @@ def note_reads(connection: sa.Connection, study_id: int, number: int, files: Map
         connection.execute(table.update().where(*row).values(reads=FileRead.stored(stored | new)))
 
 
+def note_defaults(connection: sa.Connection, study_id: int, number: int, defaults: Mapping[str, Any]) -> None:
+    table = models.simulator
+    connection.execute(table.update().filter_by(study_id=study_id, number=number).values(defaults=defaults))
+
+
 def add_revision(connection: sa.Connection, study_id: int, revision: Revision) -> None:
     """Make `revision` the current one. The caller holds the study's lock."""
     connection.execute(models.revision.insert().values(study_id=study_id, **vars(revision)))

@@ -13,6 +13,7 @@ from typing import Any
 import psutil
 import sqlalchemy as sa
 
+from simsize.evidence.batches import without_output
 from simsize.evidence.ledger import WorkerState
 from simsize.question.values import digest
 from simsize.store import studies
@@ -155,7 +156,7 @@ def expire(connection: sa.Connection, study_id: int, token: str) -> None:
 def leave(connection: sa.Connection, study_id: int, token: str, fault: str | None = None) -> None:
     """`fault` says what was wrong with the worker's host."""
     hand_back(connection, study_id, token)
-    _update(connection, study_id, token, lease_until=0.0, fault=fault)
+    _update(connection, study_id, token, lease_until=0.0, fault=fault and without_output(fault))
 
 
 def faults(connection: sa.Connection, study_id: int) -> list[tuple[str, int, str]]:

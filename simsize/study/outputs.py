@@ -26,7 +26,20 @@ from simsize.study.stored import StoredStudy
 
 _SQLITE = b"SQLite format 3\0"
 _JOURNAL = re.compile(r"-(wal|shm|journal)$")
-_FOR_READERS = (".html", ".htm", ".docx", ".pdf", ".svg", ".png", ".jpg", ".jpeg", ".tif", ".tiff", ".eps")
+_FOR_READERS = (
+    ".html",
+    ".htm",
+    ".docx",
+    ".md",
+    ".pdf",
+    ".svg",
+    ".png",
+    ".jpg",
+    ".jpeg",
+    ".tif",
+    ".tiff",
+    ".eps",
+)
 # Columns or keys with which each kind of export opens.
 _OWN_NAMES = (
     {"scenario", "replicates", "failed"},

@@ -60,11 +60,11 @@ def study_file(database: Database, state: StudyState) -> Path | None:
 
 def name_in(path: Path) -> str | None:
     """The name of the study that a file defines. None if it defines none."""
-    from simsize.question import document
+    from simsize.question import reading
 
     with warnings.catch_warnings(), suppress(InputError):
         warnings.simplefilter("ignore")  # whoever runs the file is warned about it
-        return str(document.read(path).document["name"])
+        return str(reading.read(path).document["name"])
     return None
 
 

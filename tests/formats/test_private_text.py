@@ -150,9 +150,14 @@ def test_an_edited_profile_is_still_noticed(tmp_path):
         ('unused argument (data = list("MARKER-ROW"))', "unused argument (data = ...)"),
     ],
 )
-def test_the_arguments_that_r_quoted_in_a_message_are_removed(stored, kept, tmp_path):
+def test_arguments_that_r_quoted_and_what_a_program_printed_are_removed(stored, kept, tmp_path):
     old = saved.restore("0001", tmp_path)
-    problem = {"kind": "failure", "message": stored, "trace": stored, "replicates": [0]}
+    problem = {
+        "kind": "failure",
+        "message": stored,
+        "trace": f"row 1: MARKER-PRINTED\n{stored}",
+        "replicates": [0],
+    }
     execute(old, f"UPDATE simsize_evaluation SET problems = '{json.dumps([problem])}'")
     simsize.upgrade_database(old)
     (problem,) = json.loads(contents(old)["simsize_evaluation"][0]["problems"])

@@ -90,4 +90,4 @@ def test_an_answer_is_not_final_while_work_is_queued(finished):
     finished.enqueue({"n": 100}, 10)
     assert not finished.results().final
     assert "still queued" in repr(finished.results())
-    assert finished.results(1).final
+    assert not finished.results(1).final  # the same answer, asked for by its number
