@@ -104,7 +104,7 @@ def test_replay_repeats_the_first_failure_with_its_traceback(tmp_path):
         assert study.run(budget=400, workers=1).failed > 0
         failed = study.replay()
         assert "ZeroDivisionError" in failed.failure
-        assert "1 / 0" in failed.trace
+        assert '"trial.py", line 6, in simulate' in failed.trace
         assert failed.same_as_stored
 
 
