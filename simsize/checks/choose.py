@@ -303,7 +303,10 @@ def _objectives(sampler: Sampler, attempt: Attempt, values: ValuesToTest, reache
         return {}
     group = CaseGroup.of(asked, attempt.design, values.at(attempt.design))
     findings = sampler.findings(group.cases, attempt.count, reached)
-    return {measure.name: group.entry(measure, findings) for measure in asked.measures}
+    return {
+        measure.name: group.entry(measure, findings) | {"replicates": attempt.count}
+        for measure in asked.measures
+    }
 
 
 def _described(

@@ -156,6 +156,15 @@ def test_described_quantities_cost_the_search_nothing_and_stand_beside_the_check
     assert "chosen: 200 patients in each arm" in lines_of(axes.figure)
 
 
+def test_a_choice_with_a_simulated_objective_is_the_same_when_it_is_repeated(tmp_path):
+    text = DESCRIBED.replace("[minimize]", '[minimize]\nstatistic = "alternative.z"')
+    with simsize.load_study(small_study.write(tmp_path, study=text), tmp_path / "s.db") as study:
+        study.run(budget=200, workers=1)
+        first, second = (study.choose({"n": 300}, 2000, workers=1) for _ in range(2))
+    assert (first.status, second.attempts) == ("confirmed", first.attempts)
+    assert first.objectives.statistic == pytest.approx(0.4 * math.sqrt(150), abs=0.15)
+
+
 def test_a_check_counts_the_warnings_of_its_replicates(tmp_path):
     warning = small_study.SIMULATOR.replace(
         "    return", "    if z > 3: __import__('warnings').warn('big')\n    return"

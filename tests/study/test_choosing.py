@@ -202,7 +202,7 @@ def test_failures_count_against_a_choice_and_draw_cautions_with_warnings(tmp_pat
     with simsize.load_study(file, tmp_path / "s.db") as study:
         assert codes(study.run(budget=400, workers=1)) == ["many-failures", "many-warnings"]
         against = study.choose({"n": 400}, only=True, workers=1)
-        assert (against.status, codes(against)) == ("refuted", ["many-failures"])
+        assert (against.status, codes(against)) == ("refuted", ["many-failures", "many-warnings"])
         assert against.constraints.power.estimate == pytest.approx(1 - against.failed / against.replicates)
         study.revise(on_failure="drop")
         assert study.choose({"n": 400}, only=True, workers=1).status == "confirmed"

@@ -61,6 +61,15 @@ def test_a_bad_design_is_explained(finished, design, message):
 def test_records_become_frames(finished):
     result = finished.results()
     frame = result.to_pandas()
-    assert list(frame.columns) == ["n", "participants", "power", "power_low", "power_high", "simulated"]
+    assert list(frame.columns) == [
+        "n",
+        "participants",
+        "power",
+        "power_low",
+        "power_high",
+        "simulated",
+        "chosen",
+        "cautions",
+    ]
     assert frame["power_low"][0] == result.designs[0].constraints.power.low
     assert finished.evaluations().to_pandas()["replicates"].sum() == 2000

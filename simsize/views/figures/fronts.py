@@ -12,6 +12,7 @@ from simsize.stats.pareto import non_dominated
 from simsize.views.explorer import thin_designs
 from simsize.views.figures.chart import (
     BLUE,
+    GREEN,
     GREY,
     INK,
     ORANGE,
@@ -49,7 +50,7 @@ def trade_off(data: ReportData) -> Chart | None:
     if len(objectives) < 2 or not data.answer.designs:
         return None
     title = f"The trade-off between {listing(data.wording.label(o.name) for o in objectives)}"
-    chosen = " The chosen design is in orange." if len(_chosen(data)) else ""
+    chosen = " The chosen design is in green." if len(_chosen(data)) else ""
     if len(objectives) == 2:
         caption = (
             "Each point is a design that meets the requirements. Doing better on one axis means doing worse on the "
@@ -73,8 +74,8 @@ def _chosen(data: ReportData) -> Floats:
 
 def _mark_chosen(data: ReportData, axes: Axes) -> None:
     for x, y, *_ in _chosen(data):
-        axes.plot(x, y, "D", color=ORANGE, markersize=7, zorder=4, label="chosen design")
-        axes.legend()
+        axes.plot(x, y, "D", color=GREEN, markersize=7, zorder=4, label="chosen design")
+        axes.legend(edgecolor=GREY)
 
 
 def _pair(data: ReportData, axes: Axes) -> None:
@@ -151,7 +152,7 @@ def _parallel(data: ReportData, axes: Axes) -> None:
     heights = np.where(high > low, (values - low) / np.where(high > low, high - low, 1), 0.5)
     axes.plot(heights[:count].T, color=BLUE, alpha=0.5, linewidth=1, marker="o", markersize=3)
     for chosen in heights[count:]:
-        axes.plot(chosen, color=ORANGE, linewidth=2, marker="D", zorder=4)
+        axes.plot(chosen, color=GREEN, linewidth=2, marker="D", zorder=4)
     for x, objective in enumerate(objectives):
         axes.plot([x, x], [0, 1], color=INK, linewidth=0.8)
         for y, end in ((-0.06, low[x]), (1.05, high[x])):

@@ -146,7 +146,7 @@ def _panel(data: ReportData, curve: Surface, axes: Axes) -> None:
         axes.set_ylim(max(bottom, 0), min(top, 1.01))
     if curve.held:
         axes.set_title(wrapped(f"With {data.wording.design(rounded(curve.held))}", 46))
-    axes.legend()
+    axes.legend(edgecolor=GREY)
 
 
 def _mark_design(data: ReportData, curve: Surface, axes: Axes) -> None:
