@@ -41,6 +41,7 @@ class SimulatorVersion:
     `reads` has the local files that it read beyond its fingerprint, and grows as batches run. Unless
     `reads_complete`, some replicates were stored before that record began. `inputs` are the names that its
     signature can receive; None means any, or unknown. Without a `collation`, R sorts strings as each host does.
+    `defaults` are its default arguments that are numbers or truth values, and None until they are known.
     """
 
     number: int
@@ -52,10 +53,7 @@ class SimulatorVersion:
     inputs: Sequence[str] | None = field(default=None, compare=False)
     collation: str | None = None
     reads_complete: bool = field(default=True, compare=False)
-
-    @property
-    def defaults(self) -> Mapping[str, Any] | None:
-        return None
+    defaults: Mapping[str, Any] | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)

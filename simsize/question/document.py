@@ -305,9 +305,3 @@ def _check_measures(question: Question) -> None:
             raise InputError(f"'{measure.name}' names two different things. Rename one.")
     if len({objective.name for objective in question.objectives}) < len(question.objectives):
         raise InputError("An objective is in both [minimize] and [maximize]. Keep one.")
-
-
-def read(path: Any) -> Any:
-    from simsize.question import reading
-
-    return reading.read(path)

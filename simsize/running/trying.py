@@ -293,6 +293,8 @@ def require_sound(
         monitor.clear_lapsed_stops(database, snapshot)
         kept = {**done, **tried.screening.facts}
         database.write(answers.record, study_id, simulator, monitor.SCREENING, tried.screening.cautions, kept)
+        if simulator.defaults is None:  # an earlier release did not record them
+            database.write(studies.note_defaults, study_id, simulator.number, tried.defaults)
 
 
 def _screen(handle: StoredStudy, source: Source, snapshot: StudySnapshot) -> CheckedSimulator | None:
