@@ -197,6 +197,7 @@ def decided_at(question: Question, checks: Sequence[Check], design: Design) -> l
             verdicts = {check.verdict(constraint) for constraint in constraints}
             whole = all(constraint.name in check.entries for constraint in constraints)
             if whole and (verdicts == {"confirmed"} or "refuted" in verdicts):
-                looks = (entry.get("looks", [entry["replicates"]]) for entry in check.entries.values())
+                entries = [check.entries[constraint.name] for constraint in constraints]
+                looks = (entry.get("looks", [entry["replicates"]]) for entry in entries)
                 return sorted({count for counts in looks for count in counts})
     return []

@@ -154,9 +154,9 @@ def _add_table(document: "Document", rows: list[list[str]]) -> None:
     from docx.shared import Inches, Pt
 
     needs = []
-    for texts in zip(*rows, strict=True):  # a word or a number must not break, but a line may
-        longest_word = max(len(word) for text in texts for word in text.split(" "))
-        needs.append(4 + longest_word + min(40, max(map(len, texts))) / 3)
+    for entries in zip(*rows, strict=True):  # a word or a number must not break, but a line may
+        longest_word = max(len(word) for text in entries for word in text.split(" "))
+        needs.append(4 + longest_word + min(40, max(map(len, entries))) / 3)
     table = document.add_table(0, len(needs), "Table Grid")
     for column, need in zip(table.columns, needs, strict=True):
         column.width = Inches(_PAGE_WIDTH * need / sum(needs))

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -95,9 +95,17 @@ class Wording:
 
     probabilities: frozenset[str] = frozenset()
     labels: Mapping[str, str] = field(default_factory=dict)
+    scenarios: Sequence[str] = ()
 
     def label(self, name: str) -> str:
-        return one_line(self.labels.get(name, label(name)))
+        return self._given(name) or label(name)
+
+    def _given(self, name: str) -> str:
+        """The user's label, if there is one. `scenario.assumption` is spelt out."""
+        scenario, _, assumption = name.partition(".")
+        if assumption and scenario in self.scenarios:
+            return f"{self.label(assumption)} under the {self.label(scenario)} scenario"
+        return one_line(self.labels.get(name, ""))
 
     def keyed(self, name: str) -> str:
         """The label with the name that the simulator knows, as in `dropout rate (drop)`."""
@@ -119,7 +127,7 @@ class Wording:
         return self.amount(name, exact(value))
 
     def amount(self, name: str, value: str, link: str = " = ") -> str:
-        words = one_line(self.labels.get(name, name))
+        words = self._given(name) or name
         is_count = re.fullmatch(r"[\d.,]+( to [\d.,]+)?", value) and _COUNTABLE.match(words)
         return f"{value} {words}" if is_count else f"{words}{link}{value}"
 
@@ -163,7 +171,22 @@ class Wording:
         return f"{_OPERATORS[constraint.operator]} {self.value(constraint.name, constraint.threshold)}"
 
     def requirement(self, constraint: Constraint) -> str:
-        """In words if it has a plain threshold, and otherwise as its formula."""
-        if has_plain_threshold(constraint):
-            return f"{self.label(constraint.name)} {self.bound(constraint)}"
-        return self.formula(constraint.text)
+        """As in `power at least 90%` or `at most 24 sites`. A limit on the design is given by its formula."""
+        if not has_plain_threshold(constraint):
+            return self.formula(constraint.text)
+        text, bound = constraint.expression.shown, self.bound(constraint)
+        if constraint.simulated:
+            return f"{self.label(constraint.name)} {bound}"
+        if _COUNTABLE.match(self.label(text)):
+            return f"{bound} {self.label(text)}"
+        return f"{self._given(text) or self.formula(text)} {bound}"
+
+    def aim(self, question: Question) -> str:
+        """As in `minimise the number of participants, with power at least 90%`."""
+        goals: dict[str, list[str]] = {}
+        for objective in question.objectives:
+            verb = "maximise" if objective.maximize else "minimise"
+            goals.setdefault(verb, []).append(f"the {self.noun(objective.name)}")
+        text = " and ".join(f"{verb} {listing(names)}" for verb, names in goals.items())
+        requirements = listing(map(self.requirement, question.constraints))
+        return f"{text}, with {requirements}" if requirements else text

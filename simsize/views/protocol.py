@@ -16,7 +16,7 @@ from simsize.question.values import is_varying
 from simsize.records import Estimate
 from simsize.views.answer import choice_story
 from simsize.views.assessed import doubts_the_choice, promise, tested_in, tested_lines, withdraws_promise
-from simsize.views.phrases import has_plain_threshold, listing, one_line, percent
+from simsize.views.phrases import listing, one_line, percent
 from simsize.views.report import Check, ReportData, ShownDesign, Solution
 from simsize.views.text import counted, share_text
 
@@ -65,20 +65,9 @@ def design_sentence(data: ReportData, shown: ShownDesign) -> str:
     return f"The design has {words.design(shown.design)}{f', which gives {listing(costs)}' if costs else ''}."
 
 
-def aim(data: ReportData, question: Question) -> str:
-    """As in `minimise the number of participants, with power at least 90%`."""
-    words, goals = data.wording, dict[str, list[str]]()
-    for objective in question.objectives:
-        verb = "maximise" if objective.maximize else "minimise"
-        goals.setdefault(verb, []).append(f"the {words.noun(objective.name)}")
-    text = " and ".join(f"{verb} {listing(names)}" for verb, names in goals.items())
-    requirements = listing(map(words.requirement, question.constraints))
-    return f"{text}, with {requirements}" if requirements else text
-
-
 def aim_sentence(data: ReportData, question: Question) -> str:
     opening = "The present aim is" if data.chosen and data.chosen["earlier_aim"] else "The aim was"
-    return f"{opening} to {aim(data, question)}."
+    return f"{opening} to {data.wording.aim(question)}."
 
 
 def estimate_text(data: ReportData, name: str, estimate: Estimate, kind: str = "") -> str:
@@ -171,8 +160,7 @@ def definition_sentences(data: ReportData) -> Iterator[str]:
     """What each quantity stands for, and the outcomes behind it."""
     question, words = data.question, data.wording
     parameters = {parameter.name for parameter in question.parameters}
-    limits = [c for c in question.constraints if not c.simulated and has_plain_threshold(c)]
-    measures = (*question.measures, *question.described, *question.objectives, *limits)
+    measures = (*question.measures, *question.described, *question.objectives)
     for name, measure in {measure.name: measure for measure in measures}.items():
         if name not in parameters:
             yield f"The {words.noun(name)} is {_meaning(data, measure)}."
@@ -253,9 +241,7 @@ def search_promise(solution: Solution) -> str:
 
 def choice_sentences(data: ReportData, chosen: Mapping[str, Any], with_notes: bool = False) -> list[str]:
     """What the test of the chosen design shows, and what came before it."""
-    tested = (
-        f"A sequential test on {counted(chosen['replicates'], 'new simulated trial')} confirmed the design"
-    )
+    tested = f"A test on {counted(chosen['replicates'], 'new simulated trial')} confirmed the design"
     claim = (
         f"{tested}. If the assumptions hold, the chance that this procedure confirms a design which misses a "
         f"requirement is {'' if chosen['exact'] else 'approximately '}at most {percent(1 - chosen['confidence'])}, "
@@ -268,7 +254,7 @@ def choice_sentences(data: ReportData, chosen: Mapping[str, Any], with_notes: bo
         story["earlier_attempts"] = [{**attempt, "note": ""} for attempt in chosen["earlier_attempts"]]
     if chosen["earlier_aim"]:
         asked = next(check.asked for check in data.attempts if check.revision == chosen["revision"])
-        story["earlier_aim"] = aim(data, asked)
+        story["earlier_aim"] = data.wording.aim(asked)
     say = data.wording.design
     return [claim, *_tested_lines(data, tested_in(chosen["constraints"])), *choice_story(story, say)]
 
@@ -296,7 +282,7 @@ def check_sentences(data: ReportData, solution: Solution, shown: ShownDesign) ->
         ]
         names = listing(data.wording.noun(constraint.name) for constraint in unproved)
         outcome = f"did not confirm its {names}" if names else "confirmed it"
-        yield f"A sequential test on new simulated trials {outcome}."
+        yield f"A test on new simulated trials {outcome}."
 
 
 def _verification(data: ReportData, question: Question, check: Check) -> list[str]:

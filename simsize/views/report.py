@@ -318,7 +318,7 @@ class ReportData:
 
     @property
     def wording(self) -> Wording:
-        return Wording(self.probabilities, self.question.labels)
+        return Wording(self.probabilities, self.question.labels, [s.name for s in self.question.scenarios])
 
     def along(self, constraint: str) -> list[WhatIf]:
         """The answers at each threshold of a constraint, the recorded one among them, in ascending order."""

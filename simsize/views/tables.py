@@ -119,6 +119,13 @@ def _settings(data: ReportData, values: Json) -> Row:
     return [(data.wording.label(name), exact(value)) for name, value in values.items()]
 
 
+def _varied(data: ReportData, values: Json) -> Row:
+    """Values from a grid, such as 1.6666667, are shown to four digits."""
+    return _settings(
+        data, {k: float(f"{v:.4g}") if isinstance(v, float) and v % 1 else v for k, v in values.items()}
+    )
+
+
 def _estimate(data: ReportData, name: str, estimate: Estimate) -> str:
     return data.wording.interval(name, estimate) + data.wording.at_its_worst(estimate)
 
@@ -141,7 +148,7 @@ def sizes(data: ReportData, table: SizeTable) -> View:
     """A stored table of sizes, with its cautions. A trade-off is shown by a few of its designs."""
     words, cells = data.wording, dict[tuple[tuple[str, str], ...], list[Json]]()
     for entry in table:
-        head = _settings(data, entry.get("assumptions", {}))
+        head = _varied(data, entry.get("assumptions", {}))
         if swept := entry["constraint"]:
             head.append((f"required {words.label(swept)}", words.value(swept, float(entry["threshold"]))))
         cells.setdefault(tuple(head), []).append(entry)
@@ -195,7 +202,7 @@ def check_table(data: ReportData, shown: Sequence[Check], name: str) -> Table:
     rows = []
     for check in shown:
         row = _settings(data, asked.design(check.design)) if by_design else []
-        row += _settings(data, {name: check.assumptions.get(name) for name in assumed})
+        row += _varied(data, {name: check.assumptions.get(name) for name in assumed})
         row += [(data.wording.label(measure), cell(check, measure)) for measure in measures]
         row += [("confidence", percent(check.confidence)), ("simulated trials", number(check.replicates))]
         failed = f"{check.failed:,} ({share_text(check.failed / check.simulated)})" if check.failed else ""

@@ -249,20 +249,22 @@ def test_the_protocol_words_summaries_worst_cases_and_overrides(tmp_path):
 
 
 def test_a_question_is_put_in_words():
-    question = question_of(
-        normalise(
-            {"name": "x", "simulator": "t.py:f", "scenarios": {"a": {}}, "design": {"n": 5, "k": 2}}
-            | {"minimize": {"people": "n", "sites": "k"}, "maximize": {"mean_gain": "a.gain"}}
-            | {"constraints": {"type_1": "0.025 >= a.reject", "cost": "9 * n < 2e5", "order": "k <= n"}}
-        )
-    )
-    labelled = Wording(labels={"n": "patients in each arm", "k": "odds ratio"})
+    document = {"name": "x", "simulator": "t.py:f", "scenarios": {"a": {}}, "design": {"n": 5, "k": 2}}
+    document |= {"minimize": {"people": "n", "sites": "k"}, "maximize": {"mean_gain": "a.gain"}}
+    document["constraints"] = {"type_1": "0.025 >= a.reject", "cost": "9 * n < 2e5", "order": "k <= n"}
+    question = question_of(normalise(document))
+    goals = "minimise the number of people and the number of sites and maximise the mean gain"
+    assert Wording().aim(question).startswith(goals)
+    labelled = Wording(labels={"n": "patients in each arm", "k": "odds ratio"}, scenarios=["a"])
     assert (
         labelled.design({"n": 5, "k": 2, "sites": 3}) == "5 patients in each arm, odds ratio = 2 and 3 sites"
     )
+    assert labelled.label("a.k") == "odds ratio under the a scenario"
+    (cap,) = question_of(normalise(document | {"constraints": {"most": "n <= 24"}})).constraints
+    assert labelled.requirement(cap) == "at most 24 patients in each arm"
     assert list(map(Wording(frozenset({"type_1"})).requirement, question.constraints)) == [
         "type 1 at most 2.5%",
-        "cost below 200,000",
+        "9 × n below 200,000",
         "k ≤ n",
     ]
 
@@ -274,7 +276,7 @@ def test_the_page_leads_with_the_chosen_design_and_words_its_test(tmp_path):
         choice = study.choose({"n": 250}, only=True, note="for the grant", workers=1)
         text = text_of(study, tmp_path)
     assert text.index("The chosen design has n = 250") < text.index("The design has n = 250")
-    assert f"A sequential test on {choice.replicates:,} new simulated trials confirmed the design" in text
+    assert f"A test on {choice.replicates:,} new simulated trials confirmed the design" in text
     assert "for the grant" in text and "The best design found" not in text
 
 

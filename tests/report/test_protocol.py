@@ -50,7 +50,7 @@ def test_the_section_has_all_that_a_reviewer_asks_for_in_the_users_words(tmp_pat
             "significance level of 0.025",
             f"power is {power.estimate:.1%} (Monte Carlo standard error {100 * power.se:.2g}%",
             f"type I error is {chosen.described.type_1.estimate:.1%}",
-            "A sequential test on",
+            "A test on",
             "Mean p",
             *(f"{row.constraints.power.estimate:.1%}" for row in sizes),
         ):
@@ -78,7 +78,7 @@ def test_a_users_words_stay_text(trial, tmp_path):
 
 
 def test_a_credential_or_an_option_of_the_page_stops_the_section(finished, tmp_path):
-    finished.revise(constraints={"password = 'Zx81kQp0vR7w'": "n <= 390"})
+    finished.revise(constraints={"password = 'Zx81kQp0vR7w'": "alternative.reject >= 0.5"})
     for name in "p.docx", "p.md":
         with pytest.raises(simsize.InputError, match="--anyway"):
             finished.report(tmp_path / "out" / name)
