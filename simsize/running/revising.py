@@ -4,6 +4,7 @@ import platform
 from collections.abc import Mapping
 from dataclasses import replace
 from datetime import UTC, datetime
+from functools import cache
 from importlib import metadata
 from typing import Any
 
@@ -26,6 +27,7 @@ from simsize.views.text import changes_in_words
 _PACKAGES = ("simsize", "numpy", "scipy", "scikit-learn", "optuna")  # those that can change an answer
 
 
+@cache
 def _versions() -> dict[str, str]:
     found = {"python": platform.python_version(), "system": f"{platform.system()} {platform.machine()}"}
     for package in _PACKAGES:

@@ -383,5 +383,6 @@ def first_version(
         sources=source.identity.sources,
         reads=FileRead.stored({**usage.files, **source.identity.beside}) if usage else None,
         inputs=signature.accepted if signature else None,
+        defaults=signature.defaults if signature else None,
         collation=simulators.COLLATION,
     )
