@@ -1,7 +1,12 @@
 """What a simulator leaves in the record holds no token, argument or absolute path."""
 
+import os
+import shutil
+from pathlib import Path
+
 import pytest
 
+import simsize
 from simsize.evidence.batches import without_output
 from simsize.files.kept_text import relative_paths
 from simsize.simulators import Crash, Recipe, as_found, from_function, identify, ship
@@ -98,3 +103,16 @@ def test_a_profile_is_only_hashed_and_still_reaches_another_host(bench, monkeypa
     keys.unlink()
     assert as_found(reads, bench.folder) == reads  # no archive holds them
     assert bench.open(shipped).run(job(count=1)).values["size"].tolist() == [12]
+
+
+@pytest.mark.skipif(not shutil.which("awk") and not os.environ.get("CI"), reason="awk is not installed")
+def test_what_a_program_printed_is_not_stored(cli):
+    Path("trial.awk").write_text(
+        'NR == 1 { print "MARK" "ER"; print "replicate,p,simsize_error" > out; next }\n'
+        '{ srand($NF + 0); u = rand(); print $(NF - 1) "," u * 3 / $1 "," (u > 0.9 ? "no fit" : "") > out }\n'
+    )
+    command = {"command": ["awk", "-F,", "-v", "out={output}", "-f", "trial.awk", "{input}"]}
+    keys = {"power": 0.8, "alpha": 0.05, "design": {"n": {"min": 10, "max": 200}}, "budget": 200, "seed": 1}
+    with simsize.create_study(name="a", simulator=command, **keys) as study:
+        assert "is not stored" in study.run(workers=1).messages[0].trace
+    assert all(TOKEN.encode() not in file.read_bytes() for file in Path().glob("simsize.db*"))
