@@ -88,8 +88,9 @@ def check_signature(question: Question, signature: Signature) -> None:
 def check_labels(question: Question, inputs: Iterable[str]) -> None:
     """Refuse a label that stands for nothing. `inputs` are the simulator's own arguments."""
     whole = question.describing
-    named = (*whole.parameters, *whole.scenarios, *whole.objectives, *whole.constraints, *whole.measures)
-    known = [*inputs, *(entry.name for entry in named), *whole.inputs_of_outcomes(), *whole.written_outcomes]
+    measures = (*whole.objectives, *whole.constraints, *whole.measures)
+    known = [*inputs, *whole.inputs_of_outcomes(), *whole.written_outcomes]
+    known += [entry.name for entries in (whole.parameters, whole.scenarios, measures) for entry in entries]
     known += [name for scenario in whole.scenarios for name in scenario.values]
     spelt_out = {f"{scenario.name}.{name}" for scenario in whole.scenarios for name in known}
     Mistakes(

@@ -173,7 +173,7 @@ def _move(document: Document, name: str, given: Any, defaults: Mapping[str, Any]
         return
     test = _TEST.fullmatch(document.get("outcomes", {}).get("reject", ""))
     if table is None and name == "alpha" and test:
-        document["outcomes"]["reject"] = f"{test[1]} {validate(StudyFile, {name: given}).alpha!r}"  # type: ignore[attr-defined]
+        document["outcomes"]["reject"] = f"{test[1]} {validate(StudyFile, {name: given}).alpha!r}"
         return
     if table is None:
         raise InputError(f"No constraint is named '{name}'. {_remedy(document, name, defaults)}")

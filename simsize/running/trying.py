@@ -111,8 +111,9 @@ def try_simulator(
             probe.probe(sandbox, question.describing, block, limit)
 
         @contextmanager
-        def another_process() -> Iterator[Runner]:
-            with closing(Sandbox(recipe, source.identity.fingerprint)) as other:
+        def another_process(load_shift: int = 0) -> Iterator[Runner]:
+            shifted = replace(recipe, load_shift=load_shift)
+            with closing(Sandbox(shifted, source.identity.fingerprint)) as other:
                 yield _runner(other, block, limit, trials)
 
         experiments = Experiments(
@@ -211,7 +212,7 @@ def check(handle: StoredStudy, workers: int | None) -> Record:
 
 def _expansion(source: Source, document: Document, budget: int) -> Document:
     """What the file left out, as it would be written."""
-    added = {} if "budget" in document else {"budget": budget}
+    added: Document = {} if "budget" in document else {"budget": budget}
     for key, value in source.added.items():
         added[key] = {name: document[key][name] for name in value} if isinstance(value, dict) else value
     return added

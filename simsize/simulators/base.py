@@ -37,6 +37,7 @@ class Recipe:
     parameters: tuple[str, ...] = ()  # the design's names, in the study file's order
     assumptions: tuple[str, ...] = ()  # the names of the scenarios' values, in that order too
     collation: str | None = COLLATION  # the order in which R sorts strings; None for the host's own
+    load_shift: int = 0  # added to the seeds that are set as it loads, to see how much depends on them
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,7 @@ class Signature:
     vectorised: bool = False
     named: tuple[str, ...] | None = field(default=None, compare=False)
     drew_at_load: bool = False
+    seeded_at_load: bool = False  # it set a seed of its own, after which draws cannot be seen
     defaults: Mapping[str, Any] = field(default_factory=dict, compare=False)
 
     def taken(self, values: Mapping[str, Any]) -> dict[str, Any]:

@@ -50,7 +50,8 @@ def trace_of(error: BaseException) -> str:
     """The user's frames, and then the message. Source text and the messages of its causes may hold data."""
     if isinstance(error, SyntaxError):
         return shorten("".join(traceback.format_exception_only(error)))
-    lines, cause = [], error.__cause__ or error.__context__
+    lines: list[str] = []
+    cause = error.__cause__ or error.__context__
     for _ in range(_CAUSES):
         if cause is not None:
             lines[:0] = [*_frames(cause), f"{type(cause).__name__}, which led to:"]

@@ -4,8 +4,10 @@ import dataclasses
 import math
 import numbers
 import os
+import pickle
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, chdir, nullcontext
+from dataclasses import replace
 from decimal import Decimal
 from typing import Any
 
@@ -30,6 +32,7 @@ from simsize.simulators.python.seeds import (
     drew_since,
     held_by,
     next_draws,
+    seeds_at_load,
     shifted_seeds,
 )
 from simsize.simulators.python.signature import arguments_of
@@ -148,9 +151,9 @@ _UNWATCHED = nullcontext()
 class PythonFunction:
     def __init__(self, reference: Reference, recipe: Recipe, sources: Sources, resources: ExitStack) -> None:
         self._recipe, self._folder, self._auditor = recipe, sources.folder, Auditor()
-        streams.seed_shared(0, 0)  # whatever is drawn on import is then the same in every worker
+        streams.seed_shared(recipe.load_shift, 0)  # what is drawn on import is then the same in every worker
         seeded = np.random.get_state(legacy=False)
-        with self._auditor.watching():
+        with self._auditor.watching(), seeds_at_load(recipe.load_shift) as own_seeds:
             self._function, kept, self._session = import_function(recipe, reference, sources, resources)
         self._generators = [*kept, *held_by(self._function, kept)]
         self._given: list[Any] = []  # the latest call's `rng`
@@ -159,7 +162,9 @@ class PythonFunction:
         arguments = arguments_of(self._function, recipe.identity.sources.values() if recipe.identity else ())
         self._takes_rng = any(argument.name in ("rng", "...") for argument in arguments)
         self._calling = Calling([a for a in arguments if a.name != "rng"], recipe, drew_since(seeded))
-        self.signature = self._calling.signature
+        reseeded = pickle.dumps(np.random.get_state(legacy=False)) != pickle.dumps(seeded)
+        has_seed = reseeded or any(isinstance(seed, int) for seed in own_seeds)
+        self.signature = replace(self._calling.signature, seeded_at_load=has_seed)
 
     def activity(self) -> Activity:
         return self._auditor.activity()

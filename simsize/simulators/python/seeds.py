@@ -152,6 +152,19 @@ def shifted_seeds(shift: int, on_shift: Callable[[], None]) -> Iterator[None]:
 
 
 @contextmanager
+def seeds_at_load(shift: int) -> Iterator[list[Any]]:
+    """Shift the seeds that a simulator sets as it loads. Without a shift, list those given to `default_rng`."""
+    seeds: list[Any] = []
+
+    def noted(seed: Any = None) -> Any:
+        seeds.append(seed)
+        return np.random.PCG64(seed)
+
+    with shifted_seeds(shift, lambda: None) if shift else _replaced(_generator, "PCG64", noted):
+        yield seeds
+
+
+@contextmanager
 def _legacy_seeds_through(change: Callable[[Any, bool], Any]) -> Iterator[None]:
     """Pass the seeds of `np.random.seed` and of each new `RandomState` (the second argument) through `change`."""
     real: Any = np.random.MT19937

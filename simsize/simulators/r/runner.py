@@ -212,6 +212,7 @@ class RFunction:
         setup = {
             "file": file,
             "name": name,
+            "shift": self._recipe.load_shift,
             "collation": self._recipe.collation,
             "expects": list(self._recipe.expects),
             "groups": list(GROUPS),

@@ -101,6 +101,7 @@ base::local(envir = base::getOption("simsize.server", base::new.env(parent = bas
     origin <- srcfilecopy(setup$file, lines)
     code <- tryCatch(parse(text = lines, srcfile = origin, keep.source = TRUE, encoding = "UTF-8"), error = identity)
     if (inherits(code, "error")) return(failure(list(error = clip(conditionMessage(code)))))
+    seed_shift <<- setup$shift
     set.seed(1) # whatever the script draws as it loads is then the same in every worker
     drew <- FALSE
     for (i in seq_along(code)) {
