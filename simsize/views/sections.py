@@ -115,8 +115,14 @@ def _search(data: ReportData) -> tuple[str, str]:
     promise = protocol.search_promise(data.solution)
     if len(designs) == 1:
         return f"The best design found has {_brief(data, designs[0].design)}", joined(aim, promise)
-    balance = "Each design strikes its own balance, and none is better than another in every way."
-    return f"There are {len(designs)} designs to choose from", joined(aim, balance, promise)
+    words, spans = data.wording, []
+    for objective in data.question.objectives:
+        values = [design.objectives[objective.name] for design in designs]
+        ends = [float(f"{end:.3g}") if objective.simulated else end for end in (min(values), max(values))]
+        span = " to ".join(words.value(objective.name, end) for end in ends)
+        spans.append(words.amount(objective.name, span, " from "))
+    balance = f"They have {listing(spans)}, and none is better than another in every way."
+    return f"There are {len(designs)} designs to choose from", joined(balance, aim, promise)
 
 
 def _calibration(data: ReportData) -> tuple[str, str]:
