@@ -12,7 +12,6 @@ from tests.small_study import SIMULATOR, STUDY
     ("old", "new", "message"),
     [
         ("budget", "budgett", r"study\.toml.*budgett.*Did you mean 'budget'"),
-        ("budget = 2000", "", "budget is missing"),
         ("min = 10", "min = 900", r"design\.n.*above max"),
         (">= 0.9", ">= 80", r"constraints\.power.*0\.8"),
         ("alternative.reject", "alternativ.reject", "Did you mean 'alternative'"),

@@ -5,13 +5,19 @@ import re
 import shlex
 from pathlib import Path
 
+import docx
 import pytest
 
 import simsize
 from simsize.cli import cli as root
+from tests.simulators.bench import needs_r
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *sorted(ROOT.glob("examples/*/README.md"))]
+PAGES = [
+    *sorted(ROOT.glob("*.md")),
+    *sorted(ROOT.glob("docs/**/*.md")),
+    *sorted(ROOT.glob("examples/*/README.md")),
+]
 BLOCK = re.compile(r"(?:<!-- (\S+) -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
 
 
@@ -29,16 +35,22 @@ def follow(page, cli):
     return "\n".join(printed)
 
 
+def protocol_text():
+    return " ".join(paragraph.text for paragraph in docx.Document("protocol.docx").paragraphs)
+
+
+@needs_r
 def test_the_readme_works(cli):
-    assert "(revision 2): solved" in follow("README.md", cli)
-    assert "cluster-trial" in Path("report.html").read_text(encoding="utf-8")
+    assert "(revision 2): confirmed" in follow("README.md", cli)
+    assert "0.15" in protocol_text()
 
 
 def test_the_tutorial_works(cli):
     printed = follow("docs/tutorial.md", cli)
-    assert "response (revision 2): solved" in printed
+    assert "response (revision 2): confirmed" in printed
     assert "power breaks above about dropout" in printed
     assert "Funder" in Path("report.html").read_text(encoding="utf-8")
+    assert "160 participants in the treatment arm" in protocol_text()
 
 
 def test_the_python_reference_works(cli):
