@@ -48,7 +48,7 @@ def test_the_readme_works(cli):
 def test_the_tutorial_works(cli):
     printed = follow("docs/tutorial.md", cli)
     assert "response (revision 2): confirmed" in printed
-    assert "power breaks above about dropout" in printed
+    assert "power is 0.8 at about dropout = 0.1" in printed
     assert "Funder" in Path("report.html").read_text(encoding="utf-8")
     assert "160 participants in the treatment arm" in protocol_text()
 
