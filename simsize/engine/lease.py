@@ -24,6 +24,12 @@ from simsize.store.database import Database
 
 _REMEDY = "For several hosts use PostgreSQL: `simsize db copy` moves the study there."
 
+_TARGET_SECONDS = 20.0  # a kill loses about this much for each slot
+_LONGEST_SECONDS = 45.0
+_SHORTEST_SECONDS = 0.05  # any less, and storing a batch costs more than simulating it
+_MOST_REPLICATES = 200_000
+_GROWTH = 50  # one quick replicate says little about the next thousand
+
 log = logging.getLogger("simsize")
 
 
@@ -114,13 +120,6 @@ class Lease:
         earlier = takewhile(lambda worker: worker.id != self.token, everyone)
         me = self._me  # containers on one host may share its name, and a host's name may change
         return [w for w in earlier if w.alive and w.host != me.host and w.machine != me.machine]
-
-
-_TARGET_SECONDS = 20.0  # a kill loses about this much for each slot
-_LONGEST_SECONDS = 45.0
-_SHORTEST_SECONDS = 0.05  # any less, and storing a batch costs more than simulating it
-_MOST_REPLICATES = 200_000
-_GROWTH = 50  # one quick replicate says little about the next thousand
 
 
 @dataclass

@@ -54,7 +54,10 @@ _START_SECONDS = 3600.0  # loading may compile a model, or read much data
 _TOUCHED_TRIES = 4
 _TURN_SECONDS = 0.005  # between tries for the lock on a folder
 _KEPT_BATCHES, _KEPT_REPLICATES = 32, 100
-
+CRASH_TRIES = 3
+LOST_TRIES = 10
+_NEIGHBOURS = 4  # that must crash too, before the simulator as a whole is called broken
+_CAREFUL_SECONDS = 30.0
 log = logging.getLogger("simsize")
 
 
@@ -281,12 +284,6 @@ def _death(code: int) -> Crash | HostError:
     return Crash(
         f"The simulator {'was killed by' if lost else 'crashed with'} {signal_name(-code)}", lost=lost
     )
-
-
-CRASH_TRIES = 3
-LOST_TRIES = 10
-_NEIGHBOURS = 4  # that must crash too, before the simulator as a whole is called broken
-_CAREFUL_SECONDS = 30.0
 
 
 @dataclass(frozen=True)

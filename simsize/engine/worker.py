@@ -96,9 +96,8 @@ class Worker:
         """Reading the backlog costs time for each queued task, so a long queue is not read after every one."""
         if len(self._running) >= self._slots.size:
             return _BUSY_REFRESH_SECONDS
-        long_queue = self._queued > _LONG_QUEUE * self._latest_count and not (
-            self._stopping or self._state.paused
-        )
+        claims_more = not (self._stopping or self._state.paused)
+        long_queue = claims_more and self._queued > _LONG_QUEUE * self._latest_count
         return _REFRESH_SECONDS if self._running or long_queue else 0.0
 
     def _refresh(self) -> None:

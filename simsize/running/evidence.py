@@ -8,12 +8,14 @@ from contextlib import closing, suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import PureWindowsPath
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from simsize import simulators
 from simsize.answers.solving import solve
+from simsize.engine import references
+from simsize.engine.sandbox import Sandbox
 from simsize.errors import InputError, SimulatorError, suggest, warn
 from simsize.evidence.batches import Batch, Job, Problem
 from simsize.evidence.ledger import SEARCH, Order
@@ -31,10 +33,6 @@ from simsize.store.snapshots import StudySnapshot
 from simsize.study.source import no_simulator
 from simsize.study.stored import StoredStudy
 from simsize.views.nested import Record
-
-if TYPE_CHECKING:
-    from simsize.engine.sandbox import Sandbox
-
 
 _RERUNS = 3
 
@@ -112,11 +110,8 @@ def _answer_again(handle: StoredStudy) -> None:
             handle.database.write(rounds.commit, solve(handle, snapshot))
 
 
-def failures_that_do_not_recur(handle: StoredStudy, snapshot: StudySnapshot, sandbox: "Sandbox") -> None:
+def failures_that_do_not_recur(handle: StoredStudy, snapshot: StudySnapshot, sandbox: Sandbox) -> None:
     """Free a study in which every stored replicate failed, if the same replicates succeed on this host."""
-    from simsize.engine import references
-    from simsize.simulators import Crash
-
     database, state, everything = handle.database, snapshot.state, Selector(failed="")
     found = database.read(discards.find, state.id, everything, False)
     if not found or any(each.failed < each.count for each in found):
@@ -129,7 +124,7 @@ def failures_that_do_not_recur(handle: StoredStudy, snapshot: StudySnapshot, san
     timeout = snapshot.revision.document.get("timeout")
     try:
         batch = sandbox.run(job, timeout and timeout * job.count)
-    except (Crash, SimulatorError):
+    except (simulators.Crash, SimulatorError):
         return
     if not batch.failed(references.needed_for(snapshot.question, job)).all():
         found = database.write(discards.apply, state.id, everything, False, {"failed": ""}, current_author())
@@ -225,9 +220,9 @@ def _given_up(
     if job is None or design not in (None, job.design) or stream not in (None, job.stream):
         return None
     names = [one.name for one in question.scenarios_with(job.scenario)]
-    return (
-        job if scenario in names or (scenario is None and (names or question == snapshot.question)) else None
-    )
+    if scenario is not None:
+        return job if scenario in names else None
+    return job if names or question == snapshot.question else None
 
 
 def _first_failure(snapshot: StudySnapshot, question: Question, entries: list[pooled.Entry]) -> Job:

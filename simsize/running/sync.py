@@ -16,6 +16,7 @@ from simsize.errors import InputError
 from simsize.evidence.ledger import SimulatorVersion
 from simsize.files.origins import current_author
 from simsize.question import differences
+from simsize.question.definition import Question
 from simsize.question.document import Document, normalise
 from simsize.records import IMPORTED
 from simsize.running import trying, versions
@@ -114,14 +115,15 @@ class FileSync:
         budget, version = 0, versions.NO_SIMULATOR
         if source.has_simulator:
             budget = run_options.budget or trying.budget_of(document, question)
-            self.tried = self._try(question, document.get("block") or trying.default_block(question, budget))
-            version = self._as_loaded(self.tried)
+            version = self._loaded(document, question, trying.default_block(question, budget))
         seed = next(s for s in (run_options.seed, document.get("seed"), randbelow(2**31)) if s is not None)
         first = first_revision(differences.question_keys(document), run_options.note, source.text)
         self._handle.prepare(create=True)
         return self._database.write(studies.create, first, version, seed=seed, budget=budget, **self._file)
 
-    def _as_loaded(self, tried: trying.CheckedSimulator) -> SimulatorVersion:
+    def _loaded(self, document: Document, question: Question, usual_block: int) -> SimulatorVersion:
+        """Try today's simulator, and describe it as if it began a study."""
+        self.tried = tried = self._try(question, document.get("block") or usual_block)
         return versions.first_version(self._source, tried.block, tried.sandbox.signature, tried.sandbox.usage)
 
     def _update(self, old: StudySnapshot) -> bool:
@@ -226,13 +228,12 @@ class FileSync:
         current, question = old.simulator, trying.checked_question(document)
         if not current.fingerprint:  # the first simulator joins the imported results
             budget = self._options.budget or trying.budget_of(self._document, question)
-            self.tried = self._try(question, document.get("block") or trying.default_block(question, budget))
+            loaded = self._loaded(document, question, trying.default_block(question, budget))
             lineage = current.number + 1 if self._options.fresh else current.lineage
-            return replace(self._as_loaded(self.tried), number=current.number + 1, lineage=lineage)
+            return replace(loaded, number=current.number + 1, lineage=lineage)
         fresh = change.starts_afresh(self._clash and f"{self._clash}\nIf it is the same study: ")
         usual = current.block if current.block > 1 else trying.default_block(question, old.state.budget)
-        self.tried = self._try(question, document.get("block") or usual)
-        return change.version(self._as_loaded(self.tried), fresh)
+        return change.version(self._loaded(document, question, usual), fresh)
 
     def _budget(self, old: StudySnapshot, new: StudySnapshot | None, last: Document, now: Document) -> int:
         run_options, budget = self._options, (new or old).state.budget
