@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from simsize.engine import guards, probe
-from simsize.engine.guards import constancy, inputs
+from simsize.engine.guards import fixed_part, inputs
 from simsize.engine.guards.constancy import Constancy, Observation
 from simsize.engine.guards.disturbance import Disturbance
 from simsize.engine.guards.experiments import Experiments, Place, Run
@@ -88,7 +88,7 @@ def is_stopped(draw: Draw, form: str, seconds: float, rng: np.random.Generator) 
     signature = Signature(accepted=("n", "k", "effect"))
     try:
         experiments = Experiments(runner, language, block, seconds, [first])
-        guards.screen(QUESTION, signature, PROBED, experiments, lambda: nullcontext(runner), ())
+        guards.screen(QUESTION, signature, PROBED, experiments, lambda _: nullcontext(runner), ())
         repetition, runs, sizes = Repetition(language, block), [], rng.integers(10, 400, DESIGNS)
         for index in range(BATCHES):
             at = place.at({"n": int(sizes[index % DESIGNS]), "k": 4})
@@ -114,7 +114,7 @@ def fixed_part_is_stopped(share: float, rng: np.random.Generator) -> bool:
 
     place = Place(QUESTION.scenarios[0], QUESTION.scenarios[0].values, PROBED[0], {})
     try:
-        constancy.measure_fixed_part(QUESTION, place, Experiments(runner, "python", 1, 0.0))
+        fixed_part.measure_fixed_part(QUESTION, place, Experiments(runner, "python", 1, 0.0))
     except guards.SimulatorGuardError:
         return True
     return False

@@ -292,9 +292,8 @@ class Worker:
             plan = planner.plan(self._database, snapshot, snapshot.state.budget, plan.evidence)
             if plan.orders:
                 return False
-        final = not plan.orders
-        self._monitor.look_for_disturbance(snapshot, self._backlog.slots, self._run_unstored, final)
-        self._monitor.review(snapshot, plan.evidence, lambda job: self._run_unstored(job).batch, final)
+        self._monitor.look_for_disturbance(snapshot, self._backlog.slots, self._run_unstored, not plan.orders)
+        self._monitor.review(snapshot, plan, lambda job: self._run_unstored(job).batch)
         if self._database.write(rounds.commit, plan):
             self._state = replace(self._state, epoch=snapshot.state.epoch + 1)  # so it looks again at once
             if plan.orders and most < snapshot.state.budget - snapshot.spent:

@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 from simsize.files.origins import current_author
 from simsize.store import studies
-from simsize.store.models import analysis, event
+from simsize.store.models import event
 
 Kind = Literal["note", "budget", "time-limit"]
 
@@ -63,9 +63,3 @@ def record_time_limit(connection: sa.Connection, study_id: int) -> None:
     state = studies.lock(connection, study_id)
     if all((e.kind, e.revision) != ("time-limit", state.revision) for e in every(connection, study_id)):
         add(connection, study_id, "time-limit", "")
-
-
-def analysts(connection: sa.Connection, study_id: int) -> dict[int, str | None]:
-    """Who asked for each analysis, by its number. None where nobody is on record."""
-    query = sa.select(analysis.c.number, analysis.c.author).where(analysis.c.study_id == study_id)
-    return {row.number: row.author for row in connection.execute(query)}

@@ -208,7 +208,7 @@ def test_a_bad_worker_takes_no_work_from_a_sound_one(lite, calm, vectorised):
             "trial.awk",
             '{ command = ["awk", "-F,", "-v", "out={output}", "-f", "trial.awk", "{input}"] }',
             'NR == 1 { print "replicate,p,simsize_error" > out; next }\n'
-            '{ srand($NF + 0); print $(NF - 1) "," rand() * 3 / $1 "," ENVIRON["TROUBLE"] > out }\n',
+            '{ srand($NF + 0); print $(NF - 1) "," rand() * 3 / $1 * (0.5 + $2) "," ENVIRON["TROUBLE"] > out }\n',
         ),
     ],
     ids=["R", "command"],

@@ -29,8 +29,8 @@ def study(tmp_path, monkeypatch):
     def open_study(simulator, outcome="z > 1.96", **keys):
         if isinstance(simulator, str) and ":" not in simulator:
             simulator = f"trials.py:{simulator}"
-        keys = KEYS | {"outcomes": {"reject": outcome} if outcome else {}} | keys
-        opened.append(simsize.create_study(name="s", simulator=simulator, **keys))
+        keys = KEYS | {"name": "s"} | {"outcomes": {"reject": outcome} if outcome else {}} | keys
+        opened.append(simsize.create_study(simulator=simulator, **keys))
         return opened[-1]
 
     yield open_study

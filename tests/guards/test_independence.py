@@ -9,7 +9,7 @@ import pytest
 
 import simsize
 from simsize.engine import guards
-from simsize.engine.guards import screening
+from simsize.engine.guards import fixed_part, screening
 from simsize.running import trying
 from simsize.stats import repeats
 from tests import small_study
@@ -126,6 +126,26 @@ def test_a_seed_that_fixes_much_of_the_trial_stops_even_a_slow_simulator(study, 
     monkeypatch.setattr(trying, "QUICK_SECONDS", 0)
     with pytest.raises(simsize.GuardError, match="guard seed-suspected"):
         study(name, **keys).run(workers=1)
+
+
+AT_LOAD = {
+    "own.py": "import numpy as np\ncontrol = np.random.default_rng(7).normal(size=400)\n",
+    "shared.py": "import numpy as np\nnp.random.seed(7)\ncontrol = np.random.normal(size=400)\n",
+    "trial.R": "set.seed(7)\ncontrol <- rnorm(400)\n"
+    "trial <- function(n, effect) list(z = (mean(rnorm(n, effect)) - mean(control[1:n])) * sqrt(n / 2))\n",
+}
+TWO_ARMS = """
+def trial(n, effect, rng):
+    return {"z": (rng.normal(effect, size=n).mean() - control[:n].mean()) * (n / 2) ** 0.5}
+"""
+
+
+@pytest.mark.parametrize("file", ["own.py", "shared.py", pytest.param("trial.R", marks=needs_r)])
+def test_an_arm_that_is_drawn_as_the_simulator_loads_stops_the_study(study, monkeypatch, file):
+    monkeypatch.setattr(fixed_part, "_LOOKS", {5: 0.06})  # each seed takes a process
+    Path(file).write_text(AT_LOAD[file] + (TWO_ARMS if file.endswith(".py") else ""))
+    with pytest.raises(simsize.GuardError, match=r"guard seed-suspected.*as it loads"):
+        study(f"{file}:trial").run(workers=1)
 
 
 def test_a_seed_that_is_meant_runs_under_an_override(study):

@@ -40,6 +40,21 @@ def test_a_design_parameter_without_effect_stops_the_run(study, name, keys, evid
         study(name, **keys).run(workers=1)
 
 
+def test_a_size_that_only_moves_the_random_numbers_stops_the_run(study):
+    keys = {"constraints": {"power": "alt.reject >= 0.8"}, "budget": 1500}
+    with pytest.raises(
+        simsize.GuardError, match=r"design-unused.*no effect on reject: it is 0\.9\d+ at n=10 "
+    ):
+        study("draws_and_discards", **keys).run(workers=1)
+    enough = study("plain", name="enough", scenarios={"alt": {"effect": 1.54}}, **keys)
+    assert enough.run(workers=1).designs[0].design == {"n": 10}
+
+
+def test_a_value_that_the_function_names_and_never_uses_stops_the_run(study):
+    with pytest.raises(simsize.GuardError, match=r"input-unused.*alt\.effect reaches nothing.*takes effect"):
+        study("hard_coded_effect").run(workers=1)
+
+
 @needs_r
 def test_an_r_function_that_analyses_its_pilot_is_stopped(study):
     Path("trial.R").write_text(

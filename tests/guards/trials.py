@@ -53,7 +53,7 @@ def nearly_always(n, effect, rng):
 
 
 def ties(n, effect, rng):
-    return {"z": 2.5 * (rng.random() < 0.97) * n}
+    return {"z": 6.25 * effect * (rng.random() < 0.97) * n}
 
 
 def steep(n, effect, rng):
@@ -128,12 +128,12 @@ def ignores_keywords(n, rng, effect=0.8, **ignored):
 
 
 def early_stop(n, effect, rng):
-    first = rng.normal(4 + n / 1000)
+    first = rng.normal(10 * effect + n / 1000)
     return {"z1": first} if first > 2.8 else {"z1": first, "z2": rng.normal(4)}
 
 
 def legacy_width(n, effect):
-    return {"reject": 0.95 + np.random.RandomState(1).normal() / n}
+    return {"reject": 0.55 + effect + np.random.RandomState(1).normal() / n}
 
 
 def width_beside_a_draw(n, effect, rng):
@@ -165,8 +165,17 @@ def echoes_its_size(n, effect, rng):
     return {"z": rng.normal(8 * effect), "df": 2 * n - 2, "cost": n**0.5}
 
 
+def draws_and_discards(n, effect, rng):
+    rng.normal(size=n)
+    return {"z": rng.normal(8.6 * effect)}
+
+
+def hard_coded_effect(n, effect, rng):
+    return {"z": _z(n, 0.5, rng)}
+
+
 def verdict_of_the_pilot(n, effect, rng, replicates):
-    return {"reject": rng.normal(2, size=replicates) > 1.96}
+    return {"reject": rng.normal(5 * effect, size=replicates) > 1.96}
 
 
 def ignores_k(n, k, effect, rng):

@@ -22,18 +22,16 @@ from simsize.engine.guards.experiments import (
     Place,
     Run,
     SimulatorGuardError,
-    difference,
     subject_of,
 )
 from simsize.errors import inputs_text
-from simsize.evidence.batches import NO_SEED, OWN_SEED, Batch
+from simsize.evidence.batches import NO_SEED, OWN_SEED
 from simsize.evidence.history import distance
 from simsize.evidence.pooling import outcomes_of
 from simsize.question.definition import Design, Question
 from simsize.question.moments import Summary
 from simsize.question.scenarios import Parameter
 from simsize.records import Caution
-from simsize.stats.repeats import share_between
 
 FEWEST = 100  # identical replicates at a design that confirm a suspicion
 _MOST, _SECONDS = 5000, 1.0  # and as many more as are quick
@@ -300,56 +298,3 @@ def _far_apart(parameters: Sequence[Parameter], one: Design, other: Design) -> b
         if abs(float(first) - float(second)) > largest_step:
             return True
     return False
-
-
-# Finding a seed that fixes part of a trial, such as one arm.
-# Fixed covariates have a seed too, but another seed hardly moves their results. So the simulator's own seeds are
-# shifted, and the variance between shifts is compared with that within them.
-
-_EACH = 16  # replicates under each seed
-_STEP = 1_000_003  # so that a shifted seed is not another that the simulator uses
-# The seeds that have been tried at each look, and the share of the variance below which the seed is cleared then.
-# One of two arms has about half, or a third of a binary outcome's. The last look decides.
-_LOOKS = {20: 0.06, 100: 0.2}
-
-
-def look_for_fixed_part(question: Question, place: Place, experiments: Experiments) -> None:
-    """Measure the fixed part if another seed changes the results. Set `experiments.own_seed` if that is not the end."""
-    base = experiments.first(place, needed=True) if experiments.language != "command" else None
-    if base is None:
-        return
-    names = question.returned_names(place.scenario)
-    discrete = not all(looks_real(x) for name in names for x in np.nan_to_num(base.batch.column(name)[:FEW]))
-    again = experiments.again(base, experiments.block, shift_seeds=_STEP)
-    # Another seed may well leave a verdict as it was.
-    if again and again.batch.shifted and (discrete or difference(base.batch, again.batch, names)):
-        measure_fixed_part(question, place, experiments)
-        # A rare verdict hides the share, so a run measures it again where the verdict is common.
-        experiments.own_seed |= discrete
-
-
-def measure_fixed_part(question: Question, place: Place, experiments: Experiments) -> None:
-    """Raise GuardError if much of the variance in a needed value is held still by a seed of the simulator's own."""
-    names = question.returned_names(place.scenario)
-    batches: list[Batch] = []
-    for seeds, material in _LOOKS.items():
-        for shift in range(len(batches) + 1, seeds + 1):
-            if (run := experiments.fresh(place, _EACH, needed=True, shift_seeds=shift * _STEP)) is None:
-                return
-            batches.append(run.batch)
-        groups = {name: [batch.column(name) for batch in batches] for name in names}
-        # Beside random values, one that only the seed moves is a fixed feature of the trial, such as its total size.
-        random = [name for name in names if any(len(np.unique(values)) > 1 for values in groups[name])]
-        share, name = max(
-            ((share_between(groups[name]), name) for name in random or names), default=(0.0, "")
-        )
-        if share < material:
-            return
-    raise SimulatorGuardError(
-        SEED_SUSPECTED,
-        f"The simulator sets a seed of its own, and with other seeds that part of the trial gives about "
-        f"{round(share, 1):.0%} of the variance in {name} ({place}). So the answer would hold only for that one "
-        "draw, which is wrong if it includes outcomes, such as those of one arm.",
-        SEED_REMEDIES[experiments.language],
-        subject_of(question, place.scenario),
-    )

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,6 +24,8 @@ _SMALL, _RUNG = 16.0, 8  # the reach of small designs, and the factor from each 
 _ERRORS = (Crash, SimulatorError, InputError)
 
 Runner = Callable[[Job], Batch]
+# Loads the simulator again, with this added to the seeds that it sets as it loads.
+AnotherProcess = Callable[[int], AbstractContextManager[Runner]]
 
 
 @dataclass(frozen=True)

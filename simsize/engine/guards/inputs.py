@@ -1,11 +1,12 @@
 """Finding design parameters and scenario values that reach nothing.
 
-An input is tested by its effect: the same replicates are run again with another value. That is done for each design
-parameter that the simulator takes, and for any input that could only go into `**kwargs`, `...` or a command's file.
+An input is tested by its effect: the same replicates are run again with another value. That is done whether
+the simulator names the input, or it could only go into `**kwargs`, `...` or a command's file.
 One changed replicate clears an input. If a share q of them would change, N leave it unchanged with chance (1 - q)^N.
 """
 
 import itertools
+import math
 import time
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from simsize.engine.guards.constancy import looks_real
+from simsize.engine.guards.constancy import Observation, looks_real
 from simsize.engine.guards.experiments import (
     DESIGN_UNUSED,
     FEW,
@@ -25,10 +26,12 @@ from simsize.engine.guards.experiments import (
     difference,
     reaches,
     spread,
+    subject_of,
 )
-from simsize.errors import suggest
+from simsize.errors import inputs_text, suggest
 from simsize.evidence.batches import DRAWN
 from simsize.question.definition import Parameter, Question, Scenario
+from simsize.question.moments import Summary
 from simsize.records import Caution
 from simsize.simulators import Signature
 from simsize.stats.repeats import surprise
@@ -38,6 +41,8 @@ FEWEST, COMPARISONS = 1000, 40
 MOST, SECONDS = 20_000, 20.0
 _INFORMATIVE = 40.0  # the surprise from which equal results show that an input changed nothing
 _FEWEST_ALIKE, _SECONDS_ALIKE = 100, 2.0  # after which results that never vary end the test
+_LARGER, _NO_GAIN = 8, 0.03  # a design so many times larger must change a power by more than this
+_ROUNDS = (200, 200, 400, 800, 1600, 3200, 6400)  # the replicates that are added at each of the two
 _NONSENSE = "simsize-test"  # a value that no code which reads it should accept
 _CATCH_ALLS = {"python": "**kwargs", "r": "`...`", "command": "the program's input file"}
 _REMEDIES = {
@@ -81,14 +86,17 @@ class InputCheck:
         written = (Scenario(s.name, s.written or s.values) for s in question.scenarios)
         expressions = [tie for scenario in written for tie in scenario.tied.values()]
         expressions += [*question.outcomes.values(), *(measure.expression for measure in question.measures)]
-        used = {*self._named, *question.inputs_of_outcomes(), *(n for e in expressions for n in e.names)}
+        used = {*question.inputs_of_outcomes(), *(n for e in expressions for n in e.names)}
         for name, key in self._values.items():
-            if name not in used and (how := self._how_unused(name, guarded)):
-                evidence = f"{key} reaches nothing: {how}. {self._hint(name)}"
-                if guarded:
-                    remedy = f"{_REMEDIES[self._language]}, or correct or remove {key}."
-                    raise SimulatorGuardError(INPUT_UNUSED, evidence, remedy)
-                cautions.append(Caution(INPUT_UNUSED, evidence))
+            if name in used or not (how := self._how_unused(name, guarded)):
+                continue
+            evidence = f"{key} reaches nothing: {how}.{self._hint(name)}"
+            remedy = f"{_REMEDIES[self._language]}, or correct or remove {key}."
+            if name in self._named:
+                remedy = f"Check that the function uses {name}, and no fixed number in its place."
+            if guarded:
+                raise SimulatorGuardError(INPUT_UNUSED, evidence, remedy)
+            cautions.append(Caution(INPUT_UNUSED, evidence))
         return cautions
 
     def _check_design(self, guarded: bool) -> list[Caution]:
@@ -124,7 +132,7 @@ class InputCheck:
             return True
         if not any(name in objective.expression.names for objective in question.objectives):
             return False
-        if self._signature.accepted is not None and not self._hint(name).startswith("Did you mean"):
+        if self._signature.accepted is not None and "Did you mean" not in self._hint(name):
             return True
         return not _is_pushed_to_a_bound(question, parameter)
 
@@ -145,8 +153,7 @@ class InputCheck:
         return f"{way}, and other values changed nothing in {count:,} replicates"
 
     def _no_effect(self, name: str, how: str) -> str:
-        hint = "" if name in self._named else f" {self._hint(name)}"
-        return f"design.{name} has no effect on the simulated trial: {how}.{hint}"
+        return f"design.{name} has no effect on the simulated trial: {how}.{self._hint(name)}"
 
     def _design_stop(self, name: str, how: str) -> SimulatorGuardError:
         remedy = f"{_REMEDIES[self._language]} and use it, or correct the name in [design]."
@@ -158,11 +165,13 @@ class InputCheck:
         return SimulatorGuardError(DESIGN_UNUSED, self._no_effect(name, how), remedy)
 
     def _hint(self, name: str) -> str:
+        if name in self._named:
+            return ""
         spare = [other for other in self._named if other not in self._design and other not in self._values]
         if (hint := suggest(name, spare)).endswith("?"):
-            return hint
+            return f" {hint}"
         defaults = f" The simulator uses its default for {', '.join(spare)}." if spare else ""
-        return f"Is it misspelt?{defaults}"
+        return f" Is it misspelt?{defaults}"
 
 
 def _is_pushed_to_a_bound(question: Question, parameter: Parameter) -> bool:
@@ -197,9 +206,11 @@ class _Effects:
         for tried, (base, value, count) in enumerate(self._trials(name, places, is_named)):
             if base is not None:
                 again = experiments.again(base, count, altered={**base.job.altered, name: value})
+                if again is None or (again.batch.failed().all() and not base.batch.failures):
+                    return 0
                 if self._replays_nothing(base):
                     return None
-                if again is None or self._differ(name, base, again):
+                if self._differ(name, base, again):
                     return 0
                 compared, comparisons = compared + again.batch.count, comparisons + 1
                 information += self._information(again)
@@ -262,7 +273,7 @@ class _Effects:
         else:
             others = [_another_number(value)] if is_number else []
             if self._experiments.language != "command" or not is_number:
-                others.append(_NONSENSE)
+                others.insert(0, _NONSENSE)  # which is the quickest to tell
         return others if is_named else [None, *others]
 
     def _in_range(self, parameter: Parameter, place: Place, reach: float) -> list[Any]:
@@ -311,6 +322,39 @@ class _Effects:
             if len(known) and not name.startswith(DRAWN) and not self._is_idle(run, name):
                 most = max(most, np.inf if looks_real(float(known[0])) else surprise(known))
         return most
+
+
+def require_effect_of_size(question: Question, place: Place, name: str, experiments: Experiments) -> None:
+    """Raise GuardError if a power that the smallest design reaches is the same at a far larger one.
+
+    A size that only sets how many random numbers are drawn and thrown away changes every replicate, and no power.
+    """
+    larger = {
+        p.name: p.typed(p.snap(np.asarray(min(p.high, _LARGER * p.low))))
+        for p in question.parameters
+        if not p.choices and p.high >= _LARGER / 2 * p.low > 0
+    }
+    places = place, place.at({**place.design, **larger})
+    if not larger or not question.admits(question.columns([places[1].design]))[0]:
+        return
+    seen = [Summary(), Summary()]
+    for count in _ROUNDS:
+        for side, where in enumerate(places):
+            if (run := experiments.fresh(where, count, needed=True)) is None:
+                return
+            seen[side] = seen[side].merge(Observation.of(question, run).outcomes.get(name, Summary()))
+        small, large = seen
+        gain, error = abs(large.mean - small.mean), math.hypot(small.se, large.se)
+        if not gain <= 3 * error or max(small.mean, large.mean) == 1:
+            return
+        if gain + 3 * error < min(_NO_GAIN, (1 - small.mean) / 2):
+            raise SimulatorGuardError(
+                DESIGN_UNUSED,
+                f"design.{', '.join(larger)} has no effect on {name}: it is {small.mean:.3f} {place}, and "
+                f"{large.mean:.3f} at {inputs_text(places[1].design)}, from {small.count:,} replicates each.",
+                "Check that the data which are analysed are those that the design shapes.",
+                subject_of(question, place.scenario, name),
+            )
 
 
 def _any_value(parameter: Parameter, rng: np.random.Generator) -> Any:

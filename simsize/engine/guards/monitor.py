@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from simsize.engine.guards import constancy
 from simsize.engine.guards.constancy import Constancy, Observation
 from simsize.engine.guards.disturbance import Disturbance
 from simsize.engine.guards.experiments import (
+    DESIGN_UNUSED,
     EVERYTHING,
     FIXED_SEED,
     GUARDS,
@@ -21,14 +21,18 @@ from simsize.engine.guards.experiments import (
     subjects,
     turned_off,
 )
+from simsize.engine.guards.fixed_part import measure_fixed_part
+from simsize.engine.guards.inputs import require_effect_of_size
 from simsize.engine.guards.repetition import Repetition, compare_batches
 from simsize.engine.sandbox import JobResult
 from simsize.evidence.batches import Batch, Job
+from simsize.evidence.history import Point
 from simsize.question.values import digest
 from simsize.records import IMPORTED, Caution
 from simsize.store import answers
 from simsize.store.database import Database
 from simsize.store.pooled import Evidence
+from simsize.store.rounds import Plan
 from simsize.store.snapshots import StudySnapshot
 
 SCREENING, _STOP, _VARIATION, _FIXED_PART = "screening", "stop:", "variation", "fixed-part"  # of findings
@@ -118,9 +122,12 @@ class Monitor:
             with recording(self._database, snapshot):
                 self._disturbance.look(question, _language(snapshot), block, timed, run)
 
-    def review(self, snapshot: StudySnapshot, evidence: Evidence, runner: Runner, final: bool = True) -> None:
+    def review(self, snapshot: StudySnapshot, plan: Plan, runner: Runner) -> None:
         """Look at all the evidence before an answer is stored. `runner` is used only to follow up a suspicion."""
         require_unspoiled(self._database, snapshot)  # by another worker
+        evidence, final = plan.evidence, not plan.orders
+        if final:
+            self._review_answer(snapshot, plan, runner)
         if FIXED_SEED in overridden(snapshot):
             return
         self._compare_once(snapshot, evidence, runner)
@@ -152,6 +159,26 @@ class Monitor:
             self._database.write(answers.record, snapshot.state.id, snapshot.simulator, _VARIATION, cautions)
             self._cautions = cautions
 
+    def _review_answer(self, snapshot: StudySnapshot, plan: Plan, runner: Runner) -> None:
+        """Follow up a last answer that is the smallest design, though its power is well short of 1."""
+        question = snapshot.question
+        if question.kind != "search" or DESIGN_UNUSED in overridden(snapshot):
+            return
+        powers = [c.terms[0] for c in question.constraints if c.is_one_mean and c.sign > 0]
+        designs = [candidate.design for candidate in plan.candidates.answer.designs]
+        for point in plan.evidence.points:
+            is_smallest = all(p.choices or point.design[p.name] == p.low for p in question.parameters)
+            if not (
+                powers and is_smallest and point.design in designs and point.scenario == powers[0].scenario
+            ):
+                continue
+            power = point.outcomes.get(powers[0].outcome)
+            if power and power.binary and 0.5 < power.mean < 0.98:
+                place = _place_of(snapshot, point)
+                with recording(self._database, snapshot):
+                    require_effect_of_size(question, place, powers[0].outcome, _experiments(snapshot, runner))
+                return
+
     def _started(self, snapshot: StudySnapshot) -> Repetition:
         if self._repetition is None:
             simulator = snapshot.simulator
@@ -180,7 +207,7 @@ class Monitor:
         done, self._own_seed = {"version": simulator.number}, False
         if database.read(answers.details, study_id, simulator, _FIXED_PART) != done:
             with recording(database, snapshot):
-                constancy.measure_fixed_part(snapshot.question, place, _experiments(snapshot, runner))
+                measure_fixed_part(snapshot.question, place, _experiments(snapshot, runner))
             database.write(answers.record, study_id, simulator, _FIXED_PART, [], done)
 
     def _judge(self, snapshot: StudySnapshot, place: Place, runner: Runner) -> Constancy:
@@ -202,10 +229,11 @@ def _most_varied(snapshot: StudySnapshot, evidence: Evidence, least: float = 0.0
         # Shrunk, since a few replicates may vary by luck.
         if (variance := summary.variance * summary.count / (summary.count + 5)) > least
     ]
-    if not varied:
-        return None
-    point = max(varied, key=lambda pair: pair[0])[1]
-    scenario = question.scenario(point.scenario)
+    return _place_of(snapshot, max(varied, key=lambda pair: pair[0])[1]) if varied else None
+
+
+def _place_of(snapshot: StudySnapshot, point: Point) -> Place:
+    scenario = snapshot.question.scenario(point.scenario)
     return Place(scenario, scenario.at(point.assumptions), point.design, {})
 
 

@@ -1,8 +1,6 @@
 """Finding random numbers that repeat: within a batch, across batches, and across processes."""
 
 from collections import Counter
-from collections.abc import Callable
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,10 +9,10 @@ from simsize.engine.guards.experiments import (
     FEW,
     FIXED_SEED,
     SEED_REMEDIES,
+    AnotherProcess,
     Experiments,
     Place,
     Run,
-    Runner,
     SimulatorGuardError,
     difference,
     subject_of,
@@ -190,7 +188,7 @@ def look_across_processes(
     question: Question,
     place: Place,
     experiments: Experiments,
-    another_process: Callable[[], AbstractContextManager[Runner]],
+    another_process: AnotherProcess,
 ) -> None:
     """Give a second process the same jobs under another seed. A generator seeded at load repeats itself there.
 
@@ -199,7 +197,7 @@ def look_across_processes(
     names = question.returned_names(place.scenario)
     surprises = dict.fromkeys(names, 0.0)  # of the names that have agreed so far
     compared = position = 0
-    with another_process() as runner:
+    with another_process(0) as runner:
         while surprises and compared < 4 * _OPENING:
             if position == len(experiments.runs) and not experiments.fresh(place, max(FEW, compared), True):
                 return

@@ -1,21 +1,21 @@
 """Testing a simulator before a study spends anything on it."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from simsize.engine.guards.constancy import Constancy, Observation, look_for_fixed_part
+from simsize.engine.guards.constancy import Constancy, Observation
 from simsize.engine.guards.experiments import (
     FIXED_SEED,
     SEED_SUSPECTED,
+    AnotherProcess,
     Experiments,
     Place,
     Run,
-    Runner,
     turned_off,
 )
+from simsize.engine.guards.fixed_part import look_for_fixed_part, look_for_part_fixed_at_load
 from simsize.engine.guards.inputs import InputCheck
 from simsize.engine.guards.repetition import look_across_processes, look_for_repeats
 from simsize.evidence.batches import DRAWN, NO_SEED
@@ -66,7 +66,7 @@ def screen(
     signature: Signature,
     designs: Sequence[Design],
     experiments: Experiments,
-    another_process: Callable[[], AbstractContextManager[Runner]],
+    another_process: AnotherProcess,
     override: Collection[str],
 ) -> Screening:
     """Raise GuardError, or give the cautions. `experiments` starts with the probe's runs, all from one process.
@@ -88,7 +88,8 @@ def screen(
     for place, found in zip(guarded, doubts, strict=True):
         (cautions if place.held else provisional).extend(found)
         if SEED_SUSPECTED not in off:
-            _fixed_part(question, place, experiments)
+            loads = another_process if signature.drew_at_load or signature.seeded_at_load else None
+            _fixed_part(question, place, experiments, loads)
     facts = {"unseeded": experiments.unseeded, "differed": experiments.differed}
     facts["own_seed"] = experiments.own_seed
     covers = coverage(question, override)
@@ -118,7 +119,7 @@ def _independence(
     designs: Sequence[Design],
     experiments: Experiments,
     off: Collection[str],
-    another_process: Callable[[], AbstractContextManager[Runner]] | None,
+    another_process: AnotherProcess | None,
 ) -> list[Caution]:
     first = experiments.first(place)
     if first is None and place.held:  # a vectorised simulator may insist on an array
@@ -156,12 +157,16 @@ def _is_unseeded(place: Place, experiments: Experiments) -> bool:
     return run is not None and NO_SEED in run.batch.states.values()
 
 
-def _fixed_part(question: Question, place: Place, experiments: Experiments) -> None:
+def _fixed_part(
+    question: Question, place: Place, experiments: Experiments, loads: AnotherProcess | None
+) -> None:
     """Look for a partly fixed trial at a design where results vary. An emulator's need not."""
     returned, seen = question.returned_names(place.scenario), _observed(question, place, experiments)
     varied = [one.design for one in seen if any(map(one.varies, returned))]
     if varied or question.kind != "emulate":
         look_for_fixed_part(question, place.at(varied[0] if varied else place.design), experiments)
+    if varied and loads:
+        look_for_part_fixed_at_load(question, place.at(varied[0]), experiments, loads)
 
 
 def _observed(question: Question, place: Place, experiments: Experiments) -> list[Observation]:
