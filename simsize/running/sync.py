@@ -127,7 +127,7 @@ class FileSync:
         return versions.first_version(self._source, tried.block, tried.sandbox.signature, tried.sandbox.usage)
 
     def _update(self, old: StudySnapshot) -> bool:
-        self._source.require_own_name(self._database)  # another study may just have taken it
+        stored.require_own_name(self._database, self._source)  # another study may just have taken it
         last = self._database.read(studies.file_document, old.state.id)
         last = with_relative_paths(last, self._source.folder)
         now = self._document if self._handle.defines else self._only_simulator(last)

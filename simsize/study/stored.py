@@ -13,8 +13,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from simsize import command_lines
-from simsize.errors import InputError, suggest
+from simsize.errors import InputError, StoreError, suggest
 from simsize.evidence.ledger import StudyState
+from simsize.files.origins import current_author
+from simsize.question import differences
 from simsize.store import copying, formats, snapshots, studies, upkeep
 from simsize.store.database import Database
 
@@ -66,6 +68,34 @@ def name_in(path: Path) -> str | None:
         warnings.simplefilter("ignore")  # whoever runs the file is warned about it
         return str(reading.read(path).document["name"])
     return None
+
+
+def require_own_name(database: Database, source: "Source") -> None:
+    """Refuse a name that was taken from the simulator, if another study has it."""
+    handle = StoredStudy(database, source.document["name"])
+    state = None
+    if "name" in source.added:
+        with database.impatient(2), suppress(StoreError):  # `check` does without the database
+            state = handle.find()
+    if state is None:
+        return
+    path, snapshot = last_run_from(database, state), handle.snapshot()
+    last = database.read(studies.file_document, state.id)
+    if path == source.path and (path or last.get("simulator") == source.document["simulator"]):
+        return
+    # The study's own file may have been renamed, or its folder moved, or this may be its copy on another host.
+    is_gone = path is not None and name_in(path) != state.name
+    is_own = is_gone and snapshot.revision.author == current_author()
+    if (is_own or differences.same(last, source.as_last_read(last))) and source.has_fingerprint_of(
+        snapshot.simulator
+    ):
+        return
+    origin = f"last run from {path.parent.name}/{path.name}" if path else "made in Python"
+    raise InputError(
+        f"This study has no name, so it would take its simulator's, but {database.label} already has a study "
+        f"'{state.name}', {origin}. Give this one its own, as in name = \"{state.name}-2\". If it is that same "
+        f'study, write name = "{state.name}".'
+    )
 
 
 def files_of(database: Database, state: StudyState) -> set[Path]:
