@@ -22,11 +22,14 @@ choose_design <- function(study, ..., replicates = NULL, or_safer = FALSE, note 
   words <- c(design_option(list(...)), option("--replicates", replicates), if (or_safer) "--or-safer")
   step <- step_label(study$step, "choose", words)
   choice <- checked_once(study, "choose", c(words, option("--note", note)), step)
-  if (choice$data$status != "confirmed") {
+  study <- answered(study, run_program(c("results", "--tag", step, study$name), study$db))
+  if (length(choice$data$attempts) && choice$data$status != "confirmed") {
     verdict <- Filter(function(block) block$type == "paragraph" && block$role == "note", choice$view)[[1]]
     caution(sentences(verdict$spans), "simsize_not_confirmed")
+  } else if (is.null(study$data$chosen)) {
+    caution("No design is confirmed.", "simsize_not_confirmed")
   }
-  answered(study, run_program(c("results", "--db", study$db, "--tag", step, study$name)))
+  study
 }
 
 #' Read power, detectable effects and other sizes off a study
@@ -84,13 +87,21 @@ detectable <- function(study, assumption, ..., power = NULL, range = NULL, repli
     range <- assumed * c(0.5, 1.5)
   }
   ends <- sub("^(-?[0-9]+)$", "\\1.0", number_text(sort(range))) # whole ends would give whole values
+  design <- if (...length()) list(...) else own_design(study)
   words <- c(
-    design_option(list(...)), "--vary", paste0(name, "=", paste(ends, collapse = ":")),
+    design_option(design), "--vary", paste0(name, "=", paste(ends, collapse = ":")),
     if (length(power)) c("--set", paste0("power=", list_text(power))), option("--replicates", replicates)
   )
   result <- checked_once(study, "sensitivity", words)
   result$rows <- lapply(result$data$breaks, function(entry) Filter(Negate(is.list), entry))
   new_table(result)
+}
+
+# The study may have gone on to another choice since this value was made.
+own_design <- function(study) {
+  entries <- if (is.null(study$data$chosen)) study$data$designs else list(study$data$chosen)
+  if (length(entries) != 1) refuse("The study has %d designs, and none is chosen. Name one.", length(entries))
+  entries[[1]]$design
 }
 
 #' @rdname power_at
@@ -145,12 +156,14 @@ checked_once <- function(study, command, words, step = NULL) {
 #' \dontshow{setwd(old)}
 #' @export
 protocol <- function(study, file = "protocol.docx", anyway = FALSE) {
+  if (!grepl("[.](docx|md)$", file, ignore.case = TRUE)) refuse("A protocol's file ends in .docx or .md.")
   written(study, "report", file, c("--anyway" = anyway))
 }
 
 #' @rdname protocol
 #' @export
 report <- function(study, file = "report.html", what_if = TRUE, with_code = FALSE, anyway = FALSE) {
+  if (!grepl("[.]html?$", file, ignore.case = TRUE)) refuse("A report's file ends in .html. For Word, use protocol().")
   written(study, "report", file, c("--no-what-if" = !what_if, "--with-code" = with_code, "--anyway" = anyway))
 }
 

@@ -38,11 +38,7 @@ environment_folder <- function() {
 }
 
 in_environment <- function(program) {
-  if (.Platform$OS.type == "windows") {
-    file.path(environment_folder(), "Scripts", paste0(program, ".exe"))
-  } else {
-    file.path(environment_folder(), "bin", program)
-  }
+  file.path(environment_folder(), if (.Platform$OS.type == "windows") "Scripts" else "bin", executable(program))
 }
 
 # What pip is to install. remotes and pak record in DESCRIPTION where they got this package.

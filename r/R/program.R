@@ -2,8 +2,8 @@
 # or a result.
 
 # Returns the result's event, or the lines that were printed if the command has none.
-run_program <- function(words) {
-  process <- start_program(words)
+run_program <- function(words, db = NULL) {
+  process <- start_program(words, db)
   bar <- progress_bar()
   on.exit({
     bar$close()
@@ -33,21 +33,24 @@ run_program <- function(words) {
   if (is.null(result)) others else result
 }
 
-start_program <- function(words) {
+# The database's address may hold a password, so it is kept off the command line, which other users can see.
+start_program <- function(words, db, output = "|") {
   program <- find_program()
   if (!nzchar(program)) {
     abort("The simsize program is not installed. Run simsize::install_simsize().", "simsize_not_installed")
   }
-  environment <- c(
-    "current",
+  own <- c(
     SIMSIZE_CLIENT = as.character(utils::packageVersion("simsize")),
-    SIMSIZE_RSCRIPT = Sys.getenv("SIMSIZE_RSCRIPT", file.path(R.home("bin"), "Rscript")),
+    SIMSIZE_RSCRIPT = Sys.getenv("SIMSIZE_RSCRIPT", file.path(R.home("bin"), executable("Rscript"))),
+    SIMSIZE_DB = db,
     R_LIBS = paste(.libPaths(), collapse = .Platform$path.sep),
     R_TESTS = "" # under R CMD check, it names a file that the workers would not find
   )
+  environment <- Sys.getenv()
+  environment[names(own)] <- own
   keeping_seed(processx::process$new(
     program, enc2utf8(as.character(words)),
-    stdout = "|", stderr = "2>&1", env = environment, encoding = "UTF-8", windows_hide_window = TRUE
+    stdout = output, stderr = "2>&1", env = unclass(environment), encoding = "UTF-8", windows_hide_window = TRUE
   ))
 }
 
@@ -56,8 +59,12 @@ stop_program <- function(process) {
   if (process$is_alive()) {
     process$interrupt()
     process$wait(10000)
-    process$kill()
+    process$kill_tree()
   }
+}
+
+executable <- function(name) {
+  if (.Platform$OS.type == "windows") paste0(name, ".exe") else name
 }
 
 find_program <- function() {

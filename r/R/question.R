@@ -69,15 +69,38 @@ varied_name <- function(study, name) {
 }
 
 scenario_value <- function(value) {
-  if (is.function(value) || is.object(value)) {
-    refuse("An assumption is a number, a text, a vector or a matrix. Let the function name other objects itself.")
+  if (!is_plain(value)) {
+    refuse(paste(
+      "An assumption is a finite number, a text, or a vector, list or matrix of them.",
+      "Anything else can be a default argument, or an object that the function names."
+    ))
   }
   if (is.matrix(value)) {
-    list(array = unname(value))
+    list(array = lapply(asplit(unname(value), 1), as.list))
   } else if (is.list(value) || length(value) > 1) {
-    as.list(value) # with names it is a table, and without them a list
+    lapply(value, scenario_value) # with names it is a table, and without them a list
   } else {
     unname(value)
+  }
+}
+
+is_plain <- function(value) {
+  if (is.object(value) || length(dim(value)) > 2 || !length(value)) {
+    return(FALSE)
+  }
+  is.list(value) || (is.atomic(value) && !anyNA(value) && !any(is.infinite(value)))
+}
+
+# A value as a study file has it, which is how `revise` takes it.
+toml_text <- function(value) {
+  if (!is.list(value) && !inherits(value, "AsIs")) {
+    return(as.character(jsonlite::toJSON(value, auto_unbox = TRUE, digits = NA)))
+  }
+  entries <- vapply(unclass(value), toml_text, "", USE.NAMES = FALSE)
+  if (is.null(names(value))) {
+    sprintf("[%s]", toString(entries))
+  } else {
+    sprintf("{%s}", toString(paste(encodeString(names(value), quote = '"'), "=", entries)))
   }
 }
 
@@ -114,29 +137,46 @@ with_numbers <- function(formula, reserved) {
   names <- setdiff(all.vars(formula), reserved)
   values <- mget(names, environment(formula), ifnotfound = list(NULL), inherits = TRUE)
   numbers <- Filter(function(value) is.numeric(value) && length(value) == 1, values)
-  do.call(substitute, list(formula[[2]], lapply(numbers, as.double)))
+  code <- do.call(substitute, list(formula[[2]], lapply(numbers, as.double)))
+  if (!length(all.vars(code))) {
+    refuse(
+      "%s names no design parameter, and no simulated mean such as alternative.reject. Add the scenario's name.",
+      deparse1(formula)
+    )
+  }
+  code
 }
 
 objective_name <- function(text) {
   if (identical(make.names(text), text)) chartr(".", "_", text) else "total"
 }
 
-# `sites <= 24` is sites_max, so that a later limit on the same thing replaces it.
+# `sites <= 24` is sites_max, so that a later limit on the same thing, and only that, replaces it.
 constraint_name <- function(text) {
-  subject <- unique(regmatches(text, gregexpr("[[:alpha:]][[:alnum:]._]*", text))[[1]])
-  paste(c(chartr(".", "_", subject), if (grepl("<", text, fixed = TRUE)) "max" else "min"), collapse = "_")
+  code <- str2lang(text)
+  comparison <- if (is.call(code)) as.character(code[[1]]) else ""
+  end <- NULL
+  if (comparison %in% c("<", "<=", ">", ">=")) {
+    is_bound <- vapply(code[-1], function(side) !length(all.vars(side)), logical(1))
+    end <- if (xor(startsWith(comparison, "<"), is_bound[[1]])) "max" else "min"
+    code <- if (any(is_bound)) code[[1 + which(!is_bound)]] else call("-", code[[2]], code[[3]])
+  }
+  words <- c("*" = " times ", "/" = " per ", "+" = " plus ", "-" = " less ", "<" = " below ", ">" = " above ")
+  subject <- deparse1(code)
+  for (sign in names(words)) subject <- gsub(sign, words[[sign]], subject, fixed = TRUE)
+  name <- paste(c(regmatches(subject, gregexpr("[[:alnum:]]+", subject))[[1]], end), collapse = "_")
+  sub("^([0-9])", "of_\\1", name)
 }
 
-question_tables <- function(parameters, minimise, maximise, subject_to, outcomes) {
-  minimize <- expressions(minimise, "minimise", parameters, objective_name)
-  maximize <- expressions(maximise, "maximise", parameters, objective_name)
-  reserved <- c(parameters, names(minimize), names(maximize))
-  list(
-    minimize = minimize,
-    maximize = maximize,
-    constraints = expressions(subject_to, "subject_to", reserved, constraint_name),
-    outcomes = expressions(outcomes, "outcomes")
-  )
+# `known` has the names that belong to the question, whatever the workspace holds.
+question_tables <- function(known, minimise, maximise, subject_to, outcomes) {
+  outcomes <- expressions(outcomes, "outcomes")
+  known <- c(known, "reject", names(outcomes))
+  minimize <- expressions(minimise, "minimise", known, objective_name)
+  maximize <- expressions(maximise, "maximise", known, objective_name)
+  known <- c(known, names(minimize), names(maximize))
+  constraints <- expressions(subject_to, "subject_to", known, constraint_name)
+  list(minimize = minimize, maximize = maximize, constraints = constraints, outcomes = outcomes)
 }
 
 as_json <- function(keys) {

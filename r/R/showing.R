@@ -26,8 +26,7 @@ print.simsize_study <- function(x, ...) {
 #' @rdname print.simsize_study
 #' @export
 summary.simsize_study <- function(object, ...) {
-  which <- if (is.null(object$step)) option("--revision", object$data$revision) else option("--tag", object$step)
-  object$view <- run_program(c("results", "--db", object$db, "--all", which, object$name))$view
+  object$view <- run_program(c("results", "--all", option("--tag", object$step), object$name), object$db)$view
   object
 }
 

@@ -25,7 +25,7 @@
 #' @param alpha The level below which a p-value rejects. The outcome is called `reject`.
 #' @param power The least share of trials that must reject.
 #' @param minimise,maximise A formula such as `~ sites * per_site`, or a named list of them for a trade-off. By default
-#'   each design parameter is minimised.
+#'   each design parameter is minimised. In `update()`, they replace the objectives.
 #' @param subject_to Further constraints, as a formula or a list of them: `~ sites <= 24`, or on a simulated mean,
 #'   `~ alternative.duration <= 36`.
 #' @param scenarios A named list of sets of assumptions that differ from `assume`, as in
@@ -55,11 +55,11 @@
 simsize <- function(trial, design, assume = NULL, alpha = NULL, power = NULL, minimise = NULL, maximise = NULL,
                     subject_to = NULL, scenarios = NULL, outcomes = NULL, describe = NULL, labels = NULL,
                     budget = NULL, seed = NULL, name = NULL, db = NULL, workers = NULL, note = NULL, ...) {
-  called <- if (is.name(substitute(trial))) as.character(substitute(trial)) else "trial"
+  called <- if (is.name(substitute(trial))) as.character(substitute(trial)) else "simulate_one_trial"
   if (!is_own_function(trial)) {
     refuse("trial should be a function of your own that simulates one trial, as in function(n) ....")
   }
-  if (is.null(name)) name <- called
+  if (is.null(name)) name <- if (is.name(substitute(trial))) called else "trial"
   stem <- gsub("[^[:alnum:]._-]", "_", name)
   paths <- file.path("simsize-files", paste0(stem, c(".R", ".rds")))
   simulator <- packed_simulator(trial, called, paths[[2]])
@@ -67,15 +67,15 @@ simsize <- function(trial, design, assume = NULL, alpha = NULL, power = NULL, mi
     list(name = name, simulator = paste0(paths[[1]], ":", called), power = power, alpha = alpha),
     list(budget = budget, seed = seed, design = design_table(design), labels = as.list(labels), ...),
     list(scenarios = scenario_tables(assume, scenarios), describe = expressions(describe, "describe")),
-    question_tables(names(design), minimise, maximise, subject_to, outcomes)
+    question_tables(c(names(design), names(formals(trial)), names(assume)), minimise, maximise, subject_to, outcomes)
   )
   files <- list(text_bytes(as_json(keys)), text_bytes(simulator$code), simulator$objects)
   names(files) <- file.path(getwd(), c(paste0(stem, ".simsize.json"), paths))
-  study <- list(name = name, db = database_of(db), workers = workers, parameters = design)
+  study <- list(name = name, db = database_of(db), workers = workers)
   study$files <- Filter(length, files)
   write_files(study)
   words <- c("run", names(files)[[1]], option("--workers", workers), option("--note", note))
-  answered(study, run_program(c("--step", step_label(unname(files)), words, "--db", study$db)))
+  answered(study, run_program(c("--step", step_label(unname(files)), words), study$db))
 }
 
 #' @rdname simsize
@@ -83,24 +83,25 @@ simsize <- function(trial, design, assume = NULL, alpha = NULL, power = NULL, mi
 #' @param drop The names of constraints or objectives to remove.
 #' @param more A number of further trials to simulate, which sharpen the answer.
 #' @export
-update.simsize_study <- function(object, power = NULL, alpha = NULL, assume = NULL, design = NULL, minimise = NULL,
-                                 maximise = NULL, subject_to = NULL, outcomes = NULL, drop = NULL, more = NULL,
-                                 note = NULL, ...) {
+update.simsize_study <- function(object, ..., power = NULL, alpha = NULL, assume = NULL, design = NULL,
+                                 minimise = NULL, maximise = NULL, subject_to = NULL, outcomes = NULL, drop = NULL,
+                                 more = NULL, note = NULL) {
   thresholds <- c(list(power = power, alpha = alpha), list(...))
   require_names(thresholds, "update()", "update(s, power = 0.8)")
   require_names(assume, "assume", "list(delta = 2.5)")
-  entry <- c(object$data$designs, list(list()))[[1]]
-  reserved <- c(names(object$parameters), names(entry$design), names(entry$objectives))
-  tables <- question_tables(as.character(reserved), minimise, maximise, subject_to, outcomes)
+  asked <- object$question
+  tables <- question_tables(unlist(asked), minimise, maximise, subject_to, outcomes)
+  objectives <- c(names(tables$minimize), names(tables$maximize))
+  if (length(objectives)) drop <- union(drop, setdiff(unlist(asked$objectives), objectives))
   edits <- c(
     named_options("--set", Filter(length, thresholds)),
-    named_options("--scenario", in_scenarios(object, assume), list_text),
-    named_options("--range", design, range_text),
+    named_options("--scenario", in_scenarios(object, lapply(assume, scenario_value)), toml_text),
+    named_options("--range", if (length(design)) design_table(design), toml_text),
     unlist(Map(named_options, c("--minimize", "--maximize", "--constraint", "--outcome"), tables), use.names = FALSE),
     option("--drop", drop)
   )
   if (length(edits)) {
-    words <- c(edits, option("--restore", object$data$revision), option("--note", note))
+    words <- c(edits, if (length(object$step)) option("--restore", object$data$revision), option("--note", note))
     object <- answered(object, run_on(object, "revise", words, step = step_label(object$step, edits)))
   }
   if (length(more)) {
@@ -135,13 +136,13 @@ update.simsize_study <- function(object, power = NULL, alpha = NULL, assume = NU
 #' @export
 open_study <- function(name, db = NULL, workers = NULL) {
   study <- list(name = name, db = database_of(db), workers = workers)
-  answered(study, run_program(c("results", "--db", study$db, "--", name)))
+  answered(study, run_program(c("results", "--", name), study$db))
 }
 
 #' @rdname open_study
 #' @export
 list_studies <- function(db = NULL) {
-  data_frame_of(run_program(c("list", "--db", database_of(db)))$rows)
+  data_frame_of(run_program("list", database_of(db))$rows)
 }
 
 #' @rdname open_study
@@ -153,7 +154,7 @@ simsize_command <- function(command, study = NULL, ...) {
     if (flag == "--") number_text(value) else if (is.logical(value)) flag[value] else option(flag, value)
   }, flags, given), use.names = FALSE)
   if (inherits(study, "simsize_study")) {
-    result <- run_program(c(command, study$name, words, "--db", study$db))
+    result <- run_on(study, command, words)
   } else {
     result <- run_program(c(command, study, words))
   }
@@ -163,33 +164,38 @@ simsize_command <- function(command, study = NULL, ...) {
 #' @rdname open_study
 #' @export
 dashboard <- function(db = NULL, browse = interactive()) {
-  process <- start_program(c("dashboard", "--port", "0", "--db", database_of(db)))
-  while (process$is_incomplete_output()) {
-    process$poll_io(200)
-    for (event in events_in(process$read_output_lines())) {
-      text <- sentences(event$spans)
-      url <- regmatches(text, regexpr("http://\\S*simsize_token=[[:alnum:]_-]+", text))
-      if (length(url)) {
-        dashboards$running <- c(dashboards$running, process) # or R would collect it, and so end it
-        if (browse) utils::browseURL(url) else message("The dashboard is at ", url)
-        return(invisible(list(url = url, process = process)))
-      }
-      signal(event)
-    }
+  log <- tempfile() # a pipe that nobody reads would fill, and block the dashboard
+  process <- start_program(c("dashboard", "--port", "0"), database_of(db), log)
+  repeat {
+    is_alive <- process$is_alive()
+    lines <- readLines(log, warn = FALSE, encoding = "UTF-8")
+    url <- regmatches(lines, regexpr("http://[^ \"]*simsize_token=[[:alnum:]_-]+(?=[^[:alnum:]_-])", lines, perl = TRUE))
+    if (length(url) || !is_alive) break
+    process$wait(100)
   }
-  abort("The dashboard ended before it had started.")
+  if (!length(url)) {
+    lapply(events_in(lines), signal)
+    abort("The dashboard ended before it had started.")
+  }
+  dashboards$running <- c(dashboards$running, process) # or R would collect it, and so end it
+  if (browse) utils::browseURL(url[[1]]) else message("The dashboard is at ", url[[1]])
+  invisible(list(url = url[[1]], process = process))
 }
 
 dashboards <- new.env()
 
+# A file's full path, or a URL. A URL in SIMSIZE_DB stays there, so that a saved study does not hold its password.
 database_of <- function(db) {
-  if (is.null(db)) db <- Sys.getenv("SIMSIZE_DB")
-  if (!nzchar(db)) db <- "simsize.db"
-  if (grepl("://", db, fixed = TRUE)) db else file.path(normalizePath(dirname(db), mustWork = FALSE), basename(db))
+  address <- if (is.null(db)) Sys.getenv("SIMSIZE_DB") else db
+  if (grepl("://", address, fixed = TRUE)) {
+    return(db)
+  }
+  if (!nzchar(address)) address <- "simsize.db"
+  file.path(normalizePath(dirname(address), mustWork = FALSE), basename(address))
 }
 
 answered <- function(study, result) {
-  study[c("data", "rows", "view")] <- result[c("data", "rows", "view")]
+  study[c("data", "rows", "view", "question")] <- result[c("data", "rows", "view", "question")]
   study$step <- result$data$tag$label
   warn_of_cautions(result)
   structure(study, class = "simsize_study")
@@ -198,9 +204,11 @@ answered <- function(study, result) {
 # Run a command on the study as this value has it. With `step`, the program pins the answer that results.
 run_on <- function(study, command, words = NULL, step = NULL) {
   require_study(study)
-  if (command %in% c("run", "revise", "choose", "sensitivity", "sweep")) write_files(study)
+  if (command %in% c("run", "revise", "choose", "verify", "sensitivity", "sweep", "replay", "archive")) {
+    write_files(study)
+  }
   before <- c(option("--after", study$step), option("--step", step))
-  run_program(c(before, command, "--db", study$db, study$name, words))
+  run_program(c(before, command, study$name, words), study$db)
 }
 
 require_study <- function(study) {

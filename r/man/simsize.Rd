@@ -29,6 +29,7 @@ simsize(
 
 \method{update}{simsize_study}(
   object,
+  ...,
   power = NULL,
   alpha = NULL,
   assume = NULL,
@@ -39,8 +40,7 @@ simsize(
   outcomes = NULL,
   drop = NULL,
   more = NULL,
-  note = NULL,
-  ...
+  note = NULL
 )
 }
 \arguments{
@@ -58,7 +58,7 @@ as \code{I(c(2, 4))}.}
 \item{power}{The least share of trials that must reject.}
 
 \item{minimise, maximise}{A formula such as \code{~ sites * per_site}, or a named list of them for a trade-off. By default
-each design parameter is minimised.}
+each design parameter is minimised. In \code{update()}, they replace the objectives.}
 
 \item{subject_to}{Further constraints, as a formula or a list of them: \code{~ sites <= 24}, or on a simulated mean,
 \code{~ alternative.duration <= 36}.}

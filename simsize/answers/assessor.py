@@ -248,6 +248,7 @@ class Assessor:
             fixed=Record.of(fixed_values(document)),
             has_simulator="simulator" in document,
             _parameters=tuple(document.get("design", {})),
+            _objectives=(*document.get("minimize", {}), *document.get("maximize", {})),
         )
 
     # Cautions that events give rise to

@@ -111,14 +111,20 @@ def _begin(
     """Announce a design's test in each of its scenarios. One that was begun before keeps its horizon."""
     study_id, simulator = snapshot.state.id, snapshot.simulator
     studies.lock(connection, study_id)
-    stream = f"{CHOOSE} {simulator.block} {horizon}"
+    for relative in points.relatives(connection, study_id):
+        points.adopt_tests(connection, study_id, relative)
+    key = digest(design), simulator.block
+    earlier = _tests(connection, snapshot).get(key)
+    if earlier and earlier.horizon is None:
+        return earlier
+    stream = f"{CHOOSE} {simulator.block} {earlier.horizon if earlier else horizon}"
     orders = [
         Order(design, term.scenario, claim.question.scenario(term.scenario).at({}), stream, 0)
         for claim in claims
         for term in claim.constraint.terms
     ]
     points.number_orders(connection, study_id, simulator.lineage, orders)
-    return _tests(connection, snapshot)[digest(design), simulator.block]
+    return _tests(connection, snapshot)[key]
 
 
 def opened_settings(handle: StoredStudy, snapshot: StudySnapshot, design: Design) -> Tested:

@@ -3,6 +3,7 @@
 import contextlib
 import faulthandler
 import sys
+from functools import partial
 from typing import Any
 
 import click
@@ -33,7 +34,7 @@ def choose(study: str, form: str, **settings: Any) -> None:
     and names the nearest safer design. The replicates are outside the budget.
     """
     opened = options.open_study(study)
-    emit_result(form, client.pinned_after(opened, opened.choose(progress=progress(), **settings)))
+    emit_result(form, client.choose_once(opened, partial(opened.choose, progress=progress(), **settings)))
 
 
 @click.command(

@@ -5,7 +5,7 @@ A step that has its tag is not done again, and a command can go on from any earl
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 import click
 
@@ -14,24 +14,27 @@ from simsize.errors import InputError
 if TYPE_CHECKING:
     from simsize import Result, Study
     from simsize.store.tags import Tag
+    from simsize.views.assessed import Assessed
 
-T = TypeVar("T")
 STEP, AFTER = "simsize.step", "simsize.after"  # keys of the context's `meta`
 _READING = ("results", "predict", "plot", "report", "export", "evaluations", "fits")
+_PINNING = ("run", "revise", "choose")
+_WORKING = (*_PINNING, "verify", "sensitivity", "sweep", "enqueue", "replay")
 
 
 def at_earlier_step(study: "Study") -> "Study":
     """The study as the step of `--after` left it. To read is to look back, and to work is to go back."""
     context = click.get_current_context()
     label = context.meta.get(AFTER)
-    if label is None or (context.command.name in ("run", "revise") and _done_before(study)):
+    verb = context.command.name
+    if label is None or verb not in (*_READING, *_WORKING) or (verb in _PINNING and _done_before(study)):
         return study
     then, now = study.results(tag=label), study.results()
-    if context.command.name in _READING:
+    if verb in _READING:
         stands = (then.revision, then.replicates, then.chosen) == (now.revision, now.replicates, now.chosen)
         return study if stands else context.with_resource(study.as_of(label))
     _return_to_simulator(study, then.revision)
-    if context.command.name != "revise":  # which is given the revision to start from
+    if verb != "revise":  # which is given the revision to start from
         study.revise(restore=then.revision)
     return study
 
@@ -120,8 +123,11 @@ def _run_as_written(study: "Study", run: Callable[..., "Result"]) -> "Result":
         return run(fresh=True)
 
 
-def pinned_after(study: "Study", checked: T) -> T:
-    """Under `--step`, pin the answer that a check has left."""
-    if STEP in click.get_current_context().meta and not _done_before(study):
+def choose_once(study: "Study", choose: Callable[[], "Assessed"]) -> "Assessed":
+    """Under `--step`, pin the answer that the choice leaves. If that is pinned already, return it instead."""
+    if label := _done_before(study):
+        return study.results(tag=label)
+    choice = choose()
+    if STEP in click.get_current_context().meta:
         _pin(study)
-    return checked
+    return choice

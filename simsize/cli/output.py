@@ -40,16 +40,12 @@ def emit(
             click.echo("Add your --db to these commands.")
 
 
-def _send_result(data: Any, rows: Sequence[Json], view: "View | str") -> None:
+def _send_result(data: Any, rows: Sequence[Json], view: "View | str", **fields: Any) -> None:
     from simsize.views.blocks import Listing, as_json
     from simsize.views.text import flatten
 
-    send(
-        "result",
-        data=data,
-        rows=flatten(rows),
-        view=as_json([Listing(view)] if isinstance(view, str) else view),
-    )
+    blocks = [Listing(view)] if isinstance(view, str) else view
+    send("result", data=data, rows=flatten(rows), view=as_json(blocks), **fields)
 
 
 def emit_records(form: str, records: Sequence[Json], empty: str = "", header: Sequence[str] = ()) -> None:
@@ -66,10 +62,15 @@ def emit_result(form: str, result: "Assessed", everything: bool = False) -> None
     from simsize.views.blocks import Table, as_text
 
     data = result.to_dict() if isinstance(result, Result) else result
+    if client_version() and isinstance(result, Result):
+        shown = replace(result, tag=None, _present=True)  # the tag of a step is the client's own business
+        assumptions = [name for values in result.assumptions.values() for name in values]
+        names = {"parameters": result._parameters, "objectives": result._objectives}
+        names |= {"outcomes": tuple(result.outcomes), "assumptions": tuple(dict.fromkeys(assumptions))}
+        _send_result(data, result.rows(), shown.view(everything), question=names)
+        return
     if client_version():
-        # The tag of a step is the client's own business.
-        shown = replace(result, tag=None, _present=True) if isinstance(result, Result) else result
-        _send_result(data, result.rows(), shown.view(everything))
+        _send_result(data, result.rows(), result.view(everything))
         return
     if form == "csv":
         sys.stdout.write(result.csv())

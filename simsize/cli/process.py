@@ -83,6 +83,8 @@ def _set_up() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
     signal.signal(signal.SIGTERM, _terminate)
+    if sys.platform == "win32":  # which is how another program interrupts this one there
+        signal.signal(signal.SIGBREAK, _terminate)
     warnings.showwarning = _show_warning
     log = logging.getLogger("simsize")
     log.handlers, log.propagate = [_Log()], False
@@ -105,7 +107,10 @@ def run_as_process(command: click.Command) -> NoReturn:
     except click.ClickException as error:
         shown = io.StringIO()
         error.show(shown)
-        say(shown.getvalue().rstrip())
+        if client_version():
+            say(error.format_message(), "error", classes=["InputError"])
+        else:
+            say(shown.getvalue().rstrip())
         code = error.exit_code
     except click.Abort as error:
         say(f"Interrupted. {_KEPT}")

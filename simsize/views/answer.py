@@ -86,7 +86,7 @@ class Result(Assessed):
         Advice, the simulator's distinct failures and warnings, and the method's own figures.
     changes, dry_run
         From `Study.revise`: what changed, and whether it went unrecorded.
-    _present, _parameters
+    _present, _parameters, _objectives
         Private: whether commands such as `choose` would act on this answer, and its design's names.
 
     Examples
@@ -125,6 +125,7 @@ class Result(Assessed):
     has_simulator: bool
     _present: bool = field(default=True, compare=False)
     _parameters: tuple[str, ...] = field(default=(), compare=False)
+    _objectives: tuple[str, ...] = field(default=(), compare=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "designs", _Designs(self))

@@ -102,6 +102,15 @@ def test_the_first_allowance_fixes_the_horizon_so_no_later_one_is_another_chance
     assert width(600) > 1.4 * fitted and width(400) > 1.4 * fitted and width(500) == fitted
 
 
+def test_a_scenario_that_joins_a_test_keeps_its_horizon_when_it_is_left_alone(study):
+    study.choose({"n": 132}, 300, workers=1)
+    study.revise(scenarios={"other": {"effect": 0.401}}, constraints={"also": "other.reject >= 0.9"})
+    study.choose({"n": 132}, 1000, workers=1)
+    study.revise(drop="power")
+    also = study.choose({"n": 132}, 500, workers=1).constraints.also
+    assert also.replicates == 500 and also.high - also.low > 6 * also.se  # at a horizon it would be 4.1
+
+
 def test_another_block_is_another_test_of_the_same_design(tmp_path):
     simulator = "def simulate(n, effect, rng, replicates):\n"
     simulator += "    return {'p': 1.0 * (rng.normal(effect * (n / 2) ** 0.5, size=replicates) < 1.96)}\n"

@@ -24,6 +24,11 @@ z_study <- function(trial = z_trial, ...) {
 # Run a script in a new R process, and return what it printed.
 in_new_session <- function(lines) {
   writeLines(c("library(simsize)", lines), "session.R")
-  environment <- c("current", R_TESTS = "", R_LIBS = paste(.libPaths(), collapse = .Platform$path.sep))
-  processx::run(file.path(R.home("bin"), "Rscript"), "session.R", env = environment)$stdout
+  processx::run(rscript(), "session.R", env = session_environment())$stdout
+}
+
+rscript <- function() file.path(R.home("bin"), "Rscript")
+
+session_environment <- function() {
+  c("current", R_TESTS = "", R_LIBS = paste(.libPaths(), collapse = .Platform$path.sep))
 }

@@ -22,6 +22,7 @@ test_that("a study answers, is revised for free, and stays a value", {
   expect_false(any(as.data.frame(lower)$chosen))
   expect_match(knitr::knit_print(chosen), "type\\_1", fixed = TRUE)
 
+  expect_error(update(s, n = 150), class = "simsize_input_error")
   weaker <- update(s, assume = list(delta = 0.3))
   expect_true(z_power(as.data.frame(weaker)$n, 0.3) >= 0.9 && as.data.frame(weaker)$n < 290)
   suppressMessages(protocol(chosen, "protocol.md"))
@@ -79,6 +80,27 @@ test_that("stops and errors are conditions with classes", {
   expect_error(z_study(function(n) fit_model()), "no convergence.*fit_model", class = "simsize_simulator_error")
   expect_error(z_study(confidence = 2), class = "simsize_input_error")
   expect_error(open_study("absent"), class = "simsize_input_error")
+})
+
+test_that("an interrupt stops the workers, and keeps their work", {
+  skip_on_os("windows")
+  in_new_folder()
+  writeLines(con = "session.R", c(
+    "trial <- function(n) { Sys.sleep(0.01); 1 - pnorm(rnorm(1, 0.4 * sqrt(n / 2))) }",
+    "options(simsize.progress = TRUE)",
+    "simsize::simsize(trial, list(n = 10:400), alpha = 0.025, power = 0.9, budget = 2000, seed = 1, workers = 1)"
+  ))
+  session <- processx::process$new(rscript(), "session.R", env = session_environment(), stderr = "|")
+  shown <- ""
+  while (session$is_alive() && !grepl(" [1-9][0-9]?%", shown)) {
+    session$poll_io(200)
+    shown <- paste0(shown, session$read_error())
+  }
+  session$interrupt()
+  session$wait()
+  status <- attr(simsize_command("status", "trial"), "data")
+  expect_identical(status$state, "stopped")
+  expect_true(status$spent > 0 && status$spent < 2000)
 })
 
 test_that("a program of another release is refused", {
