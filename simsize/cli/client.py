@@ -115,7 +115,7 @@ def _run_as_written(study: "Study", run: Callable[..., "Result"]) -> "Result":
     last = stored.database.read(studies.file_document, snapshot.state.id)
     others = {key: value for key, value in last.items() if key not in question_keys(last)}
     stored.database.write(
-        studies.update, snapshot.state.id, file_document=others | snapshot.revision.document
+        studies.update, snapshot.state.id, file_document={**others, **snapshot.revision.document}
     )
     try:
         return run(fresh=not stored.source().matches(snapshot.simulator))

@@ -1,11 +1,14 @@
 """What the adaptive method says when there is no plain answer, and how it takes awkward questions."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from simsize.errors import InputError
 from simsize.methods import adaptive
 from simsize.methods.adaptive.certification import allowed_risk
+from simsize.methods.adaptive.model import Model
 from simsize.methods.space import Space
 from simsize.records import Allowance, Request
 from tests import small_study
@@ -108,7 +111,10 @@ def test_a_precision_that_the_budget_cannot_buy_is_said_to_be_missed():
 
 
 def test_a_surrogate_that_does_not_fit_widens_its_intervals_and_says_so():
-    step = study_of(lambda n: n >= 137).run(question(), 1500)
+    def simulate(n, rng, replicates):
+        return {"z": rng.random(replicates) + (n >= 137)}
+
+    step = offline.OfflineStudy(offline.vectorised(simulate), 1).run(question(outcomes={"y": "z > 1"}), 1500)
     assert step.fit.diagnostics["lack_of_fit"]["s.y"]["widening"] > 1
     (caution,) = step.answer.cautions
     assert caution.code == "poor-fit"
@@ -171,9 +177,16 @@ def test_a_real_parameter_is_reported_in_few_digits():
     assert found == round(found, 4)
 
 
-def test_each_free_direction_of_the_search_holds_risk_in_reserve():
-    spaces = [Space(question(design=SIZES | ranges(**dict.fromkeys(more, (1, 9))))) for more in ("", "abcd")]
-    assert [allowed_risk(space) for space in spaces] == pytest.approx([0.05, 0.05 / 7])
+@pytest.mark.parametrize(
+    ("more", "verdict", "reserve"), [("", False, 1), ("abcd", False, 7), ("abcd", True, 1.5)]
+)
+def test_each_free_direction_of_the_search_holds_risk_in_reserve(more, verdict, reserve):
+    asked = question(design=SIZES | ranges(**dict.fromkeys(more, (1, 9))))
+    study = study_of(lambda **_: 0.5)
+    study.evaluate(asked, Request({"n": 100} | dict.fromkeys(more, 5), "s", 50))
+    sample = replace(study.history(asked).sample(asked.terms[0]), binary=verdict)
+    model = Model.fit(asked, {asked.terms[0]: sample})
+    assert allowed_risk(model, Space(asked)) == pytest.approx(0.05 / reserve)
 
 
 def test_another_method_may_propose_the_rounds():

@@ -17,12 +17,12 @@ from simsize.methods.adaptive.assumptions.table import TableStep, plan_table
 from simsize.methods.adaptive.assumptions.worst_case import Curve, curves, settings_to_test
 from simsize.methods.adaptive.diagnostics import record
 from simsize.methods.adaptive.model import Model
+from simsize.methods.adaptive.no_design import tolerant
 from simsize.methods.adaptive.probing import choose_probes
 from simsize.methods.adaptive.rescoring import fit_history
 from simsize.methods.adaptive.search import AmongSimulated, search_of
 from simsize.methods.adaptive.state import SearchState
 from simsize.methods.adaptive.statistics import Statistics
-from simsize.methods.adaptive.tolerance import tolerant
 from simsize.methods.remarks import rounded_up
 from simsize.methods.settings import Settings, varies
 from simsize.methods.space import Space

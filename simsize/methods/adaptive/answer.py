@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,6 @@ from simsize.evidence.history import Sample
 from simsize.methods.adaptive import diagnostics, notes
 from simsize.methods.adaptive.acquisition import Allocate, allocate
 from simsize.methods.adaptive.certification import certify
-from simsize.methods.adaptive.crossing import point_estimate
 from simsize.methods.adaptive.model import sharing
 from simsize.methods.adaptive.no_design import evidence, explain
 from simsize.methods.adaptive.state import SearchState
@@ -19,6 +19,7 @@ from simsize.records import Answer, Candidate
 
 _BEYOND = 0.25  # of the simulated span: so far outside it, a design rests on the surrogate's shape alone
 _WORTH_SAYING = 0.005  # the least gain for which more budget is suggested
+_GRID = 48  # points at which a crossing is looked for
 
 
 def conclude(
@@ -142,3 +143,27 @@ def _more_budget(
         }
         note = notes.more_budget_for_a_set(bests, more, gain / gap)
     return note, {"replicates": more, "gain": gain}
+
+
+def point_estimate(state: SearchState) -> dict[str, Any]:
+    """Where the curve of a lone parameter crosses the threshold, unrounded and with no margin. It may be empty."""
+    model, space = state.model, state.space
+    constraints, likely = model.question.simulated_constraints, state.pool.front(0.0)
+    if len(space.free) != 1 or space.categorical[space.free[0]] or len(constraints) != 1 or not len(likely):
+        return {}
+    j = space.free[0]
+    rows = np.tile(state.pool.rows[likely[0]], (_GRID, 1))
+    best, ends = rows[0, j], (space.low[j], space.high[j])
+    for _ in range(2):  # over the range, then within the step that has the crossing
+        rows[:, j] = (np.geomspace if ends[0] > 0 else np.linspace)(*ends, _GRID)
+        columns = space.columns(rows)
+        slack = model.slack(constraints[0], columns, model.posteriors(columns, smooth=True))
+        crossings = np.flatnonzero(np.diff(slack.value >= 0))
+        if not len(crossings):
+            return {}
+        i = crossings[np.abs(rows[crossings, j] - best).argmin()]
+        ends = rows[i, j], rows[i + 1, j]
+    slope = (slack.value[i + 1] - slack.value[i]) / (ends[1] - ends[0])
+    estimate, se = ends[0] - slack.value[i] / slope, slack.sd[i] / abs(slope)
+    name = model.question.parameters[j].name
+    return {"point_estimate": {"parameter": name, "estimate": float(estimate), "se": float(se)}}

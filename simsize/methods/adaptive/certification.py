@@ -7,8 +7,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from simsize.methods.adaptive.model import Model
-from simsize.methods.adaptive.pool import CandidatePool, assess
-from simsize.methods.adaptive.trade_offs import Box
+from simsize.methods.adaptive.pool import Box, CandidatePool, assess
 from simsize.methods.space import Space
 from simsize.question.expressions import Floats
 from simsize.stats.joint_risk import shares_of_risk
@@ -16,6 +15,8 @@ from simsize.stats.joint_risk import shares_of_risk
 MOST_DESIGNS = 100
 _CHUNK = 4000
 _RESERVES = (1, 1.5, 5, 7)  # by which the allowed risk is divided, with 0, 1, 2 and more free directions
+# The same where designs jump: one that just fails is then tested round after round, and may pass by luck.
+_FOR_LOOKS = 3
 
 
 @dataclass(frozen=True)
@@ -27,21 +28,28 @@ class Certificate:
     risk: float
 
 
-def allowed_risk(space: Space) -> float:
+def allowed_risk(model: Model, space: Space) -> float:
     """What the confidence allows, less a reserve for each direction in which the search is free to move.
 
     Where such a direction makes no real difference, the best design along it is merely the luckiest, and
-    a posterior that expects differences does not discount luck enough.
+    a posterior that expects differences does not discount luck enough. One that lets each design jump on its own
+    discounts most of it.
     """
     question = space.question
     pinned = len(question.objectives) + max(0, len(question.simulated_constraints) - 1)
     directions = min(max(len(space.free) - pinned, 0), len(_RESERVES) - 1)
-    return (1 - question.confidence) / _RESERVES[directions]
+    terms = {term for constraint in question.simulated_constraints for term in constraint.terms}
+    lone, reserve = len(question.objectives) == 1, _RESERVES[directions]
+    if lone and terms == set(model.verdicts):
+        reserve = min(reserve, _RESERVES[1])
+    if lone and any(model.surrogates[term].misfit.shows_jumps for term in model.verdicts):
+        reserve = max(reserve, _FOR_LOOKS)
+    return (1 - question.confidence) / reserve
 
 
 def certify(model: Model, space: Space, pool: CandidatePool, box: Box, seed: int, steps: int) -> Certificate:
     """The Pareto set at the lowest level whose risk is allowed, found in about `steps` trials."""
-    allowed = allowed_risk(space)
+    allowed = allowed_risk(model, space)
     known: dict[bytes, float] = {}
 
     def at(level: float) -> Certificate:
@@ -75,7 +83,7 @@ def _safest(model: Model, space: Space, pool: CandidatePool, seed: int) -> Certi
     """One design may pass where no whole Pareto set does."""
     first = pool[np.arange(1)]
     risk = set_risk(model, space, first.rows, np.random.default_rng(seed))
-    return Certificate(first, float(first.scores[0]), risk) if risk <= allowed_risk(space) else None
+    return Certificate(first, float(first.scores[0]), risk) if risk <= allowed_risk(model, space) else None
 
 
 def set_risk(model: Model, space: Space, rows: Floats, rng: np.random.Generator) -> float:

@@ -107,11 +107,9 @@ class Model:
                 [each for each in hypotheses if each],
                 negligible=0.02 * (1 - question.confidence),
             )
-        # A test that jumps in one scenario does so in the others, where few replicates may have shown it.
-        jumping = {term.outcome for term, fit in surrogates.items() if fit.misfit.shows_jumps}
-        for term, sample in samples.items():
-            if term.outcome in jumping and sample.binary and not known.kind(term):
-                surrogates[term] = surrogates[term].with_jumps()
+        surrogates |= _as_one_test(
+            {t: surrogates[t] for t in samples if samples[t].binary and not known.kind(t)}
+        )
         return cls(question, encoding, surrogates, roundings, known, weights, encodings)
 
     def simplified(self, share: float) -> Self:
@@ -271,6 +269,22 @@ class Model:
         return cls(
             question, Encoding.from_json(state["encoding"]), surrogates, roundings, encodings=encodings
         )
+
+
+def _as_one_test(verdicts: Mapping[Term, Surrogate]) -> dict[Term, Surrogate]:
+    """What one scenario has shown of a test holds in the others, which may have too few replicates to show it.
+
+    That is that it jumps; or, from the shape of its power, that it does not look at a single count.
+    """
+    jumping = {term.outcome for term, fit in verdicts.items() if fit.misfit.shows_jumps}
+    several = {t.outcome for t, fit in verdicts.items() if t.wants > 0 and fit.weights @ fit.single < 0.01}
+    agreed = {}
+    for term, fit in verdicts.items():
+        if term.outcome in jumping:
+            agreed[term] = fit.with_jumps()
+        elif term.outcome in several and term.wants < 0:
+            agreed[term] = fit.without_single()
+    return agreed
 
 
 def skewness_of(sample: Sample) -> float:

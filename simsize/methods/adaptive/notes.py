@@ -1,10 +1,10 @@
 """The sentences that the adaptive method writes for users: numbers in, words out."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from simsize.command_lines import command
 from simsize.methods.remarks import CHOOSE, PROVE_WITH_CHOOSE, run_more
-from simsize.question.definition import Constraint, Value
+from simsize.question.definition import Constraint, Parameter, Value
 from simsize.stats.gp.model_average import Misfit
 
 NOTHING_ADMITTED = (
@@ -166,3 +166,36 @@ def on_threshold(constraint: Constraint, mean: float, se: float, relaxed: float)
         f"over all of them it is {mean:.3g} (SE {se:.2g}). If so, '{constraint.name}' can never be certified, "
         f"and more budget will not help. Allow a tolerance{example * (relaxed != constraint.threshold)}."
     )
+
+
+def worst_case(measure: str, assumptions: Mapping[str, Parameter]) -> str:
+    spans = " and ".join(f"{name} {_span(parameter)}" for name, parameter in assumptions.items())
+    return f"{measure} is given at its worst over {spans}."
+
+
+def _span(parameter: Parameter) -> str:
+    if len(parameter.choices) > 6:
+        return f"in its {len(parameter.choices)} choices"
+    if parameter.choices:
+        return f"in {{{', '.join(map(str, parameter.choices))}}}"
+    steps = f" in steps of {parameter.step:g}" if parameter.step else ""
+    return f"from {parameter.low:g} to {parameter.high:g}{steps}"
+
+
+def smoothness(simulated: Mapping[str, int]) -> str:
+    counts = ", ".join(f"{count} of {name}" for name, count in simulated.items())
+    return (
+        f"Between the values that were simulated ({counts}), the confidence assumes a smooth curve. "
+        "A spike that fits between them would be missed."
+    )
+
+
+def assumption_extrapolated(assumption: str, low: float, high: float) -> str:
+    seen = f"{low:g}" if low == high else f"{low:g} to {high:g}"
+    return (
+        f"The worst case extrapolates in {assumption}, beyond the simulated values ({seen}). Simulate more."
+    )
+
+
+def in_cells(note: str, cells: Sequence[object], total: int) -> str:
+    return note if total == 1 else f"In {len(cells)} of {total} cells: {note[0].lower()}{note[1:]}"

@@ -146,19 +146,19 @@ def _moved(space: Space, rows: Floats, count: int, reach: float, rng: np.random.
     return result
 
 
-def _best(space: Space, pool: CandidatePool, trials: int, extra: float = 0.0) -> Floats:
+def _best(model: Model, space: Space, pool: CandidatePool, trials: int, extra: float = 0.0) -> Floats:
     """For each trial, of its equally many rows: the best objectives that can be certified, else the safest."""
     scores = np.where(space.admits(pool.rows), pool.scores, -np.inf).reshape(trials, -1)
     objectives = np.nan_to_num(pool.objectives, nan=1e300).reshape(*scores.shape, -1)
     ranks = (objectives[:, :, None] > objectives[:, None]).sum(axis=(2, 3))
-    ranks = np.where(scores >= extra - ndtri(allowed_risk(space)), ranks, ranks.max() + 1)
+    ranks = np.where(scores >= extra - ndtri(allowed_risk(model, space)), ranks, ranks.max() + 1)
     picks = np.lexsort((-scores, ranks))[:, 0]
     return np.asarray(pool.rows.reshape(trials, scores.shape[1], -1)[np.arange(trials), picks])
 
 
 def _best_settings(pilot: Model, space: Space, rows: Floats, rng: np.random.Generator) -> Floats:
     for reach in _REACHES:
-        rows = _best(space, assess(pilot, space, _moved(space, rows, _MOVES, reach, rng)), len(rows))
+        rows = _best(pilot, space, assess(pilot, space, _moved(space, rows, _MOVES, reach, rng)), len(rows))
     return rows
 
 
@@ -174,7 +174,7 @@ def _best_own_setting(
             own = pilot.own_sample(trial, term, columns, posteriors[term])
             if own.count.max() > 1:
                 posteriors[term] = _updated(pilot, term, posteriors[term], own)
-        row = _best(space, assess(pilot, space, rows, posteriors), 1, _EXTRA_SCORE)[0]
+        row = _best(pilot, space, assess(pilot, space, rows, posteriors), 1, _EXTRA_SCORE)[0]
     return row
 
 

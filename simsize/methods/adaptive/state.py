@@ -9,9 +9,8 @@ from scipy.special import ndtri
 
 from simsize.methods.adaptive.certification import MOST_DESIGNS, Certificate, allowed_risk, certify
 from simsize.methods.adaptive.model import Model
-from simsize.methods.adaptive.pool import CandidatePool, assess
+from simsize.methods.adaptive.pool import Box, CandidatePool, assess
 from simsize.methods.adaptive.search import Search
-from simsize.methods.adaptive.trade_offs import Box
 from simsize.methods.space import Space
 from simsize.question.definition import Measure
 from simsize.question.expressions import Floats
@@ -42,7 +41,7 @@ class SearchState:
     def of(cls, search: Search, spread: Floats, thorough: bool) -> Self | None:
         """A rough search is enough to plan a round. None if no design is usable."""
         model, space = search.model, search.space
-        sure, width = -float(ndtri(allowed_risk(space))), len(space.free)
+        sure, width = -float(ndtri(allowed_risk(model, space))), len(space.free)
         several = len(model.question.objectives) > 1
         quick = search if search.listed else replace(search, model=model.simplified(_SEARCH_OMITS))
         start = quick.start(spread)
@@ -69,7 +68,7 @@ class SearchState:
 
     @classmethod
     def _certified(cls, search: Search, spread: CandidatePool, pool: CandidatePool, steps: int) -> Self:
-        sure = -float(ndtri(allowed_risk(search.space)))
+        sure = -float(ndtri(allowed_risk(search.model, search.space)))
         ends = [pool.front(level) for level in (-sure, 0.0, sure + 0.5 * (pool.objectives.shape[1] > 1))]
         reached = np.concatenate([*ends, np.arange(0 if len(ends[-1]) else 1)])
         box = Box.around(pool.objectives[reached], spread.objectives.max(axis=0))

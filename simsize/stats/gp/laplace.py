@@ -94,14 +94,8 @@ class Points:
     def _lattice(self) -> Floats:
         # A count out of n moves in steps of 1 / sqrt(n p q) standard deviations; the rejection
         # boundary falls anywhere within one, which gives a variance of about 0.4 / n.
-        return np.asarray(np.minimum(0.4 * np.exp(-self.log_size), 0.04))
-
-    @property
-    def log_size(self) -> Floats:
-        """The logarithm of each point's largest size parameter, or 0 if there is none: (m,)."""
-        return np.asarray(
-            ((self.inputs * self.columns.spans + self.columns.centres) * self.columns.sizes).max(axis=1)
-        )
+        log_sizes = (self.inputs * self.columns.spans + self.columns.centres) * self.columns.sizes
+        return np.asarray(np.minimum(0.4 * np.exp(-log_sizes.max(axis=1)), 0.04))
 
 
 class Pairs:

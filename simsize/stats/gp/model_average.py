@@ -194,6 +194,14 @@ class Surrogate:
         kept = np.flatnonzero([process.kernel.jumpy for process in self.processes])
         return replace(self._only(kept), misfit=replace(self.misfit, jumpy=1.0)) if len(kept) else self
 
+    @property
+    def single(self) -> NDArray[np.bool_]:
+        """Which models have the variance law of a single count."""
+        return np.array([process.kernel.law == "single" for process in self.processes])
+
+    def without_single(self) -> Self:
+        return self if self.single.all() else self._only(np.flatnonzero(~self.single))
+
     def _only(self, kept: NDArray[np.intp]) -> Self:
         weights = self.weights[kept] / self.weights[kept].sum()
         return replace(self, processes=tuple(self.processes[i] for i in kept), weights=weights)
@@ -255,7 +263,7 @@ def fit_surrogate(
 
 
 def _average(columns: Columns, data: Observations, negligible: float, roughness: Roughness) -> Surrogate:
-    priors = prior_weights(columns, data.link, roughness)
+    priors = prior_weights(columns, data.link, roughness, np.average(data.inputs, 0, data.counts))
     single = any(kernel.law == "single" for kernel in priors)
     observed = Points(
         data.inputs, columns, fit_laws(columns, data, single) if data.link.name == "probit" else {}

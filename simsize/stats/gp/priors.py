@@ -1,7 +1,11 @@
 """The models of a surrogate's average, and their prior weights."""
 
+import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from simsize.question.expressions import Floats
 from simsize.stats.gp.assumption_kernels import curve_weights
 from simsize.stats.gp.laplace import Kernel
 from simsize.stats.gp.likelihoods import Link
@@ -50,11 +54,13 @@ _SMOOTH_IF_DISCRETE = 0.02
 _TEETH_IF_CONTINUOUS, _WITH_SEVERAL_SIZES = 0.05, 0.004
 # A verdict hides its test, so nothing says how large a jump may be. An exact test of 25 events has an SD of 0.06
 # on the probit scale, whatever the number of people. That SD: prior weight
-_JUMPS_IF_VERDICT = {0.03: 0.4, 0.07: 0.9, 0.15: 0.1}
+_JUMPS_IF_VERDICT = {0.03: 0.3, 0.085: 1.3, 0.17: 0.1}
 # The many designs of a set cannot each be backed by replicates, so the allowance for jumps is all margin. Teeth are
-# large only where the test looks at a single count, which shows as a variance law of one term. They reach 1.7 SDs,
-# while the lowest of many normal departures reaches about 3, so these SDs are the smaller.
-_JUMPS_IN_A_SET = {0.015: 0.3, 0.03: 0.04}
+# large where the test looks at one count, which shows as a variance law of a single term. They are smaller where it
+# compares arms, and small where sizes of different orders each add variance, as clusters and their members do. Teeth
+# reach 1.7 SDs, while the lowest of many normal departures reaches about 3, so these SDs are lower than real ones.
+_JUMPS_WITH_ARMS, _JUMPS_WITH_LEVELS = {0.02: 0.5, 0.035: 0.8, 0.07: 0.02}, {0.012: 0.3, 0.025: 0.03}
+_ARMS_APART = 4  # the greatest ratio between sizes that are taken for those of arms
 _SINGLE_COUNT = {
     Kernel("single", 0.03, 2, 0): 0.3,
     Kernel("single", 0.03, 2, 0, nugget=0.055): 1.0,
@@ -82,9 +88,9 @@ class Roughness:
     for_set: bool = False
 
 
-def prior_weights(columns: Columns, link: Link, roughness: Roughness) -> dict[Kernel, float]:
-    """They need not add up to 1."""
-    weights = _over_designs(columns, link, roughness)
+def prior_weights(columns: Columns, link: Link, roughness: Roughness, typical: Floats) -> dict[Kernel, float]:
+    """They need not add up to 1. `typical` (columns,) is the input of a typical simulated design."""
+    weights = _over_designs(columns, link, roughness, typical)
     if (
         (roughness.rescored or any(columns.assumed))
         and roughness.statistic == "discrete"
@@ -106,7 +112,7 @@ def prior_weights(columns: Columns, link: Link, roughness: Roughness) -> dict[Ke
     }
 
 
-def _over_designs(columns: Columns, link: Link, roughness: Roughness) -> dict[Kernel, float]:
+def _over_designs(columns: Columns, link: Link, roughness: Roughness, typical: Floats) -> dict[Kernel, float]:
     smooth = _WITH_LAW | _GENERIC if link.name == "probit" else _GENERIC | _CONTINUOUS
     if roughness.step_sd:
         return {
@@ -123,7 +129,9 @@ def _over_designs(columns: Columns, link: Link, roughness: Roughness) -> dict[Ke
         return kept | _saw_teeth(_TEETH_IF_DISCRETE)
     if roughness.statistic is None:
         if roughness.for_set:
-            return smooth | _jumps(_JUMPS_IN_A_SET) | _SINGLE_COUNT
+            logs = (typical * columns.spans + columns.centres)[np.array(columns.sizes)]
+            arms = len(logs) < 2 or np.ptp(logs) < math.log(_ARMS_APART)
+            return smooth | _jumps(_JUMPS_WITH_ARMS if arms else _JUMPS_WITH_LEVELS) | _SINGLE_COUNT
         return smooth | _jumps(_JUMPS_IF_VERDICT)
     if not any(columns.sizes):
         return smooth

@@ -12,8 +12,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr
 
+from simsize.evidence.history import History
 from simsize.methods.adaptive.assumptions.profiles import Cell, Profiles
-from simsize.methods.adaptive.assumptions.worst_model import WorstCaseModel
+from simsize.methods.adaptive.assumptions.worst_model import WorstCaseModel, coarse_model
 from simsize.methods.adaptive.certification import (
     MOST_DESIGNS,
     Certificate,
@@ -21,6 +22,7 @@ from simsize.methods.adaptive.certification import (
     lowest_level,
     set_risk,
 )
+from simsize.methods.adaptive.model import Model
 from simsize.methods.adaptive.pool import CandidatePool, Indices
 from simsize.methods.adaptive.rounds import DIGITS
 from simsize.methods.adaptive.search import Search
@@ -30,6 +32,7 @@ from simsize.methods.space import Space, distinct
 from simsize.question.definition import Constraint, Measure
 from simsize.question.expressions import Floats
 from simsize.records import Estimate
+from simsize.stats.gp.likelihoods import squared_distances
 
 _EXCHANGES = 3
 _WATCHED = 8  # designs of each front at which the whole grid is looked at
@@ -139,7 +142,7 @@ def _polished(cell: CellState) -> CellState:
 
 def _certified(cells: Sequence[CellState], seed: int, steps: int) -> list[CellState]:
     """Each cell's Pareto set at the lowest common level at which the risk of the whole table is allowed."""
-    allowed, known = allowed_risk(cells[0].space), dict[bytes, float]()
+    allowed, known = allowed_risk(cells[0].model, cells[0].space), dict[bytes, float]()
 
     def members(level: float) -> list[CandidatePool]:
         return [c.pool[c.box.thinned(c.pool, c.pool.front(level), MOST_DESIGNS)] for c in cells]
@@ -177,3 +180,28 @@ def _risk(
         for part in np.array_split(doubtful, 1 + len(doubtful) // _JOINTLY):
             risk += set_risk(alone, points, part, rng)
     return risk
+
+
+class Judges:
+    """A `rescoring.Judge`. A trial is scored for the cell that has the most replicates at it, or near it."""
+
+    def __init__(self, cells: Sequence[Cell], history: History) -> None:
+        self._cells, self._points = cells, history.points
+        self._models: dict[int, WorstCaseModel] = {}
+        inside = np.array([[cell.has(p.scenario, p.assumptions) for p in history.points] for cell in cells])
+        self._counts = inside * ~inside.all(axis=0) * [point.replicates for point in history.points]
+
+    def __call__(self, pilot: Model, trial: History) -> Model:
+        position = self._cell_of(pilot, trial) if len(self._cells) > 1 else 0
+        if position not in self._models:
+            self._models[position] = coarse_model(
+                pilot, self._cells[position].question, self._cells[position].fixed
+            )
+        return self._models[position]
+
+    def _cell_of(self, pilot: Model, trial: History) -> int:
+        question, own = pilot.question, trial.points[0].design
+        designs = [{**own, **trial.trial(point.design)} for point in (trial.points[0], *self._points)]
+        inputs = pilot.encoding.inputs(question.columns(designs))
+        nearness = (1e-3 + squared_distances(inputs[:1], inputs[1:])[0]) ** -2
+        return int((self._counts @ nearness).argmax())

@@ -7,12 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from simsize.evidence.history import History, Sample
-from simsize.methods.adaptive import diagnostics, rounds
+from simsize.methods.adaptive import diagnostics, notes, rounds
 from simsize.methods.adaptive.answer import bound_notes, candidates
-from simsize.methods.adaptive.assumptions import notes, worst_case
+from simsize.methods.adaptive.assumptions import worst_case
 from simsize.methods.adaptive.assumptions.allocation import allocate
-from simsize.methods.adaptive.assumptions.cells import CellState, search_cells
-from simsize.methods.adaptive.assumptions.judges import Judges
+from simsize.methods.adaptive.assumptions.cells import CellState, Judges, search_cells
 from simsize.methods.adaptive.assumptions.profiles import Cell
 from simsize.methods.adaptive.no_design import explain
 from simsize.methods.adaptive.rescoring import Samples, fit_history

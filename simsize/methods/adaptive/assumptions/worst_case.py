@@ -7,10 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from simsize.evidence.history import History, Sample
-from simsize.methods.adaptive import diagnostics, rounds
-from simsize.methods.adaptive.assumptions import allocation, notes
-from simsize.methods.adaptive.assumptions.cells import CellState, search_cells
-from simsize.methods.adaptive.assumptions.judges import Judges
+from simsize.methods.adaptive import diagnostics, notes, rounds
+from simsize.methods.adaptive.assumptions import allocation
+from simsize.methods.adaptive.assumptions.cells import CellState, Judges, search_cells
 from simsize.methods.adaptive.assumptions.profiles import Cell, Profiles
 from simsize.methods.adaptive.assumptions.worst_model import WorstCaseModel, coarse_model
 from simsize.methods.adaptive.model import Model
@@ -86,7 +85,7 @@ def assumed(settings: Settings, question: Question, samples: Mapping[Term, Sampl
             if max(values[0] - parameter.low, parameter.high - values[-1]) > _BEYOND * (
                 parameter.high - parameter.low
             ):
-                beyond[name] = notes.extrapolation(name, values[0], values[-1])
+                beyond[name] = notes.assumption_extrapolated(name, values[0], values[-1])
     said += [notes.smoothness(simulated)] if simulated else []
     return [" ".join(said), *beyond.values()] if said else []
 
