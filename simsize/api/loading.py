@@ -11,7 +11,7 @@ from simsize.api.study import Location, Study
 from simsize.errors import InputError, warn
 from simsize.store import formats, upkeep
 from simsize.store.database import Database
-from simsize.study.stored import StoredStudy
+from simsize.study.stored import StoredStudy, require_own_name
 from simsize.views.nested import Record, Records
 
 Db = Location | None
@@ -64,7 +64,7 @@ def _from_file(path: Path, database: Database, simulator: Simulator | None) -> S
     if simulator is not None:
         raise InputError(f"{path} names its own simulator. Leave out simulator=, or use create_study.")
     source = Source.from_file(path)
-    source.require_own_name(database)
+    require_own_name(database, source)
     return Study(
         StoredStudy(database, source.document["name"], partial(Source.from_file, path.resolve()), True)
     )
@@ -123,7 +123,7 @@ def create_study(
     source = read()
     question_of(source.document)
     with closing(Database(db)) as database:
-        source.require_own_name(database)
+        require_own_name(database, source)
     return Study(StoredStudy(Database(db), source.document["name"], read, defines=True))
 
 

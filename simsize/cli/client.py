@@ -29,7 +29,7 @@ def at_earlier_step(study: "Study") -> "Study":
     verb = context.command.name
     if label is None or verb not in (*_READING, *_WORKING) or (verb in _PINNING and _done_before(study)):
         return study
-    then, now = study.results(tag=label), study.results()
+    then, now = study.results(tag=label), _present(study)
     if verb in _READING:
         stands = (then.revision, then.replicates, then.chosen) == (now.revision, now.replicates, now.chosen)
         return study if stands else context.with_resource(study.as_of(label))
@@ -37,6 +37,13 @@ def at_earlier_step(study: "Study") -> "Study":
     if verb != "revise":  # which is given the revision to start from
         study.revise(restore=then.revision)
     return study
+
+
+def _present(study: "Study") -> "Result":
+    """Without the warning of an edited file, since the client writes each value's files as it needs them."""
+    from simsize.answers.solving import stored_result
+
+    return stored_result(study._handle)
 
 
 def _return_to_simulator(study: "Study", revision: int) -> None:
@@ -95,7 +102,7 @@ def answer_once(study: "Study", ask: Callable[..., "Result"], run: Callable[...,
         ask()
         return _pin(study)
     before = study._handle.snapshot()
-    replicates = study.results().replicates
+    replicates = _present(study).replicates
     answer = _run_as_written(study, ask) if study._handle.defines else ask()
     if not answer.final:
         run()

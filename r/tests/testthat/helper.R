@@ -11,6 +11,7 @@ in_new_folder <- function(test = parent.frame()) {
 }
 
 z_trial <- function(n, delta = 0.4) list(p = stats::pnorm(stats::rnorm(1, delta * sqrt(n / 2)), lower.tail = FALSE))
+environment(z_trial) <- globalenv() # the helpers' own environment passes for the package's namespace
 
 z_power <- function(n, delta = 0.4) stats::pnorm(delta * sqrt(n / 2) - stats::qnorm(0.975))
 

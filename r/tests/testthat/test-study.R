@@ -66,7 +66,8 @@ test_that("a changed object starts new evidence, and loses none of the old", {
   trial <- function(n) 1 - pnorm(rnorm(1, 0.4 / spread * sqrt(n / 2)))
   s <- z_study(trial)
   spread <- 1.3
-  expect_match(capture_messages(wider <- z_study(trial)), "set aside", all = FALSE)
+  messages <- capture_messages(wider <- z_study(trial))
+  expect_match(messages, "set aside", all = FALSE)
   expect_gte(z_power(as.data.frame(wider)$n, 0.4 / 1.3), 0.9)
   lower <- suppressMessages(update(s, power = 0.8))
   expect_lt(as.data.frame(lower)$n, as.data.frame(s)$n)
@@ -77,7 +78,7 @@ test_that("stops and errors are conditions with classes", {
   in_new_folder()
   expect_error(z_study(function(n) runif(1)), "design-unused", class = "simsize_guard_error")
   fit_model <- function() stop("no convergence")
-  expect_error(z_study(function(n) fit_model()), "no convergence.*fit_model", class = "simsize_simulator_error")
+  expect_error(z_study(function(n) fit_model()), "fit_model.*no convergence", class = "simsize_simulator_error")
   expect_error(z_study(confidence = 2), class = "simsize_input_error")
   expect_error(open_study("absent"), class = "simsize_input_error")
 })
