@@ -23,7 +23,7 @@ from simsize.engine.returned import (
     ENOUGH,
     explain,
     has_unnamed_p,
-    p_values_in,
+    p_value_among,
     require_plain_p,
     require_possible,
     require_returned,
@@ -119,7 +119,7 @@ def p_value(sandbox: Sandbox, question: Question, block: int, limit: float | Non
     cause = "More than one" if names else "None"
     level, example = (
         question.outcomes["reject"].text.partition(" < ")[2],
-        next(iter(p_values_in(returned)), "NAME"),
+        p_value_among(returned),
     )
     raise InputError(
         f"alpha: the simulator returns {', '.join(returned) or 'nothing'}. {cause} of those has a name that alpha "

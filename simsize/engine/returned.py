@@ -23,10 +23,10 @@ _P_VALUE = re.compile(
 )
 
 
-def p_values_in(names: Iterable[str]) -> list[str]:
-    """The names that look like a p-value's, other than an intercept's, and a plain `p` last."""
+def p_value_among(names: Iterable[str]) -> str:
+    """The one name that looks like a p-value's, other than an intercept's. Among several, only the user can pick."""
     like = [name for name in names if _P_VALUE.search(name) and not re.match(r"Intercept|const\.", name)]
-    return sorted(like, key=lambda name: name == "p")
+    return like[0] if len(like) == 1 else "NAME"
 
 
 def has_unnamed_p(outcomes: Mapping[str, Summary]) -> bool:
@@ -80,13 +80,11 @@ def require_returned(question: Question, scenario: Scenario, returned: Iterable[
             ]
             hint = suggest(name, [other for other in known if other != name])
             remedy = hint if hint.endswith("?") else "Return it, or define it in [outcomes]."
-            p_values = p_values_in(names)
-            if name == "reject" and any(other in P_VALUES for other in p_values):
+            if name == "reject" and set(names) & set(P_VALUES):
                 remedy = "Give the level of its test at the top of the study file, as in alpha = 0.05."
-            elif name in ("reject", *P_VALUES) and (rows := [p for p in p_values if p not in P_VALUES]):
-                remedy = (
-                    f'Pick the p-value, or its row of the table, in [outcomes]: reject = "{rows[0]} < 0.05".'
-                )
+            elif name in ("reject", *P_VALUES) and any(_P_VALUE.search(n) for n in {*names} - {*P_VALUES}):
+                example = f'reject = "{p_value_among(names)} < 0.05"'
+                remedy = f"Pick the p-value, or its row of the table, in [outcomes]: {example}."
             raise InputError(
                 f"{users[0]} uses '{name}', but in scenario {scenario.name} the simulator returns only: "
                 f"{', '.join(names) or 'nothing'}. {remedy}"

@@ -173,6 +173,12 @@ def _move(document: Document, name: str, given: Any, defaults: Mapping[str, Any]
         return
     test = _TEST.fullmatch(document.get("outcomes", {}).get("reject", ""))
     if table is None and name == "alpha" and test:
+        for scenario, values in assumptions_of(document, defaults).items():
+            if values.get(name, arguments.plain(given)) != arguments.plain(given):
+                raise InputError(
+                    f"The simulator has an alpha of its own. Move it too, with --scenario {scenario}.alpha={given}, "
+                    f'or move only the final test, with --outcome "reject={test[1]} {given}".'
+                )
         document["outcomes"]["reject"] = f"{test[1]} {validate(StudyFile, {name: given}).alpha!r}"
         return
     if table is None:

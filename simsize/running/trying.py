@@ -22,7 +22,7 @@ from simsize.question.expressions import walk
 from simsize.question.grid import default_budget, margin_at
 from simsize.question.kinds import KINDS, stops_by_rule
 from simsize.question.syntax import Call, Constant
-from simsize.question.values import assumptions_of
+from simsize.question.values import assumptions_of, left_to_default
 from simsize.running import revising
 from simsize.simulators import Crash, Signature
 from simsize.simulators.base import reference_of
@@ -44,6 +44,7 @@ class CheckedSimulator:
     sandbox: Sandbox
     screening: Screening
     defaults: Mapping[str, Any]
+    vectors: Mapping[str, list[str]]
 
     @property
     def seconds_per_replicate(self) -> float | None:
@@ -127,7 +128,7 @@ def try_simulator(
         screening = screen(
             question, signature, probe.some_designs(question), experiments, another_process, off
         )
-        return CheckedSimulator(block, trials, sandbox, screening, signature.defaults)
+        return CheckedSimulator(block, trials, sandbox, screening, signature.defaults, signature.vectors)
 
 
 def _runner(sandbox: Sandbox, block: int, limit: float | None, trials: list[probe.ProbeResult]) -> Runner:
@@ -168,6 +169,7 @@ def check(handle: StoredStudy, workers: int | None) -> Record:
         tried = try_simulator(source, question, block, True, keep, override)
         if handle.defines:
             probe.check_labels(question, tried.defaults)
+            _require_one_level(source, tried.defaults)
         if tried.trials and (
             text := collation_warning(tried.sandbox, question, tried.block, document.get("timeout"))
         ):
@@ -175,6 +177,10 @@ def check(handle: StoredStudy, workers: int | None) -> Record:
         usage = next((run.batch.usage for t in tried.trials[::-1] for run in t.runs[::-1]), None) or Usage()
     workers, each = workers or available_cores(), tried.seconds_per_replicate
     used = question.inputs_of_outcomes()
+    order = [
+        f"The argument {name} gets ({', '.join(inputs)}), in the study file's order. Check that it reads them so."
+        for name, inputs in tried.vectors.items()
+    ]
     scenarios = [
         {
             "scenario": trial.scenario,
@@ -197,7 +203,7 @@ def check(handle: StoredStudy, workers: int | None) -> Record:
         | {"budgets": _budgets(question, budget, each and each / workers)}
         | {
             "assumptions": assumptions_of(document, tried.defaults),
-            "advice": list(_bounds_at_level(question, tried.defaults)),
+            "advice": [*_bounds_at_level(question, tried.defaults), *order],
         }
         | {"stops_early": stops_by_rule(document)}
         | {"scenarios": scenarios, "messages": messages}
@@ -208,6 +214,19 @@ def check(handle: StoredStudy, workers: int | None) -> Record:
         | {"untested_inputs": list(tried.screening.untested), "versions": dict(usage.versions)}
         | {"files": _files(source, usage), "shows_reads": source.language.shows_reads}
     )
+
+
+def _require_one_level(source: Source, defaults: Mapping[str, Any]) -> None:
+    """Refuse a short study's `alpha` beside another that the function uses, as for an interim look."""
+    if not source.has_alpha:
+        return
+    level = float(source.document["outcomes"]["reject"].partition(" < ")[2])
+    for name in source.document["scenarios"]:
+        if (own := left_to_default(source.document, name, defaults).get("alpha", level)) != level:
+            raise InputError(
+                f"The study's alpha is {level:g}, and is not passed to the simulator, whose own is {own:g}. Give the "
+                f"simulator its value under [scenarios.{name}], as in alpha = {level:g}."
+            )
 
 
 def _expansion(source: Source, document: Document, budget: int) -> Document:
@@ -278,6 +297,8 @@ def require_sound(
     """
     database, study_id, simulator = handle.database, snapshot.state.id, snapshot.simulator
     monitor.require_unspoiled(database, snapshot)
+    if handle.defines:
+        _require_one_level(source, simulator.defaults or {})
     # These two may be edited without the simulator being tried again.
     if snapshot.question.described:
         probe.check_signature(snapshot.question, Signature(accepted=snapshot.question.accepts))

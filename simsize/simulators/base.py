@@ -68,6 +68,7 @@ class Signature:
     named: tuple[str, ...] | None = field(default=None, compare=False)
     drew_at_load: bool = False
     seeded_at_load: bool = False  # it set a seed of its own, after which draws cannot be seen
+    vectors: Mapping[str, list[str]] = field(default_factory=dict, compare=False)  # inputs, by position
     defaults: Mapping[str, Any] = field(default_factory=dict, compare=False)
 
     def taken(self, values: Mapping[str, Any]) -> dict[str, Any]:

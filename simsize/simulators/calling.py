@@ -78,7 +78,9 @@ class Calling:
             vectorised="replicates" in self._arguments,
             named=named,
             drew_at_load=drew_at_load,
-            defaults={argument.name: argument.default for argument in plain if argument.default is not None},
+            # One that the function never reads assumes nothing.
+            defaults={a.name: a.default for a in plain if a.default is not None and "read" in a.uses},
+            vectors={name: g["members"] for name, g in self.groups.items() if g["form"] in ("vector", "row")},
         )
 
     def _holders(

@@ -93,12 +93,29 @@ def test_a_bare_number_that_is_no_p_value_is_refused(bench, code, message):
 @needs_r
 def test_only_defaults_that_are_written_out_are_known(bench):
     expected = {"sd": 10, "shift": -0.15, "paired": False}
-    r = "K <- 7\nsimulate <- function(n, sd = 10, shift = -.15, paired = FALSE, k = K, e = 1/3, s = 'a', m = NA) TRUE"
+    r = """
+        K <- 7
+        simulate <- function(n, sd = 10, shift = -.15, paired = FALSE, k = K, e = 1/3, m = NA, idle = 1) {
+          c(sd, shift, paired, k, e, m)
+        }"""
     assert bench.r(r).signature.defaults == expected
-    python = (
-        "K = 7\ndef simulate(n, sd=10, shift=-.15, k=K, e=1/3, s='a', *, paired=False, m=None): return True"
-    )
+    python = """
+        K = 7
+        def simulate(n, sd=10, shift=-.15, k=K, e=1/3, *, paired=False, m=None, idle=1):
+            return sd, shift, k, e, paired, m
+        """
     assert bench.python(python).signature.defaults == expected
+
+
+@needs_r
+def test_nor_is_one_that_only_a_replaced_default_reads(bench):
+    r = "simulate <- function(n, p0 = 0.5, rr = 0.8, p1 = p0 * rr) n * p0 > p1"
+    assert bench.r(r, assumptions=("p1",), parameters=("n",)).signature.defaults == {"p0": 0.5}
+
+
+def test_a_p_value_may_be_capped_at_a_whole_one(bench):
+    simulator = bench.python("def simulate(rng): return min(1, 2 * rng.random())", expects=("p",))
+    assert simulator.run(job(count=30)).values["p"].max() == 1
 
 
 def test_also_of_a_function_from_a_script(bench):

@@ -109,6 +109,12 @@ def test_check_refuses(cli, returned, more, message):
     assert message in " ".join(cli("check", "study.toml", code=2).err.split())
 
 
+def test_two_levels_of_alpha_are_refused(cli):
+    write()
+    Path("trial.py").write_text(TRIAL.replace("pin=PIN", "alpha=0.05") % '{"p": p, "early": p < alpha / 5}')
+    assert "whose own is 0.05" in " ".join(cli("check", "study.toml", code=2).err.split())
+
+
 def test_defaults_are_assumptions_and_words_cost_nothing(cli):
     write()
     first = cli("run", "study.toml", "--budget", 600, "--workers", 1, "--format", "json").json

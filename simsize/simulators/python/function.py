@@ -278,7 +278,10 @@ class PythonFunction:
         elif outcome is None:
             collector.fail(call, _NOTHING)
         else:
-            collector.add(call, single(outcome), warned)
+            is_p = (
+                type(outcome) is int and outcome == 1 and "p" in self._recipe.expects
+            )  # as from min(1, 2 * p)
+            collector.add(call, single(1.0 if is_p else outcome), warned)
 
 
 class _Settings(dict[str, Any]):

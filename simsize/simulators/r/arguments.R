@@ -47,7 +47,8 @@ uses_of <- function(name, fun) {
 
 # Whether anything can read an argument, or what is passed in `...`.
 may_read <- function(name, fun) {
-  code <- c(all.names(body(fun)), unlist(lapply(Filter(is.language, formals(fun)), all.names)))
+  in_use <- formals(fun)[!names(formals(fun)) %in% setup$given] # the study replaces the other defaults
+  code <- c(all.names(body(fun)), unlist(lapply(Filter(is.language, in_use), all.names)))
   indirect <- c("match.call", "sys.call", "sys.calls", "environment", "UseMethod", "standardGeneric", "eval")
   direct <- if (name == "...") startsWith(code, "..") else code %in% c(name, "get", "mget")
   is.primitive(fun) || any(direct | code %in% indirect)

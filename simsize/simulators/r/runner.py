@@ -216,6 +216,7 @@ class RFunction:
             "collation": self._recipe.collation,
             "expects": list(self._recipe.expects),
             "groups": list(GROUPS),
+            "given": [*self._recipe.parameters, *self._recipe.assumptions],
             "warnings": WARNINGS,
             "length": limits.MESSAGE_LENGTH,
             "outcomes": limits.OUTCOMES,
