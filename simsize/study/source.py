@@ -1,25 +1,19 @@
 """What the user brings to a run: a study's keys, and the simulator that they name."""
 
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from simsize import simulators
-from simsize.errors import InputError, StoreError
+from simsize.errors import InputError
 from simsize.evidence.batches import FileRead
 from simsize.evidence.ledger import SimulatorVersion
-from simsize.files.origins import current_author
 from simsize.question import reading, short
 from simsize.question.definition import Question
-from simsize.question.differences import same
 from simsize.question.document import Document
 from simsize.question.values import strings_in
-from simsize.store import studies
-from simsize.store.database import Database
-from simsize.study.stored import StoredStudy, last_run_from, name_in
 
 # These say which simulator runs and how, so a restored revision keeps today's.
 SIMULATOR_KEYS = ("simulator", "files", "block", "on_warning")
@@ -93,31 +87,6 @@ class Source:
         """The document, with the p-value that `alpha` found when the file was `last` read. Nothing is simulated."""
         name = last.get("outcomes", {}).get("reject", "").partition("<")[0].strip()
         return self.testing(name) if self.has_alpha and name in short.P_VALUES else self.document
-
-    def require_own_name(self, database: Database) -> None:
-        """Refuse a name that was taken from the simulator, if another study has it."""
-        handle = StoredStudy(database, self.document["name"])
-        state = None
-        if "name" in self.added:
-            with database.impatient(2), suppress(StoreError):  # `check` does without the database
-                state = handle.find()
-        if state is None:
-            return
-        path, snapshot = last_run_from(database, state), handle.snapshot()
-        last = database.read(studies.file_document, state.id)
-        if path == self.path and (path or last.get("simulator") == self.document["simulator"]):
-            return
-        # The study's own file may have been renamed, or its folder moved, or this may be its copy on another host.
-        is_gone = path is not None and name_in(path) != state.name
-        is_own = is_gone and snapshot.revision.author == current_author()
-        if (is_own or same(last, self.as_last_read(last))) and self.has_fingerprint_of(snapshot.simulator):
-            return
-        origin = f"last run from {path.parent.name}/{path.name}" if path else "made in Python"
-        raise InputError(
-            f"This study has no name, so it would take its simulator's, but {database.label} already has a study "
-            f"'{state.name}', {origin}. Give this one its own, as in name = \"{state.name}-2\". If it is that same "
-            f'study, write name = "{state.name}".'
-        )
 
     @property
     def has_simulator(self) -> bool:
