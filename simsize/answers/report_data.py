@@ -200,6 +200,7 @@ def gather(
         result = replace(result, tag=Record.of(described(database.read(tags.labelled, state, handle.tag))))
     chosen = result.chosen["design"] if result.chosen else None
     latest = {one.revision: one for one in sets}
+    is_function = isinstance(snapshot.revision.document.get("simulator"), str)
     return ReportData(
         result=result,
         solution=Solution.of(question, found),
@@ -223,6 +224,7 @@ def gather(
         curves=curves(seen, found.answer, fit, chosen),
         power_curves=tuple(surfaces.power_curves(snapshot, seen, found.answer, fit, chosen, design)),
         size_tables=database.read(size_tables, snapshot),
+        lacks_defaults=is_function and snapshot.simulator.defaults is None,
     )
 
 

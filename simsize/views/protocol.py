@@ -194,6 +194,8 @@ def _meaning(data: ReportData, measure: Measure) -> str:
     )
 
     def in_words(name: re.Match[str]) -> str:
+        if name[1] not in words.scenarios:  # a parameter such as n.arm, or a label
+            return name[0]
         return f"{mean}“{words.label(name[2])}”{under(name[1])}"
 
     return re.sub(r"\b([^\W\d]\w*)\.([\w.]+)", in_words, words.formula(text))

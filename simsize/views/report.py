@@ -272,6 +272,7 @@ class ReportData:
     `outdated` counts the analyses that are left out because they were made under other assumptions. `result` is what
     `results` gives, and `solution` is the same answer as typed records. `checks` are those that stand, oldest first.
     `further_cells` are the tables of those verifications that estimated more than the question asks.
+    `lacks_defaults` says that the function's default arguments are not on record, so assumptions may be missing.
     """
 
     result: Result
@@ -294,6 +295,7 @@ class ReportData:
     curves: tuple[AssumptionCurve, ...]
     size_tables: tuple[SizeTable, ...]
     power_curves: tuple[Surface, ...]
+    lacks_defaults: bool
     what_ifs: tuple[WhatIf, ...] = ()  # slow to work out, so only there when something needs them
 
     @property

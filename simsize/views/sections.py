@@ -257,6 +257,11 @@ def _left_to_the_author(data: ReportData, shown: ShownDesign | None) -> Iterator
         yield "state the total sample size"
     level = "" if protocol.significance_level(data) else " and its significance level"
     yield f"name the statistical test{level}, and say whether it is one-sided or two-sided"
+    if data.lacks_defaults:
+        yield (
+            "add what the simulation program assumes through its default arguments, such as a dropout rate, which is "
+            "missing here until the command simsize run has recorded it"
+        )
     yield "give the source of each assumption"
     if shown and (missing := [q.name for q in data.question.described if q.name not in shown.estimates]):
         yield f"add the {listing(map(data.wording.noun, missing))}, which the command simsize choose estimates"

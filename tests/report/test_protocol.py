@@ -7,6 +7,7 @@ import docx
 import pytest
 
 import simsize
+from simsize.store import studies
 from simsize.views.assessed import message_notes
 from simsize.views.blocks import as_text, fact
 from simsize.views.documents import as_markdown, as_word
@@ -135,3 +136,22 @@ def test_warnings_that_differ_only_in_a_number_are_one_line():
         "2 warnings: x1 is NA",
         "2 warnings: x2 is NA",
     ]
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_the_section_asks_for_defaults_that_are_not_on_record(finished, tmp_path):
+    assert "default arguments" not in words_in(finished.report(tmp_path / "p.docx"))
+    handle = finished._handle
+    handle.database.write(studies.note_defaults, handle.state().id, 1, None)
+    section = words_in(finished.report(tmp_path / "p.docx"))
+    assert re.search(r"\[To complete:[^]]*default arguments[^]]*simsize run", section)
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_a_parameter_with_a_dot_is_no_outcome(tmp_path):
+    code = small_study.SIMULATOR.replace("(n, effect, rng):", "(effect, rng, **design):")
+    code = code.replace("n / 2", "design['n.arm'] / 2")
+    keys = small_study.STUDY.replace("\nn = ", '\n"n.arm" = ').replace("2 * n", "2 * n.arm")
+    with simsize.load_study(small_study.write(tmp_path, code, keys), tmp_path / "s.db") as study:
+        study.run(400, workers=1)
+        assert "is 2 × n.arm." in words_in(study.report(tmp_path / "p.docx"))
