@@ -92,16 +92,17 @@ def test_a_bare_number_that_is_no_p_value_is_refused(bench, code, message):
 
 @needs_r
 def test_only_defaults_that_are_written_out_are_known(bench):
-    expected = {"sd": 10, "shift": -0.15, "paired": False}
+    expected = {"sd": 10, "shift": -0.15, "paired": False, "e": 1 / 3}
     r = """
         K <- 7
-        simulate <- function(n, sd = 10, shift = -.15, paired = FALSE, k = K, e = 1/3, m = NA, idle = 1) {
+        simulate <- function(n, sd = 10, shift = -.15, paired = FALSE, k = K / 2, e = sqrt(1)/3, m = NA, idle = 1) {
           c(sd, shift, paired, k, e, m)
         }"""
     assert bench.r(r).signature.defaults == expected
     python = """
+        import math
         K = 7
-        def simulate(n, sd=10, shift=-.15, k=K, e=1/3, *, paired=False, m=None, idle=1):
+        def simulate(n, sd=10, shift=-.15, k=K/2, e=math.sqrt(1)/3, *, paired=False, m=None, idle=1):
             return sd, shift, k, e, paired, m
         """
     assert bench.python(python).signature.defaults == expected

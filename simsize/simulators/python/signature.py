@@ -16,6 +16,16 @@ from simsize.simulators.fingerprint.sources import parse
 
 _INTROSPECTION = {"locals", "vars", "eval", "exec", "f_locals"}
 
+# All that a default such as log(2) / 12 may name.
+_ARITHMETIC = {
+    "__builtins__": {},
+    "math": math,
+    "np": math,
+    "log": math.log,
+    "exp": math.exp,
+    "sqrt": math.sqrt,
+}
+
 
 def arguments_of(function: Callable[..., Any], texts: Iterable[str]) -> list[Argument]:
     """In the terms of `calling`, where `...` is `**kwargs`. `texts` are the sources of a function that was sent."""
@@ -54,13 +64,17 @@ def _definition(function: Callable[..., Any], texts: Iterable[str]) -> ast.Funct
 
 
 def _is_written(definition: ast.FunctionDef | ast.Lambda, name: str, value: Any) -> bool:
-    """Whether a default is a number or a truth value in the code itself. Any other may be private."""
-    if type(value) not in (bool, int, float) or not abs(value) < math.inf:
+    """Whether a default is a number or a truth value that the code itself gives. Any other may be private."""
+    if not isinstance(value, int | float) or not abs(value) < math.inf:
         return False
     given = definition.args
     pairs = [*zip(given.args[::-1], given.defaults[::-1], strict=False)]
     pairs += zip(given.kwonlyargs, given.kw_defaults, strict=True)  # type: ignore[arg-type]
-    return any(arg.arg == name and node and ast.unparse(node) == repr(value) for arg, node in pairs)
+    written = next((ast.unparse(node) for arg, node in pairs if arg.arg == name and node), "None")
+    try:
+        return math.isclose(eval(written, dict(_ARITHMETIC)), value, rel_tol=1e-12)
+    except (NameError, AttributeError, TypeError, ValueError, ArithmeticError):
+        return False
 
 
 def _uses(definition: ast.AST, name: str) -> Iterator[str]:

@@ -70,9 +70,13 @@ ends_in_comparison <- function(code) {
 
 defaults <- list() # of the arguments that may hold several inputs
 
-# A default that is written out as a number or a truth value, in JSON. Any other may be private, and gives null.
+# A default that is written out as a number, a truth value or plain arithmetic, in JSON. Any other may be private,
+# and gives null.
 written_default <- function(code) {
-  if (is.call(code) && length(code) == 2 && identical(code[[1]], quote(`-`)) && is.numeric(code[[2]])) code <- -code[[2]]
+  arithmetic <- c("(", "+", "-", "*", "/", "^", "log", "exp", "sqrt")
+  if (is.call(code) && all(all.names(code) %in% arithmetic)) {
+    code <- tryCatch(suppressWarnings(eval(code, baseenv())), error = function(error) NULL)
+  }
   if (!(is.numeric(code) || is.logical(code)) || length(code) != 1 || !is.finite(code)) return("null")
   if (is.logical(code)) tolower(code) else sprintf("%.17g", code)
 }
