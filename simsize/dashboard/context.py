@@ -13,8 +13,10 @@ from werkzeug import Response
 from werkzeug.exceptions import NotFound, ServiceUnavailable
 
 from simsize.api import Reader, Study
+from simsize.command_lines import command
 from simsize.errors import InputError, SimsizeError, StoreError
 from simsize.question import arguments
+from simsize.views.nested import Record
 
 AT_ONCE, WAITING = 2, 4  # what-ifs, reports and figures
 _LONGEST_WAIT = 60.0  # seconds
@@ -48,6 +50,15 @@ def shared() -> Shared:
 def message_of(error: object) -> str:
     """An error's text, as a visitor may see it."""
     return str(error).replace(shared().reader.label, shared().label)
+
+
+def status_of(study: Study) -> Record:
+    """Without the texts of errors and of hosts' faults, which tell of the user's machine and are private."""
+    status = study.status()
+    withheld = f"`{command('status', study.name)}` gives the reason."
+    errors = [withheld for _ in status.errors]
+    faults = [{**fault, "reason": withheld} for fault in status.host_faults]
+    return Record.of({**status, "errors": errors, "host_faults": faults})
 
 
 def open_study(name: str) -> Study:

@@ -18,6 +18,7 @@ from simsize.dashboard.context import (
     same_page,
     shared,
     slow_work,
+    status_of,
     text,
     whole,
 )
@@ -53,7 +54,7 @@ def studies() -> Response:
 def overview(name: str) -> Response:
     """An open page asks again and again, and is told cheaply if nothing has changed."""
     study = open_study(name)
-    status = study.status()
+    status = status_of(study)
     version = digest(status)
     if request.if_none_match.contains(version):
         return Response(status=304)

@@ -314,3 +314,22 @@ def test_only_the_present_answer_offers_to_prove_its_design(finished, cli):
     assert offer not in cli("results", "z", "--revision", 1).out
     assert offer not in client.get("/studies/z/answer?revision=1").text
     assert client.get("/compare?a=z&a_at=revision:1&b_at=revision:2").text.count(offer) == 1
+
+
+def test_the_reasons_of_failed_tasks_and_hosts_stay_private(client, monkeypatch):
+    monkeypatch.setattr("simsize.store.queue.errors", lambda *_: ["No /home/PRIVATE/pilot.csv"])
+    monkeypatch.setattr("simsize.store.workers.faults", lambda *_: [("node7", 1, "/home/PRIVATE is full")])
+    status = client.get(f"/api/studies/{quote(hostile.NAME, safe='')}/status")
+    page = text_of(client.get(STUDY))
+    assert "PRIVATE" not in status.text + page
+    assert (len(status.json["errors"]), status.json["host_faults"][0]["host"]) == (1, "node7")
+    assert "A task failed: simsize status" in page and "node7 stopped: simsize status" in page
+
+
+def test_a_refused_download_names_the_command_that_has_anyway(finished, cli, monkeypatch):
+    monkeypatch.setattr("simsize.views.figures.catalogue", lambda data: {})
+    finished.revise(constraints={"password = 'Zx81kQp0vR7w'": "alternative.reject >= 0.5"})
+    client = app_of("simsize.db").test_client()
+    assert "simsize report z --anyway" in text_of(client.get("/studies/z/report.html"), 400)
+    assert "simsize export z --what designs --anyway" in text_of(client.get("/studies/z/designs.csv"), 400)
+    assert "Zx81kQp0vR7w" in cli("export", "z", "--what", "designs", "--anyway").out
