@@ -61,10 +61,15 @@ class _Doubt:
 
 
 class Assessor:
-    """Assesses results of the snapshot's revision, in the light of everything that is stored."""
+    """Assesses results of the snapshot's revision, in the light of everything that is stored.
 
-    def __init__(self, connection: sa.Connection, snapshot: StudySnapshot) -> None:
-        self._connection, self._snapshot = connection, snapshot
+    `replaced` is when another answer took the place of the one that is assessed.
+    """
+
+    def __init__(
+        self, connection: sa.Connection, snapshot: StudySnapshot, replaced: datetime | None = None
+    ) -> None:
+        self._connection, self._snapshot, self._replaced = connection, snapshot, replaced
         self._id, self._name = snapshot.state.id, snapshot.state.name
         self._document = snapshot.revision.document
 
@@ -74,8 +79,9 @@ class Assessor:
 
     @cached_property
     def _choices(self) -> list[Check]:
-        """Newest first. An earlier revision has none of those that were made after it."""
-        return [one for one in checks.choices(self.checks) if one.revision <= self._snapshot.revision.number]
+        """Newest first. An earlier revision or answer has none of those that were made after it was replaced."""
+        made = [one for one in checks.choices(self.checks) if one.revision <= self._snapshot.revision.number]
+        return [one for one in made if self._replaced is None or one.created <= self._replaced]
 
     @cached_property
     def choice(self) -> Check | None:

@@ -131,9 +131,15 @@ def numbered_result(handle: StoredStudy, answer: int) -> Result:
 
 
 def _as_reported(handle: StoredStudy, snapshot: StudySnapshot, found: CandidateSet) -> Result:
-    return handle.database.read(
-        lambda connection: Assessor(connection, snapshot).result(found, present=False)
-    )
+    def assess(connection: sa.Connection) -> Result:
+        following = (
+            latest_set(connection, snapshot.state.id, number=found.number + 1) if found.number else None
+        )
+        return Assessor(connection, snapshot, following.created if following else None).result(
+            found, present=False
+        )
+
+    return handle.database.read(assess)
 
 
 def what_if(

@@ -4,22 +4,25 @@ Each act is stored once, in its own table, and `entries` alone puts them in orde
 `simsize_timeline` is for other programs, and a test holds it to this one.
 """
 
+import functools
 import itertools
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from datetime import datetime
 from typing import Any
 
 import sqlalchemy as sa
 
+from simsize.answers.assessor import Assessor
 from simsize.errors import InputError, inputs_text
 from simsize.evidence.ledger import CandidateSet, Revision
 from simsize.files.origins import current_author
 from simsize.question.kinds import kind_of
 from simsize.records import CHOOSE, SENSITIVITY, SWEEP, VERIFY
-from simsize.store import answers, discards, environments, events, imports, studies, tags
+from simsize.store import answers, discards, environments, events, imports, snapshots, studies, tags
 from simsize.study.stored import StoredStudy
+from simsize.views.assessed import codes_of, status_text
 from simsize.views.nested import Record, Records
 from simsize.views.text import changes_in_words, counted
 
@@ -58,7 +61,8 @@ def entries_of(connection: sa.Connection, study_id: int) -> list[Entry]:
     stored, numbered = events.every(connection, study_id), {found.number: found for found in sets}
     found = [*_revisions(connection, study_id, revisions), *map(_event, stored)]
     nouns = {r.number: "cell" if kind_of(r.document).name == "estimate" else "design" for r in revisions}
-    found += [*_answers(sets, nouns), *_analyses(connection, study_id, nouns)]
+    codes = _caution_codes(connection, study_id)
+    found += [*_answers(sets, nouns, codes), *_analyses(connection, study_id, nouns)]
     found += [
         Entry(d.created, "discard", d.revision, d.author, _discard_text(d))
         for d in discards.every(connection, study_id)
@@ -70,7 +74,7 @@ def entries_of(connection: sa.Connection, study_id: int) -> list[Entry]:
     found += _software(environments.every(connection, study_id))
     for tag in tags.every(connection, study_id):
         chosen = tag.assessment["chosen"]
-        what = _answer_text(numbered[tag.answer], nouns[tag.revision])
+        what = _answer_text(numbered[tag.answer], nouns[tag.revision], codes(numbered[tag.answer]))
         if chosen:
             what = f"chosen {inputs_text(chosen['design'])}"
         text = f"{tag.label} pins answer {tag.answer}, {what}"
@@ -114,19 +118,33 @@ def _event(event: events.Event) -> Entry:
     return Entry(event.created, event.kind, event.revision, event.author or None, text, event.note)
 
 
-def _answer_text(found: CandidateSet, noun: str) -> str:
+Codes = Callable[[CandidateSet], list[str]]
+
+
+def _caution_codes(connection: sa.Connection, study_id: int) -> Codes:
+    """What gives the codes of the cautions that a stored answer has today."""
+
+    @functools.cache
+    def assessor(revision: int) -> Assessor:
+        return Assessor(connection, snapshots.load(connection, study_id, revision))
+
+    return lambda found: codes_of(map(vars, assessor(found.revision).answer(found).answer.cautions))
+
+
+def _answer_text(found: CandidateSet, noun: str, codes: Sequence[str]) -> str:
     """As in `solved: n=142, from 600 replicates`."""
     designs = found.answer.designs
     what = (len(designs) == 1 and inputs_text(designs[0].design)) or counted(len(designs), noun)
     evidence = counted(found.tally.replicates + found.tally.imported, "replicate")
-    return f"{found.answer.status}{'' if found.final else ' so far'}: {what}, from {evidence}"
+    status = status_text(f"{found.answer.status}{'' if found.final else ' so far'}", codes)
+    return f"{status}: {what}, from {evidence}"
 
 
-def _answers(sets: Sequence[CandidateSet], nouns: Mapping[int, str]) -> Iterator[Entry]:
+def _answers(sets: Sequence[CandidateSet], nouns: Mapping[int, str], codes: Codes) -> Iterator[Entry]:
     """Those with which a run, a revision or an import ended. The rounds between are left out."""
     for found, following in zip(sets, [*sets[1:], None], strict=False):
         if found.created and (found.final or following is None or following.revision != found.revision):
-            text = _answer_text(found, nouns[found.revision])
+            text = _answer_text(found, nouns[found.revision], codes(found))
             yield Entry(found.created, "answer", found.revision, None, text, answer=found.number)
 
 
@@ -172,11 +190,12 @@ def _software(found: Sequence[environments.Environment]) -> Iterator[Entry]:
             yield Entry(one.created, "software", one.revision, one.author, text)
 
 
-def _outline(found: CandidateSet | None) -> dict[str, Any]:
+def _outline(found: CandidateSet | None, codes: Codes) -> dict[str, Any]:
     return {
         "status": found and found.answer.status,
         "designs": len(found.answer.designs) if found else 0,
         "replicates": found.tally.replicates if found else 0,
+        "cautions": codes(found) if found else [],
     }
 
 
@@ -188,7 +207,7 @@ def revisions(handle: StoredStudy) -> Records:
 def _revision_rows(connection: sa.Connection, study_id: int) -> list[dict[str, Any]]:
     changes = changes_of(connection, study_id, studies.revisions(connection, study_id))
     entries = [entry.as_json() for entry in entries_of(connection, study_id)]
-    rows = []
+    rows, codes = [], _caution_codes(connection, study_id)
     for entry in entries:
         if entry["kind"] != "revision":
             continue
@@ -200,15 +219,22 @@ def _revision_rows(connection: sa.Connection, study_id: int) -> list[dict[str, A
         changed += [f"{e['author']} {e['text']} ({e['created']})" for e in events if e["kind"] == "discard"]
         row = {key: entry[key] for key in ("revision", "created", "author", "note")} | {"changes": changed}
         rows.append(
-            row | _outline(answers.latest_set(connection, study_id, revision=number)) | {"events": events}
+            row
+            | _outline(answers.latest_set(connection, study_id, revision=number), codes)
+            | {"events": events}
         )
     return rows
 
 
 def every_answer(handle: StoredStudy) -> Records:
-    return Records(
+    return Records(handle.database.read(_answer_rows, handle.state().id))
+
+
+def _answer_rows(connection: sa.Connection, study_id: int) -> list[dict[str, Any]]:
+    codes = _caution_codes(connection, study_id)
+    return [
         {"answer": found.number, "revision": found.revision, "final": found.final}
         | {"created": found.created and found.created.isoformat(timespec="seconds")}
-        | _outline(found)
-        for found in handle.database.read(answers.sets, handle.state().id)
-    )
+        | _outline(found, codes)
+        for found in answers.sets(connection, study_id)
+    ]

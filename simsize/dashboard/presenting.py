@@ -10,6 +10,7 @@ from werkzeug import Response
 from simsize.errors import inputs_text
 from simsize.views import listings
 from simsize.views.answer import Result
+from simsize.views.assessed import withdraws_promise
 from simsize.views.blocks import Heading, Paragraph, Table, View, estimates_table
 from simsize.views.phrases import label
 from simsize.views.text import cell_text, duration_text
@@ -74,6 +75,7 @@ def _table(records: Sequence[Json], name: str) -> View:
 
 
 FILTERS: dict[str, Callable[..., Any]] = {
+    "withdraws_promise": withdraws_promise,
     "laid_out": Layout.of,
     "table": _table,
     "cell": cell_text,

@@ -175,3 +175,27 @@ def test_the_git_commit_is_recorded_and_says_whether_the_files_match_it(finished
     assert (latest.git_commit, latest.git_modified) == (git("rev-parse", "HEAD"), False)
     small_study.edit(Path("trial.py"), "import math", "import math  # edited")
     assert commit_of(Path(), ["trial.py"]).modified
+
+
+def test_the_history_says_when_an_answer_is_in_doubt(finished, cli):
+    assert "in doubt" not in cli("history", "z").out
+    small_study.edit(Path("study.toml"), "seed = 1", 'seed = 1\noverride = ["fixed-seed"]')
+    with simsize.load_study("study.toml") as study:
+        study.run(workers=1)
+        study.tag("v1")
+        assert [row.cautions for row in study.history()] == [[], ["overridden"]]
+        assert study.history(answers=True)[-1].cautions == ["overridden"]
+        assert ["solved, but in doubt" in entry.text for entry in study.timeline()[-3:]] == [
+            False,
+            True,
+            True,
+        ]
+    assert "overridden" in cli("history", "z", "--answers").out
+
+
+def test_an_answer_has_no_choice_that_was_made_after_it_was_replaced(finished):
+    chosen = finished.choose({"n": 200}, workers=1).design
+    *_, earlier, last = (row.answer for row in finished.history(answers=True))
+    assert finished.results(answer=earlier).chosen is None
+    finished.run(more=200, workers=1)
+    assert finished.results(answer=last).chosen.design == chosen
