@@ -136,6 +136,10 @@ class FileSync:
         document = normalise(differences.with_file(old.revision.document, last, now))
         new = self._revised(old, document, now)
         budget = self._budget(old, new, last, now)
+        if budget > old.state.budget and (new or old).simulator == old.simulator:
+            versions.refuse_if_changed(
+                self._database, new or old, self._source
+            )  # before the budget is raised
         note = self._options.note
         if new is None and budget != old.state.budget and note not in ("", old.revision.note):
             # A revision of its own, so that the earlier note goes on leading to the earlier answer.

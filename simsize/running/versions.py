@@ -94,6 +94,21 @@ def require_same_results(
         database.write(answers.record, snapshot.state.id, snapshot.simulator, _CHANGED, [])
 
 
+def refuse_if_changed(database: Database, snapshot: StudySnapshot, source: Source) -> None:
+    """Raise if stored replicates come out differently. Any other fault is reported when the work begins."""
+    reference = database.read(references.from_store, snapshot)
+    if reference is None or not reference.same_version:
+        return
+    with closing(sandbox_for(snapshot, source, reference)) as sandbox:
+        try:
+            Rerun(sandbox, reference, _timeout(snapshot)).require_same()
+        except HostDiffersError as error:
+            _record_change(database, snapshot, error)
+            raise HostDiffersError(f"{error}{_other_software(database, snapshot, sandbox)}") from None
+        except (Crash, HostError, InputError, SimulatorError):
+            return
+
+
 def require_unchanged_since(
     database: Database, snapshot: StudySnapshot, source: Source, slots: Slots, simulated: int
 ) -> None:

@@ -9,6 +9,7 @@ import pytest
 import simsize
 from simsize import InputError, SimsizeWarning
 from simsize.question.differences import carry_over
+from tests import small_study
 from tests.small_study import edit
 
 FILE, CODE = Path("study.toml"), Path("trial.py")
@@ -91,3 +92,18 @@ def test_an_answer_is_not_final_while_work_is_queued(finished):
     assert not finished.results().final
     assert "still queued" in repr(finished.results())
     assert not finished.results(1).final  # the same answer, asked for by its number
+
+
+def test_a_run_that_is_refused_for_a_changed_simulator_leaves_the_budget(tmp_path, monkeypatch):
+    code = "import os\n" + small_study.SIMULATOR.replace("n / 2", "n / float(os.environ['ARMS'])")
+    monkeypatch.setenv("ARMS", "2")
+    with simsize.load_study(small_study.write(tmp_path, code), tmp_path / "s.db") as study:
+        study.run(400, workers=1)
+        monkeypatch.setenv("ARMS", "4")
+        with pytest.raises(simsize.GuardError, match="The simulator has changed"):
+            study.run(more=200, workers=1)
+        refused = study.results()
+        assert (study.status().budget, refused.final) == (400, True)
+        assert "simulator-changed" in [caution.code for caution in refused.cautions]
+        monkeypatch.setenv("ARMS", "2")
+        assert study.run(more=200, workers=1).budget == 600
