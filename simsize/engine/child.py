@@ -78,6 +78,7 @@ def main() -> None:
     gc.disable()  # what is imported here holds no garbage, and searching it takes a quarter of the start
     from simsize import simulators
     from simsize.errors import InputError, SimsizeError
+    from simsize.simulators.batch import run_or_fail
 
     gc.freeze()
     gc.enable()
@@ -106,7 +107,7 @@ def main() -> None:
     reply(simulator.signature)
     while (job := inbox.get()) is not None:
         try:
-            reply(simulator.run(job))
+            reply(run_or_fail(simulator.run, job, recipe.block))
         except (SimsizeError, simulators.Crash) as error:
             reply(error)
     simulator.close()

@@ -6,8 +6,9 @@ import re
 import time
 import traceback
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,7 @@ _OWN = (
     "<frozen importlib",
     str(Path(warnings.__file__).parent / "importlib"),
 )
+_TELLING_BLOCKS = 5  # that all raise, to show that a design always fails
 _CAUSES = 5  # of an exception, whose frames its trace shows
 
 
@@ -102,6 +104,37 @@ def _cell_name(label: str) -> str:
     column = "p" if re.match(r"Pr\(|P>", column) else column
     words = ("_".join(re.findall(r"\w+(?:\.\w+)*", part)) for part in (term, column))
     return re.sub(r"^(?=\d)", "X", ".".join(filter(None, words)))
+
+
+class BlockError(SimulatorError):
+    """A vectorised simulator raised. `problem` says why, and has the block's first replicate."""
+
+    problem: Problem
+
+
+def run_or_fail(run: Callable[[Job], Batch], job: Job, block: int) -> Batch:
+    """Run a job. At a design where a vectorised simulator always raises, its first block is failed replicates.
+
+    Where only some blocks raise, BlockError stands: one trial may have caused it, and failing the others with it
+    would bias the answer. The point's first blocks decide, so that it does not matter how the work is cut.
+    """
+
+    def raises(call: int) -> bool:
+        try:
+            run(replace(job, start=call * block, count=block))
+        except BlockError:
+            return True
+        return False
+
+    try:
+        return run(job)
+    except BlockError as error:
+        first = error.problem
+        if first.replicate > job.start or not all(map(raises, range(_TELLING_BLOCKS))):
+            raise
+    end = min(first.replicate + block, job.start + job.count)
+    others = [Problem(replicate, first.message) for replicate in range(job.start + 1, end)]
+    return Batch(job.start, end - job.start, failures=(replace(first, replicate=job.start), *others))
 
 
 class Collector:
@@ -195,11 +228,13 @@ class Collector:
 
     def fail(self, call: int, message: str, trace: str = "") -> None:
         if self._vectorised:
-            raise SimulatorError(
+            error = BlockError(
                 shorten(f"The vectorised simulator failed on {self._job.describe()}: {message}")
                 + "\nTo fail single replicates of a block, return NaN for them."
                 + (f"\n{shorten(trace)}" if trace else "")
             )
+            error.problem = Problem(call * self.size, shorten(message), shorten(trace))
+            raise error
         self._failures.append(Problem(call, shorten(message), shorten(trace) if self.wants_trace else ""))
         self._done = call - self._job.start + 1
 

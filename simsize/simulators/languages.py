@@ -19,6 +19,7 @@ from simsize.simulators.base import (
     Runner,
     reference_of,
 )
+from simsize.simulators.batch import BlockError
 from simsize.simulators.command import Command
 from simsize.simulators.fingerprint.reads import ReadLog, is_elsewhere
 from simsize.simulators.fingerprint.shipping import folder_of
@@ -169,6 +170,11 @@ def _errors_fit_to_store(*folders: Path | str) -> Iterator[None]:
     except (Crash, HostFault) as error:
         message, trace = (_fit_to_store(text, *folders) for text in (error.message, error.trace))
         raise type(error)(message, trace, error.args[2]) from None
+    except BlockError as error:
+        first, fit = error.problem, BlockError(_fit_to_store(str(error), *folders))
+        message, trace = (_fit_to_store(text, *folders) for text in (first.message, first.trace))
+        fit.problem = Problem(first.replicate, message, trace)
+        raise fit from None
     except SimsizeError as error:
         raise type(error)(_fit_to_store(str(error), *folders)) from None
 

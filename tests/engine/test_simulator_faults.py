@@ -6,6 +6,7 @@ import os
 import numpy as np
 import pytest
 
+import simsize
 from tests import small_study
 from tests.engine.rig import BUDGET, ends
 from tests.support import processes
@@ -81,3 +82,29 @@ def test_designs_at_which_it_always_crashes_stop_the_run_until_the_range_is_narr
     small_study.edit(rig.file, "max = 400", "max = 250")
     result = rig.finish()
     assert (result["status"], result["spent"], result["failed"]) == ("solved", BUDGET, 0)
+
+
+def vectorised(folder, raises):
+    code = f"""
+def simulate(n, effect, rng, replicates):
+    if {raises}:
+        raise ValueError("too few")
+    return {{"z": rng.normal(effect * (n / 2) ** 0.5, size=replicates)}}
+"""
+    keys = small_study.STUDY.replace("p < 0.025", "z > 1.96")
+    return simsize.load_study(small_study.write(folder, code, keys), folder / "s.db")
+
+
+def test_designs_at_which_a_vectorised_simulator_always_raises_do_not_stop_the_others(tmp_path):
+    with vectorised(tmp_path, "n < 100") as study:
+        result = study.run(workers=1)
+        assert study.run(more=100, workers=1).status == "solved"
+    assert result.failed and "too few" in result.messages[0].message
+    assert 0.9 <= small_study.power(result.designs[0].design.n) < 0.97
+
+
+def test_a_block_that_raises_by_chance_fails_none_of_its_trials(tmp_path):
+    with vectorised(tmp_path, "rng.random() < 0.1") as study:
+        with pytest.raises(simsize.SimulatorError, match="return NaN"):
+            study.run(workers=1)
+        assert study.status().failed == 0
