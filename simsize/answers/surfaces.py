@@ -17,7 +17,7 @@ from simsize.question.statistics import quantiles_in
 from simsize.records import Answer, Fit, Prediction
 from simsize.stats.intervals import adjusted_proportion
 from simsize.store.snapshots import StudySnapshot
-from simsize.views.report import Surface
+from simsize.views.report import MeasureSurface
 
 _MOST_MEASURES = 6
 _MOST_CURVES = 4
@@ -25,7 +25,7 @@ _REACH = 2.5  # times the design's size, at which a power curve ends
 _STEPS = {1: 200, 2: 48}  # along each axis, by the number of axes
 
 
-def of(snapshot: StudySnapshot, seen: History, answer: Answer, fit: Fit | None) -> Iterator[Surface]:
+def of(snapshot: StudySnapshot, seen: History, answer: Answer, fit: Fit | None) -> Iterator[MeasureSurface]:
     question = snapshot.question
     free = [question.parameters[j] for j in Space(question).free]
     if not kinds.KINDS[question.kind].surfaces or not free:
@@ -49,7 +49,7 @@ def power_curves(
     fit: Fit | None,
     chosen: Design | None,
     given: Mapping[str, Any] | None = None,
-) -> Iterator[Surface]:
+) -> Iterator[MeasureSurface]:
     """Each power along each size, through the chosen design. `given` holds parameters, or gives one a range.
 
     A power is a probability with a lower bound. A study that has none gets the curves of its other constraints.
@@ -210,7 +210,7 @@ class _Slicer:
     def _predict(self, grid: Mapping[Parameter, Floats]) -> Prediction | None:
         return self._predictor.on(grid, self._centre).get(self._measure)
 
-    def surface(self, axes: tuple[Parameter, ...], sample: Sample, one_mean: bool) -> Surface:
+    def surface(self, axes: tuple[Parameter, ...], sample: Sample, one_mean: bool) -> MeasureSurface:
         grid = {parameter: _along(parameter, _STEPS[len(axes)]) for parameter in axes}
         question = self._question
         along = {parameter.name for parameter in axes}
@@ -229,7 +229,7 @@ class _Slicer:
         se = np.sqrt((rate * (1 - rate) if sample.binary else sample.variance) / count)
         observed, se = (values[kept] + (0.0 if one_mean else np.nan) for values in (sample.mean, se))
         prediction = self._predict(grid)
-        return Surface(
+        return MeasureSurface(
             self._measure,
             axes,
             tuple(grid.values()),

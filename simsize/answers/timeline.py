@@ -28,7 +28,7 @@ from simsize.views.text import changes_in_words, counted
 
 
 @dataclass(frozen=True)
-class Entry:
+class TimelineEntry:
     """`answer` is the number of the answer that it is, or pins. `author` is None where nobody is on record."""
 
     created: datetime
@@ -55,7 +55,7 @@ def add_note(handle: StoredStudy, text: str, by: str | None) -> Record:
     return Record.of(_event(added).as_json())
 
 
-def entries_of(connection: sa.Connection, study_id: int) -> list[Entry]:
+def entries_of(connection: sa.Connection, study_id: int) -> list[TimelineEntry]:
     """Oldest first. Hosts' clocks may differ, so nothing is put before the revision that it belongs to."""
     revisions, sets = studies.revisions(connection, study_id), answers.sets(connection, study_id)
     stored, numbered = events.every(connection, study_id), {found.number: found for found in sets}
@@ -64,13 +64,13 @@ def entries_of(connection: sa.Connection, study_id: int) -> list[Entry]:
     codes = _caution_codes(connection, study_id)
     found += [*_answers(sets, nouns, codes), *_analyses(connection, study_id, nouns)]
     found += [
-        Entry(d.created, "discard", d.revision, d.author, _discard_text(d))
+        TimelineEntry(d.created, "discard", d.revision, d.author, _discard_text(d))
         for d in discards.every(connection, study_id)
     ]
     for file in imports.every(connection, study_id):
         number = max((r.number for r in revisions if r.created <= file.created), default=1)
         text = f"{counted(file.replicates, 'replicate')} from {file.file_name}"
-        found.append(Entry(file.created, "import", number, file.author, text))
+        found.append(TimelineEntry(file.created, "import", number, file.author, text))
     found += _software(environments.every(connection, study_id))
     for tag in tags.every(connection, study_id):
         chosen = tag.assessment["chosen"]
@@ -79,7 +79,7 @@ def entries_of(connection: sa.Connection, study_id: int) -> list[Entry]:
             what = f"chosen {inputs_text(chosen['design'])}"
         text = f"{tag.label} pins answer {tag.answer}, {what}"
         found.append(
-            Entry(tag.created, "tag", tag.revision, tag.author, text, tag.note, tag.label, tag.answer)
+            TimelineEntry(tag.created, "tag", tag.revision, tag.author, text, tag.note, tag.label, tag.answer)
         )
     began = dict(enumerate(itertools.accumulate((r.created for r in revisions), max), 1))
     return sorted(found, key=lambda entry: max(entry.created, began[entry.revision]))
@@ -100,22 +100,26 @@ def changes_of(
     return changed
 
 
-def _revisions(connection: sa.Connection, study_id: int, revisions: Sequence[Revision]) -> Iterator[Entry]:
+def _revisions(
+    connection: sa.Connection, study_id: int, revisions: Sequence[Revision]
+) -> Iterator[TimelineEntry]:
     changed = changes_of(connection, study_id, revisions)
     for revision in revisions:
         unchanged = "the study begins" if revision.number == 1 else "the same question"
         text = "; ".join(changed[revision.number]) or unchanged
-        yield Entry(revision.created, "revision", revision.number, revision.author, text, revision.note)
+        yield TimelineEntry(
+            revision.created, "revision", revision.number, revision.author, text, revision.note
+        )
 
 
 def _budget_text(before: int, after: int) -> str:
     return f"{before:,} -> {after:,} replicates"
 
 
-def _event(event: events.Event) -> Entry:
+def _event(event: events.Event) -> TimelineEntry:
     text = _budget_text(**event.details) if event.kind == "budget" else ""
     text = "the rounds were shaped to the time that was left" if event.kind == "time-limit" else text
-    return Entry(event.created, event.kind, event.revision, event.author or None, text, event.note)
+    return TimelineEntry(event.created, event.kind, event.revision, event.author or None, text, event.note)
 
 
 Codes = Callable[[CandidateSet], list[str]]
@@ -140,19 +144,19 @@ def _answer_text(found: CandidateSet, noun: str, codes: Sequence[str]) -> str:
     return f"{status}: {what}, from {evidence}"
 
 
-def _answers(sets: Sequence[CandidateSet], nouns: Mapping[int, str], codes: Codes) -> Iterator[Entry]:
+def _answers(sets: Sequence[CandidateSet], nouns: Mapping[int, str], codes: Codes) -> Iterator[TimelineEntry]:
     """Those with which a run, a revision or an import ended. The rounds between are left out."""
     for found, following in zip(sets, [*sets[1:], None], strict=False):
         if found.created and (found.final or following is None or following.revision != found.revision):
             text = _answer_text(found, nouns[found.revision], codes(found))
-            yield Entry(found.created, "answer", found.revision, None, text, answer=found.number)
+            yield TimelineEntry(found.created, "answer", found.revision, None, text, answer=found.number)
 
 
-def _analyses(connection: sa.Connection, study_id: int, nouns: Mapping[int, str]) -> Iterator[Entry]:
+def _analyses(connection: sa.Connection, study_id: int, nouns: Mapping[int, str]) -> Iterator[TimelineEntry]:
     for found in answers.analyses(connection, study_id, VERIFY, CHOOSE, SENSITIVITY, SWEEP):
         note = found.result.get("note", "")  # it is about the design that was named, which is tested first
         for text in _check_texts(found.kind, found.result, nouns[found.revision]):
-            yield Entry(found.created, found.kind, found.revision, found.author, text, note)
+            yield TimelineEntry(found.created, found.kind, found.revision, found.author, text, note)
             note = ""
 
 
@@ -180,14 +184,14 @@ def _discard_text(entry: discards.Discard) -> str:
     return f"{moved}: discard {' '.join(options)}"
 
 
-def _software(found: Sequence[environments.Environment]) -> Iterator[Entry]:
+def _software(found: Sequence[environments.Environment]) -> Iterator[TimelineEntry]:
     """Each time that a host's software differed from its own before, or a new host's from the last host's."""
     latest: dict[str, environments.Environment] = {}
     for previous, one in zip([*found[:1], *found], found, strict=False):
         earlier, latest[one.host] = latest.get(one.host, previous), one
         if environments.differing(one.versions, earlier.versions):
             text = environments.difference_text(earlier, one)
-            yield Entry(one.created, "software", one.revision, one.author, text)
+            yield TimelineEntry(one.created, "software", one.revision, one.author, text)
 
 
 def _outline(found: CandidateSet | None, codes: Codes) -> dict[str, Any]:

@@ -23,7 +23,7 @@ from simsize.question import arguments
 from simsize.question.arguments import placed
 from simsize.question.definition import Question, Scenario
 from simsize.question.document import normalise, question_of
-from simsize.question.grid import Cell, cells_of, is_table
+from simsize.question.grid import GridCell, cells_of, is_table
 from simsize.question.statistics import require_support
 from simsize.question.values import digest
 from simsize.running.work import WorkerOptions
@@ -119,8 +119,8 @@ def _table_cases(question: Question, given: arguments.Designs | None) -> list[Ca
     return cases
 
 
-def _named_cells(question: Question, given: arguments.Designs) -> list[Cell]:
-    named: dict[str, Cell] = {}
+def _named_cells(question: Question, given: arguments.Designs) -> list[GridCell]:
+    named: dict[str, GridCell] = {}
     for design, assumed in placed(question, given):
         cells = [
             cell

@@ -24,7 +24,7 @@ def render(template: str, **values: Any) -> Response:
 
 
 @dataclass(frozen=True)
-class Layout:
+class PageParts:
     """A view's blocks: those of the box at the top, the first table, which stands beside any chart, and the rest."""
 
     sound: bool
@@ -33,7 +33,7 @@ class Layout:
     rest: View
 
     @classmethod
-    def of(cls, view: View) -> "Layout":
+    def of(cls, view: View) -> "PageParts":
         assumed: View = [
             block for block in view if isinstance(block, Paragraph) and block.role == "assumption"
         ]
@@ -76,7 +76,7 @@ def _table(records: Sequence[Json], name: str) -> View:
 
 FILTERS: dict[str, Callable[..., Any]] = {
     "withdraws_promise": withdraws_promise,
-    "laid_out": Layout.of,
+    "laid_out": PageParts.of,
     "table": _table,
     "cell": cell_text,
     "duration": duration_text,

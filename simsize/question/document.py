@@ -17,7 +17,7 @@ from simsize.question import distributions, schema, syntax
 from simsize.question.definition import Parameter, Question, Scenario
 from simsize.question.grid import check_varying
 from simsize.question.kinds import METHODS, kind_of, method_of, tables_of
-from simsize.question.measures import Mistakes, Reader, read_outcomes, warn_of_oddities
+from simsize.question.measures import ExpressionReader, Mistakes, read_outcomes, warn_of_oddities
 from simsize.question.schema import key_of
 from simsize.question.statistics import check_quantiles
 from simsize.question.values import left_to_default
@@ -128,7 +128,7 @@ def sound_part(keys: Mapping[str, Any], mistakes: Mistakes) -> Document:
     document = {key: value for key, value in study.model_dump().items() if value is not None and value != {}}
     with mistakes.noted():
         if isinstance(study.simulator, Mapping):
-            command = schema.validate(schema.Command, study.simulator, "simulator")
+            command = schema.validate(schema.CommandTable, study.simulator, "simulator")
             document["simulator"] = command.model_dump(exclude_defaults=True)
         elif not isinstance(study.simulator, str | None):
             raise InputError(
@@ -239,12 +239,12 @@ def read_entries(
                 sound.append(read(name, entry))
         return tuple(sound)
 
-    reader = Reader(parameters, scenarios, read_outcomes(document.get("outcomes", {}), mistakes))
+    reader = ExpressionReader(parameters, scenarios, read_outcomes(document.get("outcomes", {}), mistakes))
     objectives = entries("minimize", partial(reader.objective, maximize=False))
     objectives += entries("maximize", partial(reader.objective, maximize=True))
     constraints, targets = entries("constraints", reader.bound), entries("calibrate", reader.target)
     quantities = entries(kind.name, reader.quantity) if kind.entries == "quantities" else ()
-    describer = Reader(parameters, scenarios, dict(reader.outcomes))
+    describer = ExpressionReader(parameters, scenarios, dict(reader.outcomes))
     return Question(
         kind=kind.name,
         method=method,

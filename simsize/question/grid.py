@@ -75,7 +75,7 @@ CELL_BUDGET = 100_000  # by default, for each design and scenario of a table tha
 
 
 @dataclass(frozen=True)
-class Cell:
+class GridCell:
     """`assumptions` has the values that vary, by the table's names. `settings` has them by scenario."""
 
     design: Design
@@ -108,7 +108,7 @@ def designs_in(question: Question) -> list[Design]:
     return list(itertools.compress(designs, admitted))
 
 
-def cells_of(question: Question, designs: list[Design] | None = None) -> list[Cell]:
+def cells_of(question: Question, designs: list[Design] | None = None) -> list[GridCell]:
     """The cells of some designs, by default the question's, design by design."""
     axes, columns = table_axes(question), []
     for row in itertools.product(*(parameter.levels() for parameter in axes.values())):
@@ -118,7 +118,7 @@ def cells_of(question: Question, designs: list[Design] | None = None) -> list[Ce
             for s in used_scenarios(question)
         }
         columns.append((values, settings))
-    return [Cell(design, *column) for design in designs or designs_in(question) for column in columns]
+    return [GridCell(design, *column) for design in designs or designs_in(question) for column in columns]
 
 
 def used_scenarios(question: Question) -> list[Scenario]:

@@ -86,7 +86,7 @@ def _expression(tree: Node) -> Expression:
 
 
 @dataclass(frozen=True)
-class Reader:
+class ExpressionReader:
     """Reads expressions in which a name is a design parameter, or `scenario.outcome`."""
 
     parameters: Sequence[Parameter]

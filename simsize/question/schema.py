@@ -90,7 +90,7 @@ class Choices(Table):
     choices: Any
 
 
-class Command(Table):
+class CommandTable(Table):
     command: Annotated[list[str], Field(min_length=1)]
     files: list[str] = Field(default_factory=list)
 

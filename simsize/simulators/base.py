@@ -152,7 +152,7 @@ _SUFFIXES = {".py": "python", ".r": "r"}
 
 
 @dataclass(frozen=True)
-class Reference:
+class SimulatorAddress:
     """`target` is a file's path or a module's dotted name. `files` are the further files to cover."""
 
     language: str  # a key of `languages.LANGUAGES`
@@ -163,26 +163,26 @@ class Reference:
     files: tuple[str, ...] = ()
 
 
-def reference_of(recipe: Recipe) -> Reference:
+def reference_of(recipe: Recipe) -> SimulatorAddress:
     given, files = recipe.reference, tuple(recipe.files)
     if recipe.pickled is not None:
-        return Reference("python", "pickled", files=files)
+        return SimulatorAddress("python", "pickled", files=files)
     if isinstance(given, Mapping):
         files += tuple(given.get("files", ()))
-        return Reference("command", "command", command=tuple(given["command"]), files=files)
+        return SimulatorAddress("command", "command", command=tuple(given["command"]), files=files)
     target, _, function = (part.strip() for part in given.rpartition(":"))
     if not target or not function or "/" in function or "\\" in function:
         raise InputError(f'simulator = "{given}" names no function. Write it as "trial.py:simulate".')
     target = target.replace("\\", "/")
     suffix = PurePath(target).suffix.lower()
     if suffix in _SUFFIXES:
-        return Reference(_SUFFIXES[suffix], "file", target, function, files=files)
+        return SimulatorAddress(_SUFFIXES[suffix], "file", target, function, files=files)
     if not all(part.isidentifier() for part in target.split(".")):
         raise InputError(
             f'simulator = "{given}" is neither a .py file, an .R file nor a Python module. '
             "Run other programs with simulator = { command = [...] }."
         )
-    return Reference("python", "module", target, function, files=files)
+    return SimulatorAddress("python", "module", target, function, files=files)
 
 
 # What the operating system says when it, and not the data of a replicate, is the trouble.

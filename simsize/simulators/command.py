@@ -33,7 +33,7 @@ _FULL = 1 << 16  # free bytes below which a disk counts as full
 _WINDOWS = sys.platform == "win32"
 
 
-class Command:
+class CommandRunner:
     signature = Signature()
 
     def __init__(self, command: Sequence[str], recipe: Recipe, folder: Path) -> None:

@@ -15,12 +15,12 @@ from simsize.simulators.base import (
     FileShared,
     HostFault,
     Recipe,
-    Reference,
     Runner,
+    SimulatorAddress,
     reference_of,
 )
 from simsize.simulators.batch import BlockError
-from simsize.simulators.command import Command
+from simsize.simulators.command import CommandRunner
 from simsize.simulators.fingerprint.reads import ReadLog, is_elsewhere
 from simsize.simulators.fingerprint.shipping import folder_of
 from simsize.simulators.fingerprint.sources import Sources, sources_of
@@ -39,18 +39,20 @@ class Language:
     """
 
     name: str
-    start: Callable[[Reference, Recipe, Sources, ExitStack], Runner]
+    start: Callable[[SimulatorAddress, Recipe, Sources, ExitStack], Runner]
     shows_reads: bool
     read_once: tuple[str, ...] = ()
     collates: bool = False
 
 
-def _start_r(reference: Reference, recipe: Recipe, sources: Sources, resources: ExitStack) -> Runner:
+def _start_r(reference: SimulatorAddress, recipe: Recipe, sources: Sources, resources: ExitStack) -> Runner:
     return resources.enter_context(closing(RFunction(reference, recipe, sources.folder)))
 
 
-def _start_command(reference: Reference, recipe: Recipe, sources: Sources, resources: ExitStack) -> Runner:
-    return Command(reference.command, recipe, sources.folder)
+def _start_command(
+    reference: SimulatorAddress, recipe: Recipe, sources: Sources, resources: ExitStack
+) -> Runner:
+    return CommandRunner(reference.command, recipe, sources.folder)
 
 
 LANGUAGES = {
@@ -120,7 +122,7 @@ class Simulator:
         self._touches_files |= bool(activity.written) or activity.started_programs
         self._reads.note(activity)
         self._scratch.note(self._scratch_files(activity), job)
-        calls = 1 if isinstance(self._runner, Command) else job.count // self._recipe.block
+        calls = 1 if isinstance(self._runner, CommandRunner) else job.count // self._recipe.block
         takes_turns = self._scratch.may_be_shared(calls)
         if takes_turns and job.in_company:
             raise FileShared("Another worker may have overwritten a scratch file.", lost=True)

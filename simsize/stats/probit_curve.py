@@ -14,7 +14,7 @@ from simsize.stats.intervals import adjusted_proportion
 
 
 @dataclass(frozen=True)
-class Curve:
+class ProbitCurve:
     """The coefficients (2,), their covariance (2, 2), and the deviance with its degrees of freedom."""
 
     coefficients: Floats
@@ -40,7 +40,7 @@ class Curve:
         return float(special.chdtrc(self.freedom, self.deviance)) if self.freedom else 1.0
 
 
-def fit(u: ArrayLike, successes: ArrayLike, count: ArrayLike) -> Curve | None:
+def fit(u: ArrayLike, successes: ArrayLike, count: ArrayLike) -> ProbitCurve | None:
     """The maximum likelihood curve, by Fisher scoring.
 
     None where the data give no rising curve: fewer than three distinct u, fewer than two of them with both
@@ -71,7 +71,9 @@ def fit(u: ArrayLike, successes: ArrayLike, count: ArrayLike) -> Curve | None:
     saturated = np.sum(special.xlogy(yes, yes / total) + special.xlogy(total - yes, 1 - yes / total))
     deviance = max(0.0, 2 * float(saturated - _log_likelihood(basis @ coefficients, yes, total)))
     back = np.array([[1, -centre / spread], [0, 1 / spread]])
-    return Curve(back @ coefficients, back @ np.linalg.inv(information) @ back.T, deviance, len(inputs) - 2)
+    return ProbitCurve(
+        back @ coefficients, back @ np.linalg.inv(information) @ back.T, deviance, len(inputs) - 2
+    )
 
 
 def _basis(u: ArrayLike) -> Floats:

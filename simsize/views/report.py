@@ -133,7 +133,7 @@ class RoundFront:
 
 
 @dataclass(frozen=True)
-class Surface:
+class MeasureSurface:
     """A measure over one parameter or two, with the others `held`.
 
     `grid` has the values along each of the `axes`. `prediction` has the shape of the grid, and is None without
@@ -284,7 +284,7 @@ class ReportData:
     provenance: Provenance
     chapters: tuple[RevisionSummary, ...]
     milestones: tuple[RoundFront, ...]
-    surfaces: tuple[Surface, ...]
+    surfaces: tuple[MeasureSurface, ...]
     forecasts: tuple[Forecast, ...]
     lack_of_fit: Mapping[str, Mapping[str, Any]]
     checks: tuple[Check, ...]
@@ -294,7 +294,7 @@ class ReportData:
     further_cells: tuple[Sequence[Mapping[str, Any]], ...]
     curves: tuple[AssumptionCurve, ...]
     size_tables: tuple[SizeTable, ...]
-    power_curves: tuple[Surface, ...]
+    power_curves: tuple[MeasureSurface, ...]
     lacks_defaults: bool
     what_ifs: tuple[WhatIf, ...] = ()  # slow to work out, so only there when something needs them
 

@@ -13,7 +13,7 @@ from simsize.methods.estimates import columns_at, function_of
 from simsize.methods.measure_limits import estimate_of, has_summary, heavy_tails
 from simsize.question.definition import Design, Quantity, Term
 from simsize.question.expressions import Floats
-from simsize.question.grid import Cell
+from simsize.question.grid import GridCell
 from simsize.question.statistics import quantiles_in, statistic_of
 from simsize.records import MAIN, Candidate, Estimate
 from simsize.stats.running import Running
@@ -57,7 +57,7 @@ class _Signs:
     heavy_tails: bool
 
 
-def result_of(cell: Cell, replicates: CellReplicates, stopping: Stopping, traced: bool) -> CellResult:
+def result_of(cell: GridCell, replicates: CellReplicates, stopping: Stopping, traced: bool) -> CellResult:
     """Judge a cell. With `traced`, the result keeps the running means and variances."""
     history, question = replicates.history, replicates.history.question
     columns = columns_at(history, cell.design, MAIN)

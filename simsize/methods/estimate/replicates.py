@@ -14,18 +14,18 @@ import numpy as np
 from simsize.evidence.history import History, Point
 from simsize.question.definition import Question
 from simsize.question.expressions import Floats
-from simsize.question.grid import Cell
+from simsize.question.grid import GridCell
 from simsize.question.moments import LEFT_OUT, is_left_out
 from simsize.question.statistics import Statistic
 from simsize.question.values import digest
 from simsize.records import IMPORTED, MAIN
 
 Raw = Mapping[str, Floats]
-Reader = Callable[[Point], Raw]
+RawReader = Callable[[Point], Raw]
 
 
 @dataclass(frozen=True)
-class Source:
+class SharedReplicates:
     """The replicates at one set of inputs, which `scenarios` share.
 
     `opening` has the imported replicates, and those from before the simulator returned all that is now needed.
@@ -46,12 +46,12 @@ class CellReplicates:
     """`history` has a point in the main stream for each scenario. The count is `start` after `opening` rows."""
 
     history: History
-    sources: Sequence[Source]
+    sources: Sequence[SharedReplicates]
     opening: int
     start: int
 
     @classmethod
-    def of(cls, history: History, cell: Cell, read: Reader) -> "CellReplicates":
+    def of(cls, history: History, cell: GridCell, read: RawReader) -> "CellReplicates":
         question, sharing = history.question, dict[str, list[str]]()
         for name, setting in cell.settings.items():
             sharing.setdefault(digest(cell.design, question.scenario(name).at(setting)), []).append(name)
@@ -76,7 +76,7 @@ class CellReplicates:
         return self.opening + max(0, count - self.start)
 
 
-def reader(size: int = 4) -> Reader:
+def reader(size: int = 4) -> RawReader:
     """A function that reads a point's replicates, and keeps the last few: cells often share a scenario."""
     recent: dict[int, Raw] = {}
 
@@ -93,7 +93,9 @@ def _length(raw: Raw) -> int:
     return len(next(iter(raw.values()), ()))
 
 
-def _source(history: History, cell: Cell, key: str, names: list[str], read: Reader) -> Source:
+def _source(
+    history: History, cell: GridCell, key: str, names: list[str], read: RawReader
+) -> SharedReplicates:
     question, setting = history.question, cell.settings[names[0]]
     main, imported = (history.at(cell.design, names[0], stream, setting) for stream in (MAIN, IMPORTED))
     opening: list[Raw] = []
@@ -115,7 +117,7 @@ def _source(history: History, cell: Cell, key: str, names: list[str], read: Read
             {name: column[~old] for name, column in simulated.items()},
             stored - int(old.sum()),
         )
-    return Source(key, tuple(names), opening, simulated, credit, credit + stored, unpaired)
+    return SharedReplicates(key, tuple(names), opening, simulated, credit, credit + stored, unpaired)
 
 
 def _combines(question: Question, scenarios: Sequence[str]) -> bool:
@@ -132,7 +134,7 @@ def _is_counts(raw: Raw) -> bool:
     return all(np.isin(column, (0, 1)).all() and (np.diff(column) <= 0).all() for column in columns)
 
 
-def _joined(question: Question, source: Source, parts: Sequence[Raw | int]) -> Raw:
+def _joined(question: Question, source: SharedReplicates, parts: Sequence[Raw | int]) -> Raw:
     """Parts end to end. A number stands for so many rows that are left out."""
     needed = question.outcomes_in(*source.scenarios)
     summaries = {

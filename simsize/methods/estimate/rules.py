@@ -21,7 +21,7 @@ from simsize.stats.stopping import Decision, HalfWidth, Omega, Rule, decide_runn
 _OMEGA_ONLY = ("run_length", "unitless")
 
 
-class Settings(Table):
+class RuleSettings(Table):
     half_width: Annotated[Real, Field(gt=0)] | None = None
     omega: Annotated[Real, Field(gt=0)] | None = None
     run_length: Annotated[Whole, Field(ge=1)] | None = None
@@ -29,7 +29,7 @@ class Settings(Table):
     unitless: bool | None = None
 
 
-class Options(Settings):
+class Options(RuleSettings):
     replicates: Annotated[Whole, Field(ge=2, le=limits.BUDGET)] | None = None
 
 
@@ -59,7 +59,7 @@ class Stopping:
 
 
 def _given(table: Mapping[str, Any], place: str) -> dict[str, Any]:
-    given = validate(Settings, table, place).model_dump(exclude_none=True)
+    given = validate(RuleSettings, table, place).model_dump(exclude_none=True)
     if "half_width" in given and "omega" in given:
         raise InputError(f"{place} has both half_width and omega, which are two rules. Keep one.")
     return given

@@ -18,7 +18,7 @@ from simsize.question.definition import Columns, Question
 from simsize.question.expressions import Floats
 from simsize.records import Allowance, Answer, Candidate, Estimate, Fit, Prediction, Request, Status, Step
 from simsize.stats.intervals import normal_quantile, wilson
-from simsize.stats.probit_curve import Curve
+from simsize.stats.probit_curve import ProbitCurve
 
 
 def check(question: Question) -> None:
@@ -38,12 +38,12 @@ def plan(question: Question, history: History, allowance: Allowance) -> Step:
 
 def predict(question: Question, fit: Fit, designs: Columns) -> Mapping[str, Prediction]:
     problem = problem_of(question)
-    curve = Curve(np.array(fit.state["coefficients"], float), np.array(fit.state["covariance"], float))
+    curve = ProbitCurve(np.array(fit.state["coefficients"], float), np.array(fit.state["covariance"], float))
     positions = problem.axis.direction * np.asarray(designs[problem.axis.parameter.name], dtype=float)
     return {problem.bound.name: _on_curve(problem, curve, positions)}
 
 
-def _on_curve(problem: ProbitProblem, curve: Curve, positions: Floats) -> Prediction:
+def _on_curve(problem: ProbitProblem, curve: ProbitCurve, positions: Floats) -> Prediction:
     latent, se = curve.latent(problem.axis.inputs(positions))
     latent = problem.bound.sign * latent
     margin = normal_quantile(problem.axis.question.confidence) * se
@@ -53,7 +53,7 @@ def _on_curve(problem: ProbitProblem, curve: Curve, positions: Floats) -> Predic
     )
 
 
-def _fit(problem: ProbitProblem, history: History, curve: Curve, upcoming: list[float]) -> Fit:
+def _fit(problem: ProbitProblem, history: History, curve: ProbitCurve, upcoming: list[float]) -> Fit:
     designs = [problem.axis.design(position) for position in upcoming]
     return Fit(
         state={

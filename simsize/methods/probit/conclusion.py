@@ -9,7 +9,7 @@ from scipy import optimize
 from simsize.methods.probit.problem import Counts, ProbitProblem
 from simsize.stats import probit_curve
 from simsize.stats.intervals import clopper_pearson
-from simsize.stats.probit_curve import Curve, rounded_sd
+from simsize.stats.probit_curve import ProbitCurve, rounded_sd
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ _WINDOW = np.sqrt([0.6, 1.6]) - 1  # in u, as shares of `reach`: 0.6 to 1.6 time
 class FittedCurve:
     """A curve through the evidence from position `low` to `high`, and the `position` of its crossing."""
 
-    curve: Curve
+    curve: ProbitCurve
     low: float
     high: float
     position: float

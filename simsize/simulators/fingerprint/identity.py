@@ -5,7 +5,7 @@ from pathlib import Path
 
 from simsize.evidence.batches import FileRead
 from simsize.question.values import digest
-from simsize.simulators.base import Identity, Recipe, Reference, reference_of
+from simsize.simulators.base import Identity, Recipe, SimulatorAddress, reference_of
 from simsize.simulators.fingerprint.reads import record_of
 from simsize.simulators.fingerprint.shipping import folder_of
 from simsize.simulators.fingerprint.sources import sources_of
@@ -31,7 +31,7 @@ _READY_MADE = {
 
 
 def fingerprint_of(
-    reference: Reference, function: str | None, hashes: Mapping[str, str | None], on_warning: str
+    reference: SimulatorAddress, function: str | None, hashes: Mapping[str, str | None], on_warning: str
 ) -> str:
     """`function` is the hash of a function from a script, or empty, and `hashes` are those of the files."""
     entry = reference.target if reference.kind == "module" else Path(reference.target).name

@@ -16,7 +16,7 @@ from simsize import limits
 from simsize.errors import InputError, suggest
 from simsize.evidence.batches import FileRead
 from simsize.files.kept_text import is_code
-from simsize.simulators.base import Reference
+from simsize.simulators.base import SimulatorAddress
 
 
 @cache
@@ -241,7 +241,7 @@ def _is_clutter(path: Path) -> bool:
     return any(part.startswith(".") or part == "__pycache__" for part in path.parts)
 
 
-def sources_of(reference: Reference, folder: Path) -> Sources:
+def sources_of(reference: SimulatorAddress, folder: Path) -> Sources:
     """The files that a simulator's fingerprint covers."""
     sources = Sources(folder)
     if reference.kind == "file":

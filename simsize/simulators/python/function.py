@@ -18,7 +18,7 @@ from simsize.evidence.batches import Batch, Job
 from simsize.question import values
 from simsize.question.expressions import Floats
 from simsize.simulators import streams
-from simsize.simulators.base import Activity, Crash, Recipe, Reference
+from simsize.simulators.base import Activity, Crash, Recipe, SimulatorAddress
 from simsize.simulators.batch import STATES, Collector, caught_warnings, message_of, trace_of
 from simsize.simulators.calling import Calling
 from simsize.simulators.fingerprint.sources import Sources
@@ -149,7 +149,9 @@ _UNWATCHED = nullcontext()
 
 
 class PythonFunction:
-    def __init__(self, reference: Reference, recipe: Recipe, sources: Sources, resources: ExitStack) -> None:
+    def __init__(
+        self, reference: SimulatorAddress, recipe: Recipe, sources: Sources, resources: ExitStack
+    ) -> None:
         self._recipe, self._folder, self._auditor = recipe, sources.folder, Auditor()
         streams.seed_shared(recipe.load_shift, 0)  # what is drawn on import is then the same in every worker
         seeded = np.random.get_state(legacy=False)

@@ -14,7 +14,7 @@ from typing import Any
 from simsize.errors import InputError, suggest
 from simsize.question.values import digest
 from simsize.simulators import streams
-from simsize.simulators.base import Recipe, Reference
+from simsize.simulators.base import Recipe, SimulatorAddress
 from simsize.simulators.batch import message_of, trace_of
 from simsize.simulators.fingerprint.reads import FROM_PATH
 from simsize.simulators.fingerprint.shipping import unpacked
@@ -95,7 +95,7 @@ def _importable(roots: Sequence[Path], paths: Mapping[str, Path]) -> Iterator[_S
 
 
 def import_function(
-    recipe: Recipe, reference: Reference, sources: Sources, resources: ExitStack
+    recipe: Recipe, reference: SimulatorAddress, sources: Sources, resources: ExitStack
 ) -> tuple[Callable[..., Any], list[Any], Session]:
     """The function, the random generators among its globals, and what it took from a script or a notebook."""
     folder = sources.folder
@@ -169,7 +169,7 @@ def _reported(place: str) -> Iterator[None]:
         raise InputError(f"Importing {place} failed: {cause}. {remedy}\n{trace_of(error)}".strip()) from None
 
 
-def _function_of(module: ModuleType, reference: Reference) -> Callable[..., Any]:
+def _function_of(module: ModuleType, reference: SimulatorAddress) -> Callable[..., Any]:
     found: Any = module
     for name in reference.function.split("."):
         if not hasattr(found, name):

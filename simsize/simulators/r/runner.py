@@ -22,7 +22,7 @@ from simsize.files.text import decode, read_bytes
 from simsize.question.expressions import Floats
 from simsize.question.values import is_array
 from simsize.simulators import programs, streams
-from simsize.simulators.base import Activity, Crash, MissingDependency, Recipe, Reference
+from simsize.simulators.base import Activity, Crash, MissingDependency, Recipe, SimulatorAddress
 from simsize.simulators.batch import STATES, TRACES, WARNINGS, Collector, shorten
 from simsize.simulators.calling import GROUPS, Argument, Calling
 from simsize.simulators.fingerprint.shipping import PERSONAL_PROFILE
@@ -186,7 +186,7 @@ def _argument(texts: Iterator[str]) -> Argument:
 
 
 class RFunction:
-    def __init__(self, reference: Reference, recipe: Recipe, folder: Path) -> None:
+    def __init__(self, reference: SimulatorAddress, recipe: Recipe, folder: Path) -> None:
         self._reference, self._recipe, self._folder = reference, recipe, folder
         self._script = decode(read_bytes(folder / reference.target, limits.TABLE_BYTES), reference.target)
         self._process: RProcess | None = None

@@ -14,7 +14,7 @@ from matplotlib import style, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from simsize.views.report import ReportData, Surface
+from simsize.views.report import MeasureSurface, ReportData
 from simsize.views.text import printable
 
 FORMATS = ("png", "svg", "pdf")
@@ -135,7 +135,7 @@ def name_axis(axes: Axes, which: Literal["x", "y"], data: ReportData, name: str,
     axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
 
 
-def has_fit(surface: Surface) -> bool:
+def has_fit(surface: MeasureSurface) -> bool:
     return surface.prediction is not None and bool(np.isfinite(surface.prediction.estimate).any())
 
 

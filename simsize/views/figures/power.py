@@ -22,7 +22,7 @@ from simsize.views.figures.chart import (
     wrapped,
 )
 from simsize.views.phrases import exact, listing, percent, rounded
-from simsize.views.report import ReportData, Surface
+from simsize.views.report import MeasureSurface, ReportData
 
 _THIN_REPLICATES = 500  # a probability that is known less well than from so many has little evidence
 _THIN_RATIO = 3.0  # and so has another mean whose error is so many times the curve's smallest
@@ -41,7 +41,7 @@ def power(data: ReportData) -> Chart | None:
     return Chart("power", title, _caption(data, curves), panels, advice=advice)
 
 
-def _caption(data: ReportData, curves: list[Surface]) -> str:
+def _caption(data: ReportData, curves: list[MeasureSurface]) -> str:
     question, sentences = data.question, []
     if any(map(has_fit, curves)):
         level = percent(question.confidence)
@@ -61,12 +61,12 @@ def _caption(data: ReportData, curves: list[Surface]) -> str:
     return " ".join(sentences)
 
 
-def _is_on(curve: Surface, design: Design) -> bool:
+def _is_on(curve: MeasureSurface, design: Design) -> bool:
     grid = curve.grid[0]
     return curve.held.items() <= design.items() and grid[0] <= float(design[curve.axes[0].name]) <= grid[-1]
 
 
-def _simulated(data: ReportData, curve: Surface) -> NDArray[np.float64]:
+def _simulated(data: ReportData, curve: MeasureSurface) -> NDArray[np.float64]:
     """The position, estimate and limits of each design on the curve that has fresh replicates. Shape (designs, 4).
 
     Without a fit, the search's own designs are shown too.
@@ -84,7 +84,7 @@ def _simulated(data: ReportData, curve: Surface) -> NDArray[np.float64]:
     return np.array(sorted(rows.values()), float).reshape(-1, 4)
 
 
-def _thin(data: ReportData, curve: Surface) -> NDArray[np.bool_]:
+def _thin(data: ReportData, curve: MeasureSurface) -> NDArray[np.bool_]:
     """Where the fit rests on little evidence. Shape (grid,)."""
     grid, fitted = curve.grid[0], curve.prediction
     if fitted is None or not has_fit(curve):
@@ -99,7 +99,7 @@ def _thin(data: ReportData, curve: Surface) -> NDArray[np.bool_]:
     return np.asarray(thin)
 
 
-def _advice(data: ReportData, curve: Surface) -> str:
+def _advice(data: ReportData, curve: MeasureSurface) -> str:
     """How to firm up the part of a curve that is thin, unless fresh points already cover it."""
     (parameter,), grid = curve.axes, curve.grid[0]
     weak = _thin(data, curve) if has_fit(curve) else np.ones(len(grid), bool)
@@ -122,7 +122,7 @@ def _advice(data: ReportData, curve: Surface) -> str:
     )
 
 
-def _panel(data: ReportData, curve: Surface, axes: Axes) -> None:
+def _panel(data: ReportData, curve: MeasureSurface, axes: Axes) -> None:
     grid, fitted, name = curve.grid[0], curve.prediction, curve.axes[0].name
     if fitted and has_fit(curve):
         thin = _thin(data, curve)
@@ -149,7 +149,7 @@ def _panel(data: ReportData, curve: Surface, axes: Axes) -> None:
     axes.legend(edgecolor=GREY)
 
 
-def _mark_design(data: ReportData, curve: Surface, axes: Axes) -> None:
+def _mark_design(data: ReportData, curve: MeasureSurface, axes: Axes) -> None:
     """The chosen design if it lies on the curve, and else one that the search reports."""
     name = curve.axes[0].name
     designs = [(data.chosen["design"], "chosen", GREEN)] if data.chosen else []

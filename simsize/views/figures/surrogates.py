@@ -22,7 +22,7 @@ from simsize.views.figures.chart import (
 )
 from simsize.views.phrases import exact, rounded
 from simsize.views.protocol import interval_kind
-from simsize.views.report import ReportData, Surface
+from simsize.views.report import MeasureSurface, ReportData
 
 _DENSE = 400  # more points than this are drawn as an image, to keep a vector file small
 
@@ -41,7 +41,7 @@ def surrogate(data: ReportData) -> Chart | None:
     return Chart(*kinds.METHODS[data.question.method].figure, _caption(data, first), panels)
 
 
-def _caption(data: ReportData, surface: Surface) -> str:
+def _caption(data: ReportData, surface: MeasureSurface) -> str:
     if len(surface.axes) == 1:
         text = "Each point is the mean at one design, with two standard errors on either side."
         band = f" The line is the fitted model, and the band shows its {interval_kind(data.question)}."
@@ -59,7 +59,7 @@ def _caption(data: ReportData, surface: Surface) -> str:
     return text
 
 
-def _along(data: ReportData, surface: Surface, axes: Axes) -> slice:
+def _along(data: ReportData, surface: MeasureSurface, axes: Axes) -> slice:
     """Name the horizontal axis, and return the part of the grid to draw."""
     (parameter,), (grid,) = surface.axes, surface.grid
     name_axis(axes, "x", data, parameter.name)
@@ -72,7 +72,7 @@ def _along(data: ReportData, surface: Surface, axes: Axes) -> slice:
     return slice(max(0, first - 1), last + 1)  # the curve says nothing beyond its evidence
 
 
-def _curve(data: ReportData, surface: Surface, axes: Axes) -> None:
+def _curve(data: ReportData, surface: MeasureSurface, axes: Axes) -> None:
     part, found, choices = _along(data, surface, axes), surface.prediction, surface.axes[0].choices
     x = surface.grid[0][part]
     if found and choices:
@@ -102,7 +102,7 @@ def _curve(data: ReportData, surface: Surface, axes: Axes) -> None:
         axes.legend()
 
 
-def _curve_sd(data: ReportData, surface: Surface, axes: Axes) -> None:
+def _curve_sd(data: ReportData, surface: MeasureSurface, axes: Axes) -> None:
     assert surface.prediction
     part = _along(data, surface, axes)
     axes.plot(
@@ -120,7 +120,7 @@ def _curve_sd(data: ReportData, surface: Surface, axes: Axes) -> None:
     axes.legend()
 
 
-def _map(data: ReportData, surface: Surface, axes: Axes) -> None:
+def _map(data: ReportData, surface: MeasureSurface, axes: Axes) -> None:
     found = surface.prediction.estimate if surface.prediction and has_fit(surface) else None
     _draw_map(data, surface, axes, found, "viridis", data.wording.label(surface.measure))
     for constraint in data.question.simulated_constraints:
@@ -137,7 +137,7 @@ def _map(data: ReportData, surface: Surface, axes: Axes) -> None:
             axes.legend(loc="lower right", bbox_to_anchor=(1, 1.01), borderaxespad=0, frameon=False)
 
 
-def _map_sd(data: ReportData, surface: Surface, axes: Axes) -> None:
+def _map_sd(data: ReportData, surface: MeasureSurface, axes: Axes) -> None:
     assert surface.prediction
     _draw_map(
         data,
@@ -150,7 +150,7 @@ def _map_sd(data: ReportData, surface: Surface, axes: Axes) -> None:
 
 
 def _draw_map(
-    data: ReportData, surface: Surface, axes: Axes, values: Floats | None, colours: str, text: str
+    data: ReportData, surface: MeasureSurface, axes: Axes, values: Floats | None, colours: str, text: str
 ) -> None:
     x, y = surface.points.T
     sizes = 6 + 60 * surface.replicates / max(surface.replicates.max(), 4 * np.median(surface.replicates))
