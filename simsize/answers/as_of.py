@@ -61,7 +61,7 @@ class _TemporaryCopy(Database):
         self._folder.cleanup()
 
 
-class TaggedHandle(StoredStudy):
+class TaggedStudy(StoredStudy):
     """The place of a study as it stood at a tag. It has no simulator."""
 
     def __init__(self, handle: StoredStudy, label: str) -> None:

@@ -612,7 +612,7 @@ class Study:
         from simsize.checks import choose
 
         most = arguments.replicates_of(replicates)
-        request = choose.Request(design, most, bool(only), bool(or_safer), str(note or ""))
+        request = choose.ChoiceRequest(design, most, bool(only), bool(or_safer), str(note or ""))
         worker_options = _worker_options_of(workers, client, None, progress)
         self._warn_of_unread_edits(simulator=False)
         found = choose.choose(self._handle, request, worker_options)
@@ -1044,8 +1044,8 @@ class Study:
         Records
             A revision has its number (`revision`), `created`, `author`, `note`, `changes`, and the `events`
             of `timeline()` that belong to it. An answer has
-            its number (`answer`), `revision`, `final` and `created`. Both have the `status`, and the counts
-            of `designs` and `replicates`.
+            its number (`answer`), `revision`, `final` and `created`. Both have the `status`, the codes of the
+            `cautions`, and the counts of `designs` and `replicates`.
 
         Examples
         --------
@@ -1172,9 +1172,9 @@ class Study:
         >>> with study.as_of("march") as then:
         ...     simulated = then.evaluations()
         """
-        from simsize.answers.as_of import TaggedHandle
+        from simsize.answers.as_of import TaggedStudy
 
-        return type(self)(TaggedHandle(self._handle, label))
+        return type(self)(TaggedStudy(self._handle, label))
 
     def versions(self) -> Records:
         """List the software with which each host has run the simulator, oldest first.

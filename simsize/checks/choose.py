@@ -207,7 +207,7 @@ class StoredReplicates:
 
 
 @dataclass(frozen=True)
-class Request:
+class ChoiceRequest:
     """What `choose` was asked. `design` is None for the one that is reported, and `most` for the default allowance."""
 
     design: Mapping[str, Any] | None
@@ -217,7 +217,7 @@ class Request:
     note: str
 
 
-def choose(handle: StoredStudy, request: Request, worker_options: WorkerOptions) -> CheckResult:
+def choose(handle: StoredStudy, request: ChoiceRequest, worker_options: WorkerOptions) -> CheckResult:
     """Run the procedure on the study's queue, and record what it found."""
     if request.only and request.or_safer:
         raise InputError("--only tests one design, and --or-safer goes on to another. Give one of them.")
