@@ -210,9 +210,10 @@ def test_a_generous_range_costs_hardly_more_people_than_the_answer_needs():
     assert sizes_run(study).max() <= 20 * found
 
 
-def test_a_feasible_region_that_lies_only_at_large_sizes_is_found():
-    answer = solve(lambda n: np.where(n < 30_000, 0.5, 0.95), design=ranges(n=(10, 100_000)))
-    assert 30_000 <= answer.designs[0].design["n"] <= 60_000
+@pytest.mark.parametrize("least", [30_000, 90_000])
+def test_a_feasible_region_that_lies_only_at_large_sizes_is_found(least):
+    answer = solve(lambda n: np.where(n < least, 0.5, 0.95), design=ranges(n=(10, 100_000)))
+    assert least <= answer.designs[0].design["n"] <= 2 * least
 
 
 def test_nothing_is_called_unreachable_while_the_largest_designs_are_untried():

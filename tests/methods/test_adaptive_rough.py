@@ -210,13 +210,20 @@ def test_a_design_that_rests_on_verdicts_is_backed_by_its_own_replicates_and_the
     assert "Return the p-value or test statistic too" in said(study)
 
 
-@pytest.mark.parametrize(("beside", "bare"), [("p", False), ("duration", True)])
-def test_only_a_value_that_decides_the_verdict_rules_out_hidden_jumps(beside, bare):
+@pytest.mark.parametrize(
+    ("beside", "success", "bare"),
+    [
+        ("p", "verdict", False),
+        ("duration", "verdict", True),
+        ("duration", "verdict and duration < 9 * n", True),
+    ],
+)
+def test_only_a_value_that_decides_the_verdict_rules_out_hidden_jumps(beside, success, bare):
     def simulator(n, rng, replicates):
         values = t_test_p(0.3, n, rng, replicates) | {"duration": rng.exponential(n, replicates)}
-        return {"reject": values["p"] < 0.025, beside: values[beside]}
+        return {"verdict": values["p"] < 0.025, beside: values[beside]}
 
-    study = finished(replace(PROBLEMS["t-test"], simulator=simulator), 600)
+    study = finished(replace(PROBLEMS["t-test"], simulator=simulator), 600, outcomes={"reject": success})
     assert ("returns only the verdict" in said(study)) == bare
 
 

@@ -90,9 +90,7 @@ def answer_from(
     search = replace(search_of(model, space, history, samples, rng), settled=settled)
     final = not allowance.left
     state = state_of(search, spread, thorough=final)
-    climbs = bool(
-        state and rounds.can_climb(space, spread, largest) and replace(state, largest=largest).needs_larger
-    )
+    climbs = bool(state and replace(state, largest=largest).needs_larger)
     if state and not final and not climbs and _precise(state, history, allowance):
         state = state_of(search, spread, thorough=True)
         final = bool(state and _precise(state, history, allowance))
@@ -108,7 +106,7 @@ def answer_from(
         answer = replace(answer, notes=(*answer.notes, note))
     requests = () if final else tuple(propose())
     if climbs and not final and not requests:
-        requests = _opening(space, spread, largest, question.terms, allowance)
+        requests = _opening(space, state.with_largest(spread), largest, question.terms, allowance)
     spare = allowance.left - sum(request.replicates for request in requests)
     probes = [] if final or climbs else choose_probes(state, allowance.budget, spare // 2, rng)
     if not final and not requests:

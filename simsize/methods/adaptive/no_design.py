@@ -11,7 +11,7 @@ from simsize.evidence.history import Sample
 from simsize.methods.adaptive import notes
 from simsize.methods.adaptive.certification import chance_of_any
 from simsize.methods.adaptive.pool import CandidatePool
-from simsize.methods.adaptive.rounds import can_climb
+from simsize.methods.adaptive.rounds import NEAR
 from simsize.methods.adaptive.state import SearchState
 from simsize.methods.remarks import LimitingBound, best_design, rounded_up, widen
 from simsize.methods.space import distinct
@@ -37,7 +37,7 @@ def explain(
         likeliest = everything.rows[:600]
         varied = np.vstack([likeliest[:20], likeliest[farthest_first(state.space.unit(likeliest), 80)]])
         chance = chance_of_any(state.model, state.space, distinct(varied), rng)
-    untried = can_climb(state.space, state.spread.rows, state.largest)
+    untried = state.space.sizes(state.spread.rows).max() > NEAR * state.largest
     unreachable = chance <= 1 - question.confidence and not untried
     row = everything.rows[_slacks(state, everything.rows).min(axis=0).argmax() if unreachable else 0]
     sentence, best = _best_seen(state, row)

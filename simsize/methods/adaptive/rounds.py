@@ -42,16 +42,11 @@ def largest_tried(history: History) -> float:
     return min(reached, default=np.inf)
 
 
-def can_climb(space: Space, spread: Floats, largest: float) -> bool:
-    """Whether the ranges have designs far larger than any that has been tried."""
-    return bool(space.sizes(spread).max() > NEAR * largest)
-
-
 def stage(space: Space, spread: Floats, largest: float) -> tuple[Floats, float]:
     """The designs of the opening's next stage, and its share of the climb. After the last, all the designs."""
-    if not can_climb(space, spread, largest):
-        return spread, 1.0
     sizes = space.sizes(spread)
+    if sizes.max() <= largest:
+        return spread, 1.0
     floor = sizes[sizes > largest].min()
     ceiling = _GROWTH * max(floor, NEAR * sizes.min())
     if sizes.max() <= NEAR * ceiling:
@@ -61,7 +56,7 @@ def stage(space: Space, spread: Floats, largest: float) -> tuple[Floats, float]:
 
 
 def backing(space: Space, evidence: int, allowance: Allowance) -> int:
-    """The replicates that may go to the design about to be reported: those of the study's second half.
+    """The replicates that may go to the design about to be reported: those of the study's later rounds.
 
     A study with a precision may end at any time, so it is taken to be half done.
     """

@@ -17,6 +17,7 @@ from simsize.question.expressions import Floats
 from simsize.records import Estimate
 
 _SEARCH_OMITS = 0.03  # the share of each model average that a rough search does without
+_AT_THE_TOP = 1.1  # the ratio of sizes within which the largest design counts as tried
 _PLAUSIBLE = -1.3  # the score of a design that is worth a closer look before any larger one is tried
 
 
@@ -83,8 +84,14 @@ class SearchState:
 
     @property
     def needs_larger(self) -> bool:
-        """Whether even a hopeful answer would be larger than every design that has been tried."""
-        return not np.any(self.space.sizes(self.pool.rows[self.pool.front(_PLAUSIBLE)]) <= self.largest)
+        """Whether the ranges go beyond the designs that have been tried, and even a hopeful answer does too."""
+        hopeful = self.space.sizes(self.pool.rows[self.pool.front(_PLAUSIBLE)])
+        room = self.space.sizes(self.spread.rows).max() > _AT_THE_TOP * self.largest
+        return bool(room and not np.any(hopeful <= self.largest))
+
+    def with_largest(self, rows: Floats) -> Floats:
+        """The rows, after the largest design of the ranges, which a climb must reach before it gives up."""
+        return np.vstack([self.spread.rows[self.space.sizes(self.spread.rows).argmax()], rows])
 
     @cached_property
     def if_smooth(self) -> CandidatePool:

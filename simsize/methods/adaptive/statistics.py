@@ -12,7 +12,8 @@ from simsize.question.definition import Term
 from simsize.question.expressions import Floats
 
 _POINTS_READ, _VALUES_READ = 8, 200_000
-_MOST_CHANGES = 0.25  # for each replicate with the rarer verdict; chance gives 1 to 2
+_FEWEST_VERDICTS = 4  # of each kind, from which their order says anything
+_MOST_CHANGES = 0.1  # for each replicate with the rarer verdict; chance gives 1 to 2
 _TIED_VALUES = 3  # fewer may be a clipped or default value, such as p = 1 after a failed fit
 _LEAST_CHANCE_OF_A_TIE = 2e-4  # less comes from printing a continuous value to a few digits
 
@@ -52,12 +53,12 @@ class Statistics:
 
 
 def _has_statistic(history: History, term: Term, compared: tuple[str, ...]) -> bool:
-    """Whether the term is computed from a number, or one that is returned beside it nearly decides it.
+    """Whether the term is computed from numbers alone, or one of the compared numbers nearly decides it.
 
     A duration or a cost says nothing about whether the test is exact.
     """
     numbers = [name for name in compared if not history.is_binary(name)]
-    if not numbers or not set(numbers).isdisjoint(history.statistics(term.outcome)):
+    if not numbers or set(history.statistics(term.outcome)) <= set(numbers):
         return bool(numbers)
     points = [p for p in history.points if p.scenario == term.scenario and term.outcome in p.outcomes]
     if not points:
@@ -75,7 +76,9 @@ def _decides(statistic: Floats, verdicts: Floats) -> bool:
     known = np.isfinite(statistic) & np.isfinite(verdicts)
     ordered = verdicts[known][np.argsort(statistic[known], kind="stable")]
     rarer = min(ordered.sum(), (1 - ordered).sum())
-    return bool(np.count_nonzero(np.diff(ordered)) < _MOST_CHANGES * rarer)
+    return bool(
+        np.count_nonzero(np.diff(ordered)) <= max(_MOST_CHANGES * rarer, 2) and rarer >= _FEWEST_VERDICTS
+    )
 
 
 def _is_varied(history: History, name: str) -> bool:

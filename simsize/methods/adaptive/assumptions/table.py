@@ -49,9 +49,9 @@ def plan_table(cells: Sequence[Cell], history: History, allowance: Allowance) ->
     if not len(spread):
         return TableStep(answers=(Answer("unreachable", "set"),) * len(cells))
     largest = rounds.largest_tried(history)
-    stage, share = rounds.stage(space, spread, largest)
     if unseen := list(dict.fromkeys(term.scenario for term, sample in samples.items() if not sample.designs)):
         if allowance.left:
+            stage, share = rounds.stage(space, spread, largest)
             return TableStep(worst_case.opening(space, stage, unseen, allowance, share))
         return TableStep(answers=(Answer("undecided", "set"),) * len(cells))
 
@@ -62,7 +62,8 @@ def plan_table(cells: Sequence[Cell], history: History, allowance: Allowance) ->
         return TableStep(answers=(Answer("unreachable", "set"),) * len(cells))
     backing = rounds.backing(space, allowance.spent, allowance) // len(cells)
     states = [replace(state, largest=largest, backing=backing) for state in states]
-    if allowance.left and rounds.can_climb(space, spread, largest) and any(s.needs_larger for s in states):
+    if allowance.left and any(state.needs_larger for state in states):
+        stage, share = rounds.stage(space, states[0].with_largest(spread), largest)
         scenarios = list(dict.fromkeys(term.scenario for term in samples))
         return TableStep(worst_case.opening(space, stage, scenarios, allowance, share))
     if allowance.left:
