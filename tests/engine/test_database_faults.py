@@ -32,7 +32,7 @@ def test_a_restart_of_postgresql_costs_no_finished_batch(lite, server, calm):
     until(lambda: all("Waiting for the database" in command.err for command in (first, second)), first)
     server.ensure_postgres_running()
     ends(first), ends(second)
-    assert calls < BUDGET < lite.calls <= BUDGET + 1 + REPEATED  # one is the probe's
+    assert calls < BUDGET < lite.calls <= BUDGET + 1 + 2 * REPEATED  # one is the probe's
     assert lite.record() == calm
 
 

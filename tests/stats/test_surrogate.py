@@ -9,6 +9,7 @@ from scipy.special import ndtr, ndtri
 from simsize.stats.gp.likelihoods import Observations
 from simsize.stats.gp.merging import merged, neighbourhoods
 from simsize.stats.gp.model_average import JointPosterior, fit_surrogate
+from simsize.stats.gp.priors import Roughness
 from simsize.stats.gp.variance_law import Basis, Columns, Law
 from simsize.stats.joint_risk import posterior_draws, shares_of_risk
 from simsize.stats.spread import farthest_first, low_discrepancy
@@ -48,14 +49,18 @@ def test_the_features_of_the_law_are_its_derivatives_in_the_whitened_coefficient
     assert law.linearised(basis)[1][:size] == pytest.approx((moved - law.latent(basis)) / 1e-6, abs=1e-3)
 
 
-def test_intervals_cover_the_truth_and_are_far_tighter_than_one_points_own():
+# A bare verdict may hide jumps, so on a smooth curve its intervals are wider than they need be.
+@pytest.mark.parametrize(("statistic", "least", "widest"), [("continuous", 0.6, 0.07), (None, 0.4, 0.08)])
+def test_intervals_cover_the_truth_and_are_far_tighter_than_one_points_own(statistic, least, widest):
     at, errors = np.array([[0.15]]), []
     for seed in range(40):
-        posterior = fit_surrogate(SIZE, simulated(20, 100, seed)).posterior(at)
+        posterior = fit_surrogate(SIZE, simulated(20, 100, seed), roughness=Roughness(statistic)).posterior(
+            at
+        )
         errors.append((posterior.mean - latent(at)) / posterior.sd)
     assert abs(np.mean(errors)) < 0.5
-    assert 0.6 < np.std(errors) < 1.25
-    assert posterior.sd[0] < 0.07  # 100 replicates alone give 0.14
+    assert least < np.std(errors) < 1.25
+    assert posterior.sd[0] < widest  # 100 replicates alone give 0.14
 
 
 def test_the_joint_posterior_has_the_pointwise_one_on_its_diagonal():
