@@ -155,6 +155,13 @@ class History:
         inputs.update(name for scenario in self.question.scenarios for name in scenario.values)
         return tuple(name for name in self.question.ingredients(outcome) if name not in inputs)
 
+    def predates(self, point: Point) -> bool:
+        """Whether all of a point's replicates are from before the simulator returned something that is now needed."""
+        if not any(summary.left_out for summary in point.outcomes.values()):
+            return False
+        needed = self.question.returned_names(self.question.scenario(point.scenario))
+        return any(point.outcomes.get(name, Summary()).left_out == point.replicates for name in needed)
+
     def trial(self, design: Design) -> Design:
         """The part of a design that decides what is simulated: all but `question.outcome_only`."""
         return {name: value for name, value in design.items() if name not in self.question.outcome_only}

@@ -92,7 +92,7 @@ def test_replay_reruns_a_failed_r_replicate_and_shows_what_it_prints(cli, folder
           p <- runif(1)
           cat("drew", p)
           if (p > 0.8) stop("no fit")
-          list(p = p)
+          list(p = p^(1 + effect * n))
         }
     """)
     assert 0 < evaluate(cli, study(folder, "fragile", "trial.R:simulate"))["failed"] < 12

@@ -35,9 +35,8 @@ def largest_tried(history: History) -> float:
     """The greatest size that has been reached in every scenario; 0 before the opening."""
     question, reached = history.question, []
     for scenario in {term.scenario for term in question.terms}:
-        designs = [
-            p.design for p in history.points if p.scenario == scenario and p.stream in (MAIN, IMPORTED)
-        ]
+        points = (p for p in history.points if p.scenario == scenario and p.stream in (MAIN, IMPORTED))
+        designs = [point.design for point in points if not history.predates(point)]
         reached.append(float(sizes_of(question, question.columns(designs)).max()) if designs else 0.0)
     return min(reached, default=np.inf)
 

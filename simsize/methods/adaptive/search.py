@@ -180,6 +180,7 @@ def search_of(
         for point in history.points
         if point.stream == MAIN and point.replicates >= _ALL_FAILED
         if any(t.scenario == point.scenario and not history.score(point, t).count for t in samples)
+        if not history.predates(point)
     ]
     all_failed = space.rows(failing)
     rows = np.vstack([all_failed, usable])
