@@ -33,7 +33,9 @@ def searched(tmp_path_factory):
 
 @pytest.fixture
 def study(searched, tmp_path):
-    with simsize.load_study("borrowing", shutil.copy(searched, tmp_path)) as opened:
+    with simsize.load_study(
+        "borrowing", shutil.copytree(searched.parent, tmp_path / "copy") / searched.name
+    ) as opened:
         yield opened
 
 
