@@ -166,8 +166,9 @@ class Procedure:
         design = proposal.design
         test = self.replicates.open(design, self.claims(design), proposal.horizon)
         attempt = Attempt(design, test, (), frozenset())
-        for count in sorted(self.replicates.decided_at(design)):
-            attempt = self._look(attempt, count, is_last=True)
+        decided = sorted(self.replicates.decided_at(design))
+        for count in decided:
+            attempt = self._look(attempt, count, is_last=count == decided[-1])
             if attempt.is_over:
                 break
         if not attempt.outcomes:
