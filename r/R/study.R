@@ -169,7 +169,8 @@ dashboard <- function(db = NULL, browse = interactive()) {
   repeat {
     is_alive <- process$is_alive()
     lines <- readLines(log, warn = FALSE, encoding = "UTF-8")
-    url <- regmatches(lines, regexpr("http://[^ \"]*simsize_token=[[:alnum:]_-]+(?=[^[:alnum:]_-])", lines, perl = TRUE))
+    whole <- "http://[^ \"]*simsize_token=[[:alnum:]_-]+(?=[^[:alnum:]_-])"
+    url <- regmatches(lines, regexpr(whole, lines, perl = TRUE))
     if (length(url) || !is_alive) break
     process$wait(100)
   }

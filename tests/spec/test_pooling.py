@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from simsize.evidence.batches import DRAWN, Batch, Problem
 from simsize.evidence.ledger import Message
 from simsize.evidence.pooling import PointSummary, Summary, distinct, given_name, outcomes_of
-from simsize.question.measures import read_outcomes
+from simsize.question.measures import Mistakes, read_outcomes
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
-DEFINITIONS = read_outcomes({"reject": "x < a", "both": "reject * x"})
+DEFINITIONS = read_outcomes({"reject": "x < a", "both": "reject * x"}, Mistakes())
 numbers = st.floats(-1e12, 1e12).map(lambda x: round(x, 6)) | st.sampled_from([0.0, 1.0])
 replicates = st.lists(numbers | st.sampled_from([np.nan, np.inf, None]), min_size=1, max_size=40)
 cuts = st.sets(st.integers(1, 39))
@@ -76,7 +76,7 @@ def test_a_large_offset_does_not_swamp_the_variance():
 def test_a_nan_fails_only_the_outcomes_that_use_it_and_an_error_fails_all():
     values = {"p": [0.01, np.nan, np.nan], "size": [5, 6, np.nan], DRAWN + "effect": [1, -1, 1]}
     batch = Batch(0, 3, {name: np.array(v, dtype=float) for name, v in values.items()}, (Problem(2, "no"),))
-    definitions = read_outcomes({"reject": "p < 0.05", "good": "effect > 0", "absent": "q < 1"})
+    definitions = read_outcomes({"reject": "p < 0.05", "good": "effect > 0", "absent": "q < 1"}, Mistakes())
     outcomes = outcomes_of(batch, {"effect": {"distribution": "normal"}}, definitions)
     assert list(outcomes) == ["p", "size", "reject", "good"]
     np.testing.assert_array_equal(
@@ -86,7 +86,9 @@ def test_a_nan_fails_only_the_outcomes_that_use_it_and_an_error_fails_all():
 
 
 def test_imported_counts_stand_only_for_the_definition_that_they_were_made_under():
-    old, respelt, new = (read_outcomes({"reject": text}) for text in ("p < 0.025", "p<2.5%", "p < 0.005"))
+    old, respelt, new = (
+        read_outcomes({"reject": text}, Mistakes()) for text in ("p < 0.025", "p<2.5%", "p < 0.005")
+    )
     batch = Batch(0, 2, {given_name("reject", old): np.array([1.0, 0.0])})
     assert outcomes_of(batch, {}, respelt)["reject"].tolist() == [1, 0]
     assert outcomes_of(batch, {}, new) == {}

@@ -5,7 +5,6 @@ import pytest
 from scipy.special import ndtr, ndtri
 
 import simsize
-from simsize.dashboard.pages import _stored_table
 from simsize.methods.summary_evidence import without_rare
 from simsize.records import Answer, Candidate, Request
 from tests import small_study
@@ -133,10 +132,10 @@ def test_verify_warns_of_a_heavy_tail_in_a_quantity_without_a_verdict(heavy):
     assert "limits of spread may be too narrow" in " ".join(repr(found).split())
 
 
-def test_the_dashboard_says_why_limits_are_wide(heavy):
+def test_a_stored_table_says_why_limits_are_wide(heavy):
     heavy.verify({"n": 60}, replicates=500, workers=1)
-    shown = _stored_table(heavy.name, heavy.tables()[0])
-    assert sum("limits of bound are widened" in remark for remark in shown["remarks"]) == 1
+    shown = " ".join(repr(heavy.table(heavy.tables()[0].table)).split())
+    assert shown.count("limits of bound are widened") == 1
 
 
 def test_sensitivity_names_a_heavy_tail(heavy):
