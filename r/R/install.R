@@ -23,7 +23,7 @@ install_simsize <- function(source = NULL) {
     run_installer(find_python(), c("-m", "venv", "--clear", folder))
     run_installer(in_environment("python"), c("-m", "pip", "install", "--disable-pip-version-check", requirement))
   }
-  run_program("init") # the program refuses a package of another release
+  suppressMessages(run_program("init")) # the program refuses a package of another release
   invisible(in_environment("simsize"))
 }
 
