@@ -21,14 +21,19 @@ _COMMON = 0.1  # a condition that holds so often in such a part is not rare ther
 
 
 def about_heavy_tails(history: History, answer: Answer) -> Iterator[Caution]:
-    """A caution for each measure that a few extreme replicates decide, near the middle design of the answer."""
+    """A caution for each measure that a few extreme replicates decide, near the middle design of the answer.
+
+    An answer with no design has it too, where the search ended, since a design may still be chosen.
+    """
     question = history.question
-    for measure in question.measures if answer.designs else ():
+    for measure in question.measures:
         for term in measure.terms:
             statistic = statistic_of(question, term)
             if statistic is None or statistic.function == "quantile" or history.is_binary(statistic.source):
                 continue
-            design = answer.designs[len(answer.designs) // 2].design
+            if not (points := _points(history, term)):
+                continue
+            design = (answer.designs[len(answer.designs) // 2] if answer.designs else points[-1]).design
             parts = (
                 summarised(history, p, statistic) for p in _nearest(history, term, design, {}, _FOR_TAILS)
             )

@@ -130,7 +130,7 @@ def test_other_values_from_the_same_code_stop_the_worker_unless_the_guard_is_ove
     assert "host-differs" in told and f"on {HOST}" in told and "gives p = " in told
     assert study.status().spent == 200
     small_study.edit(Path("study.toml"), "seed = 1", 'seed = 1\noverride = ["host-differs"]')
-    result = cli("run", "study.toml", "--workers", 1, "--format", "json").json
+    result = cli("run", "study.toml", "--budget", 400, "--workers", 1, "--format", "json").json
     assert result["spent"] == 400 and "overridden" in [caution["code"] for caution in result["cautions"]]
 
 

@@ -153,7 +153,7 @@ def test_choose_claims_no_confidence_that_the_answer_then_withdraws(heavy):
 
 @pytest.mark.parametrize(("summary", "half_width"), [("sd", 0.2), ("median", 0.1)])
 def test_verify_ends_with_the_half_width_that_was_asked_for(tmp_path, summary, half_width):
-    simulator = "def simulate(n, rng, replicates): return {'x': rng.exponential(size=replicates)}"
+    simulator = "def simulate(n, rng, replicates): return {'x': rng.exponential(size=replicates) + 1 / n}"
     text = STUDY.split("scenarios")[0].replace("3000", "200")
     text += f'scenarios.alt = {{}}\nminimize.size = "n"\nconstraints.bound = "{summary}(alt.x) <= 9"'
     with simsize.load_study(small_study.write(tmp_path, simulator, text), tmp_path / "simsize.db") as study:
