@@ -147,9 +147,19 @@ def _finished_once(tmp_path_factory):
 
 
 @pytest.fixture
-def finished(_finished_once, tmp_path, monkeypatch):
+def open_copy(tmp_path, monkeypatch):
+    """Copies a study's folder to the test's own, makes that the current one, and opens the study by its file."""
+
+    def opened(folder):
+        shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+        monkeypatch.chdir(tmp_path)
+        return simsize.load_study("study.toml")
+
+    return opened
+
+
+@pytest.fixture
+def finished(_finished_once, open_copy):
     """The study `z`, opened by its file. That file, its simulator and its database are in the current folder."""
-    shutil.copytree(_finished_once, tmp_path, dirs_exist_ok=True)
-    monkeypatch.chdir(tmp_path)
-    with simsize.load_study("study.toml") as study:
+    with open_copy(_finished_once) as study:
         yield study

@@ -57,11 +57,9 @@ def _started_once(tmp_path_factory):
 
 
 @pytest.fixture
-def study(_started_once, tmp_path, monkeypatch):
+def study(_started_once, open_copy):
     """A study that a sound host has finished, in the current folder."""
-    shutil.copytree(_started_once, tmp_path, dirs_exist_ok=True)
-    monkeypatch.chdir(tmp_path)
-    with simsize.load_study("study.toml") as opened:
+    with open_copy(_started_once) as opened:
         yield opened
 
 

@@ -42,10 +42,8 @@ def _finished_verdicts(tmp_path_factory):
 
 
 @pytest.fixture
-def study(_finished_verdicts, tmp_path, monkeypatch):
-    shutil.copytree(_finished_verdicts, tmp_path, dirs_exist_ok=True)
-    monkeypatch.chdir(tmp_path)
-    with simsize.load_study("study.toml") as finished:
+def study(_finished_verdicts, open_copy):
+    with open_copy(_finished_verdicts) as finished:
         yield finished
 
 
