@@ -7,7 +7,7 @@ discarded. Nothing numerical is imported, and the question is parsed only if the
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import sqlalchemy as sa
@@ -57,10 +57,17 @@ def _stored(
 ) -> Iterator[tuple[Analysis, list[Check]]]:
     analyses = answers.analyses(connection, now.state.id, *kinds)
     revisions = {n: snapshots.load(connection, now.state.id, n) for n in {a.revision for a in analyses}}
+
+    @cache
+    def names_in(revision: int, any_failed: bool) -> dict[str, str]:
+        return names_then(revisions[revision], now, any_failed)
+
     for analysis in analyses:
-        rows = enumerate(analysis.result[ROWS[analysis.kind]])
-        then = revisions[analysis.revision]
-        yield analysis, [_check(connection, analysis, position, row, then, now) for position, row in rows]
+        then, found = revisions[analysis.revision], []
+        for position, row in enumerate(analysis.result[ROWS[analysis.kind]]):
+            names = names_in(analysis.revision, bool(row["failed"]))
+            found.append(_check(connection, analysis, position, row, then, now, names))
+        yield analysis, found
 
 
 def _check(
@@ -70,10 +77,10 @@ def _check(
     row: Json,
     then: StudySnapshot,
     now: StudySnapshot,
+    names: Mapping[str, str],
 ) -> Check:
     result = analysis.result
     design = dict(row["design"] if "design" in row else result["design"])
-    names = names_then(then, now, bool(row["failed"]))
     if names and discards.behind_analysis(connection, now.state.id, analysis.number, design):
         names = {}
     stored = {**row.get("quantities", {}), **row["constraints"]}
