@@ -215,8 +215,10 @@ class FileSync:
         change = versions.VersionChange(self._database, old, self._source, word)
         if not change.needed and differences.same(document, old.revision.document):
             return None
-        version = self._version(old, document, change) if change.needed or reblocked else old.simulator
         question = trying.checked_question(document)
+        version = (
+            self._version(old, document, question, change) if change.needed or reblocked else old.simulator
+        )
         new = next_revision(old, document, now, self._options.note, simulator=version, file_text=self._text)
         evidence = planner.evidence_for(self._database, new)
         returned.check_evidence(question, evidence)
@@ -227,9 +229,9 @@ class FileSync:
         return new
 
     def _version(
-        self, old: StudySnapshot, document: Document, change: versions.VersionChange
+        self, old: StudySnapshot, document: Document, question: Question, change: versions.VersionChange
     ) -> SimulatorVersion:
-        current, question = old.simulator, trying.checked_question(document)
+        current = old.simulator
         if not current.fingerprint:  # the first simulator joins the imported results
             budget = self._options.budget or trying.budget_of(self._document, question)
             loaded = self._loaded(document, question, trying.default_block(question, budget))
