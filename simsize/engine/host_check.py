@@ -16,7 +16,7 @@ import numpy as np
 from simsize.engine.guards.experiments import in_sandbox
 from simsize.engine.references import Piece, Reference
 from simsize.engine.replaying import FAILS, Difference, Replay
-from simsize.engine.sandbox import JobResult, Sandbox, run_despite_kills
+from simsize.engine.sandbox import JobResult, Sandbox
 from simsize.errors import GuardError, HostError, SimulatorError
 from simsize.evidence.batches import Batch, Job
 from simsize.simulators import Crash
@@ -106,7 +106,7 @@ class Rerun:
         seconds = 1 + 10 * count * piece.seconds
         job = replace(piece.job, start=piece.job.start + skip, count=count, seconds=seconds)
         try:
-            batch = run_despite_kills(self.sandbox, job, self.limit and self.limit + seconds)[0]
+            batch = in_sandbox(self.sandbox, 1, self.limit)(job)
         except (Crash, SimulatorError) as error:
             return None, f"{error}\n{getattr(error, 'trace', '')}"
         if not batch.failed(piece.needed).all():
