@@ -126,13 +126,14 @@ def _answer() -> str:
 
 
 def _losses(found: "simsize.Record") -> str:
+    from simsize.views.phrases import listing
     from simsize.views.text import counted, duration_text
 
     lost = [f"{counted(found.replicates, 'replicate')} ({duration_text(found.seconds)} of simulation)"]
     counts = {"revision": found.revisions, "check": found.analyses, "note": found.notes}
     lost += [counted(count, noun) for noun, count in counts.items() if count]
     lost += [f"{counted(len(found.tags), 'tag')} ({', '.join(found.tags)})"] if found.tags else []
-    return f"{', '.join(lost[:-1])} and {lost[-1]}"
+    return listing(lost)
 
 
 @click.group(epilog=example("db upgrade"))
