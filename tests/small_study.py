@@ -4,6 +4,8 @@ import math
 from pathlib import Path
 from statistics import NormalDist
 
+import simsize
+
 SIMULATOR = """\
 import math
 
@@ -48,6 +50,12 @@ def write(folder: Path, simulator=SIMULATOR, study=STUDY) -> Path:
     (folder / "trial.py").write_text(simulator, encoding="utf-8")
     (folder / "study.toml").write_text(study, encoding="utf-8")
     return folder / "study.toml"
+
+
+def run(folder: Path, simulator=SIMULATOR, study=STUDY):
+    """Leave a finished study in the folder, with its files and its simsize.db."""
+    with simsize.load_study(write(folder, simulator, study), folder / "simsize.db") as opened:
+        opened.run(workers=1)
 
 
 def edit(file: Path, old, new):
