@@ -1,10 +1,11 @@
 """The public API: thin faces on the layers below."""
 
-from simsize.api.examples import copy_example, list_examples
 from simsize.api.loading import (
     backup_database,
     compare,
+    copy_example,
     create_study,
+    list_examples,
     list_studies,
     load_study,
     unpack,

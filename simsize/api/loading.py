@@ -1,6 +1,7 @@
-"""Opening studies and databases."""
+"""The API's functions, which open studies, databases and examples."""
 
 import os
+import shutil
 from collections.abc import Callable, Mapping
 from contextlib import closing
 from functools import partial
@@ -8,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from simsize.api.study import Location, Study
-from simsize.errors import InputError, warn
+from simsize.errors import InputError, suggest, warn
+from simsize.files.origins import bundled
 from simsize.store import formats, upkeep
 from simsize.store.database import Database
 from simsize.study.stored import StoredStudy, require_own_name
@@ -21,29 +23,20 @@ Simulator = Callable[..., Any] | str | Mapping[str, Any]
 def load_study(study: Location, db: Db = None, *, simulator: Simulator | None = None) -> Study:
     """Open a study by its file, or by its name in the database.
 
-    Parameters
-    ----------
-    study : str or path
-        A study file, a folder that holds study.toml, or the name of a stored study.
-    db : str or path, optional
-        A database URL, or the path of an SQLite file. By default SIMSIZE_DB, else simsize.db.
-    simulator : callable, str or mapping, optional
-        The simulator of a study that `create_study` made, which needs it again before it can simulate.
+    Args:
+        study: A study file, a folder that holds study.toml, or the name of a stored study.
+        db: A database URL, or the path of an SQLite file. By default SIMSIZE_DB, else simsize.db.
+        simulator: The simulator of a study that `create_study` made, which needs it again before it can simulate.
 
-    Returns
-    -------
-    Study
-        Close it, or use it in a `with` block.
+    Returns:
+        The study. Close it, or use it in a `with` block.
 
-    Raises
-    ------
-    InputError
-        If there is no such study, its file is invalid, or both a file and `simulator` are given.
+    Raises:
+        InputError: If there is no such study, its file is invalid, or both a file and `simulator` are given.
 
-    Examples
-    --------
-    >>> with simsize.load_study("study.toml") as study:
-    ...     result = study.run()
+    Example:
+        >>> with simsize.load_study("study.toml") as study:
+        ...     result = study.run()
     """
     handle, path = StoredStudy(Database(db), os.fspath(study)), Path(study)
     try:
@@ -85,36 +78,26 @@ def create_study(
 
     Like a file, it is stored by its first `run`, and running the same script again resumes it.
 
-    Parameters
-    ----------
-    name : str, optional
-        The study's name in the database. By default the stem of the simulator's file, or the function's name.
-    simulator : callable, str or mapping, optional
-        A function, or what a study file takes: "trial.py:simulate", "trial.R:simulate" or {"command": [...]}.
-        Paths start at the working folder. Without one, the study answers from imported results alone.
-    db : str or path, optional
-        A database URL, or the path of an SQLite file. By default SIMSIZE_DB, else simsize.db.
-    **keys
-        The other keys of a study file, with dictionaries for its tables.
+    Args:
+        name: The study's name in the database. By default the stem of the simulator's file, or the function's name.
+        simulator: A function, or what a study file takes: "trial.py:simulate", "trial.R:simulate" or {"command":
+            [...]}. Paths start at the working folder. Without one, the study answers from imported results alone.
+        db: A database URL, or the path of an SQLite file. By default SIMSIZE_DB, else simsize.db.
+        **keys: The other keys of a study file, with dictionaries for its tables.
 
-    Returns
-    -------
-    Study
-        Close it, or use it in a `with` block.
+    Returns:
+        The study. Close it, or use it in a `with` block.
 
-    Raises
-    ------
-    InputError
-        If a key is invalid, or the function uses something that cannot be sent to another process.
+    Raises:
+        InputError: If a key is invalid, or the function uses something that cannot be sent to another process.
 
-    Examples
-    --------
-    >>> study = simsize.create_study(
-    ...     simulator=lambda n, rng, effect=0.4: rng.normal(effect * (n / 2) ** 0.5) > 1.96,
-    ...     name="trial",
-    ...     power=0.9,
-    ...     design={"n": {"min": 10, "max": 400}},
-    ... )
+    Example:
+        >>> study = simsize.create_study(
+        ...     simulator=lambda n, rng, effect=0.4: rng.normal(effect * (n / 2) ** 0.5) > 1.96,
+        ...     name="trial",
+        ...     power=0.9,
+        ...     design={"n": {"min": 10, "max": 400}},
+        ... )
     """
     from simsize.question.document import question_of
     from simsize.study.source import Source
@@ -130,30 +113,21 @@ def create_study(
 def list_studies(db: Db = None, *, where: str | None = None) -> Records:
     """List the studies in a database, with how far each has come.
 
-    Parameters
-    ----------
-    db : str or path, optional
-        A database URL, or the path of an SQLite file. By default SIMSIZE_DB, else simsize.db.
-    where : str, optional
-        A condition on the assumptions of any one revision, and on `name`, `author`, `tag`, `status`, `state`,
-        `created` and `last_activity`, such as `icc == 0.05 and created >= 2026-01-01`.
+    Args:
+        db: A database URL, or the path of an SQLite file. By default SIMSIZE_DB, else simsize.db.
+        where: A condition on the assumptions of any one revision, and on `name`, `author`, `tag`, `status`,
+            `state`, `created` and `last_activity`, such as `icc == 0.05 and created >= 2026-01-01`.
 
-    Returns
-    -------
-    Records
+    Returns:
         One for each study, oldest first, with its `author`, `last_activity`, `tags`, and `chosen` and `best`
         design. With `where`, `matched` lists the revisions. A database that does not exist has no study.
 
-    Raises
-    ------
-    InputError
-        If `where` is not a valid condition, or names an assumption that no study has.
-    SimsizeError
-        If the database cannot be read.
+    Raises:
+        InputError: If `where` is not a valid condition, or names an assumption that no study has.
+        SimsizeError: If the database cannot be read.
 
-    Examples
-    --------
-    >>> names = [entry.study for entry in simsize.list_studies()]
+    Example:
+        >>> names = [entry.study for entry in simsize.list_studies()]
     """
     from simsize.answers import listing
 
@@ -167,28 +141,20 @@ def list_studies(db: Db = None, *, where: str | None = None) -> Records:
 def compare(*answers: Location, db: Db = None) -> Record:
     """Set answers side by side, and say how each differs from the first.
 
-    Parameters
-    ----------
-    *answers : str or path
-        Two or more, each a study for its present answer, or `STUDY@LABEL` for a tagged one. A study whose own
-        name has an @ wins.
-    db : str or path, optional
-        A database URL, or the path of an SQLite file. By default SIMSIZE_DB, else simsize.db.
+    Args:
+        *answers: Two or more, each a study for its present answer, or `STUDY@LABEL` for a tagged one. A study whose
+            own name has an @ wins.
+        db: A database URL, or the path of an SQLite file. By default SIMSIZE_DB, else simsize.db.
 
-    Returns
-    -------
-    Record
+    Returns:
         The `answers`, and for each after the first its `differences`: the `changes` to the question and the
         assumptions, a diff of each file of `code`, the `software`, and how the `objectives` moved.
 
-    Raises
-    ------
-    InputError
-        If there are fewer than two, or no such study or tag.
+    Raises:
+        InputError: If there are fewer than two, or no such study or tag.
 
-    Examples
-    --------
-    >>> changes = simsize.compare("trial@march", "trial").differences[0].changes
+    Example:
+        >>> changes = simsize.compare("trial@march", "trial").differences[0].changes
     """
     from simsize.answers import comparison
 
@@ -205,24 +171,17 @@ def compare(*answers: Location, db: Db = None) -> Record:
 def upgrade_database(db: Db = None) -> str:
     """Create a database, or bring it to the current format.
 
-    Parameters
-    ----------
-    db : str or path, optional
-        A database URL, or the path of an SQLite file. By default SIMSIZE_DB, else simsize.db.
+    Args:
+        db: A database URL, or the path of an SQLite file. By default SIMSIZE_DB, else simsize.db.
 
-    Returns
-    -------
-    str
+    Returns:
         The number of the current format.
 
-    Raises
-    ------
-    SimsizeError
-        If the database cannot be written, or a later release of simsize wrote it.
+    Raises:
+        SimsizeError: If the database cannot be written, or a later release of simsize wrote it.
 
-    Examples
-    --------
-    >>> current = simsize.upgrade_database("team.db")
+    Example:
+        >>> current = simsize.upgrade_database("team.db")
     """
     with closing(Database(db)) as database:
         formats.prepare(database, create=True)
@@ -232,28 +191,21 @@ def upgrade_database(db: Db = None) -> str:
 def unpack(archive: Location, folder: Location) -> Record:
     """Unpack an archive into a new folder. Nothing in it is run.
 
-    Parameters
-    ----------
-    archive : str or path
-        A zip file that `Study.archive` wrote.
-    folder : str or path
-        A folder that is empty, or does not exist yet.
+    Args:
+        archive: A zip file that `Study.archive` wrote.
+        folder: A folder that is empty, or does not exist yet.
 
-    Returns
-    -------
-    Record
+    Returns:
         The `study`, its `file` and `database`, the data files that were `left_out`, and what was `withheld`.
 
-    Raises
-    ------
-    InputError
-        If the archive is damaged, oversized or not simsize's, or the folder is in use. Nothing is left behind.
+    Raises:
+        InputError: If the archive is damaged, oversized or not simsize's, or the folder is in use. Nothing is left
+            behind.
 
-    Examples
-    --------
-    >>> found = simsize.unpack(study.archive("trial.zip", what_if=False).archive, "copy")
-    >>> copy = simsize.load_study(found.study, found.database)
-    >>> copy.close()
+    Example:
+        >>> found = simsize.unpack(study.archive("trial.zip", what_if=False).archive, "copy")
+        >>> copy = simsize.load_study(found.study, found.database)
+        >>> copy.close()
     """
     from simsize.transfer import unpacking
 
@@ -263,29 +215,78 @@ def unpack(archive: Location, folder: Location) -> Record:
 def backup_database(to: Location, db: Db = None) -> Path:
     """Copy an SQLite database safely, also while workers write to it.
 
-    Parameters
-    ----------
-    to : str or path
-        A file that does not exist yet.
-    db : str or path, optional
-        The SQLite file. By default SIMSIZE_DB, else simsize.db.
+    Args:
+        to: A file that does not exist yet.
+        db: The SQLite file. By default SIMSIZE_DB, else simsize.db.
 
-    Returns
-    -------
-    Path
+    Returns:
         The backup, which needs no -wal file beside it.
 
-    Raises
-    ------
-    SimsizeError
-        If the database is PostgreSQL or is not simsize's, or the file exists or cannot be written.
+    Raises:
+        SimsizeError: If the database is PostgreSQL or is not simsize's, or the file exists or cannot be written.
 
-    Examples
-    --------
-    >>> backup = simsize.backup_database("backup.db")
+    Example:
+        >>> backup = simsize.backup_database("backup.db")
     """
     from simsize.transfer import housekeeping
 
     with closing(Database(db)) as database:
         housekeeping.back_up(database, Path(to))
     return Path(to)
+
+
+def _folders() -> dict[str, Path]:
+    return {file.parent.name: file.parent for file in sorted(bundled("examples").glob("*/study.toml"))}
+
+
+def list_examples() -> Records:
+    """List the examples that come with the package.
+
+    Returns:
+        Each example's name (`example`), and the sentence that opens its README (`shows`).
+
+    Example:
+        >>> "t_test" in [entry.example for entry in simsize.list_examples()]
+        True
+    """
+    return Records({"example": name, "shows": _opening(folder)} for name, folder in _folders().items())
+
+
+def _opening(folder: Path) -> str:
+    return " ".join((folder / "README.md").read_text(encoding="utf-8").split("\n\n")[1].split())
+
+
+def copy_example(name: str, folder: str | os.PathLike[str] | None = None) -> Path:
+    """Copy an example into a folder. No file that differs is overwritten.
+
+    Args:
+        name: A name from `list_examples()`.
+        folder: Where to put it. By default, a folder with the example's name.
+
+    Returns:
+        The copy's study file.
+
+    Raises:
+        InputError: If there is no such example, the folder has another file of the same name, or it cannot be
+            written.
+
+    Example:
+        >>> simsize.copy_example("t_test").name
+        'study.toml'
+    """
+    examples = _folders()
+    origin = examples.get(name.replace("-", "_").lower())
+    if origin is None:
+        raise InputError(f"There is no example '{name}'. {suggest(name, examples)}")
+    target = Path(origin.name if folder is None else folder)
+    files = [file for file in sorted(origin.iterdir()) if file.is_file() and file.suffix != ".db"]
+    try:
+        for file in files:
+            if (copy := target / file.name).exists() and copy.read_bytes() != file.read_bytes():
+                raise InputError(f"{copy} exists already, and was left as it is. Name another folder.")
+        target.mkdir(parents=True, exist_ok=True)
+        for file in files:
+            shutil.copyfile(file, target / file.name)
+    except OSError as error:
+        raise InputError(f"Cannot write to {target}: {error.strerror}. Name another folder.") from None
+    return target / "study.toml"

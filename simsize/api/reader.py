@@ -13,7 +13,7 @@ from simsize.study.stored import StoredStudy
 from simsize.views.nested import Record, Records
 
 
-class _StoredHandle(StoredStudy):
+class _NamedStudy(StoredStudy):
     """A study that is known by its name alone. Its file and its simulator are never looked for."""
 
     def peek(self) -> NoReturn:
@@ -26,19 +26,14 @@ class Reader:
     It holds no connection between calls, and threads may share it. Each method raises `StoreError` if the
     database cannot be read, or is in another release's format.
 
-    Parameters
-    ----------
-    db : str or path, optional
-        A database URL, or the path of an SQLite file. By default SIMSIZE_DB, else simsize.db.
+    Args:
+        db: A database URL, or the path of an SQLite file. By default SIMSIZE_DB, else simsize.db.
 
-    Attributes
-    ----------
-    label : str
-        The database's address, without any password.
+    Attributes:
+        label: The database's address, without any password.
 
-    Examples
-    --------
-    >>> reader = simsize.Reader("simsize.db")
+    Example:
+        >>> reader = simsize.Reader("simsize.db")
     """
 
     def __init__(self, db: str | os.PathLike[str] | None = None) -> None:
@@ -60,24 +55,17 @@ class Reader:
     def studies(self, where: str | None = None) -> Records:
         """List the studies, as `list_studies` does.
 
-        Parameters
-        ----------
-        where : str, optional
-            A condition, as for `list_studies`.
+        Args:
+            where: A condition, as for `list_studies`.
 
-        Returns
-        -------
-        Records
+        Returns:
             One for each study, oldest first.
 
-        Raises
-        ------
-        InputError
-            If `where` is not a valid condition.
+        Raises:
+            InputError: If `where` is not a valid condition.
 
-        Examples
-        --------
-        >>> names = [entry.study for entry in simsize.Reader().studies()]
+        Example:
+            >>> names = [entry.study for entry in simsize.Reader().studies()]
         """
         from simsize.answers import listing
 
@@ -89,29 +77,20 @@ class Reader:
 
         Without `text` and `where`, its cost hardly grows with the number of studies.
 
-        Parameters
-        ----------
-        number, size : int
-            Which page, from 1, and how many studies a page has.
-        text : str, optional
-            Words that must all occur in the name, the author, the tags, the state or the status, or name
-            an assumption. A number may follow that, as in `icc 0.05`.
-        where : str, optional
-            A condition, as for `list_studies`.
+        Args:
+            number, size: Which page, from 1, and how many studies a page has.
+            text: Words that must all occur in the name, the author, the tags, the state or the status, or name an
+                assumption. A number may follow that, as in `icc 0.05`.
+            where: A condition, as for `list_studies`.
 
-        Returns
-        -------
-        Record
+        Returns:
             The page's `studies`, as `list_studies` gives them, and the `total` on all pages.
 
-        Raises
-        ------
-        InputError
-            If a number is not positive, or `where` is not a valid condition.
+        Raises:
+            InputError: If a number is not positive, or `where` is not a valid condition.
 
-        Examples
-        --------
-        >>> running = simsize.Reader().page(text="running").total
+        Example:
+            >>> running = simsize.Reader().page(text="running").total
         """
         from simsize.answers import listing
 
@@ -124,27 +103,20 @@ class Reader:
     def study(self, name: str) -> Study:
         """Open a study to read. `revise(dry_run=True)` works, and whatever would store or simulate is refused.
 
-        Parameters
-        ----------
-        name : str
-            The study's name. It is never taken for a path.
+        Args:
+            name: The study's name. It is never taken for a path.
 
-        Returns
-        -------
-        Study
-            Close it, or use it in a `with` block.
+        Returns:
+            The study. Close it, or use it in a `with` block.
 
-        Raises
-        ------
-        InputError
-            If there is no such study.
+        Raises:
+            InputError: If there is no such study.
 
-        Examples
-        --------
-        >>> with simsize.Reader().study("trial") as study:
-        ...     answer = study.results()
+        Example:
+            >>> with simsize.Reader().study("trial") as study:
+            ...     answer = study.results()
         """
-        handle = _StoredHandle(database := self._connection(), name)
+        handle = _NamedStudy(database := self._connection(), name)
         try:
             database.require_current_format()
             _require(handle)
@@ -156,24 +128,18 @@ class Reader:
     def compare(self, first: Mapping[str, Any], second: Mapping[str, Any]) -> Record:
         """Set any two stored answers side by side.
 
-        Parameters
-        ----------
-        first, second : dict
-            Each has a `study`, and at most one of `revision`, `answer` and `tag`, as `Study.results` takes them.
+        Args:
+            first, second: Each has a `study`, and at most one of `revision`, `answer` and `tag`, as `Study.results`
+                takes them.
 
-        Returns
-        -------
-        Record
+        Returns:
             The `answers` and their `differences`, as `compare` gives them.
 
-        Raises
-        ------
-        InputError
-            If there is no such study or answer.
+        Raises:
+            InputError: If there is no such study or answer.
 
-        Examples
-        --------
-        >>> found = simsize.Reader().compare({"study": "trial", "revision": 1}, {"study": "trial"})
+        Example:
+            >>> found = simsize.Reader().compare({"study": "trial", "revision": 1}, {"study": "trial"})
         """
         from simsize.answers import comparison
 
@@ -181,7 +147,7 @@ class Reader:
         with self._opened() as database:
             for given in (first, second):
                 which = {key: value for key, value in given.items() if key != "study"}
-                _require(handle := _StoredHandle(database, given["study"]))
+                _require(handle := _NamedStudy(database, given["study"]))
                 result = Study(handle).results(**which)
                 name = ", ".join([handle.name, *(f"{key} {value}" for key, value in which.items())])
                 number = result.tag["answer"] if result.tag else which.get("answer")

@@ -39,10 +39,9 @@ class Study:
     simulator has changed, `HostError` if this host cannot run the simulator, and `RunError` if the simulator as a whole
     or the database fails. Finished batches are always stored, and no task of a faulty host counts as failed.
 
-    Examples
-    --------
-    >>> with simsize.load_study("study.toml") as study:
-    ...     result = study.run()
+    Example:
+        >>> with simsize.load_study("study.toml") as study:
+        ...     result = study.run()
     """
 
     def __init__(self, handle: StoredStudy) -> None:
@@ -65,37 +64,27 @@ class Study:
     def close(self) -> None:
         """Close the connections to the database. Everything is stored already.
 
-        Examples
-        --------
-        >>> study.close()
+        Example:
+            >>> study.close()
         """
         self._handle.database.close()
 
     def check(self, workers: int | None = None) -> Record:
         """Validate the study, run a few replicates and forecast the running time. Nothing is stored.
 
-        Parameters
-        ----------
-        workers : int, optional
-            The processes to make the forecast for. By default, the available cores.
+        Args:
+            workers: The processes to make the forecast for. By default, the available cores.
 
-        Returns
-        -------
-        Record
+        Returns:
             The method, the budget, the forecast `seconds`, and each scenario's outcomes and failures.
 
-        Raises
-        ------
-        InputError
-            If the study is invalid, or does not fit its simulator.
-        GuardError
-            If a guard finds that the answer would be wrong.
-        SimulatorError
-            If no replicate succeeds.
+        Raises:
+            InputError: If the study is invalid, or does not fit its simulator.
+            GuardError: If a guard finds that the answer would be wrong.
+            SimulatorError: If no replicate succeeds.
 
-        Examples
-        --------
-        >>> seconds = study.check(workers=8).seconds
+        Example:
+            >>> seconds = study.check(workers=8).seconds
         """
         from simsize.running import trying
 
@@ -118,40 +107,25 @@ class Study:
     ) -> Result:
         """Create, resume or revise the study, and work until it is done.
 
-        Parameters
-        ----------
-        budget : int, optional
-            The study's total of replicates.
-        workers : int, optional
-            Local simulator processes. By default, the available cores.
-        seed : int, optional
-            The seed of a new study. By default the study file's, or else a random one, which is stored.
-        more : int, optional
-            Replicates to add to the budget, if it is spent.
-        time_limit : float or str, optional
-            Seconds, or a duration such as ``"8h"``, after which to stop.
-        client : distributed.Client or str, optional
-            A Dask client, or a scheduler's address, to simulate on in place of local processes.
-        lease : float, optional
-            Seconds of silence after which other workers take over this one's tasks. By default 60.
-        same_simulator : bool
-            The simulator was edited in a way that changes no result, so keep its evidence.
-        fresh : bool
-            The simulator has changed, so set its earlier evidence aside.
-        note : str
-            Why the study was edited, for the history.
-        progress : bool or callable, optional
-            Whether to show progress, or a function that gets each `Progress`.
+        Args:
+            budget: The study's total of replicates.
+            workers: Local simulator processes. By default, the available cores.
+            seed: The seed of a new study. By default the study file's, or else a random one, which is stored.
+            more: Replicates to add to the budget, if it is spent.
+            time_limit: Seconds, or a duration such as ``"8h"``, after which to stop.
+            client: A Dask client, or a scheduler's address, to simulate on in place of local processes.
+            lease: Seconds of silence after which other workers take over this one's tasks. By default 60.
+            same_simulator: The simulator was edited in a way that changes no result, so keep its evidence.
+            fresh: The simulator has changed, so set its earlier evidence aside.
+            note: Why the study was edited, for the history.
+            progress: Whether to show progress, or a function that gets each `Progress`.
 
-        Returns
-        -------
-        Result
+        Returns:
             The answer. After a time limit it is the answer so far, and is not `final`.
 
-        Examples
-        --------
-        >>> study.run(workers=1).status
-        'solved'
+        Example:
+            >>> study.run(workers=1).status
+            'solved'
         """
         from simsize.running import sync, work
 
@@ -177,14 +151,11 @@ class Study:
     ) -> None:
         """Join a study that exists, and work until it is done. The study's question is left as it is.
 
-        Parameters
-        ----------
-        workers, time_limit, client, lease, progress : optional
-            As for `run`.
+        Args:
+            workers, time_limit, client, lease, progress: As for `run`.
 
-        Examples
-        --------
-        >>> study.work(workers=2, time_limit="8h")
+        Example:
+            >>> study.work(workers=2, time_limit="8h")
         """
         from simsize.running import work
 
@@ -194,61 +165,49 @@ class Study:
     def pause(self) -> None:
         """Make every worker finish the task in hand, and wait.
 
-        Examples
-        --------
-        >>> study.pause()
-        >>> study.status().state
-        'paused'
-        >>> study.resume()
+        Example:
+            >>> study.pause()
+            >>> study.status().state
+            'paused'
+            >>> study.resume()
         """
         self._handle.database.write(studies.update, self._handle.state().id, paused=True)
 
     def resume(self) -> None:
         """Let the workers of a paused study go on. It starts none.
 
-        Examples
-        --------
-        >>> study.resume()
+        Example:
+            >>> study.resume()
         """
         self._handle.database.write(studies.update, self._handle.state().id, paused=False)
 
     def status(self) -> Record:
         """Report how far the study has come, without simulating or fitting anything.
 
-        Returns
-        -------
-        Record
+        Returns:
             The `state`, the replicates `spent`, `queued`, `running` and `failed`, the live `workers`, any
             `host_faults`, the `seconds_left`, and the latest `result`.
 
-        Examples
-        --------
-        >>> study.status().state
-        'finished'
+        Example:
+            >>> study.status().state
+            'finished'
         """
         return status.status(self._handle)
 
     def enqueue(self, design: Designs, replicates: int, *, scenario: str | None = None) -> int:
         """Queue designs of your own for the next `run`, outside the budget.
 
-        Parameters
-        ----------
-        design : mapping or sequence of mappings
-            A value for each design parameter, or several such designs.
-        replicates : int
-            How many to simulate at each design, in each scenario.
-        scenario : str, optional
-            One scenario. By default, all that the question uses.
+        Args:
+            design: A value for each design parameter, or several such designs.
+            replicates: How many to simulate at each design, in each scenario.
+            scenario: One scenario. By default, all that the question uses.
 
-        Returns
-        -------
-        int
+        Returns:
             The replicates queued in all.
 
-        Examples
-        --------
-        >>> study.enqueue({"n": 100}, 500)
-        500
+        Example:
+            >>> study.enqueue({"n": 100}, 500)
+            500
         """
         from simsize.running import evidence
 
@@ -270,31 +229,21 @@ class Study:
         The next `run` simulates them again at the same indices, at no cost to the budget. Nothing is deleted,
         and `history` says who did it and when. Give one of the first four parameters.
 
-        Parameters
-        ----------
-        host : str, optional
-            The evaluations that this host simulated.
-        since : datetime or str, optional
-            Those simulated from this time on. Without a zone, it is local time.
-        imported : str or path, optional
-            Those imported from a file of this name. They are not simulated again.
-        failed : str, optional
-            Those with a failure whose message contains this text, in any case.
-        dry_run : bool
-            Count them, and change nothing.
-        undo : bool
-            Bring them back, in place of any that were simulated again. Alone, it undoes the latest discard.
+        Args:
+            host: The evaluations that this host simulated.
+            since: Those simulated from this time on. Without a zone, it is local time.
+            imported: Those imported from a file of this name. They are not simulated again.
+            failed: Those with a failure whose message contains this text, in any case.
+            dry_run: Count them, and change nothing.
+            undo: Bring them back, in place of any that were simulated again. Alone, it undoes the latest discard.
 
-        Returns
-        -------
-        Record
-            The `evaluations`, `replicates` and `failed` replicates that matched, their `hosts`, and the
-            replicates by their `purposes`.
+        Returns:
+            The `evaluations`, `replicates` and `failed` replicates that matched, their `hosts`, and the replicates
+            by their `purposes`.
 
-        Examples
-        --------
-        >>> study.discard(failed="No space left", dry_run=True).replicates
-        0
+        Example:
+            >>> study.discard(failed="No space left", dry_run=True).replicates
+            0
         """
         from simsize.running import evidence
 
@@ -314,26 +263,18 @@ class Study:
     ) -> Record:
         """Run one replicate again in this process, where a debugger can reach it. Nothing is stored.
 
-        Parameters
-        ----------
-        design : mapping, optional
-            Its design. It may be left out if only one was simulated.
-        replicate : int, optional
-            Its index, from 0. By default, the first that failed, or else the first that warned.
-        scenario : str, optional
-            Its scenario, if the question uses several.
-        stream : str, optional
-            Its stream, such as ``"verify"``. By default the search's.
+        Args:
+            design: Its design. It may be left out if only one was simulated.
+            replicate: Its index, from 0. By default, the first that failed, or else the first that warned.
+            scenario: Its scenario, if the question uses several.
+            stream: Its stream, such as ``"verify"``. By default the search's.
 
-        Returns
-        -------
-        Record
+        Returns:
             Its inputs and `seed`, what it `returned`, any `failure` with its `trace`, and `same_as_stored`.
 
-        Examples
-        --------
-        >>> study.replay({"n": 100}, 7).replicate
-        7
+        Example:
+            >>> study.replay({"n": 100}, 7).replicate
+            7
         """
         from simsize.running import evidence
 
@@ -345,23 +286,16 @@ class Study:
     ) -> Result:
         """Return a stored answer, as it was reported.
 
-        Parameters
-        ----------
-        revision : int, optional
-            The revision whose last answer is wanted. By default, the current one.
-        answer : int, optional
-            The number of one of `history(answers=True)`. It cannot be given together with `revision`.
-        tag : str, optional
-            A label, in place of either. Cautions that have arisen since come first, each with its `date`.
+        Args:
+            revision: The revision whose last answer is wanted. By default, the current one.
+            answer: The number of one of `history(answers=True)`. It cannot be given together with `revision`.
+            tag: A label, in place of either. Cautions that have arisen since come first, each with its `date`.
 
-        Returns
-        -------
-        Result
+        Returns:
             The answer, with its status, designs and notes.
 
-        Examples
-        --------
-        >>> n = study.results().designs[0].design["n"]
+        Example:
+            >>> n = study.results().designs[0].design["n"]
         """
         _at_most_one(revision=revision, answer=answer)
         if tag is not None and (revision, answer) != (None, None):
@@ -386,31 +320,22 @@ class Study:
     ) -> Result:
         """Store a changed question, and answer it from the stored replicates. Nothing is simulated.
 
-        Parameters
-        ----------
-        note : str, optional
-            Why the question changed, for `history()`.
-        author : str, optional
-            Who changed it. By default, the current user.
-        dry_run : bool, default False
-            Give the answer, but store nothing.
-        restore : int, optional
-            Start from this earlier revision's question.
-        **edits
-            `power=0.8` moves the threshold of the constraint of that name, as does `thresholds={"power":
-            0.8}`. `constraints`, `outcomes`, `minimize`, `maximize`, `calibrate`, `emulate`, `estimate`,
-            `design`, `scenarios` and `options` take entries as in the study file. `confidence`, `method`,
-            `on_failure` and `precision` take a value. `drop` takes names.
+        Args:
+            note: Why the question changed, for `history()`.
+            author: Who changed it. By default, the current user.
+            dry_run: Give the answer, but store nothing.
+            restore: Start from this earlier revision's question.
+            **edits: `power=0.8` moves the threshold of the constraint of that name, as does `thresholds={"power":
+                0.8}`. `constraints`, `outcomes`, `minimize`, `maximize`, `calibrate`, `emulate`, `estimate`,
+                `design`, `scenarios` and `options` take entries as in the study file. `confidence`, `method`,
+                `on_failure` and `precision` take a value. `drop` takes names.
 
-        Returns
-        -------
-        Result
-            The answer to the new question. If the edits change nothing, no revision is made, and it is the
-            stored answer.
+        Returns:
+            The answer to the new question. If the edits change nothing, no revision is made, and it is the stored
+            answer.
 
-        Examples
-        --------
-        >>> result = study.revise(power=0.75, note="The funder accepts 75%")
+        Example:
+            >>> result = study.revise(power=0.75, note="The funder accepts 75%")
         """
         from simsize.running import revising
 
@@ -427,37 +352,28 @@ class Study:
         confidence covers it, and it is stored: a repeat is free, and another row costs only its share. Either
         way the study's question and answer stay as they are.
 
-        Parameters
-        ----------
-        vary : dict, optional
-            The values of each assumption, named as for `sensitivity`: a list, or a tuple `(low, high)` for five
-            evenly spaced ones. The table has every combination.
-        **keywords
-            A list of thresholds, under the name of one constraint. Without `vary`, every keyword is such a name.
-            With it, these are options: `replicates` (new ones for the whole table, outside the budget, and by
-            default as many), `workers`, `client` and `progress` (as for `run`), and `thresholds`, a dictionary
-            that takes any constraint's name.
+        Args:
+            vary: A dictionary with the values of each assumption, named as for `sensitivity`: a list, or a tuple
+                `(low, high)` for five evenly spaced ones. The table has every combination.
+            **keywords: A list of thresholds, under the name of one constraint. Without `vary`, every keyword is
+                such a name. With it, these are options: `replicates` (new ones for the whole table, outside the
+                budget, and by default as many), `workers`, `client` and `progress` (as for `run`), and
+                `thresholds`, a dictionary that takes any constraint's name.
 
-        Returns
-        -------
-        Records
-            A row for each threshold and design: `constraint`, `threshold`, `status`, and the fields of an
-            entry of `Result.designs`. A threshold without a design has just the first three. With `vary`, each
-            row also has its `assumptions`, and the list has the attributes `confidence`, `cautions`, `notes`,
-            `replicates` and `simulated`.
+        Returns:
+            A row for each threshold and design: `constraint`, `threshold`, `status`, and the fields of an entry of
+            `Result.designs`. A threshold without a design has just the first three. With `vary`, each row also has
+            its `assumptions`, and the list has the attributes `confidence`, `cautions`, `notes`, `replicates` and
+            `simulated`.
 
-        Raises
-        ------
-        InputError
-            If the study has not been run, the thresholds are not a list for one constraint, an assumption is
-            unknown, or the table has more than 200 cells.
-        SimulatorError
-            If the simulator fails under the varied assumptions.
+        Raises:
+            InputError: If the study has not been run, the thresholds are not a list for one constraint, an
+                assumption is unknown, or the table has more than 200 cells.
+            SimulatorError: If the simulator fails under the varied assumptions.
 
-        Examples
-        --------
-        >>> table = study.sweep(power=[0.7, 0.8, 0.9]).to_pandas()
-        >>> sizes = study.sweep(vary={"effect": [0.3, 0.35]}, replicates=1000)
+        Example:
+            >>> table = study.sweep(power=[0.7, 0.8, 0.9]).to_pandas()
+            >>> sizes = study.sweep(vary={"effect": [0.3, 0.35]}, replicates=1000)
         """
         if vary is None:
             from simsize.study.size_cells import threshold_list
@@ -482,25 +398,18 @@ class Study:
     ) -> Records:
         """List what was simulated at each design, in each scenario.
 
-        Parameters
-        ----------
-        where : str, optional
-            A condition on design parameters, assumptions, outcome means or counts, such as `n > 300 and
-            reject >= 0.8`.
-        revision : int, optional
-            The revision whose question applies. By default, the current one.
-        kind : {"search", "imported", "choose", "verify", "sensitivity"}, default "search"
-            Which replicates to list, by what they were made for.
+        Args:
+            where: A condition on design parameters, assumptions, outcome means or counts, such as `n > 300 and
+                reject >= 0.8`.
+            revision: The revision whose question applies. By default, the current one.
+            kind: Which replicates to list, by what they were made for.
 
-        Returns
-        -------
-        Records
-            The `design` and `scenario`, the counts `replicates`, `failed` and `imported`, and the `mean`
-            and `se` of each of the `outcomes`. Means leave failed replicates out.
+        Returns:
+            The `design` and `scenario`, the counts `replicates`, `failed` and `imported`, and the `mean` and `se`
+            of each of the `outcomes`. Means leave failed replicates out.
 
-        Examples
-        --------
-        >>> table = study.evaluations("n > 100").to_pandas()
+        Example:
+            >>> table = study.evaluations("n > 100").to_pandas()
         """
         from simsize.answers import lookups
 
@@ -511,15 +420,11 @@ class Study:
     def fits(self) -> Records:
         """List the stored surrogate fits.
 
-        Returns
-        -------
-        Records
-            Each fit's number (`fit`), `revision`, `round`, `method`, `replicates`, `created` and
-            `diagnostics`.
+        Returns:
+            Each fit's number (`fit`), `revision`, `round`, `method`, `replicates`, `created` and `diagnostics`.
 
-        Examples
-        --------
-        >>> latest = study.fits()[-1].fit
+        Example:
+            >>> latest = study.fits()[-1].fit
         """
         from simsize.answers import lookups
 
@@ -528,25 +433,18 @@ class Study:
     def predict(self, design: Designs, *, fit: int | None = None, revision: int | None = None) -> Predictions:
         """Predict the simulated quantities at given designs from a stored fit. Nothing is simulated.
 
-        Parameters
-        ----------
-        design : dict or list of dict
-            Values of the design parameters, or entries of `Result.designs`. A list, a `range`, or a tuple
-            `(low, high)` or `(low, high, step)` in place of a value gives a row for each design.
-        fit : int, optional
-            The number of one of `fits()`. By default, the latest.
-        revision : int, optional
-            Use this revision's latest fit. It cannot be given together with `fit`.
+        Args:
+            design: Values of the design parameters, or entries of `Result.designs`. A list, a `range`, or a tuple
+                `(low, high)` or `(low, high, step)` in place of a value gives a row for each design.
+            fit: The number of one of `fits()`. By default, the latest.
+            revision: Use this revision's latest fit. It cannot be given together with `fit`.
 
-        Returns
-        -------
-        Records
-            For each design, its `objectives` and `quantities`. Each quantity has an `estimate`, its `sd`,
-            and pointwise limits `low` and `high`.
+        Returns:
+            For each design, its `objectives` and `quantities`. Each quantity has an `estimate`, its `sd`, and
+            pointwise limits `low` and `high`.
 
-        Examples
-        --------
-        >>> power = study.predict({"n": 180})[0].quantities.power.estimate
+        Example:
+            >>> power = study.predict({"n": 180})[0].quantities.power.estimate
         """
         from simsize.answers import lookups
 
@@ -574,40 +472,28 @@ class Study:
         ever confirms a design which breaks a constraint is at most `1 - confidence`. A confirmed design becomes
         `results().chosen`.
 
-        Parameters
-        ----------
-        design : mapping, optional
-            The design to test, or an entry of `results().designs`. By default the test starts from the only
-            reported design, and moves to a safer one if that is refuted or too close to call.
-        replicates : int, optional
-            The allowance for all attempts and scenarios, those of earlier calls included. It is outside the
-            budget. By default it equals the budget, and is at least 10,000.
-        only : bool
-            Never move from the reported design.
-        or_safer : bool
-            If the design is not confirmed, go on to the nearest safer one, with a second allowance.
-        note : str
-            Why this design. It is recorded with the choice.
-        workers, client, progress : optional
-            As for `run`.
+        Args:
+            design: The design to test, or an entry of `results().designs`. By default the test starts from the only
+                reported design, and moves to a safer one if that is refuted or too close to call.
+            replicates: The allowance for all attempts and scenarios, those of earlier calls included. It is outside
+                the budget. By default it equals the budget, and is at least 10,000.
+            only: Never move from the reported design.
+            or_safer: If the design is not confirmed, go on to the nearest safer one, with a second allowance.
+            note: Why this design. It is recorded with the choice.
+            workers, client, progress: As for `run`.
 
-        Returns
-        -------
-        Record
-            `status` ("confirmed", "refuted" or "inconclusive"), `design` and `constraints` are those of the last
-            of its `attempts`. `settle_with` is the allowance that would probably decide it, and `safer` a design.
+        Returns:
+            `status` ("confirmed", "refuted" or "inconclusive"), `design` and `constraints` are those of the last of
+            its `attempts`. `settle_with` is the allowance that would probably decide it, and `safer` a design.
 
-        Raises
-        ------
-        InputError
-            If the study has no simulated constraint, no single design is named or reported, the design breaks a
-            constraint that needs no simulation, or the simulator has changed.
+        Raises:
+            InputError: If the study has no simulated constraint, no single design is named or reported, the design
+                breaks a constraint that needs no simulation, or the simulator has changed.
 
-        Examples
-        --------
-        >>> choice = study.choose({"n": 200}, note="What the sites can recruit", workers=1)
-        >>> choice.status, choice.design
-        ('confirmed', {'n': 200})
+        Example:
+            >>> choice = study.choose({"n": 200}, note="What the sites can recruit", workers=1)
+            >>> choice.status, choice.design
+            ('confirmed', {'n': 200})
         """
         from simsize.checks import choose
 
@@ -634,31 +520,21 @@ class Study:
     ) -> CheckResult:
         """Estimate every quantity at some designs, on replicates that had no part in choosing them.
 
-        Parameters
-        ----------
-        design : mapping or sequence of mappings, optional
-            By default, all the reported designs.
-        replicates : int, optional
-            For each design and scenario; 2,000 by default. Under a stopping rule it is the cap.
-        half_width : float, optional
-            Go on until each interval is this narrow on either side.
-        omega, run_length : optional
-            Go on until the Omega test is met with these settings.
-        estimate : mapping, optional
-            For a search, further quantities for `cells`, each a name and an expression as in [estimate].
-        workers, client, progress : optional
-            As for `run`.
+        Args:
+            design: By default, all the reported designs.
+            replicates: For each design and scenario; 2,000 by default. Under a stopping rule it is the cap.
+            half_width: Go on until each interval is this narrow on either side.
+            omega, run_length: Go on until the Omega test is met with these settings.
+            estimate: For a search, further quantities for `cells`, each a name and an expression as in [estimate].
+            workers, client, progress: As for `run`.
 
-        Returns
-        -------
-        Record
+        Returns:
             Each of its `designs` has an estimate, an interval and a verdict for each constraint. `cells` is the
             table of operating characteristics: each design under each assumption that was tested.
 
-        Examples
-        --------
-        >>> study.verify({"n": 200}, 1000).designs[0].constraints.power.verdict
-        'confirmed'
+        Example:
+            >>> study.verify({"n": 200}, 1000).designs[0].constraints.power.verdict
+            'confirmed'
         """
         from simsize.checks import verify
 
@@ -684,30 +560,22 @@ class Study:
     ) -> CheckResult:
         """Simulate a design as one or two assumptions or sizes vary, and find where its constraints break.
 
-        Parameters
-        ----------
-        design : mapping, optional
-            By default the chosen design, or else the only reported one. It may leave out a parameter that varies.
-        vary : mapping
-            For each assumption or design parameter, a `(low, high)` tuple or a list of values.
-        thresholds : dict, optional
-            Those at which to find the breaks, as in `{"power": [0.8, 0.9]}`. By default, the study's own.
-        points : int, optional
-            Values in each range: 7 by default, or 5 with two ranges.
-        replicates : int, optional
-            At each value; 2,000 by default.
-        workers, client, progress : optional
-            As for `run`.
+        Args:
+            design: By default the chosen design, or else the only reported one. It may leave out a parameter that
+                varies.
+            vary: For each assumption or design parameter, a `(low, high)` tuple or a list of values.
+            thresholds: Those at which to find the breaks, as in `{"power": [0.8, 0.9]}`. By default, the study's
+                own.
+            points: Values in each range: 7 by default, or 5 with two ranges.
+            replicates: At each value; 2,000 by default.
+            workers, client, progress: As for `run`.
 
-        Returns
-        -------
-        Record
+        Returns:
             `points` has the estimates at each value, and `breaks` the values at which a constraint fails.
 
-        Examples
-        --------
-        >>> study.sensitivity({"n": 200}, {"effect": (0.2, 0.5)}, replicates=200).breaks[0].breaks
-        'below'
+        Example:
+            >>> study.sensitivity({"n": 200}, {"effect": (0.2, 0.5)}, replicates=200).breaks[0].breaks
+            'below'
         """
         from simsize.checks import sensitivity
 
@@ -733,39 +601,26 @@ class Study:
     ) -> Record:
         """Add earlier results from a table: counts by design, or a row for each replicate.
 
-        Parameters
-        ----------
-        file : str, path or pandas.DataFrame
-            A CSV or xlsx file, or a data frame.
-        where : str, optional
-            A condition that picks the rows, such as `"term == 'arm'"`.
-        columns : dict, optional
-            The header of the column that holds each name, as in `{"replicates": "n_sims", "reject": "power"}`.
-        scenario : str, optional
-            The scenario that the rows belong to, if the table does not say.
-        decimal : {".", ","}, optional
-            The decimal mark. By default, it is inferred.
-        sheet : str, optional
-            The sheet of a workbook to read.
-        anyway : bool, default False
-            Accept a table that seems to repeat stored results, to rest on other assumptions, or to have rows that
-            are no replicates.
-        dry_run : bool, default False
-            Check the table and say what would be added, but store nothing.
+        Args:
+            file: A CSV or xlsx file, or a data frame.
+            where: A condition that picks the rows, such as `"term == 'arm'"`.
+            columns: The header of the column that holds each name, as in `{"replicates": "n_sims", "reject":
+                "power"}`.
+            scenario: The scenario that the rows belong to, if the table does not say.
+            decimal: The decimal mark. By default, it is inferred.
+            sheet: The sheet of a workbook to read.
+            anyway: Accept a table that seems to repeat stored results, to rest on other assumptions, or to have
+                rows that are no replicates.
+            dry_run: Check the table and say what would be added, but store nothing.
 
-        Returns
-        -------
-        Record
+        Returns:
             How the table was read, and what was added.
 
-        Raises
-        ------
-        InputError
-            If the table cannot be read or does not match the study, or it needs `anyway`.
+        Raises:
+            InputError: If the table cannot be read or does not match the study, or it needs `anyway`.
 
-        Examples
-        --------
-        >>> added = study.import_results("pilot.csv", scenario="alternative")
+        Example:
+            >>> added = study.import_results("pilot.csv", scenario="alternative")
         """
         from simsize.transfer import importing
 
@@ -796,37 +651,26 @@ class Study:
     ) -> str | None:
         """Write the study's record as CSV, as JSON or as an Optuna study.
 
-        Parameters
-        ----------
-        to : str or path, optional
-            A file, or for Optuna also a database URL. By default, CSV and JSON go to standard output, and
-            Optuna to `optuna.db`.
-        format : {"csv", "json", "optuna"}, optional
-            By default, as the name of `to` suggests, and otherwise CSV.
-        what : {"evaluations", "designs", "table", "replicates"}, optional
-            The table to write. By default, CSV has the evaluations and JSON the whole record. Optuna takes
-            none. "table" has a row for each cell and quantity of an [estimate] table, or of a search's last `verify`.
-        revision : int, optional
-            The revision whose question applies. By default, the current one.
-        tag : str, optional
-            Export the study as it stood at this tag.
-        anyway : bool, default False
-            Go on although the export holds text that looks like a password or a token.
+        Args:
+            to: A file, or for Optuna also a database URL. By default, CSV and JSON go to standard output, and
+                Optuna to `optuna.db`.
+            format: By default, as the name of `to` suggests, and otherwise CSV.
+            what: The table to write. By default, CSV has the evaluations and JSON the whole record. Optuna takes
+                none. "table" has a row for each cell and quantity of an [estimate] table, or of a search's last
+                `verify`.
+            revision: The revision whose question applies. By default, the current one.
+            tag: Export the study as it stood at this tag.
+            anyway: Go on although the export holds text that looks like a password or a token.
 
-        Returns
-        -------
-        str or None
+        Returns:
             The name of the Optuna study, if one was written.
 
-        Raises
-        ------
-        InputError
-            If the study has not been run, the format, table, revision or tag does not exist, the file cannot
-            be written, or it needs `anyway`.
+        Raises:
+            InputError: If the study has not been run, the format, table, revision or tag does not exist, the file
+                cannot be written, or it needs `anyway`.
 
-        Examples
-        --------
-        >>> study.export("designs.csv", what="designs")
+        Example:
+            >>> study.export("designs.csv", what="designs")
         """
         if tag is not None:
             _at_most_one(tag=tag, revision=revision)
@@ -853,24 +697,17 @@ class Study:
     def copy_to(self, db: Location) -> str:
         """Copy the whole study to another database.
 
-        Parameters
-        ----------
-        db : str or path
-            An SQLite file, which is created if need be, or a database URL.
+        Args:
+            db: An SQLite file, which is created if need be, or a database URL.
 
-        Returns
-        -------
-        str
+        Returns:
             The other database's address, without any password.
 
-        Raises
-        ------
-        InputError
-            If the study has not been run, or is in that database already.
+        Raises:
+            InputError: If the study has not been run, or is in that database already.
 
-        Examples
-        --------
-        >>> address = study.copy_to("archive.db")
+        Example:
+            >>> address = study.copy_to("archive.db")
         """
         from simsize.transfer import export
 
@@ -888,37 +725,27 @@ class Study:
     ) -> Path:
         """Write the report as one self-contained HTML page, or the sample size section of a protocol.
 
-        Parameters
-        ----------
-        to : str or path, optional
-            A file that ends in .html, or for the section in .docx or .md. Markdown gets its figures beside it, and
-            a section that has been edited is never replaced. By default, it is a page named after the study.
-        thresholds : dict, optional
-            The what-ifs to solve, as in `{"power": [0.8, 0.9]}`. By default they lie around the current
-            thresholds, and `{}` leaves them out.
-        progress : callable, optional
-            Called with the number of what-ifs that are solved, and their total.
-        tag : str, optional
-            A label. The report is of the study as it then stood, with any later cautions at its head.
-        with_code : bool, default False
-            Whether the page holds the study file and the simulator's source. Otherwise it has only their hashes.
-        anyway : bool, default False
-            Whether to write the page even if it holds text that looks like a credential.
+        Args:
+            to: A file that ends in .html, or for the section in .docx or .md. Markdown gets its figures beside it,
+                and a section that has been edited is never replaced. By default, it is a page named after the
+                study.
+            thresholds: The what-ifs to solve, as in `{"power": [0.8, 0.9]}`. By default they lie around the current
+                thresholds, and `{}` leaves them out.
+            progress: Called with the number of what-ifs that are solved, and their total.
+            tag: A label. The report is of the study as it then stood, with any later cautions at its head.
+            with_code: Whether the page holds the study file and the simulator's source. Otherwise it has only their
+                hashes.
+            anyway: Whether to write the page even if it holds text that looks like a credential.
 
-        Returns
-        -------
-        Path
+        Returns:
             The file that was written.
 
-        Raises
-        ------
-        InputError
-            If the study has not been run, a threshold is not valid, the page would hold a credential, or the file
-            cannot be written.
+        Raises:
+            InputError: If the study has not been run, a threshold is not valid, the page would hold a credential,
+                or the file cannot be written.
 
-        Examples
-        --------
-        >>> page = study.report("report.html", thresholds={"power": [0.8, 0.9]})
+        Example:
+            >>> page = study.report("report.html", thresholds={"power": [0.8, 0.9]})
         """
         from simsize.answers import publishing
 
@@ -934,14 +761,11 @@ class Study:
     def figures(self) -> Records:
         """List the figures that the study has the evidence for, the main one first.
 
-        Returns
-        -------
-        Records
+        Returns:
             Each figure's name (`figure`) and title (`shows`).
 
-        Examples
-        --------
-        >>> names = [entry.figure for entry in study.figures()]
+        Example:
+            >>> names = [entry.figure for entry in study.figures()]
         """
         from simsize.answers import publishing
 
@@ -956,29 +780,20 @@ class Study:
     ) -> "Figure":
         """Draw one figure.
 
-        Parameters
-        ----------
-        figure : str, optional
-            A name from `figures()`. By default, the main one.
-        design : dict, optional
-            For "power", values to hold parameters at, or a `(low, high)` range to draw along. For "sensitivity",
-            the design whose latest analysis is drawn.
-        thresholds : dict, optional
-            As for `report`.
+        Args:
+            figure: A name from `figures()`. By default, the main one.
+            design: For "power", values to hold parameters at, or a `(low, high)` range to draw along. For
+                "sensitivity", the design whose latest analysis is drawn.
+            thresholds: As for `report`.
 
-        Returns
-        -------
-        matplotlib.figure.Figure
+        Returns:
             The figure, to show, change or save.
 
-        Raises
-        ------
-        InputError
-            If the study has no such figure, or nothing to draw yet.
+        Raises:
+            InputError: If the study has no such figure, or nothing to draw yet.
 
-        Examples
-        --------
-        >>> study.plot("power").savefig("power.png")
+        Example:
+            >>> study.plot("power").savefig("power.png")
         """
         from simsize.answers import publishing
 
@@ -997,33 +812,22 @@ class Study:
     ) -> list[Path]:
         """Save figures as files.
 
-        Parameters
-        ----------
-        to : str or path, default "."
-            A folder, or a file for one figure.
-        figures : str or list of str, optional
-            Names from `figures()`. By default, a folder gets all of them, and a file the main one.
-        format : {"png", "svg", "pdf"}, optional
-            By default, as the file's name says, and PNG in a folder.
-        dpi : int, default 300
-            Dots per inch, from 30 to 1,200.
-        design, thresholds : dict, optional
-            As for `plot`.
+        Args:
+            to: A folder, or a file for one figure.
+            figures: Names from `figures()`. By default, a folder gets all of them, and a file the main one.
+            format: By default, as the file's name says, and PNG in a folder.
+            dpi: Dots per inch, from 30 to 1,200.
+            design, thresholds: As for `plot`.
 
-        Returns
-        -------
-        list of Path
+        Returns:
             The files that were written.
 
-        Raises
-        ------
-        InputError
-            If a figure or the format does not exist, several figures are named for one file, or a file
-            cannot be written.
+        Raises:
+            InputError: If a figure or the format does not exist, several figures are named for one file, or a file
+                cannot be written.
 
-        Examples
-        --------
-        >>> files = study.save_figures("figures", "surrogate", format="pdf")
+        Example:
+            >>> files = study.save_figures("figures", "surrogate", format="pdf")
         """
         from simsize.answers import publishing
 
@@ -1034,44 +838,32 @@ class Study:
     def history(self, *, answers: bool = False) -> Records:
         """List the revisions, or every answer that was stored on the way.
 
-        Parameters
-        ----------
-        answers : bool, default False
-            List the answers.
+        Args:
+            answers: List the answers.
 
-        Returns
-        -------
-        Records
-            A revision has its number (`revision`), `created`, `author`, `note`, `changes`, and the `events`
-            of `timeline()` that belong to it. An answer has
-            its number (`answer`), `revision`, `final` and `created`. Both have the `status`, the codes of the
-            `cautions`, and the counts of `designs` and `replicates`.
+        Returns:
+            A revision has its number (`revision`), `created`, `author`, `note`, `changes`, and the `events` of
+            `timeline()` that belong to it. An answer has its number (`answer`), `revision`, `final` and `created`.
+            Both have the `status`, the codes of the `cautions`, and the counts of `designs` and `replicates`.
 
-        Examples
-        --------
-        >>> notes = [entry.note for entry in study.history()]
+        Example:
+            >>> notes = [entry.note for entry in study.history()]
         """
         return timeline.every_answer(self._handle) if answers else timeline.revisions(self._handle)
 
     def diff(self, first: int | str | None = None, second: int | str | None = None) -> Record:
         """Compare two revisions or tagged answers: what changed, and what that cost or saved.
 
-        Parameters
-        ----------
-        first : int or str, optional
-            The revision or label to compare from. By default, the one before `second`.
-        second : int or str, optional
-            The revision or label to compare to. By default, the current one.
+        Args:
+            first: The revision or label to compare from. By default, the one before `second`.
+            second: The revision or label to compare to. By default, the current one.
 
-        Returns
-        -------
-        Record
+        Returns:
             The `changes` to the question, a diff of each file of `code`, the `software` that differs, how the
             `objectives` moved, and the answers `before` and `after`.
 
-        Examples
-        --------
-        >>> changes = study.diff(1, 2).changes
+        Example:
+            >>> changes = study.diff(1, 2).changes
         """
         from simsize.answers import comparison
 
@@ -1080,60 +872,44 @@ class Study:
     def timeline(self) -> Records:
         """List everything that has happened to the study, oldest first.
 
-        Returns
-        -------
-        Records
+        Returns:
             Each has `created`, `kind`, `revision`, `author`, `text` and `note`. The kinds are revision, budget,
-            answer, verify, choose, sensitivity, sweep, import, discard, software, time-limit, tag and note.
-            An answer and a tag have the number of their `answer`, and a tag its `label`.
+            answer, verify, choose, sensitivity, sweep, import, discard, software, time-limit, tag and note. An
+            answer and a tag have the number of their `answer`, and a tag its `label`.
 
-        Examples
-        --------
-        >>> choices = [entry.text for entry in study.timeline() if entry.kind == "choose"]
+        Example:
+            >>> choices = [entry.text for entry in study.timeline() if entry.kind == "choose"]
         """
         return timeline.timeline(self._handle)
 
     def note(self, text: str, *, author: str | None = None) -> Record:
         """Add a dated remark to the history.
 
-        Parameters
-        ----------
-        text : str
-            The remark.
-        author : str, optional
-            By default SIMSIZE_AUTHOR, else the login name.
+        Args:
+            text: The remark.
+            author: By default SIMSIZE_AUTHOR, else the login name.
 
-        Returns
-        -------
-        Record
+        Returns:
             The new entry of `timeline()`.
 
-        Examples
-        --------
-        >>> entry = study.note("The reviewer asks for 90% power")
+        Example:
+            >>> entry = study.note("The reviewer asks for 90% power")
         """
         return timeline.add_note(self._handle, text, author)
 
     def tag(self, label: str, *, note: str = "", author: str | None = None) -> Result:
         """Pin the present answer. Its designs and figures stay as they are, whatever is done later.
 
-        Parameters
-        ----------
-        label : str
-            A name for it, which has no @ and is not a number. A label is used once, and never moves.
-        note : str, optional
-            Why, for the history.
-        author : str, optional
-            By default SIMSIZE_AUTHOR, else the login name.
+        Args:
+            label: A name for it, which has no @ and is not a number. A label is used once, and never moves.
+            note: Why, for the history.
+            author: By default SIMSIZE_AUTHOR, else the login name.
 
-        Returns
-        -------
-        Result
+        Returns:
             The answer, as `results(tag=label)` gives it.
 
-        Examples
-        --------
-        >>> submitted = study.tag("june", note="Sent to the funder")
+        Example:
+            >>> submitted = study.tag("june", note="Sent to the funder")
         """
         self._warn_of_unread_edits()
         return pinning.pin(self._handle, label, note, author)
@@ -1141,14 +917,11 @@ class Study:
     def tags(self) -> Records:
         """List the tags, oldest first.
 
-        Returns
-        -------
-        Records
+        Returns:
             Each has its `label`, `revision`, `answer`, `author`, `note` and `created`.
 
-        Examples
-        --------
-        >>> labels = [entry.label for entry in study.tags()]
+        Example:
+            >>> labels = [entry.label for entry in study.tags()]
         """
         return pinning.listed(self._handle)
 
@@ -1157,20 +930,15 @@ class Study:
 
         It is a temporary copy, which takes time and disk space in proportion to the study.
 
-        Parameters
-        ----------
-        label : str
-            One of `tags()`.
+        Args:
+            label: One of `tags()`.
 
-        Returns
-        -------
-        Study
-            It refuses to simulate or to be changed. Close it, or use it in a `with` block.
+        Returns:
+            A study that refuses to simulate or to be changed. Close it, or use it in a `with` block.
 
-        Examples
-        --------
-        >>> with study.as_of("march") as then:
-        ...     simulated = then.evaluations()
+        Example:
+            >>> with study.as_of("march") as then:
+            ...     simulated = then.evaluations()
         """
         from simsize.answers.as_of import TaggedStudy
 
@@ -1179,38 +947,30 @@ class Study:
     def versions(self) -> Records:
         """List the software with which each host has run the simulator, oldest first.
 
-        Returns
-        -------
-        Records
-            One for each `host`, and another whenever something changed there: `created`, `revision`,
-            `simulator`, `author`, `git_commit`, `git_modified`, and the `versions` of the language and of the
-            packages that were loaded.
+        Returns:
+            One for each `host`, and another whenever something changed there: `created`, `revision`, `simulator`,
+            `author`, `git_commit`, `git_modified`, and the `versions` of the language and of the packages that were
+            loaded.
 
-        Examples
-        --------
-        >>> numpy = {entry.host: entry.versions.get("numpy") for entry in study.versions()}
+        Example:
+            >>> numpy = {entry.host: entry.versions.get("numpy") for entry in study.versions()}
         """
         return software.listed(self._handle)
 
     def question(self, revision: int | None = None) -> Record:
         """Describe a revision's question, and the numbers in it that `revise` can move without simulating.
 
-        Parameters
-        ----------
-        revision : int, optional
-            By default, the current one.
+        Args:
+            revision: By default, the current one.
 
-        Returns
-        -------
-        Record
-            Its `revision` and `confidence`, and four lists whose entries have a `name`. `objectives` say whether
-            to `maximize`. `thresholds` (constraints and targets) and `outcomes` have their `text`, and if that
-            ends in a number, the `condition` before it and its `value`. `caps` are the constraints that would
-            bound each `objective` that has none, with their `condition`.
+        Returns:
+            Its `revision` and `confidence`, and four lists whose entries have a `name`. `objectives` say whether to
+            `maximize`. `thresholds` (constraints and targets) and `outcomes` have their `text`, and if that ends in
+            a number, the `condition` before it and its `value`. `caps` are the constraints that would bound each
+            `objective` that has none, with their `condition`.
 
-        Examples
-        --------
-        >>> required = {entry.name: entry.value for entry in study.question().thresholds}
+        Example:
+            >>> required = {entry.name: entry.value for entry in study.question().thresholds}
         """
         from simsize.answers import stored_tables
 
@@ -1219,15 +979,12 @@ class Study:
     def tables(self) -> Records:
         """List the tables that `verify` and `sweep(vary=...)` have stored, newest first. Nothing is simulated.
 
-        Returns
-        -------
-        Records
+        Returns:
             Each has its number (`table`), `kind` ("verify" or "sweep"), `revision`, `created`, the `result` as it
             was stored, all its `cautions`, and whether it is of the `current` question.
 
-        Examples
-        --------
-        >>> sizes = [entry.result.rows for entry in study.tables() if entry.kind == "sweep"]
+        Example:
+            >>> sizes = [entry.result.rows for entry in study.tables() if entry.kind == "sweep"]
         """
         from simsize.answers import stored_tables
 
@@ -1236,19 +993,14 @@ class Study:
     def table(self, number: int) -> CheckResult | SizeTable:
         """Read one of the stored tables, with the cautions that it has today. Nothing is simulated.
 
-        Parameters
-        ----------
-        number : int
-            Its number in `tables()`.
+        Args:
+            number: Its number in `tables()`.
 
-        Returns
-        -------
-        Record or Records
+        Returns:
             What `verify` or `sweep(vary=...)` returned. It prints as a table.
 
-        Examples
-        --------
-        >>> newest = [study.table(entry.table) for entry in study.tables()[:1]]
+        Example:
+            >>> newest = [study.table(entry.table) for entry in study.tables()[:1]]
         """
         from simsize.answers import stored_tables
 
@@ -1267,34 +1019,23 @@ class Study:
 
         Hosts become host-1, host-2 and so on. Your code and your notes go in as you wrote them.
 
-        Parameters
-        ----------
-        to : str or path
-            A file that ends in .zip.
-        tag : str, optional
-            Archive the study as it stood at this tag, with the simulator of that day.
-        with_data : bool, default False
-            Include the data files that the simulator reads. Otherwise only their sizes and hashes are.
-        what_if : bool, default True
-            Let the report explore other thresholds, which takes longer.
-        anyway : bool, default False
-            Go on although the study holds text that looks like a password or a token.
+        Args:
+            to: A file that ends in .zip.
+            tag: Archive the study as it stood at this tag, with the simulator of that day.
+            with_data: Include the data files that the simulator reads. Otherwise only their sizes and hashes are.
+            what_if: Let the report explore other thresholds, which takes longer.
+            anyway: Go on although the study holds text that looks like a password or a token.
 
-        Returns
-        -------
-        Record
+        Returns:
             The `archive`, its `study`, `tag` and `files`, the data files that are `left_out`, and the R profiles
             and globals that are `withheld`.
 
-        Raises
-        ------
-        InputError
-            If the study has not been run, the tag does not exist, a data file that is asked for is missing or
-            has changed, the file cannot be written, or it needs `anyway`.
+        Raises:
+            InputError: If the study has not been run, the tag does not exist, a data file that is asked for is
+                missing or has changed, the file cannot be written, or it needs `anyway`.
 
-        Examples
-        --------
-        >>> written = study.archive("trial.zip", what_if=False)
+        Example:
+            >>> written = study.archive("trial.zip", what_if=False)
         """
         from simsize.transfer import archiving
 
@@ -1309,20 +1050,15 @@ class Study:
 
         The two share the error that `choose` may spend, so a fork gives no design a second chance.
 
-        Parameters
-        ----------
-        name : str
-            The new study's name, in the same database.
+        Args:
+            name: The new study's name, in the same database.
 
-        Returns
-        -------
-        Study
+        Returns:
             The fork. Close it, or use it in a `with` block.
 
-        Examples
-        --------
-        >>> with study.fork("trial-80") as other:
-        ...     result = other.revise(power=0.8)
+        Example:
+            >>> with study.fork("trial-80") as other:
+            ...     result = other.revise(power=0.8)
         """
         from simsize.transfer import housekeeping
 
@@ -1333,19 +1069,14 @@ class Study:
     def rename(self, name: str) -> None:
         """Give the study another name. Everything else is kept; write the new name in its file too.
 
-        Parameters
-        ----------
-        name : str
-            The new name.
+        Args:
+            name: The new name.
 
-        Raises
-        ------
-        InputError
-            If the study has not been run or has running workers, or the name is taken or invalid.
+        Raises:
+            InputError: If the study has not been run or has running workers, or the name is taken or invalid.
 
-        Examples
-        --------
-        >>> study.rename("trial-2026")
+        Example:
+            >>> study.rename("trial-2026")
         """
         from simsize.transfer import housekeeping
 
@@ -1354,25 +1085,18 @@ class Study:
     def delete(self, *, dry_run: bool = False) -> Record:
         """Delete the study from its database for good, and give the space back. Its files are left.
 
-        Parameters
-        ----------
-        dry_run : bool, default False
-            Only say what would be lost.
+        Args:
+            dry_run: Only say what would be lost.
 
-        Returns
-        -------
-        Record
+        Returns:
             Its `replicates`, the `seconds` that they took, its `revisions`, `analyses`, `notes` and `tags`, and
             whether it was `deleted`.
 
-        Raises
-        ------
-        InputError
-            If the study has not been run, or has running workers.
+        Raises:
+            InputError: If the study has not been run, or has running workers.
 
-        Examples
-        --------
-        >>> at_stake = study.delete(dry_run=True).replicates
+        Example:
+            >>> at_stake = study.delete(dry_run=True).replicates
         """
         from simsize.transfer import housekeeping
 
