@@ -41,7 +41,6 @@ from simsize.views.blocks import as_text
 from simsize.views.nested import Record, Records
 from simsize.views.text import write_csv
 
-_CHUNK = 1 << 20
 _DOCUMENTS = ("README.md", "report.html", "record.json", "versions.json", "tables")
 
 _README = """\
@@ -243,7 +242,7 @@ def _data_texts(files: Mapping[str, Content]) -> Iterator[tuple[str, str]]:
     for place, content in files.items():
         if isinstance(content, Path):
             with content.open("rb") as file:
-                yield place, file.read(_CHUNK).decode(errors="replace")
+                yield place, file.read(unpacking.CHUNK).decode(errors="replace")
 
 
 def _copy_as_of(handle: StoredStudy, label: str, target: Database) -> None:
@@ -279,11 +278,8 @@ def _study_folder(names: Sequence[str], listed: Sequence[str]) -> str:
 def _zip(path: Path, members: Mapping[str, Content], listed: Manifest) -> None:
     with zipfile.ZipFile(path, "w") as archive:
         hashes = {name: _add(archive, name, content) for name, content in members.items()}
-        _add(
-            archive,
-            unpacking.NAME,
-            listed.model_copy(update={"files": hashes}).model_dump_json(indent=1).encode(),
-        )
+        manifest = listed.model_copy(update={"files": hashes})
+        _add(archive, unpacking.NAME, manifest.model_dump_json(indent=1).encode())
         if fault := unpacking.fault_of(archive.infolist()):
             raise InputError(
                 f"This archive could not be unpacked: {fault}. Rename that file or leave out --with-data; or "
@@ -293,7 +289,7 @@ def _zip(path: Path, members: Mapping[str, Content], listed: Manifest) -> None:
 
 def _add(archive: zipfile.ZipFile, name: str, content: Content) -> str:
     """Returns the member's SHA-256."""
-    member, hasher = zipfile.ZipInfo(name, time.localtime()[:6]), hashlib.sha256()
+    member = zipfile.ZipInfo(name, time.localtime()[:6])
     runs = content.startswith(b"#!") if isinstance(content, bytes) else content.stat().st_mode & stat.S_IXUSR
     member.external_attr = (stat.S_IFREG | (0o755 if runs else 0o644)) << 16
     member.compress_type = zipfile.ZIP_DEFLATED
@@ -302,7 +298,4 @@ def _add(archive: zipfile.ZipFile, name: str, content: Content) -> str:
         return hashlib.sha256(content).hexdigest()
     member.file_size = content.stat().st_size
     with content.open("rb") as source, archive.open(member, "w") as target:
-        while chunk := source.read(_CHUNK):
-            hasher.update(chunk)
-            target.write(chunk)
-    return hasher.hexdigest()
+        return unpacking.copy_with_hash(source, target)

@@ -21,7 +21,7 @@ from simsize.question.values import is_array, is_drawn, is_tied
 _DRAWS = 20_000
 
 
-class Columns:
+class TableColumns:
     """Which column stands for what. `given` has the headers that the user gave for some names."""
 
     def __init__(self, table: DataTable, given: Mapping[str, str]) -> None:
@@ -109,7 +109,9 @@ class PlacedRows:
 class Placing:
     """With `counted`, a row stands for many replicates, so a value in it was fixed, and not drawn."""
 
-    def __init__(self, columns: Columns, question: Question, scenario: str | None, counted: bool) -> None:
+    def __init__(
+        self, columns: TableColumns, question: Question, scenario: str | None, counted: bool
+    ) -> None:
         self._columns, self._question, self._scenario, self._counted = columns, question, scenario, counted
         self._designs: dict[str, list[Any]] = {}
         for parameter in question.parameters:

@@ -16,7 +16,7 @@ from simsize.files.tables import name_key
 from simsize.question.definition import Design, Question, Scenario
 from simsize.question.expressions import Floats
 from simsize.transfer import doubts
-from simsize.transfer.columns import Columns, PlacedRows, Placing
+from simsize.transfer.columns import PlacedRows, Placing, TableColumns
 from simsize.transfer.doubts import ReadRows
 
 COUNT_COLUMNS = ("replicates", "nsim", "nsims", "n_sim", "nrep", "reps", "n_replicates", "simulations")
@@ -46,7 +46,7 @@ class Reading:
     """`yes_no` says, for the outcomes whose kind is known, whether they are yes or no."""
 
     def __init__(
-        self, columns: Columns, question: Question, scenario: str | None, yes_no: Mapping[str, bool]
+        self, columns: TableColumns, question: Question, scenario: str | None, yes_no: Mapping[str, bool]
     ) -> None:
         self._question, self._scenario, self._yes_no = question, scenario, yes_no
         self._columns, self._table = columns, columns.table

@@ -10,9 +10,9 @@ import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path, PurePosixPath
+from typing import IO
 
-import pydantic
-from pydantic import BaseModel
+from pydantic import BaseModel, ValidationError
 
 from simsize import limits
 from simsize.errors import InputError, SimsizeError
@@ -24,6 +24,7 @@ from simsize.views.text import printable
 FORMAT = 1
 NAME = "manifest.json"
 DATABASE = "simsize.db"
+CHUNK = 1 << 20
 
 _PART = re.compile(r'[^\x00-\x1f\x7f<>:"|?*\\]{1,255}(?<![. ])')
 # Windows takes some for devices, git obeys what is in its folder, and SQLite would apply a journal.
@@ -36,13 +37,16 @@ class DataFile(BaseModel):
     sha256: str
 
 
-class Manifest(BaseModel):
+class _Versioned(BaseModel):
+    format: int
+
+
+class Manifest(_Versioned):
     """`files` has the SHA-256 of every other member. `study_file` is None if the simulator has no file.
 
     `left_out` are data files, and `withheld` are R profiles and globals, of which a study keeps only a hash.
     """
 
-    format: int
     simsize: str
     study: str
     tag: str | None
@@ -84,7 +88,6 @@ def fault_of(members: Sequence[zipfile.ZipInfo]) -> str | None:
     return f"{min(both)} is both a file and a folder" if both else None
 
 
-_CHUNK = 1 << 20
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, UnicodeError, OverflowError)
 
 
@@ -132,23 +135,19 @@ def _manifest(archive: zipfile.ZipFile, members: list[zipfile.ZipInfo]) -> Manif
         raise _RefusedError(f"it has no {NAME} from `simsize archive`")
     text = archive.read(NAME)
     try:
-        if (written := _Format.model_validate_json(text).format) > FORMAT:
+        if (written := _Versioned.model_validate_json(text).format) > FORMAT:
             raise InputError(
                 f"{archive.filename} was written by a newer simsize (archive format {written}; this one knows up "
                 f"to {FORMAT}). Install the newer simsize to unpack it."
             )
         listed = Manifest.model_validate_json(text)
-    except pydantic.ValidationError:
+    except ValidationError:
         raise _RefusedError(f"its {NAME} is damaged") from None
     if missing := {*listed.files, DATABASE, listed.study_file or DATABASE} - names:
         raise _RefusedError(f"it is damaged, since {min(missing)} is missing")
     if added := names - {*listed.files, NAME}:
         raise _RefusedError(f"{min(added)} was added after it was written")
     return listed
-
-
-class _Format(pydantic.BaseModel):
-    format: int
 
 
 @contextmanager
@@ -180,16 +179,21 @@ def _extract(
     """zipfile reads no more than a member's stated size, which has been checked. `permissions` are the zip's own."""
     path.parent.mkdir(parents=True, exist_ok=True)
     path.touch(permissions, exist_ok=False)
-    hasher = hashlib.sha256()
     with archive.open(member) as source, path.open("wb") as target:
-        while chunk := source.read(_CHUNK):
-            hasher.update(chunk)
-            target.write(chunk)
-    if member.filename != NAME and hasher.hexdigest() != sha256:
+        copied = copy_with_hash(source, target)
+    if member.filename != NAME and copied != sha256:
         raise _RefusedError(f"it is damaged, since {member.filename} is not as it was written")
     if (member.external_attr >> 16) & 0o100:  # a command's program
         mode = path.stat().st_mode
         path.chmod(mode | (mode & 0o444) >> 2)
+
+
+def copy_with_hash(source: IO[bytes], target: IO[bytes]) -> str:
+    hasher = hashlib.sha256()
+    while chunk := source.read(CHUNK):
+        hasher.update(chunk)
+        target.write(chunk)
+    return hasher.hexdigest()
 
 
 def _adopt(path: Path, name: str, study_file: str | None) -> None:
