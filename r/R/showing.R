@@ -169,24 +169,24 @@ with_r_arguments <- function(text) {
 
 # The R call that does what a command does, on a study that is called s.
 r_call <- function(verb, words) {
-  flags <- cumsum(startsWith(words, "--"))
-  arguments <- unlist(lapply(split(words, flags), r_arguments), use.names = FALSE)
-  is_edit <- all(words[startsWith(words, "--")] %in% c("--more", "--set")) && length(words)
-  if (verb == "choose") {
-    head <- c("choose_design(", "s")
-  } else if (verb %in% c("run", "revise") && is_edit) {
-    head <- c("update(", "s")
-  } else if (verb == "report") {
+  if (verb == "report") {
     return("protocol(s)")
-  } else {
-    arguments <- unlist(lapply(split(words, flags), r_arguments, spread = FALSE), use.names = FALSE)
-    head <- c(sprintf('simsize_command("%s", ', verb), "s")
   }
-  paste0(head[[1]], paste(c(head[[2]], arguments), collapse = ", "), ")")
+  is_flag <- startsWith(words, "--")
+  is_edit <- verb %in% c("run", "revise") && length(words) && all(words[is_flag] %in% c("--more", "--set"))
+  if (verb == "choose") {
+    opening <- "choose_design(s"
+  } else if (is_edit) {
+    opening <- "update(s"
+  } else {
+    opening <- sprintf('simsize_command("%s", s', verb)
+  }
+  arguments <- lapply(split(words, cumsum(is_flag)), r_arguments, spread = verb == "choose" || is_edit)
+  paste0(paste(c(opening, unlist(arguments, use.names = FALSE)), collapse = ", "), ")")
 }
 
 # A flag with its values. With `spread`, the entries of a design or of thresholds are arguments of their own.
-r_arguments <- function(words, spread = TRUE) {
+r_arguments <- function(words, spread) {
   if (!startsWith(words[[1]], "--")) {
     return(r_values(words))
   }
