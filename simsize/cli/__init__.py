@@ -3,57 +3,46 @@
 import click
 
 from simsize import __version__
-from simsize.cli import checking, keeping, querying, reporting, revising, running, tracking, transferring
-from simsize.cli.options import remember
+from simsize.cli import checking, querying, reporting, revising, running, transferring
+from simsize.cli.options import example, remember
 from simsize.cli.process import client_version, run_as_process
 from simsize.errors import InputError
 
 _SECTIONS = {
-    "Run a study": [
+    "Most studies need only these": [
         running.init,
         running.check,
         running.run,
-        running.worker,
-        running.pause,
-        running.resume,
-    ],
-    "Read it": [
-        tracking.list_,
-        querying.status,
         querying.results,
+        revising.revise,
+        checking.choose,
+        reporting.report,
+    ],
+    "Read a study": [
+        querying.list_,
+        querying.status,
         querying.evaluations,
         querying.fits,
         querying.predict,
+        reporting.plot,
+        reporting.dashboard,
     ],
-    "Change the question": [revising.revise, revising.sweep],
-    "Check a design": [
-        checking.choose,
-        checking.verify,
-        checking.sensitivity,
-        checking.enqueue,
-        checking.replay,
+    "Ask more of it": [checking.verify, checking.sensitivity, revising.sweep, checking.enqueue],
+    "Run and repair it": [running.worker, running.pause, running.resume, checking.replay, running.discard],
+    "Keep its record": [
+        querying.history,
+        querying.tag,
+        querying.note,
+        querying.diff,
+        querying.compare,
+        querying.versions,
     ],
-    "Keep the record": [
-        tracking.history,
-        tracking.tag,
-        tracking.note,
-        tracking.diff,
-        tracking.compare,
-        tracking.versions,
-    ],
-    "Present it": [reporting.report, reporting.plot, reporting.dashboard],
-    "Archive, copy and delete": [
-        keeping.archive,
-        keeping.unpack,
-        keeping.fork,
-        keeping.rename,
-        keeping.delete,
-    ],
-    "Move data, and set up": [
-        transferring.import_,
-        transferring.export,
-        running.discard,
-        keeping.db,
+    "Move data": [transferring.import_, transferring.export, transferring.archive, transferring.unpack],
+    "Manage studies, and set up": [
+        transferring.fork,
+        transferring.rename,
+        transferring.delete,
+        transferring.db,
         running.completion,
     ],
 }
@@ -73,7 +62,7 @@ class _Sectioned(click.Group):
     cls=_Sectioned,
     commands=[command for commands in _SECTIONS.values() for command in commands],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
-    epilog="\b\nExample:\n  simsize init cluster_trial trial\n  simsize run trial/study.toml",
+    epilog=example("init cluster_trial trial", "run trial/study.toml"),
 )
 @click.version_option(__version__, message="simsize %(version)s")
 @click.option("--db", hidden=True, expose_value=False, callback=remember)

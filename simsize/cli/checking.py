@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from simsize.cli import client, options
-from simsize.cli.options import example
+from simsize.cli.options import entries, example
 from simsize.cli.output import emit, emit_result
 from simsize.cli.process import progress, say
 from simsize.command_lines import command
@@ -48,23 +48,22 @@ def choose(study: str, form: str, **settings: Any) -> None:
 @click.option("--half-width", metavar="H", help="Go on until each interval is this narrow on either side.")
 @click.option("--omega", metavar="W", help="Go on until the Omega test is met.")
 @click.option("--run-length", metavar="Q", help="For the Omega test. Default: 30.")
-@click.option(
+@entries(
     "--estimate",
-    "typed",
-    metavar="NAME=EXPRESSION",
-    multiple=True,
-    help="A further quantity for a search's table. May be repeated.",
+    "estimate",
+    "NAME=EXPRESSION",
+    "length=median(alt.duration)",
+    "A further quantity for a search's table. May be repeated.",
 )
 @options.workers
 @options.dask
 @options.form
-def verify(study: str, typed: tuple[str, ...], form: str, **settings: Any) -> None:
+def verify(study: str, form: str, **settings: Any) -> None:
     """Check designs on fresh replicates, with exact intervals.
 
     They are kept apart from the evidence that chose the designs, and from the budget.
     """
-    further = options.pairs(typed, "--estimate", "length=median(alt.duration)")
-    emit_result(form, options.open_study(study).verify(progress=progress(), estimate=further, **settings))
+    emit_result(form, options.open_study(study).verify(progress=progress(), **settings))
 
 
 @click.command(
@@ -76,36 +75,25 @@ def verify(study: str, typed: tuple[str, ...], form: str, **settings: Any) -> No
 )
 @options.study
 @options.design("The design. Default: the chosen one, or else the only reported one.")
-@click.option(
+@entries(
     "--vary",
-    "typed",
-    metavar="NAME=LOW:HIGH",
-    multiple=True,
+    "vary",
+    "NAME=LOW:HIGH",
+    "icc=0.01:0.1",
+    "An assumption or a design parameter. Or NAME=A,B,C. Once or twice.",
     required=True,
-    help="An assumption or a design parameter. Or NAME=A,B,C. Once or twice.",
 )
-@click.option(
-    "--set", "levels", metavar="NAME=NUMBER,...", multiple=True, help="Find where a constraint crosses these."
-)
+@entries("--set", "thresholds", "NAME=NUMBER,...", "power=0.8,0.9", "Find where a constraint crosses these.")
 @click.option("--points", metavar="N", help="Values in each range. Default: 7, or 5 with two ranges.")
 @click.option("--replicates", metavar="R", help="At each value. Default: 2000.")
 @options.workers
 @options.dask
 @options.figure
 @options.form
-def sensitivity(
-    study: str,
-    typed: tuple[str, ...],
-    levels: tuple[str, ...],
-    figure: str | None,
-    form: str,
-    **settings: Any,
-) -> None:
+def sensitivity(study: str, figure: str | None, form: str, **settings: Any) -> None:
     """Show how a design fares as an assumption or its size moves."""
-    vary = options.pairs(typed, "--vary", "icc=0.01:0.1")
-    settings["thresholds"] = options.pairs(levels, "--set", "power=0.8,0.9")
     opened = options.open_study(study)
-    result = opened.sensitivity(vary=vary, progress=progress(), **settings)
+    result = opened.sensitivity(progress=progress(), **settings)
     emit_result(form, result)
     if figure:
         say(f"Wrote {opened.save_figures(figure, 'sensitivity', design=result.design)[0]}.")

@@ -29,8 +29,9 @@ def at_earlier_step(study: "Study") -> "Study":
     verb = context.command.name
     if label is None or verb not in (*_READING, *_WORKING) or (verb in _PINNING and _done_before(study)):
         return study
-    then, now = study.results(tag=label), _present(study)
+    then = study.results(tag=label)
     if verb in _READING:
+        now = _present(study)
         stands = (then.revision, then.replicates, then.chosen) == (now.revision, now.replicates, now.chosen)
         return study if stands else context.with_resource(study.as_of(label))
     _return_to_simulator(study, then.revision)

@@ -2,16 +2,14 @@
 
 import re
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import click
+from click.shell_completion import CompletionItem
 
 import simsize
 from simsize.cli import client
 from simsize.errors import InputError
-
-if TYPE_CHECKING:
-    from click.shell_completion import CompletionItem
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -37,9 +35,7 @@ def open_study(study: str) -> "simsize.Study":
     return client.at_earlier_step(opened)
 
 
-def _complete_study(context: click.Context, argument: click.Parameter, typed: str) -> list["CompletionItem"]:
-    from click.shell_completion import CompletionItem
-
+def _complete_study(context: click.Context, argument: click.Parameter, typed: str) -> list[CompletionItem]:
     try:
         names = [entry.study for entry in simsize.list_studies(context.meta.get("simsize.db"))]
     except simsize.SimsizeError:
@@ -67,9 +63,13 @@ everything = click.option("--all", "everything", is_flag=True, help="Print every
 revision = click.option("--revision", type=int, metavar="R", help="An earlier revision.")
 workers = click.option("--workers", metavar="N", help="Local processes. Default: the available cores.")
 dask = click.option("--dask", "client", metavar="ADDRESS", help="Simulate on this Dask scheduler's cluster.")
-
-
 figure = click.option("-o", "--output", "figure", type=click.Path(), help="Also draw it, as PNG, SVG or PDF.")
+note = click.option("--note", default="", help="Why, for the history.")
+author = click.option("--author", help="Who. Default: SIMSIZE_AUTHOR, else your login name.")
+tag = click.option("--tag", metavar="LABEL", help="The study as it stood at this tag.")
+anyway = click.option(
+    "--anyway", is_flag=True, help="Go on although some text looks like a password or a token."
+)
 
 
 def study(command: F) -> F:
@@ -108,10 +108,19 @@ def design(text: str, multiple: bool = False, required: bool = False) -> Callabl
 
 
 def _design(typed: str) -> dict[str, str]:
-    return pairs(re.split(r"[,;\s]\s*(?=[^\W\d][\w.]*\s*=)", typed.strip()), "--design", "n=330,k=41")
+    return _pairs(re.split(r"[,;\s]\s*(?=[^\W\d][\w.]*\s*=)", typed.strip()), "--design", "n=330,k=41")
 
 
-def pairs(typed: Iterable[str], option: str, sample: str) -> dict[str, str]:
+def entries(flags: str, key: str, metavar: str, sample: str, text: str, **more: Any) -> Callable[[F], F]:
+    """A repeatable NAME=TEXT option, which arrives as a dictionary."""
+
+    def read(context: click.Context, option: click.Parameter, typed: tuple[str, ...]) -> dict[str, str]:
+        return _pairs(typed, option.opts[0], sample)
+
+    return click.option(*flags.split(), key, metavar=metavar, multiple=True, callback=read, help=text, **more)
+
+
+def _pairs(typed: Iterable[str], option: str, sample: str) -> dict[str, str]:
     """NAME=TEXT, each split at its first equals sign."""
     found = {}
     for entry in typed:

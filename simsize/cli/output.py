@@ -10,6 +10,7 @@ import click
 
 from simsize.cli.options import chosen_db
 from simsize.cli.process import client_version, say, send
+from simsize.views.text import csv_text, flatten, printable
 
 if TYPE_CHECKING:
     from simsize.views.assessed import Assessed
@@ -26,7 +27,6 @@ def emit(
     A CSV without rows has the `header`.
     """
     from simsize.views.blocks import as_text
-    from simsize.views.text import csv_text
 
     if client_version():
         _send_result(data, rows, worded())
@@ -34,18 +34,23 @@ def emit(
         click.echo(json.dumps(data, indent=1, allow_nan=False))
     elif form == "csv":
         sys.stdout.write(csv_text(rows, header))
-    elif shown := (view if isinstance(view := worded(), str) else as_text(view)):
-        click.echo(shown)
+    else:
+        view = worded()
+        if shown := view if isinstance(view, str) else as_text(view):
+            click.echo(shown)
         if "`simsize " in shown and chosen_db():
             click.echo("Add your --db to these commands.")
 
 
 def _send_result(data: Any, rows: Sequence[Json], view: "View | str", **fields: Any) -> None:
     from simsize.views.blocks import Listing, as_json
-    from simsize.views.text import flatten
 
     blocks = [Listing(view)] if isinstance(view, str) else view
     send("result", data=data, rows=flatten(rows), view=as_json(blocks), **fields)
+
+
+def emit_said(form: str, record: Json, sentences: str) -> None:
+    emit(form, record, [record], lambda: printable(sentences))
 
 
 def emit_records(form: str, records: Sequence[Json], empty: str = "", header: Sequence[str] = ()) -> None:

@@ -7,21 +7,24 @@ import click
 from click.core import ParameterSource
 
 from simsize.cli import options
-from simsize.cli.options import example, pairs
+from simsize.cli.options import entries, example
+from simsize.cli.output import emit_records
 from simsize.cli.process import say
 from simsize.errors import InputError
 
-_thresholds = click.option(
+_thresholds = entries(
     "--set",
     "typed",
-    metavar="NAME=NUMBER,...",
-    multiple=True,
-    help="A constraint and the thresholds to explore, in place of the usual ones.",
+    "NAME=NUMBER,...",
+    "power=0.8,0.9",
+    "A constraint and the thresholds to explore, in place of the usual ones.",
 )
 
 
-def _lists(typed: tuple[str, ...]) -> dict[str, list[str]] | None:
-    return {name: text.split(",") for name, text in pairs(typed, "--set", "power=0.8,0.9").items()} or None
+def _lists(typed: dict[str, str]) -> dict[str, list[str]] | None:
+    from simsize.question.arguments import listed
+
+    return {name: listed(text, name) for name, text in typed.items()} or None
 
 
 def _count(done: int, total: int) -> None:
@@ -35,12 +38,10 @@ def _count(done: int, total: int) -> None:
 )
 @_thresholds
 @click.option("--no-what-if", is_flag=True, help="Explore no threshold, which is quicker.")
-@click.option("--tag", metavar="LABEL", help="Report the study as it stood at a tag.")
+@options.tag
 @click.option("--with-code", is_flag=True, help="Put the study file and the simulator's source in the page.")
-@click.option(
-    "--anyway", is_flag=True, help="Write the page even if it holds text that looks like a credential."
-)
-def report(study: str, to: str | None, typed: tuple[str, ...], no_what_if: bool, **settings: Any) -> None:
+@options.anyway
+def report(study: str, to: str | None, typed: dict[str, str], no_what_if: bool, **settings: Any) -> None:
     """Write a protocol's section, or a page to explore and send.
 
     It needs only the database, and nothing is simulated or recorded. A page names the study's files
@@ -62,13 +63,12 @@ def report(study: str, to: str | None, typed: tuple[str, ...], no_what_if: bool,
     )
 )
 @options.study
-@click.argument("names", metavar="[FIGURE]...", nargs=-1)
+@click.argument("figures", metavar="[FIGURE]...", nargs=-1)
 @click.option(
     "-o", "--output", "to", type=click.Path(), default=".", help="A folder, or a file for one. Default: here."
 )
 @click.option(
     "--format",
-    "form",
     type=click.Choice(["png", "svg", "pdf"], case_sensitive=False),
     help="Default: as the file's name says, else png.",
 )
@@ -76,27 +76,16 @@ def report(study: str, to: str | None, typed: tuple[str, ...], no_what_if: bool,
 @options.design("For power: values to hold, or a range such as n=100:600. For sensitivity: its design.")
 @_thresholds
 @click.option("--list", "listing", is_flag=True, help="List the study's figures, and save none.")
-def plot(
-    study: str,
-    names: tuple[str, ...],
-    to: str,
-    form: str | None,
-    dpi: int,
-    design: dict[str, str] | None,
-    typed: tuple[str, ...],
-    listing: bool,
-) -> None:
+def plot(study: str, typed: dict[str, str], listing: bool, **settings: Any) -> None:
     """Save figures as PNG, SVG or PDF.
 
     Without a FIGURE, a folder gets all of them, and a file the main one.
     """
-    from simsize.cli.output import emit_records
-
     opened = options.open_study(study)
     if listing:
         emit_records("table", opened.figures(), f"{opened.name} has nothing to draw yet.")
         return
-    for path in opened.save_figures(to, names, format=form, dpi=dpi, design=design, thresholds=_lists(typed)):
+    for path in opened.save_figures(thresholds=_lists(typed), **settings):
         say(f"Wrote {path}.")
 
 

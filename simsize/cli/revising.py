@@ -2,26 +2,16 @@
 
 import re
 import tomllib
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import click
 
 from simsize.cli import client, options
-from simsize.cli.options import F, example, pairs
+from simsize.cli.options import entries, example
 from simsize.cli.output import emit_result
 from simsize.cli.process import progress, say
 from simsize.errors import InputError
-
-
-def _entries(flags: str, key: str, metavar: str, sample: str, text: str) -> Callable[[F], F]:
-    """A repeatable NAME=TEXT option, which arrives as a dictionary."""
-
-    def read(context: click.Context, option: click.Parameter, typed: tuple[str, ...]) -> dict[str, str]:
-        return pairs(typed, option.opts[0], sample)
-
-    return click.option(*flags.split(), key, metavar=metavar, multiple=True, callback=read, help=text)
 
 
 @click.command(
@@ -31,24 +21,24 @@ def _entries(flags: str, key: str, metavar: str, sample: str, text: str) -> Call
     )
 )
 @options.study
-@_entries("--set", "thresholds", "NAME=NUMBER", "power=0.8", "Move a constraint's threshold.")
-@_entries("--constraint", "constraints", "NAME=EXPR", '"sites=k <= 30"', "Add or replace a constraint.")
-@_entries("--outcome", "outcomes", "NAME=EXPR", '"reject=p < 0.005"', "Add or redefine an outcome.")
-@_entries(
+@entries("--set", "thresholds", "NAME=NUMBER", "power=0.8", "Move a constraint's threshold.")
+@entries("--constraint", "constraints", "NAME=EXPR", '"sites=k <= 30"', "Add or replace a constraint.")
+@entries("--outcome", "outcomes", "NAME=EXPR", '"reject=p < 0.005"', "Add or redefine an outcome.")
+@entries(
     "--minimize --minimise", "minimize", "NAME=EXPR", '"cost=n + 20 * k"', "Add or replace an objective."
 )
-@_entries(
+@entries(
     "--maximize --maximise", "maximize", "NAME=EXPR", '"power=alternative.reject"', "The same, to maximise."
 )
-@_entries(
+@entries(
     "--range",
     "design",
     "NAME=MIN:MAX[:STEP]",
     "n=100:800",
     "Change a range; or give choices A,B or one value.",
 )
-@_entries("--scenario", "scenarios", "SCENARIO.NAME=VALUE", "alternative.icc=0.1", "Change an assumption.")
-@_entries("--option", "options", "METHOD.NAME=VALUE", "optuna.sampler=nsga2", "Set a method's option.")
+@entries("--scenario", "scenarios", "SCENARIO.NAME=VALUE", "alternative.icc=0.1", "Change an assumption.")
+@entries("--option", "options", "METHOD.NAME=VALUE", "optuna.sampler=nsga2", "Set a method's option.")
 @click.option(
     "--drop", metavar="NAME", multiple=True, help="Remove a constraint, objective, outcome or scenario."
 )
@@ -57,8 +47,8 @@ def _entries(flags: str, key: str, metavar: str, sample: str, text: str) -> Call
 @click.option("--on-failure", metavar="POLICY", help="count-against, drop or stop.")
 @click.option("--precision", metavar="SHARE", help="Stop once the answer is this near the optimistic one.")
 @click.option("--restore", type=int, metavar="R", help="Go back to the question of an earlier revision.")
-@click.option("--note", default="", help="Why, for the history.")
-@click.option("--author", help="Who. Default: SIMSIZE_AUTHOR, else your login name.")
+@options.note
+@options.author
 @click.option("--dry-run", is_flag=True, help="Answer without recording anything.")
 @options.everything
 @options.form
@@ -129,8 +119,8 @@ def _nested(entries: dict[str, str], table: str) -> dict[str, dict[str, Any]]:
     )
 )
 @options.study
-@_entries("--set", "thresholds", "NAME=NUMBER,...", "power=0.8,0.9", "A constraint and its thresholds.")
-@_entries(
+@entries("--set", "thresholds", "NAME=NUMBER,...", "power=0.8,0.9", "A constraint and its thresholds.")
+@entries(
     "--vary", "vary", "NAME=A,B,...", "icc=0.01,0.05", "An assumption's values, or LOW:HIGH. May be repeated."
 )
 @click.option(
