@@ -38,7 +38,7 @@ from simsize.errors import InputError
     "Change a range; or give choices A,B or one value.",
 )
 @entries("--scenario", "scenarios", "SCENARIO.NAME=VALUE", "alternative.icc=0.1", "Change an assumption.")
-@entries("--option", "options", "METHOD.NAME=VALUE", "optuna.sampler=nsga2", "Set a method's option.")
+@entries("--option", "options", "METHOD.NAME=VALUE", "optuna.sampler=nsga-ii", "Set a method's option.")
 @click.option(
     "--drop", metavar="NAME", multiple=True, help="Remove a constraint, objective, outcome or scenario."
 )
