@@ -79,6 +79,7 @@ class Order:
     values: Mapping[str, Any]
     stream: str
     replicates: int
+    ahead: int = 0  # as in `Request`
 
 
 @dataclass(frozen=True)
@@ -87,16 +88,21 @@ class Task:
 
     point: int
     job: Job
+    round: int = 0
 
 
 @dataclass(frozen=True)
 class Backlog:
-    """Replicates in unfinished tasks, by purpose, and the slots of all live workers."""
+    """Replicates in unfinished tasks, by purpose, and the slots of all live workers.
+
+    `ahead` counts those that are queued or running, and that the next plan does not wait for.
+    """
 
     queued: Mapping[str, int]
     running: Mapping[str, int]
     failed: Mapping[str, int]
     slots: int
+    ahead: int = 0
 
     def open(self, purposes: tuple[Purpose, ...]) -> int:
         return sum(self.queued.get(purpose, 0) + self.running.get(purpose, 0) for purpose in purposes)
