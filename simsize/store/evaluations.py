@@ -238,13 +238,13 @@ class ReplicateReader:
                 batches[position] = replace(batch, values={**batch.values, **marks})
         return found
 
-    def pieces(self, number: int, count: int) -> Iterator[list[Batch]]:
-        """A point's first `count` replicates, `PIECE` at a time. The cuts do not depend on the batches."""
+    def pieces(self, number: int, count: int, size: int | None = None) -> Iterator[list[Batch]]:
+        """A point's first `count` replicates, `size` at a time. The cuts do not depend on the batches."""
         end = self.database.read(self._end, number)
         piece: list[Batch] = []
-        room = PIECE
-        for low in range(0, end, PIECE):
-            for batch in self.batches([number], range(low, low + PIECE)).get(number, ()):
+        room = size = size or PIECE
+        for low in range(0, end, size):
+            for batch in self.batches([number], range(low, low + size)).get(number, ()):
                 rest = batch
                 while rest.count and count:
                     piece.append(rest.first(taken := min(rest.count, room, count)))
@@ -252,14 +252,14 @@ class ReplicateReader:
                     room, count = room - taken, count - taken
                     if not room:
                         yield piece
-                        piece, room = [], PIECE
+                        piece, room = [], size
         if piece:
             yield piece
 
-    def unbroken(self, number: int, count: int) -> Iterator[Batch]:
+    def unbroken(self, number: int, count: int, size: int | None = None) -> Iterator[Batch]:
         """A batch for each of `pieces`, up to the first replicate that is still missing."""
-        end = 0
-        for piece in self.pieces(number, count) if count > PIECE else self.batches([number]).values():
+        end, size = 0, size or PIECE
+        for piece in self.pieces(number, count, size) if count > size else self.batches([number]).values():
             kept = []
             for batch in piece:
                 if batch.start == end < count:
