@@ -23,13 +23,18 @@ SENSITIVITY = "sensitivity"
 
 @dataclass(frozen=True)
 class Request:
-    """Run this many MORE replicates at a design, in the named scenario, with its varying `assumptions` set."""
+    """Run this many MORE replicates at a design, in the named scenario, with its varying `assumptions` set.
+
+    The last `ahead` of them keep the workers busy while the next round is planned. That plan never sees them, even
+    if they have been run, and all later ones do. So no plan depends on how quick the workers were.
+    """
 
     design: Design
     scenario: str
     replicates: int
     stream: str = MAIN
     assumptions: Mapping[str, Any] = field(default_factory=dict)
+    ahead: int = 0
 
 
 @dataclass(frozen=True)
@@ -39,12 +44,14 @@ class Allowance:
     `spent` counts all that methods have asked for in this study, also under scenario values that no longer
     apply, so it can exceed the history's count. A vectorised simulator runs `block` replicates at a time
     (otherwise `block` is 1): ask for multiples of it where the method allows, since the rest is wasted.
+    `ahead` is the part of `spent` that the history does not have yet, as `Request` explains.
     """
 
     budget: int
     spent: int
     seed: int
     block: int = 1
+    ahead: int = 0
 
     @property
     def left(self) -> int:

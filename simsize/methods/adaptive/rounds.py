@@ -18,6 +18,7 @@ DIGITS = 4  # of a real parameter, so that a design can be written down exactly
 _OPENING_SHARE = 0.025
 _BACKING_SHARE = 0.65
 _LEAST_BATCH = 10
+_AHEAD_SHARE = 0.125  # of a round
 _GROWTH = 8  # of the size, from one stage of the opening to the next
 NEAR = 2.5  # the ratio of sizes within which a design needs no stage of its own
 
@@ -59,6 +60,7 @@ def backing(space: Space, evidence: int, allowance: Allowance) -> int:
 
     A study with a precision may end at any time, so it is taken to be half done.
     """
+    evidence += allowance.ahead
     if space.question.precision and evidence >= 3 * opening_size(space, allowance):
         return min(allowance.left, evidence)
     return allowance.left if allowance.left <= _BACKING_SHARE * (evidence + allowance.left) else 0
@@ -81,7 +83,7 @@ def opening(
 
 def batches(space: Space, evidence: int, allowance: Allowance) -> list[int]:
     """Rounds grow with the evidence, since early ones are aimed badly, and shrink again towards the end."""
-    budget, left = allowance.budget, allowance.left
+    budget, left, evidence = allowance.budget, allowance.left, evidence + allowance.ahead
     size = min(
         max(0.9 * evidence, opening_size(space, allowance)), 0.16 * budget, max(0.4 * left, 0.08 * budget)
     )
@@ -99,6 +101,21 @@ def _split(total: int, most: int, block: int) -> list[int]:
     count = min(most, blocks)
     edges = np.minimum(np.arange(count + 1) * blocks // max(count, 1) * block, total)
     return [int(part) for part in np.diff(edges)]
+
+
+def overlapping(requests: Sequence[Request], allowance: Allowance) -> tuple[Request, ...]:
+    """The requests, with the end of the round marked to run while the next one is planned.
+
+    The next plan sees at least half of each request, and all of each probe. The last round has nothing to overlap.
+    """
+    total = sum(request.replicates for request in requests)
+    blocks = 0 if total >= allowance.left else round(_AHEAD_SHARE * total / allowance.block)
+    marked = []
+    for request in reversed(requests):
+        taken = min(blocks, request.replicates // (2 * allowance.block)) if request.stream == MAIN else 0
+        marked.append(replace(request, ahead=taken * allowance.block))
+        blocks -= taken
+    return tuple(reversed(marked))
 
 
 def joined(requests: Iterable[Request]) -> tuple[Request, ...]:
