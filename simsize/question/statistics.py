@@ -9,7 +9,7 @@ least q, and `as_shares` asks that instead.
 """
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,7 +19,7 @@ from simsize.errors import InputError, suggest
 from simsize.question import syntax
 from simsize.question.definition import Constraint, Measure, Question, Term
 from simsize.question.expressions import Expression, Floats, substitute, walk, write
-from simsize.question.moments import LEFT_OUT, exact_sum, is_left_out
+from simsize.question.moments import LEFT_OUT, exact_sum
 from simsize.question.syntax import Call, Constant, Name, Node
 
 FEWEST_CONDITIONAL = 10  # replicates in which a condition must hold before its mean decides anything
@@ -45,8 +45,14 @@ class Statistic(Expression):
             return self._conditional(source, np.asarray(values[self.condition], dtype=float))
         if source.ndim == 0:  # it was never returned
             return np.asarray(np.nan)
-        function = _squares if self.function == "sd" else self._pseudo_values
-        return function(source) if source.ndim == 1 else np.apply_along_axis(function, -1, source)
+        return np.apply_along_axis(lambda column: self.scoring(column[~np.isnan(column)])(column), -1, source)
+
+    def scoring(self, kept: Floats) -> Callable[[Floats], Floats]:
+        """What turns any piece of the source into this `sd` or `quantile`.
+
+        `kept` has all the source's values but its NaNs. They may be many, so they are reordered and not copied.
+        """
+        return _squares(kept) if self.function == "sd" else _pseudo_values(kept, self.level)
 
     def _conditional(self, source: Floats, condition: Floats) -> Floats:
         if np.any((condition != 0) & (condition != 1) & ~np.isnan(condition)):
@@ -56,32 +62,34 @@ class Statistic(Expression):
             )
         return np.where(condition == 1, source, np.where(condition == 0, LEFT_OUT, np.nan))
 
-    def _pseudo_values(self, values: Floats) -> Floats:
-        """Q + (share below Q - 1[x <= Q]) / density, with the density from Woodruff's interval."""
-        present, q = ~np.isnan(values), self.level
-        if not present.any():
-            return values
-        kept = values[present]
-        reach = 2 * math.sqrt(q * (1 - q) / len(kept))
-        levels = [max(0.0, q - reach), q, min(1.0, q + reach)]
-        low, quantile, high = np.quantile(kept, levels)
-        below = values <= quantile if quantile < kept.max() else values < quantile
-        share = np.count_nonzero(below) / len(kept)
-        # With ties the share is not q, so the scale is set to give the variance q (1 - q) / density^2.
-        scale = math.sqrt(q * (1 - q) / (share * (1 - share))) if share else 0.0
-        return np.where(
-            present, quantile + (share - below) * scale * (high - low) / (levels[2] - levels[0]), values
-        )
+
+def _pseudo_values(kept: Floats, q: float) -> Callable[[Floats], Floats]:
+    """Q + (share below Q - 1[x <= Q]) / density, with the density from Woodruff's interval."""
+    if not len(kept):
+        return lambda values: values
+    reach = 2 * math.sqrt(q * (1 - q) / len(kept))
+    levels = [max(0.0, q - reach), q, min(1.0, q + reach)]
+    low, quantile, high = np.quantile(kept, levels, overwrite_input=True)
+    below = np.less_equal if quantile < kept.max() else np.less
+    share = np.count_nonzero(below(kept, quantile)) / len(kept)
+    # With ties the share is not q, so the scale is set to give the variance q (1 - q) / density^2.
+    scale = math.sqrt(q * (1 - q) / (share * (1 - share))) if share else 0.0
+
+    def score(values: Floats) -> Floats:
+        shifts = (share - below(values, quantile)) * scale * (high - low) / (levels[2] - levels[0])
+        return np.where(np.isnan(values), values, quantile + shifts)
+
+    return score
 
 
-def _squares(values: Floats) -> Floats:
+def _squares(kept: Floats) -> Callable[[Floats], Floats]:
     """Squared deviations whose mean is the sample variance. One replicate alone says nothing of it."""
-    present = ~np.isnan(values)
-    count = int(present.sum())
+    count = len(kept)
     if count < 2:
-        return np.where(present | is_left_out(values), LEFT_OUT, np.nan)
-    mean = exact_sum(values[present] / count)
-    return np.where(present, np.square(values - mean) * (count / (count - 1)), values)
+        return lambda values: np.where(np.isnan(values), values, LEFT_OUT)
+    parts = np.array_split(kept, math.ceil(count / 500_000))  # which bounds the memory
+    mean = math.fsum(exact_sum(part / count) for part in parts)
+    return lambda values: np.where(np.isnan(values), values, np.square(values - mean) * (count / (count - 1)))
 
 
 @dataclass(frozen=True)
