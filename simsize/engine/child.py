@@ -1,7 +1,7 @@
 """The process that runs a simulator. It never sees the database, and ends when its parent does.
 
 It reads pickles from standard input: the recipe, then jobs. It answers each on standard output, with a
-result or an exception.
+result or an exception. The server whose forks become such processes is here too.
 """
 
 import contextlib
@@ -11,10 +11,14 @@ import os
 import pickle
 import queue
 import signal
+import socket
+import struct
 import sys
 import threading
 import time
 from typing import IO, Any
+
+NUMBER = struct.Struct("q")  # on a fork's status pipe: first its process id, and at last its exit code
 
 
 def kill_descendants(pid: int) -> None:
@@ -61,19 +65,60 @@ def _take_standard_streams() -> tuple[IO[bytes], IO[bytes]]:
     return requests, replies
 
 
-def main_in_forks() -> None:
+def serve_forks() -> None:
     """Import what every simulator needs, and then run `main` in each fork that the parent asks for."""
     gc.disable()
     for name in ("importlib.metadata", "numpy.random", "simsize.simulators"):
         importlib.import_module(name)
-    from simsize.engine import forking
-
     gc.freeze()
-    forking.serve()
-    main()
+    os.chdir("/")  # it outlives the run, and must hold neither its folder nor its log open
+    os.dup2(1, 2)
+    _fork_on_request()
+    main(forked=True)
 
 
-def main() -> None:
+def _fork_on_request() -> None:
+    """It returns only in a fork, whose folder and standard streams are then in place."""
+    requests, statuses = socket.socket(fileno=os.dup(0)), dict[int, int]()
+
+    def tell(status: int, number: int) -> None:
+        with contextlib.suppress(OSError):
+            os.write(status, NUMBER.pack(number))
+
+    def reap(*_: object, flags: int = os.WNOHANG) -> None:
+        with contextlib.suppress(ChildProcessError):
+            while (ended := os.waitpid(-1, flags))[0]:
+                tell(status := statuses.pop(ended[0]), os.waitstatus_to_exitcode(ended[1]))
+                os.close(status)
+
+    signal.signal(signal.SIGCHLD, reap)
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # if the whole group gets it, the forks may still tidy up
+    while descriptors := socket.recv_fds(requests, 1, 5)[1]:
+        *streams, status, folder = descriptors
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGCHLD])  # until the child is on the list
+        pid = os.fork()
+        if pid == 0:
+            signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGCHLD])
+            os.fchdir(folder)
+            for number, stream in enumerate(streams):
+                os.dup2(stream, number)
+            for descriptor in (*descriptors, *statuses.values(), requests.detach()):
+                os.close(descriptor)
+            return
+        statuses[pid] = status
+        tell(status, pid)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGCHLD])
+        for descriptor in (*streams, folder):
+            os.close(descriptor)
+    signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+    reap(flags=0)
+    os._exit(0)
+
+
+def main(forked: bool = False) -> None:
+    """A fork is first sent the environment and the module search path that a new process would have had."""
     requests, replies = _take_standard_streams()
     gc.disable()  # what is imported here holds no garbage, and searching it takes a quarter of the start
     from simsize import simulators
@@ -90,6 +135,10 @@ def main() -> None:
 
     inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(requests, inbox), daemon=True).start()
+    if forked and (surroundings := inbox.get()):
+        os.environ.clear()
+        os.environ.update(surroundings[0])
+        sys.path[:] = surroundings[1]
     if (first := inbox.get()) is None:
         return
     recipe, fingerprint = first

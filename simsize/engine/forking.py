@@ -1,42 +1,81 @@
-"""Starting many simulator processes quickly, as forks of one that has imported NumPy and simsize.
+"""Starting a process for a simulator: on Linux, as a fork of a server that has imported NumPy and simsize.
 
-Importing takes a quarter of a second of a core, and a fork a hundredth. No code of the user's is loaded before
-the fork, so each child is as a new process would be. The fork server of `multiprocessing` would not do: it takes
-this process's environment, and imports the user's main script.
+Importing takes a quarter of a second of a core, and a fork a hundredth. The server loads no code of the user's, so
+each fork is as a new process would be. It lasts as long as this process, and so serves all the runs of a notebook.
+The fork server of `multiprocessing` would not do: it keeps its first environment, and imports the user's main script.
 """
 
+import atexit
 import contextlib
+import json
 import os
+import pickle
+import re
 import select
 import signal
 import socket
-import struct
 import subprocess
+import sys
 import threading
-from collections.abc import Callable
-from typing import IO
+from typing import Any
 
-_NUMBER = struct.Struct("q")  # on a child's status pipe: first its process id, and at last its exit code
+from simsize.engine.child import NUMBER
+from simsize.errors import HostError
+
+# Unless the user has set them: one thread.
+_ENVIRONMENT = {
+    f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMEXPR", "NUMBA")
+}
+_ENVIRONMENT |= {"VECLIB_MAXIMUM_THREADS": "1"}
+# glibc would hand each large array back to the system, and fault it in again in the next block.
+_ENVIRONMENT |= {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(128 << 20)}
+# A set of strings must have one order in every process, whatever the shell or Dask's nanny has set.
+_FORCED = {"PYTHONHASHSEED": "0"}
+# The variables that Python, the C library, NumPy and its linear algebra read only as they start.
+_READ_AT_START = re.compile(
+    "PYTHON|LD_|MALLOC_|GLIBC_|LANG|LC_|LOCPATH|TZ|HOME|OPENSSL_|NPY_|NUMPY_|G?OMP_|KMP_|OPENBLAS|GOTO|MKL_|BLIS_"
+)
+# Ctrl-C reaches the whole group, and is the parent's to handle.
+_START = (
+    "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN); import json, sys; "
+    "sys.path[:] = json.loads(sys.argv.pop()); from simsize.engine import child; child.{}()"
+)
+# On Windows the programs that a simulator starts inherit no SIG_IGN, but a new process group ignores Ctrl-C.
+_FLAGS = getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)
+
+
+def start_process() -> "subprocess.Popen[bytes] | Fork":
+    """A new process that runs `child.main`, in this one's present folder and environment."""
+    server = start_server()
+    return (server and server.fork()) or _launch("main", subprocess.PIPE, subprocess.PIPE)
+
+
+def _environment() -> dict[str, str]:
+    environment = _ENVIRONMENT | dict(os.environ) | _FORCED
+    environment.pop("SIMSIZE_DB", None)  # it may hold a password, which a failure could repeat
+    return environment
+
+
+def _search_path() -> list[str]:
+    return list(map(os.path.abspath, sys.path))
+
+
+def _launch(function: str, stdin: Any, stdout: int) -> "subprocess.Popen[bytes]":
+    """Start Python, and call a function of `child` there."""
+    command = [sys.executable, "-P", "-c", _START.format(function), json.dumps(_search_path())]
+    try:
+        return subprocess.Popen(command, stdin=stdin, stdout=stdout, env=_environment(), creationflags=_FLAGS)
+    except OSError as error:
+        raise HostError(f"A process for the simulator cannot be started: {error}.") from None
 
 
 class Fork:
     """A child of the server, with the part of `subprocess.Popen` that a sandbox uses."""
 
-    def __init__(self, stdin: int, stdout: int, status: int) -> None:
-        self.stdin: IO[bytes] = os.fdopen(stdin, "wb")
-        self.stdout: IO[bytes] = os.fdopen(stdout, "rb")
+    def __init__(self, pid: int, stdin: int, stdout: int, status: int) -> None:
+        self.pid, self.stdin, self.stdout = pid, os.fdopen(stdin, "wb"), os.fdopen(stdout, "rb")
         self._status, self._lock = os.fdopen(status, "rb", buffering=0), threading.Lock()
         self._code: int | None = None
-        self.pid = 0
-
-    def begin(self) -> bool:
-        """Wait until the server has forked. False if it is gone."""
-        if data := self._status.read(_NUMBER.size):
-            (self.pid,) = _NUMBER.unpack(data)
-        else:
-            for pipe in (self.stdin, self.stdout, self._status):
-                pipe.close()
-        return bool(data)
 
     def poll(self, timeout: float = 0) -> int | None:
         with self._lock:
@@ -44,10 +83,10 @@ class Fork:
                 watch = select.poll()
                 watch.register(self._status, select.POLLIN)
                 if watch.poll(1000 * timeout):
-                    data = self._status.read(_NUMBER.size)
+                    data = self._status.read(NUMBER.size)
                     if not data:  # the server was killed, so nobody can say how this ends
                         self.kill()
-                    self._code = _NUMBER.unpack(data)[0] if data else -signal.SIGKILL
+                    self._code = NUMBER.unpack(data)[0] if data else -signal.SIGKILL
                     self._status.close()
             return self._code
 
@@ -63,59 +102,66 @@ class Fork:
 
 
 class ForkServer:
-    """`launch` starts a process that calls `serve`, with the socket that it is given as its standard input."""
+    """`inherited` is what it took from this process at its start, and cannot be told again for each fork."""
 
-    def __init__(self, launch: Callable[[socket.socket], "subprocess.Popen[bytes]"]) -> None:
-        self._socket, theirs = socket.socketpair()
+    def __init__(self, inherited: object) -> None:
+        self.inherited = inherited
+        self.requests, theirs = socket.socketpair()
         with theirs:
-            self._process = launch(theirs)
+            self.process = _launch("serve_forks", theirs, subprocess.DEVNULL)
+        threading.Thread(target=self.process.wait, name="simsize-forks", daemon=True).start()
+        atexit.register(self._end, os.getpid())
+
+    def _end(self, owner: int) -> None:
+        self.requests.close()
+        if os.getpid() == owner:  # and not a fork of it
+            self.process.kill()
+            self.process.wait()
 
     def fork(self) -> Fork | None:
         """A new child, or None if the server is gone."""
         (their_in, stdin), (stdout, their_out), (status, their_status) = os.pipe(), os.pipe(), os.pipe()
-        child, theirs = Fork(stdin, stdout, status), [their_in, their_out, their_status]
-        with contextlib.suppress(OSError):
-            socket.send_fds(self._socket, [b"."], theirs)
-        for descriptor in theirs:
+        with contextlib.suppress(OSError), contextlib.ExitStack() as opened:
+            folder = os.open(".", os.O_PATH)
+            opened.callback(os.close, folder)
+            socket.send_fds(self.requests, [b"."], [their_in, their_out, 2, their_status, folder])
+        for descriptor in (their_in, their_out, their_status):
             os.close(descriptor)
-        return child if child.begin() else None
-
-    def close(self) -> None:
-        self._socket.close()
-        self._process.kill()
-        self._process.wait()
-
-
-def serve() -> None:
-    """Fork for each request, until the parent goes. It returns only in a child, whose pipes are then in place."""
-    requests, statuses = socket.socket(fileno=os.dup(0)), dict[int, int]()
-
-    def tell(status: int, number: int) -> None:
-        with contextlib.suppress(OSError):
-            os.write(status, _NUMBER.pack(number))
-
-    def reap(*_: object) -> None:
-        with contextlib.suppress(ChildProcessError):
-            while (ended := os.waitpid(-1, os.WNOHANG))[0]:
-                tell(status := statuses.pop(ended[0]), os.waitstatus_to_exitcode(ended[1]))
-                os.close(status)
-
-    signal.signal(signal.SIGCHLD, reap)
-    while descriptors := socket.recv_fds(requests, 1, 3)[1]:
-        stdin, stdout, status = descriptors
-        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGCHLD])  # until the child is on the list
-        pid = os.fork()
-        if pid == 0:
-            signal.signal(signal.SIGCHLD, signal.SIG_DFL)
-            signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGCHLD])
-            os.dup2(stdin, 0)
-            os.dup2(stdout, 1)
-            for descriptor in (*descriptors, *statuses.values(), requests.detach()):
+        if not (pid := os.read(status, NUMBER.size)):
+            for descriptor in (stdin, stdout, status):
                 os.close(descriptor)
-            return
-        statuses[pid] = status
-        tell(status, pid)
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGCHLD])
-        os.close(stdin)
-        os.close(stdout)
-    os._exit(0)
+            return None
+        child = Fork(NUMBER.unpack(pid)[0], stdin, stdout, status)
+        with contextlib.suppress(OSError):  # its first job will show that it has died
+            pickle.dump((_environment(), _search_path()), child.stdin)
+        return child
+
+
+_server: ForkServer | None = None
+_lock = threading.Lock()
+
+
+def start_server() -> ForkServer | None:
+    """The server, where forking is safe. Call it early, and it imports while this process does."""
+    global _server
+    if sys.platform != "linux":
+        return None
+    import resource
+
+    with _lock:
+        umask = os.umask(0o077)
+        os.umask(umask)
+        inherited = (
+            {name: value for name, value in _environment().items() if _READ_AT_START.match(name)},
+            [
+                resource.getrlimit(limit)
+                for name, limit in vars(resource).items()
+                if name.startswith("RLIMIT_")
+            ],
+            (os.getpid(), os.getpgrp(), os.geteuid(), os.nice(0), os.sched_getaffinity(0), umask),
+        )
+        if _server is None or _server.inherited != inherited or _server.process.returncode is not None:
+            if _server is not None:
+                _server.requests.close()  # it ends with its last child
+            _server = ForkServer(inherited)
+        return _server

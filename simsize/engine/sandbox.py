@@ -5,7 +5,6 @@ inside Dask's daemonic workers, and it must not import the user's main script ag
 """
 
 import contextlib
-import json
 import logging
 import os
 import pickle
@@ -24,7 +23,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from simsize.engine.child import kill_descendants
-from simsize.engine.forking import Fork, ForkServer
+from simsize.engine.forking import Fork, start_process
 from simsize.errors import HostError, InputError, RunError, SimulatorError
 from simsize.evidence.batches import Batch, Job, Problem, Usage
 from simsize.question.values import digest
@@ -34,22 +33,6 @@ from simsize.simulators.batch import shorten
 from simsize.simulators.programs import signal_name, was_killed
 from simsize.simulators.scratch import remove_temporary_folders
 
-# Unless the user has set them: one thread.
-_ENVIRONMENT = {
-    f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMEXPR", "NUMBA")
-}
-_ENVIRONMENT |= {"VECLIB_MAXIMUM_THREADS": "1"}
-# glibc would hand each large array back to the system, and fault it in again in the next block.
-_ENVIRONMENT |= {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(128 << 20)}
-# A set of strings must have one order in every process, whatever the shell or Dask's nanny has set.
-_FORCED = {"PYTHONHASHSEED": "0"}
-# Ctrl-C reaches the whole group, and is the parent's to handle.
-_START = (
-    "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN); import json, sys; "
-    "sys.path[:] = json.loads(sys.argv.pop()); from simsize.engine import child; child.{}()"
-)
-# On Windows the programs that a simulator starts inherit no SIG_IGN, but a new process group ignores Ctrl-C.
-_FLAGS = getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)
 _START_SECONDS = 3600.0  # loading may compile a model, or read much data
 _TOUCHED_TRIES = 4
 _TURN_SECONDS = 0.005  # between tries for the lock on a folder
@@ -61,23 +44,8 @@ _CAREFUL_SECONDS = 30.0
 log = logging.getLogger("simsize")
 
 
-def _launch(function: str, stdin: Any, stdout: int) -> "subprocess.Popen[bytes]":
-    """Start Python, and call a function of `child` there."""
-    environment = _ENVIRONMENT | dict(os.environ) | _FORCED
-    environment.pop("SIMSIZE_DB", None)  # it may hold a password, which a failure could repeat
-    path = json.dumps(list(map(os.path.abspath, sys.path)))
-    command = [sys.executable, "-P", "-c", _START.format(function), path]
-    try:
-        return subprocess.Popen(command, stdin=stdin, stdout=stdout, env=environment, creationflags=_FLAGS)
-    except OSError as error:
-        raise HostError(f"A process for the simulator cannot be started: {error}.") from None
-
-
-def fork_server() -> ForkServer | None:
-    """A quicker way to start many sandboxes, where forking is safe."""
-    if sys.platform != "linux":
-        return None
-    return ForkServer(lambda requests: _launch("main_in_forks", requests, subprocess.DEVNULL))
+def fork_server() -> Any:
+    """Going away: every sandbox now forks where that is safe."""
 
 
 class Sandbox:
@@ -89,9 +57,8 @@ class Sandbox:
     the simulator uses a scratch file that they would overwrite, it holds the lock alone.
     """
 
-    def __init__(self, recipe: Recipe, fingerprint: str, forks: ForkServer | None = None) -> None:
+    def __init__(self, recipe: Recipe, fingerprint: str, _: object = None) -> None:
         self.simulator = recipe, fingerprint
-        self._forks = forks
         self._process: subprocess.Popen[bytes] | Fork | None = None
         self.signature: Signature | None = None
         self.usage: Usage | None = None
@@ -105,8 +72,7 @@ class Sandbox:
             with self._lock:
                 if self._closed:
                     raise RunError("The run has ended.")
-                forked = self._forks.fork() if self._forks else None
-                self._process = forked or _launch("main", subprocess.PIPE, subprocess.PIPE)
+                self._process = start_process()
             try:
                 self.signature = self._ask(self.simulator, _START_SECONDS)
             except BaseException:

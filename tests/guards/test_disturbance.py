@@ -1,5 +1,6 @@
 """The guard shared-file stops replicates that came out differently beside others, and no others."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -25,6 +26,8 @@ def seeded(job, host="here", shift=0.0):
 def look(stored, run):
     disturbance = Disturbance()
     disturbance.see(JOB, stored)
+    with ThreadPoolExecutor(1) as slot:
+        disturbance.repeat(lambda job: slot.submit(run, job))
     disturbance.look(QUESTION, "r", 1, False, run)
 
 

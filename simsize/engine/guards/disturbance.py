@@ -1,10 +1,12 @@
 """Finding replicates that disturb each other when they run at the same time, as through one file.
 
-A replicate depends only on its inputs and its seed. So some that ran side by side are run again while the workers are
-idle. If they then come out differently, though the simulator repeats itself when it is alone, they were disturbed.
+A replicate depends only on its inputs and its seed. So some that ran side by side are run again, and any that then
+differ are run while the workers are idle. If they differ there too, though the simulator repeats itself when it is
+alone, they were disturbed.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from dataclasses import replace
 
 import numpy as np
@@ -37,10 +39,11 @@ _REMEDIES = {
 
 
 class Disturbance:
-    """Keeps the start of one worker's latest batches, until they can be run again alone."""
+    """Keeps the start of one worker's latest batches, until they have been run again."""
 
     def __init__(self) -> None:
         self._kept: list[tuple[Job, JobResult]] = []
+        self._repeats: dict[Future[JobResult | None], tuple[Job, JobResult]] = {}
         self._erratic = False  # the simulator does not repeat itself even alone, so nothing can be told
 
     def see(self, job: Job, result: JobResult) -> None:
@@ -50,24 +53,36 @@ class Disturbance:
         )
         self._kept = [*self._kept, (job, start)][-_BATCHES:]
 
-    def look(
-        self, question: Question, language: str, block: int, timed: bool, run: Callable[[Job], JobResult]
-    ) -> None:
-        """Raise GuardError if kept replicates were disturbed. If they are `timed`, a failure may be due to load."""
+    def repeat(self, submit: Callable[[Job], Future[JobResult | None]]) -> None:
+        """Have some of the kept replicates run again, beside whatever else is running."""
         kept, self._kept, each = self._kept, [], _EACH
         uses_files = any(result.batch.usage and result.batch.usage.touches_files for _, result in kept)
         if not uses_files or sum(result.seconds for _, result in kept) > _SECONDS:
             kept, each = kept[:_FEW_BATCHES], _FEW_EACH
-        for job, stored in kept:
+        for job, stored in () if self._erratic else kept:
+            job = replace(job, count=min(each, stored.batch.count), seconds=None)
+            self._repeats[submit(job)] = job, stored
+
+    def look(
+        self, question: Question, language: str, block: int, timed: bool, run: Callable[[Job], JobResult]
+    ) -> None:
+        """Raise GuardError if replicates that have been repeated were disturbed. `run` runs a job alone.
+
+        If they are `timed`, a failure may be due to load.
+        """
+        for future in [future for future in self._repeats if future.done()]:
+            job, stored = self._repeats.pop(future)
             if self._erratic or not (scenarios := question.scenarios_with(job.scenario)):
                 continue
-            job = replace(job, count=min(each, stored.batch.count), seconds=None)
+            names = question.returned_names(scenarios[0])
+            if not _is_suspect(stored.batch, future, names):
+                continue
             try:
                 alone = run(job)
             except SimulatorError:
                 continue
             place = Place(scenarios[0], job.scenario, job.design, {})
-            name = difference(stored.batch, alone.batch, question.returned_names(place.scenario), _TOLERANCE)
+            name = difference(stored.batch, alone.batch, names, _TOLERANCE)
             # Another host may round differently, which the host check judges.
             if name is None or alone.host != stored.host:
                 continue
@@ -77,6 +92,17 @@ class Disturbance:
             if _repeats_alone(place, name, experiments, job, alone.batch):
                 raise _stop(question, place, language, name, stored.batch, alone.batch)
             self._erratic = True
+
+
+def _is_suspect(stored: Batch, repeat: Future[JobResult | None], names: Sequence[str]) -> bool:
+    """Two collisions hardly give the same values, but they may well both end in a failure."""
+    try:
+        again = repeat.result()
+    except SimulatorError:
+        return True
+    return bool(
+        again and (again.batch.failed(names).any() or difference(stored, again.batch, names, _TOLERANCE))
+    )
 
 
 def _repeats_alone(place: Place, name: str, experiments: Experiments, job: Job, batch: Batch) -> bool:

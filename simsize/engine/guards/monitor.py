@@ -1,6 +1,7 @@
 """Guarding a study while it runs, and keeping what the guards find."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
@@ -108,22 +109,43 @@ class Monitor:
                 repetition.see(question, Place(scenario, job.scenario, job.design, {}), job, batch)
 
     def keep(self, job: Job, result: JobResult) -> None:
-        """Keep a batch for `look_for_disturbance`."""
+        """Keep a batch for `repeat_some`."""
         self._disturbance.see(job, result)
+
+    def repeat_some(
+        self,
+        snapshot: StudySnapshot,
+        slots: int,
+        submit: Callable[[Job], Future[JobResult | None]],
+        final: bool,
+    ) -> None:
+        """If the study has several `slots`, submit some kept replicates again: after rounds 1, 2, 4, 8 and the last."""
+        due, self._rounds = final or self._rounds.bit_count() == 1, self._rounds + 1
+        if due and slots > 1 and SHARED_FILE not in overridden(snapshot):
+            self._disturbance.repeat(submit)
+
+    def judge_repeats(self, snapshot: StudySnapshot, run_alone: Callable[[Job], JobResult]) -> None:
+        """Compare the repeats that have ended. `run_alone` is used only to follow up a suspicion."""
+        question, block = snapshot.question, snapshot.simulator.block
+        timed = bool(snapshot.revision.document.get("timeout"))
+        with recording(self._database, snapshot):
+            self._disturbance.look(question, _language(snapshot), block, timed, run_alone)
 
     def look_for_disturbance(
         self, snapshot: StudySnapshot, slots: int, run: Callable[[Job], JobResult], final: bool
     ) -> None:
-        """While the study's `slots` are idle, run some kept replicates again: after rounds 1, 2, 4, 8 and the last."""
-        due, self._rounds = final or self._rounds.bit_count() == 1, self._rounds + 1
-        if due and slots > 1 and SHARED_FILE not in overridden(snapshot):
-            question, block = snapshot.question, snapshot.simulator.block
-            timed = bool(snapshot.revision.document.get("timeout"))
-            with recording(self._database, snapshot):
-                self._disturbance.look(question, _language(snapshot), block, timed, run)
+        """Going away."""
+        with ThreadPoolExecutor(1) as thread:
+            self.repeat_some(snapshot, slots, lambda job: thread.submit(run, job), final)
+        self.judge_repeats(snapshot, run)
 
-    def review(self, snapshot: StudySnapshot, plan: Plan, runner: Runner) -> None:
-        """Look at all the evidence before an answer is stored. `runner` is used only to follow up a suspicion."""
+    def review(self, snapshot: StudySnapshot, plan: Plan, run: Callable[[Job], Any]) -> None:
+        """Look at all the evidence before an answer is stored. `run` is used only to follow up a suspicion."""
+
+        def runner(job: Job) -> Batch:
+            result = run(job)
+            return result if isinstance(result, Batch) else result.batch
+
         require_unspoiled(self._database, snapshot)  # by another worker
         evidence, final = plan.evidence, not plan.orders
         if final:
