@@ -1,6 +1,7 @@
 """Slices through the surrogate, with the evaluated points."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from simsize.errors import InputError
 from simsize.evidence.history import History, Sample, distance
 from simsize.methods.space import Space
 from simsize.question import arguments, kinds
-from simsize.question.definition import Columns, Design, Measure, Parameter, Question
+from simsize.question.definition import Design, Measure, Parameter, Question
 from simsize.question.expressions import Floats
 from simsize.question.statistics import quantiles_in
 from simsize.records import Answer, Fit, Prediction
@@ -31,15 +32,14 @@ def of(snapshot: StudySnapshot, seen: History, answer: Answer, fit: Fit | None) 
     if not kinds.KINDS[question.kind].surfaces or not free:
         return
     drawn = _drawable(question, question.measures)[:_MOST_MEASURES]
-    predictor = _Predictor(snapshot, fit, {measure.name for measure in drawn})
+    slicer = _Slicer(snapshot, fit, drawn)
     for measure in drawn:
-        try:
-            sample = seen.sample(measure.terms[0])
-            if sample.designs:
-                slicer = _Slicer(question, predictor, measure.name, _centre(question, answer, sample))
-                yield slicer.surface(slicer.axes(free), sample, _is_one_mean(question, measure))
-        except InputError:  # failures that cannot be scored, or no emulator yet: the page says so elsewhere
-            continue
+        with suppress(
+            InputError
+        ):  # failures that cannot be scored, or no emulator yet: the page says so elsewhere
+            if (sample := seen.sample(measure.terms[0])).designs:
+                centre = _centre(question, answer, sample)
+                yield slicer.surface(measure, centre, slicer.axes(measure, centre, free), sample)
 
 
 def power_curves(
@@ -61,19 +61,14 @@ def power_curves(
     constraints = question.simulated_constraints
     powers = [c for c in constraints if c.sign > 0 and c.is_one_mean and seen.is_binary(c.terms[0].outcome)]
     drawn = _drawable(question, powers or constraints)
-    predictor, left = _Predictor(snapshot, fit, {measure.name for measure in drawn}), _MOST_CURVES
+    slicer, left = _Slicer(snapshot, fit, drawn), _MOST_CURVES
     for measure in drawn:
-        try:
-            sample = seen.sample(measure.terms[0])
-            if not sample.designs:
-                continue
-            centre = {**(chosen or _centre(question, answer, sample, held)), **held}
-            slicer = _Slicer(question, predictor, measure.name, centre)
-            for axis in (ranges or _sizes(question, held, centre))[:left]:
-                yield slicer.surface((axis,), sample, _is_one_mean(question, measure))
-                left -= 1
-        except InputError:  # as for the surrogate's slices
-            continue
+        with suppress(InputError):  # as for the surrogate's slices
+            if (sample := seen.sample(measure.terms[0])).designs:
+                centre = {**(chosen or _centre(question, answer, sample, held)), **held}
+                for axis in (ranges or _sizes(question, held, centre))[:left]:
+                    yield slicer.surface(measure, centre, (axis,), sample)
+                    left -= 1
 
 
 def _held_and_ranges(question: Question, given: Mapping[str, Any]) -> tuple[Design, list[Parameter]]:
@@ -115,11 +110,6 @@ def _drawable(question: Question, measures: Sequence[Measure]) -> list[Measure]:
     return list({measure.name: measure for measure in kept}.values())
 
 
-def _is_one_mean(question: Question, measure: Measure) -> bool:
-    """A worst case is no single mean: those observed are each at one setting."""
-    return measure.is_one_mean and not _is_worst_case(question, measure)
-
-
 def _is_worst_case(question: Question, measure: Measure) -> bool:
     return any(question.scenario(term.scenario).varying for term in measure.terms)
 
@@ -154,89 +144,65 @@ def _position(parameter: Parameter, design: Design) -> float:
     return float(value)
 
 
-class _Predictor:
-    """Predicts the measures that are drawn. They mostly share their grids, so each grid is predicted once."""
+class _Slicer:
+    """Slices the measures that are drawn. They mostly share their grids, so each grid is predicted once."""
 
-    def __init__(self, snapshot: StudySnapshot, fit: Fit | None, names: set[str]) -> None:
-        question, self._snapshot, self.fit = snapshot.question, snapshot, fit
-        kept = tuple(c for c in question.constraints if c.name in names or not c.simulated)
+    def __init__(self, snapshot: StudySnapshot, fit: Fit | None, measures: Sequence[Measure]) -> None:
+        question, self._snapshot, self._fit = snapshot.question, snapshot, fit
+        kept = tuple(c for c in question.constraints if c in measures or not c.simulated)
         self._question = replace(question, constraints=kept)
         self._known: dict[object, Mapping[str, Prediction]] = {}
 
-    def on(self, grid: Mapping[Parameter, Floats], centre: Design) -> Mapping[str, Prediction]:
-        """With the grid's shape, and NaN at designs that a constraint rules out. Empty without a fit."""
-        key = tuple((p.name, values.tobytes()) for p, values in grid.items()), tuple(centre.items())
-        if self.fit and key not in self._known:
-            self._known[key] = self._predict(self.fit, grid, centre)
-        return self._known.get(key, {})
-
-    def _predict(self, fit: Fit, grid: Mapping[Parameter, Floats], centre: Design) -> dict[str, Prediction]:
-        question, mesh = self._question, np.meshgrid(*grid.values(), indexing="ij")
-        columns: Columns = {
-            **question.columns([centre] * mesh[0].size),
-            **{
-                p.name: np.array(p.choices)[values.astype(int)] if p.choices else values.ravel()
-                for p, values in zip(grid, mesh, strict=True)
-            },
-        }
-        with planner.method_of(self._snapshot) as method:
-            found = method.predict(question, fit, columns)
-        admitted, shape = question.admits(columns), mesh[0].shape
-        return {
-            name: Prediction(*(np.where(admitted, v, np.nan).reshape(shape) for v in vars(one).values()))
-            for name, one in found.items()
-        }
-
-
-class _Slicer:
-    """Slices one measure through the design `centre`."""
-
-    def __init__(self, question: Question, predictor: _Predictor, measure: str, centre: Design) -> None:
-        self._question, self._predictor, self._measure, self._centre = question, predictor, measure, centre
-
-    def axes(self, free: Sequence[Parameter]) -> tuple[Parameter, ...]:
+    def axes(self, measure: Measure, centre: Design, free: Sequence[Parameter]) -> Sequence[Parameter]:
         """The two ranges along which the measure moves most. Choices serve only where there is no range."""
+
+        def movement(parameter: Parameter) -> float:
+            line = self._predict(measure, centre, {parameter: _along(parameter, 9)})
+            values = line.estimate[np.isfinite(line.estimate)] if line else np.empty(0)
+            return float(np.ptp(values)) if len(values) else 0.0
+
         ranges = [parameter for parameter in free if not parameter.choices]
-        if len(ranges) > 2 and self._predictor.fit:
-            moving = sorted(ranges, key=self._movement, reverse=True)[:2]
-            ranges = [parameter for parameter in ranges if parameter in moving]
-        return tuple(ranges[:2] or free[:1])
+        moving = sorted(ranges, key=movement, reverse=True)[:2] if len(ranges) > 2 else ranges
+        return [parameter for parameter in ranges if parameter in moving] or free[:1]
 
-    def _movement(self, parameter: Parameter) -> float:
-        found = self._predict({parameter: _along(parameter, 9)})
-        values = found.estimate[np.isfinite(found.estimate)] if found else np.empty(0)
-        return float(np.ptp(values)) if len(values) else 0.0
+    def _predict(
+        self, measure: Measure, centre: Design, grid: Mapping[Parameter, Floats]
+    ) -> Prediction | None:
+        """With the grid's shape, and NaN at designs that a constraint rules out."""
+        if not self._fit:
+            return None
+        question, mesh = self._question, np.meshgrid(*grid.values(), indexing="ij")
+        columns = dict(question.columns([centre] * mesh[0].size))
+        for p, values in zip(grid, mesh, strict=True):
+            columns[p.name] = np.array(p.choices)[values.astype(int)] if p.choices else values.ravel()
+        key = tuple((p.name, values.tobytes()) for p, values in grid.items()), tuple(centre.items())
+        if key not in self._known:
+            with planner.method_of(self._snapshot) as method:
+                self._known[key] = method.predict(question, self._fit, columns)
+        if (prediction := self._known[key].get(measure.name)) is None:
+            return None
+        admitted, parts = question.admits(columns), vars(prediction).values()
+        return Prediction(*(np.where(admitted, part, np.nan).reshape(mesh[0].shape) for part in parts))
 
-    def _predict(self, grid: Mapping[Parameter, Floats]) -> Prediction | None:
-        return self._predictor.on(grid, self._centre).get(self._measure)
-
-    def surface(self, axes: tuple[Parameter, ...], sample: Sample, one_mean: bool) -> MeasureSurface:
+    def surface(
+        self, measure: Measure, centre: Design, axes: Sequence[Parameter], sample: Sample
+    ) -> MeasureSurface:
+        """One measure through the design `centre`."""
         grid = {parameter: _along(parameter, _STEPS[len(axes)]) for parameter in axes}
-        question = self._question
         along = {parameter.name for parameter in axes}
         held = {
-            p.name: self._centre[p.name]
-            for p in question.parameters
-            if p.name not in along and self._centre[p.name] != arguments.only_value(p)
+            p.name: centre[p.name]
+            for p in self._question.parameters
+            if p.name not in along and centre[p.name] != arguments.only_value(p)
         }
         points = np.array([[_position(parameter, design) for parameter in axes] for design in sample.designs])
-        # A curve has only the points that lie on it; a map has them all, seen from above.
-        kept = np.isfinite(points).all(axis=1) & [
-            len(axes) > 1 or held.items() <= design.items() for design in sample.designs
-        ]
-        count = sample.count.astype(float)
-        rate = adjusted_proportion(sample.mean * count, count, 1)  # so that 20 in 20 still has an error
-        se = np.sqrt((rate * (1 - rate) if sample.binary else sample.variance) / count)
-        observed, se = (values[kept] + (0.0 if one_mean else np.nan) for values in (sample.mean, se))
-        prediction = self._predict(grid)
-        return MeasureSurface(
-            self._measure,
-            axes,
-            tuple(grid.values()),
-            held,
-            prediction,
-            points[kept],
-            count[kept],
-            observed,
-            se,
-        )
+        kept = np.isfinite(points).all(axis=1)
+        if len(axes) == 1:  # a curve has only the points that lie on it; a map has them all, seen from above
+            kept &= [held.items() <= design.items() for design in sample.designs]
+        count, observed = sample.count[kept].astype(float), sample.mean[kept]
+        rate = adjusted_proportion(observed * count, count, 1)  # so that 20 in 20 still has an error
+        se = np.sqrt((rate * (1 - rate) if sample.binary else sample.variance[kept]) / count)
+        if not measure.is_one_mean or _is_worst_case(self._question, measure):  # no single mean shows it
+            observed = se = np.full(len(count), np.nan)
+        prediction, evidence = self._predict(measure, centre, grid), (points[kept], count, observed, se)
+        return MeasureSurface(measure.name, tuple(axes), tuple(grid.values()), held, prediction, *evidence)

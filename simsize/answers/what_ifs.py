@@ -38,7 +38,7 @@ def sliders(
     }
     if given is None:
         capping = [_recorded_cap(question, o) for o in question.objectives if not o.simulated]
-        usual = [c for c in movable.values() if c not in capping][: _USUAL_SLIDERS * _affordable(question)]
+        usual = [c for c in movable.values() if c not in capping and _affordable(question)][:_USUAL_SLIDERS]
         quick = len(Space(question).free) <= 2 and len(question.terms) <= _FEW_TERMS
         chosen = {c.name: _usual(c, c.name in probabilities, fine=quick and c is usual[0]) for c in usual}
     else:
@@ -161,9 +161,8 @@ def what_ifs(
             solution = Solution.of(asked.question, found)
         except (InputError, SimulatorError) as error:
             reason = str(error).partition("\n")[0]  # a traceback may follow
-            solution = Solution(
-                snapshot.edited(edits).question, Answer("undecided", "none", notes=(reason,)), 0, 0, 0
-            )
+            refusal = Answer("undecided", "none", notes=(reason,))
+            solution = Solution(snapshot.edited(edits).question, refusal, 0, 0, 0)
         yield WhatIf(name, threshold, solution)
         if progress:
             progress(done, len(wanted))

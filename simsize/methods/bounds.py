@@ -23,11 +23,8 @@ class Bound:
     @classmethod
     def on(cls, term: Term) -> Self:
         """The mean itself, under its own name, for uses in which the threshold plays no part."""
-        return cls(
-            Constraint(term.name, Expression(term.name, Name(term.name)), (term,), ">=", 0.0, term.name),
-            0.0,
-            1.0,
-        )
+        mean = Expression(term.name, Name(term.name))
+        return cls(Constraint(term.name, mean, (term,), ">=", 0.0, term.name), 0.0, 1.0)
 
     @property
     def name(self) -> str:
@@ -50,9 +47,8 @@ class Bound:
     def expressed(self, mean: Floats, sd: Floats, one_limit: Floats, other_limit: Floats) -> Prediction:
         """A prediction of the mean, in the terms of the constraint's own expression."""
         ends = self.offset + self.slope * one_limit, self.offset + self.slope * other_limit
-        return Prediction(
-            self.offset + self.slope * mean, abs(self.slope) * sd, np.minimum(*ends), np.maximum(*ends)
-        )
+        low, high = np.minimum(*ends), np.maximum(*ends)
+        return Prediction(self.offset + self.slope * mean, abs(self.slope) * sd, low, high)
 
 
 def bounds_of(question: Question) -> tuple[Bound, ...]:

@@ -65,14 +65,16 @@ class _Trend:
         return cls(small, large, math.sqrt(np.sum(rates * (1 - rates) / counts)))
 
     def moves(self, sign: int) -> bool:
-        """Whether it clearly rises, for a sign of 1, or falls."""
-        return sign * (self.large - self.small) > _CLEAR * self.se
+        """Whether it rises, for a sign of 1, or falls: clearly, and more than slightly."""
+        return sign * (self.large - self.small) > max(_CLEAR * self.se, _SLIGHT)
+
+
+def _is_plain_mean(question: Question, constraint: Constraint) -> bool:
+    return constraint.is_one_mean and statistic_of(question, constraint.terms[0]) is None
 
 
 def _is_probability(history: History, constraint: Constraint) -> bool:
-    term = constraint.terms[0]
-    is_plain = constraint.is_one_mean and statistic_of(history.question, term) is None
-    return is_plain and history.is_binary(term.outcome)
+    return _is_plain_mean(history.question, constraint) and history.is_binary(constraint.terms[0].outcome)
 
 
 def _trend_notes(history: History, answer: Answer) -> Iterator[str]:
@@ -80,19 +82,16 @@ def _trend_notes(history: History, answer: Answer) -> Iterator[str]:
     question = history.question
     constraints = question.simulated_constraints
     powers = [c for c in constraints if c.sign > 0 and _is_probability(history, c)]
-    trends = {power: _Trend.of(question, history.sample(power.terms[0])) for power in powers}
-    if any(
-        trend is None or (trend.moves(1) and trend.large - trend.small > _SLIGHT) for trend in trends.values()
-    ):
-        return
+    trends = {}
+    for power in powers:
+        trend = _Trend.of(question, history.sample(power.terms[0]))
+        if trend is None or trend.moves(1):
+            return
+        trends[power] = trend
     for power, trend in trends.items():
-        assert trend is not None
-        name, change = (
-            power.name,
-            f"{trend.small:.3f} at the smaller designs and {trend.large:.3f} at the larger",
-        )
-        falls = trend.moves(-1) and trend.small - trend.large > _SLIGHT
-        if falls and (not answer.designs or len(constraints) == 1):
+        name = power.name
+        change = f"{trend.small:.3f} at the smaller designs and {trend.large:.3f} at the larger"
+        if trend.moves(-1) and (not answer.designs or len(constraints) == 1):
             yield (
                 f"{name} falls as the size grows: it is {change}. If it is a power, the outcome is usually the wrong "
                 "way round, such as p > 0.05 for a rejection, or a one-sided test looks in the wrong tail."
@@ -134,7 +133,7 @@ def _suspects(history: History, answer: Answer) -> Iterator[list[Constraint]]:
     """
     constraints = history.question.simulated_constraints
     named = answer.details.get("never_certifiable", ())
-    means = [c for c in constraints if c.is_one_mean and statistic_of(history.question, c.terms[0]) is None]
+    means = [c for c in constraints if _is_plain_mean(history.question, c)]
     level = [c for c in means if c.name in named or _sits_on_threshold(c, history.sample(c.terms[0]))]
     rates = [c for c in constraints if c.sign < 0 and _is_probability(history, c)]
     yield level

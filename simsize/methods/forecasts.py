@@ -58,10 +58,8 @@ def _check(forecast: Mapping[str, Any], bound: Bound, now: Summary) -> dict[str,
     if added < 1 or (now.count < 2 and not now.binary):
         return None
     total = _total(now) - forecast["total"]
-    if (
-        now.binary and not -1e-6 <= total <= added + 1e-6
-    ):  # a discard has replaced some of the earlier replicates
-        return None
+    if now.binary and not -1e-6 <= total <= added + 1e-6:
+        return None  # a discard has replaced some of the earlier replicates
     rate = float(adjusted_proportion(total, added, 2))  # so that 100 successes out of 100 still have an error
     variance = rate * (1 - rate) if now.binary else now.variance
     return {key: forecast[key] for key in ("quantity", "design", "predicted", "sd")} | {

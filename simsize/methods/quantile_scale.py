@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from simsize.evidence.history import History
-from simsize.question.definition import Columns, Constraint, Parameter, Question
+from simsize.evidence.history import History, Point
+from simsize.question.definition import Columns, Constraint, Design, Parameter, Question
 from simsize.question.expressions import Floats
 from simsize.question.scenarios import Setting
 from simsize.question.statistics import quantiles_in
@@ -27,11 +27,19 @@ _FEWEST, _MOST_DESIGNS = 10, 150
 _INFORMATIVE = 2.5  # normal scores from the target within which a share still locates the quantile
 
 
-def distances(parameters: Sequence[Parameter], designs: Columns, others: Columns) -> Floats:
-    """Squared distances between designs, with each range scaled to 1. Shape (designs, others)."""
+def usable_points(history: History, scenario: str, outcome: str) -> list[Point]:
+    """Those of a search or an import that have the outcome."""
+    own = (p for p in history.points if p.scenario == scenario and p.stream in (MAIN, IMPORTED))
+    return [point for point in own if outcome in point.outcomes]
+
+
+def distances(
+    parameters: Sequence[Parameter], designs: Mapping[str, Any], others: Sequence[Design]
+) -> Floats:
+    """Squared distances from one design, or the columns of several, with each range scaled to 1: (designs, others)."""
     total: Any = 0.0
     for p in parameters:
-        mine, theirs = np.asarray(designs[p.name])[:, None], np.asarray(others[p.name])[None, :]
+        mine, theirs = np.reshape(designs[p.name], (-1, 1)), np.array([other[p.name] for other in others])
         total = total + (mine != theirs if p.choices else ((mine - theirs) / (p.high - p.low or 1.0)) ** 2)
     return np.asarray(total, dtype=float)
 
@@ -52,20 +60,15 @@ class QuantileScale:
         question, shapes = history.question, []
         quantile, mirror = quantiles_in(question, constraint)[0], -constraint.sign
         level = quantile.level if mirror > 0 else 1 - quantile.level
-        points = [
-            point
-            for point in history.points
-            if point.scenario == constraint.terms[0].scenario and point.stream in (MAIN, IMPORTED)
-            and quantile.source in point.outcomes and point.outcomes[quantile.source].count
-        ]  # fmt: skip
+        points = usable_points(history, constraint.terms[0].scenario, quantile.source)
+        points = [point for point in points if point.outcomes[quantile.source].count]
         points = [point for point in points if point.replicates >= _FEWEST] or points
         for point in sorted(points, key=lambda point: -point.replicates)[:_MOST_DESIGNS]:
             values = mirror * history.raw(point).get(quantile.source, np.empty(0))
             if len(values := values[~np.isnan(values)]):
                 curve = _curve(values)
-                own = np.nan_to_num(
-                    quantile_interval(values, level, question.confidence), neginf=curve[0], posinf=curve[-1]
-                )
+                limits = quantile_interval(values, level, question.confidence)
+                own = np.nan_to_num(limits, neginf=curve[0], posinf=curve[-1])
                 shape = {"count": len(values), "curve": curve.tolist(), "own": own.tolist()}
                 shapes.append({"design": dict(point.design), "assumptions": dict(point.assumptions), **shape})
         return cls(question, constraint, shapes)
@@ -75,12 +78,9 @@ class QuantileScale:
         if not (worst and self.shapes):
             return self
         scenario = self.question.scenario(self.constraint.terms[0].scenario)
-        simulated = {name: np.array([shape["assumptions"][name] for shape in self.shapes]) for name in worst}
-        here = {name: np.array([value]) for name, value in worst.items()}
-        gaps = distances([p for p in scenario.varying if p.name in worst], here, simulated)[0].tolist()
-        return replace(
-            self, shapes=[s | {"away": gap} for s, gap in zip(map(dict, self.shapes), gaps, strict=True)]
-        )
+        simulated = [shape["assumptions"] for shape in self.shapes]
+        gaps = distances([p for p in scenario.varying if p.name in worst], worst, simulated)[0].tolist()
+        return replace(self, shapes=[{**s, "away": gap} for s, gap in zip(self.shapes, gaps, strict=True)])
 
     def converted(self, designs: Columns, share: Prediction) -> Prediction:
         """The quantile at these designs, given the share there."""
@@ -89,15 +89,13 @@ class QuantileScale:
             return Prediction(unknown, unknown, unknown, unknown)
         mirror, level = -self.constraint.sign, quantiles_in(self.question, self.constraint)[0].level
         bound, target = mirror * self.constraint.threshold, mirror * float(special.ndtri(level))
-        simulated = self.question.columns([shape["design"] for shape in self.shapes])
-        gaps = distances(self.question.parameters, designs, simulated)
+        gaps = distances(self.question.parameters, designs, [shape["design"] for shape in self.shapes])
         gaps += [shape.get("away", 0.0) for shape in self.shapes]
         shifts = target - special.ndtri(np.clip([share.estimate, share.high, share.low], 1e-12, 1 - 1e-12))
         found = self._from_neighbours(gaps)
         counts = np.array([shape["count"] for shape in self.shapes])
-        nearest = np.where(counts >= min(counts.max(), 10 / min(level, 1 - level)), gaps, np.inf).argmin(
-            axis=1
-        )
+        ample = counts >= min(counts.max(), 10 / min(level, 1 - level))
+        nearest = np.where(ample, gaps, np.inf).argmin(axis=1)
         for index in np.unique(nearest):
             curve, here = self.shapes[index]["curve"], (nearest == index) & (np.abs(shifts[0]) < _INFORMATIVE)
             if curve[0] < bound < curve[-1]:

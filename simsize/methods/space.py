@@ -30,6 +30,7 @@ class Space:
         )
         self.steps = np.array([p.step or float(p.integer or bool(p.choices)) for p in parameters])  # 0: real
         self.free = np.flatnonzero(self.high > self.low)
+        self.ordered = self.free[~self.categorical[self.free]]
         self.restricted = any(not constraint.simulated for constraint in question.constraints)
         # Half a step at each end gives the outermost values their fair share of the unit interval.
         self._logged = self.low > 0
@@ -180,9 +181,7 @@ class Space:
         columns, gaps = self.columns(rows), [np.zeros(len(rows))]
         for c in self.question.constraints:
             if not c.simulated:
-                gap = np.nan_to_num(
-                    np.abs(c.expression.evaluate(columns) - c.threshold), nan=1e30, posinf=1e30
-                )
+                gap = np.nan_to_num(abs(c.expression.evaluate(columns) - c.threshold), nan=1e30, posinf=1e30)
                 gaps.append(gaps[0] + np.where(c.holds(columns), 0.0, gap + 1e-9))
         return np.column_stack(gaps)
 

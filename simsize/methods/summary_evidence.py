@@ -10,9 +10,10 @@ import numpy as np
 from simsize.errors import inputs_text
 from simsize.evidence.history import History, Point
 from simsize.methods.measure_limits import heavy_tail_text, is_heavy_tailed, summarised
+from simsize.methods.quantile_scale import distances, usable_points
 from simsize.question.definition import Design, Parameter, Term, Value
-from simsize.question.statistics import FEWEST_CONDITIONAL, statistic_of
-from simsize.records import IMPORTED, MAIN, Answer, Caution
+from simsize.question.statistics import FEWEST_CONDITIONAL, Statistic, statistic_of
+from simsize.records import Answer, Caution
 
 _NEARBY = 0.1  # the share of a scenario's replicates that counts as lying near a design
 _FOR_TAILS = 0.5  # the share, nearest to a design, in which a heavy tail is looked for
@@ -21,25 +22,32 @@ _COMMON = 0.1  # a condition that holds so often in such a part is not rare ther
 
 
 def about_heavy_tails(history: History, answer: Answer) -> Iterator[Caution]:
-    """A caution for each measure that a few extreme replicates decide, near the middle design of the answer.
+    """A caution for each measure that a few extreme replicates decide, at the middle or an end of the answer.
 
     An answer with no design has it too, where the search ended, since a design may still be chosen.
     """
-    question = history.question
+    question, members = history.question, answer.designs
+    designs = [members[i].design for i in {0, len(members) // 2, len(members) - 1}] if members else []
     for measure in question.measures:
         for term in measure.terms:
-            statistic = statistic_of(question, term)
-            if statistic is None or statistic.function == "quantile" or history.is_binary(statistic.source):
+            statistic, points = statistic_of(question, term), _points(history, term)
+            if (
+                not (statistic and points)
+                or statistic.function == "quantile"
+                or history.is_binary(statistic.source)
+            ):
                 continue
-            if not (points := _points(history, term)):
-                continue
-            design = (answer.designs[len(answer.designs) // 2] if answer.designs else points[-1]).design
-            parts = (
-                summarised(history, p, statistic) for p in _nearest(history, term, design, {}, _FOR_TAILS)
+            samples = (
+                _nearest(history, term, design, {}, _FOR_TAILS) for design in designs or [points[-1].design]
             )
-            deviations = [values - values.mean() for values in parts if len(values) > 1]
-            if deviations and is_heavy_tailed(statistic, np.concatenate(deviations)):
+            if any(_has_heavy_tail(history, statistic, nearby) for nearby in samples):
                 yield Caution("heavy-tail", heavy_tail_text(measure.name, term.scenario, statistic))
+
+
+def _has_heavy_tail(history: History, statistic: Statistic, points: Sequence[Point]) -> bool:
+    parts = (summarised(history, point, statistic) for point in points)
+    deviations = [values - values.mean() for values in parts if len(values) > 1]
+    return bool(deviations) and is_heavy_tailed(statistic, np.concatenate(deviations))
 
 
 def without_rare(history: History, answer: Answer) -> Answer:
@@ -108,31 +116,18 @@ def _held(points: Sequence[Point], term: Term) -> int:
 
 
 def _points(history: History, term: Term) -> list[Point]:
-    return [
-        point
-        for point in history.points
-        if point.scenario == term.scenario
-        and point.stream in (MAIN, IMPORTED)
-        and term.outcome in point.outcomes
-    ]
+    return usable_points(history, term.scenario, term.outcome)
 
 
 def _nearest(
     history: History, term: Term, design: Design, setting: Mapping[str, Value], share: float
 ) -> list[Point]:
     """The points nearest to a design and to values of ranged assumptions, with that share of the replicates."""
-    from simsize.methods.quantile_scale import distances
-
     question, points = history.question, _points(history, term)
     if not points:
         return []
-    gaps = distances(
-        question.parameters, question.columns([design]), question.columns([p.design for p in points])
-    )
-    if setting:
-        simulated = {name: np.array([point.assumptions[name] for point in points]) for name in setting}
-        here = {name: np.array([value]) for name, value in setting.items()}
-        gaps = gaps + distances(_ranges(history, term), here, simulated)
+    parameters = [*question.parameters, *(p for p in _ranges(history, term) if p.name in setting)]
+    gaps = distances(parameters, {**design, **setting}, [{**p.design, **p.assumptions} for p in points])
     nearest = [points[index] for index in np.argsort(gaps[0], kind="stable")]
     totals = np.cumsum([point.replicates for point in nearest])
     return nearest[: int(np.searchsorted(totals, share * totals[-1])) + 1]

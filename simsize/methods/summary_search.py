@@ -2,18 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from simsize.evidence.history import History
+from simsize.methods.quantile_scale import QuantileScale
 from simsize.methods.summary_evidence import about_heavy_tails, without_rare
 from simsize.question.definition import Columns, Constraint, Question
 from simsize.question.statistics import as_share, as_shares, counted_condition, quantiles_in
 from simsize.records import Allowance, Candidate, Fit, Prediction, Step
-
-if TYPE_CHECKING:
-    from simsize.methods.quantile_scale import QuantileScale
 
 _SHAPES = "quantile_shapes"  # the key in a fit's state under which the outcomes' distributions are kept
 
@@ -31,11 +29,8 @@ class SummarySearch:
         if not (bounds := _bounds(question)):
             step: Step = self.method.plan(question, history, allowance)
             return _checked(history, step)
-        from simsize.methods.quantile_scale import QuantileScale
-
         shares = as_shares(question)
-        inner = History(shares, history.points, history.previous and _inner(history.previous))
-        step = self.method.plan(shares, inner, allowance)
+        step = self.method.plan(shares, replace(history, question=shares), allowance)
         answer, scales = step.answer, [QuantileScale.of(history, bound) for bound in bounds]
         for scale in scales:
             answer = replace(answer, designs=tuple(_converted(scale, one) for one in answer.designs))
@@ -48,10 +43,8 @@ class SummarySearch:
         return _checked(history, Step(answer, step.requests, fit))
 
     def predict(self, question: Question, fit: Fit, designs: Columns) -> Mapping[str, Prediction]:
-        found = dict(self.method.predict(as_shares(question), _inner(fit), designs))
+        found = dict(self.method.predict(as_shares(question), fit, designs))
         for bound in _bounds(question):
-            from simsize.methods.quantile_scale import QuantileScale
-
             scale = QuantileScale(question, bound, fit.state.get(_SHAPES, {}).get(bound.name, ()))
             found[bound.name] = scale.converted(designs, found[bound.name])
         return found
@@ -61,21 +54,14 @@ def _bounds(question: Question) -> list[Constraint]:
     return [constraint for constraint in question.constraints if quantiles_in(question, constraint)]
 
 
-def _inner(fit: Fit) -> Fit:
-    return replace(fit, state={key: value for key, value in fit.state.items() if key != _SHAPES})
-
-
-def _converted(scale: "QuantileScale", candidate: Candidate) -> Candidate:
+def _converted(scale: QuantileScale, candidate: Candidate) -> Candidate:
     name = scale.constraint.name
     if (share := candidate.constraints.get(name)) is None:
         return candidate
     estimate, low, high = np.array([[share.estimate], [share.low], [share.high]])
-    found = scale.at(share.worst_at).converted(
-        scale.question.columns([candidate.design]), Prediction(estimate, high - low, low, high)
-    )
-    quantile = replace(
-        share, estimate=float(found.estimate[0]), low=float(found.low[0]), high=float(found.high[0])
-    )
+    columns = scale.question.columns([candidate.design])
+    value = scale.at(share.worst_at).converted(columns, Prediction(estimate, high - low, low, high))
+    quantile = replace(share, estimate=value.estimate.item(), low=value.low.item(), high=value.high.item())
     return replace(candidate, constraints={**candidate.constraints, name: quantile})
 
 

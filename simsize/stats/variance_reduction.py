@@ -22,7 +22,7 @@ class Surface:
     has a part; loadings (t, m), that part.
     """
 
-    group: int
+    group: str
     covariance: Floats
     information: Floats
     functionals: NDArray[np.intp]
@@ -70,14 +70,14 @@ class _Group:
 
 def choose(
     surfaces: Sequence[Surface], weights: Floats, batches: Sequence[int], costs: Floats | float = 1.0
-) -> tuple[list[tuple[int, int]], float]:
+) -> tuple[list[tuple[str, int]], float]:
     """A (group, point) for each batch of replicates, and the share of the uncertainty that will be left.
 
     Uncertainty is the mean, under `weights` (T,), of each functional's SD relative to its present SD. What a
     point removes of it is divided by the point's entry in `costs` (m,).
     """
-    numbers = sorted({surface.group for surface in surfaces})
-    groups = [_Group([surface for surface in surfaces if surface.group == number]) for number in numbers]
+    names = list(dict.fromkeys(surface.group for surface in surfaces))
+    groups = [_Group([surface for surface in surfaces if surface.group == name]) for name in names]
     variance = np.full(len(weights), 1e-300)
     for group in groups:
         variance[group.functionals] += np.maximum(group.variances(), 0)
@@ -92,7 +92,7 @@ def choose(
     for batch in batches:
         table = np.array([gains(group, batch) for group in groups]) / costs
         place, point = divmod(int(table.argmax()), table.shape[1])
-        picks.append((numbers[place], point))
+        picks.append((names[place], point))
         group = groups[place]
         variance[group.functionals] = np.maximum(
             variance[group.functionals] - group.reductions(batch)[:, point], 0

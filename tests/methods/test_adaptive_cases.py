@@ -9,6 +9,7 @@ from simsize.errors import InputError
 from simsize.methods import adaptive
 from simsize.methods.adaptive.certification import allowed_risk
 from simsize.methods.adaptive.model import Model
+from simsize.methods.adaptive.statistics import Statistics
 from simsize.methods.space import Space
 from simsize.records import Allowance, Request
 from tests import small_study
@@ -185,7 +186,7 @@ def test_each_free_direction_of_the_search_holds_risk_in_reserve(more, verdict, 
     study = study_of(lambda **_: 0.5)
     study.evaluate(asked, Request({"n": 100} | dict.fromkeys(more, 5), "s", 50))
     sample = replace(study.history(asked).sample(asked.terms[0]), binary=verdict)
-    model = Model.fit(asked, {asked.terms[0]: sample})
+    model = Model.fit(asked, {asked.terms[0]: sample}, Statistics())
     assert allowed_risk(model, Space(asked)) == pytest.approx(0.05 / reserve)
 
 

@@ -11,7 +11,7 @@ from benchmarks import summaries
 from benchmarks.quality import PROBLEMS
 from benchmarks.rough_problems import binary_only, t_test_p
 from simsize.methods import adaptive
-from simsize.methods.adaptive import probes
+from simsize.methods.adaptive import statistics
 from simsize.methods.adaptive.rounding import Rule
 from simsize.methods.space import Space
 from simsize.question.expressions import Expression
@@ -39,7 +39,7 @@ def said(study):
 
 def probed(study):
     return sum(
-        r.replicates for step in study.steps for r in step.requests if r.stream.startswith(probes.STREAM)
+        r.replicates for step in study.steps for r in step.requests if r.stream.startswith(statistics.STREAM)
     )
 
 

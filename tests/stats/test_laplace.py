@@ -7,10 +7,10 @@ from scipy.special import logsumexp, ndtr
 
 from simsize.stats.gp.laplace import Kernel, Pairs, Points, fit_process
 from simsize.stats.gp.likelihoods import Link, Observations
-from simsize.stats.gp.variance_law import Columns
+from simsize.stats.gp.variance_law import InputColumns
 
 INPUTS, NEW = np.array([[-0.4], [0.5]]), np.array([[0.1]])
-COLUMNS = Columns(spans=(0.0,), centres=(0.0,), sizes=(False,))
+COLUMNS = InputColumns(spans=(0.0,), centres=(0.0,), sizes=(False,))
 KERNEL = Kernel(None, scale=0.7, length=1.5, linear=1.0)
 COUNTS, NOISE = np.array([200.0, 120.0]), np.array([0.8, 1.5])
 MEANS = {"probit": np.array([0.55, 0.85]), "log": np.array([0.7, 2.1]), "identity": np.array([-0.3, 0.9])}

@@ -6,15 +6,13 @@ import numpy as np
 import pytest
 from scipy.special import ndtr, ndtri
 
-from simsize.stats.gp.likelihoods import Observations
-from simsize.stats.gp.merging import merged, neighbourhoods
+from simsize.stats.gp.likelihoods import Observations, merged, neighbourhoods
 from simsize.stats.gp.model_average import JointPosterior, fit_surrogate
 from simsize.stats.gp.priors import Roughness
-from simsize.stats.gp.variance_law import Basis, Columns, Law
-from simsize.stats.joint_risk import posterior_draws, shares_of_risk
+from simsize.stats.gp.variance_law import Basis, InputColumns, Law
 from simsize.stats.spread import farthest_first, low_discrepancy
 
-SIZE = Columns(spans=(1.5,), centres=(5.0,), sizes=(True,))
+SIZE = InputColumns(spans=(1.5,), centres=(5.0,), sizes=(True,))
 
 
 def latent(inputs):
@@ -40,10 +38,13 @@ def test_the_slope_of_each_likelihood_is_its_derivative(means):
 
 @pytest.mark.parametrize(("sign", "ceiling"), [(1, False), (-1, True)])
 def test_the_features_of_the_law_are_its_derivatives_in_the_whitened_coefficients(sign, ceiling):
-    columns, rng = Columns((2.0, 1.0, 0.0), (4.0, 2.0, 0.0), (True, True, False)), np.random.default_rng(1)
+    columns, rng = (
+        InputColumns((2.0, 1.0, 0.0), (4.0, 2.0, 0.0), (True, True, False)),
+        np.random.default_rng(1),
+    )
     centre, root = columns.prior
     size = len(centre) - (not ceiling)
-    law = Law(columns, sign, ceiling, centre[:size] - 0.1, np.zeros(3))
+    law = Law("ceiling" if ceiling else "law", columns, sign, centre[:size] - 0.1, np.zeros(3))
     basis = Basis(columns, rng.uniform(-1, 1, (40, 3)))
     moved = [replace(law, theta=law.theta + 1e-6 * step).latent(basis) for step in root[:size, :size].T]
     assert law.linearised(basis)[1][:size] == pytest.approx((moved - law.latent(basis)) / 1e-6, abs=1e-3)
@@ -91,14 +92,14 @@ def equicorrelated(size, correlation):
 @pytest.mark.parametrize(("correlation", "independent"), [(0.0, 30), (1.0, 1)])
 def test_joint_risk_is_right_however_small_it_is(tail, correlation, independent):
     margins = np.full((1, 30), -ndtri(tail))
-    shares = shares_of_risk(equicorrelated(30, correlation), margins, 2000, np.random.default_rng(1))
-    assert shares.sum() == pytest.approx(1 - (1 - tail) ** independent, rel=0.04)
+    risk = equicorrelated(30, correlation).chance_of_any(margins, 2000, np.random.default_rng(1))
+    assert risk == pytest.approx(1 - (1 - tail) ** independent, rel=0.04)
 
 
 def test_joint_risk_agrees_with_plain_draws():
     posterior, rng = equicorrelated(20, 0.8), np.random.default_rng(1)
-    plain = (posterior_draws(posterior, 60000, rng) > 2).any(axis=1).mean()
-    assert shares_of_risk(posterior, np.full((1, 20), 2.0), 4000, rng).sum() == pytest.approx(plain, rel=0.08)
+    plain = (posterior.draws(60000, rng) > 2).any(axis=1).mean()
+    assert posterior.chance_of_any(np.full((1, 20), 2.0), 4000, rng) == pytest.approx(plain, rel=0.08)
 
 
 @pytest.mark.parametrize("dimensions", [1, 3, 10])

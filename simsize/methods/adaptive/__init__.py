@@ -2,37 +2,48 @@
 and reports a Pareto set whose members are all feasible with the stated posterior probability.
 """
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from simsize.errors import InputError
 from simsize.evidence.history import History
-from simsize.methods.adaptive import acquisition, notes, rounds
-from simsize.methods.adaptive.answer import conclude
-from simsize.methods.adaptive.assumptions import worst_case
+from simsize.methods.adaptive import rounds
+from simsize.methods.adaptive.acquisition import choose_probes
+from simsize.methods.adaptive.answer import (
+    bound_notes,
+    candidates,
+    conclude,
+    names_of,
+    noticed,
+    poor_fits,
+    record,
+)
+from simsize.methods.adaptive.assumptions.allocation import allocate, allocate_among
+from simsize.methods.adaptive.assumptions.cells import CellState, Judges, search_cells
 from simsize.methods.adaptive.assumptions.profiles import Cell
-from simsize.methods.adaptive.assumptions.table import TableStep, plan_table
-from simsize.methods.adaptive.assumptions.worst_case import Curve, curves, settings_to_test
-from simsize.methods.adaptive.diagnostics import record
-from simsize.methods.adaptive.model import Model
-from simsize.methods.adaptive.no_design import tolerant
-from simsize.methods.adaptive.probing import choose_probes
+from simsize.methods.adaptive.assumptions.worst_case import (
+    assumption_notes,
+    curves,
+    settings_to_test,
+    stored_model,
+)
+from simsize.methods.adaptive.model import Model, Samples
+from simsize.methods.adaptive.no_design import explain, tolerant
 from simsize.methods.adaptive.rescoring import fit_history
-from simsize.methods.adaptive.search import AmongSimulated, search_of
-from simsize.methods.adaptive.state import SearchState
+from simsize.methods.adaptive.search import AmongSimulated, Search, SearchState, search_of
 from simsize.methods.adaptive.statistics import Statistics
-from simsize.methods.remarks import rounded_up
+from simsize.methods.remarks import rounded_up, run_more
 from simsize.methods.settings import Settings, varies
 from simsize.methods.space import Space
 from simsize.question.definition import Columns, Question, Term
 from simsize.question.expressions import Floats
-from simsize.records import Allowance, Answer, Fit, Prediction, Request, Step
+from simsize.records import Allowance, Answer, Caution, Fit, Prediction, Request, Step
 
 __all__ = [
     "Cell",
-    "Curve",
     "SearchState",
     "TableStep",
     "among_simulated",
@@ -48,6 +59,12 @@ __all__ = [
 ]
 
 _HOPELESS = -5  # with no score above this, more replicates would not change "unreachable"
+_OPENING_POINTS = 96  # where assumptions vary
+_TABLE_OMITS = 0.08  # the share of each model average that a table's round is planned without, for speed
+_NOTHING_ADMITTED = (
+    "No design was found in the ranges that meets the constraints which need no simulation and has finite "
+    "objectives. Relax those constraints, or widen the ranges."
+)
 
 
 def check(question: Question) -> None:
@@ -60,6 +77,62 @@ def plan(question: Question, history: History, allowance: Allowance) -> Step:
     return answer_from(question, history, allowance)
 
 
+def predict(question: Question, fit: Fit, designs: Columns) -> Mapping[str, Prediction]:
+    at = stored_model(question, fit).at(designs)
+    return {measure.name: at.prediction(measure) for measure in question.measures}
+
+
+class _Round:
+    """What a search and a table both start a round from. `spread` has designs all over the ranges."""
+
+    def __init__(self, question: Question, history: History, allowance: Allowance) -> None:
+        self.history, self.allowance = history, allowance
+        self.space, self.rng = (
+            Space(question, rounds.DIGITS),
+            np.random.default_rng(history.seed(allowance.seed)),
+        )
+        self.spread = self.space.sample(rounds.SPREAD, self.rng)
+        self.samples: Samples = {term: history.sample(term) for term in question.terms}
+        self.unseen = [term for term, sample in self.samples.items() if not sample.designs]
+        self.largest = rounds.largest_tried(history)
+
+    def opening(self, spread: Floats, terms: Sequence[Term]) -> tuple[Request, ...]:
+        """The opening's next stage, in the scenarios of the terms. Each design gets other assumptions."""
+        scenarios, question = list(dict.fromkeys(term.scenario for term in terms)), self.space.question
+        designs, share = rounds.stage(self.space, spread, self.largest)
+        if not varies(question):
+            return tuple(rounds.opening(self.space, designs, scenarios, self.allowance, share))
+        settings, rng = Settings(question), np.random.default_rng(self.allowance.seed)
+        designs = np.resize(designs, (_OPENING_POINTS, designs.shape[1]))
+        designs[:16] = rng.permutation(
+            designs[:16]
+        )  # two even sequences would otherwise rise and fall together
+        points = np.hstack([designs, settings.spread(_OPENING_POINTS, rng)])
+        requests = rounds.opening(settings.points, points, scenarios, self.allowance, share)
+        return rounds.joined(settings.request(r.scenario, r.design, r.replicates) for r in requests)
+
+    def fitted(self, cells: Sequence[Cell]) -> tuple[Search, Samples]:
+        """A search of the model, and the samples behind it. Only where assumptions vary are there `cells`."""
+        judge = Judges(cells, self.history) if cells else None
+        model, samples, settled = fit_history(self.space, self.history, self.samples, self.rng, judge)
+        return search_of(model, self.space, self.history, samples, settled, self.rng), samples
+
+    def state(self, search: Search, thorough: bool) -> SearchState | None:
+        """A search for the worst case is a table of one cell."""
+        if not varies(search.model.question):
+            return SearchState.of(search, self.spread, thorough)
+        cells = search_cells(search, [Cell(search.model.question, {})], self.spread, thorough)
+        return cells[0] if cells else None
+
+    def is_precise(self, state: SearchState | None) -> bool:
+        """Never on the opening round alone, which cannot have tested the surrogate near the answer."""
+        precision = self.space.question.precision
+        tested = self.history.replicates >= 3 * rounds.opening_size(self.space, self.allowance)
+        if not (state and precision and tested):
+            return False
+        return bool(state.pool.scores[0] < _HOPELESS or state.shortfall(state.sure) <= precision)
+
+
 def answer_from(
     question: Question,
     history: History,
@@ -70,59 +143,60 @@ def answer_from(
 
     Unless the study is finished, `propose` is asked for the next round. If it has none, this method chooses.
     """
-    space, rng = Space(question, rounds.DIGITS), np.random.default_rng(history.seed(allowance.seed))
-    spread = space.sample(rounds.SPREAD, rng)
-    if not len(spread):
-        return Step(Answer("unreachable", "set", notes=(notes.NOTHING_ADMITTED,)))
-    samples = {term: history.sample(term) for term in question.terms}
-    largest = rounds.largest_tried(history)
-    if unseen := [term for term, sample in samples.items() if not sample.designs]:
-        if not allowance.left:
-            return _no_evidence(space, unseen)
-        note = notes.no_replicates(list(dict.fromkeys(term.name for term in unseen)), None)
-        requests = tuple(propose()) or _opening(space, spread, largest, unseen, allowance)
-        return Step(Answer("undecided", "set", notes=(note,)), requests)
+    now = _Round(question, history, allowance)
+    space, rng, final = now.space, now.rng, not allowance.left
+    if not len(now.spread):
+        return Step(Answer("unreachable", "set", notes=(_NOTHING_ADMITTED,)))
+    if now.unseen:
+        note = f"There is no usable replicate of {names_of(now.unseen)} yet."
+        if not final:
+            opening = tuple(propose()) or now.opening(now.spread, now.unseen)
+            return Step(Answer("undecided", "set", notes=(note,)), opening)
+        more = rounded_up(2000 * max(1, len(space.free)) * len({term.scenario for term in now.unseen}))
+        note += f" About {more:,} should give a first answer: {run_more(more)}."
+        return Step(Answer("undecided", "set", notes=(note,), details={"more_budget": {"replicates": more}}))
 
-    ranged = varies(question)
-    model, samples, settled = (worst_case.fit if ranged else fit_history)(space, history, samples, rng)
-    state_of = worst_case.state_of if ranged else SearchState.of
-    allocate: acquisition.Allocate = worst_case.allocate if ranged else acquisition.allocate
-    search = replace(search_of(model, space, history, samples, rng), settled=settled)
-    final = not allowance.left
-    state = state_of(search, spread, thorough=final)
-    climbs = bool(state and replace(state, largest=largest).needs_larger)
-    if state and not final and not climbs and _precise(state, history, allowance):
-        state = state_of(search, spread, thorough=True)
-        final = bool(state and _precise(state, history, allowance))
+    search, samples = now.fitted([Cell(question, {})] if varies(question) else [])
+    state = now.state(search, thorough=final)
+    climbs = bool(state and replace(state, largest=now.largest).needs_larger)
+    if not final and not climbs and now.is_precise(state):
+        state = now.state(search, thorough=True)
+        final = now.is_precise(state)
     if state is None:
-        return Step(Answer("unreachable", "set", notes=(notes.NOTHING_ADMITTED,)))
-    backing = rounds.backing(space, history.replicates, allowance)
-    state = replace(state, largest=largest, backing=backing)
+        return Step(Answer("unreachable", "set", notes=(_NOTHING_ADMITTED,)))
+    state = replace(state, largest=now.largest, backing=rounds.backing(space, history.replicates, allowance))
 
-    answer = conclude(state, samples, final, rng, allocate)
-    answer = worst_case.annotated(answer, question, samples)
+    answer = conclude(state, samples, final, rng)
+    if isinstance(state, CellState):
+        answer = replace(
+            answer, notes=(*assumption_notes(state.profiles.settings, question, samples), *answer.notes)
+        )
     if question.precision and final and answer.designs:
-        note = notes.precision(question.precision, state.shortfall(state.sure))
+        gap = state.shortfall(state.sure)
+        verdict = "is reached" if gap <= question.precision else "was not reached within the budget"
+        note = (
+            f"The precision of {question.precision * 100:g}% {verdict}: the answer is within {gap:.1%} of the "
+            "optimistic one."
+        )
         answer = replace(answer, notes=(*answer.notes, note))
-    requests = () if final else tuple(propose())
-    if climbs and not final and not requests:
-        requests = _opening(space, state.with_largest(spread), largest, question.terms, allowance)
+    if final:
+        return Step(answer, (), record(state.model, history, ()))
+
+    requests = tuple(propose())
+    if climbs and not requests:
+        requests = now.opening(state.with_largest(now.spread), question.terms)
     spare = allowance.left - sum(request.replicates for request in requests)
-    probes = [] if final or climbs else choose_probes(state, allowance.budget, spare // 2, rng)
-    if not final and not requests:
+    probes = [] if climbs else choose_probes(state, allowance.budget, spare // 2, rng)
+    if not requests:
         rest = replace(allowance, spent=allowance.spent + sum(probe.replicates for probe in probes))
         batches = rounds.batches(Settings(question).points, history.replicates, rest)
         if (names := answer.details.get("never_certifiable")) and len(batches) > 1:
             # Half of the round prepares for the revision that the answer suggests.
             relaxed = replace(search, model=replace(search.model, question=tolerant(question, names)))
-            requests = allocate(state_of(relaxed, spread, thorough=False) or state, batches[1::2], rng)[0]
+            requests = allocate(now.state(relaxed, thorough=False) or state, batches[1::2], rng)[0]
             batches = batches[::2]
         requests = rounds.joined((*requests, *allocate(state, batches, rng)[0]))
-    return Step(
-        answer,
-        (*requests, *probes),
-        (worst_case.record if ranged else record)(state.model, history, requests),
-    )
+    return Step(answer, (*requests, *probes), record(state.model, history, requests))
 
 
 def among_simulated(space: Space, history: History, rng: np.random.Generator) -> SearchState | None:
@@ -132,43 +206,67 @@ def among_simulated(space: Space, history: History, rng: np.random.Generator) ->
     rows = np.array(sorted(first.intersection(*others)))
     if not len(rows):
         return None
-    search = AmongSimulated(
-        Model.fit(space.question, samples, Statistics.of(history)),
-        space,
-        rows,
-        np.zeros(len(rows), bool),
-        rng,
+    model = Model.fit(space.question, samples, Statistics.of(history))
+    return SearchState.of(
+        AmongSimulated(model, space, rows, np.zeros(len(rows), bool), rng), rows, thorough=True
     )
-    return SearchState.of(search, rows, thorough=True)
 
 
-def predict(question: Question, fit: Fit, designs: Columns) -> Mapping[str, Prediction]:
-    model = (
-        worst_case.stored_model(question, fit) if varies(question) else Model.from_json(question, fit.state)
-    )
-    posteriors = model.posteriors(designs)
-    return {measure.name: model.prediction(measure, designs, posteriors) for measure in question.measures}
+@dataclass(frozen=True)
+class TableStep:
+    """The next round; or, without requests, an answer for each cell and what is said of the whole table."""
+
+    requests: tuple[Request, ...] = ()
+    answers: tuple[Answer, ...] = ()
+    notes: tuple[str, ...] = ()
+    cautions: tuple[Caution, ...] = ()
+    chance_all_feasible: float | None = None
 
 
-def _opening(
-    space: Space, spread: Floats, largest: float, terms: Sequence[Term], allowance: Allowance
-) -> tuple[Request, ...]:
-    """The opening's next stage, in the scenarios of the terms."""
-    opening = worst_case.opening if varies(space.question) else rounds.opening
-    stage, share = rounds.stage(space, spread, largest)
-    return tuple(opening(space, stage, list(dict.fromkeys(t.scenario for t in terms)), allowance, share))
+def plan_table(cells: Sequence[Cell], history: History, allowance: Allowance) -> TableStep:
+    """Plan a round for the cells, whose questions may differ only in their thresholds. With nothing left, answer.
+
+    The chance that every design of every cell meets every constraint is at least the question's confidence.
+    """
+    question, now = history.question, _Round(history.question, history, allowance)
+    if not len(now.spread):
+        return TableStep(answers=(Answer("unreachable", "set"),) * len(cells))
+    if now.unseen and allowance.left:
+        return TableStep(now.opening(now.spread, now.unseen))
+    if now.unseen:
+        return TableStep(answers=(Answer("undecided", "set"),) * len(cells))
+
+    search, samples = now.fitted(cells)
+    model = search.model.simplified(_TABLE_OMITS) if allowance.left else search.model
+    states = search_cells(replace(search, model=model, settled={}), cells, now.spread, not allowance.left)
+    if states is None:
+        return TableStep(answers=(Answer("unreachable", "set"),) * len(cells))
+    backing = rounds.backing(now.space, allowance.spent, allowance) // len(cells)
+    states = [replace(state, largest=now.largest, backing=backing) for state in states]
+    if allowance.left and any(state.needs_larger for state in states):
+        return TableStep(now.opening(states[0].with_largest(now.spread), question.terms))
+    if allowance.left:
+        batches = rounds.batches(Settings(question).points, allowance.spent, allowance)
+        return TableStep(allocate_among(states, batches, now.rng)[0])
+    answers = tuple(_cell_answer(state, samples, now.rng) for state in states)
+    notes = assumption_notes(states[0].profiles.settings, question, samples)
+    for note, count in Counter(note for state in states for note in bound_notes(state)).items():
+        notes.append(
+            note if len(cells) == 1 else f"In {count} of {len(cells)} cells: {note[0].lower()}{note[1:]}"
+        )
+    notes += noticed(model, samples)
+    return TableStep((), answers, tuple(notes), poor_fits(model), 1 - states[0].certificate.risk)
 
 
-def _no_evidence(space: Space, unseen: Sequence[Term]) -> Step:
-    more = rounded_up(2000 * max(1, len(space.free)) * len({term.scenario for term in unseen}))
-    note = notes.no_replicates(list(dict.fromkeys(term.name for term in unseen)), more)
-    return Step(Answer("undecided", "set", notes=(note,), details={"more_budget": {"replicates": more}}))
-
-
-def _precise(state: SearchState, history: History, allowance: Allowance) -> bool:
-    """Never on the opening round alone, which cannot have tested the surrogate near the answer."""
-    precision = state.model.question.precision
-    tested = history.replicates >= 3 * rounds.opening_size(state.space, allowance)
-    if not (precision and tested):
-        return False
-    return bool(state.pool.scores[0] < _HOPELESS or state.shortfall(state.sure) <= precision)
+def _cell_answer(state: CellState, samples: Samples, rng: np.random.Generator) -> Answer:
+    """A design counts as simulated only under the cell's own assumptions."""
+    if not len(state.certificate.members):
+        return Answer(explain(state, samples, rng)[0], "set")
+    own = {}
+    for term, sample in samples.items():
+        pairs = zip(sample.designs, sample.assumptions, strict=True)
+        designs = tuple(
+            design for design, setting in pairs if state.profiles.cell.has(term.scenario, setting)
+        )
+        own[term] = replace(sample, designs=designs)
+    return Answer("solved", "set", candidates(state, own))

@@ -1,21 +1,23 @@
-"""Where uncertainty is costly, and so where the next replicates should go."""
+"""Where uncertainty is costly, and so where the next replicates and the next probes for rounding should go."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
-from simsize.methods.adaptive.model import Linear, Model, Posteriors
-from simsize.methods.adaptive.pool import Indices
+from simsize.methods.adaptive.certification import Indices
+from simsize.methods.adaptive.model import Linear, ModelAt
+from simsize.methods.adaptive.rounding import Weights
 from simsize.methods.adaptive.rounds import NEAR
-from simsize.methods.adaptive.state import SearchState
+from simsize.methods.adaptive.search import SearchState
+from simsize.methods.adaptive.statistics import STREAM
 from simsize.methods.space import distinct
-from simsize.question.definition import Columns, Term
+from simsize.question.definition import Term
 from simsize.question.expressions import Floats
 from simsize.records import Request
 from simsize.stats.gp.likelihoods import log_density
-from simsize.stats.gp.model_average import JointPosterior
+from simsize.stats.gp.model_average import JointPosterior, Surrogate
 from simsize.stats.pareto import covers
 from simsize.stats.variance_reduction import Surface, choose
 
@@ -28,11 +30,15 @@ _PRICE_OF_RISK = 0.05  # the share of the objective that it is worth to find out
 _LOWEST_SCORE = -1.0  # the lowest score worth resolving
 
 Goal = tuple[Floats, Mapping[Term, Floats]]  # weights (T,), and each term's loadings (T, candidates)
-
-
-Allocate = Callable[
-    [Any, Sequence[int], np.random.Generator], tuple[tuple[Request, ...], float]
-]  # of a state
+_REPLICATES = {True: 2, False: 12}  # at each probe, by whether a continuous statistic is compared
+_CANDIDATES = 60  # pairs along each parameter
+_IN_A_ROUND = 8
+_MOST_PROBES = 100
+_SHARE, _SHARE_IF_SUSPECTED = 0.02, 0.1  # of the budget
+_SUSPECTED = 0.2  # the probability from which a rule is worth more probes
+_LEAST_GAIN = 0.02
+_PRICE = 10  # the gain that a whole budget of probes would have to bring
+Row = tuple[float, ...]
 
 
 def allocate(
@@ -47,9 +53,9 @@ def allocate(
         rows = np.vstack([rows, _other_candidates(state, targets, rng)])
     columns = space.columns(rows)
     joints = model.without_suspicions().joints(columns)
-    goals = _constraint_goals(state, columns, joints, weights)
-    goals += objective_goals(model, columns, joints, len(targets) + np.arange(len(rivals)))
-    picks, left = best_points(model, columns, joints, goals, batches, costs([state], rows))
+    at = model.at(columns, joints)
+    goals = _constraint_goals(at, weights) + objective_goals(at, len(targets) + np.arange(len(rivals)))
+    picks, left = best_points(at, joints, goals, batches, costs([state], rows))
     chosen = zip(picks, batches, strict=True)
     return tuple(Request(space.design(rows[i]), scenario, n) for (scenario, i), n in chosen), left
 
@@ -70,31 +76,24 @@ def costs(states: Sequence[SearchState], rows: Floats) -> Floats:
 
 
 def best_points(
-    model: Model,
-    columns: Columns,
+    at: ModelAt,
     joints: Mapping[Term, JointPosterior],
     goals: Sequence[Goal],
     batches: Sequence[int],
     costs: Floats,
 ) -> tuple[list[tuple[str, int]], float]:
-    """A scenario and a row of `columns` for each batch, and the share of the uncertainty that will be left."""
-    scenarios = list(dict.fromkeys(term.scenario for term in joints))
+    """A scenario and one of the points for each batch, and the share of the uncertainty that will be left."""
     surfaces, ends = [], np.cumsum([0, *(len(weights) for weights, _ in goals)])
     for term, joint in joints.items():
         own = [i for i, (_, parts) in enumerate(goals) if term in parts]
         functionals = np.array([t for i in own for t in range(ends[i], ends[i + 1])], dtype=np.intp)
         loadings = np.vstack([np.empty((0, len(joint.mean))), *(goals[i][1][term] for i in own)])
-        information, inputs = model.surrogates[term].data.information, model.inputs(term, columns)
+        information, inputs = at.model.surrogates[term].data.information, at.model.inputs(term, at.columns)
         # Where the chance is uncertain it may lie in a tail, and teach less than its mean suggests.
-        expected = np.minimum(
-            information(inputs, joint.mean),
-            (information(inputs, joint.mean - joint.sd) + information(inputs, joint.mean + joint.sd)) / 2,
-        )
-        surfaces.append(
-            Surface(scenarios.index(term.scenario), joint.covariance, expected, functionals, loadings)
-        )
-    picks, left = choose(surfaces, np.concatenate([w for w, _ in goals]) + 1e-12, batches, costs)
-    return [(scenarios[group], i) for group, i in picks], left
+        below, middle, above = (information(inputs, joint.mean + side * joint.sd) for side in (-1, 0, 1))
+        expected = np.minimum(middle, (below + above) / 2)
+        surfaces.append(Surface(term.scenario, joint.covariance, expected, functionals, loadings))
+    return choose(surfaces, np.concatenate([weights for weights, _ in goals]) + 1e-12, batches, costs)
 
 
 def contested(state: SearchState, rng: np.random.Generator) -> tuple[Indices, Floats]:
@@ -118,13 +117,19 @@ def contested(state: SearchState, rng: np.random.Generator) -> tuple[Indices, Fl
     if len(aspirations):
         likeliest = covers(pool.objectives, aspirations).argmax(axis=0)  # the pool is in order of score
         weights += (1 - _EVEN_SHARE) * np.bincount(likeliest, minlength=len(pool)) / len(aspirations)
-    if np.count_nonzero(weights) > _TARGETS:
-        ticks = (np.arange(_TARGETS) + rng.random()) / _TARGETS * weights.sum()
-        along = np.lexsort(pool.objectives.T)
-        picked = along[np.searchsorted(np.cumsum(weights[along]), ticks).clip(max=len(pool) - 1)]
-        weights = np.bincount(picked, minlength=len(pool)).astype(float)
+    along = np.lexsort(pool.objectives.T)
+    weights[along] = resampled(weights[along], _TARGETS, rng)
     targets = np.flatnonzero(weights)
     return targets, weights[targets] / weights.sum()
+
+
+def resampled(weights: Floats, most: int, rng: np.random.Generator) -> Floats:
+    """Weights with the same expectation, of which at most `most` are not zero."""
+    if np.count_nonzero(weights) <= most:
+        return weights
+    ticks = (np.arange(most) + rng.random()) / most * weights.sum()
+    picked = np.searchsorted(np.cumsum(weights), ticks).clip(max=len(weights) - 1)
+    return np.asarray(np.bincount(picked, minlength=len(weights)) * weights.sum() / most)
 
 
 def _backs_one(state: SearchState) -> bool:
@@ -139,13 +144,12 @@ def _favourite(state: SearchState) -> int:
     variance 1 / ratio^2 - 1. That gives the chance of being certified in the end.
     """
     model, pool = state.model, state.pool
-    columns = state.space.columns(pool.rows)
-    posteriors, constraints = model.posteriors(columns), model.question.simulated_constraints
-    scores = np.array([model.score(constraint, columns, posteriors) for constraint in constraints])
+    at, constraints = state.at(pool.rows), model.question.simulated_constraints
+    scores = np.array([at.score(constraint) for constraint in constraints])
     doubts = ndtr(1 - scores) + 1e-9
     chances = np.ones(len(pool))
     for constraint, score, share in zip(constraints, scores, doubts / doubts.sum(axis=0), strict=True):
-        slack = model.slack(constraint, columns, posteriors)
+        slack = at.slack(constraint)
         noise = sum(slope**2 * model.surrogates[t].data.typical_noise for t, slope in slack.slopes.items())
         worth = share * state.backing * slack.sd**2 / (noise + 1e-300) + 1e-12
         ratio = (1 + worth) ** -0.5
@@ -180,22 +184,21 @@ def _other_candidates(state: SearchState, targets: Indices, rng: np.random.Gener
     return distinct(others[space.admits(others)])
 
 
-def _constraint_goals(
-    state: SearchState, columns: Columns, posteriors: Posteriors, weights: Floats
-) -> list[Goal]:
-    """A target's weight goes to each constraint by how much its uncertainty lowers the chance of feasibility."""
-    model, count = state.model, len(weights)
-    constraints = model.question.simulated_constraints
-    if not constraints:
-        return []
-    found = [(model.score(c, columns, posteriors), model.slack(c, columns, posteriors)) for c in constraints]
-    scores = np.clip([score[:count] for score, _ in found], -30, 30)
-    responsibility = np.exp(log_density(scores) - log_ndtr(scores)) * np.maximum(scores, 1.0) + 1e-6
-    responsibility /= np.maximum(responsibility.sum(axis=0), 0.02)
+def _constraint_goals(at: ModelAt, weights: Floats) -> list[Goal]:
+    """A target's weight goes to each constraint by its share of the `doubt`."""
+    constraints, targets = at.model.question.simulated_constraints, np.arange(len(weights))
+    shares = doubt(np.array([at.score(constraint)[targets] for constraint in constraints])) + 1e-6
+    shares /= np.maximum(shares.sum(axis=0), 0.02)
     return [
-        (weights * share, loadings_at(slack, np.arange(count)))
-        for (_, slack), share in zip(found, responsibility, strict=True)
+        (weights * share, loadings_at(at.slack(c), targets))
+        for c, share in zip(constraints, shares, strict=True)
     ]
+
+
+def doubt(scores: Floats) -> Floats:
+    """How much the uncertainty behind each score lowers the chance of feasibility."""
+    scores = np.clip(scores, -30, 30)
+    return np.asarray(np.exp(log_density(scores) - log_ndtr(scores)) * np.maximum(scores, 1.0))
 
 
 def loadings_at(linear: Linear, points: Indices) -> dict[Term, Floats]:
@@ -203,12 +206,122 @@ def loadings_at(linear: Linear, points: Indices) -> dict[Term, Floats]:
     return {term: np.diag(slope)[points] for term, slope in linear.slopes.items()}
 
 
-def objective_goals(model: Model, columns: Columns, posteriors: Posteriors, rivals: Indices) -> list[Goal]:
+def objective_goals(at: ModelAt, rivals: Indices) -> list[Goal]:
     """Choosing between rivals needs their differences more than their common level."""
-    simulated = [objective for objective in model.question.objectives if objective.simulated]
+    simulated = [objective for objective in at.model.question.objectives if objective.simulated]
     goals: list[Goal] = []
     for objective in simulated if len(rivals) else []:
-        own = loadings_at(model.linear(objective, columns, posteriors), rivals)
+        own = loadings_at(at.linear(objective), rivals)
         weights = np.full(len(rivals), _OBJECTIVE_SHARE / len(rivals) / len(simulated))
         goals.append((weights, {term: part - 0.8 * part.mean(axis=0) for term, part in own.items()}))
     return goals
+
+
+@dataclass
+class _ProbePairs:
+    """P pairs of rows along one parameter. `overlap` (H, P) is the Bhattacharyya coefficient between a pair's
+    result under each hypothesis and under the likeliest; `risk` (H,) bounds the chance of confusing the two.
+    """
+
+    pairs: list[tuple[Row, Row]]
+    overlap: Floats
+    risk: Floats
+
+
+def choose_probes(state: SearchState, budget: int, most: int, rng: np.random.Generator) -> list[Request]:
+    """This round's probes, for at most `most` replicates. There are none once rounding is settled."""
+    model, space, done = state.model, state.space, state.model.statistics.probes
+    terms = [t for c in model.question.simulated_constraints for t in c.terms] or list(model.surrogates)
+    if not (terms := [term for term in terms if model.rounding_weights.get(term)]):
+        return []
+    term = max(terms, key=lambda term: sum(w.stakes.sum() for w in model.rounding_weights[term]))
+    weights, scenario = model.rounding_weights[term], model.question.scenario(term.scenario)
+    continuous = weights[0].hypotheses.continuous
+    each = _REPLICATES[continuous]
+    suspected = any(w.visible[1 : w.hypotheses.exact].max() > _SUSPECTED for w in weights)
+    left = int((_SHARE_IF_SUSPECTED if suspected else _SHARE) * budget) - done.replicates
+    if (left := min(left, most, each * (_MOST_PROBES - len(done.points)))) < each:
+        return []
+    # Binary pairs that span the same powers would agree or differ together on one stream, so each has its own.
+    shared = continuous or len(weights) == len(space.free) == 1
+    stream = f"{STREAM}-{each}"
+    earlier = [p.design for p, _ in done.points if (p.scenario, p.stream) == (scenario.name, stream)]
+    probed = space.rows(earlier if shared else [])
+    found = (_options(state, w, model.surrogates[term], probed, each, rng) for w in weights)
+    pairs = _greedily([options for options in found if options], probed, shared, left // each, each / budget)
+    requests = []
+    for number, rows in enumerate(pairs):
+        own = stream if shared else f"{stream}-{len(done.points) + 2 * number}"
+        requests += [
+            Request(space.design(np.array(r)), scenario.name, each, own, scenario.middle) for r in rows
+        ]
+    return requests
+
+
+def _greedily(
+    options: list[_ProbePairs], probed: Floats, shared: bool, most: int, cost: float
+) -> list[list[Row]]:
+    """The new rows of each chosen pair, at `most` in all. Each `cost`s that share of the budget."""
+    seen, chosen = {tuple(row) for row in probed.tolist()}, []
+    for _ in range(_IN_A_ROUND):
+        best, choice = 0.0, None
+        for option in options:
+            for i, gain in enumerate((option.risk @ (1 - option.overlap)).tolist()):
+                new = [row for row in option.pairs[i] if row not in seen]
+                if 0 < len(new) <= most and gain > max(_LEAST_GAIN, max(_PRICE * cost, best) * len(new)):
+                    best, choice = gain / len(new), (option, i, new)
+        if choice is None:
+            break
+        option, i, new = choice
+        option.risk = option.risk * option.overlap[:, i]
+        seen.update(new if shared else ())
+        most -= len(new)
+        chosen.append(new)
+    return chosen
+
+
+def _options(
+    state: SearchState,
+    weights: Weights,
+    fit: Surrogate,
+    probed: Floats,
+    replicates: int,
+    rng: np.random.Generator,
+) -> _ProbePairs | None:
+    space, hypotheses = state.space, weights.hypotheses
+    j = [parameter.name for parameter in space.question.parameters].index(hypotheses.name)
+    low, high = _pairs(state, j, probed, rng)
+    if not len(low):
+        return None
+    agreeing = hypotheses.agreeing(space.columns(low), space.columns(high), replicates, fit)
+    chances, lead = np.einsum("rh,rhp->hp", weights.rates, agreeing), weights.visible.argmax()
+    overlap = np.sqrt(chances * chances[lead]) + np.sqrt((1 - chances) * (1 - chances[lead]))
+    risk = np.sqrt(weights.visible * weights.visible[lead])
+    if not hypotheses.continuous:  # these probes are dear, so rules that would change little are let be
+        risk *= np.minimum(weights.stakes, 1) ** 2 * np.minimum(np.sqrt(weights.visible / 0.003), 1)
+        risk[hypotheses.exact :] *= weights.visible[hypotheses.exact :] > 0.05
+    return _ProbePairs(
+        list(zip(map(tuple, low.tolist()), map(tuple, high.tolist()), strict=True)), overlap, risk
+    )
+
+
+def _pairs(state: SearchState, j: int, probed: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Admitted pairs of rows that differ only in column j, near the likeliest answer or next to a probe."""
+    space, front = state.space, state.pool.front(0.0)
+    starts = state.pool.rows[rng.choice(front if len(front) else [0], _CANDIDATES)]
+    starts[::2] = space.neighbours(starts[::2], rng, 0.1)
+    starts[:, j] *= rng.uniform(0.92, 1.08, _CANDIDATES)
+    if len(probed):
+        starts[::3] = rng.choice(probed, len(starts[::3]))
+    starts = space.snap(starts)
+    least = space.steps[j] or 1e-3 * (space.high[j] - space.low[j])
+    widest = np.maximum(0.25 * starts[:, j] / least, 3)
+    gaps = least * widest ** np.maximum(rng.uniform(-0.2, 1, _CANDIDATES), 0)
+    ends = starts.copy()
+    ends[:, j] += gaps * rng.choice([-1, 1], _CANDIDATES)
+    ends = space.snap(ends)
+    low, high = np.minimum(starts, ends), np.maximum(starts, ends)
+    in_line = (np.delete(probed, j, axis=1)[:, None] == np.delete(low, j, axis=1)).all(axis=2)
+    between = in_line & (probed[:, [j]] > low[:, j]) & (probed[:, [j]] < high[:, j])
+    kept = (high[:, j] > low[:, j]) & space.admits(low) & space.admits(high) & ~between.any(axis=0)
+    return low[kept], high[kept]

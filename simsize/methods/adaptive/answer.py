@@ -1,56 +1,64 @@
-"""The state of a search as the answer that users read: the certified designs, and what else they should know."""
+"""The state of a search as users read it: the certified designs, what else they should know, and the stored fit."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from simsize.evidence.history import Sample
-from simsize.methods.adaptive import diagnostics, notes
-from simsize.methods.adaptive.acquisition import Allocate, allocate
+from simsize.evidence.history import History
+from simsize.methods import forecasts
+from simsize.methods.adaptive.assumptions.allocation import allocate
 from simsize.methods.adaptive.certification import certify
-from simsize.methods.adaptive.model import sharing
+from simsize.methods.adaptive.model import Model, Samples, sharing, skewness_of
 from simsize.methods.adaptive.no_design import evidence, explain
-from simsize.methods.adaptive.state import SearchState
-from simsize.methods.remarks import rounded_up
+from simsize.methods.adaptive.search import SearchState
+from simsize.methods.bounds import Bound
+from simsize.methods.remarks import CHOOSE, PROVE_WITH_CHOOSE, rounded_up, run_more
 from simsize.question.definition import Term
-from simsize.records import Answer, Candidate
+from simsize.records import Answer, Candidate, Caution, Fit, Request
 
 _BEYOND = 0.25  # of the simulated span: so far outside it, a design rests on the surrogate's shape alone
-_WORTH_SAYING = 0.005  # the least gain for which more budget is suggested
+_LEAST_GAIN = 0.005  # for which more budget is suggested
 _GRID = 48  # points at which a crossing is looked for
+_STRONGLY_SKEWED = 3
+_LIKELY_RULE = 0.8  # the probability from which a rounding rule is mentioned
 
 
-def conclude(
-    state: SearchState,
-    samples: Mapping[Term, Sample],
-    final: bool,
-    rng: np.random.Generator,
-    allocate: Allocate = allocate,
-) -> Answer:
-    warnings = diagnostics.noticed(state.model, samples) + _dependence_notes(state)
-    cautions, rounding = diagnostics.cautions(state.model), diagnostics.rounding_details(state.model)
+def conclude(state: SearchState, samples: Samples, final: bool, rng: np.random.Generator) -> Answer:
+    """A `final` answer also says what would sharpen it."""
+    model, notes = state.model, [*noticed(state.model, samples), *_dependence_notes(state)]
+    rules = [
+        {"parameter": rule.parameter, "rule": rule.text, "used": rule.used_text, "probability": chance}
+        for rule, chance in model.rules.items()
+    ]
+    rounding = {"rounding": rules} if rules else {}
     if not len(state.certificate.members):
-        status, said, details = explain(state, samples, rng)
-        return Answer(
-            status, "set", (), (*said, *warnings), details | point_estimate(state) | rounding, cautions
-        )
+        status, reasons, details = explain(state, samples, rng)
+        details |= _point_estimate(state) | rounding
+        return Answer(status, "set", (), (*reasons, *notes), details, poor_fits(model))
+    gap = state.shortfall(0.0)
     details = {
         "chance_all_feasible": 1 - state.certificate.risk,
-        "gap_to_expected": state.shortfall(0.0),
+        "gap_to_expected": gap,
         "gap_to_optimistic": state.shortfall(state.sure),
-        **point_estimate(state),
+        **_point_estimate(state),
     }
-    said = [*warnings, *_extrapolation_notes(state, samples), *bound_notes(state)]
-    said += _verdict_notes(state) if final else []
-    if final and details["gap_to_expected"] >= _WORTH_SAYING:
-        note, details["more_budget"] = _more_budget(state, samples, details["gap_to_expected"], rng, allocate)
-        said += [note] if details["more_budget"]["gain"] >= _WORTH_SAYING else []
-    return Answer("solved", "set", candidates(state, samples), tuple(said), details | rounding, cautions)
+    notes += [*_extrapolation_notes(state, samples), *bound_notes(state)]
+    if final:
+        notes += _verdict_notes(state)
+    if final and gap >= _LEAST_GAIN:  # the margin of safety shrinks with the SDs at the front
+        more = rounded_up(evidence(samples))
+        gain = gap * (1 - allocate(state, [math.ceil(more / 12)] * 12, rng)[1])
+        details["more_budget"] = {"replicates": more, "gain": gain}
+        if gain >= _LEAST_GAIN:
+            notes.append(_budget_note(state, gap, more, gain))
+    designs = candidates(state, samples)
+    return Answer("solved", "set", designs, tuple(notes), details | rounding, poor_fits(model))
 
 
-def candidates(state: SearchState, samples: Mapping[Term, Sample]) -> tuple[Candidate, ...]:
+def candidates(state: SearchState, samples: Samples) -> tuple[Candidate, ...]:
     question, members = state.model.question, state.certificate.members
     members = members[np.lexsort(members.objectives.T[::-1])]
     estimates = {measure: state.estimates(measure, members.rows) for measure in question.measures}
@@ -73,83 +81,11 @@ def _plain(value: float) -> float:
     return int(value) if value == int(value) and abs(value) < 2**53 else value
 
 
-def _dependence_notes(state: SearchState) -> list[str]:
-    return [
-        notes.dependent_means(measure.name)
-        for measure in state.model.question.measures
-        if any(sharing(measure, term) > 1 for term in measure.terms)
-    ]
-
-
-def _verdict_notes(state: SearchState) -> list[str]:
-    """What the same replicates would certify if a continuous statistic ruled out the jumps that they do not show."""
-    model, objectives = state.model, state.model.question.objectives
-    if not (hiding := [t.name for t in model.verdicts if not model.surrogates[t].misfit.shows_jumps]):
-        return []
-    smooth = certify(model.if_smooth(), state.space, state.if_smooth, state.box, seed=0, steps=3)
-    saving = state.box.shortfall(state.certificate.members.objectives, smooth.members.objectives)
-    lone = objectives[0].name if len(objectives) == 1 else None
-    return [notes.verdict_only(list(dict.fromkeys(hiding)), saving, lone)]
-
-
-def _extrapolation_notes(state: SearchState, samples: Mapping[Term, Sample]) -> list[str]:
-    """After a range is widened, the answer may lie where nothing has been simulated."""
-    space, said = state.space, {}
-    for j in np.setdiff1d(space.free, np.flatnonzero(space.categorical)):
-        name, reported = space.question.parameters[j].name, state.certificate.members.rows[:, j]
-        for sample in samples.values():
-            seen = [value for design in sample.designs if not isinstance(value := design[name], str)]
-            low, high = min(seen, default=space.low[j]), max(seen, default=space.high[j])
-            if max(low - reported.min(), reported.max() - high) > _BEYOND * (high - low):
-                said[name] = notes.extrapolation(name, low, high)
-    return list(said.values())
-
-
-def bound_notes(state: SearchState) -> list[str]:
-    """The ends of a Pareto set nearly always touch a bound, so it takes half of the designs to matter."""
-    space, rows, said = state.space, state.certificate.members.rows, []
-    unit, ends = space.unit(rows), space.unit(np.array([space.low, space.high]))
-    for j in np.setdiff1d(space.free, np.flatnonzero(space.categorical)):
-        parameter = space.question.parameters[j]
-        for side, bound, end in (("lower", space.low[j], ends[0, j]), ("upper", space.high[j], ends[1, j])):
-            pressing = np.abs(unit[:, j] - end) <= (0 if space.steps[j] else 0.005)
-            natural = side == "lower" and bound in ((0, 1) if parameter.integer else (0,))
-            if pressing.mean() >= 0.5 and not natural:
-                said.append(
-                    notes.on_bound(parameter.name, side, parameter.typed(bound), pressing.sum(), len(rows))
-                )
-    return said
-
-
-def _more_budget(
-    state: SearchState,
-    samples: Mapping[Term, Sample],
-    gap: float,
-    rng: np.random.Generator,
-    allocate: Allocate,
-) -> tuple[str, dict[str, float]]:
-    """The margin of safety shrinks with the SDs at the front, and those can be foreseen."""
-    more = rounded_up(evidence(samples))
-    gain = gap * (1 - allocate(state, [math.ceil(more / 12)] * 12, rng)[1])
-    objectives = state.model.question.objectives
-    if len(objectives) == 1:
-        note = notes.more_budget(objectives[0].name, gap, more, gain)
-    else:
-        now = state.certificate.members.objectives.min(axis=0)
-        bare = np.vstack([now, state.pool.objectives[state.pool.front(0.0)]]).min(axis=0)
-        pairs = np.c_[now, bare] * [[-1 if objective.maximize else 1] for objective in objectives]
-        bests = {
-            objective.name: (pair[0], pair[1]) for objective, pair in zip(objectives, pairs, strict=True)
-        }
-        note = notes.more_budget_for_a_set(bests, more, gain / gap)
-    return note, {"replicates": more, "gain": gain}
-
-
-def point_estimate(state: SearchState) -> dict[str, Any]:
+def _point_estimate(state: SearchState) -> dict[str, Any]:
     """Where the curve of a lone parameter crosses the threshold, unrounded and with no margin. It may be empty."""
     model, space = state.model, state.space
     constraints, likely = model.question.simulated_constraints, state.pool.front(0.0)
-    if len(space.free) != 1 or space.categorical[space.free[0]] or len(constraints) != 1 or not len(likely):
+    if not len(space.free) == len(space.ordered) == len(constraints) == 1 or not len(likely):
         return {}
     j = space.free[0]
     rows = np.tile(state.pool.rows[likely[0]], (_GRID, 1))
@@ -157,7 +93,7 @@ def point_estimate(state: SearchState) -> dict[str, Any]:
     for _ in range(2):  # over the range, then within the step that has the crossing
         rows[:, j] = (np.geomspace if ends[0] > 0 else np.linspace)(*ends, _GRID)
         columns = space.columns(rows)
-        slack = model.slack(constraints[0], columns, model.posteriors(columns, smooth=True))
+        slack = model.at(columns, model.posteriors(columns, smooth=True)).slack(constraints[0])
         crossings = np.flatnonzero(np.diff(slack.value >= 0))
         if not len(crossings):
             return {}
@@ -167,3 +103,163 @@ def point_estimate(state: SearchState) -> dict[str, Any]:
     estimate, se = ends[0] - slack.value[i] / slope, slack.sd[i] / abs(slope)
     name = model.question.parameters[j].name
     return {"point_estimate": {"parameter": name, "estimate": float(estimate), "se": float(se)}}
+
+
+def record(model: Model, history: History, requests: Sequence[Request]) -> Fit:
+    """The fit, with its forecasts for `requests` and the checks of those that earlier rounds made.
+
+    Only scenarios whose assumptions are fixed have forecasts.
+    """
+    bounds, made = list({term.name: Bound.on(term) for term in model.surrogates}.values()), []
+    for bound in bounds:
+        if designs := [r.design for r in requests if r.scenario == bound.term.scenario and not r.assumptions]:
+            prediction = model.at(model.question.columns(designs)).prediction(bound.constraint)
+            made += forecasts.make(history, bound, designs, prediction)
+    lack_of_fit = {term.name: asdict(surrogate.misfit) for term, surrogate in model.surrogates.items()}
+    diagnostics = {"forecasts": forecasts.accumulated(history, bounds), "lack_of_fit": lack_of_fit}
+    return Fit(model.to_json() | {"forecasts": made}, diagnostics)
+
+
+def poor_fits(model: Model) -> tuple[Caution, ...]:
+    misfits = {term.name: surrogate.misfit for term, surrogate in model.surrogates.items()}
+    texts = (
+        f"The surrogate does not fit {name} well (deviance {misfit.deviance:.0f} on {misfit.degrees:.0f} degrees "
+        f"of freedom), so its intervals are widened {misfit.widening:.2f} times. {PROVE_WITH_CHOOSE}"
+        for name, misfit in misfits.items()
+        if misfit.widening > 1
+    )
+    return tuple(Caution("poor-fit", text) for text in texts)
+
+
+def noticed(model: Model, samples: Samples) -> Iterator[str]:
+    """Notes on the roughness that the surrogates allow for."""
+    question, known = model.question, model.statistics
+    for rule, chance in model.rules.items():
+        if chance > _LIKELY_RULE:
+            yield (
+                f"The simulator {'rounds' if chance > 0.99 else 'probably rounds'} {rule.parameter}, so that only "
+                f"{rule.text} matters. The surrogate allows for that, and {rule.parameter} is not raised where that "
+                "would give the same trial."
+            )
+    steps = {name: width for rounding in model.roundings.values() for name, width in rounding.steps.items()}
+    for name, width in steps.items():
+        yield (
+            f"{name} seems to act in steps of about {width:.2g}: neighbouring values give the same trial, by no "
+            f"rule that simsize knows. The intervals are widened for that, and a slightly smaller {name} may do "
+            "as well. For a sharper answer, make the rounded number itself the design parameter."
+        )
+    jumpy = [term for term, surrogate in model.surrogates.items() if surrogate.misfit.jumpy > 0.5]
+    neighbours = "A design next to a reported one, even a larger one, may miss the target."
+    if discrete := [term for term in jumpy if samples[term].binary and known.kind(term) == "discrete"]:
+        returned = sorted(known.discrete.intersection(name for t in discrete for name in known.compared[t]))
+        yield (
+            f"The values of {' and '.join(returned)} are discrete, so {names_of(discrete)} can jump between "
+            f"neighbouring designs, as the power of an exact test does. The intervals allow for that. {neighbours}"
+        )
+    unexplained = [
+        t for t in jumpy if t not in discrete and not steps and model.surrogates[t].misfit.shows_jumps
+    ]
+    for name in dict.fromkeys(term.name for term in unexplained):
+        yield (
+            f"No smooth surrogate fits {name}: it jumps between neighbouring designs, as the power of an "
+            f"exact test does. Its intervals are widened to allow for that. {neighbours}"
+        )
+    if skewed := [term for term, sample in samples.items() if skewness_of(sample) > _STRONGLY_SKEWED]:
+        yield (
+            f"The replicates of {names_of(skewed)} are strongly skewed, so the intervals allow for more variation "
+            "than a sample usually shows."
+        )
+    used = {name for term in samples for name in question.ingredients(term.outcome)} & set(
+        question.outcome_only
+    )
+    if free := [axis.name for axis in model.encoding.axes if axis.name in used]:
+        yield (
+            f"The simulator does not take {' or '.join(free)}, so stored replicates were scored again at other "
+            "values, which needed none of their own."
+        )
+
+
+def names_of(terms: Sequence[Term]) -> str:
+    return ", ".join(dict.fromkeys(term.name for term in terms))
+
+
+def _dependence_notes(state: SearchState) -> list[str]:
+    return [
+        f"'{measure.name}' combines means of one scenario, whose errors may move together, so its intervals "
+        "allow for the worst case. A sum or difference gets tighter ones if you define it under [outcomes]."
+        for measure in state.model.question.measures
+        if any(sharing(measure, term) > 1 for term in measure.terms)
+    ]
+
+
+def _verdict_notes(state: SearchState) -> Iterator[str]:
+    """What the same replicates would certify if a continuous statistic ruled out the jumps that they do not show."""
+    model, objectives = state.model, state.model.question.objectives
+    if hiding := [term for term in model.verdicts if not model.surrogates[term].misfit.shows_jumps]:
+        smooth = certify(model.if_smooth, state.space, state.if_smooth, state.box, seed=0, steps=3)
+        saving = state.box.shortfall(state.certificate.members.objectives, smooth.members.objectives)
+        amount = f"about {saving:.1%}" if saving >= 0.005 else "under 0.5%"
+        where = f"in {objectives[0].name}" if len(objectives) == 1 else "of the set's hypervolume"
+        yield (
+            f"The simulator returns only the verdict for {names_of(hiding)}, so the answer allows for jumps in "
+            "power, as an exact test has. Return the p-value or test statistic too: if it is continuous, that saves "
+            f"{amount} {where}."
+        )
+
+
+def _extrapolation_notes(state: SearchState, samples: Samples) -> list[str]:
+    """After a range is widened, the answer may lie where nothing has been simulated."""
+    space, notes = state.space, {}
+    for j in space.ordered:
+        name, reported = space.question.parameters[j].name, state.certificate.members.rows[:, j]
+        for sample in samples.values():
+            seen = [value for design in sample.designs if not isinstance(value := design[name], str)]
+            low, high = min(seen, default=space.low[j]), max(seen, default=space.high[j])
+            if max(low - reported.min(), reported.max() - high) > _BEYOND * (high - low):
+                notes[name] = (
+                    f"The answer extrapolates in {name}, beyond the simulated values ({low:g} to {high:g}). "
+                    f"Simulate more, or prove the design that you pick with {CHOOSE}."
+                )
+    return list(notes.values())
+
+
+def bound_notes(state: SearchState) -> Iterator[str]:
+    """The ends of a Pareto set nearly always touch a bound, so it takes half of the designs to matter."""
+    space, rows = state.space, state.certificate.members.rows
+    unit, ends = space.unit(rows), space.unit(np.array([space.low, space.high]))
+    for j in space.ordered:
+        parameter = space.question.parameters[j]
+        for side, bound, end in (("lower", space.low[j], ends[0, j]), ("upper", space.high[j], ends[1, j])):
+            pressing = np.count_nonzero(np.abs(unit[:, j] - end) <= (0 if space.steps[j] else 0.005))
+            natural = side == "lower" and bound in ((0, 1) if parameter.integer else (0,))
+            if pressing and 2 * pressing >= len(rows) and not natural:
+                who = "The design presses" if len(rows) == 1 else f"{pressing} of {len(rows)} designs press"
+                yield (
+                    f"{who} on the {side} bound of {parameter.name}, {parameter.typed(bound)}. "
+                    "A better design may lie beyond it: widen the range if you can."
+                )
+
+
+def _budget_note(state: SearchState, gap: float, more: int, gain: float) -> str:
+    objectives = state.model.question.objectives
+    if len(objectives) == 1:
+        return (
+            f"The margin for simulation error costs about {gap:.1%} in {objectives[0].name}. "
+            f"{run_more(more)} should sharpen the answer by about {gain:.1%}."
+        )
+    bests = state.certificate.members.objectives.min(axis=0)
+    without_margin = np.vstack([bests, state.pool.objectives[state.pool.front(0.0)]]).min(axis=0)
+    changes = []
+    for objective, *costs in zip(objectives, bests, without_margin, strict=True):
+        now, bare = (_rough(-cost if objective.maximize else cost) for cost in costs)
+        if bare != now:
+            changes.append(f"the best {objective.name} would be about {bare}, not {now}")
+    price = f"Without it, {', and '.join(changes)}. " if changes else ""
+    return (
+        f"The designs carry a margin for simulation error. {price}"
+        f"{run_more(more)} should remove about {gain / gap:.0%} of the margin."
+    )
+
+
+def _rough(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"

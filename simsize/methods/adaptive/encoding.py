@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -58,10 +59,7 @@ class Encoding:
 
     def with_assumptions(self, scenario: Scenario, evidence: Sequence[Setting]) -> Self:
         """This encoding, with axes for the assumptions that vary in a scenario."""
-        axes = (
-            _assumed_axis(scenario.name, p, [setting[p.name] for setting in evidence])
-            for p in scenario.varying
-        )
+        axes = (_assumed_axis(scenario.name, p, [at[p.name] for at in evidence]) for p in scenario.varying)
         return type(self)((*self.axes, *(axis for axis in axes if axis)))
 
     def at_middle(self, columns: Columns) -> Floats:
@@ -81,10 +79,10 @@ class Encoding:
         """The first input column of a parameter."""
         return sum(axis.width for axis in self.axes[: self.axes.index(self.axis(name))])
 
-    @property
-    def columns(self) -> variance_law.Columns:
+    @cached_property
+    def columns(self) -> variance_law.InputColumns:
         axes = [axis for axis in self.axes for _ in range(axis.width)] or [Axis("")]
-        return variance_law.Columns(
+        return variance_law.InputColumns(
             spans=tuple(0.0 if a.shift is None else (a.end - a.start) / 2 for a in axes),
             centres=tuple((a.start + a.end) / 2 for a in axes),
             sizes=tuple(a.size for a in axes),
@@ -92,7 +90,7 @@ class Encoding:
         )
 
     def to_json(self) -> list[dict[str, Any]]:
-        return [asdict(axis) | {"levels": list(axis.levels)} for axis in self.axes]
+        return [asdict(axis) for axis in self.axes]
 
     @classmethod
     def from_json(cls, stored: list[dict[str, Any]]) -> Self:

@@ -10,21 +10,32 @@ from scipy.special import ndtr, ndtri
 
 from simsize.evidence.history import History, OnDemand, Sample
 from simsize.methods.adaptive.encoding import Encoding
-from simsize.methods.adaptive.rounding import Rule
-from simsize.methods.adaptive.rounding_fit import Hypotheses, Rounding, Weights, fit_rounded
+from simsize.methods.adaptive.rounding import (
+    Hypotheses,
+    Rounding,
+    Rule,
+    Weights,
+    candidate_rules,
+    fit_rounded,
+)
 from simsize.methods.adaptive.statistics import Statistics
 from simsize.methods.settings import setting_columns
 from simsize.question.definition import Columns, Constraint, Measure, Question, Term
 from simsize.question.expressions import Floats
 from simsize.question.statistics import Statistic, statistic_of
 from simsize.records import Prediction
-from simsize.stats.gp.likelihoods import Observations
+from simsize.stats.gp.likelihoods import (
+    SKEWED,
+    Observations,
+    for_heavy_tail,
+    skewed_observations,
+    typical_skewness,
+)
 from simsize.stats.gp.model_average import JUMPS_SHOWN, JointPosterior, Posterior, Surrogate
 from simsize.stats.gp.priors import Roughness
-from simsize.stats.gp.skew import SKEWED, for_heavy_tail, skewed_observations, typical_skewness
-from simsize.stats.joint_risk import posterior_draws
 
 Posteriors = Mapping[Term, Posterior]
+Samples = Mapping[Term, Sample]
 _JOINTS_KEPT = 6
 _SECANT = 1.5  # SDs on each side over which an expression's slope is taken
 
@@ -46,6 +57,11 @@ class Linear:
     sd: Floats
     slopes: Mapping[Term, Floats]
 
+    def __getitem__(self, which: Any) -> "Linear":
+        return Linear(
+            self.value[which], self.sd[which], {t: slope[which] for t, slope in self.slopes.items()}
+        )
+
 
 @dataclass(frozen=True)
 class Model:
@@ -58,59 +74,45 @@ class Model:
     question: Question
     encoding: Encoding
     surrogates: Mapping[Term, Surrogate]
-    roundings: Mapping[Term, Rounding] = field(default_factory=dict)
+    roundings: Mapping[Term, Rounding]
+    encodings: Mapping[str, Encoding]
     statistics: Statistics = field(default_factory=Statistics)
     rounding_weights: Mapping[Term, Sequence[Weights]] = field(default_factory=dict)
-    encodings: Mapping[str, Encoding] = field(default_factory=dict)
 
     @classmethod
-    def fit(
-        cls,
-        question: Question,
-        samples: Mapping[Term, Sample],
-        statistics: Statistics | None = None,
-        pilot: bool = False,
-    ) -> Self:
-        """Without `statistics`, rounding and saw-teeth are judged from the means alone.
-
-        A `pilot` fit averages only a few models.
-        """
+    def fit(cls, question: Question, samples: Samples, known: Statistics, pilot: bool = False) -> Self:
+        """A `pilot` fit averages only a few models."""
         encoding = Encoding.covering(question, [d for sample in samples.values() for d in sample.designs])
-        known, surrogates, roundings, weights = statistics or Statistics(), {}, {}, {}
-        encodings = {
-            scenario.name: encoding.with_assumptions(
-                scenario,
-                [a for t, s in samples.items() if t.scenario == scenario.name for a in s.assumptions],
-            )
-            for scenario in question.scenarios
-            if scenario.varying
-        }
+        surrogates, roundings, weights, encodings = {}, {}, {}, {}
+        for scenario in question.scenarios:
+            if scenario.varying:
+                seen = [a for t, s in samples.items() if t.scenario == scenario.name for a in s.assumptions]
+                encodings[scenario.name] = encoding.with_assumptions(scenario, seen)
         for term, sample in samples.items():
             own, scenario = encodings.get(term.scenario, encoding), question.scenario(term.scenario)
             designs = {**question.columns(sample.designs), **setting_columns(scenario, sample.assumptions)}
-            hypotheses = (
-                Hypotheses.about(question, own, name, designs, known, term)
-                for name in (axis.name for axis in encoding.axes)
-                if name not in (*question.ingredients(term.outcome), *question.outcome_only)
+            ingredients = question.ingredients(term.outcome)
+            roughness = Roughness(
+                known.kind(term) if sample.binary else None,
+                skewed=skewness_of(sample) > SKEWED,
+                rescored=not set(question.outcome_only).isdisjoint(ingredients),
+                pilot=pilot,
+                for_set=len(question.objectives) > 1,
             )
-            surrogates[term], roundings[term], weights[term] = fit_rounded(
-                own,
-                designs,
-                _observations(own.inputs(designs), sample, statistic_of(question, term)),
-                Roughness(
-                    known.kind(term) if sample.binary else None,
-                    skewed=skewness_of(sample) > SKEWED,
-                    rescored=not set(question.outcome_only).isdisjoint(question.ingredients(term.outcome)),
-                    pilot=pilot,
-                    for_set=len(question.objectives) > 1,
-                ),
-                [each for each in hypotheses if each],
-                negligible=0.02 * (1 - question.confidence),
-            )
-        surrogates |= _as_one_test(
-            {t: surrogates[t] for t in samples if samples[t].binary and not known.kind(t)}
+            hypotheses = [
+                Hypotheses.about(question, own, rules, designs, known, term)
+                for axis in encoding.axes
+                if axis.name not in (*ingredients, *question.outcome_only)
+                if (rules := candidate_rules(question, own, axis.name))
+            ]
+            data = _observations(own.inputs(designs), sample, statistic_of(question, term))
+            negligible = 0.02 * (1 - question.confidence)
+            fitted = fit_rounded(own, designs, data, roughness, hypotheses, negligible)
+            surrogates[term], roundings[term], weights[term] = fitted
+        verdicts = {t: surrogates[t] for t in samples if samples[t].binary and not known.kind(t)}
+        return cls(
+            question, encoding, surrogates | _as_one_test(verdicts), roundings, encodings, known, weights
         )
-        return cls(question, encoding, surrogates, roundings, known, weights, encodings)
 
     def simplified(self, share: float) -> Self:
         """A quicker model for searching, without the least likely `share` of each average."""
@@ -118,26 +120,28 @@ class Model:
 
     def without_suspicions(self) -> Self:
         """Without the rounding that is merely possible. Probes test that far more cheaply than replicates do."""
-        return replace(self, roundings={term: found for term, found in self.roundings.items() if found.rules})
+        return replace(self, roundings={t: r if r.rules else Rounding() for t, r in self.roundings.items()})
 
     @cached_property
     def verdicts(self) -> list[Term]:
         """The constraints' binary outcomes that come without their statistic, so that jumps could be hidden."""
-        terms = dict.fromkeys(
-            t for constraint in self.question.simulated_constraints for t in constraint.terms
-        )
+        terms = dict.fromkeys(term for constraint in self.question.constraints for term in constraint.terms)
         return [t for t in terms if self.surrogates[t].link.name == "probit" and not self.statistics.kind(t)]
 
+    @cached_property
     def if_smooth(self) -> Self:
         """Without the jumps that are allowed for only because a verdict could hide them."""
         smooth = {term: self.surrogates[term].without_jumps(unless=JUMPS_SHOWN) for term in self.verdicts}
         return replace(self, surrogates={**self.surrogates, **smooth})
 
+    def at(self, columns: Columns, posteriors: Posteriors | None = None) -> "ModelAt":
+        return ModelAt(self, columns, posteriors or self.posteriors(columns))
+
     def posteriors(self, columns: Columns, smooth: bool = False) -> Posteriors:
         """Only those that are read cost anything. `smooth` gives the curve through any steps and saw-teeth."""
 
         def posterior(term: Term) -> Posterior:
-            rivals = None if smooth else self._rivals(term, columns)
+            rivals = None if smooth else self.roundings[term].rival_inputs(self.encoding, columns)
             return self.surrogates[term].posterior(self.inputs(term, columns, not smooth), smooth, rivals)
 
         return OnDemand(self.surrogates, posterior)
@@ -146,19 +150,15 @@ class Model:
         """Each takes megabytes, so only the last few that were read are kept."""
 
         def joint(term: Term) -> JointPosterior:
-            return self.surrogates[term].joint(self.inputs(term, columns), self._rivals(term, columns))
+            rivals = self.roundings[term].rival_inputs(self.encoding, columns)
+            return self.surrogates[term].joint(self.inputs(term, columns), rivals)
 
         return OnDemand(self.surrogates, joint, _JOINTS_KEPT)
 
     def inputs(self, term: Term, columns: Columns, rounded: bool = True) -> Floats:
         """The inputs of a term's surrogate, under its likeliest rounding: (designs, input columns)."""
-        rounding = self.roundings.get(term) if rounded else None
-        return self.encodings.get(term.scenario, self.encoding).inputs(
-            rounding.applied(columns) if rounding else columns
-        )
-
-    def _rivals(self, term: Term, columns: Columns) -> Floats | None:
-        return self.roundings[term].rival_inputs(self.encoding, columns) if term in self.roundings else None
+        encoding = self.encodings.get(term.scenario, self.encoding)
+        return encoding.inputs(self.roundings[term].applied(columns) if rounded else columns)
 
     @cached_property
     def rules(self) -> dict[Rule, float]:
@@ -170,89 +170,9 @@ class Model:
         """A trial's replicates, scored at each of its designs in `columns`: an entry for each of `prior`'s."""
         return trial.sample_over(term, trial.points[0].design, columns, rough=True)
 
-    def linear(self, measure: Measure, columns: Columns, posteriors: Posteriors) -> Linear:
-        latent = {term: (posteriors[term].mean, posteriors[term].sd) for term in measure.terms}
-        values = {**columns, **{t.name: self.surrogates[t].link.mean(f) for t, (f, _) in latent.items()}}
-        value = measure.expression.evaluate(values) + np.zeros(len(next(iter(columns.values()))))
-        slopes, variance = {}, np.zeros(len(value))
-        for term, (mean, sd) in latent.items():
-            sides = self.surrogates[term].link.mean(mean + _SECANT * sd * np.array([[-1.0], [1.0]]))
-            below, above = measure.expression.evaluate(values | {term.name: sides})
-            with np.errstate(invalid="ignore"):
-                slopes[term] = np.nan_to_num((above - below) / (2 * _SECANT * sd), posinf=1e99, neginf=-1e99)
-            variance += sharing(measure, term) * (slopes[term] * sd) ** 2
-        return Linear(value, np.sqrt(variance), slopes)
-
-    def slack(self, constraint: Constraint, columns: Columns, posteriors: Posteriors) -> Linear:
-        """How far a constraint is on the right side; on the latent scale if it is one mean."""
-        if constraint.is_one_mean:
-            term = constraint.terms[0]
-            gap = posteriors[term].mean - self.surrogates[term].link.latent(constraint.threshold)
-            return Linear(constraint.sign * gap, posteriors[term].sd, {term: np.ones(len(gap))})
-        linear = self.linear(constraint, columns, posteriors)
-        gap = np.nan_to_num(constraint.sign * (linear.value - constraint.threshold), nan=-1e99)
-        return Linear(np.clip(gap, -1e99, 1e99), np.maximum(linear.sd, 1e-30), linear.slopes)
-
-    def margins(self, constraint: Constraint, posteriors: Posteriors) -> Floats:
-        """For a constraint on one mean, each model's slack in its own SDs: (models, designs)."""
-        term = constraint.terms[0]
-        gap = posteriors[term].means - self.surrogates[term].link.latent(constraint.threshold)
-        return np.asarray(np.clip(constraint.sign * gap / posteriors[term].sds, -1e6, 1e6))
-
-    def score(self, constraint: Constraint, columns: Columns, posteriors: Posteriors) -> Floats:
-        """The normal quantile of the chance that each design meets the constraint."""
-        if not constraint.is_one_mean:
-            slack = self.slack(constraint, columns, posteriors)
-            return np.asarray(np.clip(slack.value / slack.sd, -1e6, 1e6))
-        margins, weights = self.margins(constraint, posteriors), posteriors[constraint.terms[0]].weights
-        side = np.where(weights @ margins < 0, -1.0, 1.0)
-        tail = weights @ ndtr(-side * margins)
-        exact = -side * ndtri(np.minimum(tail, 1 - 1e-16))
-        return np.asarray(np.where(tail > 1e-300, exact, side * (side * margins).min(axis=0)))
-
-    def draws(
-        self,
-        measure: Measure,
-        columns: Columns,
-        joints: Mapping[Term, JointPosterior],
-        count: int,
-        rng: np.random.Generator,
-    ) -> dict[str, Any]:
-        """The designs' columns, and joint posterior draws (count, designs) of each mean in the measure."""
-        latent = {term: posterior_draws(joints[term], count, rng) for term in measure.terms}
-        return {**columns, **self._means(measure, joints, latent)}
-
-    def _means(
-        self, measure: Measure, posteriors: Posteriors, draws: Mapping[Term, Floats]
-    ) -> dict[str, Floats]:
-        means = {}
-        for term, latent in draws.items():
-            centre, spread = posteriors[term].mean, sharing(measure, term) ** 0.5
-            means[term.name] = self.surrogates[term].link.mean(centre + spread * (latent - centre))
-        return means
-
-    def prediction(self, measure: Measure, columns: Columns, posteriors: Posteriors) -> Prediction:
-        """The posterior median, with limits that each hold one-sidedly at the question's confidence."""
-        linear = self.linear(measure, columns, posteriors)
-        levels = np.array([1 - self.question.confidence, 0.5, self.question.confidence])
-        if measure.is_one_mean:
-            term = measure.terms[0]
-            low, middle, high = self.surrogates[term].link.mean(posteriors[term].quantiles(levels))
-        else:
-            rng = np.random.default_rng(0)
-            means = self._means(
-                measure, posteriors, {t: posteriors[t].draws(2000, rng) for t in measure.terms}
-            )
-            low, middle, high = np.quantile(measure.expression.evaluate({**columns, **means}), levels, axis=0)
-        return Prediction(middle, linear.sd, low, high)
-
     def to_json(self) -> dict[str, Any]:
         surrogates = [
-            {
-                "term": asdict(term),
-                **surrogate.to_json(),
-                "rounding": self.roundings.get(term, Rounding()).to_json(),
-            }
+            {"term": asdict(term), **surrogate.to_json(), "rounding": self.roundings[term].to_json()}
             for term, surrogate in self.surrogates.items()
         ]
         encodings = {scenario: encoding.to_json() for scenario, encoding in self.encodings.items()}
@@ -260,15 +180,84 @@ class Model:
 
     @classmethod
     def from_json(cls, question: Question, state: Mapping[str, Any]) -> Self:
-        stored = {
-            term: each for each in state["surrogates"] if (term := Term(**each["term"])) in question.terms
-        }
-        surrogates = {term: Surrogate.from_json(each) for term, each in stored.items()}
-        roundings = {term: Rounding.from_json(each["rounding"]) for term, each in stored.items()}
+        stored = {Term(**each["term"]): each for each in state["surrogates"]}
+        surrogates = {term: Surrogate.from_json(stored[term]) for term in stored if term in question.terms}
+        roundings = {term: Rounding.from_json(stored[term]["rounding"]) for term in surrogates}
         encodings = {scenario: Encoding.from_json(axes) for scenario, axes in state["encodings"].items()}
-        return cls(
-            question, Encoding.from_json(state["encoding"]), surrogates, roundings, encodings=encodings
-        )
+        return cls(question, Encoding.from_json(state["encoding"]), surrogates, roundings, encodings)
+
+
+@dataclass(frozen=True)
+class ModelAt:
+    """What a model says of its question's measures at some designs."""
+
+    model: Model
+    columns: Columns
+    posteriors: Posteriors
+
+    def linear(self, measure: Measure) -> Linear:
+        links = {term: self.model.surrogates[term].link for term in measure.terms}
+        values = {**self.columns, **{t.name: link.mean(self.posteriors[t].mean) for t, link in links.items()}}
+        value = measure.expression.evaluate(values) + np.zeros(len(next(iter(self.columns.values()))))
+        slopes, variance = {}, np.zeros(len(value))
+        for term, link in links.items():
+            mean, sd = self.posteriors[term].mean, self.posteriors[term].sd
+            sides = link.mean(mean + _SECANT * sd * np.array([[-1.0], [1.0]]))
+            below, above = measure.expression.evaluate(values | {term.name: sides})
+            with np.errstate(invalid="ignore"):
+                slopes[term] = np.nan_to_num((above - below) / (2 * _SECANT * sd), posinf=1e99, neginf=-1e99)
+            variance += sharing(measure, term) * (slopes[term] * sd) ** 2
+        return Linear(value, np.sqrt(variance), slopes)
+
+    def slack(self, constraint: Constraint) -> Linear:
+        """How far a constraint is on the right side; on the latent scale if it is one mean."""
+        if constraint.is_one_mean:
+            term = constraint.terms[0]
+            gap = self._gap(constraint, self.posteriors[term].mean)
+            return Linear(gap, self.posteriors[term].sd, {term: np.ones(len(gap))})
+        linear = self.linear(constraint)
+        gap = np.nan_to_num(constraint.sign * (linear.value - constraint.threshold), nan=-1e99)
+        return Linear(np.clip(gap, -1e99, 1e99), np.maximum(linear.sd, 1e-30), linear.slopes)
+
+    def margins(self, constraint: Constraint) -> Floats:
+        """For a constraint on one mean, each model's slack in its own SDs: (models, designs)."""
+        posterior = self.posteriors[constraint.terms[0]]
+        return (self._gap(constraint, posterior.means) / posterior.sds).clip(-1e6, 1e6)
+
+    def _gap(self, constraint: Constraint, latent: Floats) -> Floats:
+        link = self.model.surrogates[constraint.terms[0]].link
+        return constraint.sign * (latent - link.latent(constraint.threshold))
+
+    def score(self, constraint: Constraint) -> Floats:
+        """The normal quantile of the chance that each design meets the constraint."""
+        if not constraint.is_one_mean:
+            slack = self.slack(constraint)
+            return (slack.value / slack.sd).clip(-1e6, 1e6)
+        margins, weights = self.margins(constraint), self.posteriors[constraint.terms[0]].weights
+        side = np.where(weights @ margins < 0, -1.0, 1.0)
+        tail = weights @ ndtr(-side * margins)
+        exact = -side * ndtri(np.minimum(tail, 1 - 1e-16))
+        return np.asarray(np.where(tail > 1e-300, exact, side * (side * margins).min(axis=0)))
+
+    def draws(self, measure: Measure, count: int, rng: np.random.Generator) -> dict[str, Any]:
+        """The designs' columns, and draws (count, designs) of each mean: joint ones if the posteriors are."""
+        drawn: dict[str, Any] = dict(self.columns)
+        for term in measure.terms:
+            posterior, spread = self.posteriors[term], sharing(measure, term) ** 0.5
+            latent = posterior.mean + spread * (posterior.draws(count, rng) - posterior.mean)
+            drawn[term.name] = self.model.surrogates[term].link.mean(latent)
+        return drawn
+
+    def prediction(self, measure: Measure) -> Prediction:
+        """The posterior median, with limits that each hold one-sidedly at the question's confidence."""
+        confidence, term = self.model.question.confidence, measure.terms[0]
+        levels = np.array([1 - confidence, 0.5, confidence])
+        if measure.is_one_mean:
+            low, middle, high = self.model.surrogates[term].link.mean(self.posteriors[term].quantiles(levels))
+        else:
+            values = measure.expression.evaluate(self.draws(measure, 2000, np.random.default_rng(0)))
+            low, middle, high = np.quantile(values, levels, axis=0)
+        return Prediction(middle, self.linear(measure).sd, low, high)
 
 
 def _as_one_test(verdicts: Mapping[Term, Surrogate]) -> dict[Term, Surrogate]:

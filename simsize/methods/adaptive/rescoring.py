@@ -13,9 +13,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from simsize.evidence.history import History, Point, Sample
-from simsize.methods.adaptive.certification import allowed_risk
-from simsize.methods.adaptive.model import Model
-from simsize.methods.adaptive.pool import CandidatePool, assess
+from simsize.methods.adaptive.certification import CandidatePool, allowed_risk, assess
+from simsize.methods.adaptive.model import Model, Samples
 from simsize.methods.adaptive.statistics import Statistics
 from simsize.methods.settings import settings_in
 from simsize.methods.space import Space, distinct
@@ -34,10 +33,7 @@ _MOVES, _FINE_MOVES = 5, 100
 _AMPLE = 200  # the replicates of a discrete statistic from which a trial's own staircase is consulted
 _EXTRA_SCORE = 0.3  # since the pilot fit has seen the replicates that it is combined with
 
-Samples = dict[Term, Sample]
 Settled = dict[tuple[float, ...], Floats]  # for the trials whose best setting is known: the row with it
-
-
 Judge = Callable[[Model, History], Model]  # from the pilot and a trial: the model that picks its setting
 
 
@@ -46,7 +42,7 @@ def fit_history(
     history: History,
     samples: Samples,
     rng: np.random.Generator,
-    judge: Judge = lambda pilot, _: pilot,
+    judge: Judge | None,
 ) -> tuple[Model, Samples, Settled]:
     """The model, the samples that it was fitted to, and the trials that need no other setting considered."""
     question, statistics = history.question, Statistics.of(history)
@@ -60,12 +56,12 @@ def fit_history(
     if len(free):
         later = History(question, tuple(point for part in trials for point in part.points))
         own = {t: _joined([*fixed[t], *_rescorable_part(later, t)], samples[t]) for t in terms}
-        pilot = Model.fit(question, samples | own, statistics, pilot=True).simplified(0.3)
+        pilot = Model.fit(question, {**samples, **own}, statistics, pilot=True).simplified(0.3)
     rows = _in_ranges(space, designs)
     inside = np.flatnonzero(~np.isnan(rows).any(axis=1))
     ample = [i for i in inside if _is_ample(trials[i], history, terms, statistics)]
     if len(free) and len(inside):
-        judges = {i: judge(pilot, trials[i]) for i in inside}
+        judges = {i: judge(pilot, trials[i]) if judge else pilot for i in inside}
         for one in {id(model): model for model in judges.values()}.values():
             alike = [i for i in inside if judges[i] is one]
             rows[alike] = _best_settings(one, space, rows[alike], rng)
@@ -74,7 +70,7 @@ def fit_history(
     for i in inside:
         designs[i] = space.design(rows[i])
     moved = {t: [_scored(part, t, to) for part, to in zip(trials, designs, strict=True)] for t in terms}
-    samples = samples | {term: _joined([*fixed[term], *moved[term]], samples[term]) for term in terms}
+    samples = {**samples, **{t: _joined([*fixed[t], *moved[t]], samples[t]) for t in terms}}
     stepped = any(statistics.kind(term) == "discrete" for term in terms)
     settled = {tuple(np.delete(rows[i], free).tolist()): rows[i] for i in ample if stepped}
     return Model.fit(question, samples, statistics), samples, settled
@@ -95,7 +91,7 @@ def _split(space: Space, history: History) -> tuple[list[Point], list[History]]:
         counts = np.cumsum([point.replicates for point in points])
         first = min(int((counts <= _SPREAD_SHARE * counts[-1]).sum()), _MOST_SPREAD * len(space.free))
         first = max(first, min(int((counts <= _MOST_SHARE * counts[-1]).sum()), _LEAST_SPREAD))
-        first *= bool(free_settings(space))
+        first = first if free_settings(space) else 0
         early += points[:first]
         for point in points[first:]:
             trials.setdefault(tuple(history.trial(point.design).values()), []).append(point)

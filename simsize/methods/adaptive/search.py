@@ -1,24 +1,34 @@
-"""Searching a model for the designs on the edge of feasibility.
+"""Searching a model for the designs on the edge of feasibility, and the state in which a search leaves the study.
 
 Small spaces are listed. In others, each generation moves at random from the best designs so far, then
 follows one parameter back to the edge by the secant method. So the cost depends on neither the width of the
 ranges nor the number of designs in them.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtri
 
-from simsize.evidence.history import History, Sample
-from simsize.methods.adaptive.model import Model
-from simsize.methods.adaptive.pool import CandidatePool, assess
+from simsize.evidence.history import History
+from simsize.methods.adaptive.certification import (
+    Box,
+    CandidatePool,
+    Certificate,
+    allowed_risk,
+    assess,
+    certify,
+)
+from simsize.methods.adaptive.model import Model, ModelAt, Samples
 from simsize.methods.adaptive.rescoring import Settled, free_settings
 from simsize.methods.space import Space, distinct
-from simsize.question.definition import Term
+from simsize.question.definition import Measure
 from simsize.question.expressions import Floats
-from simsize.records import MAIN
+from simsize.records import MAIN, Estimate
 from simsize.stats.gp.likelihoods import squared_distances
 from simsize.stats.pareto import covers, non_dominated
 
@@ -26,6 +36,9 @@ _LISTED = 1500  # the largest space of which every design is assessed
 _HOPEFUL = 30  # how many of the highest scores are kept, however low they are
 _RIVALS = 300
 _ALL_FAILED = 10  # so many replicates, none usable, mark a design that the simulator cannot run
+_SEARCH_OMITS = 0.03  # the share of each model average that a rough search does without
+_AT_THE_TOP = 1.1  # the ratio of sizes within which the largest design counts as tried
+_PLAUSIBLE = -1.3  # the score of a design that is worth a closer look before any larger one is tried
 
 
 @dataclass(frozen=True)
@@ -72,24 +85,18 @@ class Search:
         return _worth_keeping(pool, levels[0], levels[-1], self.rng)
 
     def assessed(self, rows: Floats) -> CandidatePool:
-        return self._usable(
-            assess(self.model, self.space, distinct(self._without_waste(self._settled(rows))))
-        )
+        """The rows, and the smallest designs that are the same trials, which beat them if size costs anything."""
+        lean = rows = self._settled(rows)
+        for rule in self.model.rules:
+            lean = rule.lowest(self.space, lean)
+        return self._usable(assess(self.model, self.space, distinct(np.vstack([lean, rows]))))
 
     def _settled(self, rows: Floats) -> Floats:
         if not self.settled:
             return rows
         trials = np.delete(rows, free_settings(self.space), axis=1).tolist()
-        return np.array(
-            [self.settled.get(tuple(t), row) for t, row in zip(trials, rows, strict=True)]
-        ).reshape(rows.shape)
-
-    def _without_waste(self, rows: Floats) -> Floats:
-        """The rows, and the smallest designs that are the same trials, which beat them if size costs anything."""
-        lean = rows
-        for rule in self.model.rules:
-            lean = rule.lowest(self.space, lean)
-        return np.vstack([lean, rows]) if self.model.rules else rows
+        best = [self.settled.get(tuple(trial), row) for trial, row in zip(trials, rows, strict=True)]
+        return np.reshape(best, rows.shape)
 
     def _usable(self, pool: CandidatePool) -> CandidatePool:
         usable = self.space.admits(pool.rows) & np.isfinite(pool.objectives).all(axis=1)
@@ -119,10 +126,9 @@ class Search:
     def _towards(self, rows: Floats, aims: Floats) -> list[CandidatePool]:
         """The rows, and three steps from each along one parameter towards the score that it aims at."""
         space, steps = self.space, [assess(self.model, self.space, self._settled(rows))]
-        ordered = np.setdiff1d(space.free, np.flatnonzero(space.categorical))
-        if not len(ordered) or not self.model.question.simulated_constraints:
+        if not len(space.ordered) or not self.model.question.simulated_constraints:
             return [self._usable(steps[0])]
-        axis = self.rng.choice(ordered, len(rows))
+        axis = self.rng.choice(space.ordered, len(rows))
         moved = np.arange(len(rows)), axis
         here, miss = space.unit(rows)[moved], np.arcsinh(steps[0].scores / 4) - np.arcsinh((aims + 0.01) / 4)
         stride = np.where(here > 0.5, -0.02, 0.02)
@@ -132,15 +138,11 @@ class Search:
             trial[moved] += (trial[moved] == rows[moved]) * np.sign(stride) * space.steps[axis]
             rows = space.snap(trial)
             steps.append(assess(self.model, space, self._settled(rows)))
-            there, change = (
-                space.unit(rows)[moved],
-                np.arcsinh(steps[-1].scores / 4) - np.arcsinh(steps[-2].scores / 4),
-            )
+            there = space.unit(rows)[moved]
+            change = np.arcsinh(steps[-1].scores / 4) - np.arcsinh(steps[-2].scores / 4)
             miss = miss + change
-            stride = np.clip(
-                -miss * (there - here) / np.where(np.abs(change) > 1e-9, change, 1e-9), -0.4, 0.4
-            )
-            here = there
+            stride = -miss * (there - here) / np.where(np.abs(change) > 1e-9, change, 1e-9)
+            here, stride = there, stride.clip(-0.4, 0.4)
         return [self._usable(step) for step in steps]
 
 
@@ -171,7 +173,7 @@ def _worth_keeping(
 
 
 def search_of(
-    model: Model, space: Space, history: History, samples: Mapping[Term, Sample], rng: np.random.Generator
+    model: Model, space: Space, history: History, samples: Samples, settled: Settled, rng: np.random.Generator
 ) -> Search:
     """A search that knows which designs were simulated, and at which every replicate failed."""
     usable = distinct(space.rows([design for sample in samples.values() for design in sample.designs]))
@@ -184,4 +186,97 @@ def search_of(
     ]
     all_failed = space.rows(failing)
     rows = np.vstack([all_failed, usable])
-    return Search(model, space, rows, np.arange(len(rows)) < len(all_failed), rng)
+    return Search(model, space, rows, np.arange(len(rows)) < len(all_failed), rng, settled)
+
+
+@dataclass(frozen=True)
+class SearchState:
+    """`spread` covers the ranges evenly; `pool` is the band in which the true Pareto set lies.
+
+    `largest` is the size of the largest design that has been tried. `backing` is the number of replicates that may
+    go to the design about to be reported; it is 0 while the search still explores.
+    """
+
+    model: Model
+    space: Space
+    spread: CandidatePool
+    pool: CandidatePool
+    box: Box
+    certificate: Certificate
+    largest: float = field(default=np.inf, kw_only=True)
+    backing: int = field(default=0, kw_only=True)
+
+    @classmethod
+    def of(cls, search: Search, spread: Floats, thorough: bool) -> Self | None:
+        """A rough search is enough to plan a round. None if no design is usable."""
+        model, space = search.model, search.space
+        sure, width = -float(ndtri(allowed_risk(model, space))), len(space.free)
+        several = len(model.question.objectives) > 1
+        quick = search if search.listed else replace(search, model=model.simplified(_SEARCH_OMITS))
+        start = quick.start(spread)
+        if not len(start):
+            return None
+        if search.listed:
+            return cls._certified(search, start, start, 7 if thorough else 2)
+        levels = [-float(ndtri(model.question.confidence)), 0.0, sure / 2, sure]
+        if several:
+            levels.append(sure + 1)
+        rough = quick.improve(start, levels, 1 + min(width, 8), 120 if several else 60)
+        pool = CandidatePool.join(search.assessed(rough.rows))
+        state = cls._certified(search, start, pool, 2)
+        if not thorough:
+            return state
+        level, generations = state.certificate.level, 2 + 3 * min(width, 12)
+        levels = [level - 0.2, level, level + 0.2] if several else [level]
+        fine = search.improve(pool, levels, generations, 240 if several else 120)
+        return cls._certified(search, start, CandidatePool.join(pool, fine), 6)
+
+    @classmethod
+    def _certified(cls, search: Search, spread: CandidatePool, pool: CandidatePool, steps: int) -> Self:
+        sure = -float(ndtri(allowed_risk(search.model, search.space)))
+        ends = [pool.front(level) for level in (-sure, 0.0, sure + 0.5 * (pool.objectives.shape[1] > 1))]
+        reached = np.concatenate([*ends, np.arange(0 if len(ends[-1]) else 1)])
+        box = Box.around(pool.objectives[reached], spread.objectives.max(axis=0))
+        seed = int(search.rng.integers(2**62))
+        certificate = certify(search.model, search.space, pool, box, seed, steps)
+        return cls(search.model, search.space, spread, pool, box, certificate)
+
+    @property
+    def sure(self) -> float:
+        """The score of a single design that just reaches the confidence."""
+        return float(ndtri(self.model.question.confidence))
+
+    @property
+    def needs_larger(self) -> bool:
+        """Whether the ranges go beyond the designs that have been tried, and even a hopeful answer does too."""
+        hopeful = self.space.sizes(self.pool.rows[self.pool.front(_PLAUSIBLE)])
+        room = self.space.sizes(self.spread.rows).max() > _AT_THE_TOP * self.largest
+        return bool(room and not np.any(hopeful <= self.largest))
+
+    def with_largest(self, rows: Floats) -> Floats:
+        """The rows, after the largest design of the ranges, which a climb must reach before it gives up."""
+        return np.vstack([self.spread.rows[self.space.sizes(self.spread.rows).argmax()], rows])
+
+    @cached_property
+    def if_smooth(self) -> CandidatePool:
+        """The pool, assessed as if no verdict hid any jumps."""
+        if not self.model.verdicts:
+            return self.pool
+        return CandidatePool.join(assess(self.model.if_smooth, self.space, self.pool.rows))
+
+    def at(self, rows: Floats) -> ModelAt:
+        return self.model.at(self.space.columns(rows))
+
+    def estimates(self, measure: Measure, rows: Floats) -> list[Estimate]:
+        """A measure at some designs, as it is reported."""
+        prediction = self.at(rows).prediction(measure)
+        return [
+            Estimate(*row) for row in np.c_[prediction.estimate, prediction.low, prediction.high].tolist()
+        ]
+
+    def shortfall(self, optimism: float) -> float:
+        """How far the certified set falls short of the one that is `optimism` SDs better than expected."""
+        pool = self.if_smooth
+        front = self.box.thinned(pool, pool.front(-optimism, optimism))
+        hoped = pool.objectives[front] - optimism * pool.sds[front]
+        return self.box.shortfall(self.certificate.members.objectives, hoped)

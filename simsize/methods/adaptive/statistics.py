@@ -1,21 +1,91 @@
-"""What the returned values show of the statistics behind each simulated mean."""
+"""What the returned values show of the statistics behind each simulated mean, and the probes for rounding.
 
-from collections.abc import Mapping
+A probe is a design on common random numbers. Two probes return identical values if they are one trial.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
 
-from simsize.evidence.history import History
-from simsize.methods.adaptive.probes import STREAM, Probes, compared_outcomes
-from simsize.question.definition import Term
+from simsize.evidence.history import History, Point
+from simsize.question.definition import Design, Term
 from simsize.question.expressions import Floats
+from simsize.records import COMMON
 
+STREAM = f"{COMMON}-rounding"  # or a name that starts so
 _POINTS_READ, _VALUES_READ = 8, 200_000
 _FEWEST_VERDICTS = 4  # of each kind, from which their order says anything
 _MOST_CHANGES = 0.1  # for each replicate with the rarer verdict; chance gives 1 to 2
 _TIED_VALUES = 3  # fewer may be a clipped or default value, such as p = 1 after a failed fit
 _LEAST_CHANCE_OF_A_TIE = 2e-4  # less comes from printing a continuous value to a few digits
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Two probed designs that differ in one parameter, with no probed design between them.
+
+    They agree `partly` if some replicates are the same and others not, as when a count is drawn at a rate.
+    """
+
+    low: Design
+    high: Design
+    replicates: int
+    same: bool
+    partly: bool
+
+
+@dataclass(frozen=True)
+class Probes:
+    """The probed points, each with its values."""
+
+    points: tuple[tuple[Point, Mapping[str, Floats]], ...] = ()
+
+    @classmethod
+    def read(cls, history: History) -> Self:
+        return cls(tuple((point, point.raw()) for point in history.points if point.stream.startswith(STREAM)))
+
+    @property
+    def replicates(self) -> int:
+        return sum(point.replicates for point, _ in self.points)
+
+    def pairs(self, parameter: str, compared: Sequence[str]) -> list[Pair]:
+        """The pairs along a parameter, which are the `same` if all the `compared` outcomes are."""
+        lines: dict[object, list[tuple[Point, Floats]]] = {}
+        for point, values in self.points:
+            table = np.array([values[name] for name in compared if name in values])
+            if np.isfinite(table).any():
+                rest = tuple(value for name, value in point.design.items() if name != parameter)
+                key = point.scenario, point.stream, tuple(point.assumptions.items()), table.shape, rest
+                lines.setdefault(key, []).append((point, table))
+        pairs = []
+        for line in lines.values():
+            line.sort(key=lambda probe: probe[0].design[parameter])
+            for (low, one), (high, other) in pairwise(line):
+                equal = np.isclose(one, other, 1e-11, 0, equal_nan=True).all(axis=0)
+                fractional = (np.nan_to_num(one, posinf=0, neginf=0) % 1 != 0).any(
+                    axis=0
+                )  # so no default value
+                same, partly = bool(equal.all()), bool((equal & fractional).any())
+                pairs.append(Pair(low.design, high.design, low.replicates, same, partly and not same))
+        return pairs
+
+
+def _compared_outcomes(history: History, term: Term) -> tuple[str, ...]:
+    """The returned values behind a term. If they are only binary, other random ones speak for them."""
+    behind = history.statistics(term.outcome)
+    if not all(map(history.is_binary, behind)):
+        return behind
+    first = next((point for point in history.points if point.scenario == term.scenario), None)
+    others = [  # a whole number is more likely a count than a statistic
+        name
+        for name, summary in (first.outcomes.items() if first else ())
+        if name not in history.question.outcomes and not summary.binary and summary.variance > 0
+        if summary.minimum % 1 or summary.maximum % 1
+    ]
+    return (*behind, *others)
 
 
 @dataclass(frozen=True)
@@ -33,7 +103,7 @@ class Statistics:
 
     @classmethod
     def of(cls, history: History) -> Self:
-        compared = {term: compared_outcomes(history, term) for term in history.question.terms}
+        compared = {term: _compared_outcomes(history, term) for term in history.question.terms}
         names = {name for names in compared.values() for name in names if not history.is_binary(name)}
         discrete = frozenset(name for name in names if _is_discrete(history, name))
         continuous = frozenset(name for name in names if _is_varied(history, name))
@@ -63,12 +133,11 @@ def _has_statistic(history: History, term: Term, compared: tuple[str, ...]) -> b
     points = [p for p in history.points if p.scenario == term.scenario and term.outcome in p.outcomes]
     if not points:
         return False
-    values = history.raw(
-        max(points, key=lambda p: p.replicates * np.nan_to_num(p.outcomes[term.outcome].variance))
-    )
-    return term.outcome in values and any(
-        _decides(values[name], values[term.outcome]) for name in numbers if name in values
-    )
+    most_varied = max(points, key=lambda p: p.replicates * np.nan_to_num(p.outcomes[term.outcome].variance))
+    values = history.raw(most_varied)
+    if term.outcome not in values:
+        return False
+    return any(_decides(values[name], values[term.outcome]) for name in numbers if name in values)
 
 
 def _decides(statistic: Floats, verdicts: Floats) -> bool:
@@ -76,9 +145,8 @@ def _decides(statistic: Floats, verdicts: Floats) -> bool:
     known = np.isfinite(statistic) & np.isfinite(verdicts)
     ordered = verdicts[known][np.argsort(statistic[known], kind="stable")]
     rarer = min(ordered.sum(), (1 - ordered).sum())
-    return bool(
-        np.count_nonzero(np.diff(ordered)) <= max(_MOST_CHANGES * rarer, 2) and rarer >= _FEWEST_VERDICTS
-    )
+    changes = np.count_nonzero(np.diff(ordered))
+    return bool(changes <= max(_MOST_CHANGES * rarer, 2) and rarer >= _FEWEST_VERDICTS)
 
 
 def _is_varied(history: History, name: str) -> bool:
@@ -88,14 +156,10 @@ def _is_varied(history: History, name: str) -> bool:
 
 def _is_discrete(history: History, name: str) -> bool:
     """Whether several values repeat within a design, as those of a count or an exact test do."""
-    points = [
-        p
-        for p in history.points
-        if not p.stream.startswith(STREAM) and name in p.outcomes and p.outcomes[name].count > 1
-    ]
-    tied = sorted(
-        (point for point in points if point.outcomes[name].tied), key=lambda point: -point.replicates
-    )
+    points = [p for p in history.points if name in p.outcomes and not p.stream.startswith(STREAM)]
+    points = [p for p in points if p.outcomes[name].count > 1]
+    tied = sorted((p for p in points if p.outcomes[name].tied), key=lambda p: -p.replicates)
+    by_printing = _LEAST_CHANCE_OF_A_TIE * sum(min(p.replicates, _VALUES_READ) ** 2 for p in points)
     values, pairs = set(), 0.0
     for point in tied[:_POINTS_READ]:
         column = point.raw().get(name, np.empty(0))[:_VALUES_READ]
@@ -103,8 +167,6 @@ def _is_discrete(history: History, name: str) -> bool:
         inner = (counts > 1) & (distinct != 0) & (distinct != 1)
         values.update(distinct[inner].tolist())
         pairs += float((counts * (counts - 1))[inner].sum())
-        if len(values) >= _TIED_VALUES and pairs > _LEAST_CHANCE_OF_A_TIE * sum(
-            min(p.replicates, _VALUES_READ) ** 2 for p in points
-        ):
+        if len(values) >= _TIED_VALUES and pairs > by_printing:
             return True
     return False

@@ -6,6 +6,13 @@ Its prior mean is a variance law (or zero), and its prior covariance
 
 A Matern 3/2 kernel is rougher than most power surfaces, which keeps it honest on those with a corner.
 
+A nuisance parameter can bend an error rate far more sharply than a sample size does, and in much the same way at
+neighbouring designs. So, with d the design's input columns and a the assumptions', the last term becomes
+
+    (curve^2 Matern32(|d - d'| / 2) + nugget^2 [d = d']) Matern52(|a - a'| / across).
+
+A design's own departure, such as the saw-tooth of an exact test, is thus a smooth function of the assumptions too.
+
 The algebra is that of Rasmussen and Williams (2006), Gaussian Processes for Machine Learning, section 3.4,
 with a prior mean added. Equation numbers are theirs. With n observed points and m asked about:
 
@@ -24,18 +31,53 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from simsize.question.expressions import Floats
-from simsize.stats.gp.assumption_kernels import AssumptionPairs
 from simsize.stats.gp.likelihoods import Observations, squared_distances
-from simsize.stats.gp.variance_law import Basis, Columns, Law
+from simsize.stats.gp.variance_law import Basis, InputColumns, Law
 
+Lengths = tuple[float, ...]
+_DESIGN_LENGTH = 2.0
 _SETTLED = 0.05  # a last Newton step, squared, in the standard errors of the observations
+
+
+class AssumptionPairs:
+    """The term along assumptions between inputs (m, columns) and (n, columns), sharing the work between kernels."""
+
+    def __init__(self, left: Floats, right: Floats, assumed: tuple[bool, ...]) -> None:
+        self._left, self._right, self._assumed = left, right, np.array(assumed, dtype=bool)
+        self._along: dict[Lengths, Floats] = {}
+        self._product: dict[Lengths, Floats] = {}
+
+    @cached_property
+    def _designs(self) -> tuple[Floats, tuple[NDArray[np.intp], ...]]:
+        """The correlation between the designs, and the pairs that are one design."""
+        squares = squared_distances(self._left[:, ~self._assumed], self._right[:, ~self._assumed])
+        r = np.sqrt(squares * (3 / max(1.0, (~self._assumed).sum() / 2))) / _DESIGN_LENGTH
+        return (1 + r) * np.exp(-r), np.nonzero(squares < 1e-14)
+
+    @cached_property
+    def _settings(self) -> tuple[Floats, NDArray[np.intp]]:
+        """The distinct assumptions on the left, which are mostly few, and the one that each input has."""
+        settings, which = np.unique(self._left[:, self._assumed], axis=0, return_inverse=True)
+        return settings, which.reshape(-1)
+
+    def covariance(self, curve: float, across: Lengths, nugget: Floats) -> Floats:
+        """(m, n), where `nugget` (m,) is the variance that each left design has of its own."""
+        (designs, (here, there)), (settings, which) = self._designs, self._settings
+        if across not in self._along:
+            r = np.sqrt(5 * squared_distances(settings / across, self._right[:, self._assumed] / across))
+            self._along[across] = (1 + r + r * r / 3) * np.exp(-r)
+            self._product[across] = designs * self._along[across][which]
+        result = curve**2 * self._product[across]
+        if nugget.any():
+            result[here, there] += nugget[here] * self._along[across][which[here], there]
+        return result
 
 
 @dataclass(frozen=True)
 class Kernel:
     """`law` names the prior mean, if any. `lattice` adds so many times the nugget of an exact test's saw-tooth.
 
-    `curve` and `across` are the size and the lengths of the term along assumptions: see `assumption_kernels`.
+    `curve` and `across` are the size and the lengths of the term along assumptions.
     """
 
     law: str | None
@@ -60,7 +102,7 @@ class Points:
     """Inputs (m, columns), with what every kernel needs of them, computed once."""
 
     inputs: Floats
-    columns: Columns
+    columns: InputColumns
     laws: Mapping[str, Law]
     _trends: dict[str | None, tuple[Floats, Floats]] = field(default_factory=dict)
 
@@ -86,9 +128,7 @@ class Points:
 
     def nugget(self, kernel: Kernel) -> Floats:
         """The variance that each point has of its own: (m,)."""
-        return kernel.nugget**2 + (
-            kernel.lattice * self._lattice if kernel.lattice else np.zeros(len(self.inputs))
-        )
+        return kernel.nugget**2 + kernel.lattice * self._lattice
 
     @cached_property
     def _lattice(self) -> Floats:

@@ -14,11 +14,9 @@ from scipy.special import chdtrc, ndtr, ndtri
 
 from simsize.question.expressions import Floats
 from simsize.stats.gp.laplace import Kernel, Pairs, Points, Process, fit_process
-from simsize.stats.gp.likelihoods import Link, Observations
-from simsize.stats.gp.merging import group_means, merged, neighbourhoods
+from simsize.stats.gp.likelihoods import Link, Observations, group_means, merged, neighbourhoods
 from simsize.stats.gp.priors import Roughness, prior_weights
-from simsize.stats.gp.shifts import Shifts, log_bayes_factors
-from simsize.stats.gp.variance_law import Columns, Law, fit_laws
+from simsize.stats.gp.variance_law import InputColumns, Law, fit_laws
 
 JUMPS_SHOWN = 0.98  # the weight of the models with jumps from which the replicates have shown some
 _MISFIT_LEVEL = 0.005
@@ -70,6 +68,51 @@ class JointPosterior(Posterior):
         apart = self.means - self.mean
         return np.asarray(np.tensordot(self.weights, self.covariances, 1) + (apart.T * self.weights) @ apart)
 
+    def draws(self, count: int, rng: np.random.Generator) -> Floats:
+        """(count, m), right for all the inputs together, in random order of model."""
+        parts = []
+        for model, share in enumerate(rng.multinomial(count, self.weights)):
+            if share:
+                errors = rng.standard_normal((share, self.means.shape[1])) @ self._root(model).T
+                parts.append(self.means[model] + self.sds[model] * errors)
+        return rng.permutation(np.vstack(parts))
+
+    def chance_of_any(self, margins: Floats, count: int, rng: np.random.Generator) -> float:
+        """The chance that at least one input fails. `margins` (M, m) is each model's distance from that, in its SDs.
+
+        Every draw is conditioned on one failure and weighted by the reciprocal of its number of failures, so the
+        relative error stays small however high the confidence (Owen, Maximov and Chertkov 2019, Electronic Journal
+        of Statistics 13).
+        """
+        tails = ndtr(-margins)
+        chances = self.weights[:, None] * tails
+        total, size = float(chances.sum()), margins.shape[1]
+        if size == 1 or total < 1e-12:
+            return total
+        picks = np.searchsorted(np.cumsum(chances) / total, (np.arange(count) + 0.5) / count)
+        models, designs = np.divmod(picks, size)
+        beyond = -ndtri(tails[models, designs] * (1 - rng.random(count)))
+        normals, shares = rng.standard_normal((count, size)), 0.0
+        for model in np.unique(models):
+            rows, root = np.flatnonzero(models == model), self._root(model)
+            errors, forced = normals[rows] @ root.T, (np.arange(len(rows)), designs[rows])
+            errors += (root @ root.T)[designs[rows]] * (beyond[rows] - errors[forced])[:, None]
+            failing = errors > margins[model]
+            failing[forced] = True
+            shares += (1 / failing.sum(axis=1)).sum()
+        return shares * total / count
+
+    def _root(self, model: int) -> Floats:
+        """A square root of one model's correlation matrix, which rounding may have left short of definite."""
+        correlation = self.covariances[model] / np.outer(self.sds[model], self.sds[model])
+        np.fill_diagonal(correlation, 1 + 1e-7)
+        try:
+            return np.asarray(np.linalg.cholesky(correlation), dtype=float)
+        except np.linalg.LinAlgError:
+            values, vectors = np.linalg.eigh(correlation)
+            root = vectors * np.sqrt(np.maximum(values, 0))
+            return np.asarray(root / np.linalg.norm(root, axis=1, keepdims=True))
+
 
 @dataclass(frozen=True)
 class Misfit:
@@ -87,6 +130,21 @@ class Misfit:
     @property
     def shows_jumps(self) -> bool:
         return self.jumpy > JUMPS_SHOWN
+
+
+@dataclass(frozen=True)
+class Shifts:
+    """R rivals to a fitted process, which each move one input column and so shift its prior mean.
+
+    `weights` (R,) are their posterior probabilities, and `offsets` (R, n) their shifts d at the observed points.
+    With A = (K + W^-1)^-1 and the coefficients a of `laplace`, a shift has the log Bayes factor d'a - d'Ad / 2. It
+    moves the posterior mean at x by d(x) - k(x)'Ad, and leaves the covariance as it was. So hundreds of rivals can be
+    weighed for less than the cost of one fit.
+    """
+
+    weights: Floats
+    columns: NDArray[np.intp]
+    offsets: Floats
 
 
 @dataclass(frozen=True)
@@ -139,7 +197,7 @@ class Surrogate:
         means, models = np.array([part[0] for part in parts]), list(range(len(parts)))
         if self.shifts is None or rivals is None:
             return self.weights, means, models
-        columns, lead = list(self.shifts.columns), int(self.weights.argmax())
+        columns, lead = self.shifts.columns, int(self.weights.argmax())
         moves = self.slopes[columns][:, pairs.nearest] * (rivals - pairs.left.inputs.T[columns])
         shifted = means[lead] + moves - self.shifts.offsets @ self.processes[lead].whitener @ parts[lead][2].T
         weights = np.concatenate([self.weights * (1 - self.shifts.weights.sum()), self.shifts.weights])
@@ -167,9 +225,11 @@ class Surrogate:
     def log_bayes_factors(self, offsets: Floats) -> tuple[Floats, Floats]:
         """Of each shift (R, n) against none, and its size in standard errors of the mean of all replicates."""
         top = np.argsort(-self.weights, kind="stable")[:4]
-        each = (
-            np.array([log_bayes_factors(self.processes[i], offsets) for i in top]) / self.misfit.widening**2
-        )
+        each = np.empty((len(top), len(offsets)))
+        for row, i in zip(each, top, strict=True):
+            whitened = offsets @ self.processes[i].whitener
+            row[:] = offsets @ self.processes[i].coefficients - 0.5 * np.vecdot(whitened, whitened)
+        each /= self.misfit.widening**2
         factors = np.logaddexp.reduce(each + np.log(self.weights[top] / self.weights[top].sum())[:, None])
         w = self.data.log_likelihood(self.processes[top[0]].mode)[2]
         return factors, np.sqrt((offsets - (offsets @ w / w.sum())[:, None]) ** 2 @ w)
@@ -207,46 +267,43 @@ class Surrogate:
         return replace(self, processes=tuple(self.processes[i] for i in kept), weights=weights)
 
     def to_json(self) -> dict[str, Any]:
-        arrays = ("inputs", "counts", "means", "noise", "offset")
-        return {
-            "link": asdict(self.link),
-            "columns": {name: list(values) for name, values in asdict(self.observed.columns).items()},
-            "data": {name: getattr(self.data, name).tolist() for name in arrays},
-            "laws": {
-                name: {"sign": law.sign, "theta": law.theta.tolist(), "focus": law.focus.tolist()}
-                for name, law in self.observed.laws.items()
+        laws = self.observed.laws
+        stored = {
+            "link": vars(self.link),
+            "columns": asdict(self.observed.columns),
+            "data": {
+                name: getattr(self.data, name) for name in ("inputs", "counts", "means", "noise", "offset")
             },
-            "models": [asdict(process.kernel) for process in self.processes],
-            "weights": self.weights.tolist(),
-            "misfit": asdict(self.misfit),
-        } | ({"shifts": self.shifts.to_json()} if self.shifts else {})
+            "laws": {
+                name: {"sign": law.sign, "theta": law.theta, "focus": law.focus} for name, law in laws.items()
+            },
+            "models": [vars(process.kernel) for process in self.processes],
+            "weights": self.weights,
+            "misfit": vars(self.misfit),
+        }
+        return stored | ({"shifts": vars(self.shifts)} if self.shifts else {})
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
-        columns = Columns(**{name: tuple(values) for name, values in stored["columns"].items()})
+        columns = InputColumns(**{name: tuple(values) for name, values in stored["columns"].items()})
         data = Observations(Link(**stored["link"]), **{k: np.array(v) for k, v in stored["data"].items()})
         laws = {
-            name: Law(
-                columns,
-                law["sign"],
-                name == "ceiling",
-                np.array(law["theta"]),
-                np.array(law["focus"]),
-                name == "single",
-            )
+            name: Law(name, columns, law["sign"], np.array(law["theta"]), np.array(law["focus"]))
             for name, law in stored["laws"].items()
         }
         observed = Points(data.inputs, columns, laws)
         weights = dict(zip((Kernel(**model) for model in stored["models"]), stored["weights"], strict=True))
         processes = _fit_each(list(weights), observed, data)
         kept = np.array([weights[process.kernel] for process in processes])
-        shifts = Shifts.from_json(stored["shifts"]) if "shifts" in stored else None
+        shifts = (
+            Shifts(**{k: np.array(v) for k, v in stored["shifts"].items()}) if "shifts" in stored else None
+        )
         return cls(data, observed, processes, kept / kept.sum(), Misfit(**stored["misfit"]), shifts)
 
 
 @lru_cache(maxsize=8)  # a sweep over thresholds asks for the same fit again and again
 def fit_surrogate(
-    columns: Columns, data: Observations, negligible: float = 1e-3, roughness: Roughness = _UNKNOWN
+    columns: InputColumns, data: Observations, negligible: float = 1e-3, roughness: Roughness = _UNKNOWN
 ) -> Surrogate:
     """Fit every model, and drop those that together hold a `negligible` share of the weight."""
     most = 160 if len(columns.spans) <= 2 else 260
@@ -258,16 +315,15 @@ def fit_surrogate(
     pilot = _average(columns, pooled, 0.3, roughness)
     expected = group_means(data, groups, data.link.mean(pilot.posterior(data.inputs).mean))
     at_centroid = data.link.mean(pilot.posterior(pooled.inputs).mean)
-    corrected = pooled.with_offset(data.link.latent(expected) - data.link.latent(at_centroid))
+    corrected = replace(pooled, offset=data.link.latent(expected) - data.link.latent(at_centroid))
     return replace(_average(columns, corrected, negligible, roughness), members=(data, groups))
 
 
-def _average(columns: Columns, data: Observations, negligible: float, roughness: Roughness) -> Surrogate:
+def _average(columns: InputColumns, data: Observations, negligible: float, roughness: Roughness) -> Surrogate:
     priors = prior_weights(columns, data.link, roughness, np.average(data.inputs, 0, data.counts))
     single = any(kernel.law == "single" for kernel in priors)
-    observed = Points(
-        data.inputs, columns, fit_laws(columns, data, single) if data.link.name == "probit" else {}
-    )
+    laws = fit_laws(columns, data, single) if data.link.name == "probit" else {}
+    observed = Points(data.inputs, columns, laws)
     processes = _fit_each(list(priors), observed, data)
     logs = np.array([np.log(priors[process.kernel]) + process.log_evidence for process in processes])
     weights = np.exp(logs - logs.max())
@@ -279,9 +335,7 @@ def _average(columns: Columns, data: Observations, negligible: float, roughness:
 
 def _fit_each(kernels: list[Kernel], observed: Points, data: Observations) -> tuple[Process, ...]:
     pairs, own = Pairs(observed, observed), data.start()
-    starts: dict[str | None, Floats] = {
-        name: law.latent(observed.basis) for name, law in observed.laws.items()
-    }
+    starts: dict[str | None, Floats] = {k: law.latent(observed.basis) for k, law in observed.laws.items()}
     processes = []
     for kernel in kernels:
         if process := fit_process(kernel, pairs, data, starts.get(kernel.law, own)):
@@ -296,10 +350,8 @@ def _misfit(process: Process, data: Observations) -> Misfit:
     if data.link.name == "probit":
         rarer = data.counts * ndtr(-np.abs(process.mode + data.offset))
         informative = np.minimum(1.15, 2.5 * np.sqrt(rarer)) - 0.15 * rarer / (rarer + 3)
-    deviance, degrees = (
-        float(data.deviances(process.mode).sum()),
-        float(informative.sum() - process.effective_parameters),
-    )
+    deviance = float(data.deviances(process.mode).sum())
+    degrees = float(informative.sum() - process.effective_parameters)
     if degrees < 1:
         return Misfit(deviance, max(degrees, 0.0))
     p_value = float(chdtrc(degrees, max(deviance, 0.0)))

@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from simsize.question.expressions import Floats
-from simsize.stats.gp.assumption_kernels import curve_weights
-from simsize.stats.gp.laplace import Kernel
+from simsize.stats.gp.laplace import Kernel, Lengths
 from simsize.stats.gp.likelihoods import Link
-from simsize.stats.gp.variance_law import Columns
+from simsize.stats.gp.variance_law import InputColumns
 
 # Kernel(law, scale, length, linear): prior weight
 _WITH_LAW = {
@@ -68,6 +67,20 @@ _SINGLE_COUNT = {
     Kernel("single", 0.03, 2, 0, nugget=0.12): 0.05,
 }
 _STEP_SDS = {1.0: 0.5, 1.7: 0.5}
+# (curve, across): prior weight. The inputs span 2, so the shortest length is a sixteenth of a range.
+_CURVES = {
+    (0.0, 1.0): 0.30,
+    (0.06, 1.0): 0.15,
+    (0.06, 0.3): 0.08,
+    (0.2, 0.8): 0.15,
+    (0.2, 0.3): 0.11,
+    (0.2, 0.125): 0.06,
+    (0.6, 0.8): 0.10,
+    (0.6, 0.3): 0.05,
+}
+_NONE, _USUAL = (0.0, 1.0), (0.2, 0.3)
+_PLAIN = 0.03  # the largest scale of a kernel that has every curve
+_LONG = 2.5  # along the other assumptions, where just one bends the surface
 
 
 @dataclass(frozen=True)
@@ -88,21 +101,19 @@ class Roughness:
     for_set: bool = False
 
 
-def prior_weights(columns: Columns, link: Link, roughness: Roughness, typical: Floats) -> dict[Kernel, float]:
+def prior_weights(
+    columns: InputColumns, link: Link, roughness: Roughness, typical: Floats
+) -> dict[Kernel, float]:
     """They need not add up to 1. `typical` (columns,) is the input of a typical simulated design."""
     weights = _over_designs(columns, link, roughness, typical)
-    if (
-        (roughness.rescored or any(columns.assumed))
-        and roughness.statistic == "discrete"
-        and link.name == "probit"
-    ):
+    has_teeth = roughness.statistic == "discrete" and link.name == "probit"
+    if has_teeth and (roughness.rescored or any(columns.assumed)):
         # Each trial is scored where it just passes, which hides its jumps, so a smooth model could win wrongly.
         weights = {kernel: weight for kernel, weight in weights.items() if kernel.lattice}
     if roughness.pilot:
         ranked = sorted(weights, key=lambda kernel: -weights[kernel])
-        weights = {
-            k: weights[k] for k in (*ranked[:3], *(k for k in ranked if (k.scale, k.length) == (2, 3.5)))[:4]
-        }
+        flexible = [kernel for kernel in ranked if (kernel.scale, kernel.length) == (2, 3.5)]
+        weights = {kernel: weights[kernel] for kernel in ranked[:3] + flexible[:1]}
     if not any(columns.assumed):
         return weights
     return {
@@ -112,7 +123,25 @@ def prior_weights(columns: Columns, link: Link, roughness: Roughness, typical: F
     }
 
 
-def _over_designs(columns: Columns, link: Link, roughness: Roughness, typical: Floats) -> dict[Kernel, float]:
+def curve_weights(columns: int, scale: float) -> dict[tuple[float, Lengths], float]:
+    """The curves over so many columns of assumptions, with prior weights that add up to 1.
+
+    A kernel whose own `scale` makes it flexible has the usual curve or none.
+    """
+    if scale > _PLAIN:
+        return {(curve, (across,) * columns): 0.5 for curve, across in (_NONE, _USUAL)}
+    weights: dict[tuple[float, Lengths], float] = {}
+    for (curve, across), weight in _CURVES.items():
+        options = [(across,) * columns]
+        if 1 < columns <= 3 and curve == _USUAL[0] and across <= _USUAL[1]:
+            options += [tuple(across if i == j else _LONG for i in range(columns)) for j in range(columns)]
+        weights |= {(curve, lengths): weight / len(options) for lengths in options}
+    return weights
+
+
+def _over_designs(
+    columns: InputColumns, link: Link, roughness: Roughness, typical: Floats
+) -> dict[Kernel, float]:
     smooth = _WITH_LAW | _GENERIC if link.name == "probit" else _GENERIC | _CONTINUOUS
     if roughness.step_sd:
         return {
@@ -123,9 +152,7 @@ def _over_designs(columns: Columns, link: Link, roughness: Roughness, typical: F
     if link.name != "probit":
         return smooth | (_POWER_LAW if roughness.skewed and link.name == "log" else {})
     if roughness.statistic == "discrete":
-        kept = {
-            k: _SMOOTH_IF_DISCRETE * weight for k, weight in smooth.items() if weight > 0.1 or k.length < 1
-        }
+        kept = {k: _SMOOTH_IF_DISCRETE * w for k, w in smooth.items() if w > 0.1 or k.length < 1}
         return kept | _saw_teeth(_TEETH_IF_DISCRETE)
     if roughness.statistic is None:
         if roughness.for_set:
@@ -135,9 +162,8 @@ def _over_designs(columns: Columns, link: Link, roughness: Roughness, typical: F
         return smooth | _jumps(_JUMPS_IF_VERDICT)
     if not any(columns.sizes):
         return smooth
-    return smooth | _saw_teeth(
-        {1.0: _TEETH_IF_CONTINUOUS if sum(columns.sizes) == 1 else _WITH_SEVERAL_SIZES}
-    )
+    share = _TEETH_IF_CONTINUOUS if sum(columns.sizes) == 1 else _WITH_SEVERAL_SIZES
+    return smooth | _saw_teeth({1.0: share})
 
 
 def _jumps(sds: dict[float, float]) -> dict[Kernel, float]:

@@ -35,7 +35,7 @@ _UNSEEN_SHARE = 0.05  # of the variance, which a term that the fit has switched 
 
 
 @dataclass(frozen=True)
-class Columns:
+class InputColumns:
     """What the surrogate knows of each input column.
 
     spans: half the range of the parameter's logarithm; 0 for a column that is not a logarithm.
@@ -74,9 +74,7 @@ class Columns:
         """The prior mean of theta with a ceiling, and the lower Cholesky factor of its covariance."""
         terms, spans = self.exponents.shape[1], np.array(self.spans)
         reach = np.where(spans > 0, spans, 0.7)[self.others]
-        sd = np.concatenate(
-            [np.full(terms, _TERM_SD), 0.7 * reach, 0.1 * reach**2, [0.5], 0.4 * reach, [1.2]]
-        )
+        sd = np.r_[np.full(terms, _TERM_SD), 0.7 * reach, 0.1 * reach**2, 0.5, 0.4 * reach, 1.2]
         centre = np.zeros(len(sd))
         centre[:terms], centre[terms + 2 * len(reach)], centre[-1] = np.log(0.1 / terms), 1.96, 2.5
         covariance = np.diag(sd**2)
@@ -87,7 +85,7 @@ class Columns:
 class Basis:
     """The functions of some inputs that theta multiplies, each (coefficients, points)."""
 
-    def __init__(self, columns: Columns, inputs: Floats) -> None:
+    def __init__(self, columns: InputColumns, inputs: Floats) -> None:
         others = inputs.T[columns.others]
         self.logs = columns.exponents.T @ inputs.T
         self.scaling = np.concatenate([others, others * others])
@@ -96,14 +94,13 @@ class Basis:
 
 @dataclass(frozen=True)
 class Law:
-    """The law at coefficients `theta`; `focus` (columns,) is where the evidence is concentrated."""
+    """A "law", "ceiling" or "single" law at `theta`. `focus` (columns,) is where the evidence is concentrated."""
 
-    columns: Columns
+    name: str
+    columns: InputColumns
     sign: int
-    ceiling: bool
     theta: Floats
     focus: Floats
-    single: bool = False
 
     def linearised(self, basis: Basis) -> tuple[Floats, Floats]:
         """A prior mean (points,), and features (p, points) whose weights are standard normal a priori."""
@@ -123,21 +120,20 @@ class Law:
         """For each term, the factor that would give it the unseen share of v at the focus."""
         terms = self.columns.exponents.shape[1]
         logs = self.focus @ self.columns.exponents + self.theta[:terms]
-        return np.asarray(
-            _UNSEEN_SHARE * min(1.0, 2 / np.sqrt(terms)) * np.exp(np.logaddexp.reduce(logs) - logs)
-        )
+        share = _UNSEEN_SHARE * min(1.0, 2 / np.sqrt(terms))
+        return np.asarray(share * np.exp(np.logaddexp.reduce(logs) - logs))
 
     @property
     def _prior(self) -> tuple[Floats, Floats]:
         centre, cholesky = self.columns.prior
-        return (centre, cholesky) if self.ceiling else (centre[:-1], cholesky[:-1, :-1])
+        return (centre, cholesky) if self.name == "ceiling" else (centre[:-1], cholesky[:-1, :-1])
 
     def _evaluate(self, basis: Basis, theta: Floats) -> tuple[Floats, Floats, Floats]:
         """The latent value, its Jacobian in theta (coefficients, points), and its slope in log v."""
         start = len(basis.logs)
         middle = start + len(basis.scaling)
         parts = np.exp(np.minimum(basis.logs + theta[:start, None], 200.0))
-        if self.single:
+        if self.name == "single":
             parts[:-1] = 0.0
         variance = parts.sum(axis=0) + 1e-200
         signal = variance**-0.5
@@ -151,7 +147,7 @@ class Law:
             excess = np.maximum(latent - _KNEE, 0.0)
             latent += np.log1p(excess) - excess
             by_log_v, jacobian = by_log_v / (1 + excess), jacobian / (1 + excess)
-        if self.ceiling:
+        if self.name == "ceiling":
             top = 1 / (1 + math.exp(-min(max(theta[-1], -10), 10)))
             log_chance = math.log(top) + log_ndtr(latent)
             capped = ndtri_exp(log_chance)
@@ -189,7 +185,7 @@ class Law:
         return replace(self, theta=centre + cholesky @ whitened, focus=focus), value
 
 
-def fit_laws(columns: Columns, data: Observations, single: bool) -> dict[str, Law]:
+def fit_laws(columns: InputColumns, data: Observations, single: bool) -> dict[str, Law]:
     """The law, that with a ceiling, and if asked the `single` one, in whichever direction suits the data."""
     basis, centre = Basis(columns, data.inputs), columns.prior[0]
 
@@ -200,9 +196,9 @@ def fit_laws(columns: Columns, data: Observations, single: bool) -> dict[str, La
         fits = [law.fitted(basis, data) for law, value in fits if value > lead - _FAR_BEHIND]
         return max(fits, key=lambda fit: fit[1])[0]
 
-    plain = best(*(Law(columns, sign, False, centre[:-1], np.empty(0)) for sign in (1, -1)))
-    capped = replace(plain, ceiling=True, theta=np.append(plain.theta, centre[-1]))
+    plain = best(*(Law("law", columns, sign, centre[:-1], np.empty(0)) for sign in (1, -1)))
+    capped = replace(plain, name="ceiling", theta=np.append(plain.theta, centre[-1]))
     laws = {"law": plain, "ceiling": best(capped, replace(capped, theta=centre))}
     if single:
-        laws["single"] = best(replace(plain, single=True, theta=centre[:-1]))
+        laws["single"] = best(replace(plain, name="single", theta=centre[:-1]))
     return laws

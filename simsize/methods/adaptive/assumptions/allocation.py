@@ -7,16 +7,16 @@ measured closely, and any other until it is known not to be worse.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr
+from scipy.special import ndtr
 
 from simsize.methods.adaptive import acquisition, rounds
 from simsize.methods.adaptive.assumptions.cells import CellState
-from simsize.methods.adaptive.pool import CandidatePool
+from simsize.methods.adaptive.certification import CandidatePool
+from simsize.methods.adaptive.search import SearchState
 from simsize.methods.settings import crossed
 from simsize.methods.space import distinct
 from simsize.question.expressions import Floats
 from simsize.records import Request
-from simsize.stats.gp.likelihoods import log_density
 from simsize.stats.pareto import covers
 
 _DESIGNS = 24  # contested ones, over all cells, unless there are more cells
@@ -28,6 +28,15 @@ _SURVEY_SHARE = 0.12  # of each round, spread along the ranges whatever the surr
 
 
 def allocate(
+    state: SearchState, batches: Sequence[int], rng: np.random.Generator
+) -> tuple[tuple[Request, ...], float]:
+    """As `acquisition.allocate`, but also for a search for the worst case."""
+    if isinstance(state, CellState):
+        return allocate_among([state], batches, rng)
+    return acquisition.allocate(state, batches, rng)
+
+
+def allocate_among(
     cells: Sequence[CellState], batches: Sequence[int], rng: np.random.Generator
 ) -> tuple[tuple[Request, ...], float]:
     """Requests for the batches of replicates, and the share of the present uncertainty that they will leave."""
@@ -36,28 +45,22 @@ def allocate(
     surveyed = _survey(cells, targets, weights, owners, batches, rng)
     batches = batches[len(surveyed) :]
     rivals = _rivals(cells, rng)
-    points = np.vstack([targets, rivals, _other_candidates(cells, targets, owners, rng)])
+    points = np.vstack([targets, rivals, _other_candidates(cells[0], targets, rng)])
     columns = settings.points.columns(points)
     joints = model.joints(columns)
+    at = model.at(columns, joints)
     goals: list[acquisition.Goal] = []
     for constraint, own in zip(model.question.simulated_constraints, weights.T, strict=True):
         used = np.flatnonzero(own)
-        goals.append((own[used], acquisition.loadings_at(model.slack(constraint, columns, joints), used)))
-    goals += acquisition.objective_goals(model, columns, joints, len(targets) + np.arange(len(rivals)))
+        goals.append((own[used], acquisition.loadings_at(at.slack(constraint), used)))
+    goals += acquisition.objective_goals(at, len(targets) + np.arange(len(rivals)))
     costs = acquisition.costs(cells, points[:, : len(cells[0].space.low)])
-    picks, left = acquisition.best_points(model, columns, joints, goals, batches, costs)
+    picks, left = acquisition.best_points(at, joints, goals, batches, costs)
     chosen = [(scenario, points[i], count) for (scenario, i), count in zip(picks, batches, strict=True)]
-    requests = (settings.request(name, settings.points.design(at), n) for name, at, n in (*surveyed, *chosen))
+    requests = (
+        settings.request(name, settings.points.design(row), n) for name, row, n in (*surveyed, *chosen)
+    )
     return rounds.joined(requests), left
-
-
-def _thinned(weights: Floats, most: int, rng: np.random.Generator) -> Floats:
-    """Weights with the same expectation, of which at most `most` are not zero."""
-    if np.count_nonzero(weights) <= most:
-        return weights
-    ticks = (np.arange(most) + rng.random()) / most * weights.sum()
-    picked = np.searchsorted(np.cumsum(weights), ticks).clip(max=len(weights) - 1)
-    return np.asarray(np.bincount(picked, minlength=len(weights)) * weights.sum() / most)
 
 
 def _targets(cells: Sequence[CellState], rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
@@ -66,7 +69,9 @@ def _targets(cells: Sequence[CellState], rng: np.random.Generator) -> tuple[Floa
     for position, cell in enumerate(cells):
         constraints = cell.profiles.model.question.simulated_constraints
         contested, shares = acquisition.contested(cell, rng)
-        shares = _thinned(shares, max(2, min(_DESIGNS, _POINTS // cell.profiles.size) // len(cells)), rng)
+        shares = acquisition.resampled(
+            shares, max(2, min(_DESIGNS, _POINTS // cell.profiles.size) // len(cells)), rng
+        )
         outsiders, chances = _outsiders(cell)
         rows = np.vstack([cell.pool.rows[contested[shares > 0]], outsiders])
         shares = np.concatenate([shares[shares > 0], chances])
@@ -89,7 +94,7 @@ def _targets(cells: Sequence[CellState], rng: np.random.Generator) -> tuple[Floa
     kept = np.ones(len(table), dtype=bool)
     if weight.size:
         total = weight.sum(axis=1)
-        thinned = _thinned(total, max(_TARGETS, len(cells)), rng)
+        thinned = acquisition.resampled(total, max(_TARGETS, len(cells)), rng)
         weight, kept = weight * (thinned / total)[:, None], thinned > 0
     return table[kept], weight[kept], np.concatenate(owners)[kept]
 
@@ -119,12 +124,8 @@ def _outsiders(cell: CellState) -> tuple[Floats, Floats]:
 
 
 def _doubt(scores: Floats) -> Floats:
-    """How much the uncertainty at each setting lowers the chance of feasibility.
-
-    Where the design fails already, the scores are raised until it is level, so that its other settings count too.
-    """
-    scores = np.clip(scores - min(scores[0], 0.0) * (np.arange(len(scores)) > 0), -30, 30)
-    return np.asarray(np.exp(log_density(scores) - log_ndtr(scores)) * np.maximum(scores, 1.0) + 1e-9)
+    """Where the design fails already, the scores are raised until it is level, so that its other settings count too."""
+    return acquisition.doubt(np.r_[scores[0], scores[1:] - min(scores[0], 0.0)]) + 1e-9
 
 
 def _survey(
@@ -166,11 +167,8 @@ def _rivals(cells: Sequence[CellState], rng: np.random.Generator) -> Floats:
     return np.vstack(found)
 
 
-def _other_candidates(
-    cells: Sequence[CellState], targets: Floats, owners: Floats, rng: np.random.Generator
-) -> Floats:
+def _other_candidates(state: CellState, targets: Floats, rng: np.random.Generator) -> Floats:
     """Other designs at the targets' settings, which can teach more about a slope than the targets do."""
-    state = cells[0]
     space, width = state.space, len(state.space.low)
     origins = targets[rng.integers(len(targets), size=_OTHERS)]
     designs = space.neighbours(origins[:, :width], rng, reach=1.0)

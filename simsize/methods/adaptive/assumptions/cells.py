@@ -8,25 +8,23 @@ again. That only finds candidates. Their risk is always taken over the whole gri
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtr
 
 from simsize.evidence.history import History
-from simsize.methods.adaptive.assumptions.profiles import Cell, Profiles
-from simsize.methods.adaptive.assumptions.worst_model import WorstCaseModel, coarse_model
+from simsize.methods.adaptive.assumptions.profiles import Cell, Profiles, WorstCaseModel, coarse_model
 from simsize.methods.adaptive.certification import (
-    MOST_DESIGNS,
-    Certificate,
+    CandidatePool,
+    Indices,
     allowed_risk,
-    lowest_level,
+    certify_together,
     set_risk,
 )
 from simsize.methods.adaptive.model import Model
-from simsize.methods.adaptive.pool import CandidatePool, Indices
 from simsize.methods.adaptive.rounds import DIGITS
-from simsize.methods.adaptive.search import Search
-from simsize.methods.adaptive.state import SearchState
+from simsize.methods.adaptive.search import Search, SearchState
 from simsize.methods.settings import crossed
 from simsize.methods.space import Space, distinct
 from simsize.question.definition import Constraint, Measure
@@ -85,7 +83,7 @@ def _search_cell(
     confidence = 1 - (1 - cell.question.confidence) / (3 * cells)
     strict = Space(replace(cell.question, confidence=confidence), DIGITS)
     for exchange in range(_EXCHANGES):
-        model = WorstCaseModel.over(profiles.model, profiles.settings.space.columns(critical))
+        model = profiles.worst_over(critical)
         own = replace(search, model=model)
         if not (state := SearchState.of(replace(own, space=strict), spread, thorough=False)):
             return None
@@ -96,9 +94,8 @@ def _search_cell(
             break
         critical = more
     assert state
-    return CellState(
-        model, search.space, state.spread, pool, state.box, state.certificate, profiles, own, critical
-    )
+    parts = state.spread, pool, state.box, state.certificate
+    return CellState(model, search.space, *parts, profiles, own, critical)
 
 
 def _evenly(pool: CandidatePool, front: Indices) -> Indices:
@@ -129,8 +126,7 @@ def _polished(cell: CellState) -> CellState:
     front = pool.front(level)
     more = _worse_settings(cell.profiles, pool.rows[_evenly(pool, front) if len(front) else [0]], critical)
     if len(more) > len(critical):
-        model = WorstCaseModel.over(cell.profiles.model, cell.profiles.settings.space.columns(more))
-        search = replace(search, model=model)
+        search = replace(search, model=cell.profiles.worst_over(more))
         pool = CandidatePool.join(search.assessed(pool.rows))
     several = pool.objectives.shape[1] > 1
     levels = [level - 0.2, level, level + 0.2] if several else [level, level + 0.1]
@@ -142,26 +138,14 @@ def _polished(cell: CellState) -> CellState:
 
 def _certified(cells: Sequence[CellState], seed: int, steps: int) -> list[CellState]:
     """Each cell's Pareto set at the lowest common level at which the risk of the whole table is allowed."""
-    allowed, known = allowed_risk(cells[0].model, cells[0].space), dict[bytes, float]()
-
-    def members(level: float) -> list[CandidatePool]:
-        return [c.pool[c.box.thinned(c.pool, c.pool.front(level), MOST_DESIGNS)] for c in cells]
-
-    def risk_at(level: float) -> float:
-        chosen = members(level)
-        if (key := b"|".join(pool.rows.tobytes() for pool in chosen)) not in known:
-            known[key] = _risk(cells, chosen, allowed, np.random.default_rng(seed))
-        return known[key]
-
-    several = len(cells) > 1 or len(cells[0].box.ideal) > 1
-    level = lowest_level(risk_at, allowed, 0.7 if several else 0.2, steps)
-    pairs = zip(cells, members(level), strict=True)
-    return [replace(cell, certificate=Certificate(pool, level, risk_at(level))) for cell, pool in pairs]
+    allowed = allowed_risk(cells[0].model, cells[0].space)
+    head_start = 0.7 if len(cells) > 1 or len(cells[0].box.ideal) > 1 else 0.2
+    pools, risk_of = [(cell.pool, cell.box) for cell in cells], partial(_risk, cells, allowed, seed)
+    certificates = certify_together(pools, risk_of, allowed, head_start, steps)
+    return [replace(cell, certificate=own) for cell, own in zip(cells, certificates, strict=True)]
 
 
-def _risk(
-    cells: Sequence[CellState], members: Sequence[CandidatePool], allowed: float, rng: np.random.Generator
-) -> float:
+def _risk(cells: Sequence[CellState], allowed: float, seed: int, members: Sequence[CandidatePool]) -> float:
     """A bound on the chance that any member breaks any constraint at any setting of its cell."""
     found: dict[Constraint, list[Floats]] = defaultdict(list)  # rows of a point and then its score
     for cell, pool in zip(cells, members, strict=True):
@@ -169,6 +153,7 @@ def _risk(
             for row, profile in zip(pool.rows, cell.profiles.of(constraint, pool.rows), strict=True):
                 found[constraint].append(np.c_[crossed(row[None], profile.settings), profile.values])
     model, points, risk = cells[0].profiles.model, cells[0].profiles.settings.points, 0.0
+    rng = np.random.default_rng(seed)
     for constraint, parts in found.items():
         table = np.vstack(parts)
         tails = ndtr(-table[:, -1])
@@ -194,9 +179,7 @@ class Judges:
     def __call__(self, pilot: Model, trial: History) -> Model:
         position = self._cell_of(pilot, trial) if len(self._cells) > 1 else 0
         if position not in self._models:
-            self._models[position] = coarse_model(
-                pilot, self._cells[position].question, self._cells[position].fixed
-            )
+            self._models[position] = coarse_model(pilot, self._cells[position])
         return self._models[position]
 
     def _cell_of(self, pilot: Model, trial: History) -> int:

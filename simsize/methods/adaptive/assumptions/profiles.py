@@ -1,23 +1,30 @@
-"""How the measures of a design change over all the settings of a cell."""
+"""How the measures of a design change over the settings of a cell, and a model of their worst case."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from simsize.methods.adaptive.model import Model
-from simsize.methods.settings import Settings, column_name, crossed
+from simsize.evidence.history import History, OnDemand, Sample
+from simsize.methods.adaptive.certification import Indices
+from simsize.methods.adaptive.model import Linear, Model, ModelAt, Posteriors
+from simsize.methods.settings import Settings, column_name, crossed, setting_columns, settings_in
 from simsize.methods.space import distinct
-from simsize.question.definition import Constraint, Measure, Question, Value
+from simsize.question.definition import Columns, Constraint, Measure, Question, Term, Value
 from simsize.question.expressions import Floats
 from simsize.question.meaning import direction_of
 from simsize.question.scenarios import Setting
-from simsize.records import Estimate
+from simsize.records import Estimate, Prediction
+from simsize.stats.gp.likelihoods import squared_distances
+from simsize.stats.gp.model_average import JointPosterior, Posterior
 from simsize.stats.pareto import first_occurrences
 
 _AT_ONCE = 6000  # points
 _RIVALS = 100  # settings over which the limit of a worst case is drawn
 _DRAWS = 4000
+_NEAR = 0.5  # in inputs, which span 2: replicates from further away say little of a setting
 
 
 @dataclass(frozen=True)
@@ -50,11 +57,8 @@ class Profiles:
     """A cell's profiles, each worked out once."""
 
     def __init__(self, model: Model, cell: Cell) -> None:
-        self.cell = cell
-        self.model, self.settings = (
-            replace(model, question=cell.question),
-            Settings(cell.question, cell.fixed),
-        )
+        self.cell, self.model = cell, replace(model, question=cell.question)
+        self.settings = Settings(cell.question, cell.fixed)
         self._grids = {measure.name: self.settings.grid(measure) for measure in cell.question.measures}
         self._known: dict[tuple[str, bytes], Profile] = {}
 
@@ -62,6 +66,12 @@ class Profiles:
     def size(self) -> int:
         """The settings in the largest grid."""
         return max(map(len, self._grids.values()))
+
+    def at(self, points: Floats) -> ModelAt:
+        return self.model.at(self.settings.points.columns(points))
+
+    def worst_over(self, settings: Floats) -> "WorstCaseModel":
+        return WorstCaseModel(**_fields(self.model), settings=self.settings.space.columns(settings))
 
     def of(self, measure: Measure, designs: Floats) -> list[Profile]:
         """On the grid. With several ranges the grid is coarse, so it is refined around its worst setting."""
@@ -87,21 +97,19 @@ class Profiles:
         ]
 
     def _values(self, measure: Measure, points: Floats) -> Floats:
-        model, parts = self.model, []
+        parts = []
         for start in range(0, len(points), _AT_ONCE):
-            columns = self.settings.points.columns(points[start : start + _AT_ONCE])
-            posteriors = model.posteriors(columns)
+            at = self.at(points[start : start + _AT_ONCE])
             if isinstance(measure, Constraint):
-                parts.append(model.score(measure, columns, posteriors))
+                parts.append(at.score(measure))
             else:
-                parts.append(direction_of(measure) * model.linear(measure, columns, posteriors).value)
+                parts.append(direction_of(measure) * at.linear(measure).value)
         return np.nan_to_num(np.concatenate(parts), nan=-1e99)
 
     def worst_setting(self, measure: Measure, design: Floats) -> Floats:
         """Where the estimate is worst, which need not be where the doubt is greatest."""
-        model, settings = self.model, self.of(measure, design[None])[0].settings
-        columns = self.settings.points.columns(crossed(design[None], settings))
-        values = direction_of(measure) * model.linear(measure, columns, model.posteriors(columns)).value
+        settings = self.of(measure, design[None])[0].settings
+        values = direction_of(measure) * self.at(crossed(design[None], settings)).linear(measure).value
         return np.asarray(settings[np.nan_to_num(values).argmin()])
 
     def estimate(self, measure: Measure, design: Floats) -> Estimate:
@@ -110,20 +118,151 @@ class Profiles:
         settings = self.of(measure, design[None])[0].settings
         rivals = np.unique(np.geomspace(1, len(settings), _RIVALS).astype(int) - 1)
         settings = distinct(np.vstack([self.worst_setting(measure, design), settings[rivals]]))
-        columns = self.settings.points.columns(crossed(design[None], settings))
-        joints = model.joints(columns)
-        found = model.prediction(measure, columns, joints)
-        at = int((sign * found.estimate).argmin())
-        limits = [float(sign * (sign * values).min()) for values in (found.low, found.high)]
-        drawn = model.draws(measure, columns, joints, _DRAWS, np.random.default_rng(0))
+        at = self.at(crossed(design[None], settings))
+        each = at.prediction(measure)
+        worst = int((sign * each.estimate).argmin())
+        limits = [float(sign * (sign * values).min()) for values in (each.low, each.high)]
+        drawn = model.at(at.columns, model.joints(at.columns)).draws(
+            measure, _DRAWS, np.random.default_rng(0)
+        )
         worst_cases = (sign * measure.expression.evaluate(drawn)).min(axis=1)
         together = float(np.quantile(worst_cases, 1 - model.question.confidence))
         limits[sign < 0] = sign * min(together, sign * limits[sign < 0])
-        where = self.settings.named(measure, settings[at])
-        return Estimate(float(found.estimate[at]), limits[0], limits[1], worst_at=where)
+        where = self.settings.named(measure, settings[worst])
+        return Estimate(float(each.estimate[worst]), limits[0], limits[1], worst_at=where)
 
 
 def _sorted(settings: Floats, values: Floats) -> Profile:
     kept = first_occurrences(settings)
     order = kept[np.argsort(values[kept], kind="stable")]
     return Profile(settings[order], values[order])
+
+
+@dataclass(frozen=True)
+class WorstCaseModel(Model):
+    """Each measure's worst case over K `settings`, which the search takes as it does any model.
+
+    Its methods take the columns of m designs. Posteriors are those of the K * m points, setting by setting.
+    """
+
+    settings: Columns = field(kw_only=True)
+
+    @cached_property
+    def pointwise(self) -> Model:
+        """The model of single points, whose columns include the assumptions."""
+        return Model(**_fields(self))
+
+    @property
+    def _count(self) -> int:
+        return len(next(iter(self.settings.values())))
+
+    def _crossed(self, columns: Columns, count: int | None = None) -> Columns:
+        size, count = len(next(iter(columns.values()))), count or self._count
+        settings = {name: np.repeat(values[:count], size) for name, values in self.settings.items()}
+        return {name: np.tile(values, count) for name, values in columns.items()} | settings
+
+    def at(self, columns: Columns, posteriors: Posteriors | None = None) -> ModelAt:
+        points = self.pointwise.at(self._crossed(columns), posteriors or self.posteriors(columns))
+        return _WorstAt(self, columns, points.posteriors, points, self._count)
+
+    def inputs(self, term: Term, columns: Columns, rounded: bool = True) -> Floats:
+        return self.pointwise.inputs(term, self._crossed(columns), rounded)
+
+    def posteriors(self, columns: Columns, smooth: bool = False) -> Posteriors:
+        def posterior(term: Term) -> Posterior:
+            own = [v for name, v in self.settings.items() if name.startswith(f"{term.scenario}@")]
+            count = self._count if any((values != values[0]).any() for values in own) else 1
+            one = self.pointwise.posteriors(self._crossed(columns, count), smooth)[term]
+            copies = self._count // count
+            return replace(one, means=np.tile(one.means, copies), sds=np.tile(one.sds, copies))
+
+        return OnDemand(self.surrogates, posterior)
+
+    def joints(self, columns: Columns) -> Mapping[Term, JointPosterior]:
+        return self.pointwise.joints(self._crossed(columns))
+
+    def to_json(self) -> dict[str, Any]:
+        return super().to_json() | {
+            "critical": {name: values.tolist() for name, values in self.settings.items()}
+        }
+
+    def own_sample(self, trial: History, term: Term, columns: Columns, prior: Posterior) -> Sample:
+        """Replicates count at the nearest setting, where there are enough to say more than the prior does."""
+        scenario, size = self.question.scenario(term.scenario), len(prior.mean) // self._count
+        inputs = self.inputs(term, columns)
+        count, total, squares = np.zeros((3, self._count, size))
+        for setting in settings_in(trial.points, scenario.name):
+            there = {
+                **{name: values[:1] for name, values in columns.items()},
+                **setting_columns(scenario, [setting]),
+            }
+            gaps = squared_distances(self.pointwise.inputs(term, there), inputs[::size])[0]
+            nearest = gaps <= min(gaps.min() + 1e-9, _NEAR**2)
+            own = trial.sample_over(term, trial.points[0].design, columns, setting, rough=True)
+            count[nearest] += own.count
+            total[nearest] += own.count * np.nan_to_num(own.mean)
+            squares[nearest] += own.count * np.nan_to_num(own.variance)
+        counts, worth = (
+            count.ravel(),
+            self.surrogates[term].data.information(inputs, prior.mean) * prior.sd**2,
+        )
+        mean, variance = (sums.ravel() / np.maximum(counts, 1) for sums in (total, squares))
+        used = np.where(counts * worth > 1, counts, 0) if scenario.varying else counts
+        return Sample((), used.astype(np.int64), mean, variance, False)
+
+
+@dataclass(frozen=True)
+class _WorstAt(ModelAt):
+    """Of each design's worst among `count` settings. `points` is of them all."""
+
+    points: ModelAt
+    count: int
+
+    def _worst(self, values: Floats) -> Indices:
+        """Of each design, the point with the lowest value. One that is not a number is the worst."""
+        table = np.nan_to_num(values, nan=-np.inf).reshape(*values.shape[:-1], self.count, -1)
+        return np.asarray(table.argmin(axis=-2) * table.shape[-1] + np.arange(table.shape[-1]))
+
+    def linear(self, measure: Measure) -> Linear:
+        linear = self.points.linear(measure)
+        return linear[self._worst(direction_of(measure) * linear.value)]
+
+    def slack(self, constraint: Constraint) -> Linear:
+        slack = self.points.slack(constraint)
+        return slack[self._worst(slack.value / slack.sd)]
+
+    def score(self, constraint: Constraint) -> Floats:
+        scores = self.points.score(constraint)
+        return scores[self._worst(scores)]
+
+    def draws(self, measure: Measure, count: int, rng: np.random.Generator) -> dict[str, Any]:
+        """In each draw, the means at the setting that is worst in that draw."""
+        drawn = self.points.draws(measure, count, rng)
+        worst = self._worst(direction_of(measure) * measure.expression.evaluate(drawn))
+        means = {term.name: np.take_along_axis(drawn[term.name], worst, axis=1) for term in measure.terms}
+        return {**self.columns, **means}
+
+    def prediction(self, measure: Measure) -> Prediction:
+        """The estimate where it is worst, and the cautious limit where that is."""
+        linear, sign = self.points.linear(measure), direction_of(measure)
+
+        def where(sds: float) -> Prediction:
+            worst = self._worst(sign * linear.value - sds * linear.sd)
+            there = {name: values[worst] for name, values in self.points.columns.items()}
+            return self.points.model.at(there).prediction(measure)
+
+        likely, cautious = where(0.0), where(2.0)
+        if sign > 0:
+            return replace(likely, low=np.minimum(likely.low, cautious.low))
+        return replace(likely, high=np.maximum(likely.high, cautious.high))
+
+
+def _fields(model: Model) -> dict[str, Any]:
+    return {part.name: getattr(model, part.name) for part in fields(Model)}
+
+
+def coarse_model(model: Model, cell: Cell, coarseness: float = 7) -> WorstCaseModel:
+    """The worst case over a coarse grid, for when it is not known where designs are worst."""
+    profiles = Profiles(model, cell)
+    grids = [profiles.settings.grid(measure, coarseness) for measure in cell.question.measures]
+    return profiles.worst_over(distinct(np.vstack(grids)))

@@ -1,4 +1,4 @@
-"""The steps in which a search for the worst case differs from a plain one. It is a table of one cell."""
+"""What is said and shown of a search for the worst case, and the settings at which its designs are checked."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -6,103 +6,65 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from simsize.evidence.history import History, Sample
-from simsize.methods.adaptive import diagnostics, notes, rounds
-from simsize.methods.adaptive.assumptions import allocation
-from simsize.methods.adaptive.assumptions.cells import CellState, Judges, search_cells
-from simsize.methods.adaptive.assumptions.profiles import Cell, Profiles
-from simsize.methods.adaptive.assumptions.worst_model import WorstCaseModel, coarse_model
-from simsize.methods.adaptive.model import Model
-from simsize.methods.adaptive.rescoring import Samples, Settled, fit_history
-from simsize.methods.adaptive.search import Search
-from simsize.methods.settings import Settings, crossed
-from simsize.methods.space import Space
-from simsize.question.definition import Design, Measure, Question, Term, Value
+from simsize.methods.adaptive.assumptions.profiles import Cell, Profiles, coarse_model
+from simsize.methods.adaptive.model import Model, Samples
+from simsize.methods.settings import Settings, crossed, varies
+from simsize.question.definition import Design, Measure, Parameter, Question, Value
 from simsize.question.expressions import Floats
 from simsize.question.scenarios import Setting
-from simsize.records import Allowance, Answer, Fit, Prediction, Request
+from simsize.records import Fit, Prediction
 
-_OPENING_POINTS = 96
 _CURVE_POINTS = 81
-_BEYOND = (
-    0.15  # of a range: with so much of it past the simulated values, the answer says that it extrapolates
-)
+_BEYOND = 0.15  # of a range: with so much of it past the simulated values, the answer extrapolates
 _ALL_TESTED = 12  # a list of up to so many values is tested whole
 _PEAKS = 4
 _APART = 0.12  # of the ranges, between two tested values
 _DOUBTFUL = 3.5  # the score below which a further value is tested
 
 
-def opening(
-    space: Space, spread: Floats, scenarios: Sequence[str], allowance: Allowance, share: float
-) -> tuple[Request, ...]:
-    """Evenly spread designs, each at other assumptions."""
-    settings, rng = Settings(space.question), np.random.default_rng(allowance.seed)
-    designs = np.resize(spread, (_OPENING_POINTS, spread.shape[1]))
-    designs[:16] = rng.permutation(designs[:16])  # two even sequences would otherwise rise and fall together
-    points = np.hstack([designs, settings.spread(_OPENING_POINTS, rng)])
-    requests = rounds.opening(settings.points, points, scenarios, allowance, share)
-    return rounds.joined(settings.request(r.scenario, r.design, r.replicates) for r in requests)
-
-
-def fit(
-    space: Space, history: History, samples: Samples, rng: np.random.Generator
-) -> tuple[Model, Samples, Settled]:
-    return fit_history(space, history, samples, rng, Judges([Cell(space.question, {})], history))
-
-
-def state_of(search: Search, spread: Floats, thorough: bool) -> CellState | None:
-    cells = search_cells(search, [Cell(search.model.question, {})], spread, thorough)
-    return cells[0] if cells else None
-
-
-def allocate(
-    state: CellState, batches: Sequence[int], rng: np.random.Generator
-) -> tuple[tuple[Request, ...], float]:
-    return allocation.allocate([state], batches, rng)
-
-
-def annotated(answer: Answer, question: Question, samples: Mapping[Term, Sample]) -> Answer:
-    """The answer, saying which of its values are worst cases and what those assume."""
-    return replace(answer, notes=(*assumed(Settings(question), question, samples), *answer.notes))
-
-
-def assumed(settings: Settings, question: Question, samples: Mapping[Term, Sample]) -> list[str]:
+def assumption_notes(settings: Settings, question: Question, samples: Samples) -> list[str]:
     """Notes on which measures are worst cases, and on the parts of their ranges that were not simulated."""
-    said, simulated, beyond = [], {}, {}
+    sentences, simulated, beyond = [], {}, {}
     for measure in question.measures:
         if free := {settings.label(measure, parameter): parameter for parameter in settings.free(measure)}:
-            said.append(notes.worst_case(measure.name, free))
-        for name, parameter in ((name, p) for name, p in free.items() if not p.choices):
-            own = (
-                one for term in measure.terms for one in samples[term].assumptions if parameter.name in one
-            )
-            values = np.unique([one[parameter.name] for one in own])
-            if (
-                count := int(((values >= parameter.low) & (values <= parameter.high)).sum())
-            ) < parameter.size:
-                simulated[name] = count
-            if max(values[0] - parameter.low, parameter.high - values[-1]) > _BEYOND * (
-                parameter.high - parameter.low
-            ):
-                beyond[name] = notes.assumption_extrapolated(name, values[0], values[-1])
-    said += [notes.smoothness(simulated)] if simulated else []
-    return [" ".join(said), *beyond.values()] if said else []
+            spans = " and ".join(f"{name} {_span(parameter)}" for name, parameter in free.items())
+            sentences.append(f"{measure.name} is given at its worst over {spans}.")
+        seen = [setting for term in measure.terms for setting in samples[term].assumptions]
+        for name, p in free.items():
+            if p.choices:
+                continue
+            values = np.unique([setting[p.name] for setting in seen if p.name in setting])
+            if (count := np.count_nonzero((values >= p.low) & (values <= p.high))) < p.size:
+                simulated[name] = f"{count} of {name}"
+            if max(values[0] - p.low, p.high - values[-1]) > _BEYOND * (p.high - p.low):
+                span = f"{values[0]:g}" if len(values) == 1 else f"{values[0]:g} to {values[-1]:g}"
+                beyond[name] = (
+                    f"The worst case extrapolates in {name}, beyond the simulated values ({span}). Simulate more."
+                )
+    if simulated:
+        sentences.append(
+            f"Between the values that were simulated ({', '.join(simulated.values())}), the confidence assumes a "
+            "smooth curve. A spike that fits between them would be missed."
+        )
+    return [" ".join(sentences), *beyond.values()] if sentences else []
 
 
-def record(model: Model, history: History, requests: Sequence[Request]) -> Fit:
-    """The fit, with the settings at which its designs were worst. Only fixed scenarios have forecasts."""
-    assert isinstance(model, WorstCaseModel)
-    found = diagnostics.record(model, history, [request for request in requests if not request.assumptions])
-    critical = {name: values.tolist() for name, values in model.settings.items()}
-    return replace(found, state={**found.state, "critical": critical})
+def _span(parameter: Parameter) -> str:
+    if len(parameter.choices) > 6:
+        return f"in its {len(parameter.choices)} choices"
+    if parameter.choices:
+        return f"in {{{', '.join(map(str, parameter.choices))}}}"
+    steps = f" in steps of {parameter.step:g}" if parameter.step else ""
+    return f"from {parameter.low:g} to {parameter.high:g}{steps}"
 
 
-def stored_model(question: Question, stored: Fit) -> WorstCaseModel:
-    """The worst case over a coarse grid, and the settings at which the reported designs were worst."""
-    model = coarse_model(Model.from_json(question, stored.state), question, {}, 4)
-    critical = stored.state["critical"]
-    return replace(model, settings={k: np.concatenate([critical[k], v]) for k, v in model.settings.items()})
+def stored_model(question: Question, stored: Fit) -> Model:
+    """Any worst case is over a coarse grid, and the settings at which the reported designs were worst."""
+    model = Model.from_json(question, stored.state)
+    if not varies(question):
+        return model
+    coarse, critical = coarse_model(model, Cell(question, {}), 4), stored.state["critical"]
+    return replace(coarse, settings={k: np.concatenate([critical[k], v]) for k, v in coarse.settings.items()})
 
 
 @dataclass(frozen=True)
@@ -122,15 +84,14 @@ def curves(question: Question, stored: Fit, design: Design) -> list[Curve]:
     profiles = Profiles(Model.from_json(question, stored.state), Cell(question, {}))
     settings, row, found = profiles.settings, _row(question, design), []
     for measure in (measure for measure in question.measures if settings.free(measure)):
-        worst, model = profiles.worst_setting(measure, row), profiles.model
+        worst = profiles.worst_setting(measure, row)
         for parameter in settings.free(measure):
             levels, name = settings.along(parameter, _CURVE_POINTS), settings.label(measure, parameter)
             rows = np.tile(worst, (len(levels), 1))
             rows[:, settings.places(parameter)] = levels[:, None]
-            columns = settings.points.columns(crossed(row[None], rows))
             values = tuple(settings.named(measure, one)[name] for one in rows)
             given = {key: value for key, value in settings.named(measure, worst).items() if key != name}
-            prediction = model.prediction(measure, columns, model.posteriors(columns))
+            prediction = profiles.at(crossed(row[None], rows)).prediction(measure)
             found.append(Curve(measure.name, name, values, bool(parameter.choices), given, prediction))
     return found
 
@@ -141,10 +102,8 @@ def _row(question: Question, design: Design) -> Floats:
     def place(choices: Sequence[Value], value: Value) -> int:
         return choices.index(value) if value in choices else int(np.abs(np.subtract(choices, value)).argmin())
 
-    return np.array(
-        [place(p.choices, design[p.name]) if p.choices else design[p.name] for p in question.parameters],
-        float,
-    )
+    row = [place(p.choices, design[p.name]) if p.choices else design[p.name] for p in question.parameters]
+    return np.array(row, float)
 
 
 def settings_to_test(question: Question, stored: Fit | None, design: Design) -> dict[str, list[Setting]]:
@@ -158,17 +117,14 @@ def settings_to_test(question: Question, stored: Fit | None, design: Design) -> 
     for measure in question.measures:
         if np.prod([parameter.size for parameter in settings.free(measure)]) <= _ALL_TESTED:
             rows = settings.grid(measure)
+        elif profiles:
+            rows = _doubtful(profiles, measure, _row(question, design))
         else:
-            rows = (
-                _doubtful(profiles, measure, _row(question, design))
-                if profiles
-                else settings.grid(measure, 7)
-            )
+            rows = settings.grid(measure, 7)
         for scenario, row in itertools.product(dict.fromkeys(term.scenario for term in measure.terms), rows):
-            if (setting := settings.of_scenario(scenario, settings.space.design(row))) not in found.get(
-                scenario, ()
-            ):
-                found.setdefault(scenario, []).append(setting)
+            setting = settings.of_scenario(scenario, settings.space.design(row))
+            if setting not in found.setdefault(scenario, []):
+                found[scenario].append(setting)
     return found
 
 
