@@ -1,4 +1,4 @@
-"""Every public name has a NumPy-style docstring that agrees with its signature, and an example that runs."""
+"""Every public name has a docstring that agrees with its signature, and an example that runs."""
 
 import doctest
 import inspect
@@ -31,14 +31,12 @@ ERRORS = {name for name, value in PUBLIC.items() if inspect.isclass(value) and i
 
 
 def sections(value):
-    summary, *parts = re.split(
-        r"^(\w[\w ]*)\n-{3,}\n", inspect.cleandoc(value.__doc__ or ""), flags=re.MULTILINE
-    )
+    summary, *parts = re.split(r"^(\w+):\n", inspect.cleandoc(value.__doc__ or ""), flags=re.MULTILINE)
     return {"summary": summary, **dict(zip(parts[::2], parts[1::2], strict=True))}
 
 
 def names_in(section):
-    heads = (line.split(":")[0] for line in section.splitlines() if line[:1].strip())
+    heads = (line.split(":")[0] for line in section.splitlines() if line[4:5].strip())
     return {name.strip(" *") for head in heads for name in head.split(",")}
 
 
@@ -60,10 +58,10 @@ def test_a_docstring_has_the_parameters_the_result_and_an_example(name):
     found = sections(value)
     assert found["summary"].strip()
     if name != "Study":  # which only load_study and create_study construct
-        assert names_in(found.get("Parameters") or found.get("Attributes", "")) == parameters_of(value)
+        assert names_in(found.get("Args") or found.get("Attributes", "")) == parameters_of(value)
     if not inspect.isclass(value) and inspect.signature(value).return_annotation not in (None, "None"):
         assert "Returns" in found
-    assert ">>> " in found.get("Examples", "")
+    assert ">>> " in found.get("Example", "")
 
 
 @pytest.fixture(scope="module")
