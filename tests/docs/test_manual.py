@@ -3,6 +3,7 @@
 import inspect
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import docx
@@ -16,6 +17,7 @@ ROOT = Path(__file__).parents[2]
 PAGES = [
     *sorted(ROOT.glob("*.md")),
     *sorted(ROOT.glob("docs/**/*.md")),
+    *sorted(ROOT.glob("benchmarks/*.md")),
     *sorted(ROOT.glob("examples/*/README.md")),
 ]
 BLOCK = re.compile(r"(?:<!-- (\S+) -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
@@ -58,19 +60,29 @@ def test_the_python_reference_works(cli):
     assert [(study.revision, study.status) for study in simsize.list_studies()] == [(2, "solved")]
 
 
+def run_the_cluster_trial(folder):
+    with simsize.load_study(simsize.copy_example("cluster_trial", "trial")) as study:
+        study.run(2000, workers=1)
+
+
+@pytest.fixture(scope="session")
+def cluster_trial(made_once):
+    return made_once(run_the_cluster_trial)
+
+
 @pytest.mark.parametrize(
-    ("page", "says"),
+    ("pages", "says"),
     [
         ("revise", "Restores revision 1"),
         ("keep-the-record", "Tag by"),
-        ("check-a-design", "what was stored"),
+        ("check-a-design fix-a-simulator", "what was stored"),
+        ("manage-studies", "Deleted smaller-trial"),
         ("import-export", "Imported 2 rep"),
     ],
 )
-def test_the_how_to_pages_work(cli, page, says):
-    cli("init", "cluster_trial", "trial")
-    cli("run", "trial/study.toml", "--budget", 2000, "--workers", 1)
-    assert says in follow(f"docs/how-to/{page}.md", cli)
+def test_the_how_to_pages_work(cli, cluster_trial, tmp_path, pages, says):
+    shutil.copytree(cluster_trial, tmp_path, dirs_exist_ok=True)
+    assert says in "\n".join(follow(f"docs/how-to/{page}.md", cli) for page in pages.split())
 
 
 def anchors(page):
