@@ -30,8 +30,15 @@ def standing(connection: sa.Connection, snapshot: StudySnapshot) -> list[Check]:
 
     A design's verifications share their replicates, so for each measure only the longest stands.
     """
-    stored = _stored(connection, snapshot, VERIFY, CHOOSE)
-    return list(_without_superseded([check for _, checks in stored for check in checks]))
+    checks = [check for _, own in _stored(connection, snapshot, VERIFY, CHOOSE) for check in own]
+    taken: set[tuple[str, str]] = set()
+    for place in sorted(range(len(checks)), key=lambda place: checks[place].replicates)[::-1]:
+        if (check := checks[place]).kind == VERIFY:
+            case = digest(check.design, check.assumptions)
+            entries = {name: entry for name, entry in check.entries.items() if (case, name) not in taken}
+            taken |= {(case, name) for name in entries}
+            checks[place] = replace(check, entries=entries)
+    return checks
 
 
 def sensitivities(connection: sa.Connection, snapshot: StudySnapshot) -> tuple[list[Sensitivity], int]:
@@ -57,56 +64,41 @@ def _stored(
 ) -> Iterator[tuple[Analysis, list[Check]]]:
     analyses = answers.analyses(connection, now.state.id, *kinds)
     revisions = {n: snapshots.load(connection, now.state.id, n) for n in {a.revision for a in analyses}}
+    names_in = cache(lambda revision, any_failed: _names_then(revisions[revision], now, any_failed))
 
-    @cache
-    def names_in(revision: int, any_failed: bool) -> dict[str, str]:
-        return names_then(revisions[revision], now, any_failed)
+    def check(analysis: Analysis, row: Json, is_first: bool) -> Check:
+        result, asked = analysis.result, revisions[analysis.revision].question
+        design = dict(row["design"] if "design" in row else result["design"])
+        names = names_in(analysis.revision, bool(row["failed"]))
+        if names and discards.behind_analysis(connection, now.state.id, analysis.number, design):
+            names = {}
+        stored = {**row.get("quantities", {}), **row["constraints"]}
+        entries = {name: stored[earlier] for name, earlier in names.items() if earlier in stored}
+        return Check(
+            kind=analysis.kind,
+            number=analysis.number,
+            revision=analysis.revision,
+            created=analysis.created,
+            asked=asked,
+            question=now.question,
+            design=design,
+            assumptions=dict(row.get("assumptions", {})),
+            replicates=row["replicates"],
+            simulated=simulated_in(analysis.kind, row, asked),
+            failed=row["failed"],
+            warned=row.get("warned", 0),
+            confidence=result["confidence"],
+            entries=entries,
+            applies=bool(entries),
+            outcome=row.get("verdict", ""),
+            exact=result.get("exact", True),
+            author=result.get("author", ""),
+            note=result.get("note", "") if is_first else "",
+        )
 
     for analysis in analyses:
-        then, found = revisions[analysis.revision], []
-        for position, row in enumerate(analysis.result[ROWS[analysis.kind]]):
-            names = names_in(analysis.revision, bool(row["failed"]))
-            found.append(_check(connection, analysis, position, row, then, now, names))
-        yield analysis, found
-
-
-def _check(
-    connection: sa.Connection,
-    analysis: Analysis,
-    position: int,
-    row: Json,
-    then: StudySnapshot,
-    now: StudySnapshot,
-    names: Mapping[str, str],
-) -> Check:
-    result = analysis.result
-    design = dict(row["design"] if "design" in row else result["design"])
-    if names and discards.behind_analysis(connection, now.state.id, analysis.number, design):
-        names = {}
-    stored = {**row.get("quantities", {}), **row["constraints"]}
-    entries = {name: stored[earlier] for name, earlier in names.items() if earlier in stored}
-    return Check(
-        kind=analysis.kind,
-        number=analysis.number,
-        revision=analysis.revision,
-        created=analysis.created,
-        asked=then.question,
-        question=now.question,
-        design=design,
-        assumptions=dict(row.get("assumptions", {})),
-        replicates=row["replicates"],
-        simulated=simulated_in(analysis.kind, row, then.question),
-        failed=row["failed"],
-        warned=row.get("warned", 0),
-        confidence=result["confidence"],
-        entries=entries,
-        applies=bool(entries),
-        outcome=row.get("verdict", ""),
-        exact=result.get("exact", True),
-        author=result.get("author", ""),
-        note=result.get("note", ""),
-        is_first=position == 0,
-    )
+        rows = analysis.result[ROWS[analysis.kind]]
+        yield analysis, [check(analysis, row, row is rows[0]) for row in rows]
 
 
 def simulated_in(kind: str, row: Json, question: Question) -> int:
@@ -115,15 +107,16 @@ def simulated_in(kind: str, row: Json, question: Question) -> int:
     return int(row.get("simulated") or max(row["replicates"] * scenarios, row["failed"]))
 
 
-def names_then(then: StudySnapshot, now: StudySnapshot, any_failed: bool) -> dict[str, str]:
+def _names_then(then: StudySnapshot, now: StudySnapshot, any_failed: bool) -> dict[str, str]:
     """For each of today's measures that an earlier revision also had, the name that it had there.
 
     Several may bound one quantity, as the two ends of a band do, and `choose` stops testing each when it is
     confirmed. So a measure takes the one most like it.
     """
-    if then.simulator.lineage != now.simulator.lineage or _parameters(then) != _parameters(now):
-        return {}
     before, after = then.question.describing, now.question.describing
+    same_parameters = {p.name for p in before.parameters} == {p.name for p in after.parameters}
+    if then.simulator.lineage != now.simulator.lineage or not same_parameters:
+        return {}
     earlier = [(meaning_of(before, m, any_failed), m) for m in before.measures]
     names = {}
     for measure in after.measures:
@@ -136,25 +129,6 @@ def names_then(then: StudySnapshot, now: StudySnapshot, any_failed: bool) -> dic
 def _likeness(one: Measure, other: Measure) -> tuple[bool, bool, bool]:
     same_kind = type(one) is type(other)  # `choose` tests no objective
     return same_kind, direction_of(one) == direction_of(other), one.name == other.name
-
-
-def _parameters(snapshot: StudySnapshot) -> set[str]:
-    return {parameter.name for parameter in snapshot.question.parameters}
-
-
-def _without_superseded(checks: list[Check]) -> Iterator[Check]:
-    verifications = [check for check in checks if check.kind == VERIFY]
-    longest = {
-        (digest(check.design, check.assumptions), name): check
-        for check in sorted(verifications, key=lambda check: check.replicates)
-        for name in check.entries
-    }
-    for check in checks:
-        if check.kind == VERIFY:
-            key = digest(check.design, check.assumptions)
-            kept = {name: entry for name, entry in check.entries.items() if longest[key, name] is check}
-            check = replace(check, entries=kept)
-        yield check
 
 
 def refutations(
@@ -176,9 +150,9 @@ def choices(checks: Sequence[Check]) -> list[Check]:
     return [check for check in checks[::-1] if check.outcome == "confirmed"]
 
 
-def why_lapsed(question: Question, checks: Sequence[Check], choice: Check) -> str | None:
-    """Why a confirmed choice does not hold under a question, or None if it holds."""
-    design = choice.design
+def why_lapsed(choice: Check, checks: Sequence[Check]) -> str | None:
+    """Why a confirmed choice does not hold under today's question, or None if it holds."""
+    question, design = choice.question, choice.design
     if not choice.entries:
         return "the simulator, its replicates, the assumptions or the definitions have changed"
     if refuted := refutations(question, checks, design):

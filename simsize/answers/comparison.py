@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from simsize.answers import pinning, software
+from simsize.answers import tagging, timeline
 from simsize.answers.solving import numbered_result, stored_result
 from simsize.errors import InputError
 from simsize.evidence.batches import FileRead
@@ -30,59 +30,58 @@ class Side:
     software: Mapping[str, str]
 
     @classmethod
-    def of(cls, handle: StoredStudy, name: str, result: Result, answer: int | None = None) -> "Side":
+    def of(cls, study: StoredStudy, name: str, result: Result, answer: int | None = None) -> "Side":
         """`answer` is the result's number, unless it is its revision's last."""
-        snapshot, read = handle.snapshot(result.revision), handle.database.read
+        snapshot, read = study.snapshot(result.revision), study.database.read
         if answer is None and (last := read(answers.latest_set, snapshot.state.id, revision=result.revision)):
             answer = last.number
         ran = read(environments.behind, snapshot.state.id, snapshot.simulator.lineage, answer)
-        return cls(name, snapshot, result, software.merged(ran))
+        return cls(name, snapshot, result, timeline.software_of(ran))
 
 
-def side(handle: StoredStudy, which: int | str | None) -> Side:
+def side(study: StoredStudy, which: int | str | None) -> Side:
     """A tagged answer by its label, or the last of a revision, by default the current one."""
     if isinstance(which, str):
-        found = pinning.result(handle, which)
-        return Side.of(handle, which, found, found.tag["answer"] if found.tag else None)
-    found = stored_result(handle, which)
-    return Side.of(handle, f"revision {found.revision}", found)
+        found = tagging.result(study, which)
+        return Side.of(study, which, found, found.tag["answer"] if found.tag else None)
+    found = stored_result(study, which)
+    return Side.of(study, f"revision {found.revision}", found)
 
 
-def diff(handle: StoredStudy, first: int | str | None, second: int | str | None) -> Record:
+def diff(study: StoredStudy, first: int | str | None, second: int | str | None) -> Record:
     """By default, from the revision before the current one to the current one."""
-    after = side(handle, handle.state().revision if second is None else second)
-    before = _previous(handle, after) if first is None else side(handle, first)
+    after = side(study, study.state().revision if second is None else second)
+    before = _previous(study, after) if first is None else side(study, first)
     found = differences(before, after)
     old, new = before.snapshot.simulator.number, after.snapshot.simulator.number
     if old != new:
         found["changes"].append({"key": "simulator version", "before": old, "after": new})
-    return Record.of(
-        {"study": handle.name, **found, "before": before.result.to_dict(), "after": after.result.to_dict()}
-    )
+    results = {"before": before.result.to_dict(), "after": after.result.to_dict()}
+    return Record.of({"study": study.name, **found, **results})
 
 
-def _previous(handle: StoredStudy, after: Side) -> Side:
+def _previous(study: StoredStudy, after: Side) -> Side:
     """The revision before. The first has none, but may have had an answer before more replicates were added."""
     if after.result.revision > 1:
-        return side(handle, after.result.revision - 1)
-    sets = handle.database.read(answers.sets, after.snapshot.state.id, revision=1, final=True)
-    earlier = [found.number for found in sets if found.spent < after.result.spent]
-    if not earlier or earlier[-1] is None:
-        return after
-    return Side.of(handle, f"answer {earlier[-1]}", numbered_result(handle, earlier[-1]), earlier[-1])
+        return side(study, after.result.revision - 1)
+    for found in study.database.read(answers.sets, after.snapshot.state.id, revision=1, final=True)[::-1]:
+        if found.number and found.spent < after.result.spent:
+            return Side.of(
+                study, f"answer {found.number}", numbered_result(study, found.number), found.number
+            )
+    return after
 
 
 def compare(given: Sequence[tuple[str, StoredStudy, str | None]]) -> Record:
     """Each answer's differences from the first. They are given by a name to show, a study and perhaps a label."""
     if len(given) < 2:
         raise InputError("Name at least two answers to compare, as in `simsize compare trial@march trial`.")
-    first, *others = sides = [replace(side(handle, label), name=name) for name, handle, label in given]
-    return Record.of(
-        {
-            "answers": [{"name": one.name, **one.result.to_dict()} for one in sides],
-            "differences": [differences(first, other) for other in others],
-        }
-    )
+    return side_by_side([replace(side(study, label), name=name) for name, study, label in given])
+
+
+def side_by_side(sides: Sequence[Side]) -> Record:
+    shown = [{"name": side.name, **side.result.to_dict()} for side in sides]
+    return Record.of({"answers": shown, "differences": [differences(sides[0], other) for other in sides[1:]]})
 
 
 def differences(before: Side, after: Side) -> dict[str, Any]:
@@ -104,7 +103,7 @@ def differences(before: Side, after: Side) -> dict[str, Any]:
     }
 
 
-def _files(version: SimulatorVersion, with_reads: bool) -> dict[str, str]:
+def files_of(version: SimulatorVersion, with_reads: bool = True) -> dict[str, str]:
     """The text of each file of code, and the size and the hash of each data file."""
     read = {name: file.shown for name, file in FileRead.all_of(version.reads).items() if file.size}
     return {**(read if with_reads else {}), **version.sources}
@@ -113,7 +112,7 @@ def _files(version: SimulatorVersion, with_reads: bool) -> dict[str, str]:
 def _code(before: Side, after: Side) -> Iterator[dict[str, str]]:
     versions = before.snapshot.simulator, after.snapshot.simulator
     with_reads = all(version.reads is not None for version in versions)  # release 0.1.0 recorded none
-    old, new = (_files(version, with_reads) for version in versions)
+    old, new = (files_of(version, with_reads) for version in versions)
     gone, added = [name for name in old if name not in new], [name for name in new if name not in old]
     renamed = {added[0]: gone[0]} if len(gone) == len(added) == 1 else {}
     for name in [*new, *(name for name in gone if name not in renamed.values())]:

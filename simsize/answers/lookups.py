@@ -1,74 +1,65 @@
-"""Looking things up in the record: evaluations, fits and predictions."""
+"""Looking things up in the record: the question, evaluations, fits, predictions and stored tables."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import sqlalchemy as sa
+
+from simsize.answers import what_ifs
 from simsize.answers.assessor import Assessor
 from simsize.engine import planner
 from simsize.errors import InputError, suggest
 from simsize.evidence.pooling import Summary
-from simsize.question import arguments
+from simsize.question import arguments, syntax
 from simsize.question.definition import Question, Scenario
-from simsize.question.expressions import Expression
+from simsize.question.expressions import Filter, readable
+from simsize.question.measures import split_comparison
 from simsize.question.values import digest
-from simsize.records import CHOOSE, IMPORTED, SENSITIVITY, VERIFY
-from simsize.store import answers, points, pooled
+from simsize.records import CHOOSE, IMPORTED, SENSITIVITY, SWEEP, VERIFY, Answer
+from simsize.store import answers, points, pooled, snapshots
+from simsize.store.answers import Analysis
 from simsize.store.snapshots import StudySnapshot
+from simsize.study.size_cells import question_key
 from simsize.study.stored import StoredStudy
-from simsize.views.checked import Predictions
-from simsize.views.nested import Records
+from simsize.views.checked import CheckResult, Predictions, SizeTable
+from simsize.views.nested import Record, Records
 
-_KINDS: dict[str, Callable[[str], bool]] = {
-    "search": pooled.chooses,
-    "imported": IMPORTED.__eq__,
-    "verify": VERIFY.__eq__,
-    "choose": CHOOSE.__eq__,
-    "sensitivity": SENSITIVITY.__eq__,
-}
+_KINDS = ("search", IMPORTED, VERIFY, CHOOSE, SENSITIVITY)  # all but the first are streams
 
 
 def evaluations(
-    handle: StoredStudy, snapshot: StudySnapshot, where: str | None = None, kind: str = "search"
+    study: StoredStudy, snapshot: StudySnapshot, where: str | None = None, kind: str = "search"
 ) -> Records:
     """An entry for each design, scenario and setting, sorted by design. Means leave failed replicates out."""
     if kind not in _KINDS:
         raise InputError(f"There are no evaluations of the kind '{kind}'. {suggest(kind, _KINDS)}")
-    question = snapshot.question
-    rows: list[dict[str, Any]] = []
-    for scenarios in _varied(handle, snapshot) if kind == "sensitivity" else [question.scenarios]:
-        found = _gathered(handle, snapshot, replace(question, scenarios=scenarios), kind)
-        rows += (
-            [row | {"assumptions": scenarios[0].values} for row in found] if kind == "sensitivity" else found
-        )
+    question, rows = snapshot.question, []
+    if kind == SENSITIVITY:  # each set of values that it has simulated stands for its scenario in turn
+        listed = study.database.read(points.every_point, snapshot.state.id)
+        for point in {digest(point.values): point for point in listed if point.stream == kind}.values():
+            varied = replace(question, scenarios=(Scenario(point.scenario, point.values),))
+            rows += [row | {"assumptions": point.values} for row in _gathered(study, snapshot, varied, kind)]
+    else:
+        rows = _gathered(study, snapshot, question, kind)
     rows.sort(key=lambda row: tuple(row["design"].values()))
-    if where is None:
-        return Records(rows)
-    return Records(_matching(rows, Expression.parse(where), question))
-
-
-def _varied(handle: StoredStudy, snapshot: StudySnapshot) -> list[tuple[Scenario, ...]]:
-    """Each set of values that `sensitivity` has simulated, under its scenario's name."""
-    listed = handle.database.read(points.every_point, snapshot.state.id)
-    varied = {digest(point.values): point for point in listed if point.stream == SENSITIVITY}
-    return [(Scenario(point.scenario, point.values),) for point in varied.values()]
+    return Records(rows if where is None else _matching(rows, Filter.parse(where), question))
 
 
 def _gathered(
-    handle: StoredStudy, snapshot: StudySnapshot, question: Question, kind: str
+    study: StoredStudy, snapshot: StudySnapshot, asked: Question, kind: str
 ) -> list[dict[str, Any]]:
     """In the order of the scenarios."""
-    found = pooled.gather(
-        handle.database, snapshot.state.id, snapshot.simulator.lineage, question, _KINDS[kind]
-    )
+    is_wanted = pooled.chooses if kind == "search" else kind.__eq__
+    evidence = pooled.gather(study.database, snapshot.state.id, snapshot.simulator.lineage, asked, is_wanted)
     groups: dict[tuple[Any, ...], list[pooled.Entry]] = {}
-    for scenario in question.scenarios:
-        for entry in (entry for entry in found.entries if scenario.name in entry.scenarios):
+    for scenario in asked.scenarios:
+        for entry in (entry for entry in evidence.entries if scenario.name in entry.scenarios):
             key = (scenario.name, *entry.point.design.values(), *entry.settings[scenario.name].values())
             groups.setdefault(key, []).append(entry)
-    varying = list(dict.fromkeys(p.name for scenario in question.scenarios for p in scenario.varying))
-    return [_evaluation(entries, question.scenario(key[0]), varying) for key, entries in groups.items()]
+    varying = list(dict.fromkeys(p.name for scenario in asked.scenarios for p in scenario.varying))
+    return [_evaluation(entries, asked.scenario(key[0]), varying) for key, entries in groups.items()]
 
 
 def _evaluation(entries: list[pooled.Entry], scenario: Scenario, varying: list[str]) -> dict[str, Any]:
@@ -89,16 +80,14 @@ def _evaluation(entries: list[pooled.Entry], scenario: Scenario, varying: list[s
     }
 
 
-def _matching(rows: list[dict[str, Any]], condition: Expression, question: Question) -> list[dict[str, Any]]:
-    if not condition.is_yes_no:
-        raise InputError(f'"{condition.text}" compares nothing. Write it as in "n > 300 and reject >= 0.8".')
+def _matching(rows: list[dict[str, Any]], condition: Filter, question: Question) -> list[dict[str, Any]]:
     scopes = [_scope(row, question) for row in rows]
     known = {name for scope in scopes for name in scope}
     for name in condition.names:
         if scopes and name not in known:
             raise InputError(f"'{name}' is not in any evaluation. {suggest(name, sorted(known))}")
     absent = dict.fromkeys(condition.names, math.nan)
-    return [row for row, scope in zip(rows, scopes, strict=True) if condition.evaluate(absent | scope) == 1]
+    return [row for row, scope in zip(rows, scopes, strict=True) if condition.holds(absent | scope)]
 
 
 def _scope(row: Mapping[str, Any], question: Question) -> dict[str, Any]:
@@ -115,46 +104,99 @@ def _scope(row: Mapping[str, Any], question: Question) -> dict[str, Any]:
     return scope | means | in_scenario | counts | dict(row["design"])
 
 
-def fits(handle: StoredStudy) -> Records:
+def fits(study: StoredStudy) -> Records:
     return Records(
         {"fit": fit.number, "revision": fit.revision, "round": fit.round, "method": fit.method}
         | {"replicates": fit.replicates, "created": fit.created.isoformat(timespec="seconds")}
         | {"diagnostics": fit.diagnostics}
-        for fit in handle.database.read(answers.fits, handle.state().id)
+        for fit in study.database.read(answers.fits, study.state().id)
     )
 
 
 def predict(
-    handle: StoredStudy, given: arguments.Designs, number: int | None, revision: int | None
+    study: StoredStudy, given: arguments.Designs, number: int | None, revision: int | None
 ) -> Predictions:
-    state = handle.state()
-    wanted = {"revision": handle.snapshot(revision).revision.number} if number is None else {"number": number}
-    found = handle.database.read(answers.latest_fit, state.id, **wanted)
+    state = study.state()
+    wanted = {"revision": study.snapshot(revision).revision.number} if number is None else {"number": number}
+    found = study.database.read(answers.latest_fit, state.id, **wanted)
     if found is None:
         what = f"for revision {wanted['revision']}" if number is None else f"with the number {number}"
         raise InputError(
-            f"{state.name} has no surrogate fit {what}. `simsize fits {handle.quoted}` lists those that it has, and "
+            f"{state.name} has no surrogate fit {what}. `simsize fits {study.quoted}` lists those that it has, and "
             "`simsize verify` simulates a design directly."
         )
     label, fit = found
-    snapshot = handle.snapshot(label.revision)
+    snapshot = study.snapshot(label.revision)
     question = snapshot.question
     designs = arguments.designs_of(question, given)
     with planner.method_of(snapshot) as method:
         predictions = method.predict(question, fit, question.columns(designs))
-    rows = [
-        {
-            "design": design,
-            "fit": label.number,
-            "revision": label.revision,
-            "objectives": arguments.costs_of(question, design),
-            "quantities": {
-                name: {field: values[row] for field, values in vars(prediction).items()}
-                for name, prediction in predictions.items()
-            },
+    rows = []
+    for place, design in enumerate(designs):
+        row = {"design": design, "fit": label.number, "revision": label.revision}
+        quantities = {
+            name: {k: v[place] for k, v in vars(each).items()} for name, each in predictions.items()
         }
-        for row, design in enumerate(designs)
-    ]
-    return handle.database.read(
+        rows.append(row | {"objectives": arguments.costs_of(question, design), "quantities": quantities})
+    return study.database.read(
         lambda connection: Assessor(connection, snapshot).predictions(rows, label.number)
     )
+
+
+def question(snapshot: StudySnapshot) -> Record:
+    asked, document = snapshot.question, snapshot.revision.document
+    outcomes, used = document.get("outcomes", {}), asked.inputs_of_outcomes()
+    caps = what_ifs.caps(asked, Answer("undecided", "none"), (), solved=False)
+    new = [cap for cap in caps if cap.recorded is None]
+    return Record.of(
+        {
+            "revision": snapshot.revision.number,
+            "confidence": asked.confidence,
+            "objectives": [{"name": o.name, "maximize": o.maximize} for o in asked.objectives],
+            "thresholds": [_comparison(c.name, c.text) for c in (*asked.constraints, *asked.targets)],
+            "outcomes": [_comparison(name, text) for name, text in outcomes.items() if name in used],
+            "caps": [{"name": c.constraint, "objective": c.objective, "condition": c.condition} for c in new],
+        }
+    )
+
+
+def _comparison(name: str, text: str) -> dict[str, Any]:
+    parts = split_comparison(syntax.parse(text))
+    condition, value = (f"{readable(parts[0])} {parts[1]}", parts[2]) if parts else (None, None)
+    return {"name": name, "text": text, "condition": condition, "value": value}
+
+
+def tables(study: StoredStudy) -> Records:
+    return Records(study.database.read(_tables, study.snapshot()))
+
+
+def _tables(connection: sa.Connection, now: StudySnapshot) -> list[dict[str, Any]]:
+    stored = answers.analyses(connection, now.state.id, VERIFY, SWEEP)[::-1]
+    then = {n: snapshots.load(connection, now.state.id, n) for n in {table.revision for table in stored}}
+    return [
+        {
+            "table": table.number,
+            "kind": table.kind,
+            "revision": table.revision,
+            "result": table.result,
+            "created": table.created.isoformat(timespec="seconds"),
+            "current": question_key(then[table.revision]) == question_key(now),
+            "cautions": _assessed(connection, then[table.revision], table).cautions,
+        }
+        for table in stored
+    ]
+
+
+def table(study: StoredStudy, number: int) -> CheckResult | SizeTable:
+    study_id = study.state().id
+    for stored in study.database.read(answers.analyses, study_id, VERIFY, SWEEP):
+        if stored.number == number:
+            return study.database.read(_assessed, study.snapshot(stored.revision), stored)
+    raise InputError(f"{study.name} has no table {number}. `tables()` lists those that it has.")
+
+
+def _assessed(connection: sa.Connection, then: StudySnapshot, table: Analysis) -> CheckResult | SizeTable:
+    assessor = Assessor(connection, then)
+    if table.kind == SWEEP:
+        return assessor.sizes(table.result, number=table.number)
+    return assessor.check(table.kind, table.result, table.number)

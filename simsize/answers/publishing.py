@@ -1,96 +1,116 @@
-"""`report` and `plot`. They read the database alone: neither the simulator nor the study file is needed."""
+"""`report` and `plot`, and their data. They read the database alone, and need no simulator or study file."""
 
+import hashlib
 import html
+import itertools
+import json
 import os
-import re
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from pathlib import Path
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import fields, replace
+from pathlib import Path, PureWindowsPath
 from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
-from simsize.answers import report_data, what_ifs
+import sqlalchemy as sa
+from threadpoolctl import threadpool_limits
+
+from simsize.answers import checks, comparison, surfaces, what_ifs
+from simsize.answers.assessor import Assessor, tag_json
+from simsize.answers.solving import present_answer, solve
+from simsize.answers.timeline import StudyRecord, software_of
+from simsize.engine import planner
 from simsize.errors import InputError, suggest, warn
+from simsize.evidence.history import History
+from simsize.files import kept_text
 from simsize.files.credentials import refuse_credentials
 from simsize.files.text import cannot_write
+from simsize.methods.settings import varies
 from simsize.question import arguments
+from simsize.question.definition import Constraint, Design, Value
+from simsize.question.grid import used_scenarios
+from simsize.question.meaning import direction_of
+from simsize.question.statistics import as_shares
+from simsize.question.values import digest
+from simsize.records import SWEEP, VERIFY, Answer, Fit
+from simsize.store import answers, discards, environments, queue, tags
 from simsize.store.snapshots import StudySnapshot
 from simsize.study import outputs
+from simsize.study.size_cells import question_key
 from simsize.study.stored import StoredStudy
-from simsize.views import documents, figures, sections
-from simsize.views.assessed import codes_of, withdraws_promise
-from simsize.views.blocks import Picture
-from simsize.views.nested import Records
-from simsize.views.page import render
-from simsize.views.report import ReportData
+from simsize.views import blocks, figures, page, protocol
+from simsize.views.assessed import codes_of, quantities_in, withdraws_promise
+from simsize.views.nested import Record, Records
+from simsize.views.report import AssumptionCurve, Chapter, Forecast, Origin, ReportData, Solution, SourceFile
+from simsize.views.text import file_stem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Thresholds = Mapping[str, Sequence[Any]] | None
 Through = Mapping[str, Any] | None  # values or ranges of some design parameters
-Counter = Callable[[int, int], None] | None
+Json = Mapping[str, Any]
+_MOST_TABLES = 3
+_SOURCE_CHARACTERS = 500_000  # of all the files shown, so that the page can still be sent by e-mail
 
 
 def report(
-    handle: StoredStudy,
+    study: StoredStudy,
     to: Path | None,
     thresholds: Thresholds,
-    progress: Counter,
+    progress: Callable[[int, int], None] | None,
     *,
     with_code: bool = False,
     anyway: bool = False,
 ) -> Path:
     """The page, or by the file's suffix the sample size section of a protocol."""
-    snapshot = handle.snapshot()
-    path = _named(to or Path(f"{_stem(handle)}.html"), (".html", ".htm", ".docx", ".md"))
+    path = _named(to or Path(f"{file_stem(study.name, study.tag)}.html"), (".html", ".htm", ".docx", ".md"))
     is_page = path.suffix.lower() in (".html", ".htm")
     if not is_page and (with_code or thresholds):
-        raise InputError(
-            f"{path} can hold neither code nor what-ifs. Leave those options out, or name an .html file."
-        )
-    data = report_data.gather(handle, snapshot, thresholds if is_page else {}, with_code)
+        remedy = "Leave those options out, or name an .html file."
+        raise InputError(f"{path} can hold neither code nor what-ifs. {remedy}")
+    snapshot, data = gather(study, thresholds if is_page else {}, with_code)
     if is_page:
-        page = render(_explored(handle, snapshot, data, progress))
-        files, text = {path: page.encode("utf-8")}, html.unescape(page)
+        data = replace(data, what_ifs=list(what_ifs.what_ifs(study, snapshot, data, progress)))
+        markup = page.render(data, figures.catalogue(data), with_code)
+        files, text = {path: markup.encode("utf-8")}, html.unescape(markup)
     else:
         files, text = _section(data, path)
     if not anyway:
-        refuse_credentials(outputs.texts_of(handle), lambda: text)
+        refuse_credentials(outputs.texts_of(study), lambda: text)
     for place, content in files.items():
-        _save(handle, place, content)
+        _save(study, place, content)
     return path
 
 
 def _section(data: ReportData, path: Path) -> tuple[dict[Path, bytes], str]:
     """The files to write, and all the words in them. Markdown has its figures beside it."""
-    if os.path.isfile(path) and not documents.is_unedited(path):  # noqa: PTH113 - Path may raise
+    if os.path.isfile(path) and not blocks.is_unedited(path):  # noqa: PTH113 - Path may raise
         raise InputError(
             f"{path} has been edited, or was not written by simsize, and was left as it is. Name another file."
         )
-    view = sections.sample_size_section(data, figures.catalogue(data))
-    pictures = {path.with_name(f"{path.stem}-{b.name}.png"): b for b in view if isinstance(b, Picture)}
-    text = documents.as_markdown(
-        view, {picture.name: quote(place.name) for place, picture in pictures.items()}
-    )
+    pictures = {name: chart.picture() for name, chart in figures.catalogue(data).items()}
+    view = protocol.sample_size_section(data, pictures)
+    places = {
+        b.name: path.with_name(f"{path.stem}-{b.name}.png") for b in view if isinstance(b, blocks.Picture)
+    }
+    text = blocks.as_markdown(view, {name: quote(place.name) for name, place in places.items()})
     if path.suffix.lower() == ".docx":
-        return {path: documents.as_word(view)}, text
-    return {place: documents.png_of(picture) for place, picture in pictures.items()} | {
-        path: text.encode()
-    }, text
+        return {path: blocks.as_word(view)}, text
+    return {place: pictures[name].png() for name, place in places.items()} | {path: text.encode()}, text
 
 
-def listed(handle: StoredStudy) -> Records:
-    charts = figures.catalogue(report_data.gather(handle, handle.snapshot(), None))
+def listed(study: StoredStudy) -> Records:
+    charts = figures.catalogue(gather(study, None)[1])
     return Records({"figure": chart.name, "shows": chart.title} for chart in charts.values())
 
 
-def plot(handle: StoredStudy, name: str | None, thresholds: Thresholds, design: Through = None) -> "Figure":
-    return next(iter(_drawn(handle, [name], thresholds, design).values()))
+def plot(study: StoredStudy, name: str | None, thresholds: Thresholds, design: Through = None) -> "Figure":
+    return next(iter(_drawn(study, [name], thresholds, design).values()))
 
 
 def save_figures(
-    handle: StoredStudy,
+    study: StoredStudy,
     to: Path,
     names: Sequence[str],
     form: str | None,
@@ -107,35 +127,37 @@ def save_figures(
         _named(to, [f".{form}"] if form else suffixes)
         if len(names) > 1:
             raise InputError(f"{to} can hold one figure. Name a folder for several.")
-        files = {to: plot(handle, names[0] if names else None, thresholds, design)}
+        files = {to: plot(study, names[0] if names else None, thresholds, design)}
     else:
-        drawn = _drawn(handle, names, thresholds, design)
-        files = {to / f"{_stem(handle)}-{name}.{form or 'png'}": figure for name, figure in drawn.items()}
+        drawn = _drawn(study, names, thresholds, design)
+        files = {
+            to / f"{file_stem(study.name, study.tag)}-{name}.{form or 'png'}": figure
+            for name, figure in drawn.items()
+        }
     for path, figure in files.items():
-        _save(handle, path, figures.rendered(figure, path.suffix[1:].lower(), dpi))
+        _save(study, path, figures.rendered(figure, path.suffix[1:].lower(), dpi))
     return list(files)
 
 
 def _drawn(
-    handle: StoredStudy, names: Sequence[str | None], thresholds: Thresholds, design: Through
+    study: StoredStudy, names: Sequence[str | None], thresholds: Thresholds, design: Through
 ) -> dict[str, "Figure"]:
     """All of them if no name is given. None stands for the main one. A figure travels alone, so it names any doubt."""
-    snapshot = handle.snapshot()
     if design is not None and list(names) not in (["power"], ["sensitivity"]):
         raise InputError("--design is for one figure, power or sensitivity. Name that figure.")
+    snapshot, data = gather(study, thresholds, design=design if "power" in names else None)
     if design is not None and "sensitivity" in names:
-        data = _latest_sensitivity(report_data.gather(handle, snapshot, thresholds), design)
-    else:
-        data = report_data.gather(handle, snapshot, thresholds, design=design)
+        data = _latest_sensitivity(data, design)
     charts = figures.catalogue(data)
     if not charts:
-        raise InputError(f"{handle.name} has nothing to draw yet. Run it first.")
+        raise InputError(f"{study.name} has nothing to draw yet. Run it first.")
     wanted = [next(iter(charts)) if name is None else name for name in names] or list(charts)
     for name in wanted:
         if name not in charts:
-            raise InputError(f"{handle.name} has no figure '{name}'. {suggest(str(name), charts)}")
+            raise InputError(f"{study.name} has no figure '{name}'. {suggest(str(name), charts)}")
     if any(charts[name].needs_what_ifs for name in wanted):
-        charts = figures.catalogue(_explored(handle, snapshot, replace(data, caps=()), None))
+        solved = what_ifs.what_ifs(study, snapshot, replace(data, caps=()), None)
+        charts = figures.catalogue(replace(data, what_ifs=list(solved)))
     for name in filter(None, names):
         if charts[name].advice:
             warn(charts[name].advice)
@@ -143,37 +165,22 @@ def _drawn(
     if not data.result.final:
         doubts.append("provisional")
     drawn = {name: charts[name].figure() for name in wanted}
+    caution = f"Caution: {', '.join(doubts)}. See the study's results."
     for figure in drawn.values() if doubts else ():
-        figure.suptitle(
-            f"Caution: {', '.join(doubts)}. See the study's results.", fontsize=9, color="#b34700"
-        )
+        figure.suptitle(caution, fontsize=9, color="#b34700")
     return drawn
 
 
 def _latest_sensitivity(data: ReportData, given: Mapping[str, Any]) -> ReportData:
     """The data with only the latest `sensitivity` at these values of design parameters."""
-    held = {
-        name: arguments.value_of(arguments.parameter_of(data.question, name), given[name]) for name in given
-    }
-    matching = [
-        a for a in data.sensitivities if all(held.items() <= point.design.items() for point in a.points)
-    ]
-    if not matching:
-        raise InputError(
-            f"{data.name} has no sensitivity analysis at that design. `simsize sensitivity` makes one."
-        )
-    return replace(data, sensitivities=(matching[-1],))
-
-
-def _explored(
-    handle: StoredStudy, snapshot: StudySnapshot, data: ReportData, progress: Counter
-) -> ReportData:
-    return replace(data, what_ifs=tuple(what_ifs.what_ifs(handle, snapshot, data, progress)))
-
-
-def _stem(handle: StoredStudy) -> str:
-    """A study's name may hold anything, and must not lead out of the folder."""
-    return re.sub(r"[^\w-]+", "-", f"{handle.name[:50]}-{(handle.tag or '')[:50]}").strip("-") or "study"
+    question = data.question
+    held = {name: arguments.value_of(arguments.parameter_of(question, name), given[name]) for name in given}
+    for analysis in reversed(data.sensitivities):
+        if all(held.items() <= point.design.items() for point in analysis.points):
+            return replace(data, sensitivities=[analysis])
+    raise InputError(
+        f"{data.result.study} has no sensitivity analysis at that design. `simsize sensitivity` makes one."
+    )
 
 
 def _named(path: Path, suffixes: Sequence[str]) -> Path:
@@ -182,10 +189,219 @@ def _named(path: Path, suffixes: Sequence[str]) -> Path:
     return path
 
 
-def _save(handle: StoredStudy, path: Path, content: bytes) -> None:
+def _save(study: StoredStudy, path: Path, content: bytes) -> None:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise cannot_write(path, error) from None
-    with outputs.output_file(handle.database, path) as partial:
+    with outputs.output_file(study.database, path) as partial:
         partial.write_bytes(content)
+
+
+def gather(
+    study: StoredStudy, thresholds: Json | None, with_code: bool = False, design: Json | None = None
+) -> tuple[StudySnapshot, ReportData]:
+    """All but the what-ifs. `thresholds` chooses those, by constraint, and `design` the power curves."""
+    snapshot = study.snapshot()
+    state, question = snapshot.state, snapshot.question
+    evidence, found = planner.evidence_for(study.database, snapshot), present_answer(study, snapshot)
+    if found.number is None:
+        fit = solve(study, snapshot, evidence).fit
+    else:
+        stored = found.fit and study.database.read(answers.latest_fit, state.id, number=found.fit)
+        fit = stored[1] if stored else None
+    seen, diagnostics = History(question, evidence.points), fit.diagnostics if fit else {}
+    probabilities = _probabilities(seen)
+    sliders = what_ifs.sliders(snapshot, probabilities, thresholds) if evidence.points else ()
+
+    def read(connection: sa.Connection) -> ReportData:
+        assessor, record = Assessor(connection, snapshot), StudyRecord(connection, state.id, state.revision)
+        result, solution = assessor.result(found), Solution.of(question, assessor.answer(found))
+        if study.tag is not None:
+            result = replace(result, tag=Record.of(tag_json(tags.labelled(connection, state, study.tag))))
+        sensitivities, outdated = checks.sensitivities(connection, snapshot)
+        applying = {check.number for check in assessor.checks if check.applies}
+        return ReportData(
+            result=result,
+            solution=solution,
+            probabilities=probabilities,
+            sliders=sliders,
+            caps=what_ifs.caps(question, found.answer, sliders, solved=thresholds is None),
+            chapters=list(_chapters(record, state.revision, solution)),
+            rounds=list(_rounds(record, snapshot)),
+            forecasts=_forecasts(connection, snapshot, diagnostics),
+            lack_of_fit=diagnostics.get("lack_of_fit", {}),
+            checks=[check for check in assessor.checks if check.entries],
+            sensitivities=sensitivities,
+            outdated=outdated + len({check.number for check in assessor.checks} - applying),
+            further_cells=_further_cells(connection, record, snapshot),
+            size_tables=list(map(assessor.sizes, _size_tables(connection, snapshot))),
+            origin=_origin(connection, record, snapshot, found.number, evidence.tally.replicates, with_code),
+        )
+
+    data = study.database.read(read)
+    chosen = data.chosen["design"] if data.chosen else None
+    return snapshot, replace(
+        data,
+        surfaces=list(surfaces.of(snapshot, seen, found.answer, fit)),
+        power_curves=list(surfaces.power_curves(snapshot, seen, found.answer, fit, chosen, design)),
+        curves=list(_curves(seen, found.answer, fit, chosen)),
+    )
+
+
+def _probabilities(seen: History) -> frozenset[str]:
+    question = seen.question.describing
+    observed = {name for point in seen.points for name, summary in point.outcomes.items() if summary.count}
+    defined = {name for name, definition in question.outcomes.items() if definition.is_yes_no}
+    binary = defined | set(filter(seen.is_binary, observed))
+    terms = {term.name for term in question.terms if term.outcome in binary}
+    return frozenset(terms | {m.name for m in question.measures if m.expression.text in terms})
+
+
+def _chapters(record: StudyRecord, latest: int, present: Solution) -> Iterator[Chapter]:
+    for number in range(1, latest):
+        then, found = record.snapshots[number], record.last_sets.get(number)
+        solution = Solution.of(then.question, record.assessed(found)) if found else None
+        yield Chapter(then.revision, record.changes(number), solution)
+    yield Chapter(record.snapshots[latest].revision, record.changes(latest), present)
+
+
+def _rounds(record: StudyRecord, now: StudySnapshot) -> Iterator[tuple[int, Solution]]:
+    """Of the revisions that have today's objectives and evidence, and under which replicates were added."""
+    for number, then in record.snapshots.items():
+        own = [found for found in record.sets if found.revision == number]
+        has_grown = len({found.spent for found in own}) > 1
+        if has_grown and then.basis == now.basis and then.question.objectives == now.question.objectives:
+            solutions = (Solution.of(then.question, found) for found in own)
+            yield from ((number, solution) for solution in solutions if solution.evidence)
+
+
+def _forecasts(connection: sa.Connection, snapshot: StudySnapshot, diagnostics: Json) -> list[Forecast]:
+    """A revision checks the same forecasts again, so each is kept once, with the most replicates behind it."""
+    rows = diagnostics.get("leave_one_out")
+    if rows is None:
+        rows = {
+            json.dumps([row["quantity"], row["design"], row["predicted"]]): row
+            for fit in answers.fits(connection, snapshot.state.id)
+            if (fit.basis, fit.method) == (snapshot.basis, snapshot.question.method)
+            for row in fit.diagnostics.get("forecasts", ())
+        }.values()
+    values = ([row[field.name] for field in fields(Forecast)] for row in rows)
+    return [Forecast(*row) for row in values if None not in row]
+
+
+def _curves(
+    seen: History, answer: Answer, fit: Fit | None, chosen: Design | None
+) -> Iterator[AssumptionCurve]:
+    """Those of the chosen design; else of the middle one of the answer, or of the best that was seen.
+
+    That of a bound on a quantile is of the share of replicates within it, which is what the surrogate models.
+    """
+    if seen.question.kind != "search" or not (fit and varies(seen.question)):
+        return
+    from simsize.methods import adaptive
+
+    middle = answer.designs[len(answer.designs) // 2].design if answer.designs else None
+    design, question = (
+        chosen or middle or answer.details.get("best", {}).get("design"),
+        as_shares(seen.question),
+    )
+    with threadpool_limits(1):
+        curves = adaptive.curves(question, fit, design) if design else ()
+    for curve in curves:
+        measure = next(measure for measure in question.measures if measure.name == curve.measure)
+        share = measure if isinstance(measure, Constraint) and measure not in seen.question.measures else None
+        name, spent = curve.assumption.rpartition(".")[2], Counter[Value]()
+        for point in seen.points:
+            if name in point.assumptions and any(term.scenario == point.scenario for term in measure.terms):
+                spent[point.assumptions[name]] += point.replicates
+        worst = int((direction_of(measure) * curve.prediction.estimate).argmin())
+        yield AssumptionCurve(design=design, worst=worst, spent=spent, share=share, **vars(curve))
+
+
+def _size_tables(connection: sa.Connection, now: StudySnapshot) -> list[Json]:
+    """Those for today's question, oldest first, without any that a later one contains or that lost replicates."""
+    kept: list[Json] = []
+    for stored in reversed(answers.analyses(connection, now.state.id, SWEEP)):
+        table = stored.result
+        contained = any(table["shares"].keys() <= later["shares"].keys() for later in kept)
+        is_wanted = table["question"] == question_key(now) and not contained and len(kept) < _MOST_TABLES
+        if is_wanted and not discards.behind_analysis(connection, now.state.id, stored.number):
+            kept.insert(0, table)
+    return kept
+
+
+def _further_cells(connection: sa.Connection, record: StudyRecord, now: StudySnapshot) -> list[list[Json]]:
+    """The cells of the latest verifications under today's question that estimated quantities besides its own."""
+    own, tables = {measure.name for measure in now.question.describing.measures}, {}
+    for stored in answers.analyses(connection, now.state.id, VERIFY):
+        cells = stored.result.get("cells", [])
+        further = frozenset(quantities_in(cells)) - own
+        then = record.snapshots.get(stored.revision)
+        is_wanted = further and then and question_key(then) == question_key(now)
+        if is_wanted and not discards.behind_analysis(connection, now.state.id, stored.number):
+            tables[further, digest([cell["design"] for cell in cells])] = cells
+    return list(tables.values())[-_MOST_TABLES:]
+
+
+def _origin(
+    connection: sa.Connection,
+    record: StudyRecord,
+    now: StudySnapshot,
+    answer: int | None,
+    used: int,
+    with_code: bool,
+) -> Origin:
+    """Of the `answer` with this number, which `used` so many replicates."""
+    state, simulator = now.state, now.simulator
+    ran = software_of(environments.behind(connection, state.id, simulator.lineage, answer))
+    enqueued, moves = (
+        queue.simulated(connection, state.id).get("user", 0),
+        discards.every(connection, state.id),
+    )
+    return Origin(
+        seed=state.seed,
+        versions={**now.revision.versions, **{f"simulator's {name}": ran[name] for name in ran}},
+        fingerprint=simulator.fingerprint,
+        files=list(_source_files(record, now, with_code)),
+        lacks_defaults=isinstance(now.revision.document.get("simulator"), str) and simulator.defaults is None,
+        methods=_methods(record, now),
+        enqueued=enqueued,
+        unused=max(0, now.spent + enqueued - used),
+        discarded=sum(-move.replicates if move.undo else move.replicates for move in moves),
+    )
+
+
+def _methods(record: StudyRecord, now: StudySnapshot) -> list[str]:
+    """Those that chose designs. A round belongs to the revision of the answer that was stored when it was planned."""
+    spent = itertools.pairwise([*(found.spent for found in record.sets), now.spent])
+    planned = [
+        found.revision for found, (before, after) in zip(record.sets, spent, strict=True) if after > before
+    ]
+    assumed, searched, relevant = [scenario.values for scenario in used_scenarios(now.question)], [], []
+    for then in map(record.snapshots.__getitem__, planned):
+        if then.simulator.lineage == now.simulator.lineage:
+            searched.append(then.question.method)
+            if any(scenario.values in assumed for scenario in used_scenarios(then.question)):
+                relevant.append(then.question.method)
+    return list(dict.fromkeys(relevant or searched))
+
+
+def _source_files(record: StudyRecord, now: StudySnapshot, with_code: bool) -> Iterator[SourceFile]:
+    """The place of a file outside the study's folder says more about the user's computer than about the study."""
+    files, room = [], _SOURCE_CHARACTERS
+    if written := [then.revision.file_text for then in record.snapshots.values() if then.revision.file_text]:
+        files.append((PureWindowsPath(now.state.file_path or "study.toml").name, "study file", written[-1]))
+    for name, text in {**now.simulator.sources, **comparison.files_of(now.simulator)}.items():
+        files.append((name, "code" if kept_text.is_code(name, text) else "data", text))
+    for name, role, text in files:
+        place, described = PureWindowsPath(name), kept_text.described(text)  # which splits at either slash
+        name = place.name if place.anchor or name.startswith("~") else name
+        sha256 = described[1] if described else hashlib.sha256(text.encode(errors="replace")).hexdigest()
+        if described or role == "data" or not with_code:
+            yield SourceFile(name, role, sha256)
+        elif len(text) > room:
+            yield SourceFile(name, f"{role}, too long for this page", sha256)
+        else:
+            room -= len(text)
+            yield SourceFile(name, role, sha256, text)

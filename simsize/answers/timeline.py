@@ -1,26 +1,28 @@
-"""Everything that has happened to a study, in order, with who and when.
+"""Everything that has happened to a study, in order, with who and when, and the software that ran it.
 
-Each act is stored once, in its own table, and `entries` alone puts them in order and into words. The SQL view
+Each act is stored once, in its own table, and `StudyRecord` alone puts them in order and into words. The SQL view
 `simsize_timeline` is for other programs, and a test holds it to this one.
 """
 
-import functools
 import itertools
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass
 from datetime import datetime
+from functools import cached_property
 from typing import Any
 
 import sqlalchemy as sa
 
 from simsize.answers.assessor import Assessor
 from simsize.errors import InputError, inputs_text
-from simsize.evidence.ledger import CandidateSet, Revision
+from simsize.evidence.ledger import CandidateSet
 from simsize.files.origins import current_author
 from simsize.question.kinds import kind_of
 from simsize.records import CHOOSE, SENSITIVITY, SWEEP, VERIFY
 from simsize.store import answers, discards, environments, events, imports, snapshots, studies, tags
+from simsize.store.environments import Environment
+from simsize.store.snapshots import StudySnapshot
 from simsize.study.stored import StoredStudy
 from simsize.views.assessed import codes_of, status_text
 from simsize.views.nested import Record, Records
@@ -44,120 +46,191 @@ class TimelineEntry:
         return asdict(self) | {"created": self.created.isoformat(timespec="seconds")}
 
 
-def timeline(handle: StoredStudy) -> Records:
-    return Records(entry.as_json() for entry in handle.database.read(entries_of, handle.state().id))
+def timeline(study: StoredStudy) -> Records:
+    study_id = study.state().id
+    entries = study.database.read(lambda connection: StudyRecord(connection, study_id).entries())
+    return Records(entry.as_json() for entry in entries)
 
 
-def add_note(handle: StoredStudy, text: str, by: str | None) -> Record:
+def revisions(study: StoredStudy) -> Records:
+    """Each has under `events` the rest of the timeline that belongs to it."""
+
+    def read(connection: sa.Connection, study_id: int) -> Records:
+        record, rows = StudyRecord(connection, study_id), []
+        entries = [entry.as_json() for entry in record.entries()]
+        for number in record.snapshots:
+            first, *rest = (entry for entry in entries if entry["revision"] == number)
+            row = {key: first[key] for key in ("revision", "created", "author", "note")}
+            row |= {"changes": record.changes(number), **record.outline(record.last_sets.get(number))}
+            rows.append(row | {"events": rest})
+        return Records(rows)
+
+    return study.database.read(read, study.state().id)
+
+
+def every_answer(study: StoredStudy) -> Records:
+    def read(connection: sa.Connection, study_id: int) -> Records:
+        record = StudyRecord(connection, study_id)
+        return Records(
+            {"answer": found.number, "revision": found.revision, "final": found.final}
+            | {
+                "created": found.created and found.created.isoformat(timespec="seconds"),
+                **record.outline(found),
+            }
+            for found in record.sets
+        )
+
+    return study.database.read(read, study.state().id)
+
+
+def add_note(study: StoredStudy, text: str, by: str | None) -> Record:
     if not isinstance(text, str) or not text.strip():
         raise InputError('The note is empty. Say what happened, as in "Sent to the funder".')
-    added = handle.database.write(events.add, handle.state().id, "note", text, current_author(by))
+    added = study.database.write(events.add, study.state().id, "note", text, current_author(by))
     return Record.of(_event(added).as_json())
 
 
-def entries_of(connection: sa.Connection, study_id: int) -> list[TimelineEntry]:
-    """Oldest first. Hosts' clocks may differ, so nothing is put before the revision that it belongs to."""
-    revisions, sets = studies.revisions(connection, study_id), answers.sets(connection, study_id)
-    stored, numbered = events.every(connection, study_id), {found.number: found for found in sets}
-    found = [*_revisions(connection, study_id, revisions), *map(_event, stored)]
-    nouns = {r.number: "cell" if kind_of(r.document).name == "estimate" else "design" for r in revisions}
-    codes = _caution_codes(connection, study_id)
-    found += [*_answers(sets, nouns, codes), *_analyses(connection, study_id, nouns)]
-    found += [
-        TimelineEntry(d.created, "discard", d.revision, d.author, _discard_text(d))
-        for d in discards.every(connection, study_id)
-    ]
-    for file in imports.every(connection, study_id):
-        number = max((r.number for r in revisions if r.created <= file.created), default=1)
-        text = f"{counted(file.replicates, 'replicate')} from {file.file_name}"
-        found.append(TimelineEntry(file.created, "import", number, file.author, text))
-    found += _software(environments.every(connection, study_id))
-    for tag in tags.every(connection, study_id):
-        chosen = tag.assessment["chosen"]
-        what = _answer_text(numbered[tag.answer], nouns[tag.revision], codes(numbered[tag.answer]))
-        if chosen:
-            what = f"chosen {inputs_text(chosen['design'])}"
-        text = f"{tag.label} pins answer {tag.answer}, {what}"
-        found.append(
-            TimelineEntry(tag.created, "tag", tag.revision, tag.author, text, tag.note, tag.label, tag.answer)
+def versions(study: StoredStudy) -> Records:
+    names = ("host", "revision", "simulator", "author", "git_commit", "git_modified", "versions")
+    return Records(
+        {"created": ran.created.isoformat(timespec="seconds")} | {name: getattr(ran, name) for name in names}
+        for ran in study.database.read(environments.every, study.state().id)
+    )
+
+
+def software_of(behind: Iterable[Environment]) -> dict[str, str]:
+    """Each package's versions, and the git commits, over several environments."""
+    seen: dict[str, dict[str, None]] = {}
+    for ran in behind:
+        packages = dict(ran.versions)
+        if ran.git_commit:
+            packages["git commit"] = ran.git_commit[:12] + (" (modified)" if ran.git_modified else "")
+        for name, version in packages.items():
+            seen.setdefault(name, {})[version] = None
+    return {name: ", ".join(listed) for name, listed in seen.items()}
+
+
+class StudyRecord:
+    """A study's revisions and stored answers, up to its `latest` revision or the present one."""
+
+    def __init__(self, connection: sa.Connection, study_id: int, latest: int | None = None) -> None:
+        self._connection, self._id = connection, study_id
+        now, simulators = (
+            snapshots.load(connection, study_id, latest),
+            studies.simulators(connection, study_id),
         )
-    began = dict(enumerate(itertools.accumulate((r.created for r in revisions), max), 1))
-    return sorted(found, key=lambda entry: max(entry.created, began[entry.revision]))
+        self.sets = [
+            found for found in answers.sets(connection, study_id) if found.revision <= now.revision.number
+        ]
+        self.last_sets = {found.revision: found for found in self.sets}
+        self.snapshots = {
+            revision.number: StudySnapshot(now.state, now.backlog, revision, simulators[revision.simulator])
+            for revision in studies.revisions(connection, study_id)[: now.revision.number]
+        }
+        self._assessors = {number: Assessor(connection, then) for number, then in self.snapshots.items()}
 
+    def assessed(self, found: CandidateSet) -> CandidateSet:
+        """With the cautions that it has today."""
+        return self._assessors[found.revision].answer(found)
 
-def changes_of(
-    connection: sa.Connection, study_id: int, revisions: Sequence[Revision]
-) -> dict[int, list[str]]:
-    """What each revision changed, in words, by its number."""
-    versions = studies.simulators(connection, study_id)
-    changed: dict[int, list[str]] = {1: []}
-    for before, after in itertools.pairwise(revisions):
-        changed[after.number] = changes_in_words(before.document, after.document)
-        if after.simulator != before.simulator:
-            kept = versions[after.simulator].lineage == versions[before.simulator].lineage
+    def outline(self, found: CandidateSet | None) -> dict[str, Any]:
+        return {
+            "status": found and found.answer.status,
+            "designs": len(found.answer.designs) if found else 0,
+            "replicates": found.tally.replicates if found else 0,
+            "cautions": codes_of(map(vars, self.assessed(found).answer.cautions)) if found else [],
+        }
+
+    def changes(self, number: int) -> list[str]:
+        """What a revision changed, or else the budget that came with it, and its discards."""
+        changed, own = self._edits(number), [entry for entry in self.acts if entry.revision == number]
+        if not changed and number > 1:
+            changed += [f"budget: {entry.text}" for entry in own if entry.kind == "budget"][:1]
+        moves = (entry.as_json() for entry in own if entry.kind == "discard")
+        return [*changed, *map("{author} {text} ({created})".format_map, moves)]
+
+    def _edits(self, number: int) -> list[str]:
+        before, after = self.snapshots[max(1, number - 1)], self.snapshots[number]
+        changed = changes_in_words(before.revision.document, after.revision.document)
+        if after.simulator.number != before.simulator.number:
+            kept = after.simulator.lineage == before.simulator.lineage
             fate = "which keeps the replicates" if kept else "with the earlier replicates set aside"
-            changed[after.number].append(f"simulator version {after.simulator}, {fate}")
-    return changed
+            changed.append(f"simulator version {after.simulator.number}, {fate}")
+        return changed
 
+    @cached_property
+    def acts(self) -> list[TimelineEntry]:
+        """Notes, changes of the budget and discards."""
+        entries = list(map(_event, events.every(self._connection, self._id)))
+        for move in discards.every(self._connection, self._id):
+            entries.append(
+                TimelineEntry(move.created, "discard", move.revision, move.author, _discard_text(move))
+            )
+        return entries
 
-def _revisions(
-    connection: sa.Connection, study_id: int, revisions: Sequence[Revision]
-) -> Iterator[TimelineEntry]:
-    changed = changes_of(connection, study_id, revisions)
-    for revision in revisions:
-        unchanged = "the study begins" if revision.number == 1 else "the same question"
-        text = "; ".join(changed[revision.number]) or unchanged
-        yield TimelineEntry(
-            revision.created, "revision", revision.number, revision.author, text, revision.note
-        )
+    def entries(self) -> list[TimelineEntry]:
+        """Oldest first. Hosts' clocks may differ, so nothing is put before the revision that it belongs to."""
+        connection, revisions, entries = self._connection, [s.revision for s in self.snapshots.values()], []
+        for new in revisions:
+            unchanged = "the study begins" if new.number == 1 else "the same question"
+            text = "; ".join(self._edits(new.number)) or unchanged
+            entries.append(TimelineEntry(new.created, "revision", new.number, new.author, text, new.note))
+        entries += [*self.acts, *self._answers(), *self._checks()]
+        for file in imports.every(connection, self._id):
+            number = max((r.number for r in revisions if r.created <= file.created), default=1)
+            text = f"{counted(file.replicates, 'replicate')} from {file.file_name}"
+            entries.append(TimelineEntry(file.created, "import", number, file.author, text))
+        entries += [*_software(environments.every(connection, self._id)), *self._tags()]
+        began = dict(enumerate(itertools.accumulate((r.created for r in revisions), max), 1))
+        return sorted(entries, key=lambda entry: max(entry.created, began[entry.revision]))
 
+    def _noun(self, revision: int) -> str:
+        return "cell" if kind_of(self.snapshots[revision].revision.document).name == "estimate" else "design"
 
-def _budget_text(before: int, after: int) -> str:
-    return f"{before:,} -> {after:,} replicates"
+    def _answer_text(self, found: CandidateSet) -> str:
+        """As in `solved: n=142, from 600 replicates`."""
+        designs, codes = found.answer.designs, self.outline(found)["cautions"]
+        only = inputs_text(designs[0].design) if len(designs) == 1 else ""
+        evidence = counted(found.tally.replicates + found.tally.imported, "replicate")
+        status = status_text(f"{found.answer.status}{'' if found.final else ' so far'}", codes)
+        return f"{status}: {only or counted(len(designs), self._noun(found.revision))}, from {evidence}"
+
+    def _answers(self) -> Iterator[TimelineEntry]:
+        """Those with which a run, a revision or an import ended. The rounds between are left out."""
+        for found in self.sets:
+            if found.created and (found.final or found is self.last_sets[found.revision]):
+                text = self._answer_text(found)
+                yield TimelineEntry(found.created, "answer", found.revision, None, text, answer=found.number)
+
+    def _checks(self) -> Iterator[TimelineEntry]:
+        for check in answers.analyses(self._connection, self._id, VERIFY, CHOOSE, SENSITIVITY, SWEEP):
+            note = check.result.get(
+                "note", ""
+            )  # it is about the design that was named, which is tested first
+            for text in _check_texts(check.kind, check.result, self._noun(check.revision)):
+                yield TimelineEntry(check.created, check.kind, check.revision, check.author, text, note)
+                note = ""
+
+    def _tags(self) -> Iterator[TimelineEntry]:
+        for tag in tags.every(self._connection, self._id):
+            (found,), chosen = (
+                (found for found in self.sets if found.number == tag.answer),
+                tag.assessment["chosen"],
+            )
+            what = f"chosen {inputs_text(chosen['design'])}" if chosen else self._answer_text(found)
+            text = f"{tag.label} pins answer {tag.answer}, {what}"
+            yield TimelineEntry(
+                tag.created, "tag", tag.revision, tag.author, text, tag.note, tag.label, tag.answer
+            )
 
 
 def _event(event: events.Event) -> TimelineEntry:
-    text = _budget_text(**event.details) if event.kind == "budget" else ""
-    text = "the rounds were shaped to the time that was left" if event.kind == "time-limit" else text
+    texts = {
+        "budget": "{before:,} -> {after:,} replicates",
+        "time-limit": "the rounds were shaped to the time that was left",
+    }
+    text = texts.get(event.kind, "").format_map(event.details)
     return TimelineEntry(event.created, event.kind, event.revision, event.author or None, text, event.note)
-
-
-Codes = Callable[[CandidateSet], list[str]]
-
-
-def _caution_codes(connection: sa.Connection, study_id: int) -> Codes:
-    """What gives the codes of the cautions that a stored answer has today."""
-
-    @functools.cache
-    def assessor(revision: int) -> Assessor:
-        return Assessor(connection, snapshots.load(connection, study_id, revision))
-
-    return lambda found: codes_of(map(vars, assessor(found.revision).answer(found).answer.cautions))
-
-
-def _answer_text(found: CandidateSet, noun: str, codes: Sequence[str]) -> str:
-    """As in `solved: n=142, from 600 replicates`."""
-    designs = found.answer.designs
-    what = (len(designs) == 1 and inputs_text(designs[0].design)) or counted(len(designs), noun)
-    evidence = counted(found.tally.replicates + found.tally.imported, "replicate")
-    status = status_text(f"{found.answer.status}{'' if found.final else ' so far'}", codes)
-    return f"{status}: {what}, from {evidence}"
-
-
-def _answers(sets: Sequence[CandidateSet], nouns: Mapping[int, str], codes: Codes) -> Iterator[TimelineEntry]:
-    """Those with which a run, a revision or an import ended. The rounds between are left out."""
-    for found, following in zip(sets, [*sets[1:], None], strict=False):
-        if found.created and (found.final or following is None or following.revision != found.revision):
-            text = _answer_text(found, nouns[found.revision], codes(found))
-            yield TimelineEntry(found.created, "answer", found.revision, None, text, answer=found.number)
-
-
-def _analyses(connection: sa.Connection, study_id: int, nouns: Mapping[int, str]) -> Iterator[TimelineEntry]:
-    for found in answers.analyses(connection, study_id, VERIFY, CHOOSE, SENSITIVITY, SWEEP):
-        note = found.result.get("note", "")  # it is about the design that was named, which is tested first
-        for text in _check_texts(found.kind, found.result, nouns[found.revision]):
-            yield TimelineEntry(found.created, found.kind, found.revision, found.author, text, note)
-            note = ""
 
 
 def _check_texts(kind: str, result: Mapping[str, Any], noun: str) -> list[str]:
@@ -184,61 +257,11 @@ def _discard_text(entry: discards.Discard) -> str:
     return f"{moved}: discard {' '.join(options)}"
 
 
-def _software(found: Sequence[environments.Environment]) -> Iterator[TimelineEntry]:
+def _software(every: list[Environment]) -> Iterator[TimelineEntry]:
     """Each time that a host's software differed from its own before, or a new host's from the last host's."""
-    latest: dict[str, environments.Environment] = {}
-    for previous, one in zip([*found[:1], *found], found, strict=False):
-        earlier, latest[one.host] = latest.get(one.host, previous), one
-        if environments.differing(one.versions, earlier.versions):
-            text = environments.difference_text(earlier, one)
-            yield TimelineEntry(one.created, "software", one.revision, one.author, text)
-
-
-def _outline(found: CandidateSet | None, codes: Codes) -> dict[str, Any]:
-    return {
-        "status": found and found.answer.status,
-        "designs": len(found.answer.designs) if found else 0,
-        "replicates": found.tally.replicates if found else 0,
-        "cautions": codes(found) if found else [],
-    }
-
-
-def revisions(handle: StoredStudy) -> Records:
-    """Each has under `events` the rest of the timeline that belongs to it."""
-    return Records(handle.database.read(_revision_rows, handle.state().id))
-
-
-def _revision_rows(connection: sa.Connection, study_id: int) -> list[dict[str, Any]]:
-    changes = changes_of(connection, study_id, studies.revisions(connection, study_id))
-    entries = [entry.as_json() for entry in entries_of(connection, study_id)]
-    rows, codes = [], _caution_codes(connection, study_id)
-    for entry in entries:
-        if entry["kind"] != "revision":
-            continue
-        number = entry["revision"]
-        events = [e for e in entries if e["revision"] == number and e is not entry]
-        changed = changes[number]
-        if not changed and number > 1:
-            changed += [f"budget: {e['text']}" for e in events if e["kind"] == "budget"][:1]
-        changed += [f"{e['author']} {e['text']} ({e['created']})" for e in events if e["kind"] == "discard"]
-        row = {key: entry[key] for key in ("revision", "created", "author", "note")} | {"changes": changed}
-        rows.append(
-            row
-            | _outline(answers.latest_set(connection, study_id, revision=number), codes)
-            | {"events": events}
-        )
-    return rows
-
-
-def every_answer(handle: StoredStudy) -> Records:
-    return Records(handle.database.read(_answer_rows, handle.state().id))
-
-
-def _answer_rows(connection: sa.Connection, study_id: int) -> list[dict[str, Any]]:
-    codes = _caution_codes(connection, study_id)
-    return [
-        {"answer": found.number, "revision": found.revision, "final": found.final}
-        | {"created": found.created and found.created.isoformat(timespec="seconds")}
-        | _outline(found, codes)
-        for found in answers.sets(connection, study_id)
-    ]
+    latest: dict[str, Environment] = {}
+    for previous, ran in zip([*every[:1], *every], every, strict=False):
+        earlier, latest[ran.host] = latest.get(ran.host, previous), ran
+        if environments.differing(ran.versions, earlier.versions):
+            text = environments.difference_text(earlier, ran)
+            yield TimelineEntry(ran.created, "software", ran.revision, ran.author, text)

@@ -1,13 +1,16 @@
-"""The Flask application: its addresses, its headers, and a plain message for whatever goes wrong."""
+"""The Flask application: who may see it, its addresses and headers, and a plain message for whatever goes wrong."""
 
-import contextlib
+import hmac
+import ipaddress
 import logging
 import re
+import secrets
 import socket
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
 from importlib import resources
-from urllib.parse import quote, unquote
+from urllib.parse import quote, unquote, urlencode
 
 import jinja2
 import waitress
@@ -19,12 +22,17 @@ from werkzeug.routing import BaseConverter
 
 from simsize import methods
 from simsize.api import Reader
-from simsize.dashboard import context, downloads, pages, presenting, what_if
-from simsize.dashboard.access import TOKEN_KEY, Access
-from simsize.dashboard.context import Shared, message_of
+from simsize.dashboard import context, pages
+from simsize.dashboard.context import Shared, message_of, same_page
 from simsize.errors import InputError, SimsizeError, StoreError
-from simsize.views import templating
+from simsize.views import listings, page
+from simsize.views.blocks import estimates_table
+from simsize.views.text import cell_text, duration_text, minute_text
 
+TOKEN_KEY = "simsize_token"  # in an address. Behind Jupyter, `token` is Jupyter's own.
+_HOST = re.compile(r"(?:\[([0-9a-f:.]+)\]|([\w.-]+))(?::\d+)?", re.ASCII)
+_TOKEN = re.compile(r"[\w.~+/=-]+", re.ASCII)
+_PREFIX = re.compile(r"(/(?!\.+(/|$))[\w.~@+=, -]+)*", re.ASCII)
 log = logging.getLogger("simsize")
 _HEADERS = {
     "Content-Security-Policy": "default-src 'none'; style-src 'self'; script-src 'self'; img-src data:; "
@@ -44,6 +52,110 @@ _TITLES = {
     404: "Not found",
     503: "Not available just now",
 }
+
+
+def _address(name: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+    try:
+        return ipaddress.ip_address(name)
+    except ValueError:
+        return None
+
+
+def _is_loopback(name: str) -> bool:
+    address = _address(name)
+    return address.is_loopback if address else name == "localhost"
+
+
+def _name_in(header: str) -> str:
+    """The name in a Host header, or "" if that is malformed."""
+    found = _HOST.fullmatch(header.lower())
+    return (found[1] or found[2]).removesuffix(".") if found else ""
+
+
+def _path_of(prefix: str) -> str:
+    """The prefix as WSGI has it: unescaped, with a slash before each step and none at the end."""
+    path = f"/{unquote(prefix).strip('/')}".removesuffix("/")
+    if not _PREFIX.fullmatch(path):
+        raise InputError(f"--prefix {prefix}: give just the path, such as /user/me/proxy/8050.")
+    return path
+
+
+@dataclass(frozen=True)
+class Access:
+    """The rules for a request. With `shared`, other machines can connect, and there is always a `token`."""
+
+    shared: bool
+    names: frozenset[str]
+    token: str | None
+    prefix: str
+
+    @classmethod
+    def of(
+        cls,
+        host: str = "127.0.0.1",
+        token: str | None = None,
+        names: Iterable[str] = (),
+        *,
+        no_token: bool = False,
+        prefix: str = "",
+    ) -> "Access":
+        """Make the rules for listening on `host`. Any further name means a proxy, and so other machines."""
+        if token and not _TOKEN.fullmatch(token):
+            raise InputError("A token may have only ASCII letters, digits and . _ ~ + / = -. Choose another.")
+        known = {host.lower()}
+        for name in names:
+            if not _name_in(name):
+                raise InputError(f"--allow-host {name}: give just a name, such as stats.example.org.")
+            known.add(_name_in(name))
+        if shared := not all(map(_is_loopback, known)):
+            known.add(socket.gethostname().lower())
+        if no_token and shared:
+            raise InputError(
+                "With that --host or --allow-host other machines can connect, so there must be a token. "
+                "Leave out --no-token."
+            )
+        token = None if no_token else token or secrets.token_urlsafe(24)
+        return cls(shared, frozenset(known), token, _path_of(prefix))
+
+    @property
+    def front_page(self) -> str:
+        """The printed link, after the host's name."""
+        query = f"?{urlencode({TOKEN_KEY: self.token})}" if self.token else ""
+        return f"{quote(self.prefix, safe='/@+=,')}/{query}"
+
+    def _answers_to(self, name: str) -> bool:
+        """Another site can point its own name at this machine. It cannot do so with a numeric address.
+
+        A proxy passes on its own name, whatever that is, and then the token alone keeps other sites out.
+        """
+        if self.prefix and self.token:
+            return True
+        return name in self.names or _is_loopback(name) or (self.shared and _address(name) is not None)
+
+    def check(self) -> Response | None:
+        """Refuse the current request, or let it pass. A token in a page's address moves to a cookie."""
+        if not self._answers_to(_name_in(request.headers.get("Host", ""))):
+            abort(403, "The dashboard does not answer to this name. Its option --allow-host adds one.")
+        elsewhere = request.headers.get("Sec-Fetch-Site") in ("cross-site", "same-site")
+        if elsewhere and request.headers.get("Sec-Fetch-Dest") != "document":
+            abort(403, "Other sites may link to the dashboard, but not load it.")
+        if self.token is None or request.endpoint == "asset":
+            g.admitted = True
+            return None
+        cookie = f"simsize-{request.environ['SERVER_PORT']}"  # a host's ports share their cookies
+        header = request.authorization
+        bearer = header.token if header and header.type == "bearer" else None
+        given = [one for one in (request.args.get(TOKEN_KEY), bearer, request.cookies.get(cookie)) if one]
+        if not given:
+            abort(401, "This dashboard needs its token. Whoever started it was shown a link that has it.")
+        if not any(hmac.compare_digest(one.encode(), self.token.encode()) for one in given):
+            abort(401, "That token is wrong. Use the link that was printed when the dashboard last started.")
+        g.admitted = True
+        if TOKEN_KEY not in request.args or request.blueprint == "api":
+            return None
+        response = same_page(**{TOKEN_KEY: None})
+        response.set_cookie(cookie, self.token, path=f"{self.prefix}/", httponly=True, samesite="Lax")
+        return response
 
 
 class _StudyName(BaseConverter):
@@ -71,24 +183,22 @@ def create_app(reader: Reader, access: Access) -> Flask:
     app.url_map.merge_slashes = False
     app.json.sort_keys = False  # type: ignore[attr-defined]
     app.extensions["simsize"] = state = Shared(reader)
-    templates = templating.environment(jinja2.PackageLoader("simsize.dashboard"))
+    templates = page.environment(jinja2.PackageLoader("simsize.dashboard"))
     templates.globals |= {"url_for": url_for, "request": request, "g": g, "token_key": TOKEN_KEY}
     templates.globals["database"] = state.label
-    templates.filters |= presenting.FILTERS
+    templates.filters |= {"cell": cell_text, "duration": duration_text, "design": listings.design_cell}
+    templates.filters |= {"laid_out": context.PageParts.of, "minute": lambda at: f"{minute_text(at)} UTC"}
+    templates.filters["table"] = lambda records, name: [estimates_table(records, name)]
     app.extensions["templates"] = templates
-    for views in (pages.views, what_if.views, downloads.views, downloads.api):
-        app.register_blueprint(views)
+    app.register_blueprint(pages.views)
+    app.register_blueprint(pages.api)
     app.add_url_rule("/static/<name>", "asset", _asset)
-    app.before_request(_begin)
+    app.before_request(lambda: setattr(g, "resources", ExitStack()))
     app.before_request(access.check)
     app.after_request(_with_headers)
     app.teardown_request(lambda error: g.pop("resources", ExitStack()).close())
     app.register_error_handler(Exception, _explain)
     return app
-
-
-def _begin() -> None:
-    g.resources = ExitStack()
 
 
 def _asset(name: str) -> Response:
@@ -101,9 +211,7 @@ def _asset(name: str) -> Response:
         abort(404)
     mimetype, common = kinds[name]
     own = (resources.files("simsize.dashboard") / "static" / name).read_text(encoding="utf-8")
-    response = Response(
-        templating.assets(*common) + own, mimetype=mimetype, headers={"Cache-Control": "no-cache"}
-    )
+    response = Response(page.assets(*common) + own, mimetype=mimetype, headers={"Cache-Control": "no-cache"})
     response.add_etag()
     return response.make_conditional(request)
 
@@ -128,8 +236,8 @@ def _explain(error: Exception) -> Response:
     if request.path.startswith("/api/"):
         return make_response(jsonify(error=message), code, headers)
     title = _TITLES.get(code, "This page could not be made")
-    page = presenting.render("message.html", title=title, message=message, code=code)
-    return make_response(page, code, headers)
+    shown = context.render("message.html", title=title, message=message, code=code)
+    return make_response(shown, code, headers)
 
 
 _THREADS = context.AT_ONCE + context.WAITING + 4  # so that some are always free for light pages
@@ -151,7 +259,7 @@ def serve(db: str | None, host: str, port: int, access: Access, say: Callable[[s
         raise InputError(
             f"Cannot listen on {host}, port {port}: {reason.partition(' (while')[0]}. Give another --port or --host."
         ) from None
-    with listener, contextlib.suppress(KeyboardInterrupt):
+    with listener, suppress(KeyboardInterrupt):
         methods.load("adaptive")  # now, so that the first what-if is as quick as the rest
         server = waitress.create_server(
             create_app(reader, access),
@@ -161,9 +269,8 @@ def serve(db: str | None, host: str, port: int, access: Access, say: Callable[[s
             url_prefix=access.prefix,  # whether or not the proxy has taken it off the path
         )
         name = socket.gethostname() if host in ("", "0.0.0.0", "::") else f"[{host}]" if ":" in host else host
-        say(
-            f"The dashboard of {reader.label} is at http://{name}:{listener.getsockname()[1]}{access.front_page}"
-        )
+        port = listener.getsockname()[1]
+        say(f"The dashboard of {reader.label} is at http://{name}:{port}{access.front_page}")
         if access.prefix:
             say(f"Through the proxy, put this after its host's name: {access.front_page}")
         if access.token is None:

@@ -1,9 +1,9 @@
-"""What the views share: the reader, a request's arguments, and the limit on slow work."""
+"""What the pages share: the reader, a request's arguments, the limit on slow work, and the layout of a result."""
 
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, urlencode
@@ -12,25 +12,23 @@ from flask import abort, current_app, g, redirect, request
 from werkzeug import Response
 from werkzeug.exceptions import NotFound, ServiceUnavailable
 
-from simsize.api import Reader, Study
-from simsize.command_lines import command
-from simsize.errors import InputError, SimsizeError, StoreError
+from simsize.api import Reader, Records, Result, Study
+from simsize.errors import InputError, SimsizeError, StoreError, inputs_text
 from simsize.question import arguments
-from simsize.views.nested import Record
+from simsize.views.blocks import Heading, Paragraph, Table, View
+from simsize.views.phrases import label
 
+Json = Mapping[str, Any]
 AT_ONCE, WAITING = 2, 4  # what-ifs, reports and figures
 _LONGEST_WAIT = 60.0  # seconds
-KINDS_OF_ANSWER = ("revision", "answer", "tag")
 
 
-@dataclass(frozen=True)
 class Shared:
     """One dashboard's state. `drawing` is held while matplotlib works, since its settings are global."""
 
-    reader: Reader
-    admitted: threading.Semaphore = field(default_factory=lambda: threading.Semaphore(AT_ONCE + WAITING))
-    working: threading.Semaphore = field(default_factory=lambda: threading.Semaphore(AT_ONCE))
-    drawing: threading.Lock = field(default_factory=threading.Lock)
+    def __init__(self, reader: Reader) -> None:
+        self.reader, self.drawing = reader, threading.Lock()
+        self.admitted, self.working = threading.Semaphore(AT_ONCE + WAITING), threading.Semaphore(AT_ONCE)
 
     @property
     def label(self) -> str:
@@ -50,15 +48,6 @@ def shared() -> Shared:
 def message_of(error: object) -> str:
     """An error's text, as a visitor may see it."""
     return str(error).replace(shared().reader.label, shared().label)
-
-
-def status_of(study: Study) -> Record:
-    """Without the texts of errors and of hosts' faults, which tell of the user's machine and are private."""
-    status = study.status()
-    withheld = f"`{command('status', study.name)}` gives the reason."
-    errors = [withheld for _ in status.errors]
-    faults = [{**fault, "reason": withheld} for fault in status.host_faults]
-    return Record.of({**status, "errors": errors, "host_faults": faults})
 
 
 def open_study(name: str) -> Study:
@@ -108,21 +97,13 @@ def form_errors() -> Iterator[None]:
 @contextmanager
 def slow_work() -> Iterator[None]:
     """Take a turn at slow work. Beyond a short queue, visitors are asked to come back."""
-    state = shared()
-    busy = ServiceUnavailable(
-        "Other what-ifs or reports are being worked out. Try again soon.", retry_after=5
-    )
-    if not state.admitted.acquire(blocking=False):
-        raise busy
-    try:
-        if not state.working.acquire(timeout=_LONGEST_WAIT):
-            raise busy
-        try:
-            yield
-        finally:
-            state.working.release()
-    finally:
-        state.admitted.release()
+    with ExitStack() as held:
+        for places, wait in (shared().admitted, 0), (shared().working, _LONGEST_WAIT):
+            if not places.acquire(timeout=wait):
+                busy = "Other what-ifs or reports are being worked out. Try again soon."
+                raise ServiceUnavailable(busy, retry_after=5)
+            held.callback(places.release)
+        yield
 
 
 def text(name: str) -> str:
@@ -133,20 +114,50 @@ def text(name: str) -> str:
     return value
 
 
-def whole(name: str, typed: str) -> int | None:
-    return arguments.whole(typed or None, name, 1, 10**9)
+def whole(name: str, typed: str = "") -> int | None:
+    """By default from the request's argument of that name."""
+    return arguments.whole(typed or text(name) or None, name, 1, 10**9)
 
 
-def answer_named(kind: str, typed: str) -> dict[str, Any]:
-    """The keyword of `Study.results` that picks an answer."""
-    if kind not in KINDS_OF_ANSWER or not typed:
-        raise InputError("An answer is named as in revision:2, answer:7 or tag:march.")
-    return {kind: typed if kind == "tag" else whole(kind, typed)}
+def render(template: str, **values: Any) -> Response:
+    page = current_app.extensions["templates"].get_template(template).render(values)
+    return Response(page, g.get("status", 200), mimetype="text/html")
 
 
-def answer_asked() -> dict[str, Any]:
-    """The keywords of `Study.results` that the request's address has."""
-    asked: dict[str, Any] = {}
-    for kind in filter(text, KINDS_OF_ANSWER):
-        asked |= answer_named(kind, text(kind))
-    return asked
+@dataclass(frozen=True)
+class PageParts:
+    """A view's blocks: those of the box at the top, the first table, which stands beside any chart, and the rest."""
+
+    sound: bool
+    box: View
+    table: View
+    rest: View
+
+    @classmethod
+    def of(cls, view: View) -> "PageParts":
+        assumed: View = [b for b in view if isinstance(b, Paragraph) and b.role == "assumption"]
+        blocks = [block for block in view if block not in assumed]
+        place = next((place for place, block in enumerate(blocks) if isinstance(block, Table)), len(blocks))
+        sound = isinstance(view[0], Heading) and view[0].sound
+        return cls(sound, blocks[:place] + assumed, blocks[place : place + 1], blocks[place + 1 :])
+
+
+def front(objectives: Records, result: Result, other: Result | None = None, name: str = "") -> Json | None:
+    """What the chart of a trade-off draws: an answer's designs, and dotted, those of the `other`, called `name`."""
+
+    def points(answer: Result) -> list[Json]:
+        return [
+            {"values": [one["objectives"][o["name"]] for o in objectives], "text": inputs_text(one["design"])}
+            for one in answer.designs
+            if all(one["objectives"].get(o["name"]) is not None for o in objectives)
+        ]
+
+    if len(objectives) < 2 or not points(result):
+        return None
+    return {
+        "objectives": [{"label": label(o["name"]), "maximize": o["maximize"]} for o in objectives],
+        "designs": points(result),
+        "others": points(other) if other else [],
+        "name": name,
+        "chosen": result.chosen and inputs_text(result.chosen.design),
+    }

@@ -4,24 +4,13 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any
 
-from simsize import command_lines
+from simsize.command_lines import command, design_text, once_recorded, without_advice
 from simsize.errors import InputError, inputs_text
 from simsize.question.kinds import KINDS, METHODS
 from simsize.question.values import as_stored
-from simsize.records import Answer, Candidate
+from simsize.records import Answer
 from simsize.views import assessed
-from simsize.views.assessed import (
-    Assessed,
-    about_the_choice,
-    codes_of,
-    doubts_the_choice,
-    message_notes,
-    promise,
-    status_text,
-    tested_in,
-    tested_lines,
-    withdraws_promise,
-)
+from simsize.views.assessed import Assessed, codes_of
 from simsize.views.blocks import (
     Heading,
     Paragraph,
@@ -34,8 +23,8 @@ from simsize.views.blocks import (
     selection,
 )
 from simsize.views.nested import Record, Records
-from simsize.views.phrases import exact, one_line, percent, settings_text
-from simsize.views.text import cell_text, counted, interval_text, share_text
+from simsize.views.phrases import exact, percent, settings_text
+from simsize.views.text import cell_text, counted, interval_text, one_line, share_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,48 +41,33 @@ _BESIDE_A_CHOICE = 5  # designs of the search
 class Result(Assessed):
     """A study's answer. It prints as a table, and its attributes are the fields of `--format json`.
 
-    Attributes
-    ----------
-    study, revision, kind, method
-        The study's name, and the question that this answers.
-    status : str
-        "solved", "unreachable" or "undecided".
-    chosen : Record or None
-        The design that `Study.choose` confirmed, for as long as that holds.
-    cautions : Records
-        Reasons to doubt the answer, each with a `code` and a `text`. Read them first.
-    designs : Records
-        Each has its `design`, its `objectives`, and an estimate with limits for each of its `constraints`.
-        In a table, each is a cell, and also has `assumptions`, `replicates` and `converged`.
-    confidence, guarantee
-        The level, and whether it holds for the whole "set", is "pointwise", or is "none". It is "none" also
-        when a caution withdraws the confidence.
-    requirements : Record
-        The text of each constraint or target.
-    assumptions, outcomes : Record
-        Each scenario's values, and each outcome's definition, which is None if the simulator returns it.
-    fixed : Record
-        The design parameters that have only one value.
-    has_simulator : bool
-        False if the study answers from imported results alone.
-    tag : Record or None
-        If it was asked for by a tag: its `label`, `answer`, `author`, `note` and `created`.
-    replicates, imported, failed : int
-        The evidence behind the answer.
-    spent, budget, final
-        How far the search had come, and whether it had ended.
-    notes, messages, details
-        Advice, the simulator's distinct failures and warnings, and the method's own figures.
-    changes, dry_run
-        From `Study.revise`: what changed, and whether it went unrecorded.
-    _present, _parameters, _objectives
-        Private: whether commands such as `choose` would act on this answer, and its design's names.
+    Attributes:
+        study, revision, kind, method: The study's name, and the question that this answers.
+        status: "solved", "unreachable" or "undecided".
+        chosen: The design that `Study.choose` confirmed, for as long as that holds.
+        cautions: Reasons to doubt the answer, each with a `code` and a `text`. Read them first.
+        designs: Each has its `design`, its `objectives`, and an estimate with limits for each of its `constraints`.
+            In a table, each is a cell, and also has `assumptions`, `replicates` and `converged`.
+        confidence, guarantee: The level, and whether it holds for the whole "set", is "pointwise", or is "none". It
+            is "none" also when a caution withdraws the confidence.
+        requirements: The text of each constraint or target.
+        assumptions, outcomes: Each scenario's values, and each outcome's definition, which is None if the simulator
+            returns it.
+        fixed: The design parameters that have only one value.
+        has_simulator: False if the study answers from imported results alone.
+        tag: If it was asked for by a tag: its `label`, `answer`, `author`, `note` and `created`.
+        replicates, imported, failed: The evidence behind the answer.
+        spent, budget, final: How far the search had come, and whether it had ended.
+        notes, messages, details: Advice, the simulator's distinct failures and warnings, and the method's own
+            figures.
+        changes, dry_run: From `Study.revise`: what changed, and whether it went unrecorded.
+        _present, _parameters, _objectives: Private: whether commands such as `choose` would act on this answer, and
+            its design's names.
 
-    Examples
-    --------
-    >>> result = study.results()
-    >>> result.status, list(result.designs[0].design)
-    ('solved', ['n'])
+    Example:
+        >>> result = study.results()
+        >>> result.status, list(result.designs[0].design)
+        ('solved', ['n'])
     """
 
     study: str
@@ -134,19 +108,14 @@ class Result(Assessed):
     def from_json(cls, record: Json) -> "Result":
         """Restore a result that another record holds, such as a status or a comparison.
 
-        Parameters
-        ----------
-        record : mapping
-            The fields that `to_dict` gives.
+        Args:
+            record: The fields that `to_dict` gives.
 
-        Returns
-        -------
-        Result
+        Returns:
             It prints as it did.
 
-        Examples
-        --------
-        >>> result = simsize.Result.from_json(study.status().result)
+        Example:
+            >>> result = simsize.Result.from_json(study.status().result)
         """
         values: dict[str, Any] = Record.of({name: record[name] for name in _FIELDS})
         for name in ("designs", "messages", "cautions"):  # which may be empty
@@ -156,35 +125,27 @@ class Result(Assessed):
     def to_dict(self) -> dict[str, Any]:
         """Convert the result to plain JSON values.
 
-        Returns
-        -------
-        dict
+        Returns:
             What `simsize results --format json` prints.
 
-        Examples
-        --------
-        >>> "designs" in study.results().to_dict()
-        True
+        Example:
+            >>> "designs" in study.results().to_dict()
+            True
         """
         return {name: as_stored(getattr(self, name)) for name in _FIELDS}
 
     def to_pandas(self) -> "pd.DataFrame":
         """Convert the designs to a data frame.
 
-        Returns
-        -------
-        pandas.DataFrame
+        Returns:
             A row for each design, the chosen one included, with the columns `chosen` and `cautions`. Its `attrs`
             hold the whole `cautions`, `chosen`, `assumptions` and `outcomes`.
 
-        Raises
-        ------
-        InputError
-            If pandas is not installed.
+        Raises:
+            InputError: If pandas is not installed.
 
-        Examples
-        --------
-        >>> frame = study.results().to_pandas().sort_values("power")
+        Example:
+            >>> frame = study.results().to_pandas().sort_values("power")
         """
         frame, plain = Records(self._standings()).to_pandas(), self.to_dict()
         frame.attrs.update({key: plain[key] for key in ("cautions", "chosen", "assumptions", "outcomes")})
@@ -193,88 +154,70 @@ class Result(Assessed):
     def table(self) -> Records:
         """List the figures of an [estimate] study as a tidy table.
 
-        Returns
-        -------
-        Records
-            A row for each cell and quantity: `design`, `assumptions`, `quantity`, `estimate`, its Monte Carlo
-            error `se`, `low`, `high`, and the `replicates` behind it.
+        Returns:
+            A row for each cell and quantity: `design`, `assumptions`, `quantity`, `estimate`, its Monte Carlo error
+            `se`, `low`, `high`, and the `replicates` behind it.
 
-        Raises
-        ------
-        InputError
-            If the study asks another kind of question.
+        Raises:
+            InputError: If the study asks another kind of question.
 
-        Examples
-        --------
-        >>> if result.kind == "estimate":
-        ...     wide = result.table().to_pandas().pivot(index="n", columns="quantity", values="estimate")
+        Example:
+            >>> if result.kind == "estimate":
+            ...     wide = result.table().to_pandas().pivot(index="n", columns="quantity", values="estimate")
         """
         if self.kind != "estimate":
             raise InputError("Only [estimate] makes a table of cells. For other designs, `verify` gives one.")
-        if assessed.is_table(self.details, self.kind):
+        if self.is_table:
             counts = [cell["replicates"] for cell in self.details["cells"]]
         else:
             counts = [{name: row["replicates"] for name, row in self.details["quantities"].items()}]
         return Records(assessed.tidy(self.designs, counts))
 
+    @property
+    def is_table(self) -> bool:
+        """Whether its `designs` are the cells of a table."""
+        return self.kind == "estimate" and "cells" in self.details
+
     def _standings(self) -> list[dict[str, Any]]:
         """A chosen design that the search did not report comes last, with the estimates of its own test."""
-        codes, chosen = codes_of(self.cautions), self.chosen
-        rows = [
-            {
-                **entry,
-                "chosen": bool(chosen and entry["design"] == chosen["design"]),
-                "cautions": "; ".join(codes),
-            }
-            for entry in self.designs
-        ]
+        codes, chosen, rows = codes_of(self.cautions), self.chosen, []
+        for entry in self.designs:
+            is_chosen = bool(chosen and entry["design"] == chosen["design"])
+            rows.append({**entry, "chosen": is_chosen, "cautions": "; ".join(codes)})
         if chosen and not any(row["chosen"] for row in rows):
-            own = {
-                key: chosen[key]
-                for key in ("design", "objectives", "intervals", "failure_share")
-                if key in chosen
-            }
-            own["constraints"] = {name: limits_of(entry) for name, entry in chosen["constraints"].items()}
-            rows.append(
-                own | {"simulated": True, "chosen": True, "cautions": "; ".join(about_the_choice(codes))}
-            )
+            shared = ("design", "objectives", "intervals", "failure_share")
+            own = {key: chosen[key] for key in shared if key in chosen}
+            own |= {"constraints": limits_of(chosen["constraints"]), "simulated": True, "chosen": True}
+            rows.append(own | {"cautions": "; ".join(assessed.about_the_choice(codes))})
         return rows
 
     def rows(self) -> list[dict[str, Any]]:
         """List the records of the CSV.
 
-        Returns
-        -------
-        list of dict
+        Returns:
             Each design, the chosen one included, with `chosen`, the codes of its `cautions`, a field
             `SCENARIO.NAME` for each assumption, and `definition.NAME` for each outcome.
 
-        Examples
-        --------
-        >>> doubted = [row["design"] for row in study.results().rows() if row["cautions"]]
+        Example:
+            >>> doubted = [row["design"] for row in study.results().rows() if row["cautions"]]
         """
-        assumed = assumed_columns(self)
+        assumed = _assumed_columns(self)
         return [row | assumed for row in self._standings()]
 
     def _header(self) -> Sequence[str]:
-        return [*self._parameters, "chosen", "cautions", *assumed_columns(self)]
+        return [*self._parameters, "chosen", "cautions", *_assumed_columns(self)]
 
     def view(self, everything: bool = False) -> View:
         """Word the result, as the blocks that the terminal, a notebook and the dashboard lay out.
 
-        Parameters
-        ----------
-        everything : bool, default False
-            Whether to show every design of a large set.
+        Args:
+            everything: Whether to show every design of a large set.
 
-        Returns
-        -------
-        list
+        Returns:
             Headings, alerts, tables and paragraphs.
 
-        Examples
-        --------
-        >>> title = study.results().view()[0].text
+        Example:
+            >>> title = study.results().view()[0].text
         """
         return answer_view(self, None if everything else MOST_DESIGNS)
 
@@ -294,30 +237,34 @@ _FIELDS = [each.name for each in fields(Result) if not each.name.startswith("_")
 
 
 def entries_of(answer: Answer) -> list[dict[str, Any]]:
-    """An answer's designs as JSON. If any has had failures, each has its share of them."""
-    entries = list(map(entry_of, answer.designs))
+    """An answer's designs as JSON. If any has had failures, each has its share of them.
+
+    A cell of a table also has its count, and whether that was enough.
+    """
+    entries = []
+    for candidate in answer.designs:
+        entry: dict[str, Any] = {"design": candidate.design, "objectives": candidate.objectives}
+        entry["constraints"] = {name: limits.as_json() for name, limits in candidate.constraints.items()}
+        if candidate.intervals:
+            entry["intervals"] = {name: limits.as_json() for name, limits in candidate.intervals.items()}
+        if candidate.assumptions:
+            entry["assumptions"] = candidate.assumptions
+        entries.append(entry | {"simulated": bool(candidate.simulated)})
     for entry, share in zip(entries, answer.details.get("failure_shares", ()), strict=False):
         entry["failure_share"] = share
+    for place, cell in enumerate(answer.details.get("cells", ())):
+        counts = {"replicates": cell["replicates_used"], "converged": cell["converged"]}
+        entries[place] = {"design": {}, "assumptions": {}} | entries[place] | counts
     return entries
 
 
-def entry_of(candidate: Candidate) -> dict[str, Any]:
-    """A reported design as JSON."""
-    entry: dict[str, Any] = {"design": candidate.design, "objectives": candidate.objectives}
-    entry["constraints"] = {name: found.as_json() for name, found in candidate.constraints.items()}
-    if candidate.intervals:
-        entry["intervals"] = {name: found.as_json() for name, found in candidate.intervals.items()}
-    if candidate.assumptions:
-        entry["assumptions"] = candidate.assumptions
-    return {**entry, "simulated": bool(candidate.simulated)}
+def limits_of(estimates: Json) -> dict[str, Json]:
+    """The JSON of some estimates, without what a check adds to each."""
+    kept = ("estimate", "low", "high", "worst_at")
+    return {name: {key: entry[key] for key in kept if key in entry} for name, entry in estimates.items()}
 
 
-def limits_of(entry: Json) -> Json:
-    """An estimate's JSON, without what a check adds to it."""
-    return {key: entry[key] for key in ("estimate", "low", "high", "worst_at") if key in entry}
-
-
-def assumed_columns(result: Result) -> dict[str, Any]:
+def _assumed_columns(result: Result) -> dict[str, Any]:
     assumed = {
         f"{scenario}.{name}": exact(value) if isinstance(value, Mapping | list) else value
         for scenario, values in result.assumptions.items()
@@ -329,9 +276,9 @@ def assumed_columns(result: Result) -> dict[str, Any]:
 def answer_view(result: Result, most: int | None) -> View:
     """The answer with at most so many designs. A what-if leads with its own answer, and not with a choice."""
     is_what_if = result.dry_run and result.changes
-    shown, tables = designs_tables(
-        result, _BESIDE_A_CHOICE if most and result.chosen and not is_what_if else most
-    )
+    if most and result.chosen and not is_what_if:
+        most = _BESIDE_A_CHOICE
+    shown, tables = designs_tables(result, most)
     choice = _choice(result, result.chosen) if result.chosen else []
     cautions = alerts({**caution, "text": _advice(result, caution["text"])} for caution in result.cautions)
     view: View = [_heading(result), *(fact(f"changed {change}") for change in result.changes)]
@@ -342,15 +289,12 @@ def answer_view(result: Result, most: int | None) -> View:
         view += [*choice, *cautions, replace(tables[0], caption="The search reported:"), *tables[1:]]
     else:
         view += [*choice, *cautions, *tables]
-    view += [*_assumed(result), *_remarks(result, shown), *_details(result), *message_notes(result.messages)]
+    view += [*_assumed(result), *_remarks(result, shown), *_details(result)]
+    view += assessed.message_notes(result.messages)
     if result.failed and result.has_simulator:
-        replay = command_lines.command("replay", result.study)
-        view.append(Paragraph(note(f"`{replay}` runs a failed replicate again.").spans, "message"))
-    return [*view, Paragraph(note(_next_step(result)).spans, "prompt")]
-
-
-def _is_table(result: Result) -> bool:
-    return assessed.is_table(result.details, result.kind)
+        replay = command("replay", result.study)
+        view.append(note(f"`{replay}` runs a failed replicate again.", "message"))
+    return [*view, note(_next_step(result), "prompt")]
 
 
 def _optimises(result: Result) -> bool:
@@ -358,11 +302,11 @@ def _optimises(result: Result) -> bool:
 
 
 def _advice(result: Result, text: str) -> str:
-    return command_lines.once_recorded(text) if result.dry_run else text
+    return once_recorded(text) if result.dry_run else text
 
 
 def count_text(result: Result) -> str:
-    return counted(len(result.designs), "cell" if _is_table(result) else "design")
+    return counted(len(result.designs), "cell" if result.is_table else "design")
 
 
 def _heading(result: Result) -> Heading:
@@ -370,28 +314,26 @@ def _heading(result: Result) -> Heading:
     if result.tag:
         revision = f"tag {result.tag['label']}, {revision}"
     text, codes = result.status, codes_of(result.cautions)
-    if _is_table(result) or (_optimises(result) and result.designs):
+    if result.is_table or (_optimises(result) and result.designs):
         text += f", {count_text(result)}"
     if not result.final:
         text += " so far"
-    sound = result.status == "solved" and not withdraws_promise(codes)
-    return Heading(status_text(text, codes), f"{result.study} ({revision})", sound=sound)
+    sound = result.status == "solved" and not assessed.withdraws_promise(codes)
+    return Heading(assessed.status_text(text, codes), f"{result.study} ({revision})", sound=sound)
 
 
 def designs_tables(result: Result, most: int | None) -> tuple[int, list[Table]]:
     """How many designs are shown, and their table. A lone design's many constraints run down a second one."""
-    if _is_table(result):
+    if result.is_table:
         cells = result.designs[: most and most * _CELLS_PER_DESIGN]
         return len(cells), [assessed.readable(cells)]
     entries = selection(result.designs, most)
     if len(entries) != 1 or len(entries[0]["constraints"]) <= _CONSTRAINTS_ACROSS:
         return len(entries), [estimates_table(entries, "Designs")]
     across = estimates_table([{"constraints": entries[0]["constraints"]}], "Constraints")
-    down = [
-        {"quantity": name, "estimate": text}
-        for name, text in zip(across.columns, across.rows[0], strict=True)
-    ]
-    return 1, [estimates_table([{**entries[0], "constraints": {}}], "Designs"), Table.of(down, "Constraints")]
+    rows = tuple(zip(across.columns, across.rows[0], strict=True))
+    down = Table(across.name, ("quantity", "estimate"), rows, numeric=(False, False))
+    return 1, [estimates_table([{**entries[0], "constraints": {}}], "Designs"), down]
 
 
 def _choice(result: Result, chosen: Json) -> View:
@@ -399,21 +341,23 @@ def _choice(result: Result, chosen: Json) -> View:
     intervals = chosen.get("intervals", {})  # a tag holds the choice as an earlier release gave it
     exactly = {name: value for name, value in chosen["objectives"].items() if name not in intervals}
     costs = f" ({cell_text(exactly)})" if exactly else ""
-    shown = ", ".join(f"{name} {interval_text(entry)}" for name, entry in chosen["constraints"].items())
     how = f"Confirmed with {'' if chosen['exact'] else 'about '}{percent(chosen['confidence'])} confidence"
-    if doubts_the_choice(codes_of(result.cautions)):
+    if assessed.doubts_the_choice(codes_of(result.cautions)):
         how = "Confirmed, subject to the cautions,"
-    lines = [f"{how} on {counted(chosen['replicates'], 'fresh replicate')}: {shown}."]
+    lines = [
+        f"{how} on {counted(chosen['replicates'], 'fresh replicate')}: {_intervals(chosen['constraints'])}."
+    ]
     if others := {**chosen.get("described", {}), **intervals}:
-        lines.append(
-            f"Also estimated: {', '.join(f'{n} {interval_text(entry)}' for n, entry in others.items())}."
-        )
-    lines += dict.fromkeys(entry["caution"] for entry in others.values() if "caution" in entry)
-    lines += tested_lines(tested_in(chosen["constraints"]))
+        lines.append(f"Also estimated: {_intervals(others)}.")
+    lines += [*assessed.remarks_in(others), *assessed.tested_lines(chosen["constraints"])]
     if share := chosen.get("failure_share"):
         lines.append(f"Of those replicates, {share_text(share)} failed.")
-    lines += [*choice_story(chosen), signature("By", chosen, choice_note(chosen))]
+    lines += [*choice_story(chosen), signature("By", chosen)]
     return [Heading(f"Chosen: {inputs_text(chosen['design'])}{costs}", level=2), *map(fact, lines)]
+
+
+def _intervals(estimates: Json) -> str:
+    return ", ".join(f"{name} {interval_text(entry)}" for name, entry in estimates.items())
 
 
 def choice_story(chosen: Json, say: Callable[[Json], str] = inputs_text) -> list[str]:
@@ -432,26 +376,24 @@ def choice_story(chosen: Json, say: Callable[[Json], str] = inputs_text) -> list
     return lines
 
 
-def choice_note(chosen: Json) -> str:
-    """The user's note, unless it was about a design that was tested first."""
-    return "" if chosen.get("earlier_attempts") else chosen["note"]
-
-
-def signature(verb: str, act: Json, why: str) -> str:
-    """Who chose or tagged, when, and why."""
+def signature(verb: str, act: Json) -> str:
+    """Who chose or tagged, when, and why, unless their note was about a design that was tested first."""
+    why = "" if act.get("earlier_attempts") else act["note"]
     return f"{verb} {act['author']} on {act['created'][:10]}{': ' + why if why else '.'}"
 
 
+def assumed_lines(scenarios: Json) -> list[str]:
+    return [f"Assumed in {name}: {settings_text(values)}" for name, values in scenarios.items() if values]
+
+
 def _assumed(result: Result) -> list[Paragraph]:
-    lines = [
-        f"Assumed in {name}: {settings_text(values)}" for name, values in result.assumptions.items() if values
-    ]
+    lines = assumed_lines(result.assumptions)
     if result.fixed:
         lines.append(f"Fixed in the design: {settings_text(result.fixed)}")
     lines += [f"Outcome {name}: {one_line(text)}" for name, text in result.outcomes.items() if text]
     if returned := [name for name, text in result.outcomes.items() if not text]:
         lines.append(f"Outcome {', '.join(returned)}: {_RETURNED}")
-    return [Paragraph((line,), "assumption") for line in lines]
+    return [fact(line, "assumption") for line in lines]
 
 
 def _remarks(result: Result, shown: int) -> list[Paragraph]:
@@ -459,7 +401,7 @@ def _remarks(result: Result, shown: int) -> list[Paragraph]:
     remarks = []
     if 0 < shown < len(result.designs):
         remarks.append(note(_shortened(result, shown)))
-    if shown and _is_table(result):
+    if shown and result.is_table:
         remarks.append(note(assessed.KEY))
     evidence = counted(result.replicates, "replicate")
     evidence += f" and {result.imported:,} imported" if result.imported else ""
@@ -468,21 +410,19 @@ def _remarks(result: Result, shown: int) -> list[Paragraph]:
     if result.method != KINDS[result.kind].methods[0].name:
         summary += f" Method: {result.method}."
     if result.designs and _optimises(result) and result.requirements:
-        claim = promise(result.guarantee, result.confidence, codes_of(result.cautions), len(result.designs))
+        codes = codes_of(result.cautions)
+        claim = assessed.promise(result.guarantee, result.confidence, codes, len(result.designs))
         sides = " Limits in brackets are one-sided." if METHODS[result.method].one_sided else ""
         summary = f"{claim}{sides} {summary}"
     remarks.append(note(summary))
     if not result.final:
         remarks.append(note(unfinished_text(result.spent, result.budget)))
     if result.tag:
-        remarks.append(Paragraph((signature("Tagged by", result.tag, result.tag["note"]),)))
+        remarks.append(fact(signature("Tagged by", result.tag), "note"))
     for text in result.notes:
         # Advice on how to go on searching is beside the point once a design is chosen.
-        if (
-            not result.chosen
-            or result.dry_run
-            or command_lines.without_advice(text, ("run", "choose")) == text
-        ):
+        goes_on = without_advice(text, ("run", "choose")) != text
+        if not (goes_on and result.chosen) or result.dry_run:
             remarks.append(note(_advice(result, text)))
     return remarks
 
@@ -496,10 +436,10 @@ def unfinished_text(spent: int, budget: int) -> str:
 def _shortened(result: Result, shown: int) -> str:
     count, again = len(result.designs), "add --all"
     if result.tag:
-        again = f"`{command_lines.command('results', result.study, '--tag', result.tag['label'], '--all')}`"
+        again = f"`{command('results', result.study, '--tag', result.tag['label'], '--all')}`"
     elif result._present and not result.dry_run:
-        again = f"`{command_lines.command('results', result.study, '--all')}`"
-    if _is_table(result):
+        again = f"`{command('results', result.study, '--all')}`"
+    if result.is_table:
         return f"These are the first {shown} of {count:,} cells. For all of them: {again}."
     return f"These are {shown} of {count} designs, spread along the set. For all of them: {again}."
 
@@ -510,30 +450,30 @@ def _next_step(result: Result) -> str:
     if not is_current or not _optimises(result) or "set-aside" in codes_of(result.cautions):
         return ""
     if result.chosen:
-        write = command_lines.command("report", result.study, "-o", "protocol.docx")
+        write = command("report", result.study, "-o", "protocol.docx")
         return f"Next, `{write}` writes the sample size section."
     said = [*result.notes, *(caution["text"] for caution in result.cautions)]
     can_choose = result.has_simulator and result.designs and result.designs[0]["constraints"]
     if not can_choose or any("simsize choose" in text for text in said):
         return ""
     if len(result.designs) == 1:
-        choose = command_lines.command("choose", result.study)
+        choose = command("choose", result.study)
         return f"Next, `{choose}` proves this design, or the nearest safer one, on fresh replicates."
-    example = command_lines.design_text(result.designs[len(result.designs) // 2]["design"])
-    choose = command_lines.command("choose", result.study, "--design", example)
+    example = design_text(result.designs[len(result.designs) // 2]["design"])
+    choose = command("choose", result.study, "--design", example)
     return f"Next, pick a design and prove it on fresh replicates, as in `{choose}`."
 
 
 def _details(result: Result) -> list[Paragraph]:
     """The simple ones. A certifying method's notes say in words what its details hold."""
-    if METHODS[result.method].one_sided or _is_table(result):
+    if METHODS[result.method].one_sided or result.is_table:
         return []
 
     def is_simple(value: Any) -> bool:
         return value is not None and not isinstance(value, Mapping | list)
 
     return [
-        Paragraph((f"{name.replace('_', ' ')}: {cell_text(value)}",), "detail")
+        fact(f"{name.replace('_', ' ')}: {cell_text(value)}", "detail")
         for name, value in result.details.items()
         if is_simple(value) or (isinstance(value, Mapping) and value and all(map(is_simple, value.values())))
     ]

@@ -11,10 +11,9 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from simsize.errors import inputs_text
-from simsize.records import Answer
-from simsize.views.blocks import Aligned, Paragraph, Table, View, as_notebook, as_text
-from simsize.views.phrases import one_line, percent
-from simsize.views.text import counted, csv_text, flatten
+from simsize.views.blocks import Aligned, Paragraph, Table, View, as_notebook, as_text, fact
+from simsize.views.phrases import percent
+from simsize.views.text import counted, csv_text, flatten, one_line
 
 Json = Mapping[str, Any]
 _MOST_MESSAGES = 5
@@ -94,14 +93,11 @@ class Assessed(ABC):
     def csv(self) -> str:
         """Write the result's rows as CSV.
 
-        Returns
-        -------
-        str
+        Returns:
             What the command prints with `--format csv`. It has a header even if it has no row.
 
-        Examples
-        --------
-        >>> text = study.results().csv()
+        Example:
+            >>> text = study.results().csv()
         """
         return csv_text(self.rows(), self._header())
 
@@ -112,17 +108,19 @@ class Assessed(ABC):
         return as_notebook(self.view(everything=True))
 
 
-def tested_lines(tested: Mapping[str, Sequence[Json]], say: Callable[[Json], str] = inputs_text) -> list[str]:
-    """For each constraint on a scenario with several values, those at which a check tested it."""
+def tested_lines(constraints: Json, say: Callable[[Json], str] = inputs_text) -> list[str]:
+    """For each of a check's constraints on a scenario with several values, those at which it was tested."""
     return [
-        f"{name} was tested at {'; '.join(map(say, values))}. The verdict covers only those values."
-        for name, values in tested.items()
+        f"{name} was tested at {'; '.join(map(say, entry['tested']))}. The verdict covers only those values."
+        for name, entry in constraints.items()
+        if entry.get("tested")
     ]
 
 
-def tested_in(entries: Json) -> dict[str, Sequence[Json]]:
-    """The values that a check tested, from the JSON of its constraints."""
-    return {name: entry["tested"] for name, entry in entries.items() if entry.get("tested")}
+def remarks_in(*groups: Json) -> list[str]:
+    """What estimates say about their own limits, each sentence once."""
+    entries = (entry for group in groups for entry in group.values())
+    return list(dict.fromkeys(entry["caution"] for entry in entries if "caution" in entry))
 
 
 def alike_together(messages: Iterable[Json]) -> list[Json]:
@@ -146,7 +144,7 @@ def message_notes(messages: Sequence[Json]) -> list[Paragraph]:
     ]
     if len(messages) > _MOST_MESSAGES:
         lines.append(f"and {len(messages) - _MOST_MESSAGES} more messages, which --format json lists")
-    return [Paragraph((line,), "message") for line in lines]
+    return [fact(line, "message") for line in lines]
 
 
 # A table of operating characteristics, as rows to read and as tidy rows to analyse.
@@ -155,32 +153,6 @@ def message_notes(messages: Sequence[Json]) -> list[Paragraph]:
 KEY = "Monte Carlo standard errors are in brackets."
 _NAME = "Operating characteristics"
 _FIELDS = ("estimate", "se", "low", "high")
-
-
-def is_table(details: Json, kind: str) -> bool:
-    """Whether an answer is a table of cells."""
-    return kind == "estimate" and "cells" in details
-
-
-def cells_in(entries: Sequence[Json], details: Json) -> list[dict[str, Any]]:
-    """The entries of a table's answer, each with its count and whether that was enough."""
-    return [
-        {"design": entry["design"], "assumptions": {}, **entry}
-        | {"replicates": counts["replicates_used"], "converged": counts["converged"]}
-        for entry, counts in zip(entries, details["cells"], strict=True)
-    ]
-
-
-def answer_cells(answer: Answer, kind: str) -> list[dict[str, Any]]:
-    """The cells of an answer, which has none unless it is a table."""
-    if not is_table(answer.details, kind):
-        return []
-    entries = [
-        {"design": one.design, "assumptions": one.assumptions}
-        | {"constraints": {name: found.as_json() for name, found in one.constraints.items()}}
-        for one in answer.designs
-    ]
-    return cells_in(entries, answer.details)
 
 
 def inputs_of(cells: Sequence[Json]) -> list[dict[str, Any]]:
@@ -216,30 +188,27 @@ def readable(cells: Sequence[Json]) -> Table:
 
 def _column(entries: Sequence[Json | None]) -> list[str]:
     """One number of decimals, at which a usual error has one or two digits and few errors round to 0."""
-    found = [entry if entry and entry["estimate"] is not None else None for entry in entries]
-    errors = [entry["se"] for entry in found if entry and entry.get("se")]
+    known = {row: entry for row, entry in enumerate(entries) if entry and entry["estimate"] is not None}
     shape = ".6g"
-    if errors:
+    if errors := [entry["se"] for entry in known.values() if entry.get("se")]:
         usual = -math.floor(math.log10(statistics.median_low(errors) / 3))
         decimals = max(0, usual + (min(errors) < 0.5 * 10.0**-usual))
         shape = ".3g" if decimals > 9 else f"z.{decimals}f"
-    pairs = [
-        entry
-        and (format(entry["estimate"], shape), "?" if entry.get("se") is None else format(entry["se"], shape))
-        for entry in found
-    ]
-    widest = max((len(pair[0]) for pair in pairs if pair), default=0)
-    return [Aligned(f"{pair[0].rjust(widest)} ({pair[1]})" if pair else "-") for pair in pairs]
+    widest = max((len(format(entry["estimate"], shape)) for entry in known.values()), default=0)
+    column = ["-"] * len(entries)
+    for row, entry in known.items():
+        error = "?" if entry.get("se") is None else format(entry["se"], shape)
+        column[row] = Aligned(f"{format(entry['estimate'], shape).rjust(widest)} ({error})")
+    return column
 
 
-def tidy(cells: Sequence[Json], counts: Sequence[Mapping[str, int]] = ()) -> list[dict[str, Any]]:
+def tidy(cells: Sequence[Json], counts: Sequence[Json] = ()) -> list[dict[str, Any]]:
     """A row for each cell and quantity. `counts` has the replicates behind each, where they are known by quantity."""
+    counts = counts or [dict.fromkeys(cell["constraints"], cell["replicates"]) for cell in cells]
     return [
         {"design": cell["design"], "assumptions": cell.get("assumptions", {}), "quantity": name}
         | {field: cell["constraints"].get(name, {}).get(field) for field in _FIELDS}
         | {"replicates": count}
-        for i, cell in enumerate(cells)
-        for name, count in (
-            counts[i] if counts else dict.fromkeys(cell["constraints"], cell["replicates"])
-        ).items()
+        for cell, behind in zip(cells, counts, strict=False)
+        for name, count in behind.items()
     ]

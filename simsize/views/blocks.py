@@ -1,15 +1,20 @@
-"""A view: what is said of a result, as typed blocks, and its forms as text, HTML and JSON.
+"""A view: what is said of a result, as typed blocks, and its forms as text, HTML, JSON, Markdown and Word.
 
-The words are chosen once, by whoever makes the view. A renderer only lays them out.
+The words are chosen once, by whoever makes the view. A renderer only lays them out, and every text stays text.
 """
 
+import io
+import re
 import shlex
 import shutil
 import statistics
 import textwrap
+import zipfile
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from markupsafe import Markup, escape
@@ -17,12 +22,26 @@ from rich.cells import cell_len
 
 from simsize.command_lines import Command, Span, sentences_of, spans_of
 from simsize.errors import inputs_text
-from simsize.views.text import cell_text, decimals_for, flatten, interval_text, printable, share_text
+from simsize.question.values import digest
+from simsize.views.text import (
+    cell_text,
+    decimals_for,
+    flatten,
+    interval_text,
+    one_line,
+    printable,
+    share_text,
+)
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from docx.document import Document
 
+_PAGE_WIDTH = 6.0  # inches between the margins
+_CHARACTERS_ACROSS = 120  # of a table; a wider one is cut into parts
+# What Markdown, HTML or pandoc would read as markup, anywhere or at the start of a line.
+_MARKUP = re.compile(r"[\\`*{}\[\]<#|$~^&@]|(?<![^\W_])_|_(?![^\W_])|^[-+=>:]|(?<=^\d)[.)](?= )")
 Json = Mapping[str, Any]
+Role = Literal["fact", "assumption", "note", "detail", "message", "prose", "prompt"]
 _LONGEST_LINE = 110
 _NOTEBOOK_STYLE = ".simsize .alert {border-left: 4px solid #c77700; padding-left: 0.6em}"
 
@@ -53,7 +72,7 @@ class Paragraph:
     """
 
     spans: tuple[Span, ...]
-    role: Literal["fact", "assumption", "note", "detail", "message", "prose", "prompt"] = "note"
+    role: Role
 
 
 @dataclass(frozen=True)
@@ -95,7 +114,7 @@ class Picture:
 
     name: str
     caption: str
-    draw: Callable[[], "Figure"]
+    png: Callable[[], bytes]
 
 
 Block = Heading | Alert | Paragraph | Listing | Table | Picture
@@ -103,21 +122,21 @@ View = list[Block]
 
 
 def _entry(value: Any) -> str:
-    return value if isinstance(value, Aligned) else " ".join(cell_text(value).split())
+    return value if isinstance(value, Aligned) else one_line(cell_text(value))
 
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, int | float | None) and not isinstance(value, bool)
 
 
-def note(sentences: str) -> Paragraph:
+def note(sentences: str, role: Role = "note") -> Paragraph:
     """Sentences of simsize's own, with commands in backquotes."""
-    return Paragraph(tuple(spans_of(sentences)))
+    return Paragraph(tuple(spans_of(sentences)), role)
 
 
-def fact(text: str) -> Paragraph:
-    """A line under a heading. It may hold a user's words, so backquotes mean nothing in it."""
-    return Paragraph((text,), "fact")
+def fact(text: str, role: Role = "fact") -> Paragraph:
+    """It may hold a user's words, so backquotes mean nothing in it."""
+    return Paragraph((text,), role)
 
 
 def alerts(cautions: Iterable[Json]) -> list[Alert]:
@@ -125,37 +144,31 @@ def alerts(cautions: Iterable[Json]) -> list[Alert]:
 
 
 def estimates_table(entries: Sequence[Json], name: str) -> Table:
-    """A table of nested records, such as designs."""
-    return Table.of(with_intervals(entries), name)
-
-
-def with_intervals(entries: Sequence[Json]) -> list[dict[str, Any]]:
-    """Flat rows in which an estimate and its interval share a cell. A column has one number of decimals."""
+    """Of nested records. An estimate and its interval share a cell, and a column has one number of decimals."""
     decimals: dict[str, list[int]] = defaultdict(list)
     for entry in entries:
         for group in filter(lambda value: isinstance(value, Mapping), entry.values()):
-            for name, interval in group.items():
+            for key, interval in group.items():
                 if _is_interval(interval):
-                    decimals[name].append(decimals_for(interval))
+                    decimals[key].append(decimals_for(interval))
 
-    def shown(name: str, value: Any) -> Any:
-        if name in decimals and _is_interval(value):
-            text = interval_text(value, statistics.median_high(decimals[name]))
+    def shown(key: str, value: Any) -> Any:
+        if key in decimals and _is_interval(value):
+            text = interval_text(value, statistics.median_high(decimals[key]))
             text += f" at {inputs_text(value['worst_at'])}" if value.get("worst_at") else ""
             return f"{text} {value.get('verdict', '')}".strip()
-        return {key: shown(key, item) for key, item in value.items()} if isinstance(value, Mapping) else value
+        return {part: shown(part, value[part]) for part in value} if isinstance(value, Mapping) else value
 
     rows = []
     for entry in entries:
         row = {key: shown(key, value) for key, value in entry.items() if key != "simulated"}
         row["objectives"] = {**row.get("objectives", {}), **row.pop("intervals", {})}
-        row["design"] = {
-            k: _Exact(v) if isinstance(v, float) else v for k, v in row.get("design", {}).items()
-        }
+        design = row.get("design", {})
+        row["design"] = {k: _Exact(v) if isinstance(v, float) else v for k, v in design.items()}
         if share := row.pop("failure_share", None):
             row["failures"] = share_text(share)
         rows.append(row)
-    return flatten(rows)
+    return Table.of(flatten(rows), name)
 
 
 def _is_interval(value: Any) -> bool:
@@ -257,34 +270,27 @@ def _table_text(table: Table, positions: Sequence[int]) -> str:
     for position in positions:
         texts = _column(table, position)
         width = max(map(cell_len, texts))
-        cells = []
-        for text in texts:
-            gap = " " * (width - cell_len(text))
-            cells.append(gap + text if table.numeric[position] else text + gap)
-        columns.append([cells[0], "-" * width, *cells[1:]])
+        justify = str.rjust if table.numeric[position] else str.ljust
+        heading, *cells = (justify(text, width + len(text) - cell_len(text)) for text in texts)
+        columns.append([heading, "-" * width, *cells])
     return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))
 
 
-def as_html(view: Iterable[Block]) -> Markup:
-    """For a page that has theme.css. Every text is escaped."""
-    return Markup(printable("\n".join(map(_block_html, filled(view)))))
+def as_html(view: Iterable[Block], below: int = 1) -> Markup:
+    """For a page that has theme.css, below a heading of this level. Every text is escaped."""
+    return Markup(printable("\n".join(_block_html(block, below) for block in filled(view))))
 
 
 def as_notebook(view: Iterable[Block]) -> str:
     """HTML with a style of its own, and headings that do not outrank the notebook's."""
-    blocks = (
-        replace(block, level=block.level + 2) if isinstance(block, Heading) else block for block in view
-    )
-    return f'<div class="simsize"><style>{_NOTEBOOK_STYLE}</style>{as_html(blocks)}</div>'
+    return f'<div class="simsize"><style>{_NOTEBOOK_STYLE}</style>{as_html(view, below=3)}</div>'
 
 
-def _block_html(block: Block) -> Markup:
+def _block_html(block: Block, below: int) -> Markup:
     match block:
         case Heading():
-            subject = (
-                Markup('<span class="subject">{}:</span> ').format(block.subject) if block.subject else ""
-            )
-            return Markup("<h{0}>{1}{2}</h{0}>").format(block.level + 1, subject, block.text)
+            subject = block.subject and Markup('<span class="subject">{}:</span> ').format(block.subject)
+            return Markup("<h{0}>{1}{2}</h{0}>").format(block.level + below, subject, block.text)
         case Alert():
             shape = Markup('<p class="alert" role="note"><b>Caution ({}):</b> {}</p>')
             return shape.format(block.code, spans_html(block.spans))
@@ -338,3 +344,137 @@ def _span_json(span: Span) -> dict[str, Any]:
     study = " ".join(shlex.split(span.study)) or None
     arguments = shlex.split(span.options)
     return {"type": "command", "text": span.line, "verb": span.verb, "study": study, "arguments": arguments}
+
+
+# Documents. Tables and figures are numbered. Each file holds a hash of its own words, which tells a file that may be
+# replaced from somebody's work.
+
+
+def is_unedited(path: Path) -> bool:
+    """Whether a file is as `as_word` or `as_markdown` wrote it."""
+    if path.suffix.lower() == ".md":
+        text, _, seal = path.read_text(encoding="utf-8", errors="replace").rpartition("\n<!--")
+        return digest(text) in seal
+    try:
+        with zipfile.ZipFile(path) as parts_of_file:
+            body, properties = map(parts_of_file.read, ("word/document.xml", "docProps/core.xml"))
+    except (zipfile.BadZipFile, KeyError):
+        return False
+    return digest(body.hex()).encode() in properties
+
+
+def _plain(text: str) -> str:
+    return one_line(printable(text))
+
+
+def _capitalised(text: str) -> str:
+    """Only a word is capitalised, since `n` and `N` may be two things."""
+    return text[0].upper() + text[1:] if re.match(r"[a-z]{4,}( |$)", text) else text
+
+
+def as_markdown(view: Iterable[Block], files: Mapping[str, str]) -> str:
+    """`files` has the address of each picture, by its name."""
+    pieces, tables, figures = [], count(1), count(1)
+    for block in filled(view):
+        match block:
+            case Heading():
+                pieces.append(f"{'#' * block.level} {_escaped(block.text)}")
+            case Alert():
+                pieces.append(f"> **Caution:** {_escaped(sentences_of(block.spans))}")
+            case Paragraph():
+                text = _escaped(sentences_of(block.spans))
+                pieces.append(f"**{text}**" if block.role == "prompt" else text)
+            case Table():
+                rows = [map(_capitalised, block.columns), *block.rows]
+                lines = [f"| {' | '.join(map(_escaped, row))} |" for row in rows]
+                lines.insert(1, "|---" * len(block.columns) + "|")
+                pieces.append(f"**Table {next(tables)}.** {_escaped(block.caption or block.name)}")
+                pieces.append("\n".join(lines))
+            case Picture():
+                pieces.append(f"![]({files[block.name]})")
+                pieces.append(f"**Figure {next(figures)}.** {_escaped(block.caption)}")
+    text = "\n\n".join(pieces) + "\n"
+    return f"{text}\n<!-- Written by simsize: {digest(text)} -->\n"
+
+
+def _escaped(text: str) -> str:
+    return _MARKUP.sub(r"\\\g<0>", _plain(text))
+
+
+def as_word(view: Iterable[Block]) -> bytes:
+    """It uses Word's built-in styles, so that pasted text takes on those of the protocol."""
+    import docx
+    from docx.enum.text import WD_COLOR_INDEX
+    from docx.shared import Inches, Pt, RGBColor
+
+    document, tables, figures = docx.Document(), count(1), count(1)
+    document.core_properties.author = document.core_properties.comments = ""
+    for style in ("Heading 1", "Heading 2", "Caption"):
+        document.styles[style].font.color.rgb = RGBColor(0, 0, 0)
+    document.styles["Caption"].font.bold = False
+    document.styles["Caption"].paragraph_format.keep_together = True
+    for block in filled(view):
+        match block:
+            case Heading():
+                document.add_heading(_plain(block.text), block.level)
+            case Alert():
+                paragraph = document.add_paragraph()
+                paragraph.add_run("Caution: ").bold = True
+                paragraph.add_run(_plain(sentences_of(block.spans)))
+            case Paragraph():
+                paragraph = document.add_paragraph()
+                run = paragraph.add_run(_plain(sentences_of(block.spans)))
+                if block.role == "prompt":
+                    run.font.highlight_color = WD_COLOR_INDEX.YELLOW
+                if block.role == "detail":
+                    run.font.size, paragraph.paragraph_format.space_before = Pt(9), Pt(4)
+            case Table():
+                for columns in parts(block, _CHARACTERS_ACROSS):
+                    _add_caption(document, "Table", next(tables), block.caption or block.name)
+                    _add_table(document, [[row[i] for i in columns] for row in (block.columns, *block.rows)])
+            case Picture():
+                picture = document.add_picture(io.BytesIO(block.png()))
+                scale = min(1.0, Inches(_PAGE_WIDTH) / picture.width)
+                picture.width, picture.height = int(scale * picture.width), int(scale * picture.height)
+                document.paragraphs[-1].paragraph_format.keep_with_next = True
+                _add_caption(document, "Figure", next(figures), block.caption)
+    document.core_properties.identifier = digest(document.part.blob.hex())
+    file = io.BytesIO()
+    document.save(file)
+    return file.getvalue()
+
+
+def _add_caption(document: "Document", kind: str, number: int, text: str) -> None:
+    """The number is a field, which Word renumbers in the document that it is pasted into."""
+    from docx.oxml import OxmlElement
+    from docx.oxml.ns import qn
+    from docx.shared import Pt
+
+    paragraph = document.add_paragraph(f"{kind} ", "Caption")
+    field = OxmlElement("w:fldSimple", {qn("w:instr"): rf"SEQ {kind} \* ARABIC"})
+    field.append(paragraph.add_run(str(number))._r)
+    paragraph._p.append(field)
+    paragraph.add_run(f". {_plain(text)}")
+    if kind == "Table":
+        paragraph.paragraph_format.keep_with_next = True
+        paragraph.paragraph_format.space_before, paragraph.paragraph_format.space_after = Pt(8), Pt(4)
+
+
+def _add_table(document: "Document", rows: list[list[str]]) -> None:
+    """The first row is the heading, and is repeated on each page. A column is as wide as its entries call for."""
+    from docx.oxml import OxmlElement
+    from docx.shared import Inches, Pt
+
+    needs = []
+    for entries in zip(*rows, strict=True):  # a word or a number must not break, but a line may
+        longest_word = max(len(word) for text in entries for word in text.split(" "))
+        needs.append(4 + longest_word + min(40, max(map(len, entries))) / 3)
+    table = document.add_table(0, len(needs), "Table Grid")
+    for column, need in zip(table.columns, needs, strict=True):
+        column.width = Inches(_PAGE_WIDTH * need / sum(needs))
+    for place, texts in enumerate(rows):
+        for cell, text in zip(table.add_row().cells, texts, strict=True):
+            run = cell.paragraphs[0].add_run(_plain(text if place else _capitalised(text)))
+            run.font.size, run.bold = Pt(9), place == 0
+            cell.paragraphs[0].paragraph_format.keep_with_next = place < min(len(rows) - 1, 12)
+    table.rows[0]._tr.get_or_add_trPr().append(OxmlElement("w:tblHeader"))

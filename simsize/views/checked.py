@@ -9,18 +9,11 @@ from simsize.command_lines import command, design_text, once_recorded
 from simsize.errors import inputs_text
 from simsize.views import assessed
 from simsize.views.answer import limits_of
-from simsize.views.assessed import (
-    Assessed,
-    codes_of,
-    message_notes,
-    tested_in,
-    tested_lines,
-    withdraws_promise,
-)
+from simsize.views.assessed import Assessed, codes_of, remarks_in, tested_lines, withdraws_promise
 from simsize.views.blocks import Heading, Table, View, alerts, estimates_table, fact, note, selection
 from simsize.views.nested import Record, Records
 from simsize.views.phrases import percent
-from simsize.views.text import cell_text, counted
+from simsize.views.text import break_value, cell_text, counted
 
 Json = Mapping[str, Any]
 _FEW = 5  # designs shown for each cell
@@ -37,24 +30,19 @@ class CheckResult(Assessed, Record):
     def _doubted(self) -> bool:
         return withdraws_promise(codes_of(self.cautions))
 
-    def _head(self, text: str, sound: bool = True) -> View:
-        subject = f"{self.study} (revision {self.revision})"
-        if self._doubted:
-            return [Heading(f"{text}, but in doubt", subject)]
-        return [Heading(text, subject, sound=sound)]
+    def _head(self, text: str, sound: bool = True) -> Heading:
+        text = assessed.status_text(text, codes_of(self.cautions))
+        return Heading(text, f"{self.study} (revision {self.revision})", sound=sound and not self._doubted)
 
     def _with_cautions(self, rows: Iterable[Json]) -> list[dict[str, Any]]:
         return [{**row, "cautions": "; ".join(codes_of(self.cautions))} for row in rows]
 
     def _remarks_on_limits(self, rows: Iterable[Json]) -> list[str]:
-        """What designs, cells or points say about their own limits, each sentence once."""
-        groups = (row.get(part, {}) for row in rows for part in ("constraints", "quantities"))
-        remarks = [entry["caution"] for group in groups for entry in group.values() if "caution" in entry]
+        remarks = remarks_in(*(row.get(part, {}) for row in rows for part in ("constraints", "quantities")))
         if self._doubted:
-            remarks.append(
-                f"The {percent(self.confidence)} confidence cannot be claimed: see the cautions above."
-            )
-        return list(dict.fromkeys(remarks))
+            level = percent(self.confidence)
+            remarks.append(f"The {level} confidence cannot be claimed: see the cautions above.")
+        return remarks
 
 
 def _rows_table(rows: Iterable[Json], name: str) -> Table:
@@ -76,7 +64,7 @@ class Verification(CheckResult):
         return self._with_cautions(self.cells if further else self.designs)
 
     def view(self, everything: bool = False) -> View:
-        view = [*self._head("verification"), *alerts(self.cautions)]
+        view: View = [self._head("verification"), *alerts(self.cautions)]
         origin = "Fresh replicates, apart from those of the answer."
         if not any("assumptions" in row for row in self.designs):  # an [estimate] has nothing to judge
             view.append(_rows_table(self.designs, "Verification"))
@@ -93,7 +81,7 @@ class Verification(CheckResult):
         return [*view, *map(note, [origin, *self._values_tested(), *limits, *self._verdicts()])]
 
     def _values_tested(self) -> list[str]:
-        tested = [(row["design"], tested_lines(tested_in(row["constraints"]))) for row in self.designs]
+        tested = [(row["design"], tested_lines(row["constraints"])) for row in self.designs]
         remarks = [f"At {inputs_text(design)}, {line}" for design, lines in tested[:_FEW] for line in lines]
         if any(lines for _, lines in tested[_FEW:]):
             remarks.append("--format json lists the values that were tested at the other designs.")
@@ -101,14 +89,12 @@ class Verification(CheckResult):
 
     def _verdicts(self) -> list[str]:
         verdicts = [entry["verdict"] for row in self.designs for entry in row["constraints"].values()]
-        remarks = []
+        remarks, total = [], len(verdicts)
         if count := verdicts.count("refuted"):
-            remarks.append(
-                f"Refuted: {count} of {len(verdicts)}. Such an interval lies wholly on the wrong side."
-            )
+            remarks.append(f"Refuted: {count} of {total}. Such an interval lies wholly on the wrong side.")
         if count := verdicts.count("inconclusive"):
             remarks.append(
-                f"Inconclusive: {count} of {len(verdicts)}. Such an interval holds its threshold, as is usual for a "
+                f"Inconclusive: {count} of {total}. Such an interval holds its threshold, as is usual for a "
                 "design with little to spare. More --replicates narrow it."
             )
         if count := sum(row.get("rule_met") is False for row in self.designs):
@@ -134,17 +120,13 @@ class SensitivityResult(CheckResult):
         return self._with_cautions(self.points)
 
     def view(self, everything: bool = False) -> View:
-        points, assumed = (
-            self.points,
-            {name: value for name, value in self.assumed.items() if value is not None},
-        )
-        remarks = [*map(break_text, self.breaks), *self._unbroken()]
-        remarks += dict.fromkeys(
-            line for row in points for line in tested_lines(tested_in(row["constraints"]))
-        )
+        points = self.points
+        assumed = {name: value for name, value in self.assumed.items() if value is not None}
+        remarks = [*map(_break_text, self.breaks), *self._unbroken()]
+        remarks += dict.fromkeys(line for row in points for line in tested_lines(row["constraints"]))
         return [
-            *self._head(f"sensitivity at {inputs_text(self.design)}" if self.design else "sensitivity"),
-            *([fact(f"assumed: {cell_text(assumed)}")] if assumed else []),
+            self._head(f"sensitivity at {inputs_text(self.design)}" if self.design else "sensitivity"),
+            fact(f"assumed: {cell_text(assumed)}" if assumed else ""),
             *alerts(self.cautions),
             _rows_table(points, "Sensitivity"),
             *map(note, [*remarks, *self._remarks_on_limits(points)]),
@@ -165,7 +147,7 @@ class SensitivityResult(CheckResult):
         return remarks
 
 
-def break_text(found: Json) -> str:
+def _break_text(found: Json) -> str:
     low, high = (cell_text(found[side]) for side in ("low", "high"))
     if low and high:
         sure = f"The verdicts show that the break lies between {low} and {high}."
@@ -174,12 +156,7 @@ def break_text(found: Json) -> str:
     else:
         sure = "No value that was tried gave a clear verdict."
     given = f"With {cell_text(found['given'])}: " if found["given"] else ""
-    name, value = found["constraint"], found["value"]
-    where = (
-        f"{found['assumption']} = {value:,.0f}"
-        if abs(value) >= 100
-        else f"{found['assumption']} = {value:.3g}"
-    )
+    name, where = found["constraint"], f"{found['assumption']} = {break_value(found['value'])}"
     if found.get("threshold"):
         return f"{given}{name} is {found['threshold']:g} at about {where}, and breaks {found['breaks']} that. {sure}"
     return f"{given}{name} breaks {found['breaks']} about {where}. {sure}"
@@ -194,11 +171,14 @@ def _unbroken_text(name: str, points: Sequence[Json]) -> str:
     return f"{name} is {shares} of the {len(points)} values."
 
 
-def _quantities(attempt: Json) -> dict[str, Any]:
+def _attempt_row(attempt: Json) -> dict[str, Any]:
     """The simulated objectives take their own columns, and the described quantities follow the constraints."""
-    entries = {name: limits_of(entry) for name, entry in attempt["quantities"].items()}
-    intervals = {name: entries.pop(name) for name in attempt["objectives"] if name in entries}
-    return {"intervals": intervals, "quantities": entries}
+    described = limits_of(attempt["quantities"])
+    intervals = {name: described.pop(name) for name in attempt["objectives"] if name in described}
+    row = {key: attempt[key] for key in ("design", "objectives")}
+    row |= {"constraints": limits_of(attempt["constraints"]), "intervals": intervals, "quantities": described}
+    row |= {key: attempt[key] for key in ("replicates", "failed", "verdict")}
+    return row | {"simulated": attempt["replicates"]}
 
 
 class Choice(CheckResult):
@@ -209,25 +189,17 @@ class Choice(CheckResult):
         return self._with_cautions({**row, "chosen": self.chosen and row is last} for row in self.attempts)
 
     def view(self, everything: bool = False) -> View:
-        rows = [
-            {key: attempt[key] for key in ("design", "objectives")}
-            | {"constraints": {name: limits_of(entry) for name, entry in attempt["constraints"].items()}}
-            | _quantities(attempt)
-            | {key: attempt[key] for key in ("replicates", "failed", "verdict")}
-            | {"simulated": attempt["replicates"]}
-            for attempt in self.attempts
-        ]
         remarks = [
             self._confirmation() if self.status == "confirmed" else self._shortfall(),
-            *tested_lines(tested_in(self.constraints)),
-            *(entry["caution"] for entry in self.quantities.values() if "caution" in entry),
+            *tested_lines(self.constraints),
+            *remarks_in(self.quantities),
             f"{counted(self.replicates, 'fresh replicate')} of at most {self.most:,}, with no surrogate. "
             "The limits allow for every look at the data, and for every design tried in any call.",
         ]
         return [
-            *self._head(f"{self.status}, {inputs_text(self.design)}", self.status == "confirmed"),
+            self._head(f"{self.status}, {inputs_text(self.design)}", self.status == "confirmed"),
             *alerts(self.cautions),
-            _rows_table(rows, "Sequential tests"),
+            _rows_table(map(_attempt_row, self.attempts), "Sequential tests"),
             *map(note, remarks),
         ]
 
@@ -245,22 +217,16 @@ class Choice(CheckResult):
 
     def _shortfall(self) -> str:
         design = inputs_text(self.design)
-        names = " and ".join(
-            name for name, entry in self.constraints.items() if entry["verdict"] == self.status
-        )
+        missed = [name for name, entry in self.constraints.items() if entry["verdict"] == self.status]
+        names = " and ".join(missed)
+        verdict = f"{design} is too close to call on {names}."
         if self.status == "refuted":
             verdict = f"{design} misses {names}."
         elif self.settle_with:
             again = self._again(self.design, "--replicates", self.settle_with)
-            verdict = (
-                f"{design} is too close to call on {names}. `{again}` would probably settle it, and goes on from "
-                "these replicates."
-            )
+            verdict += f" `{again}` would probably settle it, and goes on from these replicates."
         else:
-            verdict = (
-                f"{design} is too close to call on {names}. Its estimate has nothing to spare, so more replicates "
-                "are unlikely to confirm it."
-            )
+            verdict += " Its estimate has nothing to spare, so more replicates are unlikely to confirm it."
         if self.safer:
             return f"{verdict} The nearest safer design is {inputs_text(self.safer)}: `{self._again(self.safer)}`."
         return f"{verdict} No safer design in the ranges seems provable. Widen the ranges, or allow more --replicates."
@@ -289,52 +255,43 @@ class ThresholdSweep(_AssessedRows):
 
     def view(self, everything: bool = False) -> View:
         cautions = {caution["text"]: caution for row in self for caution in row.get("cautions", ())}
-        rows = _some_of_each(self.rows(), everything)
         hidden = {"constraint"} if cautions else {"constraint", "cautions"}
-        return [
-            *alerts({**caution, "text": once_recorded(text)} for text, caution in cautions.items()),
-            estimates_table([_without(row, hidden) for row in rows], "Designs at each threshold"),
-            *_shortened(rows, self),
-        ]
+        shown = alerts({**caution, "text": once_recorded(text)} for text, caution in cautions.items())
+        return [*shown, *_some_of_each(self.rows(), everything, hidden, "Designs at each threshold")]
 
 
-def _some_of_each(rows: Sequence[Json], everything: bool) -> list[Json]:
-    cells = itertools.groupby(rows, key=lambda row: (row["threshold"], row.get("assumptions")))
-    return [row for _, group in cells for row in selection(list(group), None if everything else _FEW)]
+def _some_of_each(rows: Sequence[Json], everything: bool, hidden: set[str], name: str) -> View:
+    """A table with a few of the designs at each threshold and set of assumptions."""
+    shown: list[Json] = []
+    for _, cell in itertools.groupby(rows, key=lambda row: (row["threshold"], row.get("assumptions"))):
+        shown += [_without(row, hidden) for row in selection(list(cell), None if everything else _FEW)]
+    view: View = [estimates_table(shown, name)]
+    if len(shown) < len(rows):
+        view.append(note(f"These are {len(shown)} of {len(rows)} rows. For all of them: add --all."))
+    return view
 
 
 def _without(row: Json, hidden: set[str]) -> Json:
     return {key: value for key, value in row.items() if key not in hidden}
 
 
-def _shortened(shown: Sequence[Json], rows: Sequence[Json]) -> View:
-    if len(shown) == len(rows):
-        return []
-    return [note(f"These are {len(shown)} of {len(rows)} rows. For all of them: add --all.")]
-
-
 class SizeTable(_AssessedRows):
     """The rows of a table of required sizes, with what is said of the whole. It prints as a table.
 
-    Attributes
-    ----------
-    confidence : float
-        The chance that every design in the table meets every constraint, under its own row's assumptions.
-    cautions : Records
-        Reasons to doubt the table, each with a `code` and a `text`. If there are any, each row has them too.
-    notes : list of str
-        What the table assumes, and advice.
-    messages : Records
-        The simulator's distinct failures and warnings.
-    replicates, simulated, failed : int
-        All the replicates behind the table, those that were new for it, and those that failed. A table that
-        is read from the record has None for `simulated`.
+    Attributes:
+        confidence: The chance that every design in the table meets every constraint, under its own row's
+            assumptions.
+        cautions: Reasons to doubt the table, each with a `code` and a `text`. If there are any, each row has them
+            too.
+        notes: What the table assumes, and advice.
+        messages: The simulator's distinct failures and warnings.
+        replicates, simulated, failed: All the replicates behind the table, those that were new for it, and those
+            that failed. A table that is read from the record has None for `simulated`.
 
-    Examples
-    --------
-    >>> table = study.sweep(vary={"effect": [0.25, 0.3]})
-    >>> table.confidence, table[0].assumptions
-    (0.95, {'effect': 0.25})
+    Example:
+        >>> table = study.sweep(vary={"effect": [0.25, 0.3]})
+        >>> table.confidence, table[0].assumptions
+        (0.95, {'effect': 0.25})
     """
 
     def __init__(self, stored: Json, cautions: Iterable[Json]) -> None:
@@ -348,7 +305,7 @@ class SizeTable(_AssessedRows):
         self.notes: list[str] = list(stored["notes"])
 
     def view(self, everything: bool = False) -> View:
-        rows, statuses = _some_of_each(self, everything), {row["status"] for row in self}
+        statuses = {row["status"] for row in self}
         title, hidden = "designs under other assumptions", {"constraint", "cautions"}
         if swept := self[0]["constraint"]:
             title += f", at each threshold of {swept}"
@@ -363,10 +320,9 @@ class SizeTable(_AssessedRows):
         return [
             Heading(title, f"{self.study} (revision {self.revision})"),
             *alerts(self.cautions),
-            estimates_table([_without(row, hidden) for row in rows], "Sizes under other assumptions"),
-            *_shortened(rows, self),
+            *_some_of_each(self, everything, hidden, "Sizes under other assumptions"),
             *map(note, [*remarks, *self.notes]),
-            *message_notes(self.messages),
+            *assessed.message_notes(self.messages),
         ]
 
     def promise(self) -> str:

@@ -10,23 +10,11 @@ from simsize.command_lines import command
 from simsize.errors import inputs_text
 from simsize.evidence.ledger import SEARCH
 from simsize.question.values import as_stored
-from simsize.views.answer import Result, answer_view, count_text, designs_tables
-from simsize.views.assessed import about_the_choice, message_notes, withdraws_promise
-from simsize.views.blocks import (
-    Heading,
-    Listing,
-    Paragraph,
-    Table,
-    View,
-    alerts,
-    estimates_table,
-    fact,
-    note,
-    terminal_width,
-    wrapped,
-)
-from simsize.views.phrases import settings_text
-from simsize.views.text import cell_text, change_text, counted, duration_text
+from simsize.views import blocks
+from simsize.views.answer import Result, answer_view, assumed_lines, count_text, designs_tables
+from simsize.views.assessed import doubts_the_choice, message_notes, withdraws_promise
+from simsize.views.blocks import Heading, Listing, Table, View, alerts, fact, note
+from simsize.views.text import cell_text, change_text, counted, duration_text, minute_text
 
 Json = Mapping[str, Any]
 _FEW = 5
@@ -35,17 +23,13 @@ _HEADINGS = {"revision": "Revision {revision}", "answer": "Answer {answer}"}
 TYPICAL = "typical_change is the median change in the best value, with the other objectives held alike."
 
 
-def _minute(moment: str) -> str:
-    return moment[:16].replace("T", " ")
-
-
 def list_view(rows: Sequence[Json]) -> View:
     """A column that no study fills is left out."""
     shown = [
         {key: row[key] for key in ("study", "author", "state", "revision", "status")}
         | {"spent": f"{row['spent']:,} of {row['budget']:,}", "design": design_cell(row)}
         | {"cautions": ", ".join(row["cautions"]), "tags": ", ".join(row["tags"])}
-        | {"last activity": _minute(row["last_activity"])}
+        | {"last activity": minute_text(row["last_activity"])}
         | {"revisions found": ", ".join(map(str, row.get("matched", ())))}
         for row in rows
     ]
@@ -56,7 +40,7 @@ def list_view(rows: Sequence[Json]) -> View:
 def design_cell(row: Json) -> str:
     """A study's answer in a few words."""
     if row["chosen"]:
-        doubt = ", in doubt" if withdraws_promise(about_the_choice(row["cautions"])) else ""
+        doubt = ", in doubt" if doubts_the_choice(row["cautions"]) else ""
         return f"{inputs_text(row['chosen'])} (chosen{doubt})"
     if not row["best"]:
         return counted(row["designs"], "cell") if row["designs"] > 1 else ""
@@ -83,17 +67,16 @@ def timeline_view(entries: Sequence[Json]) -> View:
             said.append(f"Note: {entry['note']}")
         if entry["kind"] == "revision" and lines:
             lines.append("")
-        body = "\n".join(wrapped([line], terminal_width(), " " * 18) for line in said)
-        lines.append(f"{_minute(entry['created'])}  {body[18:]}")
+        body = "\n".join(blocks.wrapped([line], blocks.terminal_width(), " " * 18) for line in said)
+        lines.append(f"{minute_text(entry['created'])}  {body[18:]}")
     return [Listing("\n".join(lines))]
 
 
 def versions_view(rows: Sequence[Json]) -> View:
     view: View = []
     for row in rows:
-        view.append(
-            Heading(f"{row['host']}, from {_minute(row['created'])}, simulator version {row['simulator']}")
-        )
+        since = minute_text(row["created"])
+        view.append(Heading(f"{row['host']}, from {since}, simulator version {row['simulator']}"))
         if row["git_commit"]:
             modified = ", with uncommitted changes" if row["git_modified"] else ""
             view.append(fact(f"git commit {row['git_commit']}{modified}"))
@@ -105,9 +88,7 @@ def versions_view(rows: Sequence[Json]) -> View:
 def difference_view(difference: Json, subject: str = "") -> View:
     """What changed between two answers: a heading, a fact for each change, and the diff of each file."""
     changes = [change_text(change) for change in difference["changes"]] or ["The question is the same."]
-    changes += [
-        f"{change['key']}: {change['before']} -> {change['after']}" for change in difference["software"]
-    ]
+    changes += ["{key}: {before} -> {after}".format_map(change) for change in difference["software"]]
     opening = f"{subject}, from" if subject else "From"
     view: View = [Heading(f"{opening} {difference['from']} to {difference['to']}"), *map(fact, changes)]
     for file in difference["code"]:
@@ -135,21 +116,19 @@ def _brief_answer(name: str, record: Json) -> View:
     return view
 
 
-def _effect(difference: Json) -> Table:
-    return Table.of(difference["objectives"], "Objectives")
-
-
 def diff_view(diff: Json) -> View:
     view = difference_view(diff, diff["study"])
     for name, answer in (diff["from"], diff["before"]), (diff["to"], diff["after"]):
         view += _brief_answer(f"Tag {name}" if answer["tag"] else name.capitalize(), answer)
-    return [*view, _effect(diff), note(TYPICAL)] if diff["objectives"] else view
+    if diff["objectives"]:
+        view += [Table.of(diff["objectives"], "Objectives"), note(TYPICAL)]
+    return view
 
 
 def compare_view(comparison: Json) -> View:
     view = [block for answer in comparison["answers"] for block in _brief_answer(answer["name"], answer)]
     for difference in comparison["differences"]:
-        view += [*difference_view(difference), _effect(difference)]
+        view += [*difference_view(difference), Table.of(difference["objectives"], "Objectives")]
     if any(difference["objectives"] for difference in comparison["differences"]):
         view.append(note(TYPICAL))
     return view
@@ -167,18 +146,16 @@ def status_view(status: Json) -> View:
         f"{duration_text(status['planning_seconds'])} planning",
     ]
     if rate := status["replicates_per_second"]:
-        left = (
-            "" if status["seconds_left"] is None else f"; about {duration_text(status['seconds_left'])} left"
-        )
-        facts.append(f"rate     {rate:,.{0 if rate > 10 else 2}f} replicates a second{left}")
+        facts.append(f"rate     {rate:,.{0 if rate > 10 else 2}f} replicates a second")
+        if status["seconds_left"] is not None:
+            facts[-1] += f"; about {duration_text(status['seconds_left'])} left"
     subject = f"{status['study']} (revision {status['revision']}, round {status['round']})"
     view: View = [Heading(status["state"], subject), *map(fact, facts)]
     if status["state"] in ("stopped", "failed") and budget:
         view.append(note(f"No worker is running. `{command('run', status['study'])}` goes on from here."))
-    view.append(estimates_table(status["workers"], "Workers"))
-    view += [
-        note(f"The worker on {fault['host']} stopped: {fault['reason']}") for fault in status["host_faults"]
-    ]
+    view.append(blocks.estimates_table(status["workers"], "Workers"))
+    for fault in status["host_faults"]:
+        view.append(note(f"The worker on {fault['host']} stopped: {fault['reason']}"))
     if status["errors"]:
         view.append(Listing(f"A task failed: {status['errors'][0]}"))
     if status["result"]:
@@ -189,9 +166,8 @@ def status_view(status: Json) -> View:
 def replay_view(replay: Json) -> View:
     where = ", ".join(filter(None, [inputs_text(replay["design"]), cell_text(replay["assumptions"])]))
     view: View = [Heading(f"Replicate {replay['replicate']} of the {replay['stream']} stream, at {where}")]
-    view += [
-        fact(f"{name} = {'NaN' if value is None else value}") for name, value in replay["outcomes"].items()
-    ]
+    for name, value in replay["outcomes"].items():
+        view.append(fact(f"{name} = {'NaN' if value is None else value}"))
     view += [Listing(f"Warning: {message}") for message in replay["warnings"]]
     if failure := replay["failure"]:
         trace = replay["trace"] if failure in replay["trace"] else f"{replay['trace']}\n{failure}"
@@ -208,7 +184,7 @@ def replay_view(replay: Json) -> View:
 
 def import_view(imported: Json) -> View:
     if not imported["imported"]:
-        return [Paragraph((f"{imported['file']} was imported before, so nothing was added.",))]
+        return [fact(f"{imported['file']} was imported before, so nothing was added.", "note")]
     verb, rows = "Would import" if imported["dry_run"] else "Imported", counted(imported["rows"], "row")
     sentences = [f"{verb} {counted(imported['imported'], 'replicate')} from {rows} of {imported['file']}."]
     for name, mean in imported["means"].items():
@@ -217,18 +193,15 @@ def import_view(imported: Json) -> View:
     if imported["ignored_columns"]:
         sentences.append(f"Columns not used: {', '.join(imported['ignored_columns'])}.")
     answer = Result.from_json(imported["result"]).view() if imported["result"] else []
-    return [Paragraph((" ".join(sentences),)), *answer]
+    return [fact(" ".join(sentences), "note"), *answer]
 
 
 def discard_view(moved: Json) -> View:
     """Say what was set aside or brought back, and which command goes on from there."""
     undo, purposes = moved["undo"], moved["purposes"]
     if not moved["evaluations"]:
-        return [
-            note(
-                f"No evaluation that is {'set aside' if undo else 'in use'} matches, so nothing has changed."
-            )
-        ]
+        among = "set aside" if undo else "in use"
+        return [note(f"No evaluation that is {among} matches, so nothing has changed.")]
     run = command("run", moved["study"])
     verbs = ("Would set aside", "Would bring back") if moved["dry_run"] else ("Set aside", "Brought back")
     hosts = f", from {', '.join(moved['hosts'])}" if moved["hosts"] else ""
@@ -266,11 +239,8 @@ def check_text(found: Json) -> View:
         for entry in found["scenarios"]
     ]
     if not rows:
-        return [
-            Heading(
-                f"{found['study']} is valid, but no design was found that meets its constraints. Relax them."
-            )
-        ]
+        fault = "no design was found that meets its constraints. Relax them."
+        return [Heading(f"{found['study']} is valid, but {fault}")]
     workers = counted(found["workers"], "worker")
     forecast = (
         f"{counted(found['budget'], 'replicate')} would take about {duration_text(found['seconds'])} on "
@@ -282,25 +252,16 @@ def check_text(found: Json) -> View:
     view += alerts(found["cautions"])
     if found["expansion"]:
         written = tomli_w.dumps(as_stored(found["expansion"]))
-        view += [Paragraph(("It is read as if it also said:",)), Listing(indent(written.strip(), "  "))]
-    view += [
-        fact(f"Assumed in {name}: {settings_text(values)}")
-        for name, values in found["assumptions"].items()
-        if values
-    ]
+        view += [note("It is read as if it also said:"), Listing(indent(written.strip(), "  "))]
+    view += map(fact, assumed_lines(found["assumptions"]))
     view += [Table.of(rows, "Trial runs"), *message_notes(found["messages"])]
-    view += [Paragraph((line,), "detail") for line in _tested(found)]
+    view += [fact(line, "detail") for line in _tested(found)]
     view += [*map(note, found["advice"]), note(forecast)]
-    if budgets := [
-        {
-            "budget": f"{row['budget']:,}",
-            "time": duration_text(row["seconds"]),
-            "margin": f"{row['margin']:.1%}",
-        }
-        for row in found["budgets"]
-    ]:
-        view += [Table.of(budgets, "Budgets"), note(_MARGIN)]
-    return view
+    budgets = []
+    for row in found["budgets"]:
+        time, margin = duration_text(row["seconds"]), f"{row['margin']:.1%}"
+        budgets.append({"budget": f"{row['budget']:,}", "time": time, "margin": margin})
+    return [*view, Table.of(budgets, "Budgets"), note(_MARGIN)] if budgets else view
 
 
 def _tested(found: Json) -> Iterator[str]:
@@ -317,13 +278,11 @@ def _tested(found: Json) -> Iterator[str]:
         yield "Inputs: no unused design parameter or scenario value was found."
     files = found["files"]
     more = f" and {len(files) - _MOST_FILES} more" if len(files) > _MOST_FILES else ""
-    watched = (
-        f"an edit to {', '.join(files[:_MOST_FILES])}{more} counts as a changed simulator." if files else ""
-    )
+    watched = f"an edit to {', '.join(files[:_MOST_FILES])}{more} counts as a changed simulator."
     if not found["shows_reads"]:
         yield (
-            f"Files: {watched or 'none is watched.'} simsize cannot see what a command reads, so only the files in "
-            "the command and under `files` are covered. List its data and helper scripts there."
+            f"Files: {watched if files else 'none is watched.'} simsize cannot see what a command reads, so only the "
+            "files in the command and under `files` are covered. List its data and helper scripts there."
         )
-    elif watched:
+    elif files:
         yield f"Files: {watched}"

@@ -15,31 +15,25 @@ if TYPE_CHECKING:
 class Record(dict[str, Any]):
     """A dictionary of JSON values whose keys can also be read as attributes.
 
-    Examples
-    --------
-    >>> entry = simsize.Record.of({"design": {"n": 50}})
-    >>> entry.design.n == entry["design"]["n"]
-    True
+    Example:
+        >>> entry = simsize.Record.of({"design": {"n": 50}})
+        >>> entry.design.n == entry["design"]["n"]
+        True
     """
 
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> "Record":
         """Make a record, in which nested dictionaries are records too.
 
-        Parameters
-        ----------
-        values : mapping
-            The fields. Their values are converted to JSON's types.
+        Args:
+            values: The fields. Their values are converted to JSON's types.
 
-        Returns
-        -------
-        Record
+        Returns:
             A copy of `values`.
 
-        Examples
-        --------
-        >>> simsize.Record.of({"design": {"n": 50}}).design.n
-        50
+        Example:
+            >>> simsize.Record.of({"design": {"n": 50}}).design.n
+            50
         """
         return cls({key: _wrapped(value) for key, value in as_stored(values).items()})
 
@@ -53,15 +47,12 @@ class Record(dict[str, Any]):
 class Records(list[Record]):
     """A list of records that is also a table.
 
-    Parameters
-    ----------
-    rows : iterable of mapping, optional
-        Each becomes a `Record`.
+    Args:
+        rows: Each becomes a `Record`.
 
-    Examples
-    --------
-    >>> simsize.Records([{"n": 50}, {"n": 60}])[1].n
-    60
+    Example:
+        >>> simsize.Records([{"n": 50}, {"n": 60}])[1].n
+        60
     """
 
     def __init__(self, rows: Iterable[Mapping[str, Any]] = ()) -> None:
@@ -70,37 +61,29 @@ class Records(list[Record]):
     def flat(self) -> list[dict[str, Any]]:
         """Flatten the records to the rows of a table, as in a CSV export.
 
-        Returns
-        -------
-        list of dict
+        Returns:
             Rows that all have the same columns, none of them nested.
 
-        Examples
-        --------
-        >>> rows = simsize.Records([{"design": {"n": 50}, "power": {"estimate": 0.8, "low": 0.7}}])
-        >>> rows.flat()
-        [{'n': 50, 'power': 0.8, 'power_low': 0.7}]
+        Example:
+            >>> rows = simsize.Records([{"design": {"n": 50}, "power": {"estimate": 0.8, "low": 0.7}}])
+            >>> rows.flat()
+            [{'n': 50, 'power': 0.8, 'power_low': 0.7}]
         """
         return flatten(self)
 
     def to_pandas(self) -> "pd.DataFrame":
         """Convert the records to a data frame.
 
-        Returns
-        -------
-        pandas.DataFrame
+        Returns:
             The rows of `flat()`.
 
-        Raises
-        ------
-        InputError
-            If pandas is not installed.
+        Raises:
+            InputError: If pandas is not installed.
 
-        Examples
-        --------
-        >>> rows = simsize.Records([{"design": {"n": 50}, "power": {"estimate": 0.8, "low": 0.7}}])
-        >>> list(rows.to_pandas().columns)
-        ['n', 'power', 'power_low']
+        Example:
+            >>> rows = simsize.Records([{"design": {"n": 50}, "power": {"estimate": 0.8, "low": 0.7}}])
+            >>> list(rows.to_pandas().columns)
+            ['n', 'power', 'power_low']
         """
         try:
             import pandas as pd

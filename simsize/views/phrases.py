@@ -6,10 +6,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from simsize.question.definition import Constraint, Design, Question
+from simsize.question.definition import Constraint, Measure, Question
+from simsize.question.kinds import METHODS
 from simsize.question.values import for_json, is_tied, is_varying
 from simsize.records import Estimate
-from simsize.views.text import cell_text, decimals_for
+from simsize.views.text import cell_text, decimals_for, one_line
 
 _OPERATORS = {">=": "at least", ">": "above", "<=": "at most", "<": "below", "==": "equal to", "!=": "not"}
 _SIGNS = {"*": " × ", "**": "^", "<=": "≤", ">=": "≥"}
@@ -53,9 +54,8 @@ def exact(value: Any) -> str:
         settings = ", ".join(f"{key} {exact(item)}" for key, item in value.items() if key != "distribution")
         return f"{value.get('distribution', '')}({settings})"
     if isinstance(value, list):
-        return (
-            f"[{', '.join(map(exact, value))}]" if len(value) <= _SHORT_LIST else f"[{len(value):,} listed]"
-        )
+        items = ", ".join(map(exact, value)) if len(value) <= _SHORT_LIST else f"{len(value):,} listed"
+        return f"[{items}]"
     return f"{value:.8g}" if isinstance(value, float) else cell_text(value)
 
 
@@ -63,24 +63,13 @@ def settings_text(values: Mapping[str, Any]) -> str:
     return ", ".join(f"{name} = {exact(value)}" for name, value in values.items())
 
 
-def rounded(design: Design) -> Design:
-    """For a heading. The tables and the protocol's text have every digit."""
-    return {k: float(f"{v:.5g}") if isinstance(v, float) else v for k, v in design.items()}
+def joined(*sentences: str) -> str:
+    return " ".join(filter(None, sentences))
 
 
-def free_values(question: Question, design: Design) -> Design:
-    """Without the parameters that have only one value, unless that is all of them."""
-    free = {p.name for p in question.parameters if len(p.choices) > 1 or p.low < p.high}
-    return {name: value for name, value in design.items() if name in free} or design
-
-
-def one_line(text: str) -> str:
-    return " ".join(text.split())
-
-
-def has_plain_threshold(constraint: Constraint) -> bool:
-    """A comparison of two expressions is held with the threshold 0, and any other condition as `== 1`."""
-    return bool(constraint.threshold and (constraint.simulated or constraint.sign))
+def interval_kind(question: Question) -> str:
+    level = percent(question.confidence)
+    return f"one-sided {level} credible limits" if METHODS[question.method].one_sided else f"{level} interval"
 
 
 def aim_text(question: Question) -> str:
@@ -119,6 +108,10 @@ class Wording:
         """A design or some assumptions, as in `181 patients in each arm, ratio = 2 and drift from 0 to 1`."""
         return listing(self._setting(name, for_json(value)) for name, value in values.items())
 
+    def briefly(self, values: Mapping[str, Any]) -> str:
+        """A design for a heading. The tables and the protocol's text have every digit."""
+        return self.design({k: float(f"{v:.5g}") if isinstance(v, float) else v for k, v in values.items()})
+
     def _setting(self, name: str, value: Any) -> str:
         if is_tied(value):
             return self.amount(name, exact(value), " ")
@@ -143,10 +136,14 @@ class Wording:
 
     def at_its_worst(self, found: Estimate) -> str:
         """As in ` at its worst (drift = -0.22)`, and empty for what is no worst case."""
-        return f" at its worst ({self.design(rounded(dict(found.worst_at)))})" if found.worst_at else ""
+        return f" at its worst ({self.briefly(found.worst_at)})" if found.worst_at else ""
 
     def value(self, name: str, value: float) -> str:
         return percent(value) if name in self.probabilities else number(value)
+
+    def roughly(self, measure: Measure, value: float) -> str:
+        """To three digits, unless it is exact."""
+        return self.value(measure.name, float(f"{value:.3g}") if measure.simulated else value)
 
     def parts(self, name: str, found: Estimate, decimals: int | None = None) -> tuple[str, str]:
         """The estimate and its interval."""
@@ -164,7 +161,7 @@ class Wording:
         return self.value(name, float(f"{found.se:.2g}"))
 
     def interval(self, name: str, found: Estimate) -> str:
-        return "{} ({})".format(*self.parts(name, found))
+        return "{} ({})".format(*self.parts(name, found)) + self.at_its_worst(found)
 
     def bound(self, constraint: Constraint) -> str:
         """As in `at least 90%`."""
@@ -172,7 +169,8 @@ class Wording:
 
     def requirement(self, constraint: Constraint) -> str:
         """As in `power at least 90%` or `at most 24 sites`. A limit on the design is given by its formula."""
-        if not has_plain_threshold(constraint):
+        # A comparison of two expressions is held with the threshold 0, and any other condition as `== 1`.
+        if not (constraint.threshold and (constraint.simulated or constraint.sign)):
             return self.formula(constraint.text)
         text, bound = constraint.expression.shown, self.bound(constraint)
         if constraint.simulated:

@@ -1,21 +1,29 @@
 """All that a report shows, as the study layer reads it from the database."""
 
+import math
+import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
+from functools import cached_property
 from typing import Any
 
-from simsize.evidence.ledger import CandidateSet, EvidenceCounts
+import numpy as np
+
+from simsize.evidence.ledger import CandidateSet, Revision
 from simsize.question import kinds
-from simsize.question.definition import Constraint, Design, Parameter, Question, Value
+from simsize.question.definition import Constraint, Design, Objective, Parameter, Question, Value
 from simsize.question.expressions import Floats
 from simsize.question.meaning import verdict_of
-from simsize.records import CHOOSE, VERIFY, Answer, Estimate, Prediction
+from simsize.records import CHOOSE, VERIFY, Answer, Candidate, Estimate, Prediction
 from simsize.stats.intervals import normal_quantile
 from simsize.views.answer import Result
-from simsize.views.assessed import tested_in
+from simsize.views.assessed import remarks_in
 from simsize.views.checked import SizeTable
 from simsize.views.phrases import Wording
+
+THIN_REPLICATES = 500  # a probability known less well than from so many replicates has thin evidence
+THIN_RATIO = 2.0  # and so has a design's estimate whose error is so many times that of the recorded answer
 
 
 @dataclass(frozen=True)
@@ -32,6 +40,15 @@ class Solution:
     def of(cls, question: Question, found: CandidateSet) -> "Solution":
         return cls(question, found.answer, found.tally.replicates, found.tally.imported, found.tally.failed)
 
+    @property
+    def evidence(self) -> int:
+        return self.replicates + self.imported
+
+    def values(self, objectives: Sequence[Objective]) -> Floats:
+        """Shape (designs, objectives)."""
+        table = [[design.objectives[o.name] for o in objectives] for design in self.answer.designs]
+        return np.array(table, float).reshape(-1, len(objectives))
+
 
 @dataclass(frozen=True)
 class ShownDesign:
@@ -40,7 +57,7 @@ class ShownDesign:
     design: Design
     costs: Mapping[str, float]
     estimates: Mapping[str, Estimate]
-    remarks: tuple[str, ...]  # what an estimate says of its own limits
+    remarks: Sequence[str]  # what an estimate says of its own limits
     failure_share: float
     chosen: Mapping[str, Any] | None
 
@@ -50,20 +67,17 @@ class ShownDesign:
         design, chosen = question.design(entry["design"]), entry if is_chosen else None
         exact = [o for o in question.objectives if not o.simulated and o.name not in design]
         entries = {**entry["constraints"], **entry.get("described", {}), **entry.get("intervals", {})}
-        remarks = tuple(
-            dict.fromkeys(fields["caution"] for fields in entries.values() if "caution" in fields)
-        )
         estimates = {}
         for name, fields in entries.items():
             estimate = Estimate.from_json(fields)
             if estimate.se is None and not chosen:
-                estimate = replace(estimate, se=error_of(question, estimate))
+                estimate = replace(estimate, se=_error_of(question, estimate))
             estimates[name] = estimate
         costs = {measure.name: float(measure.expression.evaluate(design)) for measure in exact}
-        return cls(design, costs, estimates, remarks, entry.get("failure_share", 0.0), chosen)
+        return cls(design, costs, estimates, remarks_in(entries), entry.get("failure_share", 0.0), chosen)
 
 
-def error_of(question: Question, estimate: Estimate) -> float:
+def _error_of(question: Question, estimate: Estimate) -> float:
     """The standard error that the limits of a method's estimate imply."""
     level = 2 * question.confidence - 1 if kinds.METHODS[question.method].one_sided else question.confidence
     return (estimate.high - estimate.low) / (2 * max(normal_quantile(level), 1e-9))
@@ -92,19 +106,6 @@ class Cap:
 
 
 @dataclass(frozen=True)
-class Provenance:
-    """Where the replicates came from. `methods` chose the designs behind the answer.
-
-    The rest count replicates: those added with `enqueue`, those that no longer apply, and those discarded.
-    """
-
-    methods: tuple[str, ...]
-    enqueued: int
-    unused: int
-    discarded: int
-
-
-@dataclass(frozen=True)
 class WhatIf:
     constraint: str
     threshold: float
@@ -112,24 +113,12 @@ class WhatIf:
 
 
 @dataclass(frozen=True)
-class RevisionSummary:
-    """A revision. `solution` is its last stored answer, if it has one."""
+class Chapter:
+    """A revision, what it changed, and its last stored answer, if it has one."""
 
-    number: int
-    created: datetime
-    author: str
-    note: str
-    changes: tuple[str, ...]
+    revision: Revision
+    changes: Sequence[str]
     solution: Solution | None
-
-
-@dataclass(frozen=True)
-class RoundFront:
-    """The objectives of one round's answer, all as costs: (designs, objectives)."""
-
-    revision: int
-    replicates: int
-    costs: Floats
 
 
 @dataclass(frozen=True)
@@ -151,6 +140,11 @@ class MeasureSurface:
     observed: Floats
     se: Floats
 
+    @property
+    def fitted(self) -> Prediction | None:
+        """The prediction, unless it is blank everywhere."""
+        return self.prediction if self.prediction and np.isfinite(self.prediction.estimate).any() else None
+
 
 @dataclass(frozen=True)
 class Forecast:
@@ -162,6 +156,10 @@ class Forecast:
     observed: float
     se: float
 
+    @property
+    def is_near(self) -> bool:
+        return abs(self.observed - self.predicted) <= 2 * math.hypot(self.sd, self.se) + 1e-12
+
 
 @dataclass(frozen=True)
 class Check:
@@ -170,7 +168,7 @@ class Check:
     It was made under the question `asked`, by the call with this `number`. `entries` has the JSON of the measures
     that still stand, by today's names, and `applies` says whether any would but for a longer check. `simulated`
     counts its replicates over all scenarios. `outcome` is the verdict that an attempt of `choose` ended with.
-    The `note` of a call is about the design that it started from, which `is_first`.
+    The `note` of a call is only with the design that it started from.
     """
 
     kind: str
@@ -192,16 +190,10 @@ class Check:
     exact: bool = True
     author: str = ""
     note: str = ""
-    is_first: bool = True
 
     @property
     def estimates(self) -> dict[str, Estimate]:
         return {name: Estimate.from_json(entry) for name, entry in self.entries.items()}
-
-    @property
-    def tested(self) -> Mapping[str, Sequence[Mapping[str, Any]]]:
-        """For each worst case, the assumptions at which it was checked."""
-        return tested_in(self.entries)
 
     def verdict(self, constraint: Constraint, answer: Answer | None = None) -> str:
         """Judge by a threshold that may not be the one checked. A target has the tolerance of `answer`."""
@@ -257,54 +249,53 @@ class SourceFile:
 
 @dataclass(frozen=True)
 class Origin:
-    """What identifies a run. `versions` has the software, and any git commit."""
+    """What identifies a run, and where its replicates came from.
+
+    `versions` has the software, and any git commit. `lacks_defaults` says that the function's default arguments are
+    not on record, so assumptions may be missing. `methods` chose the designs behind the answer. The rest count
+    replicates: those added with `enqueue`, those that no longer apply, and those discarded.
+    """
 
     seed: int
     versions: Mapping[str, str]
     fingerprint: str
-    files: tuple[SourceFile, ...]
+    files: Sequence[SourceFile]
+    lacks_defaults: bool
+    methods: Sequence[str]
+    enqueued: int
+    unused: int
+    discarded: int
 
 
 @dataclass(frozen=True)
 class ReportData:
-    """`probabilities` names the measures and terms that are the mean of a binary outcome.
+    """`result` is what `results` gives, and `solution` is the same answer as typed records.
 
-    `outdated` counts the analyses that are left out because they were made under other assumptions. `result` is what
-    `results` gives, and `solution` is the same answer as typed records. `checks` are those that stand, oldest first.
-    `further_cells` are the tables of those verifications that estimated more than the question asks.
-    `lacks_defaults` says that the function's default arguments are not on record, so assumptions may be missing.
+    `probabilities` names the measures and terms that are the mean of a binary outcome. `rounds` has earlier answers
+    that can be compared with this one, each with its revision. `checks` are those that stand, oldest first, and
+    `outdated` counts those that are left out. `further_cells` are the tables of the verifications that estimated more
+    than the question asks.
     """
 
     result: Result
     solution: Solution
-    tally: EvidenceCounts
     probabilities: frozenset[str]
     sliders: tuple[Slider, ...]
     caps: tuple[Cap, ...]
-    provenance: Provenance
-    chapters: tuple[RevisionSummary, ...]
-    milestones: tuple[RoundFront, ...]
-    surfaces: tuple[MeasureSurface, ...]
-    forecasts: tuple[Forecast, ...]
+    chapters: Sequence[Chapter]
+    rounds: Sequence[tuple[int, Solution]]
+    forecasts: Sequence[Forecast]
     lack_of_fit: Mapping[str, Mapping[str, Any]]
-    checks: tuple[Check, ...]
-    sensitivities: tuple[Sensitivity, ...]
+    checks: Sequence[Check]
+    sensitivities: Sequence[Sensitivity]
     outdated: int
+    further_cells: Sequence[Sequence[Mapping[str, Any]]]
+    size_tables: Sequence[SizeTable]
     origin: Origin
-    further_cells: tuple[Sequence[Mapping[str, Any]], ...]
-    curves: tuple[AssumptionCurve, ...]
-    size_tables: tuple[SizeTable, ...]
-    power_curves: tuple[MeasureSurface, ...]
-    lacks_defaults: bool
-    what_ifs: tuple[WhatIf, ...] = ()  # slow to work out, so only there when something needs them
-
-    @property
-    def name(self) -> str:
-        return self.result.study
-
-    @property
-    def revision(self) -> int:
-        return self.result.revision
+    surfaces: Sequence[MeasureSurface] = ()
+    power_curves: Sequence[MeasureSurface] = ()
+    curves: Sequence[AssumptionCurve] = ()
+    what_ifs: Sequence[WhatIf] = ()  # slow to work out, so only there when something needs them
 
     @property
     def chosen(self) -> Mapping[str, Any] | None:
@@ -319,8 +310,43 @@ class ReportData:
         return self.solution.answer
 
     @property
+    def cells(self) -> Sequence[Mapping[str, Any]]:
+        return self.result.designs if self.result.is_table else ()
+
+    @cached_property
+    def bounds(self) -> dict[str, Constraint]:
+        """The simulated constraints and the targets, by name."""
+        return {bound.name: bound for bound in (*self.question.simulated_constraints, *self.question.targets)}
+
+    @cached_property
     def wording(self) -> Wording:
         return Wording(self.probabilities, self.question.labels, [s.name for s in self.question.scenarios])
+
+    def free_values(self, design: Design) -> Design:
+        """Without the parameters that have only one value, unless that is all of them."""
+        return {name: value for name, value in design.items() if name not in self.result.fixed}
+
+    def is_thin(self, design: Candidate) -> bool:
+        """Whether the evidence for a design, of this answer or of a what-if, is thin."""
+        return not all(error <= self._thin_beyond[name] for name, error in self._errors(design).items())
+
+    def _errors(self, design: Candidate) -> dict[str, float]:
+        """Standard errors; for a probability, in units of one replicate's, so that they are alike at 70% and at 95%."""
+        errors = {}
+        for name, estimate in {**design.intervals, **design.constraints}.items():
+            middle = min(max((estimate.low + estimate.high) / 2, 0.01), 0.99)
+            unit = math.sqrt(middle * (1 - middle)) if name in self.probabilities else 1.0
+            if any(measure.name == name for measure in self.question.measures):
+                errors[name] = _error_of(self.question, estimate) / unit
+        return errors
+
+    @cached_property
+    def _thin_beyond(self) -> dict[str, float]:
+        usual, limits = [self._errors(design) for design in self.answer.designs], {}
+        for name in (measure.name for measure in self.question.measures):
+            relative = THIN_RATIO * statistics.median(errors[name] for errors in usual) if usual else math.inf
+            limits[name] = min(relative, THIN_REPLICATES**-0.5) if name in self.probabilities else relative
+        return limits
 
     def along(self, constraint: str) -> list[WhatIf]:
         """The answers at each threshold of a constraint, the recorded one among them, in ascending order."""
@@ -337,22 +363,10 @@ class ReportData:
     def attempts(self) -> list[Check]:
         return [check for check in self.checks if check.kind == CHOOSE]
 
-    def verification(self, design: Design) -> Check | None:
-        """The longest verification of a design."""
-        own = [check for check in self.verifications[::-1] if check.design == design]
-        return max(own, key=lambda check: check.replicates, default=None)
+    @property
+    def sensitivity_points(self) -> list[Check]:
+        return [point for analysis in self.sensitivities for point in analysis.points]
 
     def verdicts(self, design: Design, constraint: Constraint) -> set[str]:
         """What each standing check of a design says of a constraint."""
         return {check.verdict(constraint, self.answer) for check in self.checks if check.design == design}
-
-    def standing_of(self, design: Design, question: Question) -> str:
-        """The worst of the verdicts on a design, by a question's thresholds. It is empty without a check."""
-        if not any(check.design == design for check in self.checks):
-            return ""
-        verdicts = [self.verdicts(design, constraint) for constraint in question.simulated_constraints]
-        if any("refuted" in said for said in verdicts):
-            return "refuted"
-        if any("confirmed" not in said for said in verdicts):
-            return "inconclusive"
-        return "confirmed" if verdicts else "checked"

@@ -24,19 +24,19 @@ def printable(text: str) -> str:
     return _CONTROL.sub("\ufffd", text.replace("\r\n", "\n"))
 
 
+def one_line(text: str) -> str:
+    return " ".join(text.split())
+
+
 def cell_text(value: Any) -> str:
     if value is None:
         return ""
     if isinstance(value, bool):
         return "yes" if value else "no"
+    if isinstance(value, float) and 1e5 <= abs(value) < 1e15:
+        return f"{value:.0f}"
     if isinstance(value, float):
-        return (
-            f"{value:.0f}"
-            if 1e5 <= abs(value) < 1e15
-            else f"{value:.6g}"
-            if abs(value) >= 1
-            else f"{value:.4g}"
-        )
+        return f"{value:.6g}" if abs(value) >= 1 else f"{value:.4g}"
     if isinstance(value, list):
         return "; ".join(map(cell_text, value))
     if isinstance(value, Mapping):
@@ -72,6 +72,21 @@ def interval_text(found: Mapping[str, Any], decimals: int | None = None) -> str:
 def share_text(share: float) -> str:
     """A percentage that is never rounded to nothing."""
     return f"{100 * share:.2g}%" if share < 0.1 else f"{share:.0%}"
+
+
+def break_value(value: float) -> str:
+    """Where a curve crosses a threshold, which is known only roughly."""
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def minute_text(moment: str) -> str:
+    return moment[:16].replace("T", " ")
+
+
+def file_stem(*parts: object) -> str:
+    """A study's name may hold anything, and must not lead out of a folder."""
+    stem = "-".join(str(part)[:50] for part in parts if part)
+    return re.sub(r"[^\w-]+", "-", stem).strip("-") or "study"
 
 
 def duration_text(seconds: float) -> str:
@@ -164,7 +179,6 @@ def csv_line(values: Iterable[Any]) -> str:
     cells, line = list(map(_csv_cell, values)), io.StringIO()
     # Strings are quoted where they hold a semicolon too, since that separates cells in much of the world.
     risky = any(isinstance(cell, str) and re.search(r"[;\t\r]", cell) for cell in cells)
-    csv.writer(line, lineterminator="\n", quoting=csv.QUOTE_ALL if risky else csv.QUOTE_MINIMAL).writerow(
-        cells
-    )
+    writer = csv.writer(line, lineterminator="\n", quoting=csv.QUOTE_ALL if risky else csv.QUOTE_MINIMAL)
+    writer.writerow(cells)
     return line.getvalue()

@@ -12,10 +12,8 @@ from flask import url_for
 from werkzeug.serving import make_server
 
 import simsize
-from simsize.dashboard.access import Access
-from simsize.dashboard.app import create_app
-from simsize.views.blocks import with_intervals
-from simsize.views.text import cell_text
+from simsize.dashboard.app import Access, create_app
+from simsize.views.blocks import estimates_table
 from tests import small_study
 from tests.report import hostile
 from tests.report.conftest import browser  # noqa: F401
@@ -67,7 +65,7 @@ def rows_of(response):
 
 
 def rows_for(designs):
-    return [list(map(cell_text, row.values())) for row in with_intervals(designs)]
+    return list(map(list, estimates_table(designs, "").rows))
 
 
 def link_of(response, words):

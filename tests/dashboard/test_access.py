@@ -14,7 +14,7 @@ from urllib.request import HTTPCookieProcessor, ProxyHandler, Request, build_ope
 import pytest
 
 import simsize
-from simsize.dashboard.access import Access
+from simsize.dashboard.app import Access
 from tests.dashboard.conftest import app_of, text_of
 from tests.report import hostile
 

@@ -71,7 +71,7 @@ def test_the_assumptions_include_fixed_design_values(client, cli):
 
 
 def test_the_report_of_a_tag_is_a_download(client, monkeypatch):
-    monkeypatch.setattr("simsize.views.templating.image", lambda panel: "data:,")
+    monkeypatch.setattr("simsize.views.page.image", lambda panel: "data:,")
     monkeypatch.setattr("simsize.answers.what_ifs.what_ifs", lambda *given: ())
     response = client.get(f"{STUDY}/report.html?tag=first")
     assert "Revision 1 " in text_of(response)
@@ -153,7 +153,7 @@ def test_no_message_shows_the_folder_of_the_database(client, database):
 
 
 def test_a_download_stops_at_a_credential(finished, monkeypatch):
-    monkeypatch.setattr("simsize.views.templating.image", lambda panel: "data:,")
+    monkeypatch.setattr("simsize.views.page.image", lambda panel: "data:,")
     monkeypatch.setattr("simsize.answers.what_ifs.what_ifs", lambda *given: ())
     secret = "postgresql://ana:hunter2secret@db.example/trials"
     finished.revise(constraints={secret: "alternative.reject >= 0.5"})

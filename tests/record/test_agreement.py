@@ -13,8 +13,7 @@ from pathlib import Path
 import pytest
 
 import simsize
-from simsize.dashboard.access import Access
-from simsize.dashboard.app import create_app
+from simsize.dashboard.app import Access, create_app
 from simsize.views.blocks import as_json
 from tests import small_study
 from tests.report.conftest import undrawn  # noqa: F401

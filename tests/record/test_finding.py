@@ -8,7 +8,7 @@ import pytest
 
 import simsize
 from simsize.answers import listing
-from simsize.answers.finding import Condition, Words
+from simsize.answers.listing import Condition, Words
 from tests import small_study
 
 FIELDS = {"name": ["cluster-trial"], "author": ["ana", "ben"], "tag": ["v1", "2026-03-01"]}

@@ -21,7 +21,7 @@ def _copy(source, target):
 @pytest.fixture
 def undrawn(monkeypatch):
     """For tests of the page's words: drawing its figures takes most of the time."""
-    monkeypatch.setattr("simsize.views.templating.image", lambda panel: "data:,")
+    monkeypatch.setattr("simsize.views.page.image", lambda panel: "data:,")
 
 
 @pytest.fixture(scope="session")

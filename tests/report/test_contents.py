@@ -9,14 +9,13 @@ import pytest
 from scipy import stats
 
 import simsize
-from simsize.answers import report_data
-from simsize.methods.adaptive import notes
+from simsize.answers import publishing
 from simsize.question.document import normalise, question_of
 from simsize.records import Caution, Estimate
 from simsize.store import answers
-from simsize.views import sections
-from simsize.views.explorer import explorer_data
+from simsize.views import protocol
 from simsize.views.figures.assumptions import sizes
+from simsize.views.page import explorer_data
 from simsize.views.phrases import Wording
 from tests import small_study
 
@@ -216,7 +215,7 @@ def test_a_target_is_judged_with_its_tolerance_and_an_unmet_rule_is_called_unmet
     with simsize.create_study(name="near", budget=5000, **usual, **KINDS["calibrate"][0]) as study:
         study.run(workers=1)
         study.verify(replicates=50, workers=1)
-        data = report_data.gather(study._handle, study._handle.snapshot(), None)
+        data = publishing.gather(study._handle, None)[1]
     (check,) = data.checks
     (target,), tolerance = data.question.targets, data.answer.details["targets"]["power"]["tolerance"]
     for gap, refuted in ((tolerance / 2, False), (2 * tolerance, True)):
@@ -285,20 +284,20 @@ def with_cautions(data, cautions):
 
 
 def test_a_saw_tooth_is_a_caution_at_the_top_and_in_the_paragraph(finished):
-    data = report_data.gather(finished._handle, finished._handle.snapshot(), {})
-    note = notes.jumps("power")
+    data = publishing.gather(finished._handle, {})[1]
+    note = "No smooth surrogate fits power: it jumps between neighbouring designs."
     data = with_cautions(data, (Caution("saw-tooth", note),))
-    assert [alert.spans for alert in sections.warnings(data)] == [(note,)]
+    assert [alert.spans for alert in protocol.warnings(data)] == [(note,)]
     assert f"Caution: {note}" in explorer_data(data)["views"][0]["rows"][0]["findings"]
 
 
 def test_a_doubt_about_the_simulator_withdraws_the_promise_of_a_table_of_sizes(finished):
     finished.sweep(vary={"effect": [0.4, 0.5]}, replicates=400, workers=1)
-    data = report_data.gather(finished._handle, finished._handle.snapshot(), {})
+    data = publishing.gather(finished._handle, {})[1]
     assert "With 95% confidence" in sizes(data).caption
     snapshot, doubt = finished._handle.snapshot(), [Caution("fixed-seed", "It sets a seed.")]
     finished._handle.database.write(answers.record, snapshot.state.id, snapshot.simulator, "seed", doubt)
-    assert "With 95% confidence" not in sizes(report_data.gather(finished._handle, snapshot, {})).caption
+    assert "With 95% confidence" not in sizes(publishing.gather(finished._handle, {})[1]).caption
 
 
 def test_a_caution_s_command_in_a_dry_run_waits_for_the_question_to_be_recorded(finished):

@@ -8,7 +8,6 @@ import pytest
 from matplotlib.figure import Figure
 from PIL import Image
 
-from simsize.answers import lookups
 from simsize.evidence.history import MAIN
 from tests.report import hostile
 
@@ -38,7 +37,7 @@ def test_the_surrogate_figure_agrees_with_predict_and_with_the_evaluations(finis
     n, power = lines["fitted"][70]
     assert power == pytest.approx(finished.predict({"n": n})[0].quantities.power.estimate)
     # The probes for rounding have streams of their own, and are not drawn.
-    monkeypatch.setitem(lookups._KINDS, "search", lambda stream: stream == MAIN)
+    monkeypatch.setattr("simsize.store.pooled.chooses", lambda stream: stream == MAIN)
     evaluated = {e.design.n: e.outcomes.reject.mean for e in finished.evaluations()}
     assert dict(lines["simulated"].tolist()) == evaluated
 

@@ -9,8 +9,7 @@ import pytest
 import simsize
 from simsize.store import studies
 from simsize.views.assessed import message_notes
-from simsize.views.blocks import as_text, fact
-from simsize.views.documents import as_markdown, as_word
+from simsize.views.blocks import as_markdown, as_text, as_word, fact
 from tests import small_study
 from tests.report import hostile
 

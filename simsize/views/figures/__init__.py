@@ -2,19 +2,19 @@
 
 from collections.abc import Callable, Mapping, Sequence
 
-from simsize.views.figures import assumptions, diagnostics, fronts, power, surrogates
-from simsize.views.figures.chart import FORMATS, Chart, rendered
+from simsize.views.figures import assumptions, diagnostics, fronts, surrogates
+from simsize.views.figures.chart import FORMATS, Chart, Panel, rendered
 from simsize.views.report import ReportData
 
-__all__ = ["FORMATS", "Chart", "catalogue", "rendered"]
+__all__ = ["FORMATS", "Chart", "Panel", "catalogue", "rendered"]
 
 _BY_KIND: Mapping[str, Sequence[Callable[[ReportData], Chart | None]]] = {
-    "calibrate": (diagnostics.calibration, diagnostics.sensitivity),
-    "emulate": (surrogates.surrogate, diagnostics.accuracy, diagnostics.forecasts, diagnostics.sensitivity),
-    "estimate": (assumptions.table, diagnostics.variance, diagnostics.sensitivity),
+    "calibrate": (diagnostics.calibration, assumptions.sensitivity),
+    "emulate": (surrogates.surrogate, diagnostics.accuracy, diagnostics.forecasts, assumptions.sensitivity),
+    "estimate": (assumptions.table, diagnostics.variance, assumptions.sensitivity),
     "search": (
         fronts.trade_off,
-        power.power,
+        surrogates.power,
         assumptions.worst_case,
         surrogates.surrogate,
         fronts.what_if,
@@ -22,7 +22,7 @@ _BY_KIND: Mapping[str, Sequence[Callable[[ReportData], Chart | None]]] = {
         diagnostics.forecasts,
         diagnostics.progress,
         assumptions.sizes,
-        diagnostics.sensitivity,
+        assumptions.sensitivity,
     ),
 }
 

@@ -1,30 +1,38 @@
-"""What all figures share: their style, safe labels, and turning panels into a figure or a file."""
+"""What all figures share: their style, safe labels, common marks, and turning panels into a figure or a file."""
 
 import io
-import itertools
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib import style, ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
-from simsize.views.report import MeasureSurface, ReportData
-from simsize.views.text import printable
+from simsize.question.expressions import Floats
+from simsize.records import Estimate, Prediction
+from simsize.views.blocks import Picture
+from simsize.views.phrases import exact
+from simsize.views.report import ReportData
+from simsize.views.text import one_line, printable
 
 FORMATS = ("png", "svg", "pdf")
+MOST_PANELS = 8
+DENSE = 400  # more points than this are drawn as an image, to keep a vector file small
 Panel = Callable[[Axes], None]
 
 # Okabe and Ito's colours. Series also differ in their markers, for print in grey.
 BLUE, ORANGE, GREEN, PINK, SKY, AMBER = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#E69F00"
 INK, GREY = "#1c2733", "#66727f"
-_SERIES = list(zip((BLUE, ORANGE, GREEN, PINK, AMBER, SKY, INK), "os^DvPX", strict=True))
+SERIES = list(zip((BLUE, ORANGE, GREEN, PINK, AMBER, SKY, INK), "os^DvPX", strict=True))
 _PANEL = (4.8, 3.5)  # inches
+_MOST_TICKS = 9
+_CROWDED = 150  # dots
 _STYLE: dict[Any, Any] = {
     "font.size": 10,
     "font.sans-serif": ["DejaVu Sans", "Segoe UI", "Helvetica", "Arial"],
@@ -74,18 +82,27 @@ class Chart:
         """All its panels, two abreast."""
         return drawn(self.panels)
 
+    def picture(self) -> Picture:
+        return Picture(
+            self.name, f"{self.title}. {self.caption}", lambda: rendered(self.figure(), "png", 200)
+        )
+
 
 def _styled() -> AbstractContextManager[None]:
     return style.context(["default", _STYLE])
 
 
 def drawn(panels: Sequence[Panel]) -> Figure:
+    """A panel that has labelled marks, and has placed no legend of its own, gets one."""
     columns = min(2, len(panels))
     rows = -(-len(panels) // columns)
     with _styled():
         figure = ShownFigure(figsize=(_PANEL[0] * columns, _PANEL[1] * rows), layout="constrained")
         for position, panel in enumerate(panels, 1):
-            panel(figure.add_subplot(rows, columns, position))
+            axes = figure.add_subplot(rows, columns, position)
+            panel(axes)
+            if not axes.get_legend() and axes.get_legend_handles_labels()[0]:
+                axes.legend()
     return figure
 
 
@@ -100,24 +117,17 @@ def rendered(figure: Figure, form: str, dpi: int, *, outlines: bool = True) -> b
 
 def plain(text: str, most: int = 48) -> str:
     """One short line that matplotlib will not read as mathematics."""
-    line = " ".join(printable(text).split())
-    line = "".join(character if character.isprintable() else "\ufffd" for character in line)
+    line = "".join(letter if letter.isprintable() else "\ufffd" for letter in one_line(printable(text)))
     return (line if len(line) <= most else f"{line[: most - 1]}…").replace("$", r"\$")
 
 
-def wrapped(text: str, width: int) -> str:
+def wrapped(text: str, width: int = 44) -> str:
     return "\n".join(map(plain, textwrap.wrap(text, width, max_lines=2, placeholder=" …")))
 
 
 def series(position: int) -> dict[str, Any]:
-    colour, marker = _SERIES[position % len(_SERIES)]
+    colour, marker = SERIES[position % len(SERIES)]
     return {"color": colour, "marker": marker}
-
-
-def formatter(data: ReportData, name: str) -> ticker.Formatter:
-    if name in data.probabilities:
-        return ticker.FuncFormatter(lambda value, _: f"{100 * value:.6g}%")
-    return ticker.FuncFormatter(lambda value, _: f"{round(value, 12) + 0:,.7g}")
 
 
 def named(data: ReportData, name: str) -> str:
@@ -127,21 +137,97 @@ def named(data: ReportData, name: str) -> str:
     return data.wording.label(name) if is_measure or name in question.labels else name
 
 
-def name_axis(axes: Axes, which: Literal["x", "y"], data: ReportData, name: str, text: str = "") -> None:
+def name_axis(axis: Axis, data: ReportData, name: str, text: str = "") -> None:
     """Label an axis as that of a measure or a parameter, or with `text`, and write its ticks to suit."""
-    axis = axes.xaxis if which == "x" else axes.yaxis
-    axis.set_label_text(wrapped(text or named(data, name), 44))
-    axis.set_major_formatter(formatter(data, name))
+    axis.set_label_text(wrapped(text or named(data, name)))
     axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+    if name in data.probabilities:
+        axis.set_major_formatter(lambda value, _: f"{100 * value:.6g}%")
+    else:
+        axis.set_major_formatter(lambda value, _: f"{round(value, 12) + 0:,.7g}")
 
 
-def has_fit(surface: MeasureSurface) -> bool:
-    return surface.prediction is not None and bool(np.isfinite(surface.prediction.estimate).any())
+def name_axes(axes: Axes, data: ReportData, x: str, y: str, x_text: str = "", y_text: str = "") -> None:
+    name_axis(axes.xaxis, data, x, x_text)
+    name_axis(axes.yaxis, data, y, y_text)
+
+
+def name_choices(axes: Axes, choices: Sequence[Any]) -> None:
+    """Make the horizontal axis a row of choices, which stand at 0, 1, 2 and so on."""
+    step = -(-len(choices) // (2 * _MOST_TICKS))
+    names = [wrapped(exact(choice), 14) for choice in choices[::step]]
+    axes.set_xticks(range(0, len(choices), step), names, rotation=90 if len(choices) > 5 else 0)
+    axes.set_xlim(-0.5, len(choices) - 0.5)
+
+
+def mark_level(axes: Axes, level: float, text: str) -> None:
+    axes.axhline(level, color=ORANGE, linestyle="--", linewidth=1.2, label=text)
 
 
 def mark_threshold(axes: Axes, data: ReportData, name: str) -> None:
-    question = data.question
-    for constraint in itertools.chain(question.constraints, question.targets):
-        if constraint.name == name:
-            text = "required" if constraint.sign else "target"
-            axes.axhline(constraint.threshold, color=ORANGE, linestyle="--", linewidth=1.2, label=text)
+    if bound := data.bounds.get(name):
+        mark_level(axes, bound.threshold, "required" if bound.sign else "target")
+
+
+def draw_fit(axes: Axes, x: Floats, fitted: Prediction, listed: bool, label: str = "") -> None:
+    """A curve in its band. Where the values are `listed`, nothing lies between them."""
+    if listed:
+        axes.vlines(x, fitted.low, fitted.high, color=BLUE, linewidth=1.2)
+    else:
+        axes.fill_between(x, fitted.low, fitted.high, color=BLUE, alpha=0.18, linewidth=0)
+    axes.plot(x, fitted.estimate, "s" if listed else "-", color=BLUE, label=label, zorder=3)
+
+
+@dataclass(frozen=True)
+class Dot:
+    """An estimate at one value of an input. Dots of a `series` share a colour, and those of a `line` are joined."""
+
+    value: Any
+    estimate: Estimate
+    series: str = ""
+    line: Hashable = None
+
+
+def is_numeric(values: Sequence[Any]) -> bool:
+    return all(isinstance(value, int | float) and not isinstance(value, bool) for value in values)
+
+
+def draw_dots(axes: Axes, dots: Sequence[Dot], apart: bool = False, unknown: str = "") -> None:
+    """With their intervals, on axes that have been named. `apart` keeps intervals from hiding each other.
+
+    With `unknown`, a dot without an estimate is a cross of that name above the axes, level with no value.
+    """
+    levels = {exact(dot.value): dot.value for dot in dots}
+    numeric, crowded = is_numeric(list(levels.values())), len(dots) > _CROWDED
+    places = levels if numeric else {name: place for place, name in enumerate(levels)}
+    spots = np.sort(list(places.values()))
+    gap = np.diff(spots).min(initial=np.inf)
+    if not numeric:
+        name_choices(axes, list(levels.values()))
+    elif len(spots) <= _MOST_TICKS and gap > np.ptp(spots) / 12 and max(map(len, levels)) <= 6:
+        axes.xaxis.set_major_locator(ticker.FixedLocator(list(spots)))
+    shift = (min(gap / 12, np.ptp(spots) / 70) if numeric else 0.08) if apart else 0
+    names = list(dict.fromkeys(dot.series for dot in dots))
+    lines: dict[tuple[str, Hashable], list[tuple[float, ...]]] = {}
+    for dot in dots:
+        point = places[exact(dot.value)], dot.estimate.estimate, dot.estimate.low, dot.estimate.high
+        lines.setdefault((dot.series, dot.line), []).append(point)
+    unlabelled = set(filter(None, names))
+    for (name, _), points in lines.items():
+        x, y, low, high = np.array(sorted(points), float).T
+        position = names.index(name)
+        x, look = x + shift * (position - (len(names) - 1) / 2), series(position)
+        look |= {"markersize": 1.2 if crowded else 4, "rasterized": crowded}
+        label = f" {plain(name, 40)}" if name in unlabelled else ""  # one that began with _ would be left out
+        unlabelled.discard(name)
+        axes.plot(
+            x, y, linewidth=0.7 if apart else 1.2, linestyle="-" if numeric else "", label=label, **look
+        )
+        axes.vlines(x, low, high, color=look["color"], linewidth=0.6 if crowded else 1.2, rasterized=crowded)
+        if unknown and (missing := x[np.isnan(y)]).size:
+            above = np.full(missing.size, 1.04 + 0.035 * position)
+            axes.plot(
+                missing, above, "x", color=look["color"], transform=axes.get_xaxis_transform(), clip_on=False
+            )
+    if unknown and any(np.isnan(dot.estimate.estimate) for dot in dots):
+        axes.plot([], [], "x", color=GREY, label=unknown)
