@@ -20,7 +20,7 @@ from simsize.question.definition import Constraint, Design
 from simsize.question.kinds import DEFAULT_CONFIDENCE, kind_of, method_of
 from simsize.question.outcomes import definitions_of
 from simsize.question.scenarios import Parameter
-from simsize.records import CHOOSE, SENSITIVITY, VERIFY, Answer, Caution
+from simsize.records import CHOOSE, VERIFY, Answer, Caution
 from simsize.store import answers, discards, environments, studies
 from simsize.store.snapshots import StudySnapshot
 from simsize.store.tags import Tag

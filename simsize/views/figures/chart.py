@@ -200,7 +200,7 @@ def draw_dots(axes: Axes, dots: Sequence[Dot], apart: bool = False, unknown: str
     levels = {exact(dot.value): dot.value for dot in dots}
     numeric, crowded = is_numeric(list(levels.values())), len(dots) > _CROWDED
     places = levels if numeric else {name: place for place, name in enumerate(levels)}
-    spots = np.sort(list(places.values()))
+    spots = np.array(sorted(places.values()), float)
     gap = np.diff(spots).min(initial=np.inf)
     if not numeric:
         name_choices(axes, list(levels.values()))
