@@ -152,8 +152,7 @@ class Reader:
                 name = ", ".join([handle.name, *(f"{key} {value}" for key, value in which.items())])
                 number = result.tag["answer"] if result.tag else which.get("answer")
                 sides.append(comparison.Side.of(handle, name, result, number))
-        answers = [{"name": side.name, **side.result.to_dict()} for side in sides]
-        return Record.of({"answers": answers, "differences": [comparison.differences(*sides)]})
+        return comparison.side_by_side(sides)
 
 
 def _require(handle: StoredStudy) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 from simsize import limits
-from simsize.answers import listing, pinning, software, status, timeline
+from simsize.answers import listing, tagging, timeline
 from simsize.answers.solving import numbered_result, stored_result, threshold_sweep
 from simsize.errors import InputError, suggest
 from simsize.evidence.ledger import Progress
@@ -192,7 +192,7 @@ class Study:
             >>> study.status().state
             'finished'
         """
-        return status.status(self._handle)
+        return listing.status(self._handle)
 
     def enqueue(self, design: Designs, replicates: int, *, scenario: str | None = None) -> int:
         """Queue designs of your own for the next `run`, outside the budget.
@@ -302,7 +302,7 @@ class Study:
             raise InputError("A tag names one answer. Leave out --revision and --answer.")
         label = self._handle.tag if tag is None else tag
         if label is not None and revision is None and answer is None:
-            return pinning.result(self._handle, label)
+            return tagging.result(self._handle, label)
         if answer is not None:
             return numbered_result(self._handle, answer)
         if revision is None:
@@ -912,7 +912,7 @@ class Study:
             >>> submitted = study.tag("june", note="Sent to the funder")
         """
         self._warn_of_unread_edits()
-        return pinning.pin(self._handle, label, note, author)
+        return tagging.pin(self._handle, label, note, author)
 
     def tags(self) -> Records:
         """List the tags, oldest first.
@@ -923,7 +923,7 @@ class Study:
         Example:
             >>> labels = [entry.label for entry in study.tags()]
         """
-        return pinning.listed(self._handle)
+        return tagging.listed(self._handle)
 
     def as_of(self, label: str) -> Self:
         """Open the study as it stood at a tag, to read: its evaluations, fits, history, figures and report.
@@ -940,9 +940,7 @@ class Study:
             >>> with study.as_of("march") as then:
             ...     simulated = then.evaluations()
         """
-        from simsize.answers.as_of import TaggedStudy
-
-        return type(self)(TaggedStudy(self._handle, label))
+        return type(self)(tagging.TaggedStudy(self._handle, label))
 
     def versions(self) -> Records:
         """List the software with which each host has run the simulator, oldest first.
@@ -955,7 +953,7 @@ class Study:
         Example:
             >>> numpy = {entry.host: entry.versions.get("numpy") for entry in study.versions()}
         """
-        return software.listed(self._handle)
+        return timeline.versions(self._handle)
 
     def question(self, revision: int | None = None) -> Record:
         """Describe a revision's question, and the numbers in it that `revise` can move without simulating.
@@ -972,9 +970,9 @@ class Study:
         Example:
             >>> required = {entry.name: entry.value for entry in study.question().thresholds}
         """
-        from simsize.answers import stored_tables
+        from simsize.answers import lookups
 
-        return stored_tables.question(self._handle.snapshot(revision))
+        return lookups.question(self._handle.snapshot(revision))
 
     def tables(self) -> Records:
         """List the tables that `verify` and `sweep(vary=...)` have stored, newest first. Nothing is simulated.
@@ -986,9 +984,9 @@ class Study:
         Example:
             >>> sizes = [entry.result.rows for entry in study.tables() if entry.kind == "sweep"]
         """
-        from simsize.answers import stored_tables
+        from simsize.answers import lookups
 
-        return stored_tables.tables(self._handle)
+        return lookups.tables(self._handle)
 
     def table(self, number: int) -> CheckResult | SizeTable:
         """Read one of the stored tables, with the cautions that it has today. Nothing is simulated.
@@ -1002,9 +1000,9 @@ class Study:
         Example:
             >>> newest = [study.table(entry.table) for entry in study.tables()[:1]]
         """
-        from simsize.answers import stored_tables
+        from simsize.answers import lookups
 
-        return stored_tables.table(self._handle, number)
+        return lookups.table(self._handle, number)
 
     def archive(
         self,

@@ -118,8 +118,7 @@ def dashboard(
 
     It never runs a simulator, and never writes to the database.
     """
-    from simsize.dashboard.access import Access
-    from simsize.dashboard.app import serve
+    from simsize.dashboard.app import Access, serve
 
     if no_token and click.get_current_context().get_parameter_source("token") == ParameterSource.COMMANDLINE:
         raise InputError("--token and --no-token contradict each other. Give one of them.")

@@ -21,8 +21,8 @@ from typing import Any
 
 import simsize
 from simsize.answers import publishing, timeline
-from simsize.answers.as_of import copy_as_of
 from simsize.answers.solving import stored_result
+from simsize.answers.tagging import copy_as_of
 from simsize.command_lines import command, design_text, without_advice
 from simsize.engine import planner
 from simsize.errors import InputError, warn

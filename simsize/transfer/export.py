@@ -15,7 +15,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from simsize.answers import lookups, software, timeline
+from simsize.answers import lookups, timeline
 from simsize.answers.solving import assessed_check, stored_result
 from simsize.engine import planner
 from simsize.errors import InputError, suggest
@@ -118,7 +118,7 @@ def _revisions(handle: StoredStudy, study_id: int) -> Iterator[dict[str, Any]]:
         kept = {name: getattr(revision, name) for name in ("document", "simulator", "file_text")}
         ran = (e for e in hosts if e.simulator == revision.simulator and e.revision <= revision.number)
         loaded = {
-            name: v for name, v in software.merged(ran).items() if name.lower() not in revision.versions
+            name: v for name, v in timeline.software_of(ran).items() if name.lower() not in revision.versions
         }
         kept["versions"] = {**revision.versions, **loaded}
         result = stored_result(handle, revision.number).to_dict() if outline["status"] else None
