@@ -48,10 +48,11 @@ def work_on_tasks(db: str, ready: Any, results: Any) -> None:
     state = database.read(studies.state, 1)
     with Lease(database, state.id, 1, 60) as lease:
         ready.wait()
-        while task := database.write(queue.claim, state, lease.token, REPLICATES):
+        while claimed := database.write(queue.claim, state, lease.token, REPLICATES):
+            [task] = claimed
             result = Evaluation(Batch(task.job.start, task.job.count, {"p": rng.random(task.job.count)}))
             _ = result.rows
-            database.write(queue.complete, state, lease.token, task.point, result)
+            database.write(queue.complete, state, lease.token, [(task.point, result)])
             done.append(task.point)
         results.put((done, 0))
 

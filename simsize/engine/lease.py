@@ -28,6 +28,7 @@ _TARGET_SECONDS = 20.0  # a kill loses about this much for each slot
 _LONGEST_SECONDS = 45.0
 _SHORTEST_SECONDS = 0.05  # any less, and storing a batch costs more than simulating it
 _MOST_REPLICATES = 200_000
+_MOST_TASKS = 50  # in one claim
 _GROWTH = 50  # one quick replicate says little about the next thousand
 
 log = logging.getLogger("simsize")
@@ -130,6 +131,7 @@ class Pace:
     pieces: int
     slowest: float | None = None  # seconds for a replicate, over any job so far
     _latest: float | None = None
+    _latest_job: float = math.inf  # seconds
     _largest: int = 0
     _round: tuple[int, int] = (-1, 0)  # its number, and its replicates
     _quickest: float = math.inf  # the seconds of any job, which may be nearly all a program's start
@@ -137,7 +139,8 @@ class Pace:
     _costly: float = math.inf  # the fewest that took much longer
 
     def record(self, replicates: int, seconds: float) -> None:
-        self._latest = max(seconds, 1e-6) / max(replicates, self.block)
+        self._latest_job = max(seconds, 1e-6)
+        self._latest = self._latest_job / max(replicates, self.block)
         self._largest = max(self._largest, replicates, self.block)
         self.slowest = max(self.slowest or 0.0, self._latest)
         self._quickest = min(self._quickest, seconds)
@@ -146,18 +149,26 @@ class Pace:
         else:
             self._costly = min(self._costly, replicates)
 
-    def piece(self, round_: int, queued: int, slots: int) -> int:
-        """Large pieces early in a round and small ones late, so that all slots finish together."""
+    def piece(self, round_: int, queued: int, slots: int, ahead: int = 0) -> int:
+        """Large pieces early in a round and small ones late, so that all slots finish together.
+
+        What runs `ahead` is shared out at once, since the worker that plans gives out no tasks meanwhile.
+        """
         self._round = max(self._round, (round_, queued))
         if self._latest is None:
             return self.block
-        share = max(queued / 2, self._round[1] / self.pieces) / max(1, slots)
+        awaited = queued - ahead
+        share = (max(awaited / 2, self._round[1] / self.pieces) if awaited > 0 else ahead) / max(1, slots)
         wanted = min(max(share, _SHORTEST_SECONDS / self._latest), _TARGET_SECONDS / self._latest)
         # A program that takes long to start looks slow in a small job, so try whether more come for free.
         wanted = max(
             wanted, min(share, 2 * self._free if 2 * self._free < self._costly else self._costly // 2)
         )
         return max(self.block, int(min(wanted, _GROWTH * self._largest, _MOST_REPLICATES)))
+
+    def tasks_in(self, seconds: float) -> int:
+        """How many tasks like the latest would take so long."""
+        return max(1, min(_MOST_TASKS, int(seconds / self._latest_job)))
 
     def seconds(self, replicates: int) -> float:
         """When a job should hand in what it has: its design may be far slower than the last one."""

@@ -19,6 +19,7 @@ from simsize.question.statistics import require_support
 from simsize.records import Allowance, Answer
 from simsize.store import answers
 from simsize.store.database import Database
+from simsize.store.evaluations import EVER
 from simsize.store.pooled import Evidence, gather
 from simsize.store.rounds import Plan
 from simsize.store.snapshots import StudySnapshot
@@ -32,20 +33,30 @@ def method_of(snapshot: StudySnapshot) -> Iterator[methods.Method]:
         yield method
 
 
-def evidence_for(database: Database, snapshot: StudySnapshot) -> Evidence:
-    simulator = snapshot.simulator
-    return gather(database, snapshot.state.id, simulator.lineage, snapshot.question, version=simulator.number)
+def evidence_for(database: Database, snapshot: StudySnapshot, last_round: int = EVER) -> Evidence:
+    study_id, simulator = snapshot.state.id, snapshot.simulator
+    return gather(
+        database,
+        study_id,
+        simulator.lineage,
+        snapshot.question,
+        version=simulator.number,
+        last_round=last_round,
+    )
 
 
-def plan(database: Database, snapshot: StudySnapshot, most: int, evidence: Evidence | None = None) -> Plan:
+def plan(
+    database: Database, snapshot: StudySnapshot, most: int, evidence: Evidence | None = None, ahead: int = 0
+) -> Plan:
     """The next round, for a study that may spend `most` further replicates. With 0, only the answer.
 
     Nothing is stored. `evidence` may be passed to ask several questions that differ only in their thresholds.
+    Given the replicates that run `ahead` of the round, the plan does not see them, and is never the last.
     """
     began, question, state = time.monotonic(), snapshot.question, snapshot.state
     # A quantile's threshold defines an outcome.
     if evidence is None or evidence.outcomes != question.outcomes:
-        evidence = evidence_for(database, snapshot)
+        evidence = evidence_for(database, snapshot, state.round if ahead else EVER)
     total = max(state.budget, evidence.tally.replicates + evidence.tally.imported)
     if is_table(question):
         points = points_in(question)
@@ -54,14 +65,13 @@ def plan(database: Database, snapshot: StudySnapshot, most: int, evidence: Evide
         )
     else:
         require_support(question, total, "the budget")
-    left = max(0, state.budget - snapshot.spent)
-    check_evidence(question, evidence, exhausted=not min(left, most))
+    spent = state.asked if ahead else snapshot.spent
+    left = max(0, state.budget - spent)
+    check_evidence(question, evidence, exhausted=not (min(left, most) or ahead))
     previous = database.read(answers.latest_fit, state.id, planned=True)
     usable = previous and (previous[0].method, previous[0].basis) == (question.method, snapshot.basis)
     history = History(question, evidence.points, previous[1] if previous and usable else None)
-    allowance = Allowance(
-        snapshot.spent + min(left, most), snapshot.spent, state.seed, snapshot.simulator.block
-    )
+    allowance = Allowance(spent + min(left, most), spent, state.seed, snapshot.simulator.block, ahead)
     with method_of(snapshot) as method:
 
         def answer_from(other: History) -> Answer:
@@ -83,6 +93,7 @@ def plan(database: Database, snapshot: StudySnapshot, most: int, evidence: Evide
             question.scenario(r.scenario).at(r.assumptions),
             r.stream,
             int(r.replicates),
+            int(r.ahead),
         )
         for r in step.requests
         if r.replicates > 0
@@ -91,8 +102,8 @@ def plan(database: Database, snapshot: StudySnapshot, most: int, evidence: Evide
         raise RunError(
             f"The {question.method} method asked for more than the budget. This is a fault in simsize."
         )
-    finished = not orders and most >= left and not snapshot.backlog.open(SEARCH)
+    finished = most >= left and not (orders or ahead or snapshot.backlog.open(SEARCH))
     candidates = CandidateSet(
-        snapshot.revision.number, step.answer, evidence.tally, snapshot.spent, state.budget, not orders
+        snapshot.revision.number, step.answer, evidence.tally, spent - ahead, state.budget, not orders
     )
     return Plan(snapshot, evidence, candidates, step.fit, orders, finished, time.monotonic() - began)

@@ -1,8 +1,12 @@
-"""The worker loop: claim, simulate, store; and plan the next round on finding this one complete."""
+"""The worker loop: claim, simulate, store; and plan the next round on finding this one complete.
+
+A round is complete without the replicates that run ahead of it, so the slots have those to do while it is planned.
+"""
 
 import math
 import time
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Collection
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, replace
 
@@ -11,7 +15,7 @@ from simsize.engine import guards, planner, references, returned
 from simsize.engine.lease import Lease, Pace, SoftwareLog
 from simsize.engine.sandbox import JobResult
 from simsize.engine.slots import Assignment, Slots
-from simsize.errors import HostError, InputError, SimulatorError
+from simsize.errors import HostError, InputError, SimsizeError, SimulatorError
 from simsize.evidence.batches import Job
 from simsize.evidence.ledger import SEARCH, Progress, Purpose, Task
 from simsize.evidence.pooling import failures_in
@@ -25,6 +29,7 @@ DEFAULT_LEASE = 60.0
 # Between readings of the study: with a slot free, and with none.
 _REFRESH_SECONDS, _BUSY_REFRESH_SECONDS = 0.25, 2.0
 _MANY_RESULTS = 3
+_BUNDLE_SECONDS = 0.2  # short tasks are claimed and stored together, about this much work at a time
 _LONG_QUEUE = 100  # tasks
 _TAKE_OVER_SECONDS = 2.0
 _FAILED_TASKS = 3  # with this many, and fewer that worked, the rest of the round is not tried
@@ -59,7 +64,9 @@ class Worker:
         self._lease = Lease(database, snapshot.state.id, slots.size, options.lease)
         is_command = not isinstance(snapshot.revision.document["simulator"], str)
         self._pace = Pace(snapshot.simulator.block, 2 if is_command else 32, self._seconds_per_replicate())
+        self._claimed: deque[Task] = deque()  # these wait for a slot
         self._running: dict[Future[JobResult | None], Task] = {}
+        self._unstored: list[tuple[Task, Evaluation]] = []
         self._monitor = guards.Monitor(database)
         self._software = SoftwareLog(database, options.commit)
         self._reference = options.reference
@@ -68,37 +75,56 @@ class Worker:
         self.simulated = 0  # replicates that this worker has stored
         self._refreshed = self._took_over = -math.inf
         self._latest_count = math.inf  # the replicates of the last task that was claimed
+        self._active = self._stored = (
+            time.monotonic()
+        )  # when it last saw the work move on, and last stored any
 
     def work(self) -> bool:
         """Until there is nothing left to do (True), or time is up (False)."""
         with self._lease:
-            active, epoch = time.monotonic(), self._state.epoch
             while True:
-                if time.monotonic() - self._refreshed >= self._refresh_interval:
-                    self._refresh()
-                self._fill()
-                if self._running:
-                    self._collect()
-                    active = time.monotonic()
-                elif (ended := self._when_idle()) is not None:
+                self._keep_busy()
+                if self._is_plan_due and not self._plan():
+                    return False
+                if not self._running and (ended := self._outcome()) is not None:
                     return ended
-                elif epoch != self._state.epoch:
-                    active, epoch = time.monotonic(), self._state.epoch
-                else:  # a share of the wait so far, so that many idle workers do not load the database
-                    time.sleep(min(1.0, 0.002 + 0.2 * (time.monotonic() - active)))
+                self._wait()
 
     @property
     def _stopping(self) -> bool:
         return time.monotonic() >= self._options.deadline or self._failed >= max(_FAILED_TASKS, self._worked)
 
     @property
+    def _claims_more(self) -> bool:
+        return not (self._stopping or self._state.paused)
+
+    @property
+    def _has_failed_tasks(self) -> bool:
+        return any(purpose in self._backlog.failed for purpose in self._purposes)
+
+    @property
+    def _is_plan_due(self) -> bool:
+        if self._options.only or self._state.finished or self._has_failed_tasks or not self._claims_more:
+            return False
+        if self._running and not self._backlog.ahead:
+            return False
+        return self._backlog.open(SEARCH) == self._backlog.ahead
+
+    @property
     def _refresh_interval(self) -> float:
         """Reading the backlog costs time for each queued task, so a long queue is not read after every one."""
-        if len(self._running) >= self._slots.size:
+        is_full, ahead = len(self._running) >= self._slots.size, self._backlog.ahead
+        if self._queued <= ahead and (ahead or not is_full):  # the round is ending
+            return 0.0
+        if is_full:
             return _BUSY_REFRESH_SECONDS
-        claims_more = not (self._stopping or self._state.paused)
-        long_queue = claims_more and self._queued > _LONG_QUEUE * self._latest_count
+        long_queue = self._claims_more and self._queued > _LONG_QUEUE * self._latest_count
         return _REFRESH_SECONDS if self._running or long_queue else 0.0
+
+    def _keep_busy(self) -> None:
+        if time.monotonic() - self._refreshed >= self._refresh_interval:
+            self._refresh()
+        self._fill()
 
     def _refresh(self) -> None:
         study_id = self._state.id
@@ -107,10 +133,12 @@ class Worker:
             self._lease.resize(self._slots.size)
             self._took_over = time.monotonic()
             self._seek_reference()
+        epoch = self._state.epoch
         self._state, self._backlog = self._database.read(queue.progress, study_id)
-        if (
-            self._state.created != self._snapshot.state.created
-        ):  # SQLite gives a deleted study's id to the next
+        if self._state.epoch != epoch:
+            self._active = time.monotonic()
+        # SQLite gives a deleted study's id to the next.
+        if self._state.created != self._snapshot.state.created:
             raise InputError(f"{self._snapshot.state.name} was deleted while this worker was suspended.")
         self._refreshed, only = time.monotonic(), self._options.only
         self._queued = self._backlog.queued.get(only, 0) if only else sum(self._backlog.queued.values())
@@ -145,22 +173,33 @@ class Worker:
             Progress(done, total, self._state.round, planning, self._state.paused, capped)
         )
 
-    def _fill(self, unstored: int = 0) -> None:
-        """Give each free slot a task. So many of the `_running` have left their slots, and wait to be stored."""
-        while (
-            self._queued > 0
-            and len(self._running) - unstored < self._slots.size
-            and not (self._stopping or self._state.paused)
-        ):
-            most = self._pace.piece(self._state.round, self._queued, self._backlog.slots)
-            # The snapshot's state names the simulator that this worker has, whatever the study has now.
-            state, token, only = self._snapshot.state, self._lease.token, self._options.only
-            task = self._database.write(queue.claim, state, token, most, self._pace.block, only)
-            if task is None:
-                self._queued = 0
-                return
-            self._queued, self._latest_count = self._queued - task.job.count, task.job.count
-            self._submit(task)
+    def _fill(self) -> None:
+        """Give each free slot a task."""
+        if not self._claims_more:
+            self._claimed.clear()  # they are handed back once the slots are idle
+            return
+        while len(self._running) < self._slots.size and (self._claimed or self._claim()):
+            self._submit(self._claimed.popleft())
+
+    def _claim(self) -> bool:
+        if self._queued <= 0:
+            return False
+        pace, backlog = self._pace, self._backlog
+        most = pace.piece(self._state.round, self._queued, backlog.slots, backlog.ahead)
+        # The snapshot's state names the simulator that this worker has, whatever the study has now.
+        state, token, only = self._snapshot.state, self._lease.token, self._options.only
+        tasks = self._database.write(
+            queue.claim, state, token, most, pace.block, only, pace.tasks_in(_BUNDLE_SECONDS)
+        )
+        if not tasks:
+            self._queued = 0
+            return False
+        self._claimed += tasks
+        self._queued -= sum(task.job.count for task in tasks)
+        self._latest_count = tasks[-1].job.count
+        if tasks[-1].round > self._state.round and self._queued > backlog.ahead:  # others have taken the rest
+            self._refreshed = -math.inf
+        return True
 
     def _submit(self, task: Task) -> None:
         job, left = task.job, max(0.1, self._options.deadline - time.monotonic())
@@ -172,8 +211,9 @@ class Worker:
         needed = references.needed_for(self._snapshot.question, job)
         return Assignment(job, self._pace.block, limit, needed, self._reference)
 
-    def _run_unstored(self, job: Job) -> JobResult:
-        """Run a job for a guard."""
+    def _run_alone(self, job: Job) -> JobResult:
+        """Run a job for a guard, with nothing beside it. It is not stored."""
+        self._drain()
         future = self._slots.submit(self._assignment(job))
         while not wait([future], _REFRESH_SECONDS).done:
             if time.monotonic() >= self._options.deadline:
@@ -182,37 +222,63 @@ class Worker:
             raise SimulatorError("The time limit passed before a guard's replicates could run.")
         return result
 
-    def _collect(self) -> None:
+    def _drain(self) -> None:
+        """Work until nothing runs ahead of the round, here or elsewhere."""
+        self._keep_busy()
+        while self._running or (self._backlog.ahead and self._claims_more):
+            self._wait()
+            self._keep_busy()
+
+    def _wait(self) -> None:
+        """Until a result comes, or it is time to look at the study again."""
+        # A share of the wait so far, so that many idle workers do not load the database.
+        pause = min(1.0, 0.002 + 0.2 * (time.monotonic() - self._active))
+        if not self._running:
+            self._hand_back()
+            time.sleep(pause)
+            return
         if time.monotonic() >= self._options.deadline:
             self._slots.drop_waiting()
-        done = wait(self._running, _REFRESH_SECONDS, FIRST_COMPLETED).done
-        results_first = sorted(done, key=lambda future: future.exception() is not None)
-        for future in results_first:
-            self._fill_before_storing()
-            task = self._running.pop(future)
-            try:
-                result = future.result()
-            except SimulatorError as error:
-                self._failed += 1
-                self._database.write(queue.fail, self._state.id, self._lease.token, task, str(error))
-                continue
-            if result is None:  # it is handed back on leaving
-                continue
-            try:
-                self._store(task, result)
-            except HostError as fault:  # its copy of a file is not the study's
-                self._slots.reject(result, fault)
-                self._submit(task)
-            if self._running:  # its slot need not wait while the other results are stored
-                self._fill()
+        if len(self._running) >= self._slots.size:
+            pause = _REFRESH_SECONDS
+        self._collect(wait(self._running, min(pause, _REFRESH_SECONDS), FIRST_COMPLETED).done)
 
-    def _fill_before_storing(self) -> None:
-        """Where many slots finish together, claiming first gets them all back to work sooner."""
-        done = [future for future in self._running if future.done()]
-        if len(done) >= _MANY_RESULTS and all(future.exception() is None for future in done):
-            self._fill(min(len(done), self._slots.size))
+    def _hand_back(self) -> None:
+        """A claim whose commit went unanswered leaves a task in this worker's name that it never saw."""
+        study_id, token = self._state.id, self._lease.token
+        if self._backlog.running and self._database.read(workers.holds_any, study_id, token):
+            self._database.write(workers.hand_back, study_id, token)
 
-    def _store(self, task: Task, result: JobResult) -> None:
+    def _collect(self, done: Collection[Future[JobResult | None]]) -> None:
+        try:
+            for future in sorted(done, key=lambda future: future.exception() is not None):  # results first
+                self._receive(self._running.pop(future), future)
+        except SimsizeError:
+            self._store()
+            raise
+        # Where many slots finish together, claiming first gets them all back to work sooner.
+        if self._claimed or len(done) >= _MANY_RESULTS:
+            self._fill()
+        if not self._claimed or time.monotonic() - self._stored > _BUNDLE_SECONDS:
+            self._store()
+
+    def _receive(self, task: Task, future: Future[JobResult | None]) -> None:
+        self._active = time.monotonic()
+        try:
+            result = future.result()
+        except SimulatorError as error:
+            self._failed += 1
+            self._database.write(queue.fail, self._state.id, self._lease.token, task, str(error))
+            return
+        if result is None:  # it is handed back on leaving
+            return
+        try:
+            self._accept(task, result)
+        except HostError as fault:  # its copy of a file is not the study's
+            self._slots.reject(result, fault)
+            self._submit(task)
+
+    def _accept(self, task: Task, result: JobResult) -> None:
         question, state, job = self._snapshot.question, self._snapshot.state, task.job
         self._monitor.see(self._snapshot, job, result.batch)
         self._monitor.keep(job, result)
@@ -223,44 +289,45 @@ class Worker:
             result.seconds,
             lambda batch: failures_in(question, job, batch).failed,
         )
-        _ = evaluation.rows
         files = result.batch.usage.files if result.batch.usage else {}
         if files and files != self._noted_files:
             self._database.write(studies.note_reads, state.id, state.simulator, files)
             self._noted_files = files
         self._software.see(state, result)
-        self._database.write(queue.complete, state, self._lease.token, task.point, evaluation)
+        self._unstored.append((task, evaluation))
         self._pace.record(result.batch.count, result.seconds)
         self._worked += 1
-        self.simulated += result.batch.count
-        self._queued += task.job.count - result.batch.count
-        scenarios = question.scenarios_with(job.scenario)
-        if evaluation.failed and scenarios and question.on_failure == "stop":
-            first = failures_in(question, job, result.batch).messages[0]
-            raise returned.stop_on_failure(replace(first, design=job.design, scenario=scenarios[0].name))
+        if evaluation.failed and question.on_failure == "stop":
+            for scenario in question.scenarios_with(job.scenario):
+                first = failures_in(question, job, result.batch).messages[0]
+                raise returned.stop_on_failure(replace(first, design=job.design, scenario=scenario.name))
 
-    def _when_idle(self) -> bool | None:
+    def _store(self) -> None:
+        unstored, self._unstored = self._unstored, []
+        if not unstored:
+            return
+        for task, evaluation in unstored:
+            _ = evaluation.rows
+            self.simulated += evaluation.batch.count
+            self._queued += task.job.count - evaluation.batch.count
+        results = [(task.point, evaluation) for task, evaluation in unstored]
+        self._database.write(queue.complete, self._snapshot.state, self._lease.token, results)
+        self._stored = time.monotonic()
+
+    def _outcome(self) -> bool | None:
         """With nothing in hand: whether and how the work has ended. None to look again."""
         is_open = self._backlog.open(self._purposes) > 0
-        failed = any(purpose in self._backlog.failed for purpose in self._purposes)
-        if failed and (self._stopping or not is_open):
+        if self._has_failed_tasks and (self._stopping or not is_open):
             self._raise_failures()
         if not is_open and (self._options.only or self._state.finished):
             if self._options.only:  # no round is planned, so this is the guards' last look
-                self._monitor.look_for_disturbance(
-                    self._snapshot, self._backlog.slots, self._run_unstored, True
-                )
+                self._monitor.look_for_disturbance(self._snapshot, self._backlog.slots, self._run_alone, True)
             return True
         if time.monotonic() >= self._options.deadline:
             return False
         if self._stopping:  # its failures are not in this work, or were withdrawn
             self._failed = 0
-        if is_open:
-            # A claim whose commit went unanswered leaves a task in this worker's name that it never saw.
-            if self._database.read(workers.holds_any, self._state.id, self._lease.token):
-                self._database.write(workers.hand_back, self._state.id, self._lease.token)
-            return None
-        return None if self._state.paused else self._plan()
+        return None
 
     def _raise_failures(self) -> None:
         if errors := self._database.read(queue.errors, self._state.id, self._purposes):
@@ -271,42 +338,51 @@ class Worker:
             )
         self._database.write(queue.retry_failed, self._state.id, self._purposes)
 
-    def _plan(self) -> bool | None:
-        study_id, token = self._state.id, self._lease.token
-        if self._database.read(workers.planner, study_id) not in (None, token):
-            return None
-        if not self._database.write(workers.become_planner, study_id, token, self._state.epoch):
-            return None
+    def _plan(self) -> bool:
+        """Plan the next round, unless another worker does. False if there is no time for one."""
+        database, study_id, token = self._database, self._state.id, self._lease.token
+        if database.read(workers.planner, study_id) not in (None, token):
+            return True
+        if not database.write(workers.become_planner, study_id, token, self._state.epoch):
+            return True
         self._report(planning=True)
         snapshot = self._current_snapshot()
-        if snapshot.backlog.open(SEARCH) or snapshot.state.finished:
-            return None
-        most = self._replicates_in_time_left()
+        state, backlog = snapshot.state, snapshot.backlog
+        if state.finished or backlog.open(SEARCH) > backlog.ahead or backlog.failed.keys() & SEARCH:
+            return True
+        ahead, left = database.read(queue.ahead, state), state.budget - state.asked
+        most = max(0, self._replicates_in_time_left() - backlog.ahead)
         try:
-            plan = planner.plan(self._database, snapshot, most)
+            plan = planner.plan(database, snapshot, most, None, ahead)
         except (KeyError, IndexError, ValueError):
-            if self._database.read(studies.state, study_id).epoch == snapshot.state.epoch:
+            if database.read(studies.state, study_id).epoch == state.epoch:
                 raise
-            return None  # a discard took evaluations away while they were being read
-        if not plan.orders and not plan.finished:  # for want of time, or would it stop here anyway?
-            plan = planner.plan(self._database, snapshot, snapshot.state.budget, plan.evidence)
+            return True  # a discard took evaluations away while they were being read
+        # With no orders, is it for want of time, or would it stop here anyway?
+        if not plan.orders and most < left:
+            plan = planner.plan(database, snapshot, left, plan.evidence, ahead)
             if plan.orders:
+                self._drain()
                 return False
-        self._monitor.look_for_disturbance(snapshot, self._backlog.slots, self._run_unstored, not plan.orders)
-        self._monitor.review(snapshot, plan, lambda job: self._run_unstored(job).batch)
-        if self._database.write(rounds.commit, plan):
-            self._state = replace(self._state, epoch=snapshot.state.epoch + 1)  # so it looks again at once
-            if plan.orders and most < snapshot.state.budget - snapshot.spent:
-                self._database.write(events.record_time_limit, study_id)
-        return None
+        if ahead and not plan.orders:
+            database.write(rounds.await_all, state)
+        else:
+            self._monitor.look_for_disturbance(snapshot, backlog.slots, self._run_alone, not plan.orders)
+            self._monitor.review(snapshot, plan, lambda job: self._run_alone(job).batch)
+            if database.write(rounds.commit, plan) and plan.orders and most < left:
+                database.write(events.record_time_limit, study_id)
+        self._refresh()
+        self._fill()
+        return True
 
     def _replicates_in_time_left(self) -> int:
         """The replicates that fit in the time left. A method shapes its rounds to what it may spend."""
-        each = self._seconds_per_replicate()
-        if math.isinf(self._options.deadline) or not (each and self._options.answer_by_deadline):
+        if math.isinf(self._options.deadline) or not self._options.answer_by_deadline:
+            return limits.BUDGET
+        if not (each := self._seconds_per_replicate()):
             return limits.BUDGET
         left = self._options.deadline - time.monotonic()
-        return max(0, int(0.9 * left * max(1, self._backlog.slots) / each))
+        return int(0.9 * left * max(1, self._backlog.slots) / each)
 
     def _seconds_per_replicate(self) -> float | None:
         everyone = self._database.read(workers.every, self._state.id)

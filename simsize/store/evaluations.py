@@ -18,6 +18,7 @@ from simsize.store import points, studies
 from simsize.store.database import Database
 from simsize.store.models import evaluation, point, replicates, same_start, simulator, task
 
+EVER = 2**31 - 1  # as a `last_round`, it leaves no evaluation out
 _SAMPLE = 4096  # bytes that show whether a column compresses
 
 
@@ -133,9 +134,10 @@ def add(
     connection.execute(_ADD_VALUES, values)
 
 
-def counts(connection: sa.Connection, study_id: int) -> dict[int, tuple[int, int]]:
+def counts(connection: sa.Connection, study_id: int, last_round: int = EVER) -> dict[int, tuple[int, int]]:
     """The replicates and the evaluations at each point that has any."""
     query = sa.select(evaluation.c.point, sa.func.sum(evaluation.c.count), sa.func.count())
+    query = query.where(evaluation.c.round <= last_round)
     rows = connection.execute(query.where(evaluation.c.study_id == study_id).group_by(evaluation.c.point))
     return {number: (int(total), batches) for number, total, batches in rows}
 
@@ -174,14 +176,18 @@ def successful(
 _BATCHES = (
     sa.select(*evaluation.c["point", "start", "count", "problems"], replicates.c.names, replicates.c.data)
     .join_from(evaluation, replicates)
-    .where(evaluation.c.study_id == sa.bindparam("study"))
+    .where(evaluation.c.study_id == sa.bindparam("study"), evaluation.c.round <= sa.bindparam("last"))
     .where(evaluation.c.point.in_(sa.bindparam("points", expanding=True)))
     .order_by(evaluation.c.point, evaluation.c.start)
 )
 
 
 def read_batches(
-    connection: sa.Connection, study_id: int, numbers: Sequence[int], starts: range | None = None
+    connection: sa.Connection,
+    study_id: int,
+    numbers: Sequence[int],
+    starts: range | None = None,
+    last_round: int = EVER,
 ) -> dict[int, list[Batch]]:
     """The stored batches at each of these points, in order; with `starts`, only those that start there."""
     query, start = _BATCHES, evaluation.c.start
@@ -189,7 +195,8 @@ def read_batches(
         query = query.where(start >= starts.start, start < starts.stop)
     found = defaultdict(list)
     for chunk in points.chunks(numbers):
-        for number, *stored in connection.execute(query, {"study": study_id, "points": list(chunk)}):
+        bound = {"study": study_id, "points": list(chunk), "last": last_round}
+        for number, *stored in connection.execute(query, bound):
             found[number].append(decode(*stored))
     return dict(found)
 
@@ -217,6 +224,7 @@ class ReplicateReader:
     database: Database
     study_id: int
     lacking: Mapping[int, tuple[str, ...]]
+    last_round: int
 
     def batches(self, numbers: Sequence[int], starts: range | None = None) -> dict[int, list[Batch]]:
         """The batches at each point, in order; with `starts`, only those that begin there."""
@@ -225,7 +233,7 @@ class ReplicateReader:
     def _batches(
         self, connection: sa.Connection, numbers: Sequence[int], starts: range | None
     ) -> dict[int, list[Batch]]:
-        found = read_batches(connection, self.study_id, numbers, starts)
+        found = read_batches(connection, self.study_id, numbers, starts, self.last_round)
         c = evaluation.c
         for number, batches in found.items() if self.lacking else ():
             query = sa.select(c.start, c.simulator).join_from(evaluation, point)
@@ -274,7 +282,12 @@ class ReplicateReader:
 
 
 def lacking_names(
-    connection: sa.Connection, study_id: int, lineage: int, version: int, needed: Collection[str]
+    connection: sa.Connection,
+    study_id: int,
+    lineage: int,
+    version: int,
+    needed: Collection[str],
+    last_round: int,
 ) -> dict[int, tuple[str, ...]]:
     """For each version of a lineage besides `version`, those of the `needed` names that it never returned."""
     versions = sa.select(simulator.c.number).filter_by(study_id=study_id, lineage=lineage)
@@ -282,7 +295,7 @@ def lacking_names(
     if not others:
         return {}
     c = evaluation.c
-    query = sa.select(c.simulator, c.summaries).join_from(evaluation, point)
+    query = sa.select(c.simulator, c.summaries).join_from(evaluation, point).where(c.round <= last_round)
     query = query.where(
         c.study_id == study_id, c.simulator.in_([version, *others]), point.c.stream != IMPORTED
     )

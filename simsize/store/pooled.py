@@ -21,7 +21,7 @@ from simsize.question.values import digest
 from simsize.records import CHOOSE, IMPORTED, SENSITIVITY, SWEEP, VERIFY
 from simsize.store import evaluations, points
 from simsize.store.database import Database
-from simsize.store.evaluations import PIECE, ReplicateReader, lacking_names
+from simsize.store.evaluations import EVER, PIECE, ReplicateReader, lacking_names
 from simsize.store.models import pool, pooled_outcome
 from simsize.store.models import scenario as scenario_table
 from simsize.store.points import StoredPoint
@@ -144,16 +144,22 @@ def gather(
     question: Question,
     streams: Callable[[str], bool] = chooses,
     version: int | None = None,
+    last_round: int = EVER,
 ) -> Evidence:
     """The points of a simulator's lineage that have the question's parameters and one of its scenarios' values.
 
     `version` is the simulator's present version. Others' replicates are left out of what they did not yet return.
+    Evaluations of a round after `last_round` are not seen.
     """
-    matches, stored, counts, saved = database.read(_read, study_id, lineage, question)
+    matches, stored, counts, saved = database.read(_read, study_id, lineage, question, last_round)
     stored = [p for p in stored if p.number in counts and streams(p.stream) and _fits(p, question)]
     returned = {name for scenario in question.scenarios for name in question.returned_names(scenario)}
-    lacking = {} if version is None else database.read(lacking_names, study_id, lineage, version, returned)
-    reader = ReplicateReader(database, study_id, lacking)
+    lacking = (
+        {}
+        if version is None
+        else database.read(lacking_names, study_id, lineage, version, returned, last_round)
+    )
+    reader = ReplicateReader(database, study_id, lacking, last_round)
     definitions = {name: definition.text for name, definition in question.outcomes.items()}
     rules = digest(_RULES, definitions, sorted(lacking.items()))
     poolers = {key: _Pooler(question, *match, rules) for key, match in matches.items()}
@@ -192,12 +198,18 @@ Matches = dict[
 
 
 def _read(
-    connection: sa.Connection, study_id: int, lineage: int, question: Question
+    connection: sa.Connection, study_id: int, lineage: int, question: Question, last_round: int
 ) -> tuple[Matches, list[StoredPoint], dict[int, tuple[int, int]], Pools]:
     matches = matching_values(connection, study_id, question)
     found = (points.matching(connection, study_id, lineage, keys) for keys in points.chunks(list(matches)))
     stored = sorted((point for some in found for point in some), key=lambda point: point.number)
-    return matches, stored, evaluations.counts(connection, study_id), load(connection, study_id)
+    counts, saved = evaluations.counts(connection, study_id, last_round), load(connection, study_id)
+    if last_round != EVER:  # a pool that has unseen replicates in it may have the right count by chance
+        everything = evaluations.counts(connection, study_id)
+        saved = {
+            number: pool for number, pool in saved.items() if counts.get(number) == everything.get(number)
+        }
+    return matches, stored, counts, saved
 
 
 def matching_values(connection: sa.Connection, study_id: int, question: Question) -> Matches:

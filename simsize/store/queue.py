@@ -2,6 +2,9 @@
 
 A round is queued as one task for each request, and each worker cuts off the piece that it wants when it
 claims. So pieces suit that worker's speed, and a worker that joins late finds work.
+
+The replicates that a request marks as `ahead` are queued under the number of the round after their own. They are
+therefore claimed last, and a task or an evaluation is ahead for as long as its round is beyond the study's.
 """
 
 from collections import defaultdict
@@ -14,13 +17,18 @@ from simsize.evidence.batches import Job, without_output
 from simsize.evidence.ledger import Backlog, Order, Purpose, StudyState, Task
 from simsize.store import evaluations, points, studies, workers
 from simsize.store.evaluations import Evaluation
-from simsize.store.models import study, task
+from simsize.store.models import point, scenario, study, task
 
 EVERY_PURPOSE: tuple[Purpose, ...] = get_args(Purpose)
 UNFINISHED = ("queued", "running", "failed")
 
 _OURS = task.c.study_id == sa.bindparam("study")
 _THIS = sa.and_(_OURS, task.c.point == sa.bindparam("at"), task.c.start == sa.bindparam("first"))
+_TAKE = (
+    task.update()
+    .where(_THIS)
+    .values(state="running", worker=sa.bindparam("token"), count=sa.bindparam("size"))
+)
 _RESIZE = task.update().where(_THIS).values(count=sa.bindparam("size"))
 _FINISH = (
     task.update()
@@ -36,37 +44,38 @@ _GIVEN_UP = (
 # A query for each state. With IN or OR, a plan made while the table was small goes on to read every done task.
 _BACKLOG = sa.union_all(
     *(
-        sa.select(task.c.state, task.c.purpose, sa.func.sum(task.c.count))
+        sa.select(task.c.state, task.c.purpose, task.c.round, sa.func.sum(task.c.count))
         .where(_OURS, task.c.state == sa.literal_column(f"'{state}'"))
-        .group_by(task.c.state, task.c.purpose)
+        .group_by(task.c.state, task.c.round, task.c.purpose)
         for state in UNFINISHED
     )
 )
 
 
-def _claim_statement() -> sa.Executable:
-    """One atomic claim. The subquery is scalar: under IN, PostgreSQL may run it again and take more rows."""
-    first, purpose = task.alias("first"), sa.bindparam("only", type_=sa.Text)
+def _first_in_line() -> sa.Executable:
+    """The first queued tasks, with their inputs. They stay locked, and another claim passes over them."""
+    purpose = sa.bindparam("only", type_=sa.Text)
     may_work = sa.exists().where(
         study.c.id == sa.bindparam("study"), study.c.simulator == sa.bindparam("version"), ~study.c.paused
     )
     head = (
-        sa.select(first.c.point, first.c.start)
-        .where(first.c.study_id == sa.bindparam("study"), first.c.state == sa.literal_column("'queued'"))
-        .where(first.c.purpose == sa.func.coalesce(purpose, first.c.purpose), may_work)
-        .order_by(first.c.round, first.c.point, first.c.start)
-        .limit(sa.literal_column("1"))
-        .with_for_update(skip_locked=True, of=first)
+        sa.select(*task.c["study_id", "point", "start", "count", "round", "purpose", "lost"])
+        .where(_OURS, task.c.state == sa.literal_column("'queued'"))
+        .where(task.c.purpose == sa.func.coalesce(purpose, task.c.purpose), may_work)
+        .order_by(task.c.round, task.c.point, task.c.start)
+        .limit(sa.bindparam("tasks"))
+        .with_for_update(skip_locked=True, of=task)
+        .subquery()
     )
     return (
-        task.update()
-        .where(_OURS, sa.tuple_(task.c.point, task.c.start) == head.scalar_subquery())
-        .values(state="running", worker=sa.bindparam("token"))
-        .returning(task.c.point, task.c.start, task.c.lost, task.c.count, task.c.round, task.c.purpose)
+        sa.select(head, point.c.design, point.c.stream, scenario.c.assumptions)
+        .join_from(head, point, sa.and_(point.c.study_id == head.c.study_id, point.c.number == head.c.point))
+        .join_from(point, scenario)
+        .order_by(head.c.round, head.c.point, head.c.start)
     )
 
 
-_CLAIM = _claim_statement()
+_FIRST_IN_LINE = _first_in_line()
 
 
 def add(
@@ -91,14 +100,12 @@ def add(
             taken[number].append((start, count))
     rows = []
     for number, order in zip(numbers, orders, strict=True):
-        gaps = list(_gaps(taken[number], order.replicates))
-        if top_up:
-            gaps = [
-                (start, min(n, order.replicates - start)) for start, n in gaps if start < order.replicates
-            ]
-        for start, count in gaps:
-            taken[number].append((start, count))
-            rows.append(_row(study_id, number, start, count, state.round, purpose))
+        for round_, wanted in ((state.round, order.replicates - order.ahead), (state.round + 1, order.ahead)):
+            gaps = list(_gaps(taken[number], wanted))
+            if top_up:
+                gaps = [(start, min(count, wanted - start)) for start, count in gaps if start < wanted]
+            taken[number] += gaps
+            rows += [_row(study_id, number, start, count, round_, purpose) for start, count in gaps]
     if rows:
         connection.execute(task.insert(), rows)
     if purpose == "method":
@@ -122,14 +129,12 @@ def _row(study_id: int, point: int, start: int, count: int, round_: int, purpose
     return place | {"round": round_, "purpose": purpose, "state": "queued", "lost": 0}
 
 
-def _cut(
-    connection: sa.Connection, study_id: int, point: int, start: int, keep: int, rest: Sequence[Any]
+def _queue_rest(
+    connection: sa.Connection, study_id: int, point: int, start: int, kept: int, old: Any
 ) -> None:
-    """Shorten a task to `keep` replicates and queue the others. `rest` is its count, round and purpose."""
-    count, round_, purpose = rest
-    if keep < count:
-        connection.execute(_RESIZE, {"study": study_id, "at": point, "first": start, "size": keep})
-        connection.execute(task.insert(), _row(study_id, point, start + keep, count - keep, round_, purpose))
+    """Queue what a task loses when it keeps only so many replicates. `old` has its count, round and purpose."""
+    rest = _row(study_id, point, start + kept, old["count"] - kept, old["round"], old["purpose"])
+    connection.execute(task.insert(), rest)
 
 
 def claim(
@@ -139,40 +144,58 @@ def claim(
     most: int,
     block: int = 1,
     only: Purpose | None = None,
-) -> Task | None:
-    """Take about `most` replicates, ending on a block's edge. `token` is the worker's id, and names its lease.
+    tasks: int = 1,
+) -> list[Task]:
+    """Take about `most` replicates, in up to so many tasks. `token` is the worker's id, and names its lease.
 
-    Nothing is given while the study is paused, or once its simulator is no longer `state.simulator`.
+    A task is cut at a block's edge. Nothing is given while the study is paused, or once its simulator is no longer
+    `state.simulator`.
     """
-    bound = {"study": state.id, "version": state.simulator, "token": token, "only": only}
-    row = connection.execute(_CLAIM, bound).first()
-    if row is None:
-        return None
-    point, start, lost, keep = row[:4]
-    if keep > most and not lost:  # a lost task keeps its size, so that a late result for it counts in full
-        keep = min(keep, max((start + most) // block, start // block + 1) * block - start)
-        _cut(connection, state.id, point, start, keep, row[3:])
-    return Task(point, points.job_at(connection, state, point, start, keep))
+    bound = {"study": state.id, "version": state.simulator, "only": only, "tasks": tasks}
+    claimed: list[Task] = []
+    for row in connection.execute(_FIRST_IN_LINE, bound).mappings().all():
+        start, count = row["start"], row["count"]
+        if claimed and count > most:
+            break
+        if (
+            count > most and not row["lost"]
+        ):  # a lost task keeps its size, so that a late result counts in full
+            count = min(count, max((start + most) // block, start // block + 1) * block - start)
+        if count < row["count"]:
+            _queue_rest(connection, state.id, row["point"], start, count, row)
+        job = Job(row["design"], row["assumptions"], state.seed, start, count, row["stream"])
+        claimed.append(Task(row["point"], job, row["round"]))
+        most -= count
+    if claimed:
+        places = [{"at": each.point, "first": each.job.start, "size": each.job.count} for each in claimed]
+        connection.execute(_TAKE, [place | {"study": state.id, "token": token} for place in places])
+    return claimed
 
 
 def complete(
-    connection: sa.Connection, state: StudyState, token: str, point: int, result: Evaluation
-) -> bool:
-    """Store a result and finish its task; whatever it did not reach is queued again.
+    connection: sa.Connection, state: StudyState, token: str, results: Sequence[tuple[int, Evaluation]]
+) -> int:
+    """Store results, each at its point's number, and finish their tasks. What one did not reach is queued again.
 
-    Results do not depend on who ran them, so the first one wins, even if its lease has lapsed. False says
-    that the task was already done or withdrawn, and that nothing changed.
+    Results do not depend on who ran them, so the first one wins, even if its lease has lapsed. One whose task is
+    already done or withdrawn changes nothing. Returns how many were stored.
     """
-    start = result.batch.start
-    row = connection.execute(_FINISH, {"study": state.id, "at": point, "first": start}).first()
-    if row is None:
-        return False
-    if result.batch.count > row[0]:  # claimed again meanwhile, and cut shorter
-        result = result.first(row[0])
-    _cut(connection, state.id, point, start, result.batch.count, row)
-    evaluations.add(connection, state.id, state.simulator, row[1], [(point, result)])
-    workers.credit(connection, state.id, token, result)
-    return True
+    by_round = defaultdict(list)
+    for number, result in results:
+        start, count = result.batch.start, result.batch.count
+        this = {"study": state.id, "at": number, "first": start}
+        row = connection.execute(_FINISH, this).mappings().first()
+        if row is None:
+            continue
+        if count < row["count"]:
+            connection.execute(_RESIZE, this | {"size": count})
+            _queue_rest(connection, state.id, number, start, count, row)
+        was_cut = count > row["count"]  # by another claim meanwhile
+        by_round[row["round"]].append((number, result.first(row["count"]) if was_cut else result))
+    for round_, stored in by_round.items():
+        evaluations.add(connection, state.id, state.simulator, round_, stored)
+        workers.credit(connection, state.id, token, [result for _, result in stored])
+    return sum(map(len, by_round.values()))
 
 
 def fail(connection: sa.Connection, study_id: int, token: str, failed: Task, error: str) -> None:
@@ -218,12 +241,11 @@ def withdraw(
     studies.update(connection, study_id, asked=asked)
 
 
-def backlog(connection: sa.Connection, study_id: int) -> Backlog:
-    """It reads only unfinished tasks, so its cost does not grow with the history."""
-    counts: dict[str, dict[str, int]] = {state: {} for state in UNFINISHED}
-    for state, purpose, count in connection.execute(_BACKLOG, {"study": study_id}):
-        counts[state][purpose] = int(count)
-    return Backlog(**counts, slots=workers.live_slots(connection, study_id))
+def ahead(connection: sa.Connection, state: StudyState) -> int:
+    """The replicates that the next plan does not see, whether or not they have been run."""
+    query = sa.select(sa.func.sum(task.c.count)).where(_OURS, task.c.round > state.round)
+    query = query.where(task.c.state.in_([*UNFINISHED, "done"]))  # so that the index serves
+    return int(connection.scalar(query, {"study": state.id}) or 0)
 
 
 def simulated(connection: sa.Connection, study_id: int) -> dict[str, int]:
@@ -234,4 +256,11 @@ def simulated(connection: sa.Connection, study_id: int) -> dict[str, int]:
 
 
 def progress(connection: sa.Connection, study_id: int) -> tuple[StudyState, Backlog]:
-    return studies.state(connection, study_id), backlog(connection, study_id)
+    """It reads only unfinished tasks, so its cost does not grow with the history."""
+    now, open_ahead = studies.state(connection, study_id), 0
+    counts: dict[str, dict[str, int]] = {state: {} for state in UNFINISHED}
+    for state, purpose, round_, count in connection.execute(_BACKLOG, {"study": study_id}):
+        counts[state][purpose] = counts[state].get(purpose, 0) + int(count)
+        if round_ > now.round and state != "failed":
+            open_ahead += int(count)
+    return now, Backlog(**counts, slots=workers.live_slots(connection, study_id), ahead=open_ahead)

@@ -6,7 +6,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from simsize.evidence.ledger import SEARCH, CandidateSet, Order
+from simsize.evidence.ledger import SEARCH, CandidateSet, Order, StudyState
 from simsize.records import Fit
 from simsize.store import answers, events, models, pooled, queue, studies
 from simsize.store.pooled import Evidence
@@ -49,6 +49,12 @@ def _store(connection: sa.Connection, plan: Plan) -> CandidateSet:
     )
     queue.add(connection, state.id, snapshot.simulator.lineage, plan.orders, "method")
     return answers.add_set(connection, state.id, candidates)
+
+
+def await_all(connection: sa.Connection, planned: StudyState) -> None:
+    """Begin a round with nothing new in it, so that the next plan waits for what runs ahead, and sees it."""
+    if studies.lock(connection, planned.id).epoch == planned.epoch:
+        studies.reopen(connection, planned.id, planner=None, round=planned.round + 1)
 
 
 def enqueue(connection: sa.Connection, snapshot: StudySnapshot, orders: Sequence[Order]) -> None:

@@ -7,6 +7,7 @@ import contextlib
 import functools
 import socket
 import subprocess
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -103,9 +104,13 @@ def renew(connection: sa.Connection, study_id: int, me: WorkerState, lease: floa
         connection.execute(worker.insert().values(study_id=study_id, **values))
 
 
-def credit(connection: sa.Connection, study_id: int, token: str, result: Evaluation) -> None:
+def credit(connection: sa.Connection, study_id: int, token: str, results: Sequence[Evaluation]) -> None:
     """Totals are kept by worker, so that finishing a task never waits for a row that all workers share."""
-    more = {"more": result.batch.count, "more_failed": result.failed, "more_seconds": result.seconds}
+    more = {
+        "more": sum(result.batch.count for result in results),
+        "more_failed": sum(result.failed for result in results),
+        "more_seconds": sum(result.seconds for result in results),
+    }
     connection.execute(_CREDIT, {"study": study_id, "token": token} | more)
 
 

@@ -108,7 +108,7 @@ def test_an_undo_takes_only_its_own_replicates_from_tasks_that_were_cut_otherwis
         def simulate(most, host):
             task = desk.claim(most=most)
             done = Evaluation(result(task.job).batch, host=host)
-            assert desk.write(queue.complete, desk.state, "a", task.point, done)
+            assert desk.write(queue.complete, desk.state, "a", [(task.point, done)])
 
         desk.order(40)
         for host in ("one", "two", "two", "three"):
@@ -122,7 +122,7 @@ def test_an_undo_takes_only_its_own_replicates_from_tasks_that_were_cut_otherwis
         late = desk.claim(most=20)
 
         desk.write(discards.apply, desk.id, Selector(host="two"), True, {}, "ana")
-        assert not desk.write(queue.complete, desk.state, "a", late.point, result(late.job))
+        assert not desk.write(queue.complete, desk.state, "a", [(late.point, result(late.job))])
         assert (desk.snapshot.spent, desk.snapshot.state.asked) == (30, 40)
         simulate(100, "five"), simulate(100, "five")
         assert replicates(db) == whole

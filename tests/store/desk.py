@@ -67,10 +67,11 @@ class Desk:
         self.write(workers.renew, self.id, WorkerState(token, "host", "machine", 1, 0.0, 1), lease)
 
     def claim(self, token="a", most=10**6, **options):
-        return self.write(queue.claim, self.state, token, most, **options)
+        claimed = self.write(queue.claim, self.state, token, most, **options)
+        return claimed[0] if claimed else None
 
     def complete(self, task, token="a", count=None):
-        return self.write(queue.complete, self.state, token, task.point, result(task.job, count))
+        return self.write(queue.complete, self.state, token, [(task.point, result(task.job, count))])
 
     def work(self, most=10**6):
         while task := self.claim(most=most):

@@ -20,9 +20,12 @@ def test_eight_workers_never_claim_the_same_replicate(desk):
 
     def work(database, index):
         mine = []
-        while task := database.write(queue.claim, desk.state, str(index), 3 + index):
-            assert database.write(queue.complete, desk.state, str(index), task.point, result(task.job))
-            mine += [(task.point, task.job.start + offset) for offset in range(task.job.count)]
+        while tasks := database.write(queue.claim, desk.state, str(index), 3 + 9 * index, tasks=3):
+            results = [(task.point, result(task.job)) for task in tasks]
+            assert database.write(queue.complete, desk.state, str(index), results) == len(tasks)
+            mine += [
+                (task.point, task.job.start + offset) for task in tasks for offset in range(task.job.count)
+            ]
         return mine
 
     claimed = [replicate for mine in at_once(desk.database, 8, work) for replicate in mine]

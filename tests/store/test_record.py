@@ -50,7 +50,7 @@ def test_raw_values_come_back_bit_for_bit_with_their_problems(desk):
     batch = Batch(0, 5, {"p": odd}, (Problem(0, TEXT, "trace"),), (Problem(3, "warned"),))
     empty = Batch(0, 1, {}, (Problem(0, "failed"),))
     for one in (batch, empty):
-        desk.write(queue.complete, desk.state, "a", desk.claim().point, Evaluation(one))
+        desk.write(queue.complete, desk.state, "a", [(desk.claim().point, Evaluation(one))])
     [found], [nothing] = desk.read(evaluations.read_batches, desk.id, [1, 2]).values()
     assert found.values["p"].tobytes() == odd.tobytes()
     assert (found.failures, found.warnings, nothing) == (batch.failures, batch.warnings, empty)

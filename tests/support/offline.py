@@ -40,6 +40,7 @@ class _Stored:
     request: Request
     values: Mapping[str, Any]
     batch: Batch
+    ahead: int = 0  # so many of the last replicates are not seen by the next plan
 
 
 class OfflineStudy:
@@ -59,10 +60,16 @@ class OfflineStudy:
         method = methods.load(asked.method)
         method.check(asked)
         while True:
-            history, allowance = self.history(asked), Allowance(budget, self.spent, self.seed, self.block)
+            ahead = sum(stored.ahead for stored in self._stored.values())
+            history = self.history(asked)
+            allowance = Allowance(budget, self.spent, self.seed, self.block, ahead)
             began = time.process_time()
             step = method.plan(asked, history, allowance)
             self.planning_seconds += time.process_time() - began
+            for stored in self._stored.values():
+                stored.ahead = 0
+            if ahead and not step.requests:  # the last answer waits for everything
+                continue
             self.steps.append(step)
             if not step.requests:
                 return step
@@ -82,6 +89,7 @@ class OfflineStudy:
         stored = self._stored.setdefault(key, _Stored(request, values, Batch(0, 0)))
         job = Job(design, values, self.seed, stored.batch.count, request.replicates, request.stream)
         stored.batch = Batch.join([stored.batch, self.simulate(job)])
+        stored.ahead += request.ahead
         self.spent += request.replicates
 
     def history(self, asked: Question) -> History:
@@ -95,16 +103,17 @@ class OfflineStudy:
         return History(asked, tuple(points), self._previous.get(asked.method))
 
     def _point(self, asked: Question, key: str, stored: _Stored, setting: Mapping[str, Any]) -> Point:
+        count = stored.batch.count - stored.ahead
         version = (
             key,
-            stored.batch.count,
+            count,
             repr([setting, *((name, e.text) for name, e in asked.outcomes.items())]),
         )
         if version not in self._points:
             request, design = stored.request, asked.design(stored.request.design)
-            raw = outcomes_of(stored.batch, {**design, **stored.values}, asked.outcomes)
+            batch = stored.batch.first(count)
+            raw = outcomes_of(batch, {**design, **stored.values}, asked.outcomes)
             summaries = {name: Summary.of(column) for name, column in raw.items()}
-            count, batch = stored.batch.count, stored.batch
             self._points[version] = Point(
                 design,
                 request.scenario,
@@ -112,7 +121,7 @@ class OfflineStudy:
                 count,
                 summaries,
                 lambda: raw,
-                lambda: [batch],
+                lambda size=None: [batch],
                 setting,
             )
         return self._points[version]
