@@ -133,7 +133,7 @@ class Soak:
 
     def kill_at_random(self) -> None:
         command, chance = self.random.choice(self.commands), self.random.random()
-        simulators = psutil.Process(command.pid).children()
+        simulators = psutil.Process(command.pid).children(recursive=True)  # and the server that forks them
         # A simulator that is killed while it is first tried counts as broken, so those are left alone.
         if (
             chance < 0.25

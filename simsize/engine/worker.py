@@ -29,7 +29,7 @@ DEFAULT_LEASE = 60.0
 # Between readings of the study: with a slot free, and with none.
 _REFRESH_SECONDS, _BUSY_REFRESH_SECONDS = 0.25, 2.0
 _MANY_RESULTS = 3
-_BUNDLE_SECONDS = 0.2  # short tasks are claimed and stored together, about this much work at a time
+_BUNDLE_SECONDS = 0.2  # the short tasks of a long queue are claimed and stored so much at a time
 _LONG_QUEUE = 100  # tasks
 _TAKE_OVER_SECONDS = 2.0
 _FAILED_TASKS = 3  # with this many, and fewer that worked, the rest of the round is not tried
@@ -52,6 +52,13 @@ class LoopOptions:
     commit: Commit | None = None  # of the study's folder
 
 
+class _OtherTaskError(Exception):
+    """Carries an error past a guard, which would otherwise take it for a failure of its own job."""
+
+    def __init__(self, error: SimsizeError) -> None:
+        self.error = error
+
+
 class Worker:
     """One process's part in a study. Any number of them may run, on any hosts; none is in charge."""
 
@@ -67,6 +74,7 @@ class Worker:
         self._claimed: deque[Task] = deque()  # these wait for a slot
         self._running: dict[Future[JobResult | None], Task] = {}
         self._unstored: list[tuple[Task, Evaluation]] = []
+        self._guards_jobs: list[Future[JobResult | None]] = []
         self._monitor = guards.Monitor(database)
         self._software = SoftwareLog(database, options.commit)
         self._reference = options.reference
@@ -99,6 +107,10 @@ class Worker:
         return not (self._stopping or self._state.paused)
 
     @property
+    def _is_queue_long(self) -> bool:
+        return self._claims_more and self._queued > _LONG_QUEUE * self._latest_count
+
+    @property
     def _has_failed_tasks(self) -> bool:
         return any(purpose in self._backlog.failed for purpose in self._purposes)
 
@@ -118,8 +130,7 @@ class Worker:
             return 0.0
         if is_full:
             return _BUSY_REFRESH_SECONDS
-        long_queue = self._claims_more and self._queued > _LONG_QUEUE * self._latest_count
-        return _REFRESH_SECONDS if self._running or long_queue else 0.0
+        return _REFRESH_SECONDS if self._running or self._is_queue_long else 0.0
 
     def _keep_busy(self) -> None:
         if time.monotonic() - self._refreshed >= self._refresh_interval:
@@ -188,9 +199,8 @@ class Worker:
         most = pace.piece(self._state.round, self._queued, backlog.slots, backlog.ahead)
         # The snapshot's state names the simulator that this worker has, whatever the study has now.
         state, token, only = self._snapshot.state, self._lease.token, self._options.only
-        tasks = self._database.write(
-            queue.claim, state, token, most, pace.block, only, pace.tasks_in(_BUNDLE_SECONDS)
-        )
+        bundle = pace.tasks_in(_BUNDLE_SECONDS) if self._is_queue_long else 1
+        tasks = self._database.write(queue.claim, state, token, most, pace.block, only, bundle)
         if not tasks:
             self._queued = 0
             return False
@@ -211,16 +221,41 @@ class Worker:
         needed = references.needed_for(self._snapshot.question, job)
         return Assignment(job, self._pace.block, limit, needed, self._reference)
 
-    def _run_alone(self, job: Job) -> JobResult:
-        """Run a job for a guard, with nothing beside it. It is not stored."""
-        self._drain()
-        future = self._slots.submit(self._assignment(job))
-        while not wait([future], _REFRESH_SECONDS).done:
+    def _run_for_guard(self, job: Job) -> Future[JobResult | None]:
+        """Run a job beside the other work. It is not stored."""
+        self._guards_jobs.append(self._slots.submit(self._assignment(job)))
+        return self._guards_jobs[-1]
+
+    def _wait_for_guards(self) -> None:
+        while wait(self._guards_jobs, _REFRESH_SECONDS).not_done:
             if time.monotonic() >= self._options.deadline:
                 self._slots.drop_waiting()
+        self._guards_jobs.clear()
+
+    def _run_alone(self, job: Job) -> JobResult:
+        """Run a job for a guard, with nothing beside it."""
+        try:
+            self._drain()
+        except SimsizeError as error:
+            raise _OtherTaskError(error) from None
+        self._wait_for_guards()
+        future = self._run_for_guard(job)
+        self._wait_for_guards()
         if (result := future.result()) is None:
             raise SimulatorError("The time limit passed before a guard's replicates could run.")
         return result
+
+    def _guard(self, snapshot: snapshots.StudySnapshot, plan: rounds.Plan | None) -> None:
+        """Let the guards look before a plan is stored, or at the end of work that has no plans."""
+        if not (plan and plan.orders):
+            self._monitor.repeat_some(snapshot, self._backlog.slots, self._run_for_guard, final=True)
+            self._wait_for_guards()
+        try:
+            self._monitor.judge_repeats(snapshot, self._run_alone)
+            if plan:
+                self._monitor.review(snapshot, plan, self._run_alone)
+        except _OtherTaskError as failure:
+            raise failure.error from None
 
     def _drain(self) -> None:
         """Work until nothing runs ahead of the round, here or elsewhere."""
@@ -320,8 +355,8 @@ class Worker:
         if self._has_failed_tasks and (self._stopping or not is_open):
             self._raise_failures()
         if not is_open and (self._options.only or self._state.finished):
-            if self._options.only:  # no round is planned, so this is the guards' last look
-                self._monitor.look_for_disturbance(self._snapshot, self._backlog.slots, self._run_alone, True)
+            if self._options.only:
+                self._guard(self._snapshot, None)
             return True
         if time.monotonic() >= self._options.deadline:
             return False
@@ -352,6 +387,7 @@ class Worker:
             return True
         ahead, left = database.read(queue.ahead, state), state.budget - state.asked
         most = max(0, self._replicates_in_time_left() - backlog.ahead)
+        self._monitor.repeat_some(snapshot, backlog.slots, self._run_for_guard, final=left <= 0)
         try:
             plan = planner.plan(database, snapshot, most, None, ahead)
         except (KeyError, IndexError, ValueError):
@@ -367,8 +403,7 @@ class Worker:
         if ahead and not plan.orders:
             database.write(rounds.await_all, state)
         else:
-            self._monitor.look_for_disturbance(snapshot, backlog.slots, self._run_alone, not plan.orders)
-            self._monitor.review(snapshot, plan, lambda job: self._run_alone(job).batch)
+            self._guard(snapshot, plan)
             if database.write(rounds.commit, plan) and plan.orders and most < left:
                 database.write(events.record_time_limit, study_id)
         self._refresh()

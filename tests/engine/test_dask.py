@@ -33,8 +33,14 @@ def client():
         yield client
 
 
+def simulators_under(process):
+    """On Linux they are forks of a server, which stays."""
+    servers = process.children() if sys.platform == "linux" else [process]
+    return [child for server in servers for child in server.children()]
+
+
 def simulators_of(client):
-    return [child for pid in client.run(os.getpid).values() for child in psutil.Process(pid).children()]
+    return [one for pid in client.run(os.getpid).values() for one in simulators_under(psutil.Process(pid))]
 
 
 def test_the_cluster_gets_the_simulator_from_the_driver_and_keeps_nothing(tmp_path, postgres, client, calm):
@@ -75,8 +81,8 @@ def test_a_cluster_that_shuts_down_ends_the_run_with_a_clear_error(lite):
 def test_a_killed_dask_worker_changes_nothing(lite, client, calm):
     command = lite.run_until_held("--dask", client.scheduler.address)
     simulator = psutil.Process(lite.held()[0])
-    assert simulator.ppid() in client.run(os.getpid).values()
-    os.kill(simulator.ppid(), signal.SIGKILL)
+    (worker,) = {parent.pid for parent in simulator.parents()} & set(client.run(os.getpid).values())
+    os.kill(worker, signal.SIGKILL)
     until(lambda: is_gone(simulator.pid))
     lite.release()
     assert json.loads(ends(command).out) == calm[0]
@@ -172,7 +178,7 @@ def test_a_worker_that_is_ended_in_mid_replicate_removes_the_shipped_files(tmp_p
     with psutil.Popen([sys.executable, "-c", code], env=environment, stderr=subprocess.DEVNULL) as worker:
         until(begun.exists)
         assert list(temporary.rglob("trial.py"))
-        (simulator,) = worker.children()
+        (simulator,) = simulators_under(worker)
         if ending == "simulator":
             simulator.kill()
         else:

@@ -14,7 +14,8 @@ import psutil
 import pytest
 
 from simsize import simulators
-from simsize.engine.sandbox import Sandbox, fork_server
+from simsize.engine.forking import start_server
+from simsize.engine.sandbox import Sandbox
 from simsize.engine.slots import available_cores
 from simsize.evidence.batches import Job
 from tests.engine.rig import ends, on_host, until
@@ -87,17 +88,17 @@ def test_a_forked_sandbox_gives_the_same_values_and_reports_its_own_death(tmp_pa
         f"import os, random, time\ndef simulate(fault=0, wait=0):\n    {body}\n"
     )
     recipe, job = simulators.Recipe("trial.py:simulate", tmp_path), Job({}, {}, 1, 0, 5)
-    simulator, before = (recipe, simulators.identify(recipe).fingerprint), set(psutil.Process().children())
-    with closing(fork_server()) as forks, closing(Sandbox(*simulator, forks)) as sandbox:
-        [server] = set(psutil.Process().children()) - before
+    server = psutil.Process(start_server().process.pid)
+    before = server.children()
+    with closing(Sandbox(recipe, simulators.identify(recipe).fingerprint)) as sandbox:
         values = sandbox.run(job, None).values["x"].tolist()
-        assert len(server.children()) == 1
+        assert len(server.children()) == len(before) + 1
         with pytest.raises(simulators.Crash, match="crashed with SIGSEGV"):
             sandbox.run(Job({"fault": int(signal.SIGSEGV)}, {}, 1, 0, 1), None)
         with pytest.raises(simulators.Crash, match="timeout"):
             sandbox.run(Job({"wait": 100}, {}, 1, 0, 1), 0.05)
-        assert server.children() == []
-        server.kill()  # and then a sandbox starts as any other does
+        assert server.children() == before
+        server.kill()
         assert sandbox.run(job, None).values["x"].tolist() == values
 
 
@@ -117,8 +118,7 @@ def test_a_forked_sandbox_finishes_the_files_that_its_simulator_left_open(tmp_pa
         "    return {'x': plain.write('a') + packed.write('b')}\n"
     )
     recipe = simulators.Recipe("trial.py:simulate", tmp_path)
-    simulator = recipe, simulators.identify(recipe).fingerprint
-    with closing(fork_server()) as forks, closing(Sandbox(*simulator, forks)) as sandbox:
+    with closing(Sandbox(recipe, simulators.identify(recipe).fingerprint)) as sandbox:
         sandbox.run(Job({}, {}, 1, 0, 3), None)
     assert (tmp_path / "log.txt").read_text() == "aaa"
     assert gzip.decompress((tmp_path / "log.gz").read_bytes()) == b"bbb"
