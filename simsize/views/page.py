@@ -93,13 +93,13 @@ def assets(*names: str) -> str:
 
 def _harmless(value: Any) -> Any:
     """Remove characters that would reorder the text around them, or that a terminal would obey once pasted."""
-    if isinstance(value, Mapping):
-        return {key: _harmless(item) for key, item in value.items()}
+    if isinstance(value, str):
+        return printable(value)
     if isinstance(value, list | tuple):
         return list(map(_harmless, value))
-    if isinstance(value, float):
-        return as_stored(value)
-    return printable(value) if isinstance(value, str) else value
+    if isinstance(value, dict):
+        return {key: _harmless(item) for key, item in value.items()}
+    return as_stored(value) if isinstance(value, float) else value
 
 
 def image(panel: "Panel") -> str:

@@ -1,1 +1,0 @@
-from simsize.answers.listing import status as status
