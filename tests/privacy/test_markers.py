@@ -14,8 +14,7 @@ from urllib.parse import urljoin, urlsplit
 import pytest
 
 import simsize
-from simsize.dashboard.access import Access
-from simsize.dashboard.app import create_app
+from simsize.dashboard.app import Access, create_app
 from tests import small_study
 from tests.simulators.bench import needs_r
 
@@ -159,6 +158,7 @@ def test_no_export_report_or_figure_holds_a_marker(planted, here, cli):
     cli("report", "z", "--no-what-if", "-o", "report.html")
     assert_only({"host"}, read("report.html"))
     cli("report", "z", "--no-what-if", "--with-code", "-o", "code.html")
+    assert b"no fit" not in Path("report.html").read_bytes() and b"no fit" in Path("code.html").read_bytes()
     cli("export", "z", "-o", "record.json")
     for name, content in read("code.html", "record.json").items():
         assert_only({"code", "host"}, {name: content})
@@ -178,7 +178,7 @@ def test_no_page_or_download_of_the_dashboard_holds_a_marker(planted, here):
             waiting += [urljoin(address, html.unescape(link)) for link in links]
     if planted[0] == "python":
         pages["report.html"] = client.get("/studies/z/report.html").data
-        assert b"no fit" in pages["report.html"]
+        assert b"no fit" not in pages["report.html"] and b"Failures and warnings" in pages["report.html"]
     assert_only({"host"}, pages)
     assert {"evaluations.csv", "designs.csv", "timeline"} <= {page.split("/")[-1] for page in pages}
 
