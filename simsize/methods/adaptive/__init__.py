@@ -74,7 +74,8 @@ def check(question: Question) -> None:
 
 
 def plan(question: Question, history: History, allowance: Allowance) -> Step:
-    return answer_from(question, history, allowance)
+    step = answer_from(question, history, allowance)
+    return replace(step, requests=rounds.overlapping(step.requests, allowance))
 
 
 def predict(question: Question, fit: Fit, designs: Columns) -> Mapping[str, Prediction]:
