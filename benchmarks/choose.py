@@ -16,7 +16,10 @@ from scipy import stats
 from benchmarks.quality import PROBLEMS
 from simsize.evidence.batches import Job
 from simsize.evidence.pooling import outcomes_of
-from simsize.methods.choosing import Attempt, Claim, Procedure, Test, claims_of, nearest_safer
+from simsize.methods.choosing import Attempt, Procedure
+from simsize.methods.choosing.safer import nearest_safer
+from simsize.methods.choosing.testing import Test, claims_of
+from simsize.methods.rows import Case
 from simsize.question.definition import Design, Question, Term
 from simsize.question.expressions import Floats
 from simsize.question.values import digest
@@ -37,15 +40,15 @@ class ArrayReplicates:
         self._blocks: dict[str, list[Mapping[str, Floats]]] = {}
         self._tests: dict[str, Test] = {}
 
-    def first(self, design: Design, claims: Sequence[Claim], count: int) -> list[Mapping[Term, Floats]]:
+    def first(self, claims: Sequence[Case], count: int) -> list[Mapping[Term, Floats]]:
         return [
-            {term: self._values(claim.question, design, term, count) for term in claim.question.terms}
+            {term: self._values(claim.question, claim.design, term, count) for term in claim.question.terms}
             for claim in claims
         ]
 
-    def open(self, design: Design, claims: Sequence[Claim], horizon: int) -> Test:
+    def open(self, claims: Sequence[Case], horizon: int) -> Test:
         following = Test(len(self._tests) + 1, claims[0].question.confidence, horizon)
-        return self._tests.setdefault(digest(design), following)
+        return self._tests.setdefault(digest(claims[0].design), following)
 
     def decided_at(self, design: Design) -> Sequence[int]:
         return ()
@@ -67,7 +70,7 @@ def after_search(problem: Problem, seed: int, most: int) -> list[Attempt]:
         return []
     search = study.history(question)
     replicates, safer = ArrayReplicates(study.simulate, seed), partial(nearest_safer, search, seed)
-    procedure = Procedure(lambda _: claims_of(question), replicates, search.is_binary, safer)
+    procedure = Procedure(partial(claims_of, question), replicates, search.is_binary, safer)
     return procedure.move_on(procedure.starting_at(reported[len(reported) // 2].design, most), most)
 
 
@@ -131,7 +134,7 @@ def named(constraint: str, draw: Callable[..., Floats], seeds: range) -> Iterato
     binary = bool(np.isin(draw(np.random.default_rng(0), 4000), (0, 1)).all())
     for seed in seeds:
         replicates = ArrayReplicates(offline.vectorised(simulator), seed)
-        yield Procedure(lambda _: claims_of(question), replicates, lambda _: binary, lambda *_: None)
+        yield Procedure(partial(claims_of, question), replicates, lambda _: binary, lambda *_: None)
 
 
 def named_row(power: float, seeds: range) -> bool:

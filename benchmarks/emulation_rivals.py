@@ -9,8 +9,7 @@ from scipy.stats import qmc
 from simsize.methods.emulate.domain import Domain, layout_of
 from simsize.methods.emulate.emulator import FAMILIES
 from simsize.stats import space_filling
-from simsize.stats.gp import kriging_fit
-from simsize.stats.gp.kriging import Kriging
+from simsize.stats.gp.kriging import Kriging, fit_kriging, fit_published
 from tests.support.emulation_problems import Problem, Score
 
 CANDIDATES = 200
@@ -31,7 +30,7 @@ class Contest:
 
     def fit(self, x: np.ndarray) -> Kriging:
         data = x, self.problem.truth(*x.T), np.zeros(len(x))
-        return kriging_fit.fit_published(*data) if self.published else kriging_fit.fit(*data, FAMILIES)
+        return fit_published(*data) if self.published else fit_kriging(*data, FAMILIES)
 
     def score(self, rival: "Rival") -> Score:
         x, grid = rival(self, np.random.default_rng(self.seed)), self.problem.grid()

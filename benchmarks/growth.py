@@ -30,7 +30,9 @@ STUDY = """\
 name = "growth"
 simulator = "trial.py:{function}"
 seed = 1
-design.n = {{ min = 10, max = 400 }}
+"""
+SEARCH = """\
+design.n = { min = 10, max = 400 }
 minimize.size = "2 * n"
 """
 POWER = """\
@@ -55,6 +57,22 @@ CASES = {  # the function, the rest of the study file, and the outcome as it is 
     "free-threshold": ("continuous", POWER + FREE, "z > critical + 0.01"),
     "quantile": ("continuous", QUANTILE, "estimate - 0.01"),
 }
+CELL = """\
+design.n = 100
+scenarios.alt.effect = 0.3
+outcomes = { error = "estimate - effect", covered = "abs(estimate - effect) < 0.277" }
+[estimate]
+mean = "alt.z"
+bias = "alt.error"
+coverage = "alt.covered"
+spread = "sd(alt.estimate)"
+upper = "quantile(alt.estimate, 0.975)"
+conditional = "mean_if(alt.estimate, alt.z > 1.96)"
+ratio = "alt.estimate / alt.z"
+reduction = "1 - sd(alt.estimate) ** 2 / sd(alt.a) ** 2"
+[options.estimate]
+"""
+CELLS = {"cell": "replicates = {count}", "cell-by-rule": "half_width = 1e-6"}  # which is never met
 Figures = dict[str, tuple[float, float]]
 
 
@@ -78,14 +96,20 @@ def with_scenarios(count: int) -> Figures:
         f'scenarios.s{i}.effect = {0.3 + 0.2 * i / count}\nconstraints.c{i} = "s{i}.reject >= 0.8"\n'
         for i in range(count)
     )
-    return figures("continuous", FIXED + keys, 2000 * count, [("report", "-o", "report.html")])
+    return figures("continuous", SEARCH + FIXED + keys, 2000 * count, [("report", "-o", "report.html")])
 
 
 def with_replicates(case: str, count: int) -> Figures:
     function, keys, revised = CASES[case]
     exports = [("export", "--what", "replicates", "-o", "all.csv"), ("export", "-o", "all.json")]
     revision = ("revise", "--outcome", f"reject={revised}")
-    return figures(function, keys, count, [revision, *(exports if case == "continuous" else ())])
+    return figures(function, SEARCH + keys, count, [revision, *(exports if case == "continuous" else ())])
+
+
+def with_cell(case: str, count: int) -> Figures:
+    """One [estimate] cell, with every kind of quantity."""
+    commands = [("revise", "--confidence", "0.9"), ("results",), ("report", "-o", "report.html")]
+    return figures("continuous", CELL + CELLS[case].format(count=count), count, commands)
 
 
 def rows(case: str, small: Figures, large: Figures) -> Iterator[str]:
@@ -98,13 +122,15 @@ def rows(case: str, small: Figures, large: Figures) -> Iterator[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=["scenarios", *CASES], default=["scenarios", *CASES])
+    cases = ["scenarios", *CASES, *CELLS]
+    parser.add_argument("--only", nargs="+", choices=cases, default=cases)
     print("| Case | Command | Small | Ten times as large | Ratio of times |")
     for case in parser.parse_args().only:
         if case == "scenarios":
             small, large = map(with_scenarios, SCENARIOS)
         else:
-            small, large = (with_replicates(case, count) for count in REPLICATES)
+            measure = with_cell if case in CELLS else with_replicates
+            small, large = (measure(case, count) for count in REPLICATES)
         print(*rows(case, small, large), sep="\n", flush=True)
 
 

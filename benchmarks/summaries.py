@@ -14,6 +14,7 @@ import numpy as np
 from scipy import integrate, stats
 
 from simsize.methods.measure_limits import estimate_of, heavy_tails
+from simsize.methods.rows import DesignRows
 from simsize.question.definition import Question
 from simsize.records import MAIN, Request
 from tests.support import offline
@@ -160,14 +161,12 @@ def coverage(runs: int) -> None:
             for seed in range(runs):
                 study = offline.OfflineStudy(simulate, seed)
                 study.evaluate(question, Request({}, "s", count))
-                history = study.history(question)
-                found = [estimate_of(history, quantity, {}, MAIN, count) for quantity in question.quantities]
+                rows = DesignRows.of(study.history(question), {}, MAIN)
+                found = [estimate_of(rows, quantity) for quantity in question.quantities]
                 covered[seed] = [
                     one.low <= truth <= one.high for one, truth in zip(found, truths.values(), strict=True)
                 ]
-                warned[seed] = [
-                    any(heavy_tails(history, one, {}, MAIN, count)) for one in question.quantities
-                ]
+                warned[seed] = [any(heavy_tails(rows, one)) for one in question.quantities]
             shares = "; ".join(
                 f"{text} {covers.mean():.3f} ({warns.mean():.3f}, {(~covers & ~warns).mean():.3f})"
                 for text, covers, warns in zip(truths, covered.T, warned.T, strict=True)

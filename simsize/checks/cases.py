@@ -4,19 +4,21 @@ A design has one case, or where assumptions vary, one for each measure and teste
 """
 
 import math
-from collections import ChainMap
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from simsize.answers.solving import assessed_check
-from simsize.checks.sampler import Case, Finding
+from simsize.checks.sampler import Finding
 from simsize.errors import inputs_text
-from simsize.methods.settings import Tested, single_cases, varies
+from simsize.methods.measure_limits import doubt_of, estimate_of
+from simsize.methods.rows import Case
+from simsize.methods.settings import Tested, cases_at, varies
 from simsize.question import arguments
-from simsize.question.definition import Constraint, Design, Measure, Question, Scenario
+from simsize.question.definition import Constraint, Design, Measure, Question, Scenario, Value
 from simsize.question.meaning import direction_of, verdict_of
 from simsize.question.scenarios import Setting
 from simsize.question.statistics import as_shares
@@ -39,93 +41,40 @@ def recorded(handle: StoredStudy, snapshot: StudySnapshot, kind: str, fields: di
     return assessed_check(handle, snapshot, kind, report)
 
 
-def has_worst_cases(question: Question) -> bool:
+def _has_worst_cases(question: Question) -> bool:
     return question.kind == "search" and varies(question)
 
 
-class ValuesToTest:
-    """They come from the surrogate behind the stored answer, so no fresh replicate has a part in choosing them."""
+def values_to_test(handle: StoredStudy, snapshot: StudySnapshot) -> Callable[[Design], Tested]:
+    """What gives a design's settings in each scenario, which are none where nothing varies.
 
-    def __init__(self, handle: StoredStudy, snapshot: StudySnapshot) -> None:
-        self._question, self._fit = snapshot.question, None
-        self._known: dict[str, Tested] = {}
-        if has_worst_cases(self._question):
-            study_id, revision = snapshot.state.id, snapshot.revision.number
-            stored = handle.database.read(answers.latest_fit, study_id, revision=revision)
-            self._fit = stored[1] if stored else None
+    They come from the surrogate behind the stored answer, so no fresh replicate has a part in choosing them.
+    """
+    if not _has_worst_cases(snapshot.question):
+        return lambda design: {}
+    from simsize.methods import adaptive
 
-    def at(self, design: Design, also: Tested | None = None) -> Tested:
-        """The settings of each scenario for a design, and those in `also`. Empty where nothing varies."""
-        if not has_worst_cases(self._question):
-            return {}
-        from simsize.methods import adaptive
+    stored = handle.database.read(answers.latest_fit, snapshot.state.id, revision=snapshot.revision.number)
+    question, fit = as_shares(snapshot.question), stored[1] if stored else None
 
-        if (key := digest(design)) not in self._known:
-            with threadpool_limits(1):  # sums in linear algebra would otherwise round by the number of cores
-                self._known[key] = adaptive.settings_to_test(as_shares(self._question), self._fit, design)
-        return {name: [*settings, *(also or {}).get(name, ())] for name, settings in self._known[key].items()}
+    @cache
+    def at(*design: tuple[str, Value]) -> Tested:
+        with threadpool_limits(1):  # sums in linear algebra would otherwise round by the number of cores
+            return adaptive.settings_to_test(question, fit, dict(design))
+
+    return lambda design: at(*design.items())
 
 
-@dataclass(frozen=True)
-class CaseGroup:
-    """The cases that check one design under a question."""
-
-    question: Question
-    cases: tuple[Case, ...]
-
-    @classmethod
-    def of(cls, question: Question, design: Design, tested: Tested) -> "CaseGroup":
-        if not has_worst_cases(question):
-            return cls(question, (Case(question, design),))
-        cases = (
-            Case(alone, design, at)
-            for measure in question.measures
-            for at, alone in single_cases(question, measure, tested)
-        )
-        return cls(question, tuple(cases))
-
-    def row(self, findings: Sequence[Finding]) -> dict[str, Any]:
-        """The JSON of the design, from a finding for each case."""
-        constraints, quantities = {}, {}
-        for measure in self.question.measures:
-            if isinstance(measure, Constraint):
-                constraints[measure.name] = self.entry(measure, findings)
-            elif measure.name not in constraints:
-                quantities[measure.name] = self.entry(measure, findings)
-        design = self.cases[0].design
-        return {
-            "design": design,
-            "objectives": arguments.costs_of(self.question, design),
-            "replicates": min(finding.count for finding in findings),
-            "simulated": sum(_counts(findings).values()),
-            "failed": len(set().union(*(finding.failures for finding in findings))),
-            "warned": sum(ChainMap(*(finding.warned for finding in findings)).values()),
-            "constraints": constraints,
-            "quantities": quantities,
-        }
-
-    def entry(self, measure: Measure, findings: Sequence[Finding]) -> dict[str, Any]:
-        """The JSON of one measure, from those of the findings that are about it."""
-        own = [finding for finding in findings if measure in finding.case.question.measures]
-        if has_worst_cases(self.question) and own[0].case.at:
-            shown, estimate = _worst(measure, own)
-            entry = entry_of(shown, measure, estimate) | {"tested": [finding.case.at for finding in own]}
-        else:
-            estimate = own[0].estimate(measure)
-            entry = entry_of(own[0], measure, estimate)
-        if isinstance(measure, Constraint):
-            entry["verdict"] = verdict_of(self.question, measure, estimate.low, estimate.high)
-        return entry
+def design_cases(question: Question, design: Design, tested: Tested) -> list[Case]:
+    if _has_worst_cases(question):
+        return cases_at(question, question.measures, design, tested)
+    return [Case(question, design)]
 
 
 def quantity_cases(question: Question, design: Design, tested: Tested) -> list[Case]:
     """A case for each quantity at each setting: those that the worst case was tested at, or else a grid."""
     settings = {s.name: tested.get(s.name) or _grid(s) for s in question.scenarios}
-    return [
-        Case(alone, design, at)
-        for quantity in question.quantities
-        for at, alone in single_cases(question, quantity, settings)
-    ]
+    return cases_at(question, question.quantities, design, settings)
 
 
 def _grid(scenario: Scenario) -> list[Setting]:
@@ -144,44 +93,79 @@ def described_cases(question: Question, design: Design, tested: Tested) -> list[
     return quantity_cases(asked, design, tested)
 
 
-def described_entries(findings: Sequence[Finding]) -> dict[str, dict[str, Any]]:
-    """The JSON of each described quantity. One that depends on an assumption that varies is shown at its highest."""
-    by_name: dict[str, list[tuple[Estimate, Finding]]] = {}
-    for finding in findings:
-        (quantity,) = finding.case.question.quantities
-        by_name.setdefault(quantity.name, []).append((finding.estimate(quantity), finding))
-    entries = {}
-    for name, estimates in by_name.items():
-        estimates.sort(key=lambda pair: pair[0].estimate)
-        (least, lowest), (estimate, highest) = estimates[0], estimates[-1]
-        remarks = [highest.doubt(highest.case.question.quantities[0])]
-        if len(estimates) > 1:
-            remarks.append(
-                f"Of {len(estimates)} values that were tried, {name} is shown at its highest, at "
-                f"{inputs_text(highest.case.at)}. Its lowest is {least.estimate:.3g}, at {inputs_text(lowest.case.at)}."
-            )
-        if failed := len(highest.failures):
-            remarks.append(f"{name} leaves out {failed:,} of {highest.count:,} replicates, which failed.")
-        entries[name] = estimate.as_json() | {"replicates": highest.count}
-        if caution := " ".join(filter(None, remarks)):
-            entries[name]["caution"] = caution
-    return entries
-
-
-def _counts(findings: Sequence[Finding]) -> dict[str, int]:
-    """The replicates at each set of scenario values. Cases with equal values share them."""
+def row_of(question: Question, findings: Sequence[Finding]) -> dict[str, Any]:
+    """The JSON of a design, from a finding for each of its `design_cases`."""
+    constraints = {
+        c.name: worst_entry(question, c, findings) for c in question.measures if isinstance(c, Constraint)
+    }
+    design, others = findings[0].case.design, [m for m in question.measures if m.name not in constraints]
     return {
-        digest(finding.case.question.scenario(term.scenario).values): finding.count
-        for finding in sorted(findings, key=lambda finding: finding.count)
-        for term in finding.columns
+        "design": design,
+        "objectives": arguments.costs_of(question, design),
+        "replicates": min(finding.rows.count for finding in findings),
+        **tally_of(findings),
+        "constraints": constraints,
+        "quantities": {measure.name: worst_entry(question, measure, findings) for measure in others},
     }
 
 
-def entry_of(finding: Finding, measure: Measure, estimate: Estimate) -> dict[str, Any]:
-    entry = estimate.as_json()
-    if doubt := finding.doubt(measure):
+def tally_of(findings: Iterable[Finding]) -> dict[str, int]:
+    """The replicates of one design. Cases with equal scenario values share them.
+
+    Warnings are pooled, so those of a longer stream are counted in proportion.
+    """
+    simulated, warned, failed = {}, {}, set[tuple[str, int]]()
+    for finding in sorted(findings, key=lambda finding: finding.rows.count):
+        for term in finding.case.question.terms:
+            key = digest(finding.case.question.scenario(term.scenario).values)
+            simulated[key] = finding.rows.count
+            warned[key] = round(finding.warning_rates[term.scenario] * finding.rows.count)
+            failed.update((key, row) for row in finding.rows.failures(term).tolist())
+    return {"simulated": sum(simulated.values()), "failed": len(failed), "warned": sum(warned.values())}
+
+
+def entry_of(finding: Finding, measure: Measure, estimate: Estimate | None = None) -> dict[str, Any]:
+    entry = (estimate or estimate_of(finding.rows, measure)).as_json()
+    if doubt := doubt_of(finding.rows, measure):
         entry["caution"] = doubt
     return entry
+
+
+def worst_entry(question: Question, measure: Measure, findings: Iterable[Finding]) -> dict[str, Any]:
+    """The JSON of one measure, from those of the findings that are about it."""
+    own = [finding for finding in findings if measure in finding.case.question.measures]
+    is_worst_case = _has_worst_cases(question) and own[0].case.at
+    entry = _worst(measure, own) if is_worst_case else entry_of(own[0], measure)
+    if isinstance(measure, Constraint):
+        entry["verdict"] = verdict_of(question, measure, entry["low"], entry["high"])
+    return entry
+
+
+def described_entries(findings: Iterable[Finding]) -> dict[str, dict[str, Any]]:
+    """The JSON of each described quantity. One that depends on an assumption that varies is shown at its highest."""
+    by_name: dict[str, list[tuple[dict[str, Any], Finding]]] = {}
+    for finding in findings:
+        (quantity,) = finding.case.question.quantities
+        by_name.setdefault(quantity.name, []).append((entry_of(finding, quantity), finding))
+    entries = {}
+    for name, pairs in by_name.items():
+        pairs.sort(key=lambda pair: pair[0]["estimate"])
+        (least, lowest), (entry, highest) = pairs[0], pairs[-1]
+        remarks = [entry.pop("caution")] if "caution" in entry else []
+        if len(pairs) > 1:
+            low = f"{least['estimate']:.3g}, at {inputs_text(lowest.case.at)}"
+            remarks.append(
+                f"Of {len(pairs)} values that were tried, {name} is shown at its highest, at "
+                f"{inputs_text(highest.case.at)}. Its lowest is {low}."
+            )
+        if failed := tally_of([highest])["failed"]:
+            remarks.append(
+                f"{name} leaves out {failed:,} of {highest.rows.count:,} replicates, which failed."
+            )
+        entries[name] = entry | {"replicates": highest.rows.count}
+        if remarks:
+            entries[name]["caution"] = " ".join(remarks)
+    return entries
 
 
 def badness(measure: Measure, value: float) -> float:
@@ -189,17 +173,18 @@ def badness(measure: Measure, value: float) -> float:
     return math.inf if math.isnan(value) else -direction_of(measure) * value
 
 
-def _worst(measure: Measure, findings: Sequence[Finding]) -> tuple[Finding, Estimate]:
+def _worst(measure: Measure, findings: Sequence[Finding]) -> dict[str, Any]:
     """The tested value with the worst estimate, and limits for the worst case.
 
     It is no worse than the worst cautious limit unless that of the truly worst value has missed. It is no better
     than the worst of the other limits unless any of those has, so they share their error (Bonferroni).
     """
     shared = 1 - (1 - findings[0].case.question.confidence) / len(findings)
-    own = [finding.estimate(measure) for finding in findings]
-    wide = [finding.estimate(measure, shared) for finding in findings]
+    own = [estimate_of(finding.rows, measure) for finding in findings]
+    wide = [estimate_of(finding.rows, measure, shared) for finding in findings]
     worst = max(range(len(own)), key=lambda index: badness(measure, own[index].estimate))
     lows, highs = (own, wide) if direction_of(measure) > 0 else (wide, own)
     low = max((estimate.low for estimate in lows), key=lambda value: badness(measure, value))
     high = max((estimate.high for estimate in highs), key=lambda value: badness(measure, value))
-    return findings[worst], replace(own[worst], low=low, high=high, worst_at=findings[worst].case.at)
+    estimate = replace(own[worst], low=low, high=high, worst_at=findings[worst].case.at)
+    return entry_of(findings[worst], measure, estimate) | {"tested": [f.case.at for f in findings]}

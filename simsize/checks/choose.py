@@ -1,6 +1,5 @@
 """`choose`: naming one design, and proving it on fresh replicates."""
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,27 +11,30 @@ from threadpoolctl import threadpool_limits
 from simsize.answers import checks
 from simsize.answers.solving import stored_result
 from simsize.checks.cases import (
-    CaseGroup,
-    ValuesToTest,
     badness,
     described_cases,
     described_entries,
+    design_cases,
     recorded,
+    tally_of,
+    values_to_test,
+    worst_entry,
 )
-from simsize.checks.sampler import Case, Sampler, sampling
+from simsize.checks.sampler import Finding, Sampler, sampling
 from simsize.command_lines import design_text, quoted
 from simsize.engine import planner
 from simsize.errors import InputError, inputs_text
 from simsize.evidence.history import History
 from simsize.evidence.ledger import Order
 from simsize.files.origins import current_author
-from simsize.methods.choosing import Attempt, Claim, Procedure, Test, claims_of, nearest_safer
-from simsize.methods.choosing.attempts import VERDICTS, Proposal, scenario_count
-from simsize.methods.choosing.testing import Outcome
-from simsize.methods.measure_limits import estimate_of
+from simsize.methods.choosing import VERDICTS, Attempt, Procedure, Proposal, scenario_count
+from simsize.methods.choosing.safer import nearest_safer
+from simsize.methods.choosing.testing import Outcome, Test, claims_of
+from simsize.methods.measure_limits import estimate_of, quantile_values
+from simsize.methods.rows import Case, DesignRows
 from simsize.methods.settings import Tested
 from simsize.question import arguments
-from simsize.question.definition import Design, Question, Term
+from simsize.question.definition import Constraint, Design, Question, Term
 from simsize.question.expressions import Floats
 from simsize.question.kinds import KINDS
 from simsize.question.scenarios import Setting
@@ -105,11 +107,9 @@ def _tests(connection: sa.Connection, snapshot: StudySnapshot) -> dict[tuple[str
     return {key: Test(rank, confidence, horizons[key]) for rank, key in enumerate(horizons, 1)}
 
 
-def _begin(
-    connection: sa.Connection, snapshot: StudySnapshot, design: Design, claims: Sequence[Claim], horizon: int
-) -> Test:
+def _begin(connection: sa.Connection, snapshot: StudySnapshot, claims: Sequence[Case], horizon: int) -> Test:
     """Announce a design's test in each of its scenarios. One that was begun before keeps its horizon."""
-    study_id, simulator = snapshot.state.id, snapshot.simulator
+    study_id, simulator, design = snapshot.state.id, snapshot.simulator, claims[0].design
     studies.lock(connection, study_id)
     for relative in points.relatives(connection, study_id):
         points.adopt_tests(connection, study_id, relative)
@@ -127,24 +127,27 @@ def _begin(
     return _tests(connection, snapshot)[key]
 
 
-def opened_settings(handle: StoredStudy, snapshot: StudySnapshot, design: Design) -> Tested:
-    """The settings, within today's ranges, at which `choose` has begun to test a design.
+def _with_opened(handle: StoredStudy, snapshot: StudySnapshot, design: Design, tested: Tested) -> Tested:
+    """Add the settings, within today's ranges, at which `choose` has begun to test a design.
 
     They are all tested again. Otherwise a later call could drop the one that stood in the design's way, and each
     new set of values would be another chance to pass by luck.
     """
-    found: dict[str, list[Setting]] = defaultdict(list)
-    for entry in handle.database.read(_opened, snapshot):
-        if digest(entry.point.design) != digest(design):
-            continue
-        for name, setting in entry.settings.items():
+    opened = [
+        e.settings
+        for e in handle.database.read(_opened, snapshot)
+        if digest(e.point.design) == digest(design)
+    ]
+    settings = {name: list(chosen) for name, chosen in tested.items()}
+    for name, chosen in settings.items():
+        for setting in (entry[name] for entry in opened if name in entry):
             if all(p.allows(setting[p.name]) for p in snapshot.question.scenario(name).varying):
-                found[name].append(setting)
-    return found
+                chosen.append(setting)
+    return settings
 
 
 class StoredReplicates:
-    """The study's `choose` streams.
+    """The study's `choose` streams. `findings` has each claim's latest.
 
     Their points are the record of the error that has been spent. A point is numbered under the study's lock
     before any of its replicates is queued, and is never deleted. So a design's test is the same for concurrent
@@ -155,22 +158,15 @@ class StoredReplicates:
         self._database, self._snapshot, self._sampler = sampler.handle.database, sampler.snapshot, sampler
         self._checks = self._database.read(checks.standing, self._snapshot)
         self._reached: dict[tuple[str, str], int] = {}  # by design and scenario
-        self._histories: dict[tuple[str, Claim], History] = {}
-        self._failures: dict[str, set[tuple[str, int]]] = defaultdict(set)
-        self._warnings: dict[str, dict[str, int]] = defaultdict(dict)
+        self.findings: dict[Case, Finding] = {}
 
-    def open(self, design: Design, claims: Sequence[Claim], horizon: int) -> Test:
-        return self._database.write(_begin, self._snapshot, design, claims, horizon)
+    def open(self, claims: Sequence[Case], horizon: int) -> Test:
+        return self._database.write(_begin, self._snapshot, claims, horizon)
 
-    def first(self, design: Design, claims: Sequence[Claim], count: int) -> list[Mapping[Term, Floats]]:
-        self._reached |= {(digest(design), key): count for claim in claims for key in claim.scenarios}
-        cases = [Case(claim.question, design) for claim in claims]
-        findings = self._sampler.findings(cases, count, self.reached)
-        for claim, finding in zip(claims, findings, strict=True):
-            self._histories[digest(design), claim] = finding.history
-            self._failures[digest(design)] |= finding.failures
-            self._warnings[digest(design)] |= finding.warned
-        return [finding.columns for finding in findings]
+    def first(self, claims: Sequence[Case], count: int) -> list[Mapping[Term, Floats]]:
+        self._reached |= {(digest(claim.design), key): count for claim in claims for key in claim.scenarios}
+        self.findings |= self._sampler.findings(dict.fromkeys(claims, count), self.reached)
+        return [self.findings[claim].rows.columns for claim in claims]
 
     @property
     def reached(self) -> int:
@@ -179,31 +175,6 @@ class StoredReplicates:
 
     def decided_at(self, design: Design) -> Sequence[int]:
         return checks.decided_at(self._snapshot.question, self._checks, design)
-
-    def failed(self, design: Design) -> int:
-        """How many of the replicates that were used at a design lack an outcome that was needed."""
-        return len(self._failures[digest(design)])
-
-    def warned(self, design: Design) -> int:
-        return sum(self._warnings[digest(design)].values())
-
-    def estimate(self, attempt: Attempt, outcome: Outcome) -> Estimate:
-        """A claim's estimate and limits on the user's scale, since a quantile is tested as a share."""
-        question = self._snapshot.question
-        asked = next(c for c in question.constraints if c.name == outcome.claim.constraint.name)
-        history = self._histories[digest(attempt.design), outcome.claim]
-        for quantile in quantiles_in(question, asked):
-            if point := history.at(attempt.design, asked.terms[0].scenario, CHOOSE):
-                (shares,) = outcome.columns.values()
-                values = point.raw().get(quantile.source, np.full(len(shares), np.nan))[np.isfinite(shares)]
-                values = np.where(np.isfinite(values), values, -asked.sign * np.inf)  # counted against
-                with np.errstate(invalid="ignore"):
-                    estimate = float(np.quantile(values, quantile.level)) if len(values) else np.nan
-                return Estimate(
-                    estimate, *attempt.test.quantile_limits(values, outcome.count, quantile.level)
-                )
-        se = estimate_of(history, outcome.claim.constraint, attempt.design, CHOOSE, outcome.count).se
-        return Estimate(outcome.estimate, outcome.low, outcome.high, se)
 
 
 @dataclass(frozen=True)
@@ -224,12 +195,12 @@ def choose(handle: StoredStudy, request: ChoiceRequest, worker_options: WorkerOp
     snapshot = handle.snapshot()
     question = snapshot.question
     _require_provable(handle, question)
-    design, values = _design(handle, question, request.design), ValuesToTest(handle, snapshot)
-    known: dict[str, tuple[Claim, ...]] = {}
+    design, values = _design(handle, question, request.design), values_to_test(handle, snapshot)
+    known: dict[str, list[Case]] = {}
 
-    def claims(design: Design) -> tuple[Claim, ...]:
+    def claims(design: Design) -> list[Case]:
         if (key := digest(design)) not in known:
-            known[key] = claims_of(question, values.at(design, opened_settings(handle, snapshot, design)))
+            known[key] = claims_of(question, design, _with_opened(handle, snapshot, design, values(design)))
         return known[key]
 
     most = request.most or max(snapshot.state.budget, LEAST_DEFAULT)
@@ -254,12 +225,13 @@ def choose(handle: StoredStudy, request: ChoiceRequest, worker_options: WorkerOp
         if proposal and request.or_safer:
             attempts = procedure.move_on(proposal, most, attempts)
             proposal = None if attempts[-1].verdict == "confirmed" else procedure.safer_than(attempts, most)
-        rows = [_row(question, attempt, replicates, request.note) for attempt in attempts]
+        rows = [_row(question, attempt, replicates.findings, request.note) for attempt in attempts]
         last = rows[-1]
         if last["verdict"] == "confirmed":
-            last["quantities"] = _objectives(sampler, attempts[-1], values, replicates.reached)
+            tested = values(attempts[-1].design)
+            last["quantities"] = _objectives(sampler, attempts[-1], tested, replicates.reached)
             last["objectives"] |= {name: entry["estimate"] for name, entry in last["quantities"].items()}
-            last["quantities"] |= _described(sampler, attempts[-1], values, total - replicates.reached, total)
+            last["quantities"] |= _described(sampler, attempts[-1], tested, total - replicates.reached, total)
     fields = (
         {"status": last["verdict"]}
         | {key: last[key] for key in ("design", "objectives", "constraints", "quantities")}
@@ -302,37 +274,42 @@ def _design(handle: StoredStudy, question: Question, given: Mapping[str, Any] | 
     return arguments.designs_of(question, design)[0]  # which warns of a design outside the ranges
 
 
-def _objectives(sampler: Sampler, attempt: Attempt, values: ValuesToTest, reached: int) -> dict[str, Any]:
+def _objectives(sampler: Sampler, attempt: Attempt, tested: Tested, reached: int) -> dict[str, Any]:
     """The simulated objectives of a confirmed design, from as many replicates as confirmed it. They are not tested."""
     asked = replace(sampler.snapshot.question, constraints=())
     if not asked.measures:
         return {}
-    group = CaseGroup.of(asked, attempt.design, values.at(attempt.design))
-    findings = sampler.findings(group.cases, attempt.count, reached)
-    return {
-        measure.name: group.entry(measure, findings) | {"replicates": attempt.count}
-        for measure in asked.measures
-    }
+    counts = dict.fromkeys(design_cases(asked, attempt.design, tested), attempt.count)
+    findings = sampler.findings(counts, reached).values()
+    return {m.name: worst_entry(asked, m, findings) | {"replicates": attempt.count} for m in asked.measures}
 
 
-def _described(
-    sampler: Sampler, attempt: Attempt, values: ValuesToTest, left: int, total: int
-) -> dict[str, Any]:
+def _described(sampler: Sampler, attempt: Attempt, tested: Tested, left: int, total: int) -> dict[str, Any]:
     """The quantities of [describe], from what is `left` of the allowance, and no fewer replicates than the test had."""
-    cases = described_cases(sampler.snapshot.question, attempt.design, values.at(attempt.design))
+    cases = described_cases(sampler.snapshot.question, attempt.design, tested)
     if not cases:
         return {}
     scenarios = {digest(scenario.values) for case in cases for scenario in case.question.scenarios}
     count = max(attempt.count, min(_MOST_DESCRIBED, left // len(scenarios)))
-    return described_entries(sampler.findings(cases, count, total))
+    return described_entries(sampler.findings(dict.fromkeys(cases, count), total).values())
 
 
-def _row(question: Question, attempt: Attempt, replicates: StoredReplicates, note: str) -> dict[str, Any]:
+def _estimate(asked: Constraint, test: Test, outcome: Outcome, rows: DesignRows) -> Estimate:
+    """A claim's estimate and limits on the user's scale, since a quantile is tested as a share."""
+    for quantile in quantiles_in(rows.question, asked):
+        values = quantile_values(rows, asked.terms[0])
+        with np.errstate(invalid="ignore"):
+            estimate = float(np.quantile(values, quantile.level)) if len(values) else np.nan
+        return Estimate(estimate, *test.quantile_limits(values, outcome.count, quantile.level))
+    return Estimate(outcome.estimate, outcome.low, outcome.high, estimate_of(rows, asked).se)
+
+
+def _row(question: Question, attempt: Attempt, findings: Mapping[Case, Finding], note: str) -> dict[str, Any]:
     """A constraint with several claims is shown as in `verify`: the worst estimate, and the worst cautious limit."""
     constraints = {}
     for constraint in question.simulated_constraints:
         outcomes = [o for o in attempt.outcomes if o.claim.constraint.name == constraint.name]
-        estimates = [replicates.estimate(attempt, outcome) for outcome in outcomes]
+        estimates = [_estimate(constraint, attempt.test, o, findings[o.claim].rows) for o in outcomes]
         worst, limits = max(
             zip(outcomes, estimates, strict=True),
             key=lambda pair: (-VERDICTS.index(pair[0].verdict), badness(constraint, pair[1].estimate)),
@@ -341,23 +318,17 @@ def _row(question: Question, attempt: Attempt, replicates: StoredReplicates, not
             limits = replace(limits, low=min(estimate.low for estimate in estimates))
         else:
             limits = replace(limits, high=max(estimate.high for estimate in estimates))
-        constraints[constraint.name] = limits.as_json() | {
-            "verdict": worst.verdict,
-            "replicates": worst.count,
-        }
+        entry = limits.as_json() | {"verdict": worst.verdict, "replicates": worst.count}
         if worst.claim.at:
-            tested = {"worst_at": worst.claim.at, "tested": [outcome.claim.at for outcome in outcomes]}
-            constraints[constraint.name] |= tested | {
-                "looks": sorted({outcome.count for outcome in outcomes})
-            }
+            entry |= {"worst_at": worst.claim.at, "tested": [outcome.claim.at for outcome in outcomes]}
+            entry["looks"] = sorted({outcome.count for outcome in outcomes})
+        constraints[constraint.name] = entry
     return {
         "design": attempt.design,
         "objectives": arguments.costs_of(question, attempt.design),
         "verdict": attempt.verdict,
         "replicates": attempt.replicates,
-        "simulated": attempt.replicates,
-        "failed": replicates.failed(attempt.design),
-        "warned": replicates.warned(attempt.design),
+        **tally_of(findings[outcome.claim] for outcome in attempt.outcomes),
         "error": attempt.test.error,
         "constraints": constraints,
         "quantities": {},

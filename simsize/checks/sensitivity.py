@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy import special
 
 from simsize import limits
 from simsize.answers.solving import stored_result
-from simsize.checks.cases import CaseGroup, ValuesToTest, recorded
+from simsize.checks.cases import design_cases, recorded, row_of, values_to_test
 from simsize.checks.sampler import sampling
 from simsize.errors import InputError, suggest
 from simsize.question import arguments
@@ -47,20 +47,14 @@ def sensitivity(
     bounds = _bounds(snapshot, thresholds or {}, variations[0])
     sizes = [variation.name for variation in variations if not variation.places]
     grid = [dict(zip(vary, cell, strict=True)) for cell in itertools.product(*(v.values for v in variations))]
-    designs = arguments.designs_of(
-        question, [{**held, **{name: cell[name] for name in sizes}} for cell in grid]
-    )
-    values = ValuesToTest(handle, snapshot)
-    groups = [
-        CaseGroup.of(_varied(question, variations, cell), design, values.at(design))
-        for cell, design in zip(grid, designs, strict=True)
-    ]
-    cases = [case for group in groups for case in group.cases]
+    designs = arguments.designs_of(question, [{**held, **{n: cell[n] for n in sizes}} for cell in grid])
+    values, varied = values_to_test(handle, snapshot), [_varied(question, variations, cell) for cell in grid]
+    groups = [design_cases(asked, d, values(d)) for asked, d in zip(varied, designs, strict=True)]
     with sampling(handle, snapshot, "sensitivity", worker_options) as sampler:
-        findings = iter(sampler.findings(cases, replicates or REPLICATES))
+        findings = sampler.findings(dict.fromkeys(itertools.chain(*groups), replicates or REPLICATES))
     rows = []
-    for cell, group in zip(grid, groups, strict=True):
-        row = group.row(list(itertools.islice(findings, len(group.cases))))
+    for cell, asked, cases in zip(grid, varied, groups, strict=True):
+        row = row_of(asked, [findings[case] for case in cases])
         design = {key: row.pop(key) for key in ("design", "objectives")}
         assumptions = {name: value for name, value in cell.items() if name not in sizes}
         rows.append((design if sizes else {}) | {"assumptions": assumptions} | row)
@@ -68,7 +62,7 @@ def sensitivity(
         "design": {name: value for name, value in designs[0].items() if name not in sizes},
         "assumed": {variation.name: variation.assumed for variation in variations},
         "points": rows,
-        "breaks": list(_breaks(question, bounds, variations, grid, rows)),
+        "breaks": list(_breaks(question, bounds, variations, list(zip(grid, rows, strict=True)))),
         "thresholds": {name: [c.threshold for c in bounds if c.name == name] for name in thresholds or ()},
     }
     return recorded(handle, snapshot, "sensitivity", fields)
@@ -139,38 +133,23 @@ def _varied(question: Question, variations: list[Variation], cell: Row) -> Quest
 
 
 def _breaks(
-    question: Question,
-    bounds: list[Constraint],
-    variations: list[Variation],
-    grid: Sequence[Row],
-    rows: Sequence[Row],
+    question: Question, bounds: list[Constraint], variations: list[Variation], cells: list[tuple[Row, Row]]
 ) -> Iterator[Row]:
-    """Along the first variation, at each value of the second."""
+    """Along the first variation, at each value of the second. `cells` pairs their values with each row."""
     first, *rest = variations
     for given in [{other.name: value} for other in rest for value in other.values] or [{}]:
-        line = {
-            cell[first.name]: row
-            for cell, row in zip(grid, rows, strict=True)
-            if given.items() <= cell.items()
-        }
+        line = {cell[first.name]: row for cell, row in cells if given.items() <= cell.items()}
         for bound in bounds:
-            head = {
-                "constraint": bound.name,
-                "threshold": bound.threshold,
-                "assumption": first.name,
-                "given": given,
-            }
+            head = {"constraint": bound.name, "threshold": bound.threshold, "assumption": first.name}
             for entry in _breaks_along(question, bound, line, is_size=not first.places):
-                yield head | entry
+                yield head | {"given": given} | entry
 
 
 def _breaks_along(
     question: Question, constraint: Constraint, line: Mapping[float, Row], is_size: bool
 ) -> Iterator[dict[str, Any]]:
     """`low` and `high` are the nearest values at which the verdict is certain, where there are any."""
-    line = {
-        value: row for value, row in line.items() if np.isfinite(row["constraints"][constraint.name]["se"])
-    }
+    line = {at: row for at, row in line.items() if np.isfinite(row["constraints"][constraint.name]["se"])}
     if len(line) < 2:
         return
     grid = np.array(list(line), dtype=float)

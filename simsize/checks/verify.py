@@ -1,26 +1,26 @@
 """`verify`: checking chosen designs on replicates that played no part in choosing them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from itertools import islice
+from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 from simsize.answers.solving import stored_result
 from simsize.checks.cases import (
-    CaseGroup,
-    ValuesToTest,
     described_cases,
     described_entries,
+    design_cases,
     entry_of,
     quantity_cases,
     recorded,
+    row_of,
+    values_to_test,
 )
-from simsize.checks.sampler import Case, Finding, Sampler, sampling
+from simsize.checks.sampler import Finding, Sampler, sampling
 from simsize.errors import InputError, inputs_text
-from simsize.methods.estimate import decide_on_reported, excess_width, rule_of
+from simsize.methods.estimate.rules import decide_on_reported, rule_of
+from simsize.methods.rows import Case
 from simsize.question import arguments
-from simsize.question.arguments import placed
 from simsize.question.definition import Question, Scenario
 from simsize.question.document import normalise, question_of
 from simsize.question.grid import GridCell, cells_of, is_table
@@ -53,56 +53,41 @@ def verify(
     for asked in filter(None, (question.describing, also)):
         require_support(asked, replicates or (CAP if rule else REPLICATES), "--replicates")
     parts = _parts(handle, snapshot, given, also)
-    cases = [case for part in parts for case in part.cases]
+    cases = [case for part in parts for case in chain(*part)]
     with sampling(handle, snapshot, "verify", worker_options) as sampler:
         if rule:
-            ended = iter(_until_met(sampler, cases, rule, replicates or CAP))
+            findings, unmet = _until_met(sampler, cases, rule, replicates or CAP)
         else:
-            ended = ((finding, True) for finding in sampler.findings(cases, replicates or REPLICATES))
+            findings = sampler.findings(dict.fromkeys(cases, replicates or REPLICATES))
     rows, cells = [], []
-    for part in parts:
-        findings, met = zip(*islice(ended, len(part.cases)), strict=True)
-        judged = len(part.group.cases)
-        row = part.group.row(findings[:judged])
-        row["quantities"] |= described_entries(findings[judged : judged + len(part.described)])
+    for judged, described, others in parts:
+        row = row_of(question, [findings[case] for case in judged])
+        row["quantities"] |= described_entries(findings[case] for case in described)
         if is_table(question):
-            row["assumptions"] = findings[0].case.at
+            row["assumptions"] = judged[0].at
         if rule:
-            row["rule_met"] = all(met)
+            row["rule_met"] = unmet.isdisjoint(judged + described + others)
         rows.append(row)
-        cells += _cells(findings)
+        cells += _cells([findings[case] for case in judged + described + others])
     return recorded(handle, snapshot, "verify", {"rule": settings or None, "designs": rows, "cells": cells})
-
-
-@dataclass(frozen=True)
-class _Part:
-    """What one row of the result rests on, and the cases of the described and further quantities at its design."""
-
-    group: CaseGroup
-    described: Sequence[Case] = ()
-    further: Sequence[Case] = ()
-
-    @property
-    def cases(self) -> tuple[Case, ...]:
-        return (*self.group.cases, *self.described, *self.further)
 
 
 def _parts(
     handle: StoredStudy, snapshot: StudySnapshot, given: arguments.Designs | None, also: Question | None
-) -> list[_Part]:
-    """One for each design, or for each cell of a table."""
+) -> list[tuple[list[Case], list[Case], list[Case]]]:
+    """For each design, or cell of a table: the cases of its measures, its described and its further quantities."""
     question = snapshot.question
     if is_table(question):
-        return [_Part(CaseGroup(case.question, (case,))) for case in _table_cases(question, given)]
+        return [([case], [], []) for case in _table_cases(question, given)]
     designs = arguments.designs_of(question, stored_result(handle).designs if given is None else given)
     if not designs:
         raise InputError(f"{handle.name} reports no design to verify. Name one with --design.")
-    values, parts = ValuesToTest(handle, snapshot), []
+    values, parts = values_to_test(handle, snapshot), []
     for design in {digest(design): design for design in designs}.values():
-        tested = values.at(design)
+        tested = values(design)
         further = quantity_cases(also, design, tested) if also else []
         parts.append(
-            _Part(CaseGroup.of(question, design, tested), described_cases(question, design, tested), further)
+            (design_cases(question, design, tested), described_cases(question, design, tested), further)
         )
     return parts
 
@@ -121,7 +106,7 @@ def _table_cases(question: Question, given: arguments.Designs | None) -> list[Ca
 
 def _named_cells(question: Question, given: arguments.Designs) -> list[GridCell]:
     named: dict[str, GridCell] = {}
-    for design, assumed in placed(question, given):
+    for design, assumed in arguments.placed(question, given):
         cells = [
             cell
             for cell in cells_of(question, [design])
@@ -140,9 +125,8 @@ def _further_question(snapshot: StudySnapshot, entries: Mapping[str, str]) -> Qu
     question, document = snapshot.question, snapshot.revision.document
     if question.kind != "search":
         raise InputError(f"--estimate is for a search. Add the quantities to [{question.kind}] instead.")
-    for name in entries.keys() & {
-        one.name for one in (*question.constraints, *question.objectives, *question.described)
-    }:
+    taken = {measure.name for measure in (*question.constraints, *question.objectives, *question.described)}
+    for name in entries.keys() & taken:
         raise InputError(f"--estimate {name}: the study has that name already. Choose another.")
     kept = {key: document[key] for key in ("name", "simulator", "design", "outcomes") if key in document}
     kept["design"] = {p.name: p.middle for p in question.parameters}
@@ -153,39 +137,28 @@ def _further_question(snapshot: StudySnapshot, entries: Mapping[str, str]) -> Qu
     )
 
 
-def _until_met(sampler: Sampler, cases: list[Case], rule: Rule, cap: int) -> list[tuple[Finding, bool]]:
-    """Each case's last finding, and whether it met the rule before the cap."""
-    waiting = dict.fromkeys(range(len(cases)), min(rule.earliest, cap))  # the count to look at, by position
-    ended = {}
+def _until_met(
+    sampler: Sampler, cases: list[Case], rule: Rule, cap: int
+) -> tuple[dict[Case, Finding], set[Case]]:
+    """Each case's last finding, and the cases that reached the cap without meeting the rule."""
+    waiting = dict.fromkeys(cases, min(rule.earliest, cap))  # the count to look at
+    findings, unmet = {}, set()
     while waiting:
-        findings = sampler.findings([cases[position] for position in waiting], list(waiting.values()))
-        for position, finding in zip(list(waiting), findings, strict=True):
-            count, question = waiting.pop(position), finding.case.question
-            series = [finding.running(measure) for measure in question.measures]
-            excess = partial(_widest, finding, rule)
-            decision = decide_on_reported(series, [rule] * len(series), question.confidence, excess)
-            if decision.stop:
-                # Not judged again: fewer replicates centre an SD or a quantile elsewhere, and it might never settle.
-                ended[position] = finding.first(decision.stop), True
-            elif count < cap:
-                waiting[position] = min(cap, count + decision.more)
-            else:
-                ended[position] = finding, False
-    return [ended[position] for position in sorted(ended)]
-
-
-def _widest(finding: Finding, rule: Rule, count: int) -> float:
-    history, design = finding.history, finding.case.design
-    measures = history.question.measures
-    return max(excess_width(history, measure, rule, design, finding.stream, count) for measure in measures)
+        for case, finding in sampler.findings(waiting).items():
+            count = waiting.pop(case)
+            decision = decide_on_reported(finding.rows, [rule] * len(case.question.measures))
+            # Not judged again: fewer replicates centre an SD or a quantile elsewhere, and it might never settle.
+            findings[case] = replace(finding, rows=finding.rows.first(decision.stop or count))
+            if not decision.stop and count < cap:
+                waiting[case] = min(cap, count + decision.more)
+            elif not decision.stop:
+                unmet.add(case)
+    return findings, unmet
 
 
 def _cells(findings: Sequence[Finding]) -> list[dict[str, Any]]:
     """One design's operating characteristics. A quantity that does not depend on an assumption is repeated along it."""
-    entries = [
-        {m.name: entry_of(finding, m, finding.estimate(m)) for m in finding.case.question.measures}
-        for finding in findings
-    ]
+    entries = [{m.name: entry_of(finding, m) for m in finding.case.question.measures} for finding in findings]
     settings = list({digest(finding.case.at): finding.case.at for finding in findings}.values())
     cells = []
     for setting in settings:
@@ -195,9 +168,7 @@ def _cells(findings: Sequence[Finding]) -> list[dict[str, Any]]:
         for finding, entry in zip(findings, entries, strict=True):
             if finding.case.at.items() <= setting.items():
                 estimates.update(entry)
-                counts.append(finding.count)
-        design = findings[0].case.design
-        cells.append(
-            {"design": design, "assumptions": setting, "constraints": estimates, "replicates": min(counts)}
-        )
+                counts.append(finding.rows.count)
+        place = {"design": findings[0].case.design, "assumptions": setting}
+        cells.append(place | {"constraints": estimates, "replicates": min(counts)})
     return cells

@@ -1,6 +1,6 @@
 """What passes between a simulator and the engine: a job going in, a batch of replicates coming out."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from itertools import accumulate
 from typing import Any
@@ -201,3 +201,19 @@ class Batch:
         for name in needed:
             failed |= np.isnan(self.column(name))
         return failed
+
+
+def recut(batches: Iterable[Batch], count: int, size: int) -> Iterator[Batch]:
+    """The values of the first `count` replicates, `size` at a time, in at least one batch."""
+    following, rest = iter(batches), Batch(0, 0)
+    for start in range(0, max(count, 1), size):
+        parts, wanted = [], min(size, count - start)
+        while wanted > rest.count:
+            if rest.count:
+                parts.append(rest)
+            wanted -= rest.count
+            if (batch := next(following, None)) is None:
+                raise IndexError("Replicates were discarded while they were being read.")
+            rest = batch
+        yield Batch.join([*parts, rest.first(wanted)])
+        rest = Batch(0, rest.count - wanted, {name: column[wanted:] for name, column in rest.values.items()})

@@ -1,6 +1,7 @@
 """The evidence that applies to a question, as methods see it."""
 
 import math
+import operator
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
@@ -29,7 +30,8 @@ class Point:
 
     `raw()` reads every outcome in replicate order, NaN where it failed, up to the first replicate that is
     still missing. It goes to the database, so prefer the summaries. `batches()` reads what the simulator returned
-    in those replicates, a bounded number at a time. `assumptions` is the setting of the scenario's values that vary.
+    in those replicates, a bounded number at a time, or at most as many as it is given.
+    `assumptions` is the setting of the scenario's values that vary.
     """
 
     design: Design
@@ -38,7 +40,7 @@ class Point:
     replicates: int
     outcomes: Mapping[str, Summary]
     raw: Callable[[], Mapping[str, Floats]] = field(repr=False, compare=False)
-    batches: Callable[[], Iterable[Batch]] | None = field(default=None, repr=False, compare=False)
+    batches: Callable[..., Iterable[Batch]] | None = field(default=None, repr=False, compare=False)
     assumptions: Setting = field(default_factory=dict)
 
 
@@ -202,7 +204,7 @@ class History:
             parts = [np.empty((5, 0))]
             for values in rows.values(inputs, {name: settings[name] for name in question.outcome_only}):
                 binary = binary and bool(np.all((values == 0) | (values == 1) | np.isnan(values)))
-                scored = self._scored(points[0], term, values) if points else values
+                scored = self.scored(term, values, points[0].design, points[0]) if points else values
                 parts.append(weighted_moments(scored, rows.weights))
             pieces.append(np.concatenate(parts, axis=1))
             if rough and (seen := seen + rows.batch.count) >= _ROUGH:
@@ -253,20 +255,18 @@ class History:
         if not failed or self._keeps_missing(term):
             return summary
         if not self._counts_against(term):
-            self._require_excused(point, term, failed)
+            if not self._is_excused(point, term):
+                raise self._refusal(term, point.design, failed, point.replicates)
             return Summary()
         return summary.merge(Summary.of_counts(failed if term.wants < 0 else 0, failed))
 
     def raw(self, point: Point) -> Mapping[str, Floats]:
         """`point.raw()`, which is read only once as long as no other point comes between."""
-        if not self._last_raw or self._last_raw[0][0] is not point:
-            self._last_raw.clear()
-            self._last_raw.append((point, point.raw()))
-        return self._last_raw[0][1]
+        return self._read(point.raw)
 
     @cached_property
-    def _last_raw(self) -> list[tuple[Point, Mapping[str, Floats]]]:
-        return []
+    def _read(self) -> Callable[[Callable[[], Mapping[str, Floats]]], Mapping[str, Floats]]:
+        return lru_cache(1)(operator.call)
 
     def _keeps_missing(self, term: Term) -> bool:
         """Whether failures stay missing. For a bound on a quantile they are counted where it is judged.
@@ -287,32 +287,32 @@ class History:
             bool(term.wants) and self.is_binary(term.outcome) and self.question.on_failure == "count-against"
         )
 
-    def values(self, point: Point, terms: Sequence[Term]) -> Floats:
-        """Terms at one point, replicate by replicate, under that policy. Shape (replicates, terms).
+    def scored(self, term: Term, column: Floats, design: Design, point: Point | None = None) -> Floats:
+        """A term's values under that policy. NaN remains where it is `drop`, and where the term leaves one out.
 
-        NaN remains where the policy is `drop`, and where a term leaves the replicate out.
+        With their `point`, failures that cannot be scored may be excused.
         """
-        raw = self.raw(point)
-        length = len(next(iter(raw.values()), np.empty(point.replicates)))
-        columns = (raw.get(term.outcome, np.full(length, np.nan)) for term in terms)
-        return np.column_stack([self._scored(point, *pair) for pair in zip(terms, columns, strict=True)])
-
-    def _scored(self, point: Point, term: Term, column: Floats) -> Floats:
         failed = ~np.isfinite(column) & ~is_left_out(column)
-        if not failed.any() or self._keeps_missing(term):
+        if not failed.any():
+            return column
+        if self._keeps_missing(term):
             return np.where(failed, np.nan, column)
-        if not self._counts_against(term):
-            self._require_excused(point, term, int(failed.sum()))
+        if self._counts_against(term):
+            return np.where(failed, float(term.wants < 0), column)
+        if point and self._is_excused(point, term):
             return np.full_like(column, np.nan)
-        return np.where(failed, float(term.wants < 0), column)
+        raise self._refusal(term, design, int(failed.sum()), point.replicates if point else len(column))
 
-    def _require_excused(self, point: Point, term: Term, failed: int) -> None:
+    def _is_excused(self, point: Point, term: Term) -> bool:
         """Failures that cannot be scored stop the study, unless their design can simply be left out of a search."""
         question = self.question
-        if point.stream in (MAIN, IMPORTED) and question.kind == "search":
-            always_fails = not point.outcomes.get(term.outcome, Summary()).count
-            if not is_allowed(question, point.design) or (always_fails and question.on_failure != "stop"):
-                return
+        if point.stream not in (MAIN, IMPORTED) or question.kind != "search":
+            return False
+        always_fails = not point.outcomes.get(term.outcome, Summary()).count
+        return not is_allowed(question, point.design) or (always_fails and question.on_failure != "stop")
+
+    def _refusal(self, term: Term, design: Design, failed: int, replicates: int) -> InputError:
+        question = self.question
         why = "no value of it is the cautious one, so a failure cannot be counted against it"
         remedy = 'Fix the simulator, or set on_failure = "drop" to leave such replicates out.'
         if question.on_failure == "stop":
@@ -321,9 +321,9 @@ class History:
             remedy = f"Have the simulator return the worst plausible {term.outcome} for such a trial."
         if question.kind == "search":
             remedy += " If such designs cannot work, exclude them with a constraint on the design parameters."
-        raise InputError(
-            f"{term.name} failed in {failed} of {point.replicates} replicates at "
-            f"{inputs_text(point.design) or 'its inputs'}, and {why}. {remedy} The stored replicates are kept."
+        return InputError(
+            f"{term.name} failed in {failed} of {replicates} replicates at "
+            f"{inputs_text(design) or 'its inputs'}, and {why}. {remedy} The stored replicates are kept."
         )
 
 

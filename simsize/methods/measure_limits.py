@@ -9,14 +9,15 @@ share the error (Bonferroni). `abs(x)` is `max(x, -x)`.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from simsize.evidence.history import History, Point
-from simsize.methods.estimates import function_of
+from simsize.methods.rows import DesignRows, function_of
 from simsize.question.definition import Constraint, Design, Measure, Question, Term
 from simsize.question.expressions import Expression, Floats, walk
-from simsize.question.moments import Summary, is_left_out
+from simsize.question.moments import Summary
 from simsize.question.statistics import FEWEST_CONDITIONAL, Statistic, statistic_of
 from simsize.question.syntax import Call, Name, Node, call
 from simsize.records import Estimate
@@ -30,7 +31,6 @@ from simsize.stats.intervals import (
     student_t,
     variance_interval,
 )
-from simsize.stats.running import Running
 from simsize.stats.sequential import mean_limits
 
 
@@ -133,80 +133,107 @@ def has_summary(question: Question, measure: Measure) -> bool:
     return any(statistic_of(question, term) for term in measure.terms)
 
 
-def estimate_of(history: History, measure: Measure, design: Design, stream: str, count: int) -> Estimate:
-    """Estimate a measure from the first `count` replicates of a stream, with limits and its Monte Carlo error.
+def estimate_of(rows: DesignRows, measure: Measure, confidence: float | None = None) -> Estimate:
+    """Estimate a measure, with its Monte Carlo error and limits, by default at the question's confidence.
 
     The limits are for a fixed count, and exact for a binary outcome. They are infinite where the replicates support
     none: for too extreme a quantile, or a condition that held too rarely.
     """
-    points = {term: point for term in measure.terms if (point := history.at(design, term.scenario, stream))}
-    if len(points) < len(set(measure.terms)) or not count:
+    if not rows.count:
         return Estimate(math.nan, -math.inf, math.inf, math.nan)
-    columns = {term: _column(history, point, term, count) for term, point in points.items()}
-    count = min(map(len, columns.values()))
-    widened = terms_to_widen(history, measure, design, stream, count)
+    widened = _terms_to_widen(rows, measure)
+    combines = sum(isinstance(node, Name) for node in walk(measure.expression.tree)) > 1
+    columns = rows.correlated(measure.terms) if combines else {measure.terms[0]: np.zeros(1)}
 
     def of_mean(term: Term, tail: float) -> Limits:
-        column = columns[term][:count]
-        estimate, low, high = _term_limits(history, points[term], term, column, 1 - 2 * tail)
+        estimate, low, high = _term_limits(rows, term, 1 - 2 * tail)
         if term in widened:
+            column = rows.columns[term]
             least, most = mean_limits(column[np.isfinite(column)], tail)
             low, high = min(low, least), max(high, most)
-        return Limits(estimate, low, high, column)
+        return Limits(estimate, low, high, columns[term])
 
-    limits = limits_of(measure, design, (1 - history.question.confidence) / 2, of_mean)
-    table = np.column_stack([columns[term][:count] for term in measure.terms])
-    last = Running.final(table, function_of(measure, design))
-    se = math.sqrt(last.variance[0] / last.count[0]) if count and last.count[0] > 1 else math.nan
-    return Estimate(limits.estimate, limits.low, limits.high, se)
+    limits = limits_of(measure, rows.design, (1 - (confidence or rows.question.confidence)) / 2, of_mean)
+    last = rows.final(measure.terms, function_of(measure, rows.design))
+    return Estimate(limits.estimate, limits.low, limits.high, last.standard_error)
 
 
-def heavy_tails(history: History, measure: Measure, design: Design, stream: str, count: int) -> Iterator[str]:
-    """A sentence for each `sd` or `mean_if` of a measure whose limits the first `count` replicates cannot support."""
-    for term, statistic, values in _summaries(history, measure, design, stream, count):
-        if is_heavy_tailed(statistic, values):
+def _term_limits(rows: DesignRows, term: Term, confidence: float) -> tuple[float, float, float]:
+    """A term's mean and limits."""
+    statistic = statistic_of(rows.question, term)
+    if statistic is None or statistic.function == "mean_if":
+        seen = reduce(Summary.merge, (Summary.of(piece[term]) for piece in rows.pieces([term])))
+        if seen.count < (FEWEST_CONDITIONAL if statistic else 1):
+            return seen.mean, -math.inf, math.inf
+        if seen.binary:
+            low, high = clopper_pearson(round(seen.mean * seen.count), seen.count, confidence)
+        elif statistic:
+            return seen.mean, *skewed_mean_limits(rows.values(term), confidence)
+        else:
+            low, high = student_t(seen.mean, seen.variance, seen.count, confidence)
+        return seen.mean, float(low), float(high)
+    if statistic.function == "sd":
+        return variance_interval(rows.values(term), confidence)
+    return quantile_interval(quantile_values(rows, term), statistic.level, confidence)
+
+
+def quantile_values(rows: DesignRows, term: Term) -> Floats:
+    """What a quantile is taken over. A failure that counts against a bound lies beyond it."""
+    failed = len(rows.failures(term)) if term.wants and rows.question.on_failure == "count-against" else 0
+    return np.append(rows.values(term), np.full(failed, -math.inf if term.wants > 0 else math.inf))
+
+
+def heavy_tails(rows: DesignRows, measure: Measure) -> Iterator[str]:
+    """A sentence for each `sd` or `mean_if` of a measure whose limits the replicates cannot support."""
+    for term, statistic in _statistics(rows, measure, "sd", "mean_if"):
+        if is_heavy_tailed(statistic, rows.values(term)):
             yield heavy_tail_text(measure.name, term.scenario, statistic)
 
 
-def terms_to_widen(
-    history: History, measure: Measure, design: Design, stream: str, count: int
-) -> dict[Term, str]:
+def doubt_of(rows: DesignRows, measure: Measure) -> str:
+    """What a heavy tail does to a measure's limits, if anything."""
+    return " ".join(_terms_to_widen(rows, measure).values() or heavy_tails(rows, measure))
+
+
+def _terms_to_widen(rows: DesignRows, measure: Measure) -> dict[Term, str]:
     """The terms whose usual limits no verdict may rest on, each with a sentence that says so.
 
     For an `sd`, a high kurtosis is enough: the samples whose limits miss are those without an extreme value.
     """
     if not isinstance(measure, Constraint):
         return {}
-    return {
-        term: f"The limits of {measure.name} are widened, since {statistic.source} has a heavy tail in scenario "
-        f"{term.scenario}. More replicates narrow them, and a quantile needs fewer."
-        for term, statistic, values in _summaries(history, measure, design, stream, count)
-        if is_heavy_tailed(statistic, values)
-        or (statistic.function == "sd" and not np.isin(values, (0, 1)).all() and has_high_kurtosis(values))
-    }
+    widened = {}
+    for term, statistic in _statistics(rows, measure, "sd", "mean_if"):
+        values = rows.values(term)
+        is_spread = statistic.function == "sd" and not np.isin(values, (0, 1)).all()
+        if is_heavy_tailed(statistic, values) or (is_spread and has_high_kurtosis(values)):
+            widened[term] = (
+                f"The limits of {measure.name} are widened, since {statistic.source} has a heavy tail in scenario "
+                f"{term.scenario}. More replicates narrow them, and a quantile needs fewer."
+            )
+    return widened
 
 
-def has_tied_quantile(history: History, measure: Measure, design: Design, stream: str, count: int) -> bool:
+def has_tied_quantile(rows: DesignRows, measure: Measure) -> bool:
     """Whether a measure has a quantile of values that repeat. Its interval may never narrow."""
-    return any(
-        statistic.function == "quantile" and len(np.unique(values)) < len(values)
-        for _, statistic, values in _summaries(history, measure, design, stream, count)
-    )
+    return any(_has_ties(rows.values(term)) for term, _ in _statistics(rows, measure, "quantile"))
 
 
-def _summaries(
-    history: History, measure: Measure, design: Design, stream: str, count: int
-) -> Iterator[tuple[Term, Statistic, Floats]]:
+def _has_ties(values: Floats) -> bool:
+    values.sort()
+    return bool(np.any(values[1:] == values[:-1]))
+
+
+def _statistics(rows: DesignRows, measure: Measure, *functions: str) -> Iterator[tuple[Term, Statistic]]:
     for term in measure.terms:
-        statistic = statistic_of(history.question, term)
-        if statistic and (point := history.at(design, term.scenario, stream)):
-            yield term, statistic, summarised(history, point, statistic, count)
+        if (statistic := statistic_of(rows.question, term)) and statistic.function in functions:
+            yield term, statistic
 
 
-def summarised(history: History, point: Point, statistic: Statistic, count: int | None = None) -> Floats:
-    """The finite values that a summary is taken over, among a point's first `count` replicates."""
+def summarised(history: History, point: Point, statistic: Statistic) -> Floats:
+    """The finite values at a point that a summary is taken over."""
     name = statistic.text if statistic.function == "mean_if" else statistic.source
-    values = history.raw(point).get(name, np.empty(0))[:count]
+    values = history.raw(point).get(name, np.empty(0))
     return values[np.isfinite(values)]
 
 
@@ -224,42 +251,3 @@ def heavy_tail_text(name: str, scenario: str, statistic: Statistic) -> str:
         f"The limits of {name} may be too narrow: {statistic.source} has a heavy tail in scenario {scenario}, so a "
         f"few extreme replicates decide the error of its {summary}. Use more replicates, or a quantile instead."
     )
-
-
-def _column(history: History, point: Point, term: Term, count: int) -> Floats:
-    """A term's values in the first `count` replicates. An SD or a quantile must not see those stored after them."""
-    column = history.values(point, [term])[:count, 0]
-    statistic = statistic_of(history.question, term)
-    if statistic is None or not statistic.uses_other_replicates:
-        return column
-    return statistic.outcome({statistic.source: _source(history, point, statistic, len(column))})
-
-
-def _source(history: History, point: Point, statistic: Statistic, count: int) -> Floats:
-    return history.raw(point).get(statistic.source, np.full(count, np.nan))[:count]
-
-
-def _term_limits(
-    history: History, point: Point, term: Term, column: Floats, confidence: float
-) -> tuple[float, float, float]:
-    """A term's mean and limits, from the replicates of its `column`."""
-    statistic = statistic_of(history.question, term)
-    if statistic is None or statistic.function == "mean_if":
-        seen = Summary.of(column)
-        if seen.count < (FEWEST_CONDITIONAL if statistic else 1):
-            return seen.mean, -math.inf, math.inf
-        if seen.binary:
-            low, high = clopper_pearson(round(seen.mean * seen.count), seen.count, confidence)
-        elif statistic:
-            return seen.mean, *skewed_mean_limits(column[np.isfinite(column)], confidence)
-        else:
-            low, high = student_t(seen.mean, seen.variance, seen.count, confidence)
-        return seen.mean, float(low), float(high)
-    source = _source(history, point, statistic, len(column))
-    kept = source[~np.isnan(source)]
-    if statistic.function == "sd":
-        return variance_interval(kept, confidence)
-    if term.wants and history.question.on_failure == "count-against":  # a failure lies beyond the bound
-        failed = np.count_nonzero(np.isnan(source) & ~is_left_out(source))
-        kept = np.append(kept, np.full(failed, -term.wants * math.inf))
-    return quantile_interval(kept, statistic.level, confidence)

@@ -13,10 +13,12 @@ from typing import Literal
 import numpy as np
 
 from simsize.evidence.history import Point
+from simsize.methods.rows import Case, scenarios_in
 from simsize.methods.space import Space, distinct
 from simsize.question.definition import (
     Columns,
     Constraint,
+    Design,
     Measure,
     Objective,
     Parameter,
@@ -65,7 +67,7 @@ def single_cases(question: Question, measure: Measure, tested: Tested) -> list[t
 
     Combinations are left out in which assumptions that move together differ.
     """
-    scenarios = [question.scenario(name) for name in dict.fromkeys(term.scenario for term in measure.terms)]
+    scenarios = [question.scenario(name) for name in scenarios_in(measure.terms)]
     alone = replace(
         question,
         constraints=(measure,) if isinstance(measure, Constraint) else (),
@@ -83,6 +85,11 @@ def single_cases(question: Question, measure: Measure, tested: Tested) -> list[t
             at = {settings.label(measure, p): dict(values)[p] for p in settings.free(measure)}
             found[tuple(at.values())] = at, replace(alone, scenarios=tuple(fixed.values()))
     return [found[key] for key in sorted(found)]
+
+
+def cases_at(question: Question, measures: Iterable[Measure], design: Design, tested: Tested) -> list[Case]:
+    """The `single_cases` of some measures, at a design."""
+    return [Case(alone, design, at) for m in measures for at, alone in single_cases(question, m, tested)]
 
 
 def scale_of(low: float, high: float) -> Scale:
@@ -113,7 +120,7 @@ class Settings:
     """
 
     def __init__(self, question: Question, fixed: Mapping[str, Value] | None = None) -> None:
-        used, fixed = dict.fromkeys(term.scenario for term in question.terms), fixed or {}
+        used, fixed = scenarios_in(question.terms), fixed or {}
         self.owners = [(name, p) for name in used for p in question.scenario(name).varying]
         parameters = tuple(replace(p, name=column_name(name, p.name)) for name, p in self.owners)
         self.space = Space(replace(question, parameters=parameters, constraints=()), _DIGITS)

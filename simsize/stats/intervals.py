@@ -132,7 +132,7 @@ def has_heavy_tail(values: Floats, of_variance: bool = False) -> bool:
     """Whether a few extreme values leave the error of the mean, or of the variance, too uncertain to trust."""
     if not has_high_kurtosis(values):
         return False
-    kurtosis = _shape(np.square(values - values.mean()) if of_variance else values)[2]
+    kurtosis = _shape(_squared_deviations(values) if of_variance else values)[2]
     return _degrees(len(values), kurtosis) < _FEWEST_DEGREES
 
 
@@ -140,10 +140,24 @@ def _shape(values: Floats) -> tuple[float, float, float]:
     """The standard deviation, skewness and kurtosis, with the count as divisor. All are 0 if nothing varies."""
     if not (spread := float(np.ptp(values))):
         return 0.0, 0.0, 0.0
-    scaled = (values - values.mean()) / spread  # so that no power overflows
-    squares = scaled * scaled
-    second, third, fourth = (float(np.mean(squares * factor)) for factor in (1.0, scaled, squares))
+    mean, sums = values.mean(), np.zeros(3)
+    for part in _parts(values):
+        scaled = (part - mean) / spread  # so that no power overflows
+        squares = scaled * scaled
+        sums += [np.sum(squares * factor) for factor in (1.0, scaled, squares)]
+    second, third, fourth = (sums / len(values)).tolist()
     return spread * math.sqrt(second), third / second**1.5, fourth / second**2
+
+
+def _parts(values: Floats) -> list[Floats]:
+    """There may be millions of values, so nothing here holds more than one whole copy of them."""
+    return np.array_split(values, math.ceil(len(values) / 500_000))
+
+
+def _squared_deviations(values: Floats) -> Floats:
+    deviations = values - values.mean()
+    deviations *= deviations
+    return np.asarray(deviations)
 
 
 def _degrees(count: int, kurtosis: float) -> float:
@@ -167,8 +181,11 @@ def variance_interval(values: Floats, confidence: float = 0.95) -> tuple[float, 
         return 0.0, 0.0, 0.0
     trimmed = int(count / (2 * math.sqrt(count - 4)))
     centre = np.sort(values)[trimmed : count - trimmed].mean()
-    kurtosis = count * float(np.sum(((values - centre) / math.sqrt(variance)) ** 4)) / (count - 1) ** 2
+    fourths = sum(float(np.sum(((part - centre) / math.sqrt(variance)) ** 4)) for part in _parts(values))
+    kurtosis = count * fourths / (count - 1) ** 2
     factor = count / (count - z)
     reach = math.exp(z * factor * math.sqrt((kurtosis - (count - 3) / count) / (count - 1)))
-    _, high = skewed_mean_limits(np.square(values - values.mean()) * (count / (count - 1)), confidence)
+    squares = _squared_deviations(values)
+    squares *= count / (count - 1)
+    _, high = skewed_mean_limits(squares, confidence)
     return variance, min(variance, factor * variance / reach), max(high, factor * variance * reach)

@@ -3,11 +3,14 @@
 NaN marks a replicate that is left out. A function of several means is linearised (the delta method).
 """
 
+import math
+from collections.abc import Hashable
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from simsize.question.expressions import Floats
 from simsize.stats.delta import OfMeans, gradient
@@ -16,12 +19,13 @@ from simsize.stats.intervals import Limits, student_t, wilson
 
 @dataclass(frozen=True)
 class Running:
-    """One quantity. Entry i describes replicates 0 to i. Shapes (replicates,).
+    """One quantity. Each entry describes the first `row` replicates. Shapes (entries,).
 
     `count` leaves missing values out, `variance` is that of one replicate, and `binary` says whether every
     value so far was 0 or 1.
     """
 
+    row: NDArray[np.int64]
     count: NDArray[np.int64]
     mean: Floats
     variance: Floats
@@ -30,32 +34,14 @@ class Running:
     @classmethod
     def of(cls, values: Floats) -> "Running":
         """The mean of `values`, shape (replicates,)."""
-        column = _Column.of(values)
-        binary = np.logical_and.accumulate(~column.present | (values == 0) | (values == 1))
-        with np.errstate(invalid="ignore", divide="ignore"):
-            variance = np.maximum(column.products(column), 0) / (column.count - 1)
-        return cls(column.count, column.mean, np.where(column.count > 1, variance, np.nan), binary)
-
-    @classmethod
-    def of_function(cls, function: OfMeans, values: Floats) -> "Running":
-        """A function of the column means of `values`, shape (replicates, terms)."""
-        columns = [_Column.of(column) for column in values.T]
-        means = np.column_stack([column.mean for column in columns])
-        count = np.min([column.count for column in columns], axis=0)
-        slopes, total = gradient(function, means), np.zeros(len(values))
-        with np.errstate(invalid="ignore", divide="ignore"):
-            for (i, one), (j, other) in combinations_with_replacement(enumerate(columns), 2):
-                covariance = one.products(other) / one.count / other.count
-                total += (1 if i == j else 2) * slopes[:, i] * slopes[:, j] * covariance
-            variance = np.where(count > 1, np.maximum(total, 0) * count * count / (count - 1), np.nan)
-        return cls(count, function(means), variance, np.zeros(len(values), dtype=bool))
+        return RunningSums().add(values[:, None])
 
     @classmethod
     def final(cls, values: Floats, function: OfMeans | None = None) -> "Running":
-        """Only the last entry of `of_function`, or without a function of `of` for the one column. It is far quicker."""
+        """Only the last entry of `RunningSums(function).add(values)`. It is far quicker."""
         present = np.isfinite(values.T)
         if not len(values) or not present.any(axis=1).all():
-            return (cls.of_function(function, values) if function else cls.of(values[:, 0]))[-1:]
+            return RunningSums(function).add(values)[-1:]
         counts = np.array(list(map(np.count_nonzero, present)))
         means, centred = np.empty(len(present)), np.zeros(present.shape)
         for term, (column, kept) in enumerate(zip(values.T, present, strict=True)):
@@ -71,10 +57,26 @@ class Running:
             total = np.square(sum(map(np.multiply, centred, slopes / counts))).sum()
             variance = np.where(count > 1, total * count * count / (count - 1), np.nan)
         binary = function is None and bool(((seen == 0) | (seen == 1)).all())
-        return cls(count, np.reshape(function(means) if function else means, 1), variance, np.array([binary]))
+        mean = np.reshape(function(means) if function else means, 1)
+        return cls(np.array([len(values)]), count, mean, variance, np.array([binary]))
 
-    def __getitem__(self, which: slice) -> "Running":
-        return Running(self.count[which], self.mean[which], self.variance[which], self.binary[which])
+    def __getitem__(self, which: slice | NDArray[np.bool_]) -> "Running":
+        return Running(*(entries[which] for entries in vars(self).values()))
+
+    def then(self, later: "Running") -> "Running":
+        return Running(*map(np.concatenate, zip(vars(self).values(), vars(later).values(), strict=True)))
+
+    def thinned(self, memory: int, rows: ArrayLike = ()) -> "Running":
+        """The entries of the last `memory` values that were not missing, the very last, and those of some `rows`."""
+        kept = np.isin(self.row, rows)
+        kept[np.flatnonzero(np.diff(self.count, prepend=0))[::-1][:memory]] = True
+        kept[-1:] = True
+        return self[kept]
+
+    @property
+    def standard_error(self) -> float:
+        """At the last entry."""
+        return math.sqrt(self.variance[-1] / self.count[-1]) if self.count[-1:].sum() > 1 else math.nan
 
     def limits(self, confidence: float) -> Limits:
         """Wilson's interval while the values are all 0 or 1, and otherwise the t interval."""
@@ -86,31 +88,51 @@ class Running:
         return low, high
 
 
-@dataclass(frozen=True)
-class _Column:
-    """Values less the first of them, which keeps sums of squares accurate under a large offset."""
+class RunningSums:
+    """Follows the mean of one column, or a `function` of the means of several, from one piece of them to the next.
 
-    present: NDArray[np.bool_]
-    shifted: Floats
-    count: NDArray[np.int64]
-    drift: Floats  # the running mean of `shifted`
-    mean: Floats
+    Each column's first value is taken from all, which keeps sums of squares accurate under a large offset.
+    """
 
-    @classmethod
-    def of(cls, values: Floats) -> "_Column":
+    def __init__(self, function: OfMeans | None = None) -> None:
+        self._function = function
+        self._origins: dict[int, float] = {}
+        self._sums: dict[Hashable, NDArray[Any]] = {}
+
+    def add(self, table: Floats) -> Running:
+        """An entry for each of these further replicates, shape (replicates, terms)."""
+        values = np.ascontiguousarray(table.T)
         present = np.isfinite(values)
-        origin = values[present.argmax()] if present.any() else 0.0
-        shifted, count = np.where(present, values - origin, 0.0), np.cumsum(present)
-        with np.errstate(invalid="ignore"):
-            drift = np.cumsum(shifted) / count
-            mean = (np.cumsum(shifted) + origin * count) / count  # exactly 0 when whole numbers cancel
-        return cls(present, shifted, count, drift, mean)
+        for term in np.flatnonzero(present.any(axis=1)).tolist():
+            self._origins.setdefault(term, values[term, present[term].argmax()])
+        origins = np.array([[self._origins.get(term, 0.0)] for term in range(len(values))])
+        shifted = np.where(present, values - origins, 0.0)
+        counts, totals = self._summed("counts", present), self._summed("totals", shifted)
+        count, rows = counts.min(axis=0), self._summed("rows", np.ones(len(table), dtype=np.int64))
 
-    def products(self, other: "_Column") -> Floats:
-        """The running sum of centred products, over the replicates that have both values."""
-        return np.asarray(
-            np.cumsum(self.shifted * other.shifted)
-            - self.drift * np.cumsum(other.shifted * self.present)
-            - other.drift * np.cumsum(self.shifted * other.present)
-            + self.drift * other.drift * np.cumsum(self.present & other.present)
-        )
+        def products(i: int, j: int) -> Floats:
+            """The sums of centred products, over the replicates that have both values."""
+            terms = [shifted[i] * shifted[j], shifted[j] * present[i], shifted[i] * present[j]]
+            both, second, first, pairs = self._summed((i, j), np.array([*terms, present[i] & present[j]]))
+            return np.asarray(both - drifts[i] * second - drifts[j] * first + drifts[i] * drifts[j] * pairs)
+
+        with np.errstate(invalid="ignore", divide="ignore"):
+            drifts = totals / counts
+            means = (totals + origins * counts) / counts  # exactly 0 when whole numbers cancel
+            if self._function is None:
+                variance = np.maximum(products(0, 0), 0) / (count - 1)
+                others = self._summed("others", present[0] & (values[0] != 0) & (values[0] != 1))
+                return Running(rows, count, means[0], np.where(count > 1, variance, np.nan), others == 0)
+            slopes, total = gradient(self._function, means.T), np.zeros(len(table))
+            for i, j in combinations_with_replacement(range(len(values)), 2):
+                covariance = products(i, j) / counts[i] / counts[j]
+                total += (1 if i == j else 2) * slopes[:, i] * slopes[:, j] * covariance
+            variance = np.where(count > 1, np.maximum(total, 0) * count * count / (count - 1), np.nan)
+        return Running(rows, count, self._function(means.T), variance, np.zeros(len(table), dtype=bool))
+
+    def _summed(self, key: Hashable, values: NDArray[Any]) -> NDArray[Any]:
+        """Sums along the last axis, which go on from those of this key in the piece before."""
+        before = self._sums.get(key, np.zeros((*values.shape[:-1], 1), dtype=np.int64))
+        sums = np.cumsum(np.concatenate([before, values], axis=-1), axis=-1)
+        self._sums[key] = sums[..., -1:].copy()
+        return sums[..., 1:]

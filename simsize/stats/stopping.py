@@ -6,13 +6,14 @@ Both rules look after every replicate, in replicate order, so the count does not
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from simsize.question.expressions import Floats
+from simsize.stats.intervals import normal_quantile
 from simsize.stats.running import Running
 
 YES_NO_HALF_WIDTH = 0.01
@@ -24,17 +25,13 @@ CALM = 1000  # replicates without any variation before an interval of no width i
 class HalfWidth:
     """Stop when the confidence interval is at most twice `half_width` wide.
 
-    Parameters
-    ----------
-    half_width : float, optional
-        By default, 0.01 for a binary outcome, and otherwise 2% of the standard deviation.
-    minimum : int, default 30
-        The fewest replicates at which the rule can be met.
+    Args:
+        half_width: By default, 0.01 for a binary outcome, and otherwise 2% of the standard deviation.
+        minimum: The fewest replicates at which the rule can be met.
 
-    Examples
-    --------
-    >>> decide(np.empty((0, 1)), [HalfWidth(0.05, minimum=100)]).more
-    100
+    Example:
+        >>> decide(np.empty((0, 1)), [HalfWidth(0.05, minimum=100)]).more
+        100
     """
 
     half_width: float | None = None
@@ -44,16 +41,26 @@ class HalfWidth:
     def earliest(self) -> int:
         return self.minimum
 
+    @property
+    def memory(self) -> int:
+        """How many earlier values it looks back on."""
+        return 0
+
     def wanted(self, running: Running) -> Floats:
         if self.half_width is not None:
             return np.full(len(running.mean), self.half_width)
         return np.where(running.binary, YES_NO_HALF_WIDTH, SHARE_OF_SD * np.sqrt(running.variance))
 
     def met(self, running: Running, confidence: float) -> NDArray[np.bool_]:
-        low, high = running.limits(confidence)
+        wanted = self.wanted(running)
         believed = running.binary | (running.variance > 0) | (running.count >= CALM)
-        with np.errstate(invalid="ignore"):
-            return ((high - low) / 2 <= self.wanted(running)) & believed & (running.count >= self.minimum)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            # A t interval is slow to work out, and wider than the normal one.
+            normal = normal_quantile(confidence) * np.sqrt(running.variance / running.count)
+            met = believed & (running.count >= self.minimum) & (running.binary | (normal <= 1.001 * wanted))
+            low, high = running[met].limits(confidence)
+            met[met] = (high - low) / 2 <= wanted[met]
+        return met
 
     def growth(self, running: Running, confidence: float) -> float:
         """The factor by which the count probably has to grow, since widths fall as its square root."""
@@ -69,21 +76,15 @@ class HalfWidth:
 class Omega:
     """Stop when the last `run_length` values of dZ are all below `omega`.
 
-    Parameters
-    ----------
-    omega : float
-        The bound on dZ.
-    run_length : int, default 30
-        How many values in a row must pass: Q in the paper.
-    minimum : int, default 30
-        The replicates after which values of dZ count: x0 in the paper.
-    unitless : bool, default False
-        Divide the variance by the squared mean instead, which is not the published rule.
+    Args:
+        omega: The bound on dZ.
+        run_length: How many values in a row must pass: Q in the paper.
+        minimum: The replicates after which values of dZ count: x0 in the paper.
+        unitless: Divide the variance by the squared mean instead, which is not the published rule.
 
-    Examples
-    --------
-    >>> decide(np.empty((0, 1)), [Omega(0.1, run_length=20)]).more
-    50
+    Example:
+        >>> decide(np.empty((0, 1)), [Omega(0.1, run_length=20)]).more
+        50
     """
 
     omega: float
@@ -94,6 +95,10 @@ class Omega:
     @property
     def earliest(self) -> int:
         return self.minimum + self.run_length
+
+    @property
+    def memory(self) -> int:
+        return self.run_length + 1
 
     def relative_variance(self, running: Running) -> Floats:
         """Z after each replicate. It is NaN where the mean is 0."""
@@ -107,11 +112,11 @@ class Omega:
         return np.abs(np.diff(self.relative_variance(running)[present], prepend=np.nan))
 
     def met(self, running: Running, confidence: float) -> NDArray[np.bool_]:
-        changes = self.changes(running)
-        counts = np.arange(1, len(changes) + 1)
-        passed = (changes < self.omega) & (counts > self.minimum)
+        present = np.diff(running.count, prepend=0) > 0
+        counts = running.count[present]
+        passed = (self.changes(running) < self.omega) & (counts > self.minimum)
         run = counts - np.maximum.accumulate(np.where(passed, 0, counts))
-        return np.asarray(np.concatenate([[0], run])[running.count] >= self.run_length)
+        return np.asarray(np.concatenate([[0], run])[np.cumsum(present)] >= self.run_length)
 
     def growth(self, running: Running, confidence: float) -> float:
         """dZ falls as 1 / count, and the test stops on the calmest run, so half the worst is a fair guide."""
@@ -126,14 +131,10 @@ Rule = HalfWidth | Omega
 class Decision:
     """Whether to stop, and otherwise how to go on.
 
-    Attributes
-    ----------
-    stop : int or None
-        The first count at which every rule is met, if there is one.
-    more : int
-        Until then, how many replicates to run before asking again.
-    forecast : int or None
-        A rough guess at the final count, where one can be made.
+    Attributes:
+        stop: The first count at which every rule is met, if there is one.
+        more: Until then, how many replicates to run before asking again.
+        forecast: A rough guess at the final count, where one can be made.
     """
 
     stop: int | None
@@ -147,49 +148,55 @@ def decide(values: Floats, rules: Sequence[Rule], confidence: float = 0.95) -> D
     Report `values[: decision.stop]`: later rows never change the count. A rule may never be met, so the
     caller sets a cap.
 
-    Parameters
-    ----------
-    values : array of shape (replicates, quantities)
-        In replicate order, with NaN for a replicate that is left out. It may have no rows.
-    rules : sequence of HalfWidth or Omega
-        One for each column.
-    confidence : float, default 0.95
-        The level of the two-sided intervals that `HalfWidth` judges.
+    Args:
+        values: In replicate order, with NaN for a replicate that is left out. It may have no rows.
+        rules: One for each column.
+        confidence: The level of the two-sided intervals that `HalfWidth` judges.
 
-    Returns
-    -------
-    Decision
+    Returns:
         The count at which to stop, or how many more replicates to run.
 
-    Raises
-    ------
-    ValueError
-        If the rules and the columns differ in number.
+    Raises:
+        ValueError: If the rules and the columns differ in number.
 
-    Examples
-    --------
-    >>> rng, values, rules, cap = np.random.default_rng(1), np.empty((0, 1)), [HalfWidth(0.1)], 10_000
-    >>> while (decision := decide(values, rules)).stop is None and len(values) < cap:
-    ...     values = np.vstack([values, rng.normal(size=(min(decision.more, cap - len(values)), 1))])
-    >>> mean = values[: decision.stop].mean()
+    Example:
+        >>> rng, values, rules, cap = np.random.default_rng(1), np.empty((0, 1)), [HalfWidth(0.1)], 10_000
+        >>> while (decision := decide(values, rules)).stop is None and len(values) < cap:
+        ...     values = np.vstack([values, rng.normal(size=(min(decision.more, cap - len(values)), 1))])
+        >>> mean = values[: decision.stop].mean()
     """
     columns = np.asarray(values, dtype=float).T
-    return decide_running([Running.of(column) for column in columns], rules, confidence)
+    return decide_running([[Running.of(column) for column in columns]], rules, confidence)
 
 
 def decide_running(
-    quantities: Sequence[Running], rules: Sequence[Rule], confidence: float, least: int = 0
+    pieces: Iterable[Sequence[Running]],
+    rules: Sequence[Rule],
+    confidence: float,
+    least: int = 0,
+    excess: Callable[[int], float] = lambda count: 0.0,
 ) -> Decision:
-    """As `decide`, for quantities that need not be plain means. It never stops before `least` replicates."""
-    have, earliest = len(quantities[0].count), max(least, *(rule.earliest for rule in rules))
-    if have < earliest:
+    """As `decide`, for quantities that need not be plain means, and that come in one or more pieces.
+
+    It never stops before `least` replicates, nor at a count whose `excess` is above 1. That is the factor by which
+    the interval that would be reported there is too wide.
+    """
+    series, have = [Running.of(np.empty(0))] * len(rules), 0
+    for piece in pieces:
+        joined = [earlier.then(later) for earlier, later in zip(series, piece, strict=True)]
+        rows, met = piece[0].row, np.ones(len(piece[0].row), dtype=bool)
+        for rule, earlier, running in zip(rules, series, joined, strict=True):
+            met &= rule.met(running, confidence)[len(earlier.row) :]
+        while len(stops := rows[met & (rows >= least)]):
+            if not (ratio := excess(int(stops[0]))) > 1:
+                return Decision(int(stops[0]))
+            least = math.ceil(stops[0] * min(max(ratio, 1.05), 2))
+        series = [running.thinned(rule.memory) for rule, running in zip(rules, joined, strict=True)]
+        have += len(rows)
+    if have < (earliest := max(least, *(rule.earliest for rule in rules))):
         return Decision(None, earliest - have)
-    pairs = list(zip(rules, quantities, strict=True))
-    met = np.array([rule.met(running, confidence) for rule, running in pairs])
-    met[:, : max(0, least - 1)] = False
-    if (everywhere := met.all(axis=0)).any():
-        return Decision(int(everywhere.argmax()) + 1)
-    waiting = [pair for pair, done in zip(pairs, met[:, -1], strict=True) if not done]
+    pairs = zip(rules, series, strict=True)
+    waiting = [(rule, running) for rule, running in pairs if not rule.met(running, confidence)[-1]]
     factors = np.array([rule.growth(running, confidence) for rule, running in waiting])
     # A forecast from few replicates is rough, and that of the Omega test always is.
     caps = [8.0 if isinstance(rule, HalfWidth) else 3.0 for rule, _ in waiting]

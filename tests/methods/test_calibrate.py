@@ -8,7 +8,6 @@ from scipy.special import expit
 from benchmarks.calibration import B0, OTHERS, SUBJECTS, Case
 from simsize.errors import InputError
 from simsize.methods import calibrate
-from simsize.records import Fit
 from tests.support import calibration_truth as truth
 from tests.support.offline import OfflineStudy, question, vectorised
 
@@ -308,8 +307,3 @@ def test_a_constraint_on_a_searched_parameter_is_refused():
     asked = question(design=X, scenarios={"s": {}}, calibrate={"y": "s.y == 1"}, constraints={"c": "x < 0.5"})
     with pytest.raises(InputError, match="narrow the ranges"):
         calibrate.check(asked)
-
-
-def test_there_is_nothing_to_predict_from():
-    with pytest.raises(InputError, match="emulate"):
-        calibrate.predict(asking(X, 0.5), Fit({}), {})

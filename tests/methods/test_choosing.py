@@ -8,10 +8,10 @@ import pytest
 from scipy import stats
 
 from benchmarks.choose import ArrayReplicates
-from simsize.methods.choosing import Procedure, claims_of, nearest_safer
-from simsize.methods.choosing.attempts import next_look
+from simsize.methods.choosing import Procedure, next_look
+from simsize.methods.choosing.safer import nearest_safer
 from simsize.methods.choosing.testing import Test as DesignTest
-from simsize.methods.choosing.testing import error_share
+from simsize.methods.choosing.testing import claims_of, error_share
 from simsize.records import Request
 from tests.support.problems import STANDARD, cluster_power, one_size
 
@@ -24,7 +24,7 @@ def attempts_from(problem, design, most, searched=(), seed=1):
     search = study.history(question)
     safer = partial(nearest_safer, search, seed) if searched else lambda *_: None
     replicates = ArrayReplicates(study.simulate, seed)
-    procedure = Procedure(lambda _: claims_of(question), replicates, search.is_binary, safer)
+    procedure = Procedure(partial(claims_of, question), replicates, search.is_binary, safer)
     return procedure.move_on(procedure.starting_at(design, most), most)
 
 
@@ -89,7 +89,7 @@ def test_a_test_that_is_fitted_to_its_allowance_keeps_its_level_and_has_its_powe
 def test_a_clear_case_ends_early_but_not_while_stopping_would_flatter_it():
     question, study = (flat := one_size("flat", 10, 20, lambda n: 0.9 + 0 * n)).question(), flat.study(1)
     procedure = Procedure(
-        lambda _: claims_of(question), ArrayReplicates(study.simulate, 1), lambda _: True, None
+        partial(claims_of, question), ArrayReplicates(study.simulate, 1), lambda _: True, None
     )
     attempt = procedure.test({"n": 20}, 10_000)
     assert attempt.verdict == "confirmed" and 1000 <= attempt.count <= 1600

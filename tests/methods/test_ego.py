@@ -10,8 +10,7 @@ from benchmarks import published_ego
 from simsize import methods
 from simsize.errors import InputError
 from simsize.methods import ego
-from simsize.methods.ego import fixed, improvement, sobol
-from simsize.methods.ego.model import next_quantile
+from simsize.methods.ego.model import next_quantile, sobol_points
 from simsize.methods.space import Space
 from simsize.question.values import as_stored
 from simsize.records import Allowance, Fit, Request
@@ -104,7 +103,7 @@ def test_a_gain_is_the_hypervolume_with_a_point_less_that_without(objectives):
     front, points = 0.2 + rng.random((30, objectives)), rng.random((100, objectives))
     front = front[non_dominated(front)]
     expected = [hypervolume([*front, point], reference) - hypervolume(front, reference) for point in points]
-    assert improvement.gains(points, front, reference) == pytest.approx(expected, abs=1e-12)
+    assert ego.gains(points, front, reference) == pytest.approx(expected, abs=1e-12)
 
 
 def test_the_optimiser_finds_a_narrow_peak_among_many_designs():
@@ -113,7 +112,7 @@ def test_the_optimiser_finds_a_narrow_peak_among_many_designs():
     def merit(rows):
         return -(((rows - peak) / (space.high - space.low)) ** 2).sum(axis=1)
 
-    best = improvement.maximise(merit, space, space.low[None], np.random.default_rng(0))
+    best = ego.maximise(merit, space, space.low[None], np.random.default_rng(0))
     assert best == pytest.approx(peak, rel=0.02)
 
 
@@ -233,7 +232,7 @@ def test_ranges_in_which_nothing_is_admitted_are_unreachable(method):
 
 def test_a_thin_admitted_region_still_gets_an_initial_design():
     space = Space(CLUSTER.question(constraints=CLUSTER.keys["constraints"] | {"whole": "n == 49 * k"}))
-    assert sobol.sequence(space, 3).tolist() == [[490, 10]] * 3
+    assert sobol_points(space, 3).tolist() == [[490, 10]] * 3
 
 
 @both
@@ -290,8 +289,3 @@ def test_more_budget_extends_the_fixed_design_and_a_large_one_is_warned_of():
     answer = extended.run(asked, 12_000).answer
     assert answer == CLUSTER.study(1).run(asked, 12_000).answer
     assert answer.details == {"evaluated": 120} and "lucky" in answer.notes[0]
-
-
-def test_the_fixed_design_cannot_predict():
-    with pytest.raises(InputError, match="fits no surrogate"):
-        fixed.predict(CLUSTER.question(method="fixed"), Fit({}), {})

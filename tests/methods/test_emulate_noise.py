@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 from simsize.methods import emulate
 from simsize.methods.emulate.learning import CandidateScores, error_bound
-from simsize.stats.gp.kriging import Kernel, Kriging
+from simsize.stats.gp.kriging import Correlation, Kriging
 from tests.support.emulation_problems import Problem, unit, yes_no
 from tests.support.offline import OfflineStudy, question, vectorised
 
@@ -104,7 +104,7 @@ def test_the_bound_is_that_of_the_independent_parts_of_the_region(theta, indepen
     # The observations are far away and many, so the constant is known and nothing else is.
     far, points = 1e5 * np.arange(1.0, 201)[:, None], np.linspace(0, 1, 50)[:, None]
     model = Kriging(
-        far, np.zeros(200), np.zeros(200), Kernel("gaussian", np.array([theta]), np.zeros(1)), 1, 0
+        far, np.zeros(200), np.zeros(200), Correlation("gaussian", np.array([theta]), np.zeros(1)), 1, 0
     )
     survey = CandidateScores(points, np.zeros(50), model.predict(points)[1], np.ones(50, dtype=bool))
     exact = NormalDist().inv_cdf((1 + confidence ** (1 / independent)) / 2)

@@ -6,7 +6,6 @@ import pytest
 from simsize.errors import InputError
 from simsize.evidence.batches import Batch
 from simsize.methods import estimate
-from simsize.records import Fit
 from tests.support.offline import OfflineStudy, question, vectorised
 
 
@@ -152,8 +151,3 @@ def test_an_odd_budget_is_shared_evenly_between_scenarios():
 def test_bad_input_is_refused_before_anything_runs(entry, keys, message):
     with pytest.raises(InputError, match=message):
         estimate.check(asking({"y": entry}, **keys))
-
-
-def test_there_is_nothing_to_predict_from():
-    with pytest.raises(InputError, match="emulate"):
-        estimate.predict(asking({"y": "a.s"}), Fit({}), {})

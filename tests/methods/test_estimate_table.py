@@ -5,7 +5,7 @@ import pytest
 
 from simsize.errors import InputError
 from simsize.methods import estimate
-from simsize.stats.running import Running
+from simsize.stats.running import Running, RunningSums
 from tests.support.offline import OfflineStudy, question, vectorised
 
 simulate = vectorised(lambda rng, replicates, n, shift, sd: {"y": rng.normal(shift, sd / n**0.5, replicates)})
@@ -89,6 +89,6 @@ def test_the_final_estimate_is_the_last_of_the_running_ones():
     def ratio(means):
         return means[..., 0] / means[..., 1]
 
-    pairs = (Running.final(values, ratio), Running.of_function(ratio, values))
+    pairs = (Running.final(values, ratio), RunningSums(ratio).add(values))
     for final, running in pairs, (Running.final(values[:, :1]), Running.of(values[:, 0])):
         assert np.hstack([*vars(final).values()]) == pytest.approx(np.hstack([*vars(running[-1:]).values()]))

@@ -8,8 +8,7 @@ from benchmarks import optuna_peer
 from simsize.errors import InputError
 from simsize.methods import adaptive
 from simsize.methods import optuna as method
-from simsize.methods.optuna.proposals import propose
-from simsize.methods.optuna.trials import Trials, trials_of
+from simsize.methods.optuna.proposals import Trials, propose, trials_of
 from simsize.methods.space import Space
 from simsize.records import Allowance, Request
 from tests.support import offline

@@ -12,6 +12,7 @@ from simsize import methods
 from simsize.errors import InputError
 from simsize.evidence.batches import Batch
 from simsize.methods.measure_limits import estimate_of
+from simsize.methods.rows import DesignRows
 from simsize.records import MAIN, Request
 from simsize.stats.intervals import has_heavy_tail, quantile_interval, skewed_mean_limits, variance_interval
 from tests.support import offline
@@ -26,7 +27,9 @@ def estimated(text, x=X, count=300, **keys):
     design = {parameter.name: 10 for parameter in question.parameters}
     study = offline.OfflineStudy(lambda job: Batch(0, len(x), {"x": x}), seed=1)
     study.evaluate(question, Request(design, "alt", len(x)))
-    return estimate_of(study.history(question), question.measures[0], design, MAIN, count)
+    return estimate_of(
+        DesignRows.of(study.history(question), design, MAIN).first(count), question.measures[0]
+    )
 
 
 @pytest.mark.parametrize(

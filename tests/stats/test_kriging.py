@@ -4,9 +4,16 @@ import numpy as np
 import pytest
 from scipy.optimize import approx_fprime
 
-from simsize.stats.gp import kriging_fit
-from simsize.stats.gp.kriging import Kernel, Kriging, unwarp, warp
-from simsize.stats.gp.kriging_fit import CONDITION, Likelihood
+from simsize.stats.gp.kriging import (
+    CONDITION,
+    Correlation,
+    Kriging,
+    Likelihood,
+    fit_kriging,
+    fit_published,
+    unwarp,
+    warp,
+)
 
 FAMILIES = ("gaussian", "power", "matern52", "matern32")
 X = np.random.default_rng(1).random((14, 2))
@@ -15,7 +22,9 @@ ELSEWHERE = np.random.default_rng(2).random((6, 2))
 
 
 def process(family="matern52", noise=0.0):
-    return Kriging(X, Y, np.full(len(Y), noise), Kernel(family, np.array([9.0, 4.0]), np.zeros(2)), 1.3, 0.0)
+    return Kriging(
+        X, Y, np.full(len(Y), noise), Correlation(family, np.array([9.0, 4.0]), np.zeros(2)), 1.3, 0.0
+    )
 
 
 def test_the_published_process_gives_the_reference_values():
@@ -29,7 +38,7 @@ def test_the_published_process_gives_the_reference_values():
 
 def test_the_published_nugget_caps_the_condition_number():
     x = np.array([[0.0], [1e-7], [0.5], [1.0]])
-    model = kriging_fit.fit_published(x, np.cos(x[:, 0]), np.zeros(4))
+    model = fit_published(x, np.cos(x[:, 0]), np.zeros(4))
     assert np.linalg.cond(model.kernel(x, x) + model.nugget * np.eye(4)) == pytest.approx(CONDITION, rel=1e-3)
 
 
@@ -84,27 +93,27 @@ def test_the_likelihoods_gradient_matches_finite_differences(family, published, 
 
 
 def test_the_fit_does_not_depend_on_the_units():
-    plain, scaled = (kriging_fit.fit(X, y, np.zeros(len(Y)), FAMILIES) for y in (Y, 1e9 * Y + 1e12))
+    plain, scaled = (fit_kriging(X, y, np.zeros(len(Y)), FAMILIES) for y in (Y, 1e9 * Y + 1e12))
     assert (scaled.predict(ELSEWHERE)[0] - 1e12) / 1e9 == pytest.approx(plain.predict(ELSEWHERE)[0], abs=1e-4)
 
 
 def test_equal_observations_give_that_constant():
-    mean, se = kriging_fit.fit_published(X, np.full(len(X), 2.5), np.zeros(len(X))).predict(ELSEWHERE)
+    mean, se = fit_published(X, np.full(len(X), 2.5), np.zeros(len(X))).predict(ELSEWHERE)
     assert np.all(mean == 2.5) and not se.any()
 
 
 def test_at_a_cusp_the_fit_is_the_one_that_misses_its_observations_least():
     x = np.concatenate([np.linspace(0, 1, 65), [2e-5, 6e-5, 1e-4, 2e-4]])[:, None]
     y = np.sqrt(x[:, 0])
-    models = [kriging_fit.fit(x, y, np.zeros(len(x)), [family]) for family in FAMILIES]
+    models = [fit_kriging(x, y, np.zeros(len(x)), [family]) for family in FAMILIES]
     misfits = [np.abs(model.predict(x)[0] - y).max() for model in models]
     assert [model.misfit for model in models] == pytest.approx(misfits, rel=0.01)
-    assert kriging_fit.fit(x, y, np.zeros(len(x)), FAMILIES).misfit == pytest.approx(min(misfits), rel=0.01)
+    assert fit_kriging(x, y, np.zeros(len(x)), FAMILIES).misfit == pytest.approx(min(misfits), rel=0.01)
 
 
 def test_surprise_is_large_only_where_the_function_is_rough():
     x = np.linspace(0, 1, 40)[:, None]
-    model = kriging_fit.fit(x, np.abs(x[:, 0] - 0.2), np.zeros(40), ["matern52"])
+    model = fit_kriging(x, np.abs(x[:, 0] - 0.2), np.zeros(40), ["matern52"])
     rough, smooth = model.surprise(np.array([[0.2], [0.8]]))
     assert rough > 2 and smooth == 1
 

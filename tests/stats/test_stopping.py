@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from simsize.stats.running import Running
+from simsize.stats.running import Running, RunningSums
 from simsize.stats.stopping import HalfWidth, Omega, decide
 
 INDEX = np.arange(1, 30_001)
@@ -129,5 +129,5 @@ def test_a_large_offset_costs_no_accuracy():
 
 def test_a_difference_of_means_has_the_variance_of_the_paired_differences():
     pairs = np.random.default_rng(5).multivariate_normal([3, 1], [[1, 0.8], [0.8, 1]], 500)
-    running = Running.of_function(lambda means: means[..., 0] - means[..., 1], pairs)
+    running = RunningSums(lambda means: means[..., 0] - means[..., 1]).add(pairs)
     np.testing.assert_allclose(running.variance[1:], Running.of(pairs[:, 0] - pairs[:, 1]).variance[1:], 1e-7)

@@ -1,5 +1,8 @@
 """A calibration as a system of equations, and the targets' values at the designs that were simulated.
 
+The algorithms are written as if they could call the simulator. Each round runs them from the start against the
+history, and the first value that is not stored yet ends the round, as `ReplicatesNeeded`.
+
 *Unit* coordinates put each parameter that has a range in [0, 1]. Shapes: (parameters,) and (targets,).
 """
 
@@ -10,15 +13,14 @@ from functools import cached_property
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import Field
 
 from simsize.errors import InputError, suggest
 from simsize.evidence.history import History
-from simsize.evidence.pooling import Summary
-from simsize.methods.estimates import columns_at, function_of, scenarios_of, stored_counts
+from simsize.methods.rows import DesignRows, distinct_scenarios, function_of
 from simsize.question.definition import Constraint, Design, Parameter, Question, Term
 from simsize.question.expressions import Floats
+from simsize.question.moments import Summary
 from simsize.question.schema import Real, Table, Whole, Word, validate
 from simsize.question.values import digest
 from simsize.records import Estimate, Request
@@ -32,7 +34,7 @@ _LOG_RATIO = 100  # a positive range that spans this factor is searched on the l
 _BISECTION_ONLY = ("replicates", "redraw", "max_iterations", "max_rounds")
 
 
-class Options(Table):
+class CalibrateOptions(Table):
     algorithm: Annotated[Literal["refine", "bisection"], Word] = "refine"
     tolerance: Any = None  # a number, or a table with one for each target
     replicates: Annotated[Whole, Field(ge=2)] | None = None
@@ -45,34 +47,50 @@ class _Tolerance(Table):
     tolerance: Annotated[Real, Field(gt=0)]
 
 
-@dataclass(frozen=True)
+class ReplicatesNeeded(Exception):
+    """These replicates have to run before the algorithm can go on."""
+
+    def __init__(self, requests: Iterable[Request]) -> None:
+        self.requests = tuple(requests)
+
+    @property
+    def replicates(self) -> int:
+        return sum(request.replicates for request in self.requests)
+
+
 class CalibrationProblem:
-    """`chosen` marks the tolerances that the user set. The others are aims, which a short budget may miss."""
+    """A question with its evidence, which is read one design and stream at a time.
 
-    question: Question
-    options: Options
-    free: tuple[Parameter, ...]
-    tolerance: Floats
-    chosen: NDArray[np.bool_]
+    `slack` is how far the best allowed design may lie from the targets, and `roughest` has the widest margins that
+    still count as solved. Both are the tolerance where the user set it. A default is an aim, which a short budget may
+    miss, and a target of 0 gives no scale to judge that by.
+    """
 
-    @cached_property
-    def names(self) -> tuple[str, ...]:
-        return tuple(target.name for target in self.question.targets)
-
-    @cached_property
-    def goals(self) -> Floats:
-        return np.array([target.threshold for target in self.question.targets])
-
-    @cached_property
-    def slack(self) -> Floats:
-        """How far the best allowed design may lie from the targets."""
+    def __init__(self, history: History) -> None:
+        self.history, self.question = history, history.question
+        question, targets = self.question, self.question.targets
+        self.options, self.free = _options_of(question), _free_parameters(question)
+        self.names, self.scenarios = [target.name for target in targets], distinct_scenarios(question)
+        self.goals: Floats = np.array([target.threshold for target in targets])
+        given = _tolerances(self.options.tolerance, self.names)
+        self.tolerance: Floats = np.array(
+            [given.get(t.name, _default_tolerance(t.threshold)) for t in targets]
+        )
+        chosen = np.array([name in given for name in self.names])
         stepped = any(p.step or p.integer for p in self.free)
-        return np.where(self.chosen | (not stepped), 1, _STEP_SLACK) * self.tolerance
-
-    @cached_property
-    def roughest(self) -> Floats:
-        """The widest margins that still count as solved. A target of 0 gives no scale to judge them by."""
-        return np.where(self.chosen, 1, np.where(self.goals == 0, np.inf, _ROUGHEST)) * self.tolerance
+        self.slack = np.where(chosen | (not stepped), 1, _STEP_SLACK) * self.tolerance
+        self.roughest = np.where(chosen, 1, np.where(self.goals == 0, np.inf, _ROUGHEST)) * self.tolerance
+        self._fixed = {parameter.name: parameter.middle for parameter in question.parameters}
+        self._read: dict[str, TargetValues] = {}
+        for constraint in question.constraints:
+            place = f"constraints.{constraint.name}"
+            if any(parameter.name in constraint.expression.names for parameter in self.free):
+                raise InputError(
+                    f"{place}: a calibration searches the whole of each range. Remove the constraint, and narrow the "
+                    "ranges under [design]."
+                )
+            if not constraint.holds(self._fixed):
+                raise InputError(f'{place}: the design breaks "{constraint.text}". Change one.')
 
     def design(self, unit: Floats) -> Design:
         """The nearest allowed design."""
@@ -81,9 +99,7 @@ class CalibrationProblem:
 
     def design_of(self, values: Floats) -> Design:
         """The same from plain values. They are rounded, so that no host's last digit makes a new design."""
-        design: dict[str, Any] = {
-            p.name: p.choices[0] if p.choices else p.low for p in self.question.parameters
-        }
+        design: dict[str, Any] = dict(self._fixed)
         for parameter, value in zip(self.free, values, strict=True):
             width = parameter.high - parameter.low
             rounded = round(float(value), 10 - int(np.log10(min(width, abs(value) or width))))
@@ -93,9 +109,6 @@ class CalibrationProblem:
     def unit(self, design: Design) -> Floats:
         return np.array([_warp(p, float(design[p.name])) for p in self.free])
 
-    def allows(self, design: Design) -> bool:
-        return all(parameter.allows(design[parameter.name]) for parameter in self.question.parameters)
-
     def grain(self, design: Design) -> Floats:
         """One step of each parameter at this design, in unit coordinates. Next to nothing for a real one."""
         steps = {p.name: float(design[p.name]) + (p.step or p.integer) for p in self.free}
@@ -103,15 +116,50 @@ class CalibrationProblem:
 
     def stretch(self, design: Design) -> Floats:
         """How fast each parameter moves with its unit coordinate at this design."""
-        return np.array(
-            [
-                float(design[p.name]) * np.log(p.high / p.low) if _is_logged(p) else p.high - p.low
-                for p in self.free
-            ]
+        pairs = ((p, float(design[p.name])) for p in self.free)
+        return np.array([at * np.log(p.high / p.low) if _is_logged(p) else p.high - p.low for p, at in pairs])
+
+    def needed(self, designs: Sequence[Design], stream: str, count: int) -> ReplicatesNeeded:
+        """What is missing for these designs to have `count` replicates in each scenario."""
+        return ReplicatesNeeded(
+            Request(design, scenario, count - stored, stream)
+            for design in {digest(design): design for design in designs}.values()
+            for scenario, stored in self._reading(design, stream).counts.items()
+            if stored < count
         )
 
-    def describe(self, design: Design) -> str:
-        return ", ".join(f"{p.name} = {design[p.name]:.6g}" for p in self.free)
+    def take(self, designs: Sequence[Design], stream: str, count: int) -> list["TargetValues"]:
+        """Readings of `count` replicates. Raises ReplicatesNeeded, for all that are missing at once."""
+        if (needed := self.needed(designs, stream, count)).requests:
+            raise needed
+        return [self._reading(design, stream) for design in designs]
+
+    def stored(self, pattern: str) -> list["TargetValues"]:
+        """The readings in today's ranges whose stream matches, in the order in which they were requested."""
+        readings = dict.fromkeys(
+            self._reading(point.design, point.stream)
+            for point in self.history.points
+            if re.fullmatch(pattern, point.stream)
+            and all(p.allows(point.design[p.name]) for p in self.question.parameters)
+        )
+        return [reading for reading in readings if reading.count > 1]
+
+    def numbers(self, prefix: str) -> list[int]:
+        """The numbers that follow a prefix in the names of stored streams."""
+        matches = (re.fullmatch(rf"{prefix}-(\d+).*", point.stream) for point in self.history.points)
+        return [int(match[1]) for match in matches if match]
+
+    @cached_property
+    def tag(self) -> str:
+        """Stands for what is asked. A check bears it, so that it never certifies another target."""
+        question = self.question
+        targets = sorted((target.expression.text, target.threshold) for target in question.targets)
+        scenarios = [question.scenario(name).values for name in sorted(self.scenarios)]
+        outcomes = {name: definition.text for name, definition in question.outcomes.items()}
+        return digest(targets, scenarios, outcomes)[:8]
+
+    def _reading(self, design: Design, stream: str) -> "TargetValues":
+        return self._read.setdefault(digest(design, stream), TargetValues(self, design, stream))
 
 
 def _is_logged(parameter: Parameter) -> bool:
@@ -128,29 +176,14 @@ def _unwarp(p: Parameter, unit: float) -> float:
     return float(p.low * (p.high / p.low) ** unit) if _is_logged(p) else p.low + unit * (p.high - p.low)
 
 
-def problem_of(question: Question) -> CalibrationProblem:
-    options = validate(Options, question.options, "options.calibrate")
+def _options_of(question: Question) -> CalibrateOptions:
+    options = validate(CalibrateOptions, question.options, "options.calibrate")
     stray = [key for key in _BISECTION_ONLY if key in options.model_fields_set]
     if stray and options.algorithm != "bisection":
         raise InputError(
             f'options.calibrate.{stray[0]} belongs to the bisection. Add algorithm = "bisection", or remove it.'
         )
-    free = _free_parameters(question)
-    given = _tolerances(options.tolerance, [target.name for target in question.targets])
-    tolerance = [given.get(target.name, _default_tolerance(target.threshold)) for target in question.targets]
-    chosen = np.array([target.name in given for target in question.targets])
-    problem = CalibrationProblem(question, options, free, np.array(tolerance), chosen)
-    for constraint in question.constraints:
-        if any(parameter.name in constraint.expression.names for parameter in free):
-            raise InputError(
-                f"constraints.{constraint.name}: a calibration searches the whole of each range. Remove the "
-                "constraint, and narrow the ranges under [design]."
-            )
-        if not constraint.holds(problem.design(np.zeros(len(free)))):
-            raise InputError(
-                f'constraints.{constraint.name}: the design breaks "{constraint.text}". Change one.'
-            )
-    return problem
+    return options
 
 
 def _free_parameters(question: Question) -> tuple[Parameter, ...]:
@@ -159,7 +192,7 @@ def _free_parameters(question: Question) -> tuple[Parameter, ...]:
             raise InputError(
                 f"design.{parameter.name}: [calibrate] cannot search among choices. Give a range, or one value."
             )
-    free = tuple(p for p in question.parameters if not p.choices and p.snap(np.asarray(p.high)) > p.low)
+    free = tuple(p for p in question.parameters if p.size > 1)
     if len(free) != len(question.targets):
         raise InputError(
             f"[calibrate] needs one range under [design] for each target, but has {len(free)} "
@@ -188,31 +221,28 @@ def _default_tolerance(goal: float) -> float:
     return _DEFAULT_TOLERANCE * (size if size > 1 else min(1.0, 10 * size))
 
 
-# The targets' values at the designs that were simulated.
-# The algorithms are written as if they could call the simulator. Each round runs them from the start against the
-# history, and the first value that is not stored yet ends the round, as `ReplicatesNeeded`.
-
-
-class ReplicatesNeeded(Exception):
-    """These replicates have to run before the algorithm can go on."""
-
-    def __init__(self, requests: Iterable[Request]) -> None:
-        self.requests = tuple(requests)
-
-    @property
-    def replicates(self) -> int:
-        return sum(request.replicates for request in self.requests)
-
-
 @dataclass(frozen=True, eq=False)
 class TargetValues:
-    """One stream at one design, with `count` replicates in each scenario. Shapes (targets,)."""
+    """One stream at one design. Shapes (targets,)."""
 
     problem: CalibrationProblem
-    history: History
     design: Design
     stream: str
-    count: int
+
+    @cached_property
+    def counts(self) -> dict[str, int]:
+        points = {
+            name: self.problem.history.at(self.design, name, self.stream) for name in self.problem.scenarios
+        }
+        return {name: point.replicates if point else 0 for name, point in points.items()}
+
+    @property
+    def count(self) -> int:
+        return min(self.counts.values())
+
+    @property
+    def place(self) -> str:
+        return ", ".join(f"{p.name} = {self.design[p.name]:.6g}" for p in self.problem.free)
 
     @cached_property
     def unit(self) -> Floats:
@@ -221,10 +251,12 @@ class TargetValues:
     @cached_property
     def value(self) -> Floats:
         """NaN where an expression is undefined, or every replicate failed."""
-        values = np.array(
-            [function_of(t, self.design)(self._means(t)) for t in self.problem.question.targets]
-        )
+        values = [function_of(t, self.design)(self._means(t)) for t in self.problem.question.targets]
         return np.where(np.isfinite(values), values, np.nan)
+
+    @property
+    def by_name(self) -> dict[str, float]:
+        return dict(zip(self.problem.names, self.value, strict=True))
 
     @property
     def gap(self) -> Floats:
@@ -234,6 +266,10 @@ class TargetValues:
     def defined(self) -> bool:
         return bool(np.isfinite(self.value).all())
 
+    @property
+    def usable(self) -> bool:
+        return self.defined and bool(np.isfinite(self.error).all())
+
     @cached_property
     def error(self) -> Floats:
         """The Monte Carlo standard error. Raw replicates are read only for a function of several means."""
@@ -242,23 +278,20 @@ class TargetValues:
             if len(target.terms) > 1:
                 errors.append(np.linalg.norm(self.influence[:, index]))
             else:
-                errors.append(
-                    abs(self._slopes(target)[0]) * _standard_error(self._summaries[target.terms[0]])
-                )
+                (slope,), (term,) = self._slopes(target), target.terms
+                errors.append(abs(slope) * _standard_error(self._summaries[term]))
         return np.array(errors)
 
     @cached_property
     def influence(self) -> Floats:
         """What each replicate adds to the error, by the delta method. Shape (replicates, targets)."""
         shares = {}
-        for term, column in columns_at(self.history, self.design, self.stream).items():
+        for term, column in DesignRows.of(self.problem.history, self.design, self.stream).columns.items():
             summary = self._summaries[term]
             divisor = np.sqrt(summary.count * (summary.count - 1)) or np.nan
             shares[term] = np.where(np.isnan(column), 0, column - summary.mean) / divisor
-        targets = self.problem.question.targets
-        return np.column_stack(
-            [np.column_stack([shares[m] for m in t.terms]) @ self._slopes(t) for t in targets]
-        )
+        tables = [(t, np.column_stack([shares[m] for m in t.terms])) for t in self.problem.question.targets]
+        return np.column_stack([table @ self._slopes(target) for target, table in tables])
 
     @cached_property
     def estimates(self) -> dict[str, Estimate]:
@@ -275,12 +308,12 @@ class TargetValues:
 
     @cached_property
     def _summaries(self) -> dict[Term, Summary]:
-        summaries = {}
+        history, summaries = self.problem.history, {}
         for term in self.problem.question.terms:
-            point = self.history.at(self.design, term.scenario, self.stream)
-            summary = self.history.score(point, term) if point else Summary()
+            point = history.at(self.design, term.scenario, self.stream)
+            summary = history.score(point, term) if point else Summary()
             # A difference that is exactly 0 under no effect is no proportion, as the other designs show.
-            summaries[term] = replace(summary, binary=self.history.is_binary(term.outcome))
+            summaries[term] = replace(summary, binary=history.is_binary(term.outcome))
         return summaries
 
     def _means(self, target: Constraint) -> Floats:
@@ -298,78 +331,18 @@ def _standard_error(summary: Summary) -> float:
     return float(np.sqrt(share * (1 - share) / (summary.count + 4)))
 
 
-class TargetHistory:
-    """The history, read one design and stream at a time."""
-
-    def __init__(self, problem: CalibrationProblem, history: History) -> None:
-        self.problem, self._history = problem, history
-        self.scenarios = scenarios_of(problem.question)
-        self._read: dict[str, TargetValues] = {}
-
-    def needed(self, designs: Sequence[Design], stream: str, count: int) -> ReplicatesNeeded:
-        """What is missing for these designs to have `count` replicates in each scenario."""
-        return ReplicatesNeeded(
-            Request(design, scenario, count - stored, stream)
-            for design in {digest(design): design for design in designs}.values()
-            for scenario, stored in zip(self.scenarios, self._counts(design, stream), strict=True)
-            if stored < count
-        )
-
-    def take(self, designs: Sequence[Design], stream: str, count: int) -> list[TargetValues]:
-        """Readings of `count` replicates. Raises ReplicatesNeeded, for all that are missing at once."""
-        if (needed := self.needed(designs, stream, count)).requests:
-            raise needed
-        return [self._reading(design, stream) for design in designs]
-
-    def stored(self, pattern: str) -> list[TargetValues]:
-        """The readings in today's ranges whose stream matches, in the order in which they were requested."""
-        points = (point for point in self._history.points if re.fullmatch(pattern, point.stream))
-        found = dict.fromkeys(
-            self._reading(p.design, p.stream) for p in points if self.problem.allows(p.design)
-        )
-        return [reading for reading in found if reading.count > 1]
-
-    def numbers(self, prefix: str) -> list[int]:
-        """The numbers that follow a prefix in the names of stored streams."""
-        matches = (re.fullmatch(rf"{prefix}-(\d+).*", point.stream) for point in self._history.points)
-        return [int(match[1]) for match in matches if match]
-
-    @cached_property
-    def tag(self) -> str:
-        """Stands for what is asked. A check bears it, so that it never certifies another target."""
-        question = self.problem.question
-        targets = sorted((target.expression.text, target.threshold) for target in question.targets)
-        scenarios = [question.scenario(name).values for name in sorted(self.scenarios)]
-        outcomes = {name: definition.text for name, definition in question.outcomes.items()}
-        return digest(targets, scenarios, outcomes)[:8]
-
-    def _counts(self, design: Design, stream: str) -> list[int]:
-        return stored_counts(self._history, design, stream, self.scenarios)
-
-    def _reading(self, design: Design, stream: str) -> TargetValues:
-        key = digest(design, stream)
-        if key not in self._read:
-            count = min(self._counts(design, stream))
-            self._read[key] = TargetValues(self.problem, self._history, design, stream, count)
-        return self._read[key]
-
-
 @dataclass(frozen=True)
 class Pilot:
     """One fixed set of `count` replicates' random numbers, on which the targets are plain functions."""
 
-    readings: TargetHistory
+    problem: CalibrationProblem
     count: int
 
     PREFIX = "common"
-
-    @property
-    def problem(self) -> CalibrationProblem:
-        return self.readings.problem
 
     @property
     def stream(self) -> str:
         return f"{self.PREFIX}-{self.count}"
 
     def at(self, units: Sequence[Floats] | Floats) -> list[TargetValues]:
-        return self.readings.take([self.problem.design(unit) for unit in units], self.stream, self.count)
+        return self.problem.take([self.problem.design(unit) for unit in units], self.stream, self.count)

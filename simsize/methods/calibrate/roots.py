@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize
 from scipy.interpolate import PchipInterpolator
 
-from simsize.methods.calibrate.problem import Pilot, TargetValues
+from simsize.methods.calibrate.problem import CalibrationProblem, Pilot, TargetValues
 from simsize.question.definition import Design
 from simsize.question.expressions import Floats
 from simsize.stats.intervals import student_t
@@ -43,11 +43,6 @@ def tuned_steps(pilot: Pilot, centre: TargetValues, change: Floats, steps: Float
             break
         steps = better
     return steps
-
-
-def secants(pilot: Pilot, centre: TargetValues, steps: Floats) -> Floats:
-    pairs = enumerate(_around(pilot, centre, steps))
-    return np.column_stack([_secant(low, high, axis) for axis, (low, high) in pairs])
 
 
 def _around(
@@ -111,9 +106,8 @@ class Slopes:
         if not np.isfinite([scaled, self.error]).all() or np.linalg.matrix_rank(scaled, 1e-6) < len(change):
             return np.inf
         wrong = self.error_at(self.centre.unit) + self.bend * self.steps / 4
-        return float(
-            (np.hypot.reduce(wrong @ np.abs(np.linalg.inv(self.matrix)) * change, axis=1) / change).max()
-        )
+        left = np.hypot.reduce(wrong @ np.abs(np.linalg.inv(self.matrix)) * change, axis=1)
+        return float((left / change).max())
 
     def error_at(self, unit: Floats) -> Floats:
         """The error of the slopes, when they are used away from where they were measured."""
@@ -262,7 +256,8 @@ def _descend(pilot: Pilot, start: TargetValues, scale: Floats) -> Root:
             return np.eye(len(unit))
         change = np.maximum(visible_change(reading), 0.3 * np.abs(reading.gap / scale).max() * scale)
         steps = tuned_steps(pilot, reading, change, steps)
-        return np.nan_to_num(secants(pilot, reading, steps)) / scale[:, None]
+        secants = [_secant(low, high, j) for j, (low, high) in enumerate(_around(pilot, reading, steps))]
+        return np.nan_to_num(np.column_stack(secants)) / scale[:, None]
 
     with np.errstate(all="ignore"):
         result = optimize.least_squares(
@@ -365,13 +360,17 @@ class Pooled:
         return best
 
     @property
+    def problem(self) -> CalibrationProblem:
+        return self.slopes.centre.problem
+
+    @property
     def root(self) -> Floats:
-        return self.slopes.centre.problem.unit(self.design) - np.linalg.solve(self.matrix, self.gap)
+        return self.problem.unit(self.design) - np.linalg.solve(self.matrix, self.gap)
 
     @property
     def quantile(self) -> float:
         """Standard errors on each side, at the question's confidence."""
-        return float(student_t(0, self.count, self.count, self.slopes.centre.problem.question.confidence)[1])
+        return float(student_t(0, self.count, self.count, self.problem.question.confidence)[1])
 
     @property
     def margin(self) -> Floats:
@@ -380,16 +379,15 @@ class Pooled:
     @property
     def shortfall(self) -> float:
         """The further replicates that would bring every margin within its tolerance."""
-        wanted = self.slopes.centre.problem.tolerance / self.quantile
+        wanted = self.problem.tolerance / self.quantile
         short = self.error > wanted
-        return float(
-            np.max(self.variance[short] * (wanted[short] ** -2 - self.error[short] ** -2), initial=0)
-        )
+        needed = self.variance[short] * (wanted[short] ** -2 - self.error[short] ** -2)
+        return float(needed.max(initial=0))
 
     @property
     def parameter_errors(self) -> Floats:
         """Standard errors of the root, in the parameters' own units. Shape (parameters,)."""
-        influence, problem = self.slopes.centre.influence, self.slopes.centre.problem
+        influence, problem = self.slopes.centre.influence, self.problem
         norms = np.linalg.norm(influence, axis=0)
         directions = influence / np.where(norms > 0, norms, 1)
         correlation = directions.T @ directions + np.diag(norms == 0)

@@ -6,7 +6,7 @@ It only proposes: the next design is tested on replicates of its own.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,12 +15,12 @@ from scipy.special import ndtr
 
 from simsize import methods
 from simsize.evidence.history import History, Point
-from simsize.evidence.pooling import Summary
-from simsize.methods.choosing.attempts import PLANNED_SHARE, Attempt, Proposal
+from simsize.methods.choosing import PLANNED_SHARE, Attempt, Proposal
 from simsize.methods.choosing.testing import Test
 from simsize.methods.space import Space, distinct
 from simsize.question.definition import Design, Question, Value
 from simsize.question.expressions import Expression, Floats
+from simsize.question.moments import Summary
 from simsize.question.statistics import as_shares
 from simsize.records import IMPORTED, Allowance, Fit
 
@@ -41,7 +41,7 @@ def nearest_safer(
     if step.fit is None:
         return None
     space, rng = Space(question, _DIGITS), np.random.default_rng(history.seed(seed))
-    forecast, origin = _Forecast(space, step.fit, attempts), _row(space, attempts[-1].design)
+    forecast, origin = partial(_chances, space, step.fit, attempts), _row(space, attempts[-1].design)
     tried = space.rows([attempt.design for attempt in attempts])
 
     def usable(rows: Floats) -> Floats:
@@ -54,9 +54,9 @@ def nearest_safer(
     if not len(rows):
         return None
     horizon, wanted = max(1, int(PLANNED_SHARE * left)), _LIKELY
-    chances = forecast.chances(rows, horizon)
+    chances = forecast(rows, horizon)
     if chances.max() < wanted:  # the last attempt, then, with all that is left
-        horizon, chances = left, forecast.chances(rows, left)
+        horizon, chances = left, forecast(rows, left)
         wanted = max(0.9 * chances.max(), to_beat, _WORTH_TRYING)
     rows = rows[chances >= wanted]
     if not len(rows):
@@ -67,31 +67,22 @@ def nearest_safer(
         between = anchors + rng.random((len(anchors), 1)) ** 2 * (origin - anchors) * ~space.categorical
         closer = usable(np.vstack([between, space.neighbours(anchors, rng, reach=0.1)]))
         if len(closer):
-            rows = distinct(np.vstack([rows, closer[forecast.chances(closer, horizon) >= wanted]]))
+            rows = distinct(np.vstack([rows, closer[forecast(closer, horizon) >= wanted]]))
     return Proposal(space.design(_by_distance(space, origin, rows)[0]), horizon)
 
 
-@dataclass(frozen=True)
-class _Forecast:
-    space: Space
-    fit: Fit
-    attempts: Sequence[Attempt]
-
-    def chances(self, rows: Floats, horizon: int) -> Floats:
-        """Each design's chance of being confirmed on `horizon` replicates, with the surrogate's doubt."""
-        question = self.space.question
-        test = Test(max(attempt.test.rank for attempt in self.attempts) + 1, question.confidence, horizon)
-        z, chances = test.critical_value(horizon), np.ones(len(rows))
-        predictions = methods.load(question.method).predict(question, self.fit, self.space.columns(rows))
-        for constraint in question.simulated_constraints:
-            found, se = predictions[constraint.name], self._sd(constraint.name) / math.sqrt(horizon)
-            margin = constraint.sign * (found.estimate - constraint.threshold)
-            chances *= np.nan_to_num(ndtr((margin - z * se) / np.maximum(np.hypot(found.sd, se), 1e-300)))
-        return chances
-
-    def _sd(self, name: str) -> float:
-        outcomes = self.attempts[-1].outcomes
-        return max((o.sd for o in outcomes if o.claim.constraint.name == name and o.sd > 0), default=0.0)
+def _chances(space: Space, fit: Fit, attempts: Sequence[Attempt], rows: Floats, horizon: int) -> Floats:
+    """Each design's chance of being confirmed on `horizon` replicates, with the surrogate's doubt."""
+    question = space.question
+    test = Test(max(attempt.test.rank for attempt in attempts) + 1, question.confidence, horizon)
+    z, chances = test.critical_value(horizon), np.ones(len(rows))
+    predictions = methods.load(question.method).predict(question, fit, space.columns(rows))
+    for constraint in question.simulated_constraints:
+        sds = [o.sd for o in attempts[-1].outcomes if o.claim.constraint.name == constraint.name and o.sd > 0]
+        predicted, se = predictions[constraint.name], max(sds, default=0.0) / math.sqrt(horizon)
+        margin = constraint.sign * (predicted.estimate - constraint.threshold)
+        chances *= np.nan_to_num(ndtr((margin - z * se) / np.maximum(np.hypot(predicted.sd, se), 1e-300)))
+    return chances
 
 
 def _points(question: Question, attempt: Attempt) -> list[Point]:
@@ -115,22 +106,19 @@ def _points(question: Question, attempt: Attempt) -> list[Point]:
 
 def _row(space: Space, design: Design) -> Floats:
     """The nearest row in the ranges."""
-    values = [
-        (p.choices.index(design[p.name]) if design[p.name] in p.choices else 0)
-        if p.choices
-        else design[p.name]
-        for p in space.question.parameters
-    ]
-    return np.asarray(space.snap(np.array([values], dtype=float))[0])
+    row = np.zeros(len(space.low))
+    for j, p in enumerate(space.question.parameters):
+        if not p.choices or design[p.name] in p.choices:
+            row[j] = p.choices.index(design[p.name]) if p.choices else design[p.name]
+    return np.asarray(space.snap(row[None])[0])
 
 
 def _axes(space: Space, origin: Floats) -> Floats:
     """Moves in one parameter at a time: every nearby step, and then ever further."""
     lines = [origin[None]]
     for j in space.free:
-        reach = np.r_[
-            space.steps[j] * np.arange(1, 31), (space.high - space.low)[j] * np.geomspace(1e-3, 1, 60)
-        ]
+        span = space.high[j] - space.low[j]
+        reach = np.r_[space.steps[j] * np.arange(1, 31), span * np.geomspace(1e-3, 1, 60)]
         line = np.tile(origin, (2 * len(reach), 1))
         line[:, j] += np.r_[reach, -reach]
         lines.append(line)

@@ -11,55 +11,30 @@ that hold at all counts at once, so that a clear case ends early, and a close on
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtri
 
-from simsize.evidence.pooling import Summary
 from simsize.methods.measure_limits import Limits, keeps_exactness, limits_of
-from simsize.methods.settings import Tested, single_cases
-from simsize.question.definition import Constraint, Design, Question, Term
+from simsize.methods.rows import Case
+from simsize.methods.settings import Tested, cases_at
+from simsize.question.definition import Design, Question, Term
 from simsize.question.expressions import Floats
-from simsize.question.scenarios import Setting
+from simsize.question.moments import Summary
 from simsize.question.statistics import FEWEST_CONDITIONAL, as_shares
-from simsize.question.values import digest
 from simsize.stats import sequential
 from simsize.stats.intervals import clopper_pearson, quantile_interval
 
 _AT_HORIZON = 0.8  # of a design's error. Changing it would give a stream that has been tested a second test
 
 
-@dataclass(frozen=True, eq=False)
-class Claim:
-    """One constraint at one set of scenario values, as a question that asks nothing else.
-
-    A constraint that must hold at several values has a claim for each, and `at` names that claim's.
-    """
-
-    question: Question
-    at: Setting = field(default_factory=dict)
-
-    @property
-    def constraint(self) -> Constraint:
-        return self.question.constraints[0]
-
-    @property
-    def scenarios(self) -> set[str]:
-        """The digests of the scenario values that it needs. Claims with equal values share replicates."""
-        return {digest(self.question.scenario(term.scenario).values) for term in self.constraint.terms}
-
-
-def claims_of(question: Question, tested: Tested | None = None) -> tuple[Claim, ...]:
-    """A claim for each constraint, at each of the `tested` settings of its scenarios.
+def claims_of(question: Question, design: Design, tested: Tested | None = None) -> list[Case]:
+    """A *claim* is the case of one constraint, at one of the `tested` settings of its scenarios.
 
     A bound on a quantile is tested as one on the share of replicates within it, which is binary.
     """
-    return tuple(
-        Claim(alone, at)
-        for constraint in as_shares(question).simulated_constraints
-        for at, alone in single_cases(question, constraint, tested or {})
-    )
+    return cases_at(question, as_shares(question).simulated_constraints, design, tested or {})
 
 
 def error_share(rank: int, confidence: float) -> float:
@@ -114,7 +89,7 @@ class Outcome:
     `sd` is that of one replicate, for forecasts. `exact` says that the limits rest on no approximation.
     """
 
-    claim: Claim
+    claim: Case
     count: int
     estimate: float
     low: float
@@ -137,11 +112,7 @@ class Outcome:
 
 
 def outcome_of(
-    claim: Claim,
-    design: Design,
-    columns: Mapping[Term, Floats],
-    test: Test,
-    is_binary: Callable[[str], bool],
+    claim: Case, columns: Mapping[Term, Floats], test: Test, is_binary: Callable[[str], bool]
 ) -> Outcome:
     """Test a claim. `is_binary` says whether an outcome has only ever been 0 or 1 in other replicates."""
     constraint = claim.constraint
@@ -158,7 +129,7 @@ def outcome_of(
             low, high = test.mean_limits(values, count, tail)
         return Limits(float(values.mean()) if len(values) else math.nan, low, high, columns[term])
 
-    found = limits_of(constraint, design, test.tail(count), of_mean)
+    found = limits_of(constraint, claim.design, test.tail(count), of_mean)
     exact = all(binary.values()) and keeps_exactness(constraint)
     kept = found.values[np.isfinite(found.values)]
     if exact and 0 < constraint.threshold < 1:

@@ -4,120 +4,126 @@ After a Sobol design, each round fits a Gaussian process to every constraint, an
 with the greatest expected improvement in hypervolume. Only evaluated designs are reported.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
+from pydantic import Field
+from scipy import optimize
 
-from simsize.errors import inputs_text
+from simsize.errors import InputError, inputs_text, suggest
 from simsize.evidence.history import History
 from simsize.methods import forecasts
-from simsize.methods.ego import improvement, no_design, sobol
-from simsize.methods.ego.model import EgoModel, Evaluated, among, constraints_of, options_of
-from simsize.methods.remarks import PROVE_WITH_CHOOSE
+from simsize.methods.ego.model import (
+    POINTS_PER_PARAMETER,
+    REPLICATES,
+    EgoModel,
+    EgoRound,
+    Replicates,
+    among,
+    constraints_of,
+    objectives,
+    slacks,
+    sobol_points,
+    usable,
+)
+from simsize.methods.remarks import PROVE_WITH_CHOOSE, LimitingBound, best_design, run_more, widen
 from simsize.methods.space import Space, distinct
-from simsize.question.definition import Columns, Question
+from simsize.question.definition import Columns, Design, Question
 from simsize.question.expressions import Floats
+from simsize.question.schema import Real, Table, Whole, Word, validate
 from simsize.records import Allowance, Answer, Caution, Fit, Prediction, Step
-from simsize.stats.pareto import hypervolume
+from simsize.stats.gp.regressor import KernelName
+from simsize.stats.intervals import normal_quantile
+from simsize.stats.pareto import covers, hypervolume
 
-__all__ = ["check", "plan", "predict"]
+
+class EgoOptions(Table):
+    replicates: Replicates | None = None
+    initial_points: Annotated[Whole, Field(ge=2, le=10_000)] | None = None
+    kernel: Annotated[KernelName, Word] = "squared-exponential"
+    reference: dict[str, Real] = Field(default_factory=dict)
+    surprise: Annotated[Real, Field(gt=0)] = 4.0
+    on_surprise: Annotated[Literal["warn", "halt"], Word] = "warn"
 
 
 def check(question: Question) -> None:
-    options_of(question)
+    names = [objective.name for objective in question.objectives]
+    for name in validate(EgoOptions, question.options, "options.ego").reference:
+        if name not in names:
+            raise InputError(f"options.ego.reference: there is no objective '{name}'. {suggest(name, names)}")
     constraints_of(question)
 
 
 def plan(question: Question, history: History, allowance: Allowance) -> Step:
-    options, bounds, space = options_of(question), constraints_of(question), Space(question)
-    points = options.initial_points or sobol.POINTS_PER_PARAMETER * max(1, len(space.free))
-    initial, evaluated = distinct(sobol.sequence(space, points)), Evaluated.of(space, history)
-    if not len(initial) and not len(evaluated.rows):
-        return Step(no_design.NOTHING_ADMITTED)
-    replicates = options.replicates or _default_replicates(question, history, allowance, points)
-    chosen = initial[~among(initial, evaluated.attempted)][: max(0, len(initial) - len(evaluated.attempted))]
-    model = EgoModel.fit(question, bounds, history, options.kernel) if len(evaluated.rows) else None
-    if model is None:
-        wanted = [(space.design(row), replicates) for row in chosen]
-        return Step(no_design.NO_EVIDENCE, sobol.requests(question, wanted, allowance.left))
+    options, now = validate(EgoOptions, question.options, "options.ego"), EgoRound(history, allowance)
+    space, points = now.space, options.initial_points or now.usual_points
+    initial = distinct(sobol_points(space, points))
+    # The published 100, unless the initial design would then take under 30% of the budget, or over 50%.
+    usual = np.clip(REPLICATES, 0.3 * (now.share / points), 0.5 * (now.share / points))
+    replicates = options.replicates or now.whole_blocks(max(2, int(usual)))
+    chosen = initial[~among(initial, now.attempted)][: max(0, len(initial) - len(now.attempted))]
+    if not len(now.rows):
+        return Step(
+            NO_EVIDENCE if len(initial) else NOTHING_ADMITTED, now.requests((r, replicates) for r in chosen)
+        )
 
-    rng, columns = np.random.default_rng(history.seed(allowance.seed)), space.columns(evaluated.rows)
+    model, columns = EgoModel.fit(history, options.kernel), space.columns(now.rows)
     scores = model.scores(columns)
-    members = evaluated.front(scores > model.z, scores)
-    front = sobol.objectives(space, evaluated.rows[members])
-    reference = improvement.reference_point(space, options.reference)
+    members = now.front(scores > model.z, scores)
+    front, reference = objectives(space, now.rows[members]), _reference_point(space, options.reference)
     if len(members):
-        answer = Answer("solved", "pointwise", evaluated.candidates(members, model.predictions(columns)))
+        answer = Answer("solved", "pointwise", now.candidates(members, model.predictions(columns)))
     else:
-        answer = no_design.explain(model, evaluated, history.replicates, rng)
+        answer = explain(model, now)
 
-    fresh = forecasts.checked(history, bounds)
-    checks = forecasts.accumulated(history, bounds)
+    bounds = constraints_of(question)
+    fresh, checks = forecasts.checked(history, bounds), forecasts.accumulated(history, bounds)
     halted = options.on_surprise == "halt" and any(forecasts.surprise(c) > options.surprise for c in fresh)
-    sentences = list(answer.notes)
-    cautions = _surprises(fresh if halted else checks, options.surprise, halted)
+    answer = replace(answer, cautions=_surprises(fresh if halted else checks, options.surprise, halted))
     if halted:
         chosen = chosen[:0]
     elif allowance.left and not len(chosen):
-        chosen = _most_promising(model, evaluated, front, reference, replicates, rng)
+        chosen = _most_promising(model, now, front, reference, replicates)
         if not len(chosen):
-            sentences.append(
-                "No design could add to the hypervolume, so the rest of the budget is not needed."
-            )
+            note = "No design could add to the hypervolume, so the rest of the budget is not needed."
+            answer = replace(answer, notes=(*answer.notes, note))
 
-    requests = sobol.requests(question, [(space.design(row), replicates) for row in chosen], allowance.left)
     pairs = zip(question.objectives, reference.tolist(), strict=True)
     corner = {objective.name: -value if objective.maximize else value for objective, value in pairs}
     details = {**answer.details, "hypervolume": hypervolume(front, reference), "reference": corner}
     state = {"processes": model.to_json(), "forecasts": _forecasts(model, history, space, chosen)}
     fit = Fit(state, {"forecasts": checks, "hypervolume": details["hypervolume"]})
-    return Step(replace(answer, notes=tuple(sentences), details=details, cautions=cautions), requests, fit)
+    return Step(replace(answer, details=details), now.requests((row, replicates) for row in chosen), fit)
 
 
 def predict(question: Question, fit: Fit, designs: Columns) -> Mapping[str, Prediction]:
-    return EgoModel.from_json(question, constraints_of(question), fit.state["processes"]).predictions(designs)
+    return EgoModel.from_json(question, fit.state["processes"]).predictions(designs)
 
 
-def _default_replicates(question: Question, history: History, allowance: Allowance, points: int) -> int:
-    """The published 100, unless the initial design would then take under 30% of the budget, or over 50%."""
-    each = sobol.share_of_budget(question, history, allowance) / points
-    return sobol.whole_blocks(max(2, int(np.clip(sobol.REPLICATES, 0.3 * each, 0.5 * each))), allowance)
-
-
-def _most_promising(
-    model: EgoModel,
-    evaluated: Evaluated,
-    front: Floats,
-    reference: Floats,
-    replicates: int,
-    rng: np.random.Generator,
-) -> Floats:
-    """One row, or none. Until some design is feasible, only the chance of feasibility counts."""
-    space = evaluated.space
+def _most_promising(model: EgoModel, now: EgoRound, front: Floats, reference: Floats, count: int) -> Floats:
+    """One row for `count` replicates, or none. Until some design is feasible, only the chance of that matters."""
 
     def log_improvement(rows: Floats) -> Floats:
-        allowed = sobol.usable(space, rows) & ~evaluated.near_failures(rows)
-        merit = np.full(len(rows), -np.inf)
-        gains = allowed.astype(float)
+        allowed = usable(now.space, rows) & ~now.near_failures(rows)
+        merit, added = np.full(len(rows), -np.inf), allowed.astype(float)
         if len(front):
-            gains[allowed] = improvement.gains(sobol.objectives(space, rows[allowed]), front, reference)
-        if (useful := gains > 0).any():
-            merit[useful] = np.log(gains[useful]) + model.log_chance(space.columns(rows[useful]), replicates)
+            added[allowed] = gains(objectives(now.space, rows[allowed]), front, reference)
+        if (useful := added > 0).any():
+            merit[useful] = np.log(added[useful]) + model.log_chance(now.space.columns(rows[useful]), count)
         return merit
 
-    best = improvement.maximise(log_improvement, space, evaluated.rows, rng)
-    return evaluated.rows[:0] if best is None else best[None]
+    best = maximise(log_improvement, now.space, now.rows, now.rng)
+    return now.rows[:0] if best is None else best[None]
 
 
 def _forecasts(model: EgoModel, history: History, space: Space, rows: Floats) -> list[dict[str, Any]]:
     if not len(rows):
         return []
     designs, found = [space.design(row) for row in rows], model.predictions(space.columns(rows))
-    return [
-        f for s in model.surrogates for f in forecasts.make(history, s.bound, designs, found[s.bound.name])
-    ]
+    bounds = constraints_of(model.question)
+    return [made for bound in bounds for made in forecasts.make(history, bound, designs, found[bound.name])]
 
 
 def _surprises(checks: list[dict[str, Any]], limit: float, halted: bool) -> tuple[Caution, ...]:
@@ -131,3 +137,131 @@ def _surprises(checks: list[dict[str, Any]], limit: float, halted: bool) -> tupl
         f"{forecasts.surprise(worst):.1f} SDs away. {remedy if halted else PROVE_WITH_CHOOSE}"
     )
     return (Caution("poor-fit", text),)
+
+
+# Steps 5 and 6: the expected improvement in hypervolume, and the design that has the most of it.
+
+_SCREENED = 500  # designs for each parameter, of which the best start the evolution
+_POPULATION = 30
+_GENERATIONS = 12
+
+
+def _reference_point(space: Space, given: Mapping[str, float]) -> Floats:
+    """The worst value of each objective over the ranges, unless the user gave another. All are minimised."""
+    rng = np.random.default_rng(0)
+    corners, inside = rng.integers(0, 2, (512, len(space.low))), rng.random((512, len(space.low)))
+    rows = np.vstack([space.low, space.high, space.from_unit(np.vstack([corners, inside]), log=False)])
+    values = objectives(space, rows)
+    worst = np.where(np.isfinite(values), values, -np.inf).max(axis=0)
+    pairs = zip(space.question.objectives, worst, strict=True)
+    return np.array([(-1 if o.maximize else 1) * given[o.name] if o.name in given else w for o, w in pairs])
+
+
+def gains(points: Floats, front: Floats, reference: Floats) -> Floats:
+    """The hypervolume that each of `points` (points, objectives) would add to a Pareto `front`."""
+    added = np.prod(np.maximum(reference - points, 0), axis=1) * ~covers(front, points).any(axis=0)
+    open_ = np.flatnonzero(added > 0)
+    # What the front already holds of a point's box is the volume of the front, clipped to that box.
+    if len(reference) > 2:
+        added[open_] -= [hypervolume(np.maximum(front, point), reference) for point in points[open_]]
+    elif len(front):
+        steps = np.minimum(np.maximum(front[np.argsort(front[:, 0])], points[open_, None]), reference)
+        widths = np.diff(steps[..., 0], axis=1, append=reference[0])
+        added[open_] -= (widths * np.prod(reference[1:] - steps[..., 1:], axis=2)).sum(axis=1)
+    return np.asarray(np.maximum(added, 0))
+
+
+def maximise(
+    merit: Callable[[Floats], Floats], space: Space, known: Floats, rng: np.random.Generator
+) -> Floats | None:
+    """The best design that differential evolution finds, or None where `merit` is -inf at all that it tries.
+
+    Designs are rounded before they are judged, so rounding can neither break a constraint nor undo a gain.
+    """
+    spread = space.sample(min(4000, _SCREENED * max(1, len(space.free))), rng)
+    near = space.neighbours(np.resize(rng.permutation(known), (200, known.shape[1])), rng, reach=0.1)
+    rows = distinct(np.vstack([space.low, space.high, known, near, spread]))
+    merits = merit(rows)
+    order = np.argsort(-merits, kind="stable")
+    if merits[order[0]] == -np.inf:
+        return None
+    if len(rows) >= space.size or len(rows) < 5:
+        return np.asarray(rows[order[0]])
+
+    def loss(unit: Floats) -> Floats:
+        return -np.maximum(merit(space.from_unit(unit.T)), -1e100)
+
+    found = optimize.differential_evolution(
+        loss,
+        [(0, 1)] * len(space.low),
+        init=space.unit(rows[order[:_POPULATION]]),
+        maxiter=_GENERATIONS * max(1, len(space.free) // 2),
+        tol=0,
+        atol=1e-3,
+        polish=False,
+        vectorized=True,
+        updating="deferred",
+        rng=rng,
+    )
+    return np.asarray(space.from_unit(found.x[None])[0] if -found.fun > merits[order[0]] else rows[order[0]])
+
+
+# The answer of `ego` and `fixed` when no evaluated design can be reported.
+
+_RELAX = (
+    "No design in the ranges meets the constraints that need no simulation. Relax them, or widen the ranges."
+)
+_RUN = "No design in the ranges has usable replicates yet. Run the study, with more budget if it is spent."
+NOTHING_ADMITTED = Answer("unreachable", "pointwise", notes=(_RELAX,))
+NO_EVIDENCE = Answer("undecided", "pointwise", notes=(_RUN,))
+_LOOKS = 10  # a verdict on the whole space shares its risk among about this many independent parts of it
+
+
+def explain(model: EgoModel, now: EgoRound) -> Answer:
+    """`unreachable` needs a full initial design, and a surrogate that rules out even the likeliest design."""
+    space, question, rng, replicates = now.space, now.question, now.rng, now.history.replicates
+
+    def scores(rows: Floats) -> Floats:
+        return np.where(usable(space, rows), model.scores(space.columns(rows)), -np.inf)
+
+    likeliest = maximise(scores, space, now.rows, rng)
+    assert likeliest is not None  # the evaluated designs are among those tried
+    wanted = min(POINTS_PER_PARAMETER * len(space.free), len(space.sample(300, rng)) // 2)
+    risk = (1 - question.confidence) / _LOOKS
+    ruled_out = len(now.rows) >= wanted and scores(likeliest[None])[0] < -normal_quantile(1 - risk)
+
+    columns = space.columns(now.rows)
+    found = model.predictions(columns)
+    # Each design is as good as its worst constraint, judged by the cautious end of the interval.
+    sds = np.array([[np.median(prediction.sd)] for prediction in found.values()])
+    (best,) = now.candidates((slacks(question, found) / sds).min(axis=0).argmax(keepdims=True), found)
+    estimates = {name: estimate.as_json() for name, estimate in best.constraints.items()}
+    details: dict[str, Any] = {"best": {"design": dict(best.design), "constraints": estimates}}
+    opening = "The best one simulated is"
+    seen = best_design(best.design, question.simulated_constraints, best.constraints, opening)
+    if ruled_out:
+        remedy = widen(_limiting_bounds(model, space, best.design), "Otherwise relax the threshold.")
+        notes = (f"The surrogate rules out every design in the ranges. {seen}", remedy)
+        return Answer("unreachable", "pointwise", notes=notes, details=details)
+    details["more_budget"] = {"replicates": replicates}
+    notes = (
+        f"No simulated design can be certified, nor can all designs be ruled out. {seen}",
+        f"{run_more(replicates)} doubles the evidence. If a mean sits on its threshold at every design, "
+        'no budget will settle it: allow a tolerance. method = "adaptive" can say more from the same replicates.',
+    )
+    return Answer("undecided", "pointwise", notes=notes, details=details)
+
+
+def _limiting_bounds(model: EgoModel, space: Space, best: Design) -> list[LimitingBound]:
+    """The bounds towards which the constraints that the best design breaks get clearly better."""
+    bounds = []
+    for j in np.setdiff1d(space.free, np.flatnonzero(space.categorical)):
+        rows = np.repeat(space.rows([best]), 3, axis=0)
+        rows[1:, j] = space.low[j], space.high[j]
+        parameter, found = space.question.parameters[j], model.predictions(space.columns(rows))
+        for c in space.question.simulated_constraints:
+            here, lower, upper = c.sign * (found[c.name].estimate - c.threshold)
+            if here < 0 and abs(upper - lower) > model.z * np.hypot(*found[c.name].sd[1:]):
+                end = parameter.typed(rows[2 if upper > lower else 1, j])
+                bounds.append(LimitingBound(parameter.name, bool(upper > lower), end))
+    return bounds

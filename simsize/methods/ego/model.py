@@ -1,8 +1,8 @@
-"""Steps 2 to 4: what `ego` and `fixed` accept, a Gaussian process for each constraint, and the designs it has seen."""
+"""Steps 1 to 4, for `ego` and `fixed`: a Sobol design, the designs seen, and a Gaussian process for each constraint."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,38 +10,57 @@ from pydantic import Field
 from scipy.special import log_ndtr
 
 from simsize import limits
-from simsize.errors import InputError, suggest
+from simsize.errors import InputError
 from simsize.evidence.history import History, Sample
 from simsize.methods.bounds import Bound, bounds_of
-from simsize.methods.ego import sobol
+from simsize.methods.rows import scenarios_in
 from simsize.methods.space import Space, distinct
-from simsize.question.definition import Columns, Design, Parameter, Question
+from simsize.question.arguments import costs_of
+from simsize.question.definition import Columns, Design, Question
 from simsize.question.expressions import Floats
-from simsize.question.schema import Real, Table, Whole, Word, validate
-from simsize.records import MAIN, Candidate, Estimate, Prediction
+from simsize.question.schema import Whole
+from simsize.records import MAIN, Allowance, Candidate, Estimate, Prediction, Request
 from simsize.stats.gp.regressor import KernelName, Regressor
 from simsize.stats.intervals import adjusted_proportion, normal_quantile
 from simsize.stats.pareto import non_dominated
 
+POINTS_PER_PARAMETER = 10
+REPLICATES = 100
+
+
+def sobol_points(space: Space, count: int) -> Floats:
+    """The first `count` admitted points, rounded, so that some may repeat. Empty if none can be found.
+
+    The sequence is not scrambled and starts at the centre, so a larger design always extends a smaller one.
+    """
+    from scipy.stats import qmc
+
+    for tries in (count + 1, 16 * count + 4096):
+        unit = np.zeros((2 ** int(np.ceil(np.log2(tries))), len(space.low)))
+        if len(space.free):
+            unit[:, space.free] = qmc.Sobol(len(space.free), scramble=False).random(len(unit))
+        rows = space.from_unit(unit[1:], log=False)
+        rows = rows[usable(space, rows)]
+        if len(rows) >= count:
+            return np.asarray(rows[:count])
+    thin = space.sample(min(count, 1000), np.random.default_rng(0))
+    rows = np.vstack([rows, thin[usable(space, thin)]])
+    return np.resize(rows, (count if len(rows) else 0, len(space.low)))
+
+
+def objectives(space: Space, rows: Floats) -> Floats:
+    """(rows, objectives), all to be minimised."""
+    columns = space.columns(rows)
+    signed = [o.expression.evaluate(columns) * (-1 if o.maximize else 1) for o in space.question.objectives]
+    return np.column_stack(signed)
+
+
+def usable(space: Space, rows: Floats) -> NDArray[np.bool_]:
+    """Which rows meet the deterministic constraints, and have finite objectives."""
+    return np.asarray(space.admits(rows) & np.isfinite(objectives(space, rows)).all(axis=1))
+
+
 Replicates = Annotated[Whole, Field(ge=2, le=limits.BUDGET)]
-
-
-class Options(Table):
-    replicates: Replicates | None = None
-    initial_points: Annotated[Whole, Field(ge=2, le=10_000)] | None = None
-    kernel: Annotated[KernelName, Word] = "squared-exponential"
-    reference: dict[str, Real] = Field(default_factory=dict)
-    surprise: Annotated[Real, Field(gt=0)] = 4.0
-    on_surprise: Annotated[Literal["warn", "halt"], Word] = "warn"
-
-
-def options_of(question: Question) -> Options:
-    options = validate(Options, question.options, "options.ego")
-    names = [objective.name for objective in question.objectives]
-    for name in options.reference:
-        if name not in names:
-            raise InputError(f"options.ego.reference: there is no objective '{name}'. {suggest(name, names)}")
-    return options
 
 
 def constraints_of(question: Question) -> tuple[Bound, ...]:
@@ -99,16 +118,12 @@ class EgoModel:
     surrogates: tuple[ConstraintModel, ...]
 
     @classmethod
-    def fit(
-        cls, question: Question, bounds: Sequence[Bound], history: History, kernel: KernelName
-    ) -> Self | None:
-        """None until every constraint has evidence. Evidence beyond the ends of a range counts too."""
-        surrogates = []
-        for bound in bounds:
+    def fit(cls, history: History, kernel: KernelName) -> Self:
+        """Every constraint must have evidence. That beyond the ends of a range counts too."""
+        question, surrogates = history.question, []
+        for bound in constraints_of(question):
             sample = history.sample(bound.term)
             kept = np.flatnonzero([_comparable(question, design) for design in sample.designs])
-            if not len(kept):
-                return None
             inputs = _inputs(question, question.columns([sample.designs[i] for i in kept]))
             variance, count = variances(sample)[kept], sample.count[kept]
             process = Regressor.fit(kernel, inputs, sample.mean[kept], variance / count)
@@ -149,22 +164,17 @@ class EgoModel:
         return {s.bound.name: s.process.to_json() | {"variance": s.variance} for s in self.surrogates}
 
     @classmethod
-    def from_json(cls, question: Question, bounds: Sequence[Bound], stored: Mapping[str, Any]) -> Self:
-        parts = [(bound, stored[bound.name]) for bound in bounds]
+    def from_json(cls, question: Question, stored: Mapping[str, Any]) -> Self:
+        parts = [(bound, stored[bound.name]) for bound in constraints_of(question)]
         return cls(
-            question,
-            tuple(ConstraintModel(b, Regressor.from_json(part), part["variance"]) for b, part in parts),
+            question, tuple(ConstraintModel(b, Regressor.from_json(p), p["variance"]) for b, p in parts)
         )
-
-
-def _is_range(parameter: Parameter) -> bool:
-    return not parameter.choices and parameter.low < parameter.high
 
 
 def _comparable(question: Question, design: Design) -> bool:
     """Whether the inputs can express a design: they have no place for a choice that is no longer offered."""
     return all(
-        not isinstance(design[p.name], str) if _is_range(p) else p.allows(design[p.name])
+        not isinstance(design[p.name], str) if p.low < p.high else p.allows(design[p.name])
         for p in question.parameters
     )
 
@@ -181,38 +191,46 @@ def _inputs(question: Question, columns: Columns) -> Floats:
     return np.column_stack(parts or [np.zeros(len(column))]).astype(float)
 
 
-@dataclass(frozen=True)
-class Evaluated:
-    """The admitted designs in the ranges: `rows` have evidence on every constraint, and `all_failed` ones were
-    simulated in every scenario, but lost all their replicates to failures.
+class EgoRound:
+    """What both methods know in a round.
+
+    `rows` are the admitted designs in the ranges that have evidence on every constraint. `attempted` adds those that
+    were simulated in every scenario, but lost all their replicates to failures. `share` is the replicates for each
+    scenario, past and to come; those under earlier assumptions do not count.
     """
 
-    space: Space
-    rows: Floats
-    all_failed: Floats
+    def __init__(self, history: History, allowance: Allowance) -> None:
+        self.question, self.history, self.allowance = history.question, history, allowance
+        self.space, self.scenarios = Space(self.question), scenarios_in(self.question.terms)
+        self.rng = np.random.default_rng(history.seed(allowance.seed))
+        self.share = min(allowance.budget, history.replicates + allowance.left) // len(self.scenarios)
+        self.usual_points = POINTS_PER_PARAMETER * max(1, len(self.space.free))
+        self.rows = self._in_all([history.sample(term).designs for term in self.question.terms])
+        main = [point for point in history.points if point.stream == MAIN]
+        tried = self._in_all([[p.design for p in main if p.scenario == name] for name in self.scenarios])
+        self.attempted = np.vstack([self.rows, tried[~among(tried, self.rows)]])
 
-    @classmethod
-    def of(cls, space: Space, history: History) -> Self:
-        question = space.question
-        with_evidence = [history.sample(term).designs for term in question.terms]
-        tried = [
-            [point.design for point in history.points if (point.scenario, point.stream) == (scenario, MAIN)]
-            for scenario in sobol.scenarios_of(question)
-        ]
-        rows, attempted = (
-            _in_all([space.rows(designs) for designs in lists]) for lists in (with_evidence, tried)
-        )
-        rows = rows[sobol.usable(space, rows)]
-        attempted = attempted[sobol.usable(space, attempted)]
-        return cls(space, rows, attempted[~among(attempted, rows)])
+    def _in_all(self, lists: Sequence[Sequence[Design]]) -> Floats:
+        rows = distinct(self.space.rows(lists[0]))
+        for designs in lists[1:]:
+            rows = rows[among(rows, self.space.rows(designs))]
+        return rows[usable(self.space, rows)]
 
-    @property
-    def attempted(self) -> Floats:
-        return np.vstack([self.rows, self.all_failed])
+    def whole_blocks(self, replicates: int) -> int:
+        return max(1, replicates - replicates % self.allowance.block or replicates)
+
+    def requests(self, wanted: Iterable[tuple[Floats, int]]) -> tuple[Request, ...]:
+        """The replicates wanted at each row, in every scenario, in order, until nothing is left."""
+        left, requests = self.allowance.left // len(self.scenarios), []
+        for row, replicates in wanted:
+            if (each := min(replicates, left)) > 0:
+                requests += [Request(self.space.design(row), scenario, each) for scenario in self.scenarios]
+                left -= each
+        return tuple(requests)
 
     def near_failures(self, rows: Floats) -> NDArray[np.bool_]:
         """Which of `rows` lie nearer to a design where all failed than to any other that was simulated."""
-        if not len(self.all_failed):
+        if len(self.attempted) == len(self.rows):
             return np.zeros(len(rows), dtype=bool)
         from scipy.spatial import KDTree
 
@@ -223,34 +241,35 @@ class Evaluated:
         """The feasible rows that no other dominates, cheapest first. The most assured of equals is kept."""
         order = np.argsort(-assurance, kind="stable")
         order = order[feasible[order]]
-        values = sobol.objectives(self.space, self.rows[order])
+        values = objectives(self.space, self.rows[order])
         kept = non_dominated(values)
         return np.asarray(order[kept][np.lexsort(values[kept].T[::-1])])
 
-    def candidates(self, members: NDArray[np.intp], found: Mapping[str, Prediction]) -> tuple[Candidate, ...]:
-        """`found` has each constraint at every row."""
+    def candidates(
+        self, members: NDArray[np.intp], predictions: Mapping[str, Prediction]
+    ) -> tuple[Candidate, ...]:
+        """`predictions` has each constraint at every row."""
         candidates = []
         for i in members:
             design = self.space.design(self.rows[i])
-            values = {o.name: float(o.expression.evaluate(design)) for o in self.space.question.objectives}
-            objectives = {
-                name: int(v) if v.is_integer() and abs(v) < 2**53 else v for name, v in values.items()
-            }
             constraints = {
                 name: Estimate(float(p.estimate[i]), float(p.low[i]), float(p.high[i]))
-                for name, p in found.items()
+                for name, p in predictions.items()
             }
-            candidates.append(Candidate(design, objectives, constraints, simulated=True))
+            costs = {name: float(cost) for name, cost in costs_of(self.question, design).items()}
+            costs |= {
+                name: int(cost) for name, cost in costs.items() if cost.is_integer() and abs(cost) < 2**53
+            }
+            candidates.append(Candidate(design, costs, constraints, simulated=True))
         return tuple(candidates)
+
+
+def slacks(question: Question, predictions: Mapping[str, Prediction]) -> Floats:
+    """How far the cautious end of each constraint's interval is on the right side. Shape (constraints, designs)."""
+    pairs = zip(question.simulated_constraints, predictions.values(), strict=True)
+    return np.array([c.sign * ((p.low if c.sign > 0 else p.high) - c.threshold) for c, p in pairs])
 
 
 def among(rows: Floats, others: Floats) -> NDArray[np.bool_]:
     known = set(map(tuple, others.tolist()))
     return np.array([tuple(row) in known for row in rows.tolist()], dtype=bool)
-
-
-def _in_all(tables: list[Floats]) -> Floats:
-    rows = distinct(tables[0])
-    for table in tables[1:]:
-        rows = rows[among(rows, table)]
-    return rows

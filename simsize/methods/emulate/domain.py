@@ -1,4 +1,8 @@
-"""The region to be learnt, its coordinates in the unit cube, and the points that are fixed in it beforehand."""
+"""The region to be learnt, its coordinates in the unit cube, and the points that are fixed in it beforehand.
+
+Each parameter that varies is an axis. Choices are levels on theirs: numbers by value, texts in their order. Linear
+constraints cut a polytope from the cube; any others only rule designs out.
+"""
 
 import itertools
 import math
@@ -11,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
+from simsize.methods.space import distinct
 from simsize.question.definition import Columns, Constraint, Design, Parameter, Question, Value
 from simsize.question.expressions import Expression, Floats, write
 from simsize.question.syntax import Call, Name, Node, call
@@ -64,10 +69,6 @@ def _degree(node: Node, axes: list[str]) -> int:
     return 2 if any(degrees) else 0
 
 
-# The region to be learnt, and the map between its designs and coordinates in the unit cube.
-# Each parameter that varies is an axis. Choices are levels on theirs: numbers by value, texts in their order. Linear
-# constraints cut a polytope from the cube; any others only rule designs out.
-
 # A point that rounding puts outside the constraints moves these shares of the way to the centre.
 _RETREATS = (1e-9, 1e-6, *np.geomspace(1e-4, 1, 40))
 
@@ -87,19 +88,11 @@ class DomainAxis:
     def span(self) -> float:
         return self.parameter.high - self.parameter.low
 
-    @property
-    def size(self) -> float:
-        """How many values it can take."""
-        step = self.parameter.step or float(self.parameter.integer)
-        if self.parameter.choices or not self.span:
-            return len(self.parameter.choices) or 1
-        return math.floor(self.span / step + 1e-9) + 1 if step else math.inf
-
     def every(self) -> Floats:
         """The coordinates of all its values, which must be few."""
         if self.parameter.choices:
             return self.levels
-        return np.arange(self.size) * (self.parameter.step or 1.0) / self.span
+        return np.arange(self.parameter.size) * (self.parameter.step or 1.0) / self.span
 
     def values(self, coordinates: Floats) -> NDArray[Any]:
         """The nearest allowed values."""
@@ -118,13 +111,9 @@ class DomainAxis:
             known = dict(zip(self.parameter.choices, self.levels, strict=True))
             return np.array([known.get(value, np.nan) for value in values.tolist()], dtype=float)
         if values.dtype.kind not in "biuf":
-            values = np.array([_number(value) for value in values.tolist()])
+            values = np.array([math.nan if isinstance(v, str) else float(v) for v in values.tolist()])
         coordinates = (values - self.parameter.low) / self.span
         return np.where(np.abs(coordinates - 0.5) <= 0.5 + 1e-12, coordinates.clip(0, 1), np.nan)
-
-
-def _number(value: Value) -> float:
-    return math.nan if isinstance(value, str) else float(value)
 
 
 @dataclass(frozen=True)
@@ -145,17 +134,16 @@ class Domain:
 
     @cached_property
     def axes(self) -> tuple[DomainAxis, ...]:
-        return tuple(axis for axis in map(DomainAxis, self.question.parameters) if axis.size > 1)
+        return tuple(DomainAxis(parameter) for parameter in self.question.parameters if parameter.size > 1)
 
     @cached_property
     def _fixed(self) -> dict[str, Value]:
-        parameters = [p for p in self.question.parameters if DomainAxis(p).size == 1]
-        return {p.name: p.choices[0] if p.choices else p.low for p in parameters}
+        return {p.name: p.middle for p in self.question.parameters if p.size == 1}
 
     @property
     def size(self) -> float:
         """How many designs the ranges hold."""
-        return math.prod(axis.size for axis in self.axes)
+        return math.prod(axis.parameter.size for axis in self.axes)
 
     @cached_property
     def faces(self) -> dict[str, Floats | None]:
@@ -184,9 +172,8 @@ class Domain:
     @cached_property
     def log_strength(self) -> Floats:
         """The warp that puts on a log scale each positive range that spans a factor of three or more."""
-        ratios = np.array(
-            [a.parameter.high / a.parameter.low if a.parameter.low > 0 else 1 for a in self.axes]
-        )
+        parameters = (axis.parameter for axis in self.axes)
+        ratios = np.array([p.high / p.low if p.low > 0 else 1 for p in parameters])
         return np.where(ratios >= 3, np.minimum(ratios, 1e6) - 1, 0.0)
 
     def columns(self, points: Floats) -> Columns:
@@ -232,8 +219,7 @@ class Domain:
 
 
 def _distinct_rows(points: Floats) -> Floats:
-    points = points[~np.isnan(points[:, 0])]
-    return points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+    return distinct(points[~np.isnan(points[:, 0])])
 
 
 _POOL = 2048

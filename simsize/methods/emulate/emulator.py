@@ -1,8 +1,7 @@
 """One quantity of [emulate]: its settings, what the history says of it, and its kriging model."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Annotated, Any, Literal
 
@@ -13,21 +12,19 @@ from scipy.spatial import KDTree
 from simsize.errors import InputError
 from simsize.evidence.history import History, Sample
 from simsize.methods.emulate.domain import Domain
-from simsize.methods.estimates import function_of
-from simsize.question.definition import Design, Quantity, Question, Value
+from simsize.methods.rows import function_of, scenarios_in
+from simsize.question.definition import Design, Quantity, Question
 from simsize.question.expressions import Floats
 from simsize.question.schema import Real, Table, Whole, Word, validate
-from simsize.question.values import as_stored
-from simsize.records import IMPORTED, MAIN, Prediction
+from simsize.records import Prediction
 from simsize.stats.delta import error_effects
-from simsize.stats.gp import kriging_fit
-from simsize.stats.gp.kriging import Family, Kernel, Kriging
+from simsize.stats.gp.kriging import Correlation, Family, Kriging, fit_kriging, fit_published
 from simsize.stats.intervals import adjusted_proportion
 
 MOST_POINTS = 1_000  # fitting is cubic in the number of points
 
 
-class Options(Table):
+class EmulateOptions(Table):
     algorithm: Annotated[Literal["default", "published"], Word] = "default"
     deterministic: bool | None = None
     replicates: Annotated[Whole, Field(ge=1)] | None = None
@@ -44,21 +41,15 @@ class Options(Table):
         return self.max_points or (100 if self.published else 200)
 
 
-class _Settings(Table):
-    tolerance: Annotated[Real, Field(gt=0)]
-    se_tolerance: Annotated[Real, Field(gt=0)] | None = None
-
-
-@dataclass(frozen=True)
-class Thresholds:
+class Tolerances(Table):
     """What the largest leave-one-out range and the largest standard error may be, in the quantity's units."""
 
-    range: float
-    se: float
+    tolerance: Annotated[Real, Field(gt=0)]
+    se_tolerance: Annotated[Real, Field(gt=0)] = 0.0  # until `tolerances_of` has worked it out
 
 
-def options_of(question: Question) -> Options:
-    options = validate(Options, question.options, "options.emulate")
+def options_of(question: Question) -> EmulateOptions:
+    options = validate(EmulateOptions, question.options, "options.emulate")
     if options.deterministic and (options.replicates or 1) > 1:
         raise InputError(
             "options.emulate: a deterministic simulator needs one replicate at each design. "
@@ -74,7 +65,7 @@ def normal_quantile(question: Question) -> float:
     return NormalDist().inv_cdf((1 + question.confidence) / 2)
 
 
-def thresholds_of(question: Question, quantity: Quantity, options: Options) -> Thresholds:
+def tolerances_of(question: Question, quantity: Quantity, options: EmulateOptions) -> Tolerances:
     """The default fits a whole interval into the tolerance, the published algorithm one standard error."""
     place = f"emulate.{quantity.name}"
     if not quantity.settings:
@@ -82,7 +73,7 @@ def thresholds_of(question: Question, quantity: Quantity, options: Options) -> T
             f"{place} needs a tolerance in its own units, as in "
             f'{{ of = "{quantity.expression.text}", tolerance = 0.02 }}.'
         )
-    settings = validate(_Settings, quantity.settings, place)
+    settings = validate(Tolerances, quantity.settings, place)
     tolerance, outcome = settings.tolerance, question.outcomes.get(quantity.terms[0].outcome)
     if quantity.is_one_mean and outcome and outcome.is_yes_no and tolerance >= 1:
         raise InputError(
@@ -90,27 +81,12 @@ def thresholds_of(question: Question, quantity: Quantity, options: Options) -> T
             'Write 0.02 or "2%" for two percentage points.'
         )
     standard_errors = 1.0 if options.published else max(1.0, normal_quantile(question))
-    return Thresholds(tolerance, settings.se_tolerance or tolerance / standard_errors)
+    return Tolerances(tolerance=tolerance, se_tolerance=settings.se_tolerance or tolerance / standard_errors)
 
-
-Key = tuple[Value, ...]
 
 _NEIGHBOURS = 4  # a design's variance borrows from this many others,
 _BORROWED = 30.0  # which count for this many degrees of freedom: a skewed outcome has few of its own
 _ROUNDING = 1e-12  # replicates that differ by less, relative to their size, are equal
-
-
-def key_of(question: Question, design: Design) -> Key:
-    return tuple(design[parameter.name] for parameter in question.parameters)
-
-
-def replicates_run(history: History) -> Counter[tuple[Key, str]]:
-    """By design and scenario, failed replicates included."""
-    counts: Counter[tuple[Key, str]] = Counter()
-    for point in history.points:
-        if point.stream in (MAIN, IMPORTED):
-            counts[key_of(history.question, point.design), point.scenario] += point.replicates
-    return counts
 
 
 @dataclass(frozen=True)
@@ -141,10 +117,9 @@ class QuantityData:
         return local_mean(self.x, self.spread, points, 2) if len(self.x) else np.zeros(len(points))
 
 
-def observe(history: History, domain: Domain, quantity: Quantity, options: Options) -> QuantityData:
-    samples = _aligned(history, domain, quantity, [history.sample(term) for term in quantity.terms])
+def observe(history: History, domain: Domain, quantity: Quantity, options: EmulateOptions) -> QuantityData:
+    samples = _aligned(history, domain, quantity)
     designs, x = samples[0].designs, domain.locate(samples[0].designs)
-    inputs = _inputs(history.question, quantity, samples)
     # Binary replicates agree by chance far too often for their agreement to show that there is no noise.
     binary = [sample.binary and not options.deterministic for sample in samples]
     differ = any(np.any(np.sqrt(s.variance) > _ROUNDING * np.abs(s.mean)) for s in samples)
@@ -154,7 +129,7 @@ def observe(history: History, domain: Domain, quantity: Quantity, options: Optio
     return QuantityData(
         designs=designs,
         x=x,
-        value=quantity.expression.evaluate(inputs),
+        value=_values(history.question, quantity, samples),
         count=count,
         spread=variance * count,
         noisy=noisy,
@@ -164,24 +139,20 @@ def observe(history: History, domain: Domain, quantity: Quantity, options: Optio
     )
 
 
-def _inputs(question: Question, quantity: Quantity, samples: Sequence[Sample]) -> dict[str, Any]:
-    means = {term.name: sample.mean for term, sample in zip(quantity.terms, samples, strict=True)}
-    return {**question.columns(samples[0].designs), **means}
+def _values(question: Question, quantity: Quantity, samples: Sequence[Sample]) -> Floats:
+    return function_of(quantity, question.columns(samples[0].designs))(np.array([s.mean for s in samples]).T)
 
 
-def _aligned(history: History, domain: Domain, quantity: Quantity, samples: Sequence[Sample]) -> list[Sample]:
-    """The samples at the same designs: those in the domain at which the quantity is a finite number."""
-    question = history.question
-    rows = [{key_of(question, design): row for row, design in enumerate(s.designs)} for s in samples]
-    shared = [key for key in rows[0] if all(key in other for other in rows)]
-    samples = [_take(s, [row[key] for key in shared]) for s, row in zip(samples, rows, strict=True)]
+def _aligned(history: History, domain: Domain, quantity: Quantity) -> list[Sample]:
+    """Each term at the same designs: those in the domain at which the quantity is a finite number."""
+    samples = [history.sample(term) for term in quantity.terms]
+    rows = [{frozenset(design.items()): row for row, design in enumerate(s.designs)} for s in samples]
+    inside = ~np.isnan(domain.locate(samples[0].designs)[:, 0])
+    shared = [key for key, row in rows[0].items() if inside[row] and all(key in other for other in rows)]
+    samples = [_take(sample, [row[key] for key in shared]) for sample, row in zip(samples, rows, strict=True)]
     if not shared:
-        return list(samples)
-    usable = ~np.isnan(domain.locate(samples[0].designs)[:, 0])
-    kept = np.flatnonzero(usable)
-    samples = [_take(sample, kept.tolist()) for sample in samples]
-    if len(kept):
-        kept = np.flatnonzero(np.isfinite(quantity.expression.evaluate(_inputs(question, quantity, samples))))
+        return samples
+    kept = np.flatnonzero(np.isfinite(_values(history.question, quantity, samples)))
     most_replicated = np.argsort(-samples[0].count[kept], kind="stable")[:MOST_POINTS]
     return [_take(sample, np.sort(kept[most_replicated]).tolist()) for sample in samples]
 
@@ -225,7 +196,7 @@ def _variance(history: History, quantity: Quantity, samples: Sequence[Sample], x
     function = function_of(quantity, history.question.columns(samples[0].designs))
     errors = np.array([np.sqrt(_shrunk_variance(sample, x) / sample.count) for sample in samples])
     effects = error_effects(function, np.array([sample.mean for sample in samples]).T, errors.T).T
-    if len({term.scenario for term in quantity.terms}) == len(quantity.terms):
+    if len(scenarios_in(quantity.terms)) == len(quantity.terms):
         return np.asarray(np.sum(effects**2, axis=0))
     correlations = [_correlation(history, quantity, design) for design in samples[0].designs]
     return np.asarray(np.einsum("id,dij,jd->d", effects, correlations, effects).clip(0))
@@ -234,12 +205,15 @@ def _variance(history: History, quantity: Quantity, samples: Sequence[Sample], x
 def _correlation(history: History, quantity: Quantity, design: Design) -> Floats:
     """Between the terms at one design. Those of one scenario come from the same replicates."""
     matrix = np.eye(len(quantity.terms))
-    for scenario in dict.fromkeys(term.scenario for term in quantity.terms):
+    for scenario in scenarios_in(quantity.terms):
         places = [place for place, term in enumerate(quantity.terms) if term.scenario == scenario]
         point = history.at(design, scenario)
         if len(places) < 2 or point is None:
             continue
-        table = history.values(point, [quantity.terms[place] for place in places])
+        raw = history.raw(point)
+        missing = np.full(len(next(iter(raw.values()), ())), np.nan)
+        terms = (quantity.terms[place] for place in places)
+        table = np.column_stack([history.scored(t, raw.get(t.outcome, missing), design) for t in terms])
         table = table[~np.isnan(table).any(axis=1)]
         if len(table) > 3:
             with np.errstate(invalid="ignore", divide="ignore"):
@@ -274,15 +248,10 @@ class Emulator:
             y = np.arcsin(np.sqrt((y * seen.count + 0.25) / (seen.count + 0.5)))
             noise = 0.25 / seen.count
         if published:
-            return cls(kriging_fit.fit_published(seen.x, y, noise), scale, cautious=False)
+            return cls(fit_published(seen.x, y, noise), scale, cautious=False)
         warps = [domain.log_strength] if domain.log_strength.any() else []
         families = _NOISY_FAMILIES if noise.any() else FAMILIES
-        return cls(kriging_fit.fit(seen.x, y, noise, families, warps), scale, cautious=not noise.any())
-
-    def fitted(self, points: Floats) -> tuple[Floats, Floats]:
-        """The mean and its standard error at `points` (m, k), on the model's scale."""
-        mean, sd = self.model.predict(points)
-        return mean, sd * self.model.surprise(points) if self.cautious else sd
+        return cls(fit_kriging(seen.x, y, noise, families, warps), scale, cautious=not noise.any())
 
     def natural(self, fitted: Floats) -> Floats:
         """From the model's scale to the quantity's."""
@@ -315,26 +284,24 @@ class Emulator:
         rows = np.flatnonzero(~np.isnan(points[:, 0]))
         for first in range(0, len(rows), _AT_ONCE):
             part = rows[first : first + _AT_ONCE]
-            mean[part], sd[part] = self.fitted(points[part])
+            mean[part], sd[part] = self.model.predict(points[part])
+            if self.cautious:
+                sd[part] *= self.model.surprise(points[part])
             slack[part] = self.slack(points[part], mean[part])
         if self.scale != "plain":
             mean = mean.clip(0, np.pi / 2 if self.scale == "arcsine" else 1)
         low, high = (self.natural(mean + side * standard_errors * sd) for side in (-1, 1))
         if self.scale == "arcsine":
-            low, high = (
-                (low - slack * (mean < np.pi / 4)).clip(0),
-                (high + slack * (mean > np.pi / 4)).clip(0, 1),
-            )
+            low = (low - slack * (mean < np.pi / 4)).clip(0)
+            high = (high + slack * (mean > np.pi / 4)).clip(0, 1)
         return Prediction(self.natural(mean), self.se(mean, sd) + slack / 2, low, high)
-
-    def to_state(self) -> Any:
-        return as_stored(asdict(self))
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "Emulator":
         model, kernel = state["model"], state["model"]["kernel"]
         x, y, noise = (np.array(model[name], dtype=float) for name in ("x", "y", "noise"))
         theta, warp = (np.array(kernel[name], dtype=float) for name in ("theta", "warp"))
-        restored = Kernel(kernel["family"], theta, warp)
-        kriging = Kriging(x, y, noise, restored, model["variance"], model["nugget"])
+        kriging = Kriging(
+            x, y, noise, Correlation(kernel["family"], theta, warp), model["variance"], model["nugget"]
+        )
         return cls(kriging, state["scale"], state["cautious"])

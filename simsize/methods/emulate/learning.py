@@ -2,11 +2,10 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,23 +13,13 @@ from scipy import optimize, spatial
 
 from simsize.evidence.history import History
 from simsize.methods.emulate.domain import Domain, Layout, layout_of
-from simsize.methods.emulate.emulator import (
-    MOST_POINTS,
-    Emulator,
-    Key,
-    Options,
-    QuantityData,
-    Thresholds,
-    observe,
-    replicates_run,
-    thresholds_of,
-)
-from simsize.question.definition import Quantity, Question
+from simsize.methods.emulate.emulator import MOST_POINTS, Emulator, observe, options_of, tolerances_of
+from simsize.methods.rows import scenarios_in
+from simsize.question.definition import Design, Quantity
 from simsize.question.expressions import Floats
 from simsize.question.values import digest
-from simsize.records import Allowance
-from simsize.stats.gp.kriging import Kriging
-from simsize.stats.gp.kriging_fit import refit_without
+from simsize.records import IMPORTED, MAIN, Allowance
+from simsize.stats.gp.kriging import Kriging, refit_without
 from simsize.stats.space_filling import Polytope, distinct
 
 SAME = 1e-9  # coordinates this close are one design
@@ -51,17 +40,13 @@ class CandidateScores:
 
 
 def gap_to(points: Floats, others: Floats) -> Floats:
-    """From each of `points` to the nearest of `others`."""
-    return (
-        np.asarray(spatial.KDTree(others).query(points)[0]) if len(others) else np.full(len(points), np.inf)
-    )
+    """From each of `points` to the nearest of `others`, which is infinitely far if there are none."""
+    return np.asarray(spatial.KDTree(others).query(points)[0])
 
 
-def score_candidates(
-    emulator: Emulator, domain: Domain, layout: Layout, tried: Floats, published: bool
-) -> CandidateScores:
+def score_candidates(emulator: Emulator, now: "EmulateRound", tried: Floats) -> CandidateScores:
     """Steps 2 to 5 of Algorithm 1. `tried` (t, k) has every design that was simulated, even in vain."""
-    model = emulator.model
+    model, domain, layout, published = emulator.model, now.domain, now.layout, now.options.published
     points = local_maxima(model, domain) if published else _pool_and_midpoints(model.x, domain, layout)
     points = points[gap_to(points, tried) > (_MERGED if published and len(domain.axes) > 1 else SAME)]
     if not len(points):  # rounding has put every maximum on a design
@@ -71,9 +56,8 @@ def score_candidates(
     again = model.x if model.noise.any() else model.x[:0]
     everywhere = np.vstack([points, again])
     se = emulator.predict(everywhere, 1.0).sd
-    return CandidateScores(
-        everywhere, np.append(ranges, np.zeros(len(again))), se, np.arange(len(se)) < len(points)
-    )
+    fresh = np.arange(len(se)) < len(points)
+    return CandidateScores(everywhere, np.append(ranges, np.zeros(len(again))), se, fresh)
 
 
 def _ranges(emulator: Emulator, points: Floats, inner: NDArray[np.intp], refit: bool) -> Floats:
@@ -157,117 +141,62 @@ def _most_uncertain(se: Floats) -> list[int]:
     return [int(row) for row in order]
 
 
-# A quantity's run of records, which decides when it has converged.
-# Records hold raw values and travel from round to round in the fit, so any later tolerance can judge them.
-
-
 @dataclass(frozen=True)
 class RoundSummary:
+    """These hold raw values and travel from round to round in the fit, so any later tolerance can judge them."""
+
     points: int
     replicates: int
     largest_range: float
     largest_se: float
 
 
-@dataclass(frozen=True)
-class Trace:
-    """`basis` stands for all that the records depend on besides the evidence, such as the domain."""
-
-    basis: str
-    records: tuple[RoundSummary, ...] = ()
-
-    @classmethod
-    def resume(cls, state: Mapping[str, Any] | None, basis: str) -> "Trace":
-        """The stored trace, or an empty one if that was kept on another basis."""
-        if not state or state["basis"] != basis:
-            return cls(basis)
-        return cls(basis, tuple(RoundSummary(**record) for record in state["records"]))
-
-    def to_state(self) -> dict[str, Any]:
-        return {"basis": self.basis, "records": [asdict(record) for record in self.records]}
-
-    def adding(self, record: RoundSummary) -> "Trace":
-        """Evidence that was recorded before is not counted again."""
-        earlier = [kept for kept in self.records if kept.replicates < record.replicates]
-        return Trace(self.basis, (*earlier, record))
-
-    def range_passes(self, thresholds: Thresholds) -> int:
-        """How many of the latest records in a row are within the threshold."""
-        return _run([record.largest_range <= thresholds.range for record in self.records])
-
-    def se_passes(self, thresholds: Thresholds) -> int:
-        return _run([record.largest_se <= thresholds.se for record in self.records])
-
-
-def _run(passed: list[bool]) -> int:
-    return [*reversed(passed), False].index(False)
-
-
-@dataclass(frozen=True)
-class Round:
+class EmulateRound:
     """What all quantities share."""
 
-    question: Question
-    history: History
-    allowance: Allowance
-    options: Options
+    def __init__(self, history: History, allowance: Allowance) -> None:
+        self.question, self.history, self.allowance = history.question, history, allowance
+        self.options, self.domain = options_of(self.question), Domain(self.question)
+        self.layout = layout_of(self.domain, self.options.published, allowance.seed)
+        self.scenarios = scenarios_in(self.question.terms)
+        self._points = [point for point in history.points if point.stream in (MAIN, IMPORTED)]
+        self._done = Counter[tuple[Hashable, str]]()
+        for point in self._points:
+            self._done[frozenset(point.design.items()), point.scenario] += point.replicates
 
-    @cached_property
-    def domain(self) -> Domain:
-        return Domain(self.question)
+    def done(self, design: Design, scenario: str) -> int:
+        """The replicates so far, failed ones included."""
+        return self._done[frozenset(design.items()), scenario]
 
-    @property
-    def layout(self) -> Layout:
-        return layout_of(self.domain, self.options.published, self.allowance.seed)
-
-    @cached_property
-    def run(self) -> Counter[tuple[Key, str]]:
-        return replicates_run(self.history)
-
-    @cached_property
-    def scenarios(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(term.scenario for term in self.question.terms))
-
-    def tried(self, scenarios: set[str]) -> Floats:
+    def tried(self, scenarios: Sequence[str]) -> Floats:
         """The designs in the domain that were simulated in all of `scenarios`. Shape (designs, k)."""
-        names = [parameter.name for parameter in self.question.parameters]
-        keys = [
-            k for k in dict.fromkeys(key for key, _ in self.run) if all(self.run[k, s] for s in scenarios)
-        ]
-        points = self.domain.locate([dict(zip(names, key, strict=True)) for key in keys])
+        designs = {frozenset(point.design.items()): point.design for point in self._points}.values()
+        points = self.domain.locate([d for d in designs if all(self.done(d, name) for name in scenarios)])
         return points[~np.isnan(points[:, 0])]
 
 
-@dataclass(frozen=True)
 class Learner:
-    """One quantity. It has no emulator and no scored candidates until it has values at two designs."""
+    """One quantity. It has no emulator and no scored candidates until it has values at two designs.
 
-    quantity: Quantity
-    thresholds: Thresholds
-    seen: QuantityData
-    tried: Floats
-    trace: Trace
-    options: Options
-    confidence: float
-    emulator: Emulator | None = None
-    scored: CandidateScores | None = None
+    `basis` stands for all that its `records` depend on besides the evidence, such as the domain.
+    """
 
-    @classmethod
-    def of(cls, quantity: Quantity, now: Round) -> "Learner":
-        options, previous = now.options, now.history.previous
-        seen = observe(now.history, now.domain, quantity, options)
-        tried = now.tried({term.scenario for term in quantity.terms})
-        basis = digest(now.domain.key, quantity.expression.text, options.algorithm, seen.noisy)
+    def __init__(self, quantity: Quantity, now: EmulateRound) -> None:
+        self.quantity, self.options, self.confidence = quantity, now.options, now.question.confidence
+        tolerances = tolerances_of(now.question, quantity, self.options)
+        self.tolerance, self.se_tolerance = tolerances.tolerance, tolerances.se_tolerance
+        self.seen = observe(now.history, now.domain, quantity, self.options)
+        self.tried = now.tried(scenarios_in(quantity.terms))
+        self.basis = digest(now.domain.key, quantity.expression.text, self.options.algorithm, self.seen.noisy)
+        previous = now.history.previous
         stored = previous.state.get("traces", {}).get(quantity.name) if previous else None
-        thresholds = thresholds_of(now.question, quantity, options)
-        learner = cls(
-            quantity, thresholds, seen, tried, Trace.resume(stored, basis), options, now.question.confidence
-        )
-        if len(seen.value) < 2:
-            return learner
-        emulator = Emulator.fit(seen, now.domain, options.published)
-        found = score_candidates(emulator, now.domain, now.layout, tried, options.published)
-        return replace(learner, emulator=emulator, scored=found)
+        records = stored["records"] if stored and stored["basis"] == self.basis else []
+        self.records = [RoundSummary(**record) for record in records]
+        self.emulator: Emulator | None = None
+        self.scored: CandidateScores | None = None
+        if len(self.seen.value) > 1:
+            self.emulator = Emulator.fit(self.seen, now.domain, self.options.published)
+            self.scored = score_candidates(self.emulator, now, self.tried)
 
     @property
     def latest(self) -> RoundSummary | None:
@@ -276,8 +205,10 @@ class Learner:
         largest = (float(values.max(initial=0.0)) for values in (self.scored.range, self.scored.se))
         return RoundSummary(len(self.seen.value), int(self.seen.count.sum()), *largest)
 
-    def recorded(self) -> "Learner":
-        return replace(self, trace=self.trace.adding(self.latest)) if self.latest else self
+    def record(self) -> None:
+        """Evidence that was recorded before is not counted again."""
+        if latest := self.latest:
+            self.records = [*(kept for kept in self.records if kept.replicates < latest.replicates), latest]
 
     @property
     def lost(self) -> int:
@@ -290,9 +221,15 @@ class Learner:
         return self.lost > max(2, len(self.tried) / 10)
 
     @property
+    def range_passes(self) -> int:
+        """Rounds in a row, up to this one, in which the range was within the tolerance."""
+        return [*(r.largest_range <= self.tolerance for r in reversed(self.records)), False].index(False)
+
+    @property
     def passes(self) -> int:
-        """Rounds in a row, up to this one, in which both tests passed."""
-        return min(self.trace.range_passes(self.thresholds), self.trace.se_passes(self.thresholds))
+        """The same for both tests."""
+        se_passes = [*(r.largest_se <= self.se_tolerance for r in reversed(self.records)), False].index(False)
+        return min(self.range_passes, se_passes)
 
     @cached_property
     def bound(self) -> float | None:
@@ -302,18 +239,14 @@ class Learner:
         return error_bound(self.emulator.model, self.scored, self.confidence)
 
     @property
-    def settled(self) -> bool:
-        """Once every design has been simulated no surprise is left, and one pass is enough."""
-        if self.scored is None:
+    def converged(self) -> bool:
+        if self.scored is None or self.bound is None or self.too_many_lost:
             return False
-        if not self.scored.fresh.any():
+        if not self.options.published and not self.bound <= self.tolerance:
+            return False
+        if not self.scored.fresh.any():  # every design has been simulated, so no surprise is left
             return self.passes >= 1
         return self.passes >= self.options.run_length and len(self.tried) >= self.least_points
-
-    @property
-    def converged(self) -> bool:
-        bounded = self.options.published or (self.bound is not None and self.bound <= self.thresholds.range)
-        return self.settled and bounded and not self.too_many_lost
 
     @property
     def room(self) -> int:
@@ -326,12 +259,12 @@ class Learner:
         if self.scored is None or not len(self.scored.points) or self.too_many_lost:
             return False
         at_designs = self.scored.se[~self.scored.fresh].max(initial=0.0)
-        return bool(self.room or at_designs > self.thresholds.se / 2)
+        return bool(self.room or at_designs > self.se_tolerance / 2)
 
     @property
     def flat(self) -> bool:
         """Whether its values so far vary too little to fail the tests, whatever lies between them."""
-        return not self.seen.noisy and bool(np.ptp(self.seen.value) < 3 * self.thresholds.range)
+        return not self.seen.noisy and bool(np.ptp(self.seen.value) < 3 * self.tolerance)
 
     @property
     def least_points(self) -> int:

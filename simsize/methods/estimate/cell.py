@@ -1,21 +1,31 @@
-"""One cell: whether it has enough replicates, and its estimates, each with its Monte Carlo error."""
+"""One cell: its replicates, whether they are enough, and its estimates, each with its Monte Carlo error.
+
+At a *count* c, a scenario uses all that was imported for it, and as many simulated replicates as bring it to c.
+So the rows begin with an *opening*, a block for each scenario that is always used whole. Each later row raises the
+count by one. A scenario that has nothing for a row leaves it out.
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from simsize.methods.estimate.replicates import CellReplicates
+from simsize.evidence.batches import Batch
+from simsize.evidence.history import History, Point
 from simsize.methods.estimate.rules import Stopping, decide_on_reported, excess_width
-from simsize.methods.estimates import columns_at, function_of
 from simsize.methods.measure_limits import estimate_of, has_summary, heavy_tails
-from simsize.question.definition import Design, Quantity, Term
+from simsize.methods.rows import DesignRows, OutcomeReader, function_of, length_of, reader_of, source_of
+from simsize.question.definition import Quantity, Question
 from simsize.question.expressions import Floats
 from simsize.question.grid import GridCell
+from simsize.question.moments import LEFT_OUT, is_left_out
 from simsize.question.statistics import quantiles_in, statistic_of
-from simsize.records import MAIN, Candidate, Estimate
+from simsize.question.values import digest
+from simsize.records import IMPORTED, MAIN, Candidate, Estimate
 from simsize.stats.running import Running
 from simsize.stats.stopping import Decision, Omega, Rule
 
@@ -26,6 +36,130 @@ _UNPAIRED = (
     "Imported counts are not used, since a quantity combines two outcomes, and counts do not say which came "
     "together. Import a row for each replicate."
 )
+
+
+@dataclass(frozen=True)
+class SharedReplicates:
+    """The replicates at one set of inputs, which `scenarios` share.
+
+    `opening` has the imported replicates, and those from before the simulator returned all that is now needed.
+    Only `credit` of them have every outcome, and so add to the count. `stored` is the count with the simulated.
+    """
+
+    key: str
+    scenarios: Sequence[str]
+    opening: Sequence[OutcomeReader]
+    simulated: OutcomeReader
+    credit: int
+    stored: int
+    unpaired: bool  # imported counts were left out
+
+    @classmethod
+    def of(cls, history: History, cell: GridCell, key: str, names: Sequence[str]) -> Self:
+        question, setting = history.question, cell.settings[names[0]]
+        main, imported = (history.at(cell.design, names[0], stream, setting) for stream in (MAIN, IMPORTED))
+        simulated, opening = reader_of(question, main), list[OutcomeReader]()
+        credit, stored, unpaired = 0, main.replicates if main else 0, False
+        needed = question.outcomes_in(*names)
+        if imported and any(name in imported.outcomes for name in needed):
+            raw = history.raw(imported)
+            if not (unpaired := _combines(question, names) and _is_counts(raw)):
+                opening.append([_shuffled(raw)].copy)
+                credit = length_of(opening[0]) if all(name in raw for name in needed) else 0
+        if main and (late := _returned_late(question, main, names)):
+            opening.append(partial(_split, simulated, late, lacking=True))
+            simulated = partial(_split, simulated, late, lacking=False)
+            stored -= length_of(opening[-1])
+        return cls(key, names, opening, simulated, credit, credit + stored, unpaired)
+
+
+def _combines(question: Question, scenarios: Sequence[str]) -> bool:
+    """Whether a quantity's error depends on how two outcomes of these scenarios go together."""
+    return any(
+        len({term.outcome for term in quantity.terms if term.scenario in scenarios}) > 1
+        for quantity in question.quantities
+    )
+
+
+def _is_counts(raw: Mapping[str, Floats]) -> bool:
+    """Whether replicates were written out from counts, which do not say which outcomes came together."""
+    columns = (column[~np.isnan(column)] for column in raw.values())
+    return all(np.isin(column, (0, 1)).all() and (np.diff(column) <= 0).all() for column in columns)
+
+
+def _shuffled(raw: Mapping[str, Floats]) -> Batch:
+    """Counts are stored successes first."""
+    order = np.random.default_rng(0).permutation(len(next(iter(raw.values()), ())))
+    return Batch(0, len(order), {name: column[order] for name, column in raw.items()})
+
+
+def _returned_late(question: Question, point: Point, scenarios: Sequence[str]) -> list[str]:
+    returned = {
+        name for scenario in scenarios for name in question.returned_names(question.scenario(scenario))
+    }
+    return [name for name, summary in point.outcomes.items() if name in returned and summary.left_out]
+
+
+def _split(read: OutcomeReader, late: Sequence[str], lacking: bool) -> Iterator[Batch]:
+    """The replicates from before one of the `late` names was returned, or else the others."""
+    for batch in read():
+        kept = np.any([is_left_out(batch.column(name)) for name in late], axis=0) == lacking
+        yield Batch(0, int(kept.sum()), {name: column[kept] for name, column in batch.values.items()})
+
+
+@dataclass(frozen=True)
+class CellReplicates:
+    """The count is `start` after `opening` rows."""
+
+    rows: DesignRows
+    sources: Sequence[SharedReplicates]
+    opening: int
+    start: int
+
+    @classmethod
+    def of(cls, history: History, cell: GridCell) -> Self:
+        question, sharing = history.question, dict[str, list[str]]()
+        for name, setting in cell.settings.items():
+            sharing.setdefault(digest(cell.design, question.scenario(name).at(setting)), []).append(name)
+        sources = [SharedReplicates.of(history, cell, key, names) for key, names in sharing.items()]
+        blocks = [(source, part, length_of(part)) for source in sources for part in source.opening]
+        start = min(source.credit for source in sources)
+
+        def left_out(count: int) -> dict[str, Floats]:
+            return {source_of(question, term): np.broadcast_to(LEFT_OUT, count) for term in question.terms}
+
+        def read(source: SharedReplicates) -> Iterator[Batch]:
+            for owner, part, length in blocks:
+                for batch in part() if owner is source else [Batch(0, length)]:
+                    yield Batch(0, batch.count, {**left_out(batch.count), **batch.values})
+            if ahead := source.credit - start:
+                yield Batch(0, ahead, left_out(ahead))
+            yield from source.simulated()
+
+        readers = {name: partial(read, source) for source in sources for name in source.scenarios}
+        rows = DesignRows(history, cell.design, readers, {name: length_of(readers[name]) for name in readers})
+        return cls(rows, sources, sum(length for *_, length in blocks), start)
+
+    def count(self, rows: int) -> int:
+        """The count that so many rows reach."""
+        return rows - self.opening + self.start
+
+    def decide(self, stopping: Stopping) -> Decision:
+        """`stop` counts rows; `more` and `forecast` count replicates in each scenario."""
+        rows, count = self.rows.count, self.count(self.rows.count)
+        if fixed := stopping.replicates:
+            stop = self.opening + max(0, fixed - self.start)
+            return Decision(stop) if count >= fixed else Decision(None, fixed - count, fixed)
+        rules = [rule for rule in stopping.rules if rule]
+        decision = decide_on_reported(self.rows, rules, self.opening)
+        if decision.stop or rows == count:
+            return decision
+        more = max(10, max(rule.earliest for rule in rules) - count, math.ceil(decision.more * count / rows))
+        if count < max(source.credit for source in self.sources):  # which gains nothing until that count
+            return Decision(None, max(more, count))
+        return Decision(
+            None, more, decision.forecast and max(count + more, decision.forecast * count // rows)
+        )
 
 
 @dataclass(frozen=True)
@@ -47,108 +181,73 @@ class CellResult:
     trace: Mapping[str, Any]
 
 
-@dataclass(frozen=True)
-class _Signs:
-    """What a quantity's replicates look like. `stuck`: the Omega test is unmet, and the mean may be 0."""
-
-    binary: bool
-    quantile: bool
-    stuck: bool
-    heavy_tails: bool
-
-
 def result_of(cell: GridCell, replicates: CellReplicates, stopping: Stopping, traced: bool) -> CellResult:
     """Judge a cell. With `traced`, the result keeps the running means and variances."""
-    history, question = replicates.history, replicates.history.question
-    columns = columns_at(history, cell.design, MAIN)
-    stored = min(map(len, columns.values()))
-    # A table with a fixed count needs no estimate after each replicate, which would take most of its time.
-    last = None if traced or not stopping.replicates else replicates.rows(stopping.replicates)
-    series = [_running(quantity, cell.design, columns, last) for quantity in question.quantities]
-    decision = _decide(series, stored, stopping, replicates, cell.design)
-    used = decision.stop or stored
-    estimates, rows, trace, doubts, hopeless = {}, {}, {}, dict[tuple[str, str], str](), False
-    for quantity, whole, rule in zip(question.quantities, series, stopping.rules, strict=True):
-        name, running, summary = quantity.name, whole[:used], has_summary(question, quantity)
-        limits = np.concatenate([running.mean[-1:], *running[-1:].limits(question.confidence)])
-        row = rows[name] = _row(running, rule, question.confidence, bool(decision.stop))
+    question, decision = replicates.rows.question, replicates.decide(stopping)
+    used = decision.stop or replicates.rows.count
+    rows, count = replicates.rows.first(used), replicates.count(used)
+    marks = (
+        np.linspace(2, used, TRACE_POINTS).round().astype(int) if traced and used > 1 else np.empty(0, int)
+    )
+    if (
+        stopping.replicates and not traced
+    ):  # an estimate after each replicate would take most of a table's time
+        series = [
+            rows.final(q.terms, None if q.is_one_mean else function_of(q, cell.design))
+            for q in question.quantities
+        ]
+    else:
+        series = _followed(replicates.rows, used, stopping, marks)
+    estimates, reports, trace, doubts, hopeless = {}, {}, {}, dict[tuple[str, str], str](), False
+    for quantity, running, rule in zip(question.quantities, series, stopping.rules, strict=True):
+        name, summary = quantity.name, has_summary(question, quantity)
+        report = reports[name] = _report(running, rule, question.confidence, bool(decision.stop))
         if traced:
-            trace[name] = _trace(running, replicates)
+            trace[name] = _trace(running[np.isin(running.row, marks)], bool(replicates.opening))
         if summary:
-            exact = estimate_of(history, quantity, cell.design, MAIN, used)
+            exact = estimate_of(rows, quantity)
             limits = np.array([exact.estimate, exact.low, exact.high])
-            row["monte_carlo_error"] = exact.se
-            if not decision.stop and row["met"]:
-                row["met"] = excess_width(history, quantity, rule, cell.design, MAIN, used) <= 1
-        row["half_width_reached"] = (float(limits[2]) - float(limits[1])) / 2 if used else None
+            report["monte_carlo_error"] = exact.se
+            if not decision.stop and report["met"]:
+                report["met"] = excess_width(rows, quantity, rule) <= 1
+        else:
+            limits = np.concatenate([running.mean[-1:], *running[-1:].limits(question.confidence)])
+        report["half_width_reached"] = (float(limits[2]) - float(limits[1])) / 2 if used else None
         if used and np.isfinite(limits).all() and running.count[-1] > 1:
             estimate, low, high = map(float, limits)
-            estimates[name] = Estimate(estimate, low, high, row["monte_carlo_error"])
-            means = [columns[term][:used] for term in quantity.terms if not statistic_of(question, term)]
-            signs = _Signs(
-                binary=bool(running.binary[-1]),
-                quantile=bool(quantiles_in(question, quantity)),
-                stuck=isinstance(rule, Omega)
-                and not row["met"]
-                and abs(estimate) <= 4 * row["monte_carlo_error"],
-                heavy_tails=_has_heavy_tails(running, row, means),
-            )
-            doubts |= {(name, kind): text for kind, text in _doubts(name, estimate, rule, row, signs)}
-            for text in heavy_tails(history, quantity, cell.design, MAIN, used):
-                doubts.pop((name, "few"), None)
-                doubts[name, "heavy summary"] = text
-            hopeless |= signs.stuck
-        elif replicates.count(used) > 1:
+            estimates[name] = Estimate(estimate, low, high, report["monte_carlo_error"])
+            raised = _doubts(rows, quantity, estimate, bool(running.binary[-1]), rule, report)
+            doubts |= {(name, kind): text for kind, text in raised.items()}
+            hopeless |= "zero" in raised or "near zero" in raised
+        elif count > 1:
             cause = "too few replicates have a value for it" if summary else "its replicates failed"
             doubts[name, "undefined"] = f"{name} has no estimate: {cause}, or its expression is undefined."
-            hopeless |= rule is not None and replicates.count(used) >= rule.earliest
+            hopeless |= rule is not None and count >= rule.earliest
     if any(source.unpaired for source in replicates.sources):
         doubts["", "unpaired"] = _UNPAIRED
-    count = replicates.count(used)
     candidate = Candidate(cell.design, {}, estimates, simulated=bool(used), assumptions=cell.assumptions)
     wanted, done = count + decision.more, bool(decision.stop)
-    return CellResult(candidate, done, count, wanted, decision.forecast, hopeless, rows, doubts, trace)
+    return CellResult(candidate, done, count, wanted, decision.forecast, hopeless, reports, doubts, trace)
 
 
-def _running(quantity: Quantity, design: Design, columns: Mapping[Term, Floats], last: int | None) -> Running:
-    """A quantity after each row; or with `last`, just after so many."""
-    table = np.column_stack([columns[term][:last] for term in quantity.terms])
-    function = None if quantity.is_one_mean else function_of(quantity, design)
-    if last:
-        return Running.final(table, function)
-    return Running.of_function(function, table) if function else Running.of(table[:, 0])
+def _followed(rows: DesignRows, used: int, stopping: Stopping, marks: NDArray[np.int64]) -> list[Running]:
+    """Each quantity at the rows in `marks`, and as far back from the last that is `used` as its rule looks."""
+    series = [Running.of(np.empty(0))] * len(stopping.rules)
+    for piece in rows.running(rows.question.quantities, used):
+        for position, rule in enumerate(stopping.rules):
+            series[position] = (
+                series[position].then(piece[position]).thinned(rule.memory if rule else 0, marks)
+            )
+    return series
 
 
-def _decide(
-    series: Sequence[Running], rows: int, stopping: Stopping, replicates: CellReplicates, design: Design
-) -> Decision:
-    """`stop` counts rows; `more` and `forecast` count replicates in each scenario."""
-    count = replicates.count(rows)
-    if fixed := stopping.replicates:
-        return Decision(replicates.rows(fixed)) if count >= fixed else Decision(None, fixed - count, fixed)
-    rules = [rule for rule in stopping.rules if rule]
-    history, question = replicates.history, replicates.history.question
-
-    def excess(stop: int) -> float:
-        pairs = zip(question.quantities, rules, strict=True)
-        return max(excess_width(history, quantity, rule, design, MAIN, stop) for quantity, rule in pairs)
-
-    decision = decide_on_reported(series, rules, question.confidence, excess, replicates.opening)
-    if decision.stop or rows == count:
-        return decision
-    more = max(10, max(rule.earliest for rule in rules) - count, math.ceil(decision.more * count / rows))
-    if count < max(source.credit for source in replicates.sources):  # which gains nothing until that count
-        return Decision(None, max(more, count))
-    return Decision(None, more, decision.forecast and max(count + more, decision.forecast * count // rows))
-
-
-def _row(running: Running, rule: Rule | None, confidence: float, stopped: bool) -> dict[str, Any]:
+def _report(running: Running, rule: Rule | None, confidence: float, stopped: bool) -> dict[str, Any]:
     last = running[-1:]
     count = int(last.count.sum())
     row = {
         "met": stopped or bool(rule and count and rule.met(running, confidence)[-1]),
         "replicates": count,
-        "monte_carlo_error": math.sqrt(last.variance[0] / count) if count else None,
+        "monte_carlo_error": last.standard_error if count else None,
     }
     if rule is None:
         return {"rule": "fixed", **row}
@@ -159,57 +258,59 @@ def _row(running: Running, rule: Rule | None, confidence: float, stopped: bool) 
     return {"rule": "half-width", "half_width": wanted, "minimum": rule.minimum, **row}
 
 
-def _trace(running: Running, replicates: CellReplicates) -> dict[str, Any]:
-    rows = np.unique(np.linspace(2, len(running.count), TRACE_POINTS).round().astype(int))
-    rows = rows if len(running.count) > 1 else rows[:0]
-    counts = rows
-    if replicates.opening:  # its rows belong to one scenario each
-        rows = rows[np.diff(running.count[rows - 1], prepend=1) > 0]
-        counts = running.count[rows - 1]
-    return {"replicates": counts, "mean": running.mean[rows - 1], "variance": running.variance[rows - 1]}
+def _trace(running: Running, has_opening: bool) -> dict[str, Any]:
+    if has_opening:  # whose rows belong to one scenario each
+        running = running[np.diff(running.count, prepend=1) > 0]
+    counts = running.count if has_opening else running.row
+    return {"replicates": counts, "mean": running.mean, "variance": running.variance}
 
 
-def _has_heavy_tails(running: Running, row: dict[str, Any], columns: Sequence[Floats]) -> bool:
+def _is_dominated(values: Floats) -> bool:
     """Whether one replicate holds over a quarter of the sum of squares of an outcome that is not binary."""
-    if not row["monte_carlo_error"] or running.binary[-1] or row["replicates"] < _FEWEST:
-        return False
-    for column in columns:
-        values = column[~np.isnan(column)]
-        squares = np.square(values - values.mean())
-        if squares.max() > 0.25 * squares.sum() and not np.isin(values, (0, 1)).all():
-            return True
-    return False
+    mean = values.mean()
+    largest = max(values.max() - mean, mean - values.min())
+    return bool(largest**2 > 0.25 * len(values) * values.var()) and not np.isin(values, (0, 1)).all()
 
 
 def _doubts(
-    name: str, mean: float, rule: Rule | None, row: dict[str, Any], signs: _Signs
-) -> Iterator[tuple[str, str]]:
-    """Reasons to doubt a quantity's interval, each after its kind."""
-    count, error = row["replicates"], row["monte_carlo_error"]
+    rows: DesignRows,
+    quantity: Quantity,
+    mean: float,
+    binary: bool,
+    rule: Rule | None,
+    report: Mapping[str, Any],
+) -> dict[str, str]:
+    """Reasons to doubt a quantity's interval, by their kind."""
+    name, count, error, met = quantity.name, report["replicates"], report["monte_carlo_error"], report["met"]
     omega, remedy = isinstance(rule, Omega), "raise minimum" if rule else "raise replicates"
+    quantile, doubts = quantiles_in(rows.question, quantity), {}
     if omega and error == 0 and mean == 0:
-        yield "zero", f"{name} was 0 in every replicate, so the Omega test can never be met. Use half_width."
-    elif (
-        error == 0 and not signs.quantile
-    ):  # that of a discrete outcome has no error, though the outcome varies
-        yield (
-            "constant",
-            f"{name} did not vary in {count:,} replicates. If a rare event can change it, {remedy}.",
+        doubts["zero"] = (
+            f"{name} was 0 in every replicate, so the Omega test can never be met. Use half_width."
         )
-    elif signs.stuck:
+    elif error == 0 and not quantile:  # that of a discrete outcome has no error, though the outcome varies
+        doubts["constant"] = (
+            f"{name} did not vary in {count:,} replicates. If a rare event can change it, {remedy}."
+        )
+    elif omega and not met and abs(mean) <= 4 * error:
         text = "The Omega test divides by it, so it may never be met, whatever the budget. Use half_width."
-        yield "near zero", f"The mean of {name} cannot be told from 0. {text}"
-    elif omega and row["met"]:
-        reached = row["half_width_reached"]
-        yield "omega", f"The Omega test does not control precision: {name} is known to ±{reached:.2g}."
-        if signs.binary:
-            text = "so a lucky run can end the Omega test early. half_width is safer."
-            yield "binary", f"{name} is binary, {text}"
-    if signs.heavy_tails and not signs.quantile:
-        text = f"With tails so heavy the interval may be too narrow; {remedy}."
-        yield "tails", f"One replicate accounts for over a quarter of the variance of {name}. {text}"
-    elif error > 0 and not (signs.binary or signs.quantile or omega) and row["met"] and count < _FEW:
-        yield (
-            "few",
-            f"{name} rests on few replicates. If it is skewed, the interval may be too narrow; {remedy}.",
-        )
+        doubts["near zero"] = f"The mean of {name} cannot be told from 0. {text}"
+    elif omega and met:
+        reached = report["half_width_reached"]
+        doubts["omega"] = f"The Omega test does not control precision: {name} is known to ±{reached:.2g}."
+        if binary:
+            doubts["binary"] = (
+                f"{name} is binary, so a lucky run can end the Omega test early. half_width is safer."
+            )
+    means = (rows.values(term) for term in quantity.terms if not statistic_of(rows.question, term))
+    summaries = list(heavy_tails(rows, quantity))
+    if error and not (binary or quantile):
+        if count >= _FEWEST and any(map(_is_dominated, means)):
+            text = f"With tails so heavy the interval may be too narrow; {remedy}."
+            doubts["tails"] = f"One replicate accounts for over a quarter of the variance of {name}. {text}"
+        elif error > 0 and met and count < _FEW and not (omega or summaries):
+            text = f"If it is skewed, the interval may be too narrow; {remedy}."
+            doubts["few"] = f"{name} rests on few replicates. {text}"
+    if summaries:
+        doubts["heavy summary"] = summaries[-1]
+    return doubts

@@ -1,7 +1,6 @@
 """The stopping rule of each quantity, from its entry in [estimate] and from [options.estimate]."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
@@ -10,12 +9,11 @@ from pydantic import Field
 
 from simsize import limits
 from simsize.errors import InputError
-from simsize.evidence.history import History
 from simsize.methods.measure_limits import estimate_of, has_summary, has_tied_quantile
+from simsize.methods.rows import DesignRows
 from simsize.question.definition import Design, Measure, Quantity, Question
 from simsize.question.schema import Real, Table, Whole, validate
 from simsize.question.statistics import fewest_replicates, quantiles_in, require_support
-from simsize.stats.running import Running
 from simsize.stats.stopping import Decision, HalfWidth, Omega, Rule, decide_running
 
 _OMEGA_ONLY = ("run_length", "unitless")
@@ -29,7 +27,7 @@ class RuleSettings(Table):
     unitless: bool | None = None
 
 
-class Options(RuleSettings):
+class EstimateOptions(RuleSettings):
     replicates: Annotated[Whole, Field(ge=2, le=limits.BUDGET)] | None = None
 
 
@@ -47,7 +45,7 @@ class Stopping:
     @classmethod
     def of(cls, question: Question, design: Design) -> "Stopping":
         """Read and check a question's settings."""
-        shared = validate(Options, question.options, "options.estimate").model_dump(exclude_none=True)
+        shared = validate(EstimateOptions, question.options, "options.estimate").model_dump(exclude_none=True)
         count = shared.pop("replicates", None)
         rules = _rules_of(question, design, shared)
         if count is None:
@@ -76,33 +74,24 @@ def rule_of(settings: Mapping[str, Any], place: str, defaults: Mapping[str, Any]
     return HalfWidth(**{key: merged[key] for key in ("half_width", "minimum") if key in merged})
 
 
-def decide_on_reported(
-    series: Sequence[Running],
-    rules: Sequence[Rule],
-    confidence: float,
-    excess: Callable[[int], float],
-    least: int = 0,
-) -> Decision:
-    """As `decide_running`, but it stops only at a count whose `excess` is at most 1.
+def decide_on_reported(rows: DesignRows, rules: Sequence[Rule], least: int = 0) -> Decision:
+    """Whether the rows are enough for the question's measures, by the intervals that would be reported."""
+    measures = rows.question.measures
 
-    That is the largest `excess_width` of the measures.
-    """
-    decision = decide_running(series, rules, confidence, least)
-    while decision.stop and (ratio := excess(decision.stop)) > 1:
-        later = math.ceil(decision.stop * min(max(ratio, 1.05), 2))
-        decision = decide_running(series, rules, confidence, later)
-    return decision
+    def excess(count: int) -> float:
+        first = rows.first(count)
+        return max(excess_width(first, measure, rule) for measure, rule in zip(measures, rules, strict=True))
+
+    return decide_running(rows.running(measures), rules, rows.question.confidence, least, excess)
 
 
-def excess_width(
-    history: History, measure: Measure, rule: Rule | None, design: Design, stream: str, count: int
-) -> float:
+def excess_width(rows: DesignRows, measure: Measure, rule: Rule | None) -> float:
     """The half-width that a summary would report over the required one, or 0. The rule itself sees a t interval."""
-    if not (isinstance(rule, HalfWidth) and rule.half_width and has_summary(history.question, measure)):
+    if not (isinstance(rule, HalfWidth) and rule.half_width and has_summary(rows.question, measure)):
         return 0.0
-    if has_tied_quantile(history, measure, design, stream, count):
+    if has_tied_quantile(rows, measure):
         return 0.0
-    reported = estimate_of(history, measure, design, stream, count)
+    reported = estimate_of(rows, measure)
     return (reported.high - reported.low) / 2 / rule.half_width
 
 

@@ -18,7 +18,7 @@ from simsize import limits
 from simsize.evidence.history import History
 from simsize.methods import adaptive
 from simsize.methods.adaptive import predict
-from simsize.methods.optuna.trials import trials_of
+from simsize.methods.rows import scenarios_in
 from simsize.methods.space import Space, distinct
 from simsize.question.definition import Question
 from simsize.question.expressions import Floats
@@ -38,19 +38,19 @@ _NO_PRECISION = (
 )
 
 
-class Options(Table):
+class OptunaOptions(Table):
     sampler: Annotated[Literal["tpe", "nsga-ii"], Word] = "tpe"
     replicates: Annotated[Whole, Field(ge=2, le=limits.BUDGET)] | None = None  # in each trial and scenario
     batch: Annotated[Whole, Field(ge=1, le=1000)] | None = None  # trials in each round
 
 
 def check(question: Question) -> None:
-    validate(Options, question.options, "options.optuna")
+    validate(OptunaOptions, question.options, "options.optuna")
     adaptive.check(question)
 
 
 def plan(question: Question, history: History, allowance: Allowance) -> Step:
-    options, space = validate(Options, question.options, "options.optuna"), Space(question)
+    options, space = validate(OptunaOptions, question.options, "options.optuna"), Space(question)
     rng = np.random.default_rng([history.seed(allowance.seed), 1])
     large = len(space.free) > _MOST_SEARCHED and question.terms
     shortlist = adaptive.among_simulated(space, history, rng) if large else None
@@ -93,12 +93,12 @@ def _requests(
     space: Space,
     history: History,
     allowance: Allowance,
-    options: Options,
+    options: OptunaOptions,
     shortlist: adaptive.SearchState | None,
     rng: np.random.Generator,
 ) -> tuple[Request, ...]:
     """Replicates are counted for each scenario, since every design is simulated in all of them."""
-    scenarios = list(dict.fromkeys(term.scenario for term in space.question.terms))
+    scenarios = scenarios_in(space.question.terms)
     left = allowance.left // len(scenarios)
     share = min(allowance.budget, history.replicates + allowance.left) // len(scenarios)
     if not left:
@@ -113,7 +113,7 @@ def _requests(
     if shortlist and left <= _CONFIRMING * share:
         rows = np.resize(_contenders(shortlist), (len(sizes), len(space.low)))
     else:
-        from simsize.methods.optuna.proposals import propose  # Optuna takes a while to import
+        from simsize.methods.optuna.proposals import propose, trials_of  # Optuna takes a while to import
 
         rows = propose(space, trials_of(space, history), options.sampler, batch, len(sizes), rng)
     wanted: Counter[tuple[float, ...]] = Counter()

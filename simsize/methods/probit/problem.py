@@ -1,4 +1,8 @@
-"""A question as the probit method sees it: the one parameter that it varies, its target, and the counts along it."""
+"""A question as the probit method sees it: the one parameter that it varies, its target, and the counts along it.
+
+A *position* is the parameter's value, negated if the objective prefers large values. So a higher position always
+costs more, and should have more power.
+"""
 
 import math
 from bisect import bisect_left, bisect_right
@@ -13,15 +17,11 @@ from pydantic import Field
 from simsize import limits
 from simsize.errors import InputError
 from simsize.evidence.history import History
-from simsize.methods.bounds import Bound, bounds_of
-from simsize.question.definition import Design, Parameter, Question
+from simsize.methods.bounds import bounds_of
+from simsize.question.definition import Design, Parameter, Question, Value
 from simsize.question.expressions import Floats
 from simsize.question.schema import Table, Whole, Word, validate
 from simsize.records import MAIN
-
-# The one parameter that the probit method varies.
-# A *position* is the parameter's value, negated if the objective prefers large values. So a higher position always
-# costs more, and should have more power.
 
 Scale = Literal["sqrt", "linear", "log"]
 
@@ -69,8 +69,17 @@ class SearchAxis:
         return self.direction * position + 0.0
 
     def design(self, position: float) -> Design:
-        fixed = {p.name: p.choices[0] if p.choices else p.low for p in self.question.parameters}
-        return self.question.design(fixed | {self.parameter.name: self.value(position)})
+        return self.question.design(self._fixed | {self.parameter.name: self.value(position)})
+
+    def position_of(self, design: Design) -> float:
+        """NaN for a design that is not on the axis."""
+        value = design[self.parameter.name]
+        is_on_it = self._fixed.items() <= design.items() and not isinstance(value, str)
+        return self.direction * float(value) if is_on_it else math.nan
+
+    @cached_property
+    def _fixed(self) -> dict[str, Value]:
+        return {p.name: p.middle for p in self.question.parameters if p.name != self.parameter.name}
 
     def describe(self, position: float) -> str:
         return f"{self.parameter.name} = {self.value(position):.10g}"
@@ -84,12 +93,9 @@ class SearchAxis:
 
     def position(self, u: float) -> float:
         """The inverse of `inputs`. A negative root means 0, since squaring it would hide the wrong sign."""
-        scaled = self.direction * u
-        if self.scale == "linear":
-            return u
-        return self.direction * (
-            max(scaled, 0.0) ** 2 if self.scale == "sqrt" else math.exp(min(scaled, 700))
-        )
+        if self.scale == "sqrt":
+            return self.direction * max(self.direction * u, 0.0) ** 2
+        return u if self.scale == "linear" else self.direction * math.exp(min(self.direction * u, 700))
 
     def stretch(self, u: float) -> float:
         """The derivative of `position`."""
@@ -97,9 +103,8 @@ class SearchAxis:
 
     def at_least(self, position: float) -> float:
         """The first listed position from this one on, or else the last."""
-        return self._listed[
-            bisect_left(self._listed, position - 1e-12 * abs(position), hi=len(self._listed) - 1)
-        ]
+        listed = self._listed
+        return listed[bisect_left(listed, position - 1e-12 * abs(position), hi=len(listed) - 1)]
 
     def at_most(self, position: float) -> float:
         """The last listed position up to this one, or else the first."""
@@ -192,7 +197,7 @@ def _direction(question: Question, parameter: Parameter, values: Floats) -> int:
     return int(signs.pop())
 
 
-class Options(Table):
+class ProbitOptions(Table):
     procedure: Annotated[Literal["published", "ordinary", "focused"], Word] = "published"
     replicates: Annotated[Whole, Field(ge=10, le=limits.BUDGET)] = 1000  # m, at each value
     scale: Annotated[Scale, Word] | None = None
@@ -200,11 +205,57 @@ class Options(Table):
     coarse: bool = False  # the ordinary procedure steps by 10, then 5, then 1
 
 
-@dataclass(frozen=True)
 class ProbitProblem:
-    options: Options
-    axis: SearchAxis
-    bound: Bound
+    """A question with all the evidence on its curve: also from outside the range, whichever method gathered it.
+
+    `successes` and `count` are at `positions`, which rise. `attempts` also counts the replicates that failed and were
+    dropped, so that no value is retried for ever. Raises InputError for what the method cannot take.
+    """
+
+    def __init__(self, history: History) -> None:
+        question = history.question
+        self.options, bounds = (
+            validate(ProbitOptions, question.options, "options.probit"),
+            bounds_of(question),
+        )
+        if len(bounds) != 1:
+            raise InputError(
+                f'method = "probit" takes one simulated constraint, and this study has {len(bounds)}. '
+                'Keep the one on power, or use method = "adaptive".'
+            )
+        self.bound, self.confidence = bounds[0], question.confidence
+        if not 0 < self.bound.threshold < 1:
+            raise self._not_a_chance(f"its threshold is {self.bound.threshold:g}")
+        self.axis, term = axis_of(question, self.options.scale), self.bound.term
+        sample = history.sample(term)
+        if not sample.binary:
+            raise self._not_a_chance(f"{term.name} takes values besides 0 and 1")
+        places = [self.axis.position_of(design) for design in sample.designs]
+        table = np.column_stack([places, np.rint(sample.mean * sample.count), sample.count])
+        table = table[np.argsort(places)]
+        self.positions, yes, self.count = table[np.isfinite(self.axis.inputs(table[:, 0]))].T
+        self.successes = yes if self.bound.sign > 0 else self.count - yes
+        rates = zip(self.positions.tolist(), (self.successes / self.count).tolist(), strict=True)
+        self.rates: dict[float, float] = dict(rates)
+        self.attempts = dict(zip(self.rates, self.count.astype(int).tolist(), strict=True))
+        for point in history.points:
+            position = self.axis.position_of(point.design)
+            if (point.scenario, point.stream) == (term.scenario, MAIN) and not math.isnan(position):
+                self.attempts[position] = max(self.attempts.get(position, 0), point.replicates)
+
+    def _not_a_chance(self, why: str) -> InputError:
+        return InputError(
+            f'constraints.{self.bound.name}: method = "probit" needs a probability with a threshold between 0 and 1, '
+            f'but {why}. Bound a binary outcome, or use method = "adaptive".'
+        )
+
+    def lacks(self, position: float, replicates: int | None = None) -> int:
+        """What a position is short of so many replicates, by default of the procedure's."""
+        return max(0, (replicates or self.options.replicates) - self.attempts.get(position, 0))
+
+    def rate(self, position: float) -> float:
+        """The estimated power, or 0 where nothing usable is known."""
+        return self.rates.get(position, 0.0)
 
     @property
     def target(self) -> float:
@@ -220,71 +271,3 @@ class ProbitProblem:
     def upper(self) -> float:
         """The power at which it ends: the published 0.9 for a target of 0.8, and 0.95 for 0.9."""
         return round((1 + self.target) / 2, 12)
-
-
-def problem_of(question: Question) -> ProbitProblem:
-    """Raises InputError for a question or an option that the method cannot take."""
-    options = validate(Options, question.options, "options.probit")
-    bounds = bounds_of(question)
-    if len(bounds) != 1:
-        raise InputError(
-            f'method = "probit" takes one simulated constraint, and this study has {len(bounds)}. '
-            'Keep the one on power, or use method = "adaptive".'
-        )
-    if not 0 < bounds[0].threshold < 1:
-        raise _not_a_chance(bounds[0], f"its threshold is {bounds[0].threshold:g}")
-    return ProbitProblem(options, axis_of(question, options.scale), bounds[0])
-
-
-def _not_a_chance(bound: Bound, why: str) -> InputError:
-    return InputError(
-        f'constraints.{bound.name}: method = "probit" needs a probability with a threshold between 0 and 1, '
-        f'but {why}. Bound a binary outcome, or use method = "adaptive".'
-    )
-
-
-@dataclass(frozen=True)
-class Counts:
-    """The evidence, by rising position. Shapes (positions,).
-
-    `attempts` also counts the replicates that failed and were dropped, so that no value is retried for ever.
-    """
-
-    positions: Floats
-    successes: Floats
-    count: Floats
-    attempts: dict[float, int]
-    rates: dict[float, float]
-
-    def lacks(self, position: float, replicates: int) -> int:
-        return max(0, replicates - self.attempts.get(position, 0))
-
-    def rate(self, position: float) -> float:
-        """The estimated power, or 0 where nothing usable is known."""
-        return self.rates.get(position, 0.0)
-
-
-def counts_of(problem: ProbitProblem, history: History) -> Counts:
-    """All evidence on the curve, also from outside the present range, whichever method gathered it."""
-    axis, term = problem.axis, problem.bound.term
-    name, sample = axis.parameter.name, history.sample(term)
-    if not sample.binary:
-        raise _not_a_chance(problem.bound, f"{term.name} takes values besides 0 and 1")
-    fixed = {key: value for key, value in axis.design(axis.first).items() if key != name}.items()
-    rows = [
-        (axis.direction * float(design[name]), round(mean * count), count)
-        for design, mean, count in zip(sample.designs, sample.mean, sample.count, strict=True)
-        if fixed <= design.items() and not isinstance(design[name], str)
-    ]
-    table = np.array(sorted(rows), dtype=float).reshape(-1, 3)
-    positions, yes, count = table[np.isfinite(axis.inputs(table[:, 0]))].T
-    successes = yes if problem.bound.sign > 0 else count - yes
-    attempts = dict(zip(positions.tolist(), count.astype(int).tolist(), strict=True))
-    for point in history.points:
-        value = point.design[name]
-        mine = point.scenario == term.scenario and point.stream == MAIN and fixed <= point.design.items()
-        if mine and not isinstance(value, str):
-            position = axis.direction * float(value)
-            attempts[position] = max(attempts.get(position, 0), point.replicates)
-    rates = dict(zip(positions.tolist(), (successes / count).tolist(), strict=True))
-    return Counts(positions, successes, count, attempts, rates)
