@@ -63,6 +63,13 @@ def test_a_sentence_shows_its_code_page(words, encoding):
         assert decode(text.encode(encoding), "file") == text
 
 
+@pytest.mark.parametrize("word", ["é", "año", "Größe", "Århus", "garçon", "m²", "£5"])
+@pytest.mark.parametrize("table", ["n,arm,p\n10,{},0.5\n20,b,0.1\n", "n;{}\n1;2"])
+def test_one_western_accent_among_numbers_is_not_taken_for_another_script(table, word):
+    with pytest.warns(SimsizeWarning, match="read as cp1252"):
+        assert decode(table.format(word).encode("cp1252"), "file") == table.format(word)
+
+
 @pytest.mark.parametrize(
     ("data", "message"),
     [
