@@ -41,9 +41,9 @@ def refuse_credentials(texts: Iterable[tuple[str, str]], output: Callable[[], st
     `texts` has a place, such as a file's name, with each text. If only some of them leave, `output` gives all that
     does, in any format. It is called only when one of the texts has a credential.
     """
-    suspects = [
-        (f"{place}, line {line}", words) for place, text in texts for line, *words in credentials_in(text)
-    ]
+    suspects = []
+    for place, text in texts:
+        suspects += [(f"{place}, line {line}", words) for line, *words in credentials_in(text)]
     if suspects and output is not None:
         leaving = output()
         suspects = [(place, words) for place, words in suspects if _holds(leaving, *words)]

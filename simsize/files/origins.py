@@ -6,6 +6,7 @@ import subprocess
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from subprocess import DEVNULL
 
 _SECONDS = 10
 
@@ -42,12 +43,10 @@ def commit_of(folder: Path, files: Iterable[str]) -> Commit | None:
 def _git(folder: Path, *words: str) -> str | None:
     command = ["git", "--no-optional-locks", "--literal-pathspecs", "-c", "core.fsmonitor=false", *words]
     try:
-        done = subprocess.run(
-            command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, timeout=_SECONDS, check=True
-        )
+        output = subprocess.check_output(command, cwd=folder, stdin=DEVNULL, stderr=DEVNULL, timeout=_SECONDS)
     except (OSError, subprocess.SubprocessError):
         return None
-    return done.stdout.decode(errors="replace").strip()
+    return output.decode(errors="replace").strip()
 
 
 def bundled(name: str) -> Path:

@@ -41,9 +41,10 @@ _WORDS = {
     **dict.fromkeys(("inf", "+inf", "infinity", "+infinity"), math.inf),
     **dict.fromkeys(("-inf", "-infinity"), -math.inf),
 }
-_TIDY: dict[int, str | int] = {}
-_TIDY |= str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
-_TIDY |= {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}  # as East Asian keyboards type ASCII
+_WIDE = {
+    chr(code): chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)
+}  # as East Asian keyboards type ASCII
+_TIDY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'", **_WIDE})
 _LONGEST = 400  # R can print the smallest float without an exponent
 
 
@@ -58,9 +59,13 @@ def _pattern(mark: str, other: str) -> re.Pattern[str]:
 _PATTERNS: dict[Mark, re.Pattern[str]] = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
-def readings(cell: str) -> dict[Mark, float]:
+def _tidied(cell: str) -> str:
+    return cell.translate(_TIDY).strip().lower()
+
+
+def _readings(cell: str) -> dict[Mark, float]:
     """A cell's value under each decimal mark that can read it. NaN is a missing value."""
-    text = cell.translate(_TIDY).strip().lower().removeprefix("'")
+    text = _tidied(cell).removeprefix("'")
     if text.startswith('="') and text.endswith('"'):  # how a spreadsheet is told to keep text
         text = text[2:-1]
     if text in _WORDS:
@@ -74,32 +79,23 @@ def readings(cell: str) -> dict[Mark, float]:
     return found
 
 
-def is_yes_or_no(cell: str) -> bool:
-    return _WORDS.get(cell.translate(_TIDY).strip().lower()) in (0, 1)
-
-
-def is_ambiguous(found: dict[Mark, float]) -> bool:
-    """Whether the readings differ, as they do for 1,234."""
-    return len(found) == 2 and found["."] != found[","] and not math.isnan(found["."])
-
-
 def name_key(name: str) -> str:
     """A column's name without the case and punctuation that programs change."""
     return re.sub(r"[\s._-]+", "_", unicodedata.normalize("NFKC", name).strip().casefold())
 
 
-def cell_text(cell: Cell) -> str:
+def _cell_text(cell: Cell) -> str:
     return cell.strip() if isinstance(cell, str) else repr(cell).removesuffix(".0")
 
 
-def likeness_of(cells: Sequence[Cell], keys: dict[str, str]) -> tuple[int, bool]:
+def _likeness_of(cells: Sequence[Cell], keys: dict[str, str]) -> tuple[int, bool]:
     """How much a row looks like the header: the names that it has, and whether it is free of numbers."""
-    texts = [text for cell in cells[: limits.TABLE_COLUMNS] if (text := cell_text(cell))]
+    texts = [text for cell in cells[: limits.TABLE_COLUMNS] if (text := _cell_text(cell))]
     found = len(keys.keys() & map(name_key, texts)) if keys else len(texts)
-    return found, found > 0 and not any(text[-1].isdigit() and readings(text) for text in texts)
+    return found, found > 0 and not any(text[-1].isdigit() and _readings(text) for text in texts)
 
 
-def no_header(source: str, keys: dict[str, str], empty: bool) -> InputError:
+def _no_header(source: str, keys: dict[str, str], empty: bool) -> InputError:
     wanted = f" such as {', '.join(list(keys.values())[:8])}" if keys else ""
     problem = "is empty" if empty else f"has no header in its first {HEADER_WITHIN} lines"
     return InputError(f"{source} {problem}. It should start with a line of column names{wanted}.")
@@ -108,7 +104,7 @@ def no_header(source: str, keys: dict[str, str], empty: bool) -> InputError:
 _DELIMITERS = (";", ",", "\t", "|", " ")  # the first also serves a table of one column
 
 
-def text_rows(text: str, keys: dict[str, str], source: str) -> tuple[str, Iterator[Row]]:
+def _text_rows(text: str, keys: dict[str, str], source: str) -> tuple[str, Iterator[Row]]:
     """The delimiter, and the rows from the header on."""
     text = text.rstrip("\n")
     limits.at_most(text.count("\n") - HEADER_WITHIN, limits.TABLE_ROWS, f"Rows in {source}")
@@ -118,13 +114,13 @@ def text_rows(text: str, keys: dict[str, str], source: str) -> tuple[str, Iterat
 
     def rank(place: tuple[int, str]) -> tuple[int, bool, bool]:
         line, delimiter = place
-        found, wordy = likeness_of(_split(lines[line], delimiter), keys)
+        found, wordy = _likeness_of(_split(lines[line], delimiter), keys)
         return found if keys or delimiter != " " else 0, delimiter != " ", wordy
 
     starts = range(bool(declared), min(len(lines), HEADER_WITHIN))
     best = max(itertools.product(starts, delimiters), key=rank, default=None)
     if best is None or not rank(best)[0]:
-        raise no_header(source, keys, not text.strip())
+        raise _no_header(source, keys, not text.strip())
     start, delimiter = best
     limits.at_most(text.count(delimiter), limits.TABLE_CELLS, f"Cells in {source}")
     if _has_row_names(lines[start : start + HEADER_WITHIN], delimiter):
@@ -139,13 +135,8 @@ def _split(line: str, delimiter: str) -> list[str]:
 def _has_row_names(lines: Sequence[str], delimiter: str) -> bool:
     """Whether R's write.table wrote these lines, with row numbers in quotes that the header leaves out."""
     width = len(_split(lines[0], delimiter))
-    return (
-        len(lines) > 1
-        and lines[0].startswith('"')
-        and all(
-            re.match(r'"[0-9]+"', line) and len(_split(line, delimiter)) == width + 1 for line in lines[1:]
-        )
-    )
+    numbered = (re.match(r'"[0-9]+"', row) and len(_split(row, delimiter)) == width + 1 for row in lines[1:])
+    return len(lines) > 1 and lines[0].startswith('"') and all(numbered)
 
 
 def _parse(lines: Sequence[str], start: int, delimiter: str, source: str) -> Iterator[Row]:
@@ -160,21 +151,18 @@ def _parse(lines: Sequence[str], start: int, delimiter: str, source: str) -> Ite
         raise InputError(f"{source}, line {line}, cannot be read ({error}). Check its quotes.") from None
 
 
-def workbook_rows(data: bytes, keys: dict[str, str], sheet: str | None, source: str) -> Iterator[Row]:
+def _workbook_rows(data: bytes, keys: dict[str, str], sheet: str | None, source: str) -> Iterator[Row]:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:  # it reads no more than each entry declares
             size = sum(entry.file_size for entry in archive.infolist())
         limits.at_most(size, limits.TABLE_BYTES, f"Bytes in {source}, unpacked")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # openpyxl's, about styles and extensions
+        with warnings.catch_warnings(action="ignore"):  # openpyxl's, about styles and extensions
             return iter(_read_workbook(data, keys, sheet, source))
     except InputError:
         raise
     except Exception as error:  # a damaged file raises whatever the part that met the damage does
-        cause = f"{type(error).__name__}: {str(error)[:100]}"
-        raise InputError(
-            f"{source} is not a readable .xlsx file ({cause}). Save it again, or as CSV."
-        ) from None
+        problem = f"is not a readable .xlsx file ({type(error).__name__}: {str(error)[:100]})"
+        raise InputError(f"{source} {problem}. Save it again, or as CSV.") from None
 
 
 def _read_workbook(data: bytes, keys: dict[str, str], sheet: str | None, source: str) -> list[Row]:
@@ -204,12 +192,11 @@ def _choose_sheet(book: Any, keys: dict[str, str], name: str | None, source: str
     best = {}
     for title in titles if name is None else [name]:
         rows = itertools.islice(_sheet_rows(book[title], source), HEADER_WITHIN)
-        best[title] = max(
-            ((likeness_of(cells, keys), -line) for line, cells in rows), default=((0, False), 0)
-        )
+        ranks = [(_likeness_of(cells, keys), -line) for line, cells in rows]
+        best[title] = max(ranks, default=((0, False), 0))
     most = max((likeness for likeness, _ in best.values()), default=(0, False))
     if not most[0]:
-        raise no_header(source, keys, not any(line for _, line in best.values()))
+        raise _no_header(source, keys, not any(line for _, line in best.values()))
     chosen = [title for title, (likeness, _) in best.items() if likeness == most]
     if len(chosen) > 1:
         raise InputError(f"{source} has such a table on several sheets: {', '.join(chosen)}. Name one.")
@@ -252,9 +239,8 @@ class DataTable:
 
     def find(self, name: str) -> str | None:
         """The header that stands for `name`: itself, or else one that differs in case or punctuation."""
-        found = [h for h in self.names if h == name] or [
-            h for h in self.names if name_key(h) == name_key(name)
-        ]
+        alike = [header for header in self.names if name_key(header) == name_key(name)]
+        found = [header for header in alike if header == name] or alike
         if len(found) > 1:
             raise InputError(f"{self.source} has {len(found)} columns named '{name}'. Keep one.")
         return found[0] if found else None
@@ -265,25 +251,23 @@ class DataTable:
         return replace(self, columns=columns, lines=list(itertools.compress(self.lines, kept)))
 
     def texts(self, name: str) -> list[str]:
-        return [cell_text(cell) for cell in self._column(name)]
+        return [_cell_text(cell) for cell in self._column(name)]
 
     def numbers(self, name: str) -> NDArray[np.float64]:
         """A column's numbers, with NaN where one is missing and 1 or 0 for yes or no. Shape (rows,)."""
         column = self._column(name)
         if self._usual_mark == "." and (plain := _plain_numbers(column)) is not None:
             return plain
-        found = {cell: readings(cell) for cell in dict.fromkeys(column) if isinstance(cell, str)}
+        found = {cell: _readings(cell) for cell in dict.fromkeys(column) if isinstance(cell, str)}
         shown = {next(iter(marks)) for marks in found.values() if len(marks) == 1}
         values: dict[Cell, float] = {}
         for cell, marks in found.items():
-            mark = self.decimal or (
-                self._settle(cell, shown) if is_ambiguous(marks) else next(iter(marks), None)
-            )
+            mark = self.decimal or self._mark_in(cell, marks, shown)
             if mark is None or mark not in marks:
                 raise InputError(f"{self._place(name, cell)}: {self._complaint(cell, marks)}")
             values[cell] = marks[mark]
         numbers = np.array([values.get(cell, cell) for cell in column], dtype=float)
-        word = next(filter(is_yes_or_no, found), None)
+        word = next((cell for cell in found if _WORDS.get(_tidied(cell)) in (0, 1)), None)
         if word and not np.all((numbers == 0) | (numbers == 1) | np.isnan(numbers)):
             raise InputError(
                 f"{self._place(name, word)}: '{word.strip()}' is a yes or no among other numbers. "
@@ -300,11 +284,13 @@ class DataTable:
             raise InputError(f"{self.source} has no column '{name}'. {suggest(name, self.names)}")
         return self.columns[self.names.index(header)]
 
-    def _settle(self, cell: str, shown: set[Mark]) -> Mark | None:
-        """The decimal mark in a cell such as 1,234, given those that the rest of its column shows.
+    def _mark_in(self, cell: str, marks: dict[Mark, float], shown: set[Mark]) -> Mark | None:
+        """A cell's decimal mark. For one such as 1,234 it follows from those that the rest of its column shows.
 
         A thousands separator is never inferred, since files that were typed or pasted together mix habits.
         """
+        if len(marks) < 2 or marks["."] == marks[","] or math.isnan(marks["."]):
+            return next(iter(marks), None)
         mark: Mark = "." if "." in cell else ","
         return mark if shown == {mark} or (not shown and mark == self._usual_mark) else None
 
@@ -318,7 +304,7 @@ class DataTable:
 
     def _shows(self, mark: Mark) -> bool:
         cells = itertools.chain.from_iterable(self.columns)
-        return any(isinstance(cell, str) and mark in cell and [*readings(cell)] == [mark] for cell in cells)
+        return any(isinstance(cell, str) and mark in cell and [*_readings(cell)] == [mark] for cell in cells)
 
     def _complaint(self, cell: str, marks: dict[Mark, float]) -> str:
         typed = repr(cell.strip()[:60])
@@ -360,39 +346,35 @@ def read_table(
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{source} is an old or encrypted Excel file. Save it as .xlsx or as CSV.")
     if data.startswith(b"PK\x03\x04"):
-        delimiter, rows = "", workbook_rows(data, keys, sheet, source)
+        delimiter, rows = "", _workbook_rows(data, keys, sheet, source)
     else:
-        delimiter, rows = text_rows(decode(data, source), keys, source)
+        delimiter, rows = _text_rows(decode(data, source), keys, source)
     return DataTable(source, *_columns(rows, source), decimal, delimiter)
-
-
-def _refuse_total(columns: Iterable[list[Cell]], lines: list[int], source: str) -> None:
-    """A last row that sums the others would pass for data wherever its label's column is not read."""
-    for column in columns if len(lines) > 1 else ():
-        if _TOTAL.fullmatch(cell_text(column[-1])) and column.count(column[-1]) == 1:
-            raise InputError(f"{source}, line {lines[-1]}, looks like a total of the rows above. Remove it.")
 
 
 def _columns(rows: Iterator[Row], source: str) -> tuple[tuple[str, ...], tuple[list[Cell], ...], list[int]]:
     """The named columns under the first row. One without a name, such as R's row names, is left out."""
     first = next(rows)[1]
-    header = [cell_text(cell) for cell in first]
+    header = [_cell_text(cell) for cell in first]
     columns: dict[int, list[Cell]] = {position: [] for position, name in enumerate(header) if name}
     limits.at_most(len(columns), limits.TABLE_COLUMNS, f"Columns in {source}")
     width, lines = max(columns, default=-1) + 1, []
     most = min(limits.TABLE_ROWS, limits.TABLE_CELLS // max(width, 1))
+    counted = f"Rows of {width} columns in {source}"
     for line, cells in rows:
-        if not any(map(cell_text, cells)) or cells == first:  # files that were joined repeat the header
+        if not any(map(_cell_text, cells)) or cells == first:  # files that were joined repeat the header
             continue
-        if len(cells) < width or any(map(cell_text, cells[len(header) :])):
+        if len(cells) < width or any(map(_cell_text, cells[len(header) :])):
             raise InputError(
                 f"{source}, line {line}, has {len(cells)} value{'s' * (len(cells) > 1)}, but the header has "
                 f"{width}. Remove notes under the table, and quote any value that contains the separator."
             )
         lines.append(line)
-        if len(lines) > most:
-            limits.at_most(len(lines), most, f"Rows of {width} columns in {source}")
+        limits.at_most(len(lines), most, counted)
         for position, column in columns.items():
             column.append(cells[position])
-    _refuse_total(columns.values(), lines, source)
+    # A last row that sums the others would pass for data wherever its label's column is not read.
+    for column in columns.values() if len(lines) > 1 else ():
+        if _TOTAL.fullmatch(_cell_text(column[-1])) and column.count(column[-1]) == 1:
+            raise InputError(f"{source}, line {lines[-1]}, looks like a total of the rows above. Remove it.")
     return tuple(header[position] for position in columns), tuple(columns.values()), lines

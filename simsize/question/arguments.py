@@ -57,12 +57,8 @@ def whole(given: Any, name: str, least: int, most: int) -> int | None:
         return None
     _check_count(given, name)
     value = plain(given)
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, int | float)
-        or not least <= value <= most
-        or value % 1
-    ):
+    is_numeric = isinstance(value, int | float) and not isinstance(value, bool)
+    if not (is_numeric and least <= value <= most and value % 1 == 0):
         raise InputError(f"{name} is {given}. Give a whole number from {least} to {most:,}.")
     return int(value)
 
@@ -77,11 +73,10 @@ def value_of(parameter: Parameter, given: Any) -> Value:
         return yes_or_no(given, parameter.name)
     if parameter.choices and isinstance(parameter.choices[0], str):
         spelt = {str(choice).lower(): choice for choice in parameter.choices}
-        if given in parameter.choices or str(given).strip().lower() in spelt:
-            return parameter.typed(given) if given in parameter.choices else spelt[str(given).strip().lower()]
-        raise InputError(
-            f"{parameter.name} cannot be '{given}'. {suggest(str(given), map(str, parameter.choices))}"
-        )
+        if (word := str(given).strip().lower()) in spelt or given in parameter.choices:
+            return parameter.typed(given) if given in parameter.choices else spelt[word]
+        remedy = suggest(str(given), map(str, parameter.choices))
+        raise InputError(f"{parameter.name} cannot be '{given}'. {remedy}")
     value = number(given, parameter.name)
     if not (parameter.integer or (parameter.choices and all(isinstance(c, int) for c in parameter.choices))):
         return parameter.typed(value)
@@ -165,24 +160,22 @@ def _row(given: Any) -> Mapping[str, Any] | None:
 
 def design_of(question: Question, given: Any) -> Design:
     """A full design. An entry of `result.designs` or a frame's row will do. Fixed parameters may be left out."""
+    names = [parameter.name for parameter in question.parameters]
     if (row := _row(given)) is not None:  # it may have other columns, such as its power
-        names = [parameter.name for parameter in question.parameters]
         given = {key: value for key, value in row.items() if key in names}
     if not isinstance(given, Mapping):
         raise InputError(
             f"A design gives each parameter by name, as in {{'n': 100}}, and {given!r:.60} does not."
         )
     given = given["design"] if isinstance(given.get("design"), Mapping) else given
-    names = [parameter.name for parameter in question.parameters]
     for name in given:
         parameter_of(question, name)
     design = {}
     for parameter in question.parameters:
         value = given.get(parameter.name, only_value(parameter))
         if value is None:
-            raise InputError(
-                f"The design has no value for {parameter.name}. Give all of: {', '.join(names)}."
-            )
+            remedy = f"Give all of: {', '.join(names)}."
+            raise InputError(f"The design has no value for {parameter.name}. {remedy}")
         design[parameter.name] = value_of(parameter, value)
     return design
 
@@ -219,16 +212,10 @@ def _expanded(question: Question, given: Any) -> list[Any]:
 
 
 def _faults(question: Question, design: Design) -> list[str]:
-    faults = [
-        f"{p.name} lies outside its range"
-        for p in question.parameters
-        if not (design[p.name] in p.choices if p.choices else p.low <= float(design[p.name]) <= p.high)
-    ]
-    faults = faults or [
-        f"{p.name} lies between its steps"
-        for p in question.parameters
-        if p.step and not p.allows(design[p.name])
-    ]
+    outside = [p.name for p in question.parameters if not p.spans(design[p.name])]
+    between = [p.name for p in question.parameters if p.step and not p.allows(design[p.name])]
+    faults = [f"{name} lies outside its range" for name in outside]
+    faults = faults or [f"{name} lies between its steps" for name in between]
     broken = [c for c in question.constraints if not c.simulated and not c.holds(design)]
     return faults + [f"it breaks {constraint.name}" for constraint in broken]
 
@@ -274,7 +261,6 @@ def placed(question: Question, given: Designs) -> list[tuple[Design, Assumed]]:
 
 def narrowed(scenario: Scenario, assumed: Assumed) -> Scenario:
     """A scenario with the given assumptions fixed."""
-    fixed = {
-        p.name: assumed[key] for p in scenario.varying if (key := f"{scenario.name}.{p.name}") in assumed
-    }
+    keys = {parameter.name: f"{scenario.name}.{parameter.name}" for parameter in scenario.varying}
+    fixed = {name: assumed[key] for name, key in keys.items() if key in assumed}
     return scenario.with_values(fixed) if fixed else scenario

@@ -1,14 +1,14 @@
 """Differences between study documents: finding them, and carrying them over."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from simsize.question.kinds import tables_of
 
 Path = tuple[str, ...]
 _TABLES = ("design", "outcomes", "constraints", "describe", "labels", *tables_of())
-_TABLES_OF_TABLES = ("scenarios", "options")
+_LEVELS = dict.fromkeys(_TABLES, 1) | {"scenarios": 2, "options": 2}  # of tables, under each key
 
 
 def same(one: Any, other: Any) -> bool:
@@ -17,11 +17,7 @@ def same(one: Any, other: Any) -> bool:
 
 
 def _is_table(path: Path) -> bool:
-    return (
-        not path
-        or (path[0] in _TABLES and len(path) == 1)
-        or (path[0] in _TABLES_OF_TABLES and len(path) < 3)
-    )
+    return not path or len(path) <= _LEVELS.get(path[0], 0)
 
 
 def _alike(*entries: Any) -> bool:
@@ -57,20 +53,12 @@ def with_file(current: Mapping[str, Any], last: Mapping[str, Any], now: Mapping[
     return dict(carry_over(current, question_keys(last), question_keys(now)))
 
 
-def _differences(before: Any, after: Any, path: Path) -> Iterator[tuple[Path, Any, Any]]:
+def between(before: Any, after: Any, *, path: Path = ()) -> list[dict[str, Any]]:
+    """Each key that differs between two documents, with both its values."""
     if same(before, after):
-        return
+        return []
     if (_is_table(path) and (before or after)) or (_alike(before, after) and before.keys() == after.keys()):
         before, after = before or {}, after or {}
-        for key in {**before, **after}:
-            yield from _differences(before.get(key), after.get(key), (*path, key))
-    else:
-        yield path, before, after
-
-
-def between(before: Mapping[str, Any], after: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """Each key that differs, with both its values."""
-    return [
-        {"key": ".".join(path), "before": old, "after": new}
-        for path, old, new in _differences(before, after, ())
-    ]
+        inner = (between(before.get(key), after.get(key), path=(*path, key)) for key in {**before, **after})
+        return [change for changes in inner for change in changes]
+    return [{"key": ".".join(path), "before": before, "after": after}]

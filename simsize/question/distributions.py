@@ -1,67 +1,36 @@
 """Scenario values that are drawn afresh for each replicate, which turns power into assurance."""
 
+import functools
 from collections.abc import Mapping
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, create_model
 
 from simsize.errors import InputError, suggest
 from simsize.question.expressions import Floats
 from simsize.question.schema import Number, Real, Table, key_of, validate
 
-Positive = Annotated[Real, Field(gt=0)]
-
-
-class _Normal(Table):
-    mean: Real
-    sd: Annotated[Real, Field(ge=0)]
-
-
-class _Uniform(Table):
-    min: Real
-    max: Real
-
-    @model_validator(mode="after")
-    def _ordered(self) -> "_Uniform":
-        if self.min > self.max:
-            raise ValueError("min is above max; swap them")
-        return self
-
-
-class _Beta(Table):
-    a: Positive
-    b: Positive
-
-
-class _Gamma(Table):
-    shape: Positive
-    scale: Positive
-
-
-class _LogNormal(Table):
-    meanlog: Real
-    sdlog: Annotated[Real, Field(ge=0)]
-
-
-class _Draws(Table):
-    values: Annotated[list[Number], Field(min_length=1)]
-
-
-# Each family's fields are in the order that NumPy's method of the same name takes them.
-_FAMILIES: dict[str, type[Table]] = {
-    "normal": _Normal,
-    "uniform": _Uniform,
-    "beta": _Beta,
-    "gamma": _Gamma,
-    "lognormal": _LogNormal,
-    "draws": _Draws,
+_Positive, _Spread = Annotated[Real, Field(gt=0)], Annotated[Real, Field(ge=0)]
+# Each family's settings are in the order that NumPy's method of the same name takes them.
+_FAMILIES: dict[str, dict[str, Any]] = {
+    "normal": {"mean": Real, "sd": _Spread},
+    "uniform": {"min": Real, "max": Real},
+    "beta": {"a": _Positive, "b": _Positive},
+    "gamma": {"shape": _Positive, "scale": _Positive},
+    "lognormal": {"meanlog": Real, "sdlog": _Spread},
+    "draws": {"values": Annotated[list[Number], Field(min_length=1)]},
 }
+
+
+@functools.cache
+def _model_of(family: str) -> type[Table]:
+    return create_model(family, __base__=Table, **_FAMILIES[family])
 
 
 def lacks_family(table: Mapping[str, Any]) -> bool:
     """Whether a table has just the settings of a distribution, such as `mean` and `sd`, but not its name."""
-    return any(set(map(key_of, table)) == set(family.model_fields) for family in _FAMILIES.values())
+    return any(set(map(key_of, table)) == set(family) for family in _FAMILIES.values())
 
 
 def normalise(table: Mapping[str, Any], place: str) -> dict[str, Any]:
@@ -75,11 +44,14 @@ def normalise(table: Mapping[str, Any], place: str) -> dict[str, Any]:
     family = key_of(str(settings.pop("distribution"))).replace("_", "")
     if family not in _FAMILIES:
         raise InputError(f"{place}: there is no distribution '{family}'. {suggest(family, _FAMILIES)}")
-    return {"distribution": family, **validate(_FAMILIES[family], settings, place).model_dump()}
+    checked = validate(_model_of(family), settings, place).model_dump()
+    if family == "uniform" and checked["min"] > checked["max"]:
+        raise InputError(f"{place} = {settings!r:.80}: min is above max; swap them.")
+    return {"distribution": family, **checked}
 
 
 def draw(distribution: Mapping[str, Any], rng: np.random.Generator, count: int) -> Floats:
     """`count` draws from a normalised distribution."""
     family = distribution["distribution"]
     sampler: Any = rng.choice if family == "draws" else getattr(rng, family)
-    return np.asarray(sampler(*(distribution[key] for key in _FAMILIES[family].model_fields), size=count))
+    return np.asarray(sampler(*(distribution[key] for key in _FAMILIES[family]), size=count))

@@ -20,7 +20,7 @@ from simsize.question.kinds import METHODS, kind_of, method_of, tables_of
 from simsize.question.measures import ExpressionReader, Mistakes, read_outcomes, warn_of_oddities
 from simsize.question.schema import key_of
 from simsize.question.statistics import check_quantiles
-from simsize.question.values import left_to_default
+from simsize.question.values import Keys, left_to_default
 
 Document = dict[str, Any]
 T = TypeVar("T")
@@ -84,31 +84,25 @@ def scenario_value(value: Any, place: str) -> Any:
     if "array" in keys:
         return _array(value, place)
     items = _percent(list(value.values()))
-    if (
-        items
-        and all(isinstance(item, int | float) for item in items)
-        and not distributions.lacks_family(value)
-    ):
+    is_numeric = items and all(isinstance(item, int | float) for item in items)
+    if is_numeric and not distributions.lacks_family(value):
         return {"array": items, "names": list(value)}
     return distributions.normalise(value, place)  # which says what is missing
 
 
-def _array(value: Mapping[str, Any], place: str) -> dict[str, Any]:
+def _array(value: Keys, place: str) -> dict[str, Any]:
     entry = schema.validate(_Array, value, place)
     try:
-        array = np.array(entry.array)
+        shape = np.shape(entry.array)
     except ValueError:
-        raise InputError(
-            f"{place}: the rows of the array differ in length. Write it as a plain list."
-        ) from None
-    if entry.names is not None and not (
-        array.ndim == 1 and len(array) == len(set(entry.names)) == len(entry.names)
-    ):
+        remedy = "Write it as a plain list."
+        raise InputError(f"{place}: the rows of the array differ in length. {remedy}") from None
+    if entry.names is not None and not shape == (len(entry.names),) == (len(set(entry.names)),):
         raise InputError(f"{place}.names should give one distinct name to each entry of the array.")
     return entry.model_dump(exclude_none=True)
 
 
-def normalise(keys: Mapping[str, Any]) -> Document:
+def normalise(keys: Keys) -> Document:
     """The document of a study's keys. Keys that were not given stay absent."""
     mistakes = Mistakes()
     document = sound_part(keys, mistakes)
@@ -116,7 +110,7 @@ def normalise(keys: Mapping[str, Any]) -> Document:
     return document
 
 
-def sound_part(keys: Mapping[str, Any], mistakes: Mistakes) -> Document:
+def sound_part(keys: Keys, mistakes: Mistakes) -> Document:
     """The document, without the keys that have mistakes. A name whose value has one keeps a stand-in."""
     _check_sizes(keys)
     sound: dict[str, Any] = {}
@@ -148,7 +142,7 @@ def sound_part(keys: Mapping[str, Any], mistakes: Mistakes) -> Document:
     return document
 
 
-def _check_sizes(keys: Mapping[str, Any]) -> None:
+def _check_sizes(keys: Keys) -> None:
     counts = {key_of(key): len(value) for key, value in keys.items() if isinstance(value, Mapping)}
     limits.at_most(counts.get("design", 0), limits.PARAMETERS, "Design parameters")
     limits.at_most(counts.get("scenarios", 0), limits.SCENARIOS, "Scenarios")
@@ -177,9 +171,8 @@ def _plain(value: Any, place: str, depth: int) -> Any:
         return [_plain(item, place, depth + 1) for item in value]
     if isinstance(value, PurePath):
         return str(value)
-    if isinstance(value, int | float) and not abs(value) <= (
-        most := 2**63 if place == "seed" else limits.MAGNITUDE
-    ):
+    most = 2**63 if place == "seed" else limits.MAGNITUDE
+    if isinstance(value, int | float) and not abs(value) <= most:
         raise InputError(f"{place} should be a finite number below {most:g}.")
     if value is None or isinstance(value, int | float | str):
         return value
@@ -187,10 +180,7 @@ def _plain(value: Any, place: str, depth: int) -> Any:
 
 
 def question_of(
-    document: Mapping[str, Any],
-    accepts: Sequence[str] | None = None,
-    new: bool = True,
-    defaults: Mapping[str, Any] | None = None,
+    document: Keys, accepts: Sequence[str] | None = None, new: bool = True, defaults: Keys | None = None
 ) -> Question:
     """The question in a normalised document, with every name and expression checked.
 
@@ -198,11 +188,11 @@ def question_of(
     default arguments. Unless the document is `new`, a warning that this process has already given is not repeated.
     """
     kind, mistakes = kind_of(document), Mistakes()
-    if len(kind.methods) == 1 and "method" in document:
+    if kind.name != "search" and "method" in document:
         raise InputError(
             f"method is for a search. Remove it; [options.{kind.name}] chooses how to {kind.name}."
         )
-    if not document.get("design") and kind.needs_design:
+    if not document.get("design") and kind.name != "estimate":
         raise InputError("[design] is missing. Add what may be chosen, as in n = { min = 10, max = 500 }.")
     if not document.get("scenarios"):
         raise InputError(
@@ -218,9 +208,7 @@ def question_of(
     return question
 
 
-def read_entries(
-    document: Mapping[str, Any], defaults: Mapping[str, Any] | None, mistakes: Mistakes
-) -> Question:
+def read_entries(document: Keys, defaults: Keys | None, mistakes: Mistakes) -> Question:
     """The question, less the entries that have mistakes. Nothing is yet asked of it as a whole."""
     kind, method = kind_of(document), method_of(document)
     parameters = tuple(Parameter.of(name, entry) for name, entry in document.get("design", {}).items())
@@ -263,7 +251,7 @@ def read_entries(
     )
 
 
-def _bad_names(document: Mapping[str, Any]) -> Iterator[str]:
+def _bad_names(document: Keys) -> Iterator[str]:
     design, scenarios = document.get("design", {}), document["scenarios"]
     inputs = {name: f"design.{name}" for name in design}
     for scenario, values in scenarios.items():

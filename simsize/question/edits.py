@@ -15,7 +15,7 @@ from simsize.question.expressions import Expression, readable, substitute
 from simsize.question.kinds import KINDS, tables_of
 from simsize.question.measures import at, split_comparison
 from simsize.question.schema import StudyFile, key_of, validate
-from simsize.question.values import assumptions_of, is_array, is_tied, is_varying
+from simsize.question.values import Keys, assumptions_of, is_array, is_tied, is_varying
 
 _SETTINGS = ("confidence", "method", "on_failure", "precision")
 _NAMED = ("constraints", "outcomes", "describe", *tables_of())
@@ -27,12 +27,7 @@ _TEST = re.compile(r"\s*([\w.]+\s*<=?)\s*(0?\.[0-9]+|[0-9.]+e-[0-9]+)\s*")  # as
 _GROUPED = re.compile(r"(?<![\w.])[1-9][0-9]{0,2}\.[0-9]00(?![\w.%])")  # as 80.000 is, in much of the world
 
 
-def edited(
-    document: Mapping[str, Any],
-    edits: Mapping[str, Any],
-    defaults: Mapping[str, Any] | None = None,
-    file: Mapping[str, Any] | None = None,
-) -> Document:
+def edited(document: Keys, edits: Keys, defaults: Keys | None = None, file: Keys | None = None) -> Document:
     """`edits` has `thresholds`, `drop`, or keys of the study file. Any other key is a threshold's name.
 
     `defaults` are the function's default arguments, and `file` is the study file's own document.
@@ -48,10 +43,8 @@ def edited(
             continue
         if key in _NAMED_TABLES and isinstance(value, Mapping):
             _enter(new, key, value, defaults)
-        elif key in _NAMED_TABLES and not _has_threshold(new, typed):
+        elif key in _NAMED_TABLES and not _table_of_threshold(new, typed):
             raise InputError(f"{typed} takes its entries by name, as in {typed}={{'NAME': ...}}.")
-        elif key in _SETTINGS and not _has_threshold(new, typed):
-            new[key] = value
         else:
             thresholds[typed] = value
     for name, value in thresholds.items():
@@ -77,7 +70,7 @@ def revise_command(study: str, revision: int, *options: str) -> str:
     return command_lines.command("revise", study, "--restore", revision, *options)
 
 
-def options_of(edits: Mapping[str, Any]) -> list[str]:
+def options_of(edits: Keys) -> list[str]:
     """A what-if's edits, which must be `spellable`, as the options of its command."""
     words = [word for name in edits.get("drop", ()) for word in ("--drop", name)]
     for table, option in _OPTIONS.items():
@@ -88,7 +81,7 @@ def options_of(edits: Mapping[str, Any]) -> list[str]:
     return words
 
 
-def spellable(edits: Mapping[str, Any], texts: Mapping[str, str], taken: Collection[str]) -> dict[str, Any]:
+def spellable(edits: Keys, texts: Mapping[str, str], taken: Collection[str]) -> dict[str, Any]:
     """The same edits, with a constraint whose name no option can spell dropped, and added again under a plain one.
 
     `texts` are the recorded constraints, and `taken` has the names that are in use.
@@ -114,8 +107,8 @@ def require_ungrouped(given: Any, name: str) -> None:
         raise InputError(f"{name}: {found[0]} could mean {small} or {large}. Write one of those.")
 
 
-def _has_threshold(document: Document, name: str) -> bool:
-    return any(name in document.get(table, ()) for table in _WITH_THRESHOLDS)
+def _table_of_threshold(document: Document, name: str) -> str | None:
+    return next((table for table in _WITH_THRESHOLDS if name in document.get(table, ())), None)
 
 
 def _drop(document: Document, name: str) -> None:
@@ -131,9 +124,8 @@ def _drop(document: Document, name: str) -> None:
     elif found:
         raise InputError(f"'{name}' could be {' or '.join(found)}. Drop one of those.")
     else:
-        raise InputError(
-            f"There is no '{name}' to drop. {suggest(name, [entry for _, entry in places.values()])}"
-        )
+        names = [entry for _, entry in places.values()]
+        raise InputError(f"There is no '{name}' to drop. {suggest(name, names)}")
 
 
 def _spell_out(constraints: dict[str, str], objective: str, text: str) -> None:
@@ -147,13 +139,13 @@ def _is_number(given: Any) -> bool:
     return arguments.is_number(arguments.plain(given))
 
 
-def _enter(document: Document, key: str, entries: Mapping[str, Any], defaults: Mapping[str, Any]) -> None:
+def _enter(document: Document, key: str, entries: Keys, defaults: Keys) -> None:
     table = document.setdefault(key, {})
     for name, entry in entries.items():
         if key == "design":
-            entry = parameter(table, name, entry)
+            entry = _parameter(table, name, entry)
         elif key == "scenarios":
-            entry = scenario(table, name, entry, defaults)
+            entry = _scenario(table, name, entry, defaults)
         elif key == "options" and isinstance(entry, Mapping):
             entry = {**table.get(name, {}), **entry}
         elif key == "outcomes" and _is_number(entry) and not _is_number(table.get(name, entry)):
@@ -166,8 +158,8 @@ def _enter(document: Document, key: str, entries: Mapping[str, Any], defaults: M
         table[name] = entry
 
 
-def _move(document: Document, name: str, given: Any, defaults: Mapping[str, Any]) -> None:
-    table = next((table for table in _WITH_THRESHOLDS if name in document.get(table, ())), None)
+def _move(document: Document, name: str, given: Any, defaults: Keys) -> None:
+    table = _table_of_threshold(document, name)
     if table is None and key_of(name) in _SETTINGS:
         document[key_of(name)] = given
         return
@@ -195,8 +187,7 @@ def _move(document: Document, name: str, given: Any, defaults: Mapping[str, Any]
         document[table][name] = settings | {key: number}
         return
     with at(f"{table}.{name}"):
-        parts = split_comparison(syntax.parse(entry))
-        if parts is None:
+        if (parts := split_comparison(syntax.parse(entry))) is None:
             raise InputError(
                 f'"{entry}" has no single number to move. Replace it: --constraint "{name}=...".'
             )
@@ -204,7 +195,7 @@ def _move(document: Document, name: str, given: Any, defaults: Mapping[str, Any]
         document[table][name] = f"{readable(parts[0])} {parts[1]} {number!r}"
 
 
-def _remedy(document: Document, name: str, defaults: Mapping[str, Any]) -> str:
+def _remedy(document: Document, name: str, defaults: Keys) -> str:
     for scenario, values in assumptions_of(document, defaults).items():
         if name in values or name.removeprefix(f"{scenario}.") in values:
             full = f"{scenario}.{name.removeprefix(f'{scenario}.')}"
@@ -223,15 +214,13 @@ def _remedy(document: Document, name: str, defaults: Mapping[str, Any]) -> str:
     return suggest(name, [entry for table in _WITH_THRESHOLDS for entry in document.get(table, ())])
 
 
-def parameter(design: Document, name: str, entry: Any) -> Any:
+def _parameter(design: Document, name: str, entry: Any) -> Any:
     """A pair of numbers is `min, max`. Bounds that are not given stay."""
     if name not in design:
         raise InputError(
             f"'{name}' is not a design parameter. {suggest(name, design)} A new one is added in the study file."
         )
-    old: Mapping[str, Any] = (
-        design[name] if isinstance(design[name], Mapping) else {"choices": [design[name]]}
-    )
+    old: Keys = design[name] if isinstance(design[name], Mapping) else {"choices": [design[name]]}
     known = old["choices"] if "choices" in old else [old["min"], old["max"], old.get("step", 0) % 1 or 0]
     if isinstance(entry, Sequence) and not isinstance(entry, str):
         is_range = len(entry) == 2 and not isinstance(known[0], str | bool)
@@ -294,16 +283,13 @@ def _assumption(place: str, given: Any, old: Any) -> Any:
     return given
 
 
-def scenario(scenarios: Document, name: str, given: Any, defaults: Mapping[str, Any]) -> dict[str, Any]:
+def _scenario(scenarios: Document, name: str, given: Any, defaults: Keys) -> dict[str, Any]:
     """Only values that the simulator is known to take may be set. `effect.sd` is a distribution's setting."""
     if not isinstance(given, Mapping):
         raise InputError(f"scenarios.{name}: give its values by name, as in {name}.effect=0.3.")
-    known = {
-        key: value
-        for values in (defaults, *scenarios.values(), scenarios.get(name, {}))
-        for key, value in values.items()
-    }
-    values = dict(scenarios.get(name, {}))
+    known, values = dict(defaults), dict(scenarios.get(name, {}))
+    for other in (*scenarios.values(), values):
+        known.update(other)
     for key, value in given.items():
         drawn, _, setting = key.rpartition(".")
         if key not in known and isinstance(values.get(drawn), Mapping):
@@ -314,10 +300,7 @@ def scenario(scenarios: Document, name: str, given: Any, defaults: Mapping[str, 
             )
         else:
             values[key] = _assumption(f"scenarios.{name}.{key}", value, values.get(key, known[key]))
-    missing = [
-        key for key in known if all(key in other for other in scenarios.values()) and key not in values
-    ]
-    if missing:
+    if missing := set(known).intersection(*scenarios.values()) - set(values):
         raise InputError(
             f"There is no scenario '{name}'. {suggest(name, scenarios)} "
             f"To add it, also give its {', '.join(sorted(missing))}."

@@ -53,8 +53,6 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
 
 @dataclass(frozen=True)
 class Expression:
-    """A parsed expression, with the text that it came from."""
-
     text: str
     tree: Node
 
@@ -63,14 +61,17 @@ class Expression:
         return cls(text, syntax.parse(text))
 
     @classmethod
+    def of(cls, tree: Node) -> "Expression":
+        return cls(write(tree), tree)
+
+    @classmethod
     def per_replicate(cls, text: str) -> "Expression":
         """Parse an expression that has a value in each replicate, and so cannot summarise several."""
         expression = cls.parse(text)
         for node in walk(expression.tree):
             if isinstance(node, Call) and node.function in syntax.SUMMARIES:
-                raise InputError(
-                    f"{node.function}() summarises many replicates. Use it in a constraint, an objective or [estimate]."
-                )
+                remedy = "Use it in a constraint, an objective or [estimate]."
+                raise InputError(f"{node.function}() summarises many replicates. {remedy}")
         return expression
 
     @cached_property
@@ -107,10 +108,12 @@ class Expression:
             leaf = np.asarray(node.value if isinstance(node, Constant) else values[node.name])
             return leaf.astype(str) if leaf.dtype.kind in "UO" else leaf.astype(float, copy=False)
         arguments = [self._value(argument, values, strict) for argument in node.arguments]
-        if node.function in ("==", "!=") and all(argument.dtype.kind == "U" for argument in arguments):
-            return np.asarray(_LOGIC[node.function](*arguments), dtype=float)
-        if node.function in ("==", "!=") and any(map(_is_absent, arguments)):
-            return np.asarray(np.nan)  # even beside a string
+        if node.function in ("==", "!="):
+            numeric = [argument for argument in arguments if argument.dtype.kind != "U"]
+            if not numeric:
+                return np.asarray(_LOGIC[node.function](*arguments), dtype=float)
+            if any(argument.ndim == 0 and np.isnan(argument) for argument in numeric):
+                return np.asarray(np.nan)  # even beside a string
         numbers = self._operands(node.function, arguments)
         numbers = list(map(finite, numbers)) if strict else numbers
         if node.function in _ARITHMETIC:
@@ -158,10 +161,6 @@ class Filter(Expression):
             return numbers
         left, right = numbers
         return [left, np.where(np.isclose(left, right, rtol=_ROUNDING, atol=0), left, right)]
-
-
-def _is_absent(value: NDArray[Any]) -> bool:
-    return value.ndim == 0 and value.dtype.kind == "f" and bool(np.isnan(value))
 
 
 def finite(values: Floats) -> Floats:
@@ -228,9 +227,8 @@ def _written(node: Node, bracketed: Callable[[str, str, int], bool]) -> str:
     if node.function in syntax.FUNCTIONS:
         return f"{node.function}({', '.join(parts)})"
     for place, part in enumerate(node.arguments):
-        if not isinstance(part, Call) or part.function in syntax.FUNCTIONS:
-            continue
-        if bracketed(node.function, part.function, place):
+        inner = part.function if isinstance(part, Call) and part.function not in syntax.FUNCTIONS else None
+        if inner and bracketed(node.function, inner, place):
             parts[place] = f"({parts[place]})"
     if len(parts) == 1:
         return ("-" if node.function == "negate" else "not ") + parts[0]

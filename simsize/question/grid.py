@@ -13,31 +13,37 @@ from simsize.question.kinds import KINDS
 from simsize.question.scenarios import Parameter, Setting
 from simsize.question.values import digest
 
-METHODS: tuple[str, ...] = ("adaptive", "estimate")  # those that handle a scenario's `varying`
+MARGIN = 0.02
+CELL_BUDGET = 100_000  # by default, for each design and scenario of a table that stops by rule
 
 
 def check_varying(question: Question) -> None:
     """Refuse too many varying assumptions or cells, and a method that takes only one value of each."""
-    scenarios = [scenario for scenario in used_scenarios(question) if scenario.varying]
-    if question.kind == "estimate":
-        _check_table(question, scenarios)
-    for scenario in scenarios:
-        names = [parameter.name for parameter in scenario.varying]
-        if question.kind == "search" and len(names) > limits.VARYING:
+    for scenario in used_scenarios(question):
+        place, names = f"scenarios.{scenario.name}", [parameter.name for parameter in scenario.varying]
+        stepless = [parameter.name for parameter in scenario.varying if math.isinf(parameter.size)]
+        if question.kind == "estimate" and stepless:
             raise InputError(
-                f"scenarios.{scenario.name}: {', '.join(names)} all vary, and a search finds the worst case over "
-                f"at most {limits.VARYING}. Fix some of them, or tie them to the others with equals."
+                f"{place}.{stepless[0]}: a table needs a list of values. Add a step, or write choices. To draw it "
+                'for each replicate, add distribution = "uniform".'
             )
         if question.kind == "search":
-            grid = math.prod(p.size for p in scenario.varying if math.isfinite(p.size))
-            limits.at_most(int(grid), limits.CELLS, f"Combinations of values in scenarios.{scenario.name}")
-        if question.method not in METHODS:
-            is_search = question.kind == "search"
-            others = ' Or use method = "adaptive", which finds the worst case.' if is_search else ""
+            if len(names) > limits.VARYING:
+                raise InputError(
+                    f"{place}: {', '.join(names)} all vary, and a search finds the worst case over at most "
+                    f"{limits.VARYING}. Fix some of them, or tie them to the others with equals."
+                )
+            grid = math.prod(p.size for p in scenario.varying if p.name not in stepless)
+            limits.at_most(int(grid), limits.CELLS, f"Combinations of values in {place}")
+        if names and question.method not in ("adaptive", "estimate"):
+            others = ' Or use method = "adaptive", which finds the worst case.'
             raise InputError(
-                f"scenarios.{scenario.name}.{names[0]} has several values, and {question.method} takes only one. "
-                f"Fix it, or give each value a scenario of its own.{others}"
+                f"{place}.{names[0]} has several values, and {question.method} takes only one. Fix it, or give "
+                f"each value a scenario of its own.{others if question.kind == 'search' else ''}"
             )
+    if question.kind == "estimate":
+        listed = [p for p in question.parameters if p.choices or p.step] + [*table_axes(question).values()]
+        limits.at_most(int(math.prod(p.size for p in listed)), limits.CELLS, "Cells in the table")
 
 
 def table_axes(question: Question) -> dict[str, Parameter]:
@@ -50,28 +56,9 @@ def table_axes(question: Question) -> dict[str, Parameter]:
     axes = {}
     for scenario in scenarios:
         for p in scenario.varying:
-            shared = all(
-                s.values.get(p.name, scenario.values[p.name]) == scenario.values[p.name] for s in scenarios
-            )
+            shared = all(s.values[p.name] == scenario.values[p.name] for s in scenarios if p.name in s.values)
             axes[p.name if shared else f"{scenario.name}.{p.name}"] = p
     return axes
-
-
-def _check_table(question: Question, scenarios: list[Scenario]) -> None:
-    for scenario in scenarios:
-        for parameter in scenario.varying:
-            if math.isinf(parameter.size):
-                raise InputError(
-                    f"scenarios.{scenario.name}.{parameter.name}: a table needs a list of values. Add a step, or "
-                    'write choices. To draw it for each replicate, add distribution = "uniform".'
-                )
-    designs = math.prod(p.size for p in question.parameters if p.choices or p.step)
-    cells = designs * math.prod(parameter.size for parameter in table_axes(question).values())
-    limits.at_most(int(cells), limits.CELLS, "Cells in the table")
-
-
-MARGIN = 0.02
-CELL_BUDGET = 100_000  # by default, for each design and scenario of a table that stops by rule
 
 
 @dataclass(frozen=True)
@@ -85,9 +72,8 @@ class GridCell:
 
 def is_table(question: Question) -> bool:
     """Whether an [estimate] question lets a design parameter or an assumption vary."""
-    return question.kind == "estimate" and (
-        any(parameter.size > 1 for parameter in question.parameters) or bool(table_axes(question))
-    )
+    has_several_designs = any(parameter.size > 1 for parameter in question.parameters)
+    return question.kind == "estimate" and (has_several_designs or bool(table_axes(question)))
 
 
 def designs_in(question: Question) -> list[Design]:
@@ -142,7 +128,7 @@ def default_budget(question: Question) -> int:
 
 
 def _search_budget(question: Question) -> int:
-    """What leaves a margin of about MARGIN on the size. docs/reference/study-file.md has the measurements.
+    """What leaves a margin of about MARGIN on the size. benchmarks/quality.md has the measurements.
 
     One size under one bound takes 10,000. A trade-off needs as much at a dozen places along it.
     """

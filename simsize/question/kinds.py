@@ -14,7 +14,7 @@ DEFAULT_CONFIDENCE = 0.95
 
 @dataclass(frozen=True)
 class MethodFacts:
-    """A method, in its `module` under `simsize.methods`.
+    """A method for a `kind` of question, in its `module` under `simsize.methods`. A kind's first is its default.
 
     `chose` and `judged` end the protocol's sentences on how a search chose designs and judged them. With
     `one_sided` each limit holds at the confidence on its own, so that the two are no 95% interval. `figure` is the
@@ -23,38 +23,45 @@ class MethodFacts:
     """
 
     name: str
-    module: str
+    kind: str
     chose: str = ""
     judged: str = ""
     one_sided: bool = False
     figure: tuple[str, str] = ("surrogate", "The surrogate and its standard deviation")
     crossing: bool = False
 
+    @property
+    def module(self) -> str:
+        return "ego.fixed" if self.name == "fixed" else self.name
+
 
 @dataclass(frozen=True)
 class Kind:
     """A kind of question.
 
-    `tables` are the study file's tables that ask it, and `entries` says what they hold. The first of its `methods`
-    is the default. `budget` and `block` are defaults, where the kind has them. With `stops_by_rule` the budget is
-    only a cap. `set_keys` are the keys of an entry that `--set` can move: the first one in use, or else the first.
+    `entries` says what its tables in the study file hold. `budget` and `block` are defaults, where the kind has
+    them. `set_keys` are the keys of an entry that `--set` can move: the first one in use, or else the first.
 
     Its report has the `title`. With `surfaces` the fit is evaluated over the design space. `forecasts` says how the
     predictions that are checked were made.
     """
 
     name: str
-    tables: tuple[str, ...]
     entries: Literal["objectives", "targets", "quantities"]
-    methods: tuple[MethodFacts, ...]
     title: str
     budget: int | None = None
     block: int | None = None
-    stops_by_rule: bool = True
-    needs_design: bool = True
     set_keys: tuple[str, ...] = ()
     surfaces: bool = False
     forecasts: str = "Each prediction was made before its replicates were run."
+
+    @property
+    def tables(self) -> tuple[str, ...]:
+        return ("minimize", "maximize") if self.entries == "objectives" else (self.name,)
+
+    @property
+    def methods(self) -> list[MethodFacts]:
+        return [method for method in _METHODS if method.kind == self.name]
 
     @property
     def explorer(self) -> bool:
@@ -65,69 +72,45 @@ class Kind:
 _SURROGATE = (
     "by a statistical model of how the results change with the design, fitted to all the simulated trials"
 )
-_SEARCH_METHODS = (
-    MethodFacts("adaptive", "adaptive", "adaptively, in rounds", _SURROGATE, one_sided=True),
+_METHODS = (
+    MethodFacts("adaptive", "search", "adaptively, in rounds", _SURROGATE, one_sided=True),
     MethodFacts(
         "ego",
-        "ego",
+        "search",
         "by efficient global optimisation (Wilson and others, 2021)",
         "by Gaussian process regression on all the simulated trials",
     ),
-    MethodFacts("fixed", "ego.fixed", "as a fixed, space-filling set", "each on its own simulated trials"),
-    MethodFacts("optuna", "optuna", "by an Optuna sampler", _SURROGATE, one_sided=True),
+    MethodFacts("fixed", "search", "as a fixed, space-filling set", "each on its own simulated trials"),
+    MethodFacts("optuna", "search", "by an Optuna sampler", _SURROGATE, one_sided=True),
     MethodFacts(
         "probit",
-        "probit",
+        "search",
         "as a series of values, by the probit method (Maruo and others, 2018)",
         "by a probit curve, which estimates where the target is crossed",
         figure=("probit", "The probit curve"),
         crossing=True,
     ),
+    MethodFacts("calibrate", "calibrate"),
+    MethodFacts("emulate", "emulate", figure=("emulator", "The emulator and its standard deviation")),
+    MethodFacts("estimate", "estimate"),
 )
 _KINDS = (
-    Kind(
-        "calibrate",
-        ("calibrate",),
-        "targets",
-        (MethodFacts("calibrate", "calibrate"),),
-        title="Calibration report",
-        budget=5_000_000,
-        block=2000,
-    ),
+    Kind("calibrate", "targets", "Calibration report", budget=5_000_000, block=2000),
     Kind(
         "emulate",
-        ("emulate",),
         "quantities",
-        (MethodFacts("emulate", "emulate", figure=("emulator", "The emulator and its standard deviation")),),
-        title="Emulator report",
+        "Emulator report",
         budget=100_000,
         set_keys=("tolerance",),
         surfaces=True,
         forecasts="Each design is predicted from all the others.",
     ),
-    Kind(
-        "estimate",
-        ("estimate",),
-        "quantities",
-        (MethodFacts("estimate", "estimate"),),
-        title="Simulation report",
-        budget=1_000_000,
-        needs_design=False,
-        set_keys=("half_width", "omega"),
-    ),
-    Kind(
-        "search",
-        ("minimize", "maximize"),
-        "objectives",
-        _SEARCH_METHODS,
-        title="Sample size report",
-        stops_by_rule=False,
-        surfaces=True,
-    ),
+    Kind("estimate", "quantities", "Simulation report", budget=1_000_000, set_keys=("half_width", "omega")),
+    Kind("search", "objectives", "Sample size report", surfaces=True),
 )
 KINDS = {kind.name: kind for kind in _KINDS}
-SEARCH_METHODS = tuple(method.name for method in _SEARCH_METHODS)
-METHODS = {method.name: method for kind in _KINDS for method in kind.methods}
+METHODS = {method.name: method for method in _METHODS}
+SEARCH_METHODS = tuple(method.name for method in _METHODS if method.kind == "search")
 
 
 def tables_of(*entries: str) -> tuple[str, ...]:
@@ -154,4 +137,4 @@ def method_of(document: Mapping[str, Any]) -> str:
 
 def stops_by_rule(document: Mapping[str, Any]) -> bool:
     """Whether a study's budget is only a cap, which says little about the time that it will take."""
-    return kind_of(document).stops_by_rule or "precision" in document
+    return kind_of(document).name != "search" or "precision" in document

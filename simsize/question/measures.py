@@ -8,7 +8,6 @@ import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from simsize.errors import InputError, suggest, warn
 from simsize.question import syntax
 from simsize.question.definition import Constraint, Objective, Parameter, Quantity, Question, Scenario, Term
 from simsize.question.expressions import Expression, substitute, walk, write
-from simsize.question.statistics import Compiler
+from simsize.question.statistics import Statistic, counted
 from simsize.question.syntax import Call, Constant, Name, Node
 
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
@@ -72,17 +71,10 @@ def split_comparison(tree: Node) -> tuple[Node, str, float] | None:
         return None
     left, right = tree.arguments
     for measure, operator, bound in ((left, tree.function, right), (right, _MIRRORED[tree.function], left)):
-        if not any(isinstance(node, Name) or _is_text(node) for node in walk(bound)):
-            return measure, operator, float(_expression(bound).evaluate({}))
+        leaves = (node for node in walk(bound) if not isinstance(node, Call))
+        if all(isinstance(leaf, Constant) and not isinstance(leaf.value, str) for leaf in leaves):
+            return measure, operator, float(Expression.of(bound).evaluate({}))
     return None
-
-
-def _is_text(node: Node) -> bool:
-    return isinstance(node, Constant) and isinstance(node.value, str)
-
-
-def _expression(tree: Node) -> Expression:
-    return Expression(write(tree), tree)
 
 
 @dataclass(frozen=True)
@@ -94,14 +86,9 @@ class ExpressionReader:
     outcomes: dict[str, Expression]  # it gains those that summaries such as sd() need
     _objectives: dict[str, Node] = field(default_factory=dict)  # as the user wrote them
 
-    @cached_property
-    def _compiler(self) -> Compiler:
-        values = {scenario.name: scenario.values for scenario in self.scenarios}
-        return Compiler([parameter.name for parameter in self.parameters], values, self.outcomes)
-
     def _of_means(self, tree: Node) -> Expression:
         """The user's text, with a tree in which every summary is a mean."""
-        return Expression(write(tree), self._compiler.compiled(tree))
+        return Expression(write(tree), self._compiled(tree))
 
     def objective(self, name: str, text: str, maximize: bool) -> Objective:
         self._objectives[name] = Constant(1.0)  # so that a mistake here is not repeated by a cap on it
@@ -123,9 +110,8 @@ class ExpressionReader:
 
     def described(self, name: str, text: str) -> Quantity:
         if Expression.parse(text).is_yes_no:
-            raise InputError(
-                'it is estimated, and bound by nothing. Leave out the comparison: "null.reject".'
-            )
+            remedy = 'Leave out the comparison: "null.reject".'
+            raise InputError(f"it is estimated, and bound by nothing. {remedy}")
         return self.quantity(name, text)
 
     def bound(self, name: str, text: str) -> Constraint:
@@ -147,13 +133,14 @@ class ExpressionReader:
         expanded = substitute(syntax.parse(text), aliases)
         size = sum(1 for _ in itertools.islice(walk(expanded), limits.EXPRESSION_LENGTH + 1))
         limits.at_most(size, limits.EXPRESSION_LENGTH, "Terms in it, with its objectives written out")
-        whole = _expression(expanded)
+        whole = Expression.of(expanded)
         simulated = bool(self._terms(self._of_means(expanded), 0))
         if not whole.is_yes_no:
             raise InputError(f'"{text}" compares nothing. Write it as in "alternative.reject >= 0.9".')
+        of_numbers = syntax.COMPARISONS if simulated else ("<", "<=", ">", ">=")  # == may compare strings
         if parts := split_comparison(whole.tree):
             tree, operator, threshold = parts
-        elif isinstance(whole.tree, Call) and _compares_numbers(whole.tree, simulated):
+        elif isinstance(whole.tree, Call) and whole.tree.function in of_numbers:
             tree, operator, threshold = syntax.call("-", *whole.tree.arguments), whole.tree.function, 0.0
         elif simulated:
             raise InputError(f'"{text}" joins conditions on simulated means. Give each its own constraint.')
@@ -166,9 +153,59 @@ class ExpressionReader:
         constraint = Constraint(name, expression, terms, operator, threshold, text)
         if constraint.is_one_mean and (definition := self.outcomes.get(terms[0].outcome)):
             check_threshold(constraint, definition.is_yes_no)
-            if constraint.sign:
-                self._compiler.add_share(constraint)
+            if constraint.sign and isinstance(definition, Statistic) and definition.function == "quantile":
+                self._define(counted(constraint, definition))
         return constraint
+
+    def _compiled(self, node: Node) -> Node:
+        """The tree, with each summary as the mean of an outcome that this adds."""
+        if not isinstance(node, Call):
+            return node
+        if node.function not in syntax.SUMMARIES:
+            return syntax.call(node.function, *map(self._compiled, node.arguments))
+        scenario, given = self._scenario_of(node), node.arguments
+        source = self._outcome_of(given[0], scenario)
+        if node.function == "sd":
+            name = f"variance({source})"
+            self.outcomes[name] = Statistic(name, Call("sd", (Name(source),)), "sd", source)
+            return syntax.call("sqrt", syntax.call("max", Name(f"{scenario.name}.{name}"), Constant(0.0)))
+        if node.function == "mean_if":
+            condition = self._outcome_of(given[1], scenario)
+            name, tree = f"mean_if({source}, {condition})", Call("mean_if", (Name(source), Name(condition)))
+            self.outcomes[name] = Statistic(name, tree, "mean_if", source, condition=condition)
+        else:
+            level = 0.5 if node.function == "median" else _level(given[1])
+            name, tree = f"quantile({source}, {level!r})", Call("quantile", (Name(source), Constant(level)))
+            self.outcomes[name] = Statistic(name, tree, "quantile", source, level=level)
+        return Name(f"{scenario.name}.{name}")
+
+    def _simulated_names(self, tree: Node) -> list[str]:
+        parameters = {parameter.name for parameter in self.parameters}
+        return [node.name for node in walk(tree) if isinstance(node, Name) and node.name not in parameters]
+
+    def _scenario_of(self, summary: Call) -> Scenario:
+        text, example, used = write(summary), self.scenarios[0].name, set()
+        if sum(isinstance(node, Call) and node.function in syntax.SUMMARIES for node in walk(summary)) > 1:
+            raise InputError(f"{text} has one summary inside another. Define the inner value in [outcomes].")
+        for name in self._simulated_names(summary):
+            if "." not in name:
+                raise InputError(f"in {text}, name the scenario too: {example}.{name}.")
+            used.add(self._mean(name)[0])
+        if len(used) != 1:
+            raise InputError(f"{text} should summarise the outcomes of one scenario, as in sd({example}.b).")
+        return next(scenario for scenario in self.scenarios if scenario.name in used)
+
+    def _outcome_of(self, argument: Node, scenario: Scenario) -> str:
+        """The name of the outcome that a summary's argument is. An expression or an input gets a definition."""
+        bare = {name: Name(name.partition(".")[2]) for name in self._simulated_names(argument)}
+        tree = substitute(argument, bare)
+        if isinstance(tree, Name) and self._simulated_names(tree) and tree.name not in scenario.values:
+            return tree.name
+        return self._define(tree)
+
+    def _define(self, tree: Node) -> str:
+        self.outcomes[name := f"({write(tree)})"] = Expression.of(tree)
+        return name
 
     def _terms(self, expression: Expression, sign: int) -> tuple[Term, ...]:
         """The means in an expression. `sign` is 1 if the expression should be high, -1 if low."""
@@ -199,23 +236,27 @@ class ExpressionReader:
                 f"'{name}' is a scenario value, which only [outcomes] may use. Write its number."
             )
         names = [parameter.name for parameter in self.parameters]
-        raise InputError(
-            f"'{name}' is not a design parameter. {suggest(name, names)} "
-            f"A simulated mean is written {scenarios[0]}.{name}."
-        )
+        remedy = f"{suggest(name, names)} A simulated mean is written {scenarios[0]}.{name}."
+        raise InputError(f"'{name}' is not a design parameter. {remedy}")
 
 
 _TRIALS = 256  # random settings at which the direction of each mean is tried
+
+
+def _level(node: Node) -> float:
+    given = Expression.of(node)
+    level = math.nan if given.names else float(f"{float(given.evaluate({})):.14g}")
+    if not 0 < level < 1:
+        form = f"{level / 100:g} or {level:g}%" if 1 < level < 100 else "it as in quantile(alt.n, 0.9)"
+        cause = f"a quantile's level is a number between 0 and 1, and not {given.text}"
+        raise InputError(f"{cause}. Write {form}.")
+    return level
 
 
 def _spread(parameter: Parameter, rng: np.random.Generator) -> Any:
     if parameter.choices:
         return rng.choice(np.array(parameter.choices), _TRIALS)
     return parameter.snap(rng.uniform(parameter.low, parameter.high, _TRIALS))
-
-
-def _compares_numbers(tree: Call, simulated: bool) -> bool:
-    return tree.function in (syntax.COMPARISONS if simulated else ("<", "<=", ">", ">="))
 
 
 def check_threshold(constraint: Constraint, yes_no: bool) -> None:
@@ -242,6 +283,7 @@ def warn_of_oddities(question: Question, repeat: bool) -> None:
 
 def _odd_ranges(question: Question) -> Iterator[str]:
     """Whole bounds make a whole parameter, and real bounds a real one. Either can be an accident."""
+    from_r = "rpycall" in sys.modules or "rpytools" in sys.modules  # reticulate's own modules
     for p in (p for p in question.parameters if not p.choices and p.step is None and p.low < p.high):
         low, high = f"{p.low:.0f}", f"{p.high:.0f}"
         if p.integer and (p.size <= 3 or (p.low <= 0 and p.size <= 6)):
@@ -249,15 +291,11 @@ def _odd_ranges(question: Question) -> Iterator[str]:
                 f"{p.name} takes only the values {', '.join(map(str, p.levels()))}, since its bounds are whole "
                 f"numbers. For the values between, write min = {low}.0, max = {high}.0. To keep these, add step = 1."
             )
-        elif not p.integer and p.low % 1 == p.high % 1 == 0 and p.high - p.low > 5 and _called_from_r():
+        elif not p.integer and p.low % 1 == p.high % 1 == 0 and p.high - p.low > 5 and from_r:
             yield (
                 f"{p.name} takes real values, such as {p.low + 0.5:g}, since R's numbers are doubles. "
                 f"For whole numbers, write min = {low}L, max = {high}L."
             )
-
-
-def _called_from_r() -> bool:
-    return "rpycall" in sys.modules or "rpytools" in sys.modules  # reticulate's own modules
 
 
 def _odd_strings(question: Question) -> Iterator[str]:

@@ -1,11 +1,12 @@
 """What each outcome means, read from a revision's document without building the question."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from simsize.errors import InputError
 from simsize.question.expressions import Expression
 from simsize.question.kinds import tables_of
+from simsize.question.values import strings_in
 
 
 def definitions_of(document: Mapping[str, Any]) -> dict[str, str | None]:
@@ -13,7 +14,7 @@ def definitions_of(document: Mapping[str, Any]) -> dict[str, str | None]:
     defined = {name: str(text) for name, text in document.get("outcomes", {}).items()}
     scenarios = document.get("scenarios", {})
     returned: dict[str, str | None] = {}
-    for text in _texts([document.get(table, {}) for table in ("constraints", *tables_of())]):
+    for text in strings_in([document.get(table, {}) for table in ("constraints", *tables_of())]):
         try:
             names = Expression.parse(text).names
         except InputError:  # a setting, such as the name of a stopping rule
@@ -22,11 +23,3 @@ def definitions_of(document: Mapping[str, Any]) -> dict[str, str | None]:
             if scenario in scenarios and outcome and outcome not in (*defined, *scenarios[scenario]):
                 returned[outcome] = None
     return {**defined, **returned}
-
-
-def _texts(value: Any) -> Iterator[str]:
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, Mapping | list):
-        for item in value.values() if isinstance(value, Mapping) else value:
-            yield from _texts(item)

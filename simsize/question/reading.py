@@ -67,7 +67,9 @@ def from_keys(keys: Mapping[str, Any]) -> Written:
     if any(get_close_matches(key_of(key), _BASES, cutoff=0.8) for key in keys if key_of(key) not in document):
         mistakes.refuse()
     added = short.expansion(document, mistakes)
-    document = short.expanded(document, added)
+    document = {key: value for key, value in document.items() if key not in ("power", "alpha")}
+    for key, value in added.items():
+        document[key] = value | document.get(key, {}) if isinstance(value, dict) else value
     if mistakes:
         with suppress(InputError):  # it may ask nothing, for one of those mistakes
             read_entries(document, None, mistakes)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from simsize.errors import InputError, inputs_text, suggest
 from simsize.question.expressions import Expression, Floats
 from simsize.question.syntax import Name
-from simsize.question.values import is_tied, is_varying
+from simsize.question.values import Keys, is_tied, is_varying
 
 Value = bool | int | float | str
 Design = Mapping[str, Value]
@@ -51,8 +51,9 @@ class Parameter:
         """The number of allowed values, which is infinite for a real range without a step."""
         if self.choices or self.low == self.high:
             return len(self.choices) or 1
-        step = self.step or (1.0 if self.integer else None)
-        return math.inf if step is None else math.floor((self.high - self.low) / step + 1e-9) + 1
+        if not (self.step or self.integer):
+            return math.inf
+        return math.floor((self.high - self.low) / (self.step or 1.0) + 1e-9) + 1
 
     def levels(self) -> tuple[Value, ...]:
         """Every allowed value, in order. `size` must be finite."""
@@ -72,8 +73,7 @@ class Parameter:
         step = self.step or (1.0 if self.integer else None)
         if step is None:
             return np.clip(values, self.low, self.high)
-        last = math.floor((self.high - self.low) / step + 1e-9)
-        steps = np.clip(np.round((values - self.low) / step), 0, last)
+        steps = np.clip(np.round((values - self.low) / step), 0, self.size - 1)
         # Rounding makes 0.01 + 4 * 0.005 the same 0.03 that the user would type.
         return np.round(self.low + steps * step, max(0, 9 - math.floor(math.log10(step))))
 
@@ -108,9 +108,7 @@ class Scenario:
     defaults: Mapping[str, Value] = field(default_factory=dict, compare=False)
 
     @classmethod
-    def of(
-        cls, name: str, values: Mapping[str, Any], defaults: Mapping[str, Value] | None = None
-    ) -> "Scenario":
+    def of(cls, name: str, values: Keys, defaults: Mapping[str, Value] | None = None) -> "Scenario":
         """Read a document's scenario. An `equals` that depends on nothing that varies becomes its value."""
         scenario = cls(name, values, defaults=defaults or {})
         if not scenario.tied:
@@ -134,9 +132,7 @@ class Scenario:
 
     def _without_defaults(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """A value that is varied to the function's default is left out, and so finds the study's own evidence."""
-        return {
-            name: v for name, v in values.items() if name not in self.defaults or v != self.defaults[name]
-        }
+        return {name: value for name, value in values.items() if (name, value) not in self.defaults.items()}
 
     @cached_property
     def varying(self) -> tuple[Parameter, ...]:
@@ -147,9 +143,7 @@ class Scenario:
     @cached_property
     def tied(self) -> dict[str, Expression]:
         """The expression of each `equals`, after those that it uses."""
-        ties = {
-            name: self._tie(name, value["equals"]) for name, value in self.values.items() if is_tied(value)
-        }
+        ties = {name: self._tie(name) for name, value in self.values.items() if is_tied(value)}
         uses = {name: [used for used in tie.names if used in ties] for name, tie in ties.items()}
         try:
             return {name: ties[name] for name in graphlib.TopologicalSorter(uses).static_order()}
@@ -159,10 +153,10 @@ class Scenario:
                 "Give one of them a value or a range."
             ) from None
 
-    def _tie(self, name: str, text: str) -> Expression:
+    def _tie(self, name: str) -> Expression:
         place = f"scenarios.{self.name}.{name}"
         try:
-            expression = Expression.per_replicate(text)
+            expression = Expression.per_replicate(self.values[name]["equals"])
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
         for used in expression.names:
@@ -172,9 +166,8 @@ class Scenario:
                     f"{place}: equals uses '{used}', which is not a value of this scenario. {hint}"
                 )
             value = self.values[used]
-            if isinstance(value, list | Mapping) and not (
-                is_varying(value) or is_tied(value) or "study" in value
-            ):
+            is_plain = not isinstance(value, list | Mapping)
+            if not (is_plain or is_varying(value) or is_tied(value) or "study" in value):
                 raise InputError(
                     f"{place}: equals needs single values, and {used} is a list or a distribution. "
                     f"Compute {name} in the simulator."
@@ -214,9 +207,10 @@ class Scenario:
 
     def _tied_value(self, name: str, expression: Expression, values: Mapping[str, Any]) -> Any:
         used = {key: values[key] for key in expression.names}
-        if isinstance(expression.tree, Name) or any(isinstance(value, Mapping) for value in used.values()):
-            # A value from another study is looked up later, and the scenario is then read again.
-            return used[expression.tree.name] if isinstance(expression.tree, Name) else self.values[name]
+        if isinstance(expression.tree, Name):
+            return used[expression.tree.name]
+        if any(isinstance(value, Mapping) for value in used.values()):
+            return self.values[name]  # another study's value is looked up later, and this is then read again
         number = float(f"{float(expression.evaluate(used)):.14g}")  # 0.1 + 0.2 is the 0.3 that a user types
         if not math.isfinite(number):
             raise InputError(
@@ -234,22 +228,16 @@ class Scenario:
 
         A number outside today's range or choices counts, since it still informs a surrogate.
         """
-        given = values
-        values = {name: self.defaults[name] for name in self.defaults.keys() & self.values.keys()} | dict(
-            given
-        )
-        if values.keys() != self.values.keys():
+        complete = {name: self.defaults[name] for name in self.values if name in self.defaults} | dict(values)
+        if complete.keys() != self.values.keys():
             return None
         for parameter in self.varying:
-            value = values[parameter.name]
-            if isinstance(value, list | Mapping):
+            value = complete[parameter.name]
+            is_word = any(isinstance(entry, str) for entry in (value, *parameter.choices))
+            if isinstance(value, list | Mapping) or (is_word and value not in parameter.choices):
                 return None
-            if value not in parameter.choices and any(
-                isinstance(v, str) for v in (value, *parameter.choices)
-            ):
-                return None
-        setting = {parameter.name: parameter.typed(values[parameter.name]) for parameter in self.varying}
+        setting = {parameter.name: parameter.typed(complete[parameter.name]) for parameter in self.varying}
         try:
-            return setting if self.at(setting) == given else None
+            return setting if self.at(setting) == values else None
         except InputError:
             return None

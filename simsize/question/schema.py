@@ -178,9 +178,7 @@ def validate(model: type[T], table: Mapping[str, Any], place: str = "") -> T:
     cause = cause.replace("a valid integer, got a number with a fractional part", "a whole number")
     cause = "should be one line of text" if first["type"] == "string_pattern_mismatch" else cause
     remedy = _remedy(where, first["input"], first.get("ctx", {}))
-    raise InputError(
-        f"{where} = {repr(first['input'])[:80]}: {cause[0].lower()}{cause[1:]}. {remedy}".strip()
-    )
+    raise InputError(f"{where} = {first['input']!r:.80}: {cause[0].lower()}{cause[1:]}. {remedy}".strip())
 
 
 def _remedy(where: str, value: Any, bounds: Mapping[str, Any]) -> str:

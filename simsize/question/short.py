@@ -12,8 +12,6 @@ from simsize.question.scenarios import Parameter
 
 P_VALUES = ("p", "p.value", "pvalue", "p_value")  # the names under which `alpha` looks for the p-value
 
-_FUNCTION = re.compile(r"<function (\w+)>")
-
 
 def expansion(document: Mapping[str, Any], mistakes: Mistakes) -> dict[str, Any]:
     """The keys that a normalised document stands for, besides those that it has."""
@@ -39,19 +37,11 @@ def expansion(document: Mapping[str, Any], mistakes: Mistakes) -> dict[str, Any]
     return added
 
 
-def expanded(document: Mapping[str, Any], added: Mapping[str, Any]) -> dict[str, Any]:
-    """The document as if its author had written the `added` keys, in place of `power` and `alpha`."""
-    whole = {key: value for key, value in document.items() if key not in ("power", "alpha")}
-    for key, value in added.items():
-        whole[key] = value | whole.get(key, {}) if isinstance(value, dict) else value
-    return whole
-
-
 def _name(simulator: Any) -> str:
     """The stem of the simulator's file. A function from a script or a notebook has only its own name."""
-    if isinstance(simulator, str) and (function := _FUNCTION.fullmatch(simulator)):
-        return function[1]
     if isinstance(simulator, str):
+        if function := re.fullmatch(r"<function (\w+)>", simulator):
+            return function[1]
         target = simulator.rpartition(":")[0] or simulator
         path = PurePosixPath(target.strip().replace("\\", "/"))
         if stem := path.stem if path.suffix.lower() in (".py", ".r") else path.name:

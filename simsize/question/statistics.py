@@ -9,18 +9,18 @@ least q, and `as_shares` asks that instead.
 """
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from simsize.errors import InputError, suggest
+from simsize.errors import InputError
 from simsize.question import syntax
 from simsize.question.definition import Constraint, Measure, Question, Term
-from simsize.question.expressions import Expression, Floats, substitute, walk, write
+from simsize.question.expressions import Expression, Floats, write
 from simsize.question.moments import LEFT_OUT, exact_sum
-from simsize.question.syntax import Call, Constant, Name, Node
+from simsize.question.syntax import Call, Constant, Name
 
 FEWEST_CONDITIONAL = 10  # replicates in which a condition must hold before its mean decides anything
 
@@ -92,93 +92,6 @@ def _squares(kept: Floats) -> Callable[[Floats], Floats]:
     return lambda values: np.where(np.isnan(values), values, np.square(values - mean) * (count / (count - 1)))
 
 
-@dataclass(frozen=True)
-class Compiler:
-    """Rewrites summaries as means. It adds the outcomes that they need to `outcomes`."""
-
-    parameters: Collection[str]
-    scenarios: Mapping[str, Collection[str]]  # the names of each one's values
-    outcomes: dict[str, Expression]
-
-    def compiled(self, node: Node) -> Node:
-        if not isinstance(node, Call):
-            return node
-        if node.function not in syntax.SUMMARIES:
-            return syntax.call(node.function, *map(self.compiled, node.arguments))
-        scenario, given = self._scenario(node), node.arguments
-        source = self._outcome(scenario, given[0])
-        if node.function == "sd":
-            variance = self._add(f"variance({source})", Call("sd", (Name(source),)), source)
-            return syntax.call("sqrt", syntax.call("max", Name(f"{scenario}.{variance}"), Constant(0.0)))
-        if node.function == "mean_if":
-            condition = self._outcome(scenario, given[1])
-            tree = Call("mean_if", (Name(source), Name(condition)))
-            name = self._add(f"mean_if({source}, {condition})", tree, source, condition=condition)
-        else:
-            level = 0.5 if node.function == "median" else _level(given[1])
-            tree = Call("quantile", (Name(source), Constant(level)))
-            name = self._add(f"quantile({source}, {level!r})", tree, source, level=level)
-        return Name(f"{scenario}.{name}")
-
-    def add_share(self, constraint: Constraint) -> None:
-        """Define the outcome that a search counts for a bound on a quantile."""
-        definition = self.outcomes[constraint.terms[0].outcome]
-        if isinstance(definition, Statistic) and definition.function == "quantile":
-            tree = _comparison(constraint, definition)
-            self.outcomes[f"({write(tree)})"] = Expression(write(tree), tree)
-
-    def _add(self, name: str, tree: Call, source: str, **settings: Any) -> str:
-        self.outcomes[name] = Statistic(name, tree, tree.function, source, **settings)
-        return name
-
-    def _scenario(self, node: Call) -> str:
-        inner = [part for argument in node.arguments for part in walk(argument)]
-        if any(isinstance(part, Call) and part.function in syntax.SUMMARIES for part in inner):
-            raise InputError(
-                f"{write(node)} has one summary inside another. Define the inner value in [outcomes]."
-            )
-        names = [part.name for part in inner if isinstance(part, Name) and part.name not in self.parameters]
-        example = next(iter(self.scenarios))
-        for name in names:
-            scenario, dot, _ = name.partition(".")
-            if not dot:
-                raise InputError(f"in {write(node)}, name the scenario too: {example}.{name}.")
-            if scenario not in self.scenarios:
-                raise InputError(f"there is no scenario '{scenario}'. {suggest(scenario, self.scenarios)}")
-        scenarios = {name.partition(".")[0] for name in names}
-        if len(scenarios) != 1:
-            raise InputError(
-                f"{write(node)} should summarise the outcomes of one scenario, as in sd({example}.b)."
-            )
-        return scenarios.pop()
-
-    def _outcome(self, scenario: str, argument: Node) -> str:
-        """The name of the outcome that an argument is. An expression or an input gets a definition."""
-        names = [
-            part.name
-            for part in walk(argument)
-            if isinstance(part, Name) and part.name not in self.parameters
-        ]
-        tree = substitute(argument, {name: Name(name.partition(".")[2]) for name in names})
-        if isinstance(tree, Name) and tree.name not in (*self.parameters, *self.scenarios[scenario]):
-            return tree.name
-        self.outcomes[name := f"({write(tree)})"] = Expression(write(tree), tree)
-        return name
-
-
-def _level(node: Node) -> float:
-    plain = all(not isinstance(part, Name) for part in walk(node))
-    level = float(f"{float(Expression(write(node), node).evaluate({})):.14g}") if plain else math.nan
-    if not 0 < level < 1:
-        hint = (
-            f"Write {level / 100:g} or {level:g}%."
-            if 1 < level < 100
-            else "Write it as in quantile(alt.n, 0.9)."
-        )
-        raise InputError(f"a quantile's level is a number between 0 and 1, and not {write(node)}. {hint}")
-    return level
-
-
 def statistic_of(question: Question, term: Term) -> Statistic | None:
     """The summary that a term stands for, or None for a plain mean."""
     definition = question.outcomes.get(term.outcome)
@@ -190,14 +103,15 @@ def quantiles_in(question: Question, measure: Measure) -> list[Statistic]:
     return [statistic for statistic in statistics if statistic and statistic.function == "quantile"]
 
 
-def _comparison(constraint: Constraint, quantile: Statistic) -> Call:
+def counted(constraint: Constraint, quantile: Statistic) -> Call:
+    """The condition whose share a search counts for a bound on a quantile."""
     return syntax.call(constraint.operator, Name(quantile.source), Constant(constraint.threshold))
 
 
 def as_share(question: Question, constraint: Constraint) -> Constraint:
     """A bound on a quantile as one on a probability, under the same name. Any other constraint is unchanged."""
     for quantile in quantiles_in(question, constraint):
-        term = Term(constraint.terms[0].scenario, f"({write(_comparison(constraint, quantile))})", 1)
+        term = Term(constraint.terms[0].scenario, f"({write(counted(constraint, quantile))})", 1)
         share = quantile.level if constraint.sign < 0 else float(f"{1 - quantile.level:.14g}")
         expression = Expression(term.name, Name(term.name))
         return Constraint(constraint.name, expression, (term,), ">=", share, constraint.text)

@@ -33,11 +33,11 @@ class Call:
 Node = Constant | Name | Call
 
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
-ARITY = {"min": (2, 100), "max": (2, 100), "round": (1, 2)} | dict.fromkeys(
+_OF_ONE = dict.fromkeys(
     ("abs", "sqrt", "log", "exp", "ceil", "floor"), (1, 1)
-)
+)  # the fewest and most arguments
 SUMMARIES = {"sd": (1, 1), "median": (1, 1), "quantile": (2, 2), "mean_if": (2, 2)}  # over replicates
-FUNCTIONS = ARITY | SUMMARIES
+FUNCTIONS = {"min": (2, 100), "max": (2, 100), "round": (1, 2)} | _OF_ONE | SUMMARIES
 KEYWORDS = ("and", "or", "not", "true", "false")
 
 _NOT, _COMPARE, _SIGN, _POWER = 3, 4, 7, 8
@@ -128,9 +128,8 @@ class _Parser:
     """Precedence climbing over the tokens of one expression."""
 
     def __init__(self, text: str) -> None:
-        parts = re.split(
-            r"""('[^']*'|"[^"]*"|`[^`]*`)""", text if re.search("['\"]", text) else text.translate(_QUOTES)
-        )
+        straight = text if re.search("['\"]", text) else text.translate(_QUOTES)
+        parts = re.split(r"""('[^']*'|"[^"]*"|`[^`]*`)""", straight)
         parts[::2] = map(_plain, parts[::2])
         self.tokens = [*_tokens("".join(parts)), ("end", "")][::-1]
 
@@ -207,7 +206,6 @@ class _Parser:
 
 
 def parse(text: str) -> Node:
-    """The tree of `text`. Raises InputError with the cause."""
     limits.at_most(len(text), limits.EXPRESSION_LENGTH, "Characters in an expression")
     try:
         parser = _Parser(text)

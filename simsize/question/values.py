@@ -19,38 +19,32 @@ from typing import Any
 
 import numpy as np
 
+Keys = Mapping[str, Any]  # a document, or one of its tables
+
 
 def is_drawn(value: Any) -> bool:
-    """Whether a value is a distribution."""
     return isinstance(value, Mapping) and "distribution" in value
 
 
 def is_array(value: Any) -> bool:
-    """Whether a value is an array or a named vector."""
     return isinstance(value, Mapping) and "array" in value
 
 
 def is_varying(value: Any) -> bool:
-    """Whether a value is a range or a list of choices."""
     return isinstance(value, Mapping) and not is_drawn(value) and ("min" in value or "choices" in value)
 
 
 def is_tied(value: Any) -> bool:
-    """Whether a value is an expression of the scenario's other values."""
     return isinstance(value, Mapping) and "equals" in value
 
 
-def left_to_default(
-    document: Mapping[str, Any], scenario: str, defaults: Mapping[str, Any] | None
-) -> dict[str, Any]:
+def left_to_default(document: Keys, scenario: str, defaults: Keys | None) -> dict[str, Any]:
     """Those of a function's default arguments that neither the design nor the scenario replaces."""
     given = {*document.get("design", ()), *document["scenarios"][scenario]}
     return {name: value for name, value in (defaults or {}).items() if name not in given}
 
 
-def assumptions_of(
-    document: Mapping[str, Any], defaults: Mapping[str, Any] | None
-) -> dict[str, dict[str, Any]]:
+def assumptions_of(document: Keys, defaults: Keys | None) -> dict[str, dict[str, Any]]:
     """Each scenario's values as they are written, and then the function's default arguments."""
     scenarios = document.get("scenarios", {})
     return {name: values | left_to_default(document, name, defaults) for name, values in scenarios.items()}
@@ -99,7 +93,6 @@ def as_stored(value: Any) -> Any:
 
 
 def strings_in(value: Any) -> Iterator[str]:
-    """Every string among nested values."""
     if isinstance(value, str):
         yield value
     elif isinstance(value, Mapping | list | tuple):

@@ -5,7 +5,6 @@ import pytest
 
 from simsize.errors import InputError
 from simsize.evidence.batches import Job
-from simsize.question import grid as varying
 from simsize.question.document import normalise
 from simsize.question.edits import edited
 from simsize.question.scenarios import Scenario
@@ -78,8 +77,7 @@ def test_a_method_that_takes_one_value_refuses_several():
         offline.question(**SEARCH, scenarios={"null": {"a": RANGE}}, method="ego")
 
 
-def test_a_table_needs_steps_and_has_a_limit(monkeypatch):
-    monkeypatch.setattr(varying, "METHODS", ("estimate",))
+def test_a_table_needs_steps_and_has_a_limit():
     grid = RANGE | {"step": 0.01}
     for values, message in (
         ({"a": RANGE}, "Add a step"),
