@@ -30,7 +30,8 @@ REPLICATES = 2000
 
 def processor_seconds() -> float:
     """Of this process and of R."""
-    return time.process_time() + sum(sum(child.cpu_times()[:2]) for child in psutil.Process().children())
+    children = psutil.Process().children(recursive=True)
+    return time.process_time() + sum(sum(child.cpu_times()[:2]) for child in children)
 
 
 def measure(folder: Path, function: str, batch: int) -> tuple[float, float]:

@@ -9,9 +9,8 @@ from simsize.simulators.base import (
     Recipe,
     Signature,
 )
-from simsize.simulators.fingerprint.identity import identify
+from simsize.simulators.fingerprint.identity import identify, ship, ship_missing
 from simsize.simulators.fingerprint.reads import as_found
-from simsize.simulators.fingerprint.shipping import ship, ship_missing
 from simsize.simulators.languages import Language, Simulator, language_of, load
 from simsize.simulators.python.loader import refuse_nesting
 from simsize.simulators.python.notebooks import from_function

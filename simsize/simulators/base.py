@@ -1,8 +1,7 @@
 """What a study file's `simulator` refers to, and what every kind of simulator offers to the engine."""
 
 import errno
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path, PurePath
 from typing import Any, Literal, Protocol
@@ -76,7 +75,7 @@ class Signature:
         return {name: v for name, v in values.items() if self.accepted is None or name in self.accepted}
 
 
-@dataclass(frozen=True)
+@dataclass
 class Activity:
     """What a runner has seen its simulator do, at least since it was last asked.
 
@@ -87,12 +86,12 @@ class Activity:
     or with its process id in their name. `of_profile` are those of the `read` that an R profile read.
     """
 
-    read: Collection[str] = ()
-    written: Collection[str] = ()
-    versions: Mapping[str, str] = field(default_factory=dict)
-    searched: Collection[str] = ()
-    replaced: Collection[str] = ()
-    of_profile: Collection[str] = ()
+    read: set[str] = field(default_factory=set)
+    written: set[str] = field(default_factory=set)
+    searched: set[str] = field(default_factory=set)
+    replaced: set[str] = field(default_factory=set)
+    of_profile: set[str] = field(default_factory=set)
+    versions: dict[str, str] = field(default_factory=dict)
     started_programs: bool = False
 
 
@@ -164,7 +163,7 @@ class SimulatorAddress:
 
 
 def reference_of(recipe: Recipe) -> SimulatorAddress:
-    given, files = recipe.reference, tuple(recipe.files)
+    given, files = recipe.reference, recipe.files
     if recipe.pickled is not None:
         return SimulatorAddress("python", "pickled", files=files)
     if isinstance(given, Mapping):
@@ -186,11 +185,8 @@ def reference_of(recipe: Recipe) -> SimulatorAddress:
 
 
 # What the operating system says when it, and not the data of a replicate, is the trouble.
-_NUMBERS = {
-    getattr(errno, name)
-    for name in ("ENOSPC", "EDQUOT", "EFBIG", "EROFS", "ENOMEM", "EMFILE", "ENFILE", "EIO", "ESTALE", "EPIPE")
-    if hasattr(errno, name)
-}
+_CODES = ("ENOSPC", "EDQUOT", "EFBIG", "EROFS", "ENOMEM", "EMFILE", "ENFILE", "EIO", "ESTALE", "EPIPE")
+_NUMBERS = {getattr(errno, code) for code in _CODES if hasattr(errno, code)}
 # Windows' own numbers, which have no errno: a network drive that went, and a lack of resources or of paging file.
 _WINDOWS_NUMBERS = {59, 64, 1450, 1455}
 
@@ -220,14 +216,3 @@ def windows_ending(program: str, status: int, trace: str = "") -> Crash | HostFa
     if status in _WINDOWS_CRASHES:
         return Crash(f"{program} crashed with {_WINDOWS_CRASHES[status]} {code}.", trace)
     return None
-
-
-@contextmanager
-def of_the_host() -> Iterator[None]:
-    """Raise HostFault when simsize's own work for a simulator meets such an error."""
-    try:
-        yield
-    except (OSError, MemoryError) as error:
-        if is_system_fault(error) or "No usable temporary directory" in str(error):
-            raise HostFault(f"The simulator could not be run: {error or 'out of memory'}.") from None
-        raise

@@ -1,7 +1,9 @@
 """Building a batch from a simulator's values, errors and warnings, by the same rules in every language."""
 
 import functools
+import importlib
 import math
+import os
 import re
 import time
 import traceback
@@ -23,11 +25,7 @@ from simsize.simulators.base import Recipe
 TRACES = 3  # tracebacks kept in one batch
 STATES = 32  # calls at the start of a batch whose generators' state is reported
 WARNINGS = 3  # distinct warnings kept for one call
-_OWN = (
-    str(Path(__file__).parents[1] / "_")[:-1],
-    "<frozen importlib",
-    str(Path(warnings.__file__).parent / "importlib"),
-)
+_OWN = (f"{Path(__file__).parents[1]}{os.sep}", "<frozen importlib", *importlib.__path__)
 _TELLING_BLOCKS = 5  # that all raise, to show that a design always fails
 _CAUSES = 5  # of an exception, whose frames its trace shows
 
@@ -52,17 +50,14 @@ def trace_of(error: BaseException) -> str:
     """The user's frames, and then the message. Source text and the messages of its causes may hold data."""
     if isinstance(error, SyntaxError):
         return shorten("".join(traceback.format_exception_only(error)))
-    lines: list[str] = []
+    if not (frames := _frames(error)):
+        return ""
     cause = error.__cause__ or error.__context__
     for _ in range(_CAUSES):
         if cause is not None:
-            lines[:0] = [*_frames(cause), f"{type(cause).__name__}, which led to:"]
+            frames[:0] = [*_frames(cause), f"{type(cause).__name__}, which led to:"]
             cause = cause.__cause__ or cause.__context__
-    if not _frames(error):
-        return ""
-    return shorten(
-        "\n".join(["Traceback (most recent call last):", *lines, *_frames(error), message_of(error)])
-    )
+    return shorten("\n".join(["Traceback (most recent call last):", *frames, message_of(error)]))
 
 
 def _frames(error: BaseException) -> list[str]:
@@ -109,7 +104,12 @@ def _cell_name(label: str) -> str:
 class BlockError(SimulatorError):
     """A vectorised simulator raised. `problem` says why, and has the block's first replicate."""
 
-    problem: Problem
+    def __init__(self, message: str, problem: Problem) -> None:
+        super().__init__(message, problem)
+        self.problem = problem
+
+    def __str__(self) -> str:
+        return str(self.args[0])
 
 
 def run_or_fail(run: Callable[[Job], Batch], job: Job, block: int) -> Batch:
@@ -152,11 +152,13 @@ class Collector:
         self._states: dict[int, str] = {}
         self._shapes: set[str] = set()
         self._done = 0
-        self._shifted = False
+        self.shifted = False  # whether a seed of the simulator's own was moved
 
-    @property
-    def out_of_time(self) -> bool:
-        return self.seconds_left <= 0
+    def slices(self, most: int) -> Iterator[range]:
+        """The calls that are still to make, up to `most` at once, until the time is up. There is always a first."""
+        while self._done < self._job.count and (not self._done or self.seconds_left > 0):
+            first = (self._job.start + self._done) // self.size
+            yield range(first, min(first + most, self.calls.stop))
 
     @property
     def seconds_left(self) -> float:
@@ -219,31 +221,23 @@ class Collector:
         if call - self.calls.start < STATES:
             self._states[call * self.size] = state
 
-    def note_shift(self) -> None:
-        self._shifted = True
-
     @property
     def wants_trace(self) -> bool:
         return len(self._failures) < TRACES
 
     def fail(self, call: int, message: str, trace: str = "") -> None:
+        problem = Problem(call * self.size, shorten(message), shorten(trace) if self.wants_trace else "")
         if self._vectorised:
-            error = BlockError(
-                shorten(f"The vectorised simulator failed on {self._job.describe()}: {message}")
-                + "\nTo fail single replicates of a block, return NaN for them."
-                + (f"\n{shorten(trace)}" if trace else "")
-            )
-            error.problem = Problem(call * self.size, shorten(message), shorten(trace))
-            raise error
-        self._failures.append(Problem(call, shorten(message), shorten(trace) if self.wants_trace else ""))
+            cause = shorten(f"The vectorised simulator failed on {self._job.describe()}: {message}")
+            remedy = "To fail single replicates of a block, return NaN for them."
+            raise BlockError(f"{cause}\n{remedy}\n{problem.trace}".strip(), problem)
+        self._failures.append(problem)
         self._done = call - self._job.start + 1
 
     def batch(self) -> Batch:
         values = {name: column[: self._done] for name, column in self._values.items()}
         problems = tuple(self._failures), tuple(self._warnings)
-        return Batch(
-            self._job.start, self._done, values, *problems, states=self._states, shifted=self._shifted
-        )
+        return Batch(self._job.start, self._done, values, *problems, self._states, shifted=self.shifted)
 
     def _new_column(self, name: object) -> Floats:
         limits.at_most(len(self._values) + 1, limits.OUTCOMES, "Names that the simulator returned")

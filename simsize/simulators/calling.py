@@ -8,6 +8,7 @@ name gets what follows from its default, or else from what the function does wit
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 from simsize.errors import InputError
@@ -67,20 +68,18 @@ class Calling:
             self._group(argument, inputs)
         plain = [a for a in arguments if a.name not in ("...", "replicates", *self.groups, *self.unread)]
         members = [name for group in self.groups.values() for name in group["members"]]
-        by_position = [
-            name for g in self.groups.values() if g["form"] in ("vector", "row") for name in g["members"]
-        ]
+        vectors = {name: g["members"] for name, g in self.groups.items() if g["form"] in ("vector", "row")}
         named = tuple(dict.fromkeys([*(argument.name for argument in plain), *members]))
         self._only_grouped = set(members) - set(self._arguments)
         self.signature = Signature(
-            required=(*(argument.name for argument in plain if argument.required), *by_position),
+            required=(*(argument.name for argument in plain if argument.required), *chain(*vectors.values())),
             accepted=None if self._takes_any else named,
             vectorised="replicates" in self._arguments,
             named=named,
             drew_at_load=drew_at_load,
             # One that the function never reads assumes nothing.
             defaults={a.name: a.default for a in plain if a.default is not None and "read" in a.uses},
-            vectors={name: g["members"] for name, g in self.groups.items() if g["form"] in ("vector", "row")},
+            vectors=vectors,
         )
 
     def _holders(
@@ -163,9 +162,8 @@ class Calling:
         """What to add to an error's message if an input may have been meant as a matrix."""
         for name, value in inputs.items():
             if _is_rows(value) and not self._is_used(name, _AS_ROWS):
-                return (
-                    f" ({name} is a list of rows. For a matrix, write {name} = {{ array = [[...], [...]] }}.)"
-                )
+                form = "{ array = [[...], [...]] }"
+                return f" ({name} is a list of rows. For a matrix, write {name} = {form}.)"
         return ""
 
 

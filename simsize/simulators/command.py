@@ -8,7 +8,8 @@ import re
 import shutil
 import subprocess
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +20,11 @@ from simsize.errors import InputError
 from simsize.evidence.batches import Batch, Job
 from simsize.files.tables import DataTable, read_table
 from simsize.question.expressions import Floats
+from simsize.question.values import for_json
 from simsize.simulators import base, programs, streams
 from simsize.simulators.base import Activity, HostFault, MissingDependency, Recipe, Signature
 from simsize.simulators.batch import Collector
-from simsize.simulators.fingerprint.sources import is_file
+from simsize.simulators.fingerprint.sources import Sources, is_file
 from simsize.simulators.scratch import temporary_folder
 
 ERROR, WARNING = "simsize_error", "simsize_warning"  # optional columns of text
@@ -36,7 +38,8 @@ _WINDOWS = sys.platform == "win32"
 class CommandRunner:
     signature = Signature()
 
-    def __init__(self, command: Sequence[str], recipe: Recipe, folder: Path) -> None:
+    def __init__(self, recipe: Recipe, sources: Sources, resources: ExitStack) -> None:
+        command, folder = base.reference_of(recipe).command, sources.folder
         for placeholder, use in (("{input}", "read its replicates"), ("{output}", "write its outcomes")):
             if not any(placeholder in argument for argument in command[1:]):
                 raise InputError(f"simulator.command has no {placeholder}. Add it, as the file to {use}.")
@@ -46,31 +49,26 @@ class CommandRunner:
 
     def activity(self) -> Activity:
         """A program does not show what it opens. Its own file is not in the fingerprint if `.exe` is left off."""
-        return Activity(read=[self._program] if self._implied else (), started_programs=True)
+        return Activity(read={self._program} if self._implied else set(), started_programs=True)
 
     def run(self, job: Job) -> Batch:
         for name in (*job.design, *job.scenario):
             if name.lower() in _ADDED:
                 raise InputError(f"simsize itself passes '{name.lower()}' to a command. Rename '{name}'.")
         collector = Collector(job, self._recipe, vectorised=False)
-        for first in range(0, job.count, _ROWS_AT_ONCE):
-            replicates = collector.calls[first : first + _ROWS_AT_ONCE]
-            drawn = streams.drawn_inputs(job, replicates.start, len(replicates))
-            inputs = _columns(job, drawn)
-            with temporary_folder() as scratch:
-                _write_input(Path(scratch, "input.csv"), inputs, job.entropy, replicates)
-                printed = self._execute(Path(scratch))
+        for replicates in collector.slices(_ROWS_AT_ONCE):
+            inputs = _columns(job, replicates)
+            with temporary_folder() as folder:
+                scratch = Path(folder)
+                _write_input(scratch / "input.csv", inputs, job.entropy, replicates)
+                printed = self._execute(scratch)
                 try:
-                    self._collect(
-                        self._read(Path(scratch, "output.csv")), inputs, replicates, collector, printed
-                    )
+                    self._collect(scratch / "output.csv", inputs, replicates, collector, printed)
                 except HostFault:
                     raise
                 except InputError as error:  # Stata, for one, exits with status 0 after an error
-                    fault = programs.host_fault(printed, printed, self._folder) or _no_room(Path(scratch))
+                    fault = programs.host_fault(printed, printed, self._folder) or _no_room(scratch)
                     raise fault or InputError(f"{error}\n{printed}".strip()) from None
-            if collector.out_of_time:
-                break
         return collector.batch()
 
     def _execute(self, scratch: Path) -> str:
@@ -109,17 +107,15 @@ class CommandRunner:
             raise _no_room(scratch) or programs.ending_of(self._name, status, printed, self._folder)
         return programs.text_of(printed)
 
-    def _read(self, output: Path) -> DataTable:
+    def _collect(
+        self, output: Path, inputs: dict[str, Any], replicates: range, collector: Collector, printed: str
+    ) -> None:
         if not output.exists():
             raise InputError(
                 f"{self._name} finished without writing {{output}}. Have it write its CSV file there, and "
                 "look for an error in its log."
             )
-        return read_table(output, ("replicate", *self._recipe.expects), source=f"The output of {self._name}")
-
-    def _collect(
-        self, table: DataTable, inputs: dict[str, Any], replicates: range, collector: Collector, printed: str
-    ) -> None:
+        table = read_table(output, ("replicate", *self._recipe.expects), source=f"The output of {self._name}")
         rows = _rows_of(table, replicates)
         outcomes = {name: column.tolist() for name, column in self._outcomes(table, inputs, rows).items()}
         errors, warned = (table.texts(n) if table.find(n) else [""] * len(table) for n in (ERROR, WARNING))
@@ -181,19 +177,15 @@ def _no_room(scratch: Path) -> HostFault | None:
     return HostFault(f"The disk of {scratch.parent} is full. Make room, or set TMPDIR to another folder.")
 
 
-def _columns(job: Job, drawn: Mapping[str, Floats]) -> dict[str, Any]:
+def _columns(job: Job, replicates: range) -> dict[str, Any]:
     """The input's columns, in the study's order. A named vector has one for each entry, as `rates.control`."""
-    fixed = streams.fixed_inputs(job)
+    inputs = streams.fixed_inputs(job) | streams.drawn_inputs(job, replicates.start, len(replicates))
     columns: dict[str, Any] = {}
     for name in (*job.design, *job.scenario):
-        value = fixed.get(name)
-        if name in drawn:
-            columns[name] = drawn[name]
-        elif isinstance(value, Mapping) and "names" in value:
-            entries = zip(value["names"], value["array"], strict=True)
-            columns |= {f"{name}.{label}": _field(entry) for label, entry in entries}
-        elif name in fixed:
-            columns[name] = _field(value["array"] if isinstance(value, Mapping) else value)
+        if isinstance(value := for_json(inputs.get(name)), Mapping):
+            columns |= {f"{name}.{label}": _field(entry) for label, entry in value.items()}
+        elif name in inputs:
+            columns[name] = _field(value)
     return columns
 
 

@@ -1,7 +1,8 @@
 """The languages that a simulator may be written in, and loading one from its recipe."""
 
+import functools
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -9,24 +10,17 @@ from simsize.errors import InputError, SimsizeError, suggest
 from simsize.evidence.batches import DRAWN, Batch, Job, Problem, Usage
 from simsize.files.kept_text import relative_paths
 from simsize.simulators import base, programs, streams
-from simsize.simulators.base import (
-    Activity,
-    Crash,
-    FileShared,
-    HostFault,
-    Recipe,
-    Runner,
-    SimulatorAddress,
-    reference_of,
-)
+from simsize.simulators.base import Activity, Crash, FileShared, HostFault, Recipe, Runner
 from simsize.simulators.batch import BlockError
 from simsize.simulators.command import CommandRunner
+from simsize.simulators.fingerprint.identity import folder_of
 from simsize.simulators.fingerprint.reads import ReadLog, is_elsewhere
-from simsize.simulators.fingerprint.shipping import folder_of
 from simsize.simulators.fingerprint.sources import Sources, sources_of
 from simsize.simulators.python.function import PythonFunction
 from simsize.simulators.r.runner import RFunction
 from simsize.simulators.scratch import ScratchWatch
+
+_Folders = tuple[Path | str, ...]  # the places of the study's folder
 
 
 @dataclass(frozen=True)
@@ -39,31 +33,21 @@ class Language:
     """
 
     name: str
-    start: Callable[[SimulatorAddress, Recipe, Sources, ExitStack], Runner]
+    start: Callable[[Recipe, Sources, ExitStack], Runner]
     shows_reads: bool
     read_once: tuple[str, ...] = ()
     collates: bool = False
 
 
-def _start_r(reference: SimulatorAddress, recipe: Recipe, sources: Sources, resources: ExitStack) -> Runner:
-    return resources.enter_context(closing(RFunction(reference, recipe, sources.folder)))
-
-
-def _start_command(
-    reference: SimulatorAddress, recipe: Recipe, sources: Sources, resources: ExitStack
-) -> Runner:
-    return CommandRunner(reference.command, recipe, sources.folder)
-
-
 LANGUAGES = {
     "python": Language("Python", PythonFunction, shows_reads=True, read_once=(".py",)),
-    "r": Language("R", _start_r, shows_reads=True, collates=True),
-    "command": Language("command", _start_command, shows_reads=False),
+    "r": Language("R", RFunction, shows_reads=True, collates=True),
+    "command": Language("command", CommandRunner, shows_reads=False),
 }
 
 
 def language_of(recipe: Recipe) -> Language:
-    return LANGUAGES[reference_of(recipe).language]
+    return LANGUAGES[base.reference_of(recipe).language]
 
 
 class Simulator:
@@ -72,14 +56,18 @@ class Simulator:
     In every language, inputs are checked, files are watched, and drawn values join the batch.
     """
 
-    def __init__(
-        self, runner: Runner, recipe: Recipe, folder: Path, reads: ReadLog, resources: ExitStack
-    ) -> None:
-        self.signature = runner.signature
-        self._runner, self._recipe, self._reads, self._resources = runner, recipe, reads, resources
-        self._folders = folder, recipe.folder
-        self._scratch = ScratchWatch(folder)
+    def __init__(self, recipe: Recipe, folder: Path, resources: ExitStack) -> None:
+        language, sources = language_of(recipe), sources_of(recipe, folder)
+        self._recipe, self._folders = recipe, (sources.folder, recipe.folder)
+        self._reads = ReadLog(recipe, sources, language.read_once)
+        self._scratch = ScratchWatch(sources.folder)
         self._touches_files = False
+        if recipe.collation:
+            resources.enter_context(programs.variables_set(programs.sorting_alike(recipe.collation)))
+        self._runner = language.start(recipe, sources, resources)
+        self._reads.note_load(self._runner.activity(), recipe.reads_known)
+        self.signature = self._runner.signature
+        self.close = resources.pop_all().close
 
     def run(self, job: Job) -> Batch:
         """The job's replicates, or at least one from its start when `job.seconds` runs out.
@@ -99,7 +87,7 @@ class Simulator:
                     f"The simulator takes '{name}', which is in neither [design] nor the scenario. "
                     f"Add it there, or give it a default. {suggest(name, given)}"
                 )
-        with _errors_fit_to_store(*self._folders), base.of_the_host():
+        with _errors_fit_to_store(self._folders):
             self._reads.begin()
             try:
                 batch = self._runner.run(job)
@@ -111,8 +99,8 @@ class Simulator:
         return replace(
             batch,
             values={**batch.values, **{DRAWN + name: v for name, v in drawn.items()}},
-            failures=self._fit_to_store(batch.failures),
-            warnings=self._fit_to_store(batch.warnings),
+            failures=tuple(_fit_problem(problem, self._folders) for problem in batch.failures),
+            warnings=tuple(_fit_problem(problem, self._folders) for problem in batch.warnings),
             usage=usage,
         )
 
@@ -150,48 +138,39 @@ class Simulator:
             self._runner.run(replace(job, count=1))
         return self._runner.activity()
 
-    def _fit_to_store(self, problems: tuple[Problem, ...]) -> tuple[Problem, ...]:
-        texts = {text for problem in problems for text in (problem.message, problem.trace)}
-        fit = {text: _fit_to_store(text, *self._folders) for text in texts}
-        return tuple(Problem(p.replicate, fit[p.message], fit[p.trace]) for p in problems)
 
-    def close(self) -> None:
-        self._resources.close()
+def load(recipe: Recipe) -> Simulator:
+    """Import or start a simulator. This runs the user's code; its `close` undoes what it can."""
+    with ExitStack() as resources:
+        with _errors_fit_to_store((recipe.folder,)):
+            folder = resources.enter_context(folder_of(recipe))
+        with _errors_fit_to_store((folder, recipe.folder)):
+            return Simulator(recipe, folder, resources)
 
 
-def _fit_to_store(text: str, *folders: Path | str) -> str:
+@functools.lru_cache(maxsize=256)  # many replicates fail alike
+def _fit(text: str, folders: _Folders) -> str:
     """A simulator's message or trace, without absolute paths and the values of arguments."""
     return relative_paths(programs.without_arguments(text), *folders)
 
 
+def _fit_problem(problem: Problem, folders: _Folders) -> Problem:
+    return Problem(problem.replicate, _fit(problem.message, folders), _fit(problem.trace, folders))
+
+
 @contextmanager
-def _errors_fit_to_store(*folders: Path | str) -> Iterator[None]:
+def _errors_fit_to_store(folders: _Folders) -> Iterator[None]:
     """Errors are stored too, as the cause of a failed task or of a worker's end."""
     try:
         yield
     except (Crash, HostFault) as error:
-        message, trace = (_fit_to_store(text, *folders) for text in (error.message, error.trace))
-        raise type(error)(message, trace, error.args[2]) from None
+        raise type(error)(_fit(error.message, folders), _fit(error.trace, folders), error.args[2]) from None
     except BlockError as error:
-        first, fit = error.problem, BlockError(_fit_to_store(str(error), *folders))
-        message, trace = (_fit_to_store(text, *folders) for text in (first.message, first.trace))
-        fit.problem = Problem(first.replicate, message, trace)
-        raise fit from None
+        raise BlockError(_fit(str(error), folders), _fit_problem(error.problem, folders)) from None
     except SimsizeError as error:
-        raise type(error)(_fit_to_store(str(error), *folders)) from None
-
-
-def load(recipe: Recipe) -> Simulator:
-    """Import or start a simulator. This runs the user's code; `close` undoes what it can."""
-    reference, language = reference_of(recipe), language_of(recipe)
-    with base.of_the_host(), ExitStack() as resources:
-        folder = resources.enter_context(folder_of(recipe))
-        if recipe.collation:
-            resources.enter_context(programs.sorting_alike(recipe.collation))
-        with _errors_fit_to_store(folder, recipe.folder):
-            sources = sources_of(reference, folder)
-            watched = {n: path for n, path in sources.paths.items() if path.suffix not in language.read_once}
-            reads = ReadLog(recipe, sources, watched)
-            runner = language.start(reference, recipe, sources, resources)
-            reads.note_load(runner.activity(), recipe.reads_known)
-        return Simulator(runner, recipe, sources.folder, reads, resources.pop_all())
+        raise type(error)(_fit(str(error), folders)) from None
+    except (OSError, MemoryError) as error:  # in simsize's own work for the simulator
+        if base.is_system_fault(error) or "No usable temporary directory" in str(error):
+            cause = _fit(str(error), folders) or "out of memory"
+            raise HostFault(f"The simulator could not be run: {cause}.") from None
+        raise

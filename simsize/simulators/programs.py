@@ -1,6 +1,5 @@
 """What running R has in common with running a command: its environment, and reading why it failed."""
 
-import locale
 import os
 import re
 import signal
@@ -11,11 +10,13 @@ from pathlib import Path
 
 from simsize import limits
 from simsize.evidence.batches import PRINTED
+from simsize.files.text import encoding_of
 from simsize.simulators import base
 from simsize.simulators.base import Crash, HostFault, MissingDependency
 from simsize.simulators.batch import shorten
 
 TAIL = limits.MESSAGE_LENGTH - 100  # bytes kept from the end of what a program printed
+_INSIDE_LETTER = bytes(range(0x80, 0xC0))  # with which such an end starts, if it cuts a letter of UTF-8
 
 # SIGHUP, SIGINT, SIGKILL and SIGTERM. A shell script passes one on as the status 128 + its number.
 _FROM_OUTSIDE = (1, 2, 9, 15)
@@ -73,34 +74,33 @@ def environment(settings: Mapping[str, str]) -> dict[str, str]:
 
 
 @contextmanager
-def sorting_alike(language: str) -> Iterator[None]:
-    """Have the programs that start meanwhile sort alike on every host: R by a language, and others by bytes."""
-    before = {name: value for name, value in os.environ.items() if _is_locale_setting(name)}
-    settings = dict(before)
-    if everything := before.get("LC_ALL"):  # which would overrule LC_COLLATE
-        settings = {"LANG": everything, "LC_CTYPE": everything}
-    # R heeds R_ICU_LOCALE in any locale but plain C.
-    settings |= {
-        "LC_COLLATE": "en_US.UTF-8" if sys.platform == "darwin" else "C.UTF-8",
-        "R_ICU_LOCALE": language,
-    }
-    if sys.platform == "win32":  # which has no such locale
-        settings = before | {"R_ICU_LOCALE": language}
-    _set_locale_settings(settings)
+def variables_set(settings: Mapping[str, str | None]) -> Iterator[None]:
+    """Change this process's environment for a while. None removes a variable."""
+
+    def apply(values: Mapping[str, str | None]) -> None:
+        for name, value in values.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+    before = {name: os.environ.get(name) for name in settings}
+    apply(settings)
     try:
         yield
     finally:
-        _set_locale_settings(before)
+        apply(before)
 
 
-def _is_locale_setting(name: str) -> bool:
-    return name.startswith("LC_") or name in ("LANG", "R_ICU_LOCALE")
-
-
-def _set_locale_settings(settings: Mapping[str, str]) -> None:
-    for name in list(filter(_is_locale_setting, os.environ)):
-        del os.environ[name]
-    os.environ.update(settings)
+def sorting_alike(language: str) -> dict[str, str | None]:
+    """The variables by which programs sort alike on every host: R by a language, and others by bytes."""
+    settings: dict[str, str | None] = {}
+    if sys.platform != "win32":  # which has no such locale
+        if everything := os.environ.get("LC_ALL"):  # which would overrule LC_COLLATE
+            settings = {name: None for name in os.environ if name.startswith("LC_")}
+            settings |= {"LANG": everything, "LC_CTYPE": everything}
+        settings["LC_COLLATE"] = "en_US.UTF-8" if sys.platform == "darwin" else "C.UTF-8"
+    return settings | {"R_ICU_LOCALE": language}  # R heeds it in any locale but plain C
 
 
 def without_arguments(text: str) -> str:
@@ -109,16 +109,13 @@ def without_arguments(text: str) -> str:
 
 
 def _decoded(printed: bytes) -> str:
-    """On Windows, R prints UTF-8, which may be cut at either end, and other programs print in the code page."""
-    text = printed.decode(errors="replace")
-    if "\ufffd" in text.strip("\ufffd"):
-        text = printed.decode(locale.getencoding(), errors="replace")
-    return text.replace("\r\n", "\n")
+    """On Windows, R prints UTF-8 and other programs print in the code page. Odd bytes must not hide a message."""
+    return printed.decode(encoding_of(printed) or "utf-8", errors="replace").replace("\r\n", "\n")
 
 
 def text_of(printed: bytes) -> str:
     """The end of what a program printed, under the heading that keeps it out of the database."""
-    text = shorten(_decoded(printed[-TAIL:]))
+    text = shorten(_decoded(printed[-TAIL:].lstrip(_INSIDE_LETTER)))
     return text and f"{PRINTED}\n{text}"
 
 

@@ -45,8 +45,8 @@ SCRATCH = {
 COMMAND = {"command": [sys.executable, "-S", "program.py", "{input}", "{output}"]}
 
 
-def sandbox_of(bench, reference):
-    recipe = Recipe(reference, bench.folder)
+def sandbox_of(bench, reference, **settings):
+    recipe = Recipe(reference, bench.folder, **settings)
     sandbox = bench.stack.enter_context(closing(Sandbox(recipe, identify(recipe).fingerprint)))
     sandbox.start()
     return sandbox
@@ -241,7 +241,7 @@ def test_numba_draws_depend_on_the_replicate_and_not_on_a_seed_at_import(bench):
         def simulate(): return {"z": noise(), "plain": np.random.random()}
         """,
     )
-    sandbox = sandbox_of(bench, "trial.py:simulate")
+    sandbox = sandbox_of(bench, "trial.py:simulate", load_shift=1)  # which must not hide `seed` from Numba
     first, later = sandbox.run(job(0, 6), None).values, sandbox.run(job(3, 3), None).values
     assert later["z"].tolist() == first["z"][3:].tolist()
     assert len({*first["z"], *first["plain"]}) == 12

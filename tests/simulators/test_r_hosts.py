@@ -10,7 +10,7 @@ from simsize.engine.probe import collation_warning
 from simsize.engine.sandbox import Sandbox
 from simsize.question.document import question_of
 from simsize.simulators import HostFault, MissingDependency, Recipe, identify
-from simsize.simulators.base import reference_of
+from simsize.simulators.fingerprint.sources import Sources
 from simsize.simulators.r.runner import RFunction, find_rscript
 from tests.simulators.bench import Bench, job, needs_r
 
@@ -105,10 +105,10 @@ def test_the_files_and_packages_that_r_uses_are_reported(bench):
         """,
     )
     recipe = Recipe("trial.R:simulate", bench.folder)
-    with closing(RFunction(reference_of(recipe), recipe, bench.folder)) as runner:
-        loading = runner.activity()
-        assert runner.run(job(count=1)).values["p"].tolist() == [8]
-        activity = runner.activity()
+    runner = RFunction(recipe, Sources(bench.folder), bench.stack)
+    loading = runner.activity()
+    assert runner.run(job(count=1)).values["p"].tolist() == [8]
+    activity = runner.activity()
     assert set(loading.of_profile) >= {".Rprofile", "profile helper.R"} and "R/a.R" not in loading.of_profile
     at_load = {name for name in loading.read if not name.startswith("/etc/")}
     assert at_load == {".Rprofile", "profile helper.R", "R/a.R", "R/b.R"}

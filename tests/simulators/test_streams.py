@@ -1,6 +1,7 @@
 """A replicate's values depend on its index and its inputs, and on nothing else."""
 
 import ast
+import random
 from dataclasses import replace
 from pathlib import Path
 
@@ -103,3 +104,22 @@ def test_simulators_use_nothing_that_windows_lacks():
     nodes = [node for file in files for node in ast.walk(ast.parse(file.read_bytes()))]
     names = {getattr(node, part, None) for node in nodes for part in ("attr", "arg", "name", "module")}
     assert "Popen" in names and not names & posix
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        "np.random.default_rng(7).random()",
+        "np.random.RandomState(7).random()",
+        "np.random.seed(7) or np.random.random()",
+        "random.Random(7).random()",
+        "random.seed(7) or random.random()",
+    ],
+)
+def test_a_seed_at_load_time_is_seen_and_is_moved_only_on_request(bench, draw):
+    text = f"import random, numpy as np\nX = {draw}\ndef simulate(): return {{'x': X}}"
+    usual, moved = bench.python(text), bench.python(text, load_shift=1)
+    assert usual.signature.seeded_at_load
+    for simulator, seed in ((usual, "7"), (moved, "8")):
+        expected = eval(draw.replace("7", seed), {"np": np, "random": random})
+        assert simulator.run(job()).values["x"][0] == expected

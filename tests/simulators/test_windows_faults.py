@@ -1,6 +1,5 @@
 """How Windows says that a process ended, or that the host is at fault."""
 
-import locale
 import os
 import sys
 from contextlib import suppress
@@ -68,10 +67,9 @@ def test_a_program_that_blames_the_host_has_not_failed(tmp_path, printed):
     assert isinstance(programs.ending_of("fit", 1, printed.encode(), tmp_path), HostFault)
 
 
-def test_messages_are_read_as_utf8_or_else_in_the_code_page(monkeypatch):
-    monkeypatch.setattr(locale, "getencoding", lambda: "cp1252")
+def test_messages_are_read_as_utf8_or_else_in_the_code_page():
     assert programs.text_of("mon étude\r\nfin".encode("cp1252")) == "It printed:\nmon étude\nfin"
-    assert programs.text_of("é mon étude".encode()[1:]).endswith(" mon étude")
+    assert programs.text_of("é: mon étude".encode()[1:]).endswith("\n: mon étude")
 
 
 def test_a_scratch_file_is_known_by_a_path_with_backslashes(bench):

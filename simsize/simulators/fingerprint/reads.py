@@ -21,37 +21,15 @@ from simsize.evidence.batches import FileRead
 from simsize.files.kept_text import is_profile, shared_parents
 from simsize.question.values import digest
 from simsize.simulators.base import Activity, FileTouched, MissingDependency, Recipe
-from simsize.simulators.fingerprint import sources
-from simsize.simulators.fingerprint.sources import (
-    Sources,
-    Watch,
-    edited_in_mid_run,
-    is_file,
-    read_file,
-    stamp_of,
-)
+from simsize.simulators.fingerprint.sources import Sources, is_file, is_installed, normal, read_file
 
 # Where a copy of the folder holds modules from `sys.path`. Beside the simulator they would enter its fingerprint.
 FROM_PATH = ".simsize-path"
 
 _DEVICES = ("/proc", "/sys", "/dev")
 # In these places and in hidden folders, libraries keep settings and caches. Only a table there is the user's.
-_SYSTEM = (
-    "/etc",
-    "/run",
-    "/usr",
-    "/bin",
-    "/sbin",
-    "/lib",
-    "/lib64",
-    "/var/cache",
-    "/var/lib",
-    "/System",
-    "/Library",
-    "/private/etc",
-    "~/Library/Caches",
-    "~/AppData",
-)
+_UNIX = ("/etc", "/run", "/usr", "/bin", "/sbin", "/lib", "/lib64", "/var/cache", "/var/lib")
+_SYSTEM = (*_UNIX, "/System", "/Library", "/private/etc", "~/Library/Caches", "~/AppData")
 _TABLES = re.compile(
     r"\.([ct]sv|txt|dat|gz|rds|rda|rdata|parquet|feather|arrow|xlsx?|dta|sav|sas7bdat|xpt|np[yz]|h5|hdf5)",
     re.IGNORECASE,
@@ -65,21 +43,23 @@ _CLOCK_LAG = 20_000_000  # nanoseconds by which a file's time may trail the cloc
 class ReadLog:
     """Sorts the paths that a runner saw into data, local code and scratch files, and notices later edits.
 
-    `watched` are the files of the fingerprint that the simulator may read again.
+    The files of the fingerprint are watched too, unless they end in `read_once`.
     """
 
-    def __init__(self, recipe: Recipe, sources: Sources, watched: Mapping[str, Path]) -> None:
+    def __init__(self, recipe: Recipe, sources: Sources, read_once: Collection[str]) -> None:
         self.files: dict[str, FileRead] = {}
         self._folder, self._known, self._search_path = sources.folder, recipe.reads, list(sys.path)
         # A path may reach the study's folder through a link, or on a Dask worker name the original.
         places = (sources.folder, os.path.realpath(sources.folder), recipe.folder)
         self._places = [place for place in dict.fromkeys(map(Path, places)) if place.is_absolute()]
         self._is_copy = recipe.shipped is not None
-        self._settled = {
-            os.path.realpath(path) for path in (*sources.paths.values(), *map(Path, recipe.ignored))
-        }
+        self._settled = {os.path.realpath(str(path)) for path in (*sources.paths.values(), *recipe.ignored)}
         self._scratch = {name for name, file in recipe.reads.items() if file.sha256 is None}
-        self._watch = Watch(watched)
+        self._watched = {  # each file's place, stamp and hash
+            name: (path, _stamp(path), read_file(path).sha256)
+            for name, path in sources.paths.items()
+            if path.suffix not in read_once
+        }
         self._doubtful: dict[str, Path] = {}  # saved during the batch, by the user or unseen by the simulator
         self._searched_at_load: set[str] = set()  # a match may first be read in a late replicate
         self._saved_by_simulator: set[str] = set()
@@ -98,7 +78,7 @@ class ReadLog:
 
     def begin(self) -> None:
         """Start a batch. Raises InputError if a file that was read has been edited."""
-        self._watch.check()
+        self._touched()
         self.began = max(self._loaded, time.time_ns() - _CLOCK_LAG)
 
     def note(self, activity: Activity) -> None:
@@ -120,22 +100,18 @@ class ReadLog:
                 may_be_edit = not (activity.started_programs or self._saved_by_simulator)
                 if may_be_edit and name in self.files and _TABLES.fullmatch(path.suffix):
                     self._doubtful[name] = path
-        self._doubtful |= self._watch.check()
+        self._doubtful |= self._touched()
         for pattern in self._searched_at_load.union(activity.searched):
             self._note_search(pattern)
 
     def refuse_touched(self, call_again: Callable[[], Activity]) -> None:
         """Raise FileTouched if someone else saved a file during the batch. The simulator would do so in each call."""
-        stamps = {
-            name: stamp_of(path)
-            for name, path in self._doubtful.items()
-            if name not in self._saved_by_simulator
-        }
+        stamps = {n: _stamp(path) for n, path in self._doubtful.items() if n not in self._saved_by_simulator}
         if not stamps:
             return
         read_again = dict(self._existing(call_again().read))
         for name, stamp in stamps.items():
-            if stamp_of(self._doubtful[name]) != stamp:
+            if _stamp(self._doubtful[name]) != stamp:
                 self._saved_by_simulator.add(name)
             elif name in read_again or name not in self._scratch:
                 raise FileTouched(f"{name} was saved while the simulator was using it.", lost=True)
@@ -143,13 +119,23 @@ class ReadLog:
     def local(self, paths: Iterable[str | Path]) -> Iterable[tuple[str, Path]]:
         """The names and places of those that are the user's own files, and outside the fingerprint."""
         for given in sorted(paths):
-            path = Path(os.path.normpath(self._folder / given))
+            path = normal(self._folder / given)
             if not os.path.isdir(path) and (real := os.path.realpath(path)) not in self._settled:  # noqa: PTH112
                 name, folder = self._name(path)
                 if is_local(path, folder):
                     yield name, path
                 else:
                     self._settled.add(real)
+
+    def _touched(self) -> dict[str, Path]:
+        """The files that were saved, unchanged, since this was last asked. Raises InputError if one has changed."""
+        touched = {}
+        for name, (path, before, sha256) in self._watched.items():
+            if (stamp := _stamp(path)) != before:
+                if stamp is None or read_file(path).sha256 != sha256:
+                    raise _edited_in_mid_run(name)
+                self._watched[name], touched[name] = (path, stamp, sha256), path
+        return touched
 
     def _existing(self, paths: Collection[str]) -> Iterable[tuple[str, Path]]:
         places = (self._folder / path for path in paths)
@@ -162,18 +148,15 @@ class ReadLog:
 
     def _is_new(self, path: Path) -> bool:
         """Whether a file was written just now, as by a program or a library that does not show its writes."""
-        stamp = stamp_of(path)
+        stamp = _stamp(path)
         return stamp is None or self.began < stamp[0] <= time.time_ns()
 
     def _note_scratch(self, name: str, path: Path) -> None:
         temporary = path.is_relative_to(tempfile.gettempdir()) and not path.is_relative_to(self._folder)
         self._scratch.add(name)
-        self._watch.remove(name)
-        if (
-            name in self.files
-            or name in self._known
-            or not (temporary or len(self._scratch) > _SCRATCH_FILES)
-        ):
+        self._watched.pop(name, None)
+        is_recorded = name in self.files or name in self._known
+        if is_recorded or not (temporary or len(self._scratch) > _SCRATCH_FILES):
             self.files[name] = FileRead()
 
     def _note_input(self, name: str, path: Path, of_profile: bool) -> None:
@@ -182,35 +165,44 @@ class ReadLog:
         if name in self._known and self._known[name].sha256 != found.sha256:
             raise MissingDependency(found.differs_from(self._known[name], name))
         self.files[name] = found
-        self._watch.add(name, path, found.sha256)
+        self._watched[name] = path, _stamp(path), found.sha256
 
     def _note_search(self, given: str) -> None:
         """Record a pattern of which a match was read, since a further match may be read too."""
-        name = self._name(Path(os.path.normpath(self._folder / given)))[0]
-        if (
-            self._is_copy or not is_pattern(name) or not self.files
-        ):  # a copy may have only some of the matches
+        name = self._name(normal(self._folder / given))[0]
+        if self._is_copy or not is_pattern(name) or not self.files:  # a copy may lack some of the matches
             return
         matches = matches_of(name, self._folder)
         read = [match for match in matches if self.files.get(match, FileRead()).sha256]
         if not read or not self._scratch.isdisjoint(matches):
             return
-        if len(read) < len(matches) and name.endswith("/*") and not _covers_study(name):
-            patterns = {name + Path(match).suffix for match in read}  # the other kinds of file are left aside
-        elif len(read) == len(matches) or not _covers_study(name):
-            patterns = {name}
-        else:
-            return
+        patterns = {name}
+        if len(read) < len(matches):
+            if set(name.split("/")) <= {"..", "**", "*"}:  # the study's folder, where reports come and go
+                return
+            if name.endswith("/*"):  # the other kinds of file are left aside
+                patterns = {name + Path(match).suffix for match in read}
         for pattern in patterns:
             before = self.files.get(pattern) or self._known.get(pattern)
             self.files[pattern] = _listing(pattern, self._folder, before)
             if before and self.files[pattern] != before:
-                raise edited_in_mid_run(f"What matches {pattern}")
+                raise _edited_in_mid_run(f"What matches {pattern}")
 
 
-def _covers_study(pattern: str) -> bool:
-    """Whether it lists all that is in the study's folder, where reports and exports come and go."""
-    return set(pattern.split("/")) <= {"..", "**", "*"}
+def _stamp(path: Path) -> tuple[int, int, int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_mtime_ns, status.st_ctime_ns, status.st_size
+
+
+def _edited_in_mid_run(name: str) -> InputError:
+    return InputError(
+        f"{name} changed during the run, so the batch in hand was not stored. Undo the edit, or "
+        "run again with --same-simulator or --fresh. If the simulator itself writes that file, "
+        "leave it out of the command and of files."
+    )
 
 
 def record_of(name: str, path: Path, of_profile: bool = False) -> FileRead:
@@ -235,9 +227,7 @@ def is_pattern(name: str) -> bool:
 
 def matches_of(pattern: str, folder: Path) -> list[str]:
     found = glob.glob(os.path.expanduser(pattern), root_dir=folder, recursive=True)  # noqa: PTH111, PTH207
-    paths = (
-        Path(os.path.normpath(folder / name)) for name in found
-    )  # without hidden files, unlike Path.glob
+    paths = (normal(folder / name) for name in found)  # without hidden files, unlike Path.glob
     return sorted(name_of(path, folder) for path in paths if is_file(path))
 
 
@@ -252,7 +242,7 @@ def _listing(pattern: str, folder: Path, before: FileRead | None) -> FileRead:
 
 def is_local(path: Path, folder: Path) -> bool:
     """Whether a file is the user's own, and belongs neither to simsize, a package nor the system."""
-    if _OWN.fullmatch(path.name) or "__pycache__" in path.parts or sources.is_installed(path):
+    if _OWN.fullmatch(path.name) or "__pycache__" in path.parts or is_installed(path):
         return False
     if any(map(_is_package, path.parents)):
         return False
@@ -277,10 +267,9 @@ def name_of(path: Path, folder: Path, search_path: Sequence[str] = ()) -> str:
     if path.is_relative_to(folder):
         return path.relative_to(folder).as_posix().removeprefix(f"{FROM_PATH}/")
     for root in filter(path.is_relative_to, map(os.path.abspath, search_path)):
-        inside = path.relative_to(root)
-        importable = path.suffix == ".py" or is_file(Path(root, inside.parts[0], "__init__.py"))
-        if importable and not (folder / inside).exists():
-            return inside.as_posix()
+        inside = path.relative_to(root).as_posix()
+        if _is_importable(inside, root) and not (folder / inside).exists():
+            return inside
     home = Path(os.path.expanduser("~"))  # noqa: PTH111 - Path.home raises where there is none
     at_home = home != home.parent and path.is_relative_to(home)
     if any(map(path.is_relative_to, shared_parents(folder))) and (folder.is_relative_to(home) or not at_home):
@@ -304,13 +293,14 @@ def locate(name: str, folder: Path) -> Path | None:
     if is_elsewhere(name):
         places = [Path(os.path.expanduser(name))]  # noqa: PTH111
     else:
-        roots = [root for root in sys.path if name.endswith(".py") or is_file(_package_file(root, name))]
-        places = [Path(os.path.normpath(Path(root, name))) for root in (str(folder), *roots)]
+        roots = [root for root in sys.path if _is_importable(name, root)]
+        places = [normal(Path(root, name)) for root in (str(folder), *roots)]
     return next((place for place in places if is_file(place) and os.access(place, os.R_OK)), None)
 
 
-def _package_file(root: str, name: str) -> Path:
-    return Path(root, name.partition("/")[0], "__init__.py")
+def _is_importable(name: str, root: str) -> bool:
+    """Whether a file under an entry of `sys.path` is a module, or belongs to a package."""
+    return name.endswith(".py") or is_file(Path(root, name.partition("/")[0], "__init__.py"))
 
 
 def as_found(reads: Mapping[str, FileRead], folder: Path) -> dict[str, FileRead]:

@@ -6,17 +6,21 @@ import importlib.util
 import os
 import re
 import site
+import sys
 import sysconfig
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from functools import cache
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import cache, lru_cache
 from pathlib import Path
 
 from simsize import limits
 from simsize.errors import InputError, suggest
 from simsize.evidence.batches import FileRead
 from simsize.files.kept_text import is_code
-from simsize.simulators.base import SimulatorAddress
+from simsize.simulators.base import Recipe, reference_of
+
+_PACKAGES = {"site-packages", "dist-packages"}
 
 
 @cache
@@ -26,12 +30,20 @@ def _library_folders() -> tuple[str, ...]:
     return tuple(os.path.realpath(folder) + os.sep for folder in folders)
 
 
+@lru_cache(maxsize=4096)
 def is_installed(path: str | Path) -> bool:
     """Whether a file belongs to Python, an installed package or simsize, and so is not the user's."""
     real = os.path.realpath(path)
-    return real.startswith(_library_folders()) or bool(
-        {"site-packages", "dist-packages"} & {*Path(real).parts}
-    )
+    return real.startswith(_library_folders()) or not _PACKAGES.isdisjoint(real.split(os.sep))  # noqa: PTH206
+
+
+def is_users(module: str | None) -> bool:
+    """Whether a module is the user's own, which a worker cannot be trusted to import unchanged."""
+    if module not in sys.modules or module in ("__main__", "__mp_main__"):
+        return True
+    names = vars(sys.modules[module])
+    file = names.get("__file__") or next(iter(names.get("__path__", ())), None)
+    return file is not None and not is_installed(file)
 
 
 def root_of(package: str) -> Path | None:
@@ -59,12 +71,9 @@ def module_files(module: str, root: Path) -> list[Path]:
 
 def parse(data: bytes) -> list[ast.AST]:
     """Every node of a file. One that does not parse has none: loading it reports the error."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            return list(ast.walk(ast.parse(data)))
-        except (SyntaxError, ValueError, RecursionError):
-            return []
+    with warnings.catch_warnings(action="ignore"), suppress(SyntaxError, ValueError, RecursionError):
+        return list(ast.walk(ast.parse(data)))
+    return []
 
 
 def imported(nodes: Sequence[ast.AST]) -> Iterator[tuple[int, str]]:
@@ -85,7 +94,7 @@ def added_roots(nodes: Sequence[ast.AST], file: Path, folder: Path) -> Iterator[
     for node in nodes:
         if _calls(node, ("insert", "append")) and ast.unparse(node).startswith("sys.path."):
             for base in (folder, file.parent, file.parent / ".."):
-                yield Path(os.path.normpath(base.joinpath(*_texts(node))))
+                yield normal(base.joinpath(*_texts(node)))
 
 
 def _calls(node: ast.AST, names: tuple[str, ...]) -> bool:
@@ -109,7 +118,13 @@ _INCLUDES = {
     ".jl": re.compile(r'\binclude\(\s*("[^"\n]+")'),
 }
 _QUOTED = re.compile(r""""([^"\n]*)"|'([^'\n]*)'""")
+_CLUTTER = re.compile(r"(^|/)(\.|__pycache__(/|$))")
 _R_COMMENT = re.compile(r"^[ \t]*#.*", re.MULTILINE)
+
+
+def normal(path: Path) -> Path:
+    """The path without any `..` inside it. Links are not followed."""
+    return Path(os.path.normpath(path))
 
 
 def is_file(path: Path) -> bool:
@@ -123,7 +138,7 @@ class Sources:
     """
 
     def __init__(self, folder: Path) -> None:
-        self.folder = Path(os.path.normpath(folder.absolute()))
+        self.folder = normal(folder.absolute())
         self.paths: dict[str, Path] = {}
         self.roots = [self.folder]
         self.ready_made = False  # whether it is one of simsize.calibration's simulators
@@ -131,7 +146,7 @@ class Sources:
         self._unread: list[Path] = []
 
     def add_file(self, written: str | Path) -> Path:
-        path = Path(os.path.normpath(self.folder / written))
+        path = normal(self.folder / written)
         absolute = Path(written).is_absolute() and not path.is_relative_to(self.folder)
         self._add(path, path.as_posix() if absolute else self._name(path))
         return path
@@ -158,7 +173,7 @@ class Sources:
         entry = entry.replace("\\", "/")
         path = self.folder / entry
         if path.is_dir():
-            found = [file for file in path.rglob("*") if not _is_clutter(file.relative_to(path))]
+            found = [f for f in path.rglob("*") if not _CLUTTER.search(f.relative_to(path).as_posix())]
         elif is_file(path) or Path(entry).is_absolute():
             found = [path]
         else:
@@ -170,7 +185,7 @@ class Sources:
             self.add_file(file if Path(entry).is_absolute() else os.path.relpath(file, self.folder))
 
     def complete(self) -> dict[str, Path]:
-        """Every file that was added, and all that those import or include, in the order of their names."""
+        """Add all that the files import or include, and give every file, in the order of their names."""
         while self._unread:
             path = self._unread.pop()
             suffix = path.suffix.lower()
@@ -222,7 +237,7 @@ class Sources:
             for base in (self.folder, path.parent):
                 if is_file(base / written):
                     absolute = Path(written).is_absolute()
-                    self.add_file(written if absolute else self._name(Path(os.path.normpath(base / written))))
+                    self.add_file(written if absolute else self._name(normal(base / written)))
 
 
 def _included(path: Path) -> Iterator[str]:
@@ -237,25 +252,17 @@ def _included(path: Path) -> Iterator[str]:
             yield f"{parts[0]}.do"
 
 
-def _is_clutter(path: Path) -> bool:
-    return any(part.startswith(".") or part == "__pycache__" for part in path.parts)
-
-
-def sources_of(reference: SimulatorAddress, folder: Path) -> Sources:
+def sources_of(recipe: Recipe, folder: Path) -> Sources:
     """The files that a simulator's fingerprint covers."""
-    sources = Sources(folder)
+    reference, sources = reference_of(recipe), Sources(folder)
+    path = sources.folder / reference.target
     if reference.kind == "file":
-        path = sources.folder / reference.target
         if not is_file(path):
-            nearby = [file.name for file in path.parent.glob("*") if file.suffix.lower() in (".py", ".r")]
-            remedy = (
-                suggest(path.name, sorted(nearby)[:20]) if nearby else "Its path starts at the study file."
-            )
+            nearby = sorted(f.name for f in path.parent.glob("*") if f.suffix.lower() in (".py", ".r"))
+            remedy = suggest(path.name, nearby[:20]) if nearby else "Its path starts at the study file."
             raise InputError(f"simulator: there is no file {path}. {remedy}")
         sources.add_script(reference.target)
-    elif (
-        reference.kind == "module" and "." in reference.target and is_file(sources.folder / reference.target)
-    ):
+    elif reference.kind == "module" and "." in reference.target and is_file(path):
         raise InputError(
             f"simulator: {reference.target} is neither a .py nor an .R file. "
             "Run other programs with simulator = { command = [...] }."
@@ -283,9 +290,8 @@ def _add_argument(sources: Sources, argument: str, previous: str | None) -> None
         sources.add_module(f"{argument}.__main__")
     words = [argument, argument.partition("=")[2], *re.split(r"""[\s"'(),;=]+""", argument)]
     for word in [*words, f"{argument}.do"] if previous == "do" else words:
-        if is_file(sources.folder / word) and (
-            word == argument or not word.startswith("/") or "=" in argument
-        ):
+        may_be_path = word == argument or not word.startswith("/") or "=" in argument
+        if may_be_path and is_file(sources.folder / word):
             sources.add_script(word)
 
 
@@ -310,46 +316,3 @@ def read_file(path: Path) -> FileRead:
     text = head.decode("utf-8-sig", errors="replace").replace("\r\n", "\n")
     kept = not binary and len(head) <= SOURCE_BYTES and is_code(path.name, text)
     return FileRead(size + len(pending), hasher.hexdigest(), text if kept else None)
-
-
-class Watch:
-    """Files that must stay as they are while a simulator is loaded."""
-
-    def __init__(self, paths: Mapping[str, Path]) -> None:
-        self._paths = dict(paths)
-        self._stamps = {name: stamp_of(path) for name, path in paths.items()}
-        self._hashes = {name: read_file(path).sha256 for name, path in paths.items()}
-
-    def add(self, name: str, path: Path, sha256: str | None) -> None:
-        self._paths[name], self._stamps[name], self._hashes[name] = path, stamp_of(path), sha256
-
-    def remove(self, name: str) -> None:
-        self._paths.pop(name, None)
-
-    def check(self) -> dict[str, Path]:
-        """Raise InputError if a file has changed. Gives those that were saved since the last check, as they were."""
-        touched = {}
-        for name, path in self._paths.items():
-            stamp = stamp_of(path)
-            if stamp == self._stamps[name]:
-                continue
-            if stamp is None or read_file(path).sha256 != self._hashes[name]:
-                raise edited_in_mid_run(name)
-            self._stamps[name], touched[name] = stamp, path
-        return touched
-
-
-def edited_in_mid_run(name: str) -> InputError:
-    return InputError(
-        f"{name} changed during the run, so the batch in hand was not stored. Undo the edit, or "
-        "run again with --same-simulator or --fresh. If the simulator itself writes that file, "
-        "leave it out of the command and of files."
-    )
-
-
-def stamp_of(path: Path) -> tuple[int, int, int] | None:
-    try:
-        status = path.stat()
-    except OSError:
-        return None
-    return status.st_mtime_ns, status.st_ctime_ns, status.st_size

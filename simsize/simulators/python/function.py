@@ -1,14 +1,20 @@
-"""A simulator that is a Python function, single or vectorised."""
+"""A simulator that is a Python function, single or vectorised: what it takes, calling it, and what it returns."""
 
+import ast
 import dataclasses
+import dis
+import inspect
 import math
 import numbers
 import os
 import pickle
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack, chdir, nullcontext
+import random
+import textwrap
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, chdir, nullcontext, suppress
 from dataclasses import replace
 from decimal import Decimal
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -18,24 +24,109 @@ from simsize.evidence.batches import Batch, Job
 from simsize.question import values
 from simsize.question.expressions import Floats
 from simsize.simulators import streams
-from simsize.simulators.base import Activity, Crash, Recipe, SimulatorAddress
+from simsize.simulators.base import Activity, Crash, Recipe
 from simsize.simulators.batch import STATES, Collector, caught_warnings, message_of, trace_of
-from simsize.simulators.calling import Calling
-from simsize.simulators.fingerprint.sources import Sources
-from simsize.simulators.programs import killed_program
-from simsize.simulators.python import exceptions
+from simsize.simulators.calling import Argument, Calling
+from simsize.simulators.fingerprint.sources import Sources, parse
+from simsize.simulators.python import auditing, seeds
 from simsize.simulators.python.auditing import Auditor
 from simsize.simulators.python.loader import import_function
-from simsize.simulators.python.seeds import (
-    SeedWatch,
-    digest_of_used,
-    drew_since,
-    held_by,
-    next_draws,
-    seeds_at_load,
-    shifted_seeds,
-)
-from simsize.simulators.python.signature import arguments_of
+
+_INTROSPECTION = {"locals", "vars", "eval", "exec", "f_locals"}
+
+# All that a default such as log(2) / 12 may name.
+_ARITHMETIC = {
+    "__builtins__": {},
+    "math": math,
+    "np": math,
+    "log": math.log,
+    "exp": math.exp,
+    "sqrt": math.sqrt,
+}
+
+
+def arguments_of(function: Callable[..., Any], texts: Iterable[str]) -> list[Argument]:
+    """In the terms of `calling`, where `...` is `**kwargs`. `texts` are the sources of a function that was sent."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        raise InputError("The simulator's parameters cannot be read. Wrap it in a plain function.") from None
+    definition, arguments = _definition(function, texts), []
+    for p in parameters:
+        required = p.default is p.empty
+        if p.kind is p.POSITIONAL_ONLY and required:
+            raise InputError(f"The simulator takes '{p.name}' only by position. Remove the / from its def.")
+        uses = {"read"} if _may_read(function, p.name) else set()
+        if p.kind is p.VAR_KEYWORD:
+            arguments.append(Argument("...", False, (), frozenset(uses)))
+        elif p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY):
+            uses.update(_uses(definition, p.name) if definition else ())
+            default = p.default if definition and _is_written(definition, p.name, p.default) else None
+            arguments.append(Argument(p.name, required, (), frozenset(uses), default))
+    return arguments
+
+
+def _definition(function: Callable[..., Any], texts: Iterable[str]) -> ast.FunctionDef | ast.Lambda | None:
+    function = inspect.unwrap(getattr(function, "func", function))
+    texts = list(texts)
+    with suppress(OSError, TypeError, SyntaxError):
+        texts.append(inspect.getsource(function))
+    names = list(inspect.signature(function).parameters)
+    for text in texts:
+        for node in parse(textwrap.dedent(text).encode(errors="replace")):
+            if isinstance(node, ast.FunctionDef | ast.Lambda):
+                is_named_so = getattr(node, "name", "<lambda>") == getattr(function, "__name__", "")
+                if is_named_so and {arg.arg for arg in node.args.args} <= set(names):
+                    return node
+    return None
+
+
+def _is_written(definition: ast.FunctionDef | ast.Lambda, name: str, value: Any) -> bool:
+    """Whether a default is a number or a truth value that the code itself gives. Any other may be private."""
+    if not isinstance(value, int | float) or not abs(value) < math.inf:
+        return False
+    given = definition.args
+    pairs = [*zip(given.args[::-1], given.defaults[::-1], strict=False)]
+    pairs += zip(given.kwonlyargs, given.kw_defaults, strict=True)  # type: ignore[arg-type]
+    written = next((ast.unparse(node) for arg, node in pairs if arg.arg == name and node), "None")
+    try:
+        return math.isclose(eval(written, dict(_ARITHMETIC)), value, rel_tol=1e-12)
+    except (NameError, AttributeError, TypeError, ValueError, ArithmeticError):
+        return False
+
+
+def _uses(definition: ast.AST, name: str) -> Iterator[str]:
+    """`$x` for the member x, `[` for one by position, and `with` where all are passed on by name."""
+
+    def is_it(node: ast.AST) -> bool:
+        return isinstance(node, ast.Name) and node.id == name
+
+    for node in ast.walk(definition):
+        match node:
+            case ast.Subscript(value, ast.Constant(str(member))) | ast.Call(
+                ast.Attribute(value, "get"), [ast.Constant(str(member)), *_]
+            ) if is_it(value):
+                yield from ("$", f"${member}")
+            case ast.Attribute(value, member) if is_it(value):
+                yield from ("$", f"${member}") if not hasattr(dict, member) else ("with",)
+            case ast.Subscript(value) | ast.Assign([ast.Tuple()], value) if is_it(value):
+                yield "["
+            case ast.keyword(None, value) if is_it(value):
+                yield "with"
+            case ast.Call(_, given, keywords) if any(map(is_it, [*given, *(k.value for k in keywords)])):
+                yield "passed"
+
+
+def _may_read(function: Callable[..., Any], name: str) -> bool:
+    """False only when a plain function's body never mentions an argument, nor looks at its own variables."""
+    if not isinstance(function, FunctionType) or hasattr(function, "__wrapped__"):
+        return True
+    code = function.__code__
+    if name in code.co_cellvars or _INTROSPECTION & {*code.co_names}:
+        return True
+    steps = (step for step in dis.get_instructions(code) if "FAST" in step.opname)
+    return any(name in (step.argval if isinstance(step.argval, tuple) else (step.argval,)) for step in steps)
+
 
 _PLAIN = {float, bool, np.float64, np.bool_, np.int64}
 
@@ -51,9 +142,7 @@ def single(returned: Any) -> dict[str, float]:
         return {f"\t{place}": _number(f"value{place}", entry) for place, entry in enumerate(entries, 1)}
     if hasattr(returned, "select_dtypes") and len(returned) > 1:
         returned = _cells(returned) or returned
-    return {
-        name: value if type(value) in _PLAIN else _number(name, value) for name, value in _items(returned)
-    }
+    return {name: v if type(v) in _PLAIN else _number(name, v) for name, v in _items(returned)}
 
 
 def _cells(table: Any) -> dict[str, Any]:
@@ -94,9 +183,8 @@ def _items(returned: Any) -> Iterable[tuple[Any, Any]]:
 
 def _is_library_result(returned: Any) -> bool:
     """Whether it is the result of a test in SciPy or statsmodels, whose tables and labels are left out."""
-    return type(returned).__module__.startswith(("scipy.stats", "statsmodels.")) and not hasattr(
-        returned, "items"
-    )
+    module = type(returned).__module__
+    return module.startswith(("scipy.stats", "statsmodels.")) and not hasattr(returned, "items")
 
 
 def _attributes(result: Any) -> list[tuple[str, Any]]:
@@ -144,28 +232,25 @@ def _array(name: str, value: Any, size: int) -> Floats:
     return np.array([_number(name, entry) for entry in array.reshape(size)])
 
 
-_NOTHING = "The simulator returned None in place of its results."
-_UNWATCHED = nullcontext()
+_UNSHIFTED: nullcontext[Sequence[int] | None] = nullcontext(None)
 
 
 class PythonFunction:
-    def __init__(
-        self, reference: SimulatorAddress, recipe: Recipe, sources: Sources, resources: ExitStack
-    ) -> None:
+    def __init__(self, recipe: Recipe, sources: Sources, resources: ExitStack) -> None:
         self._recipe, self._folder, self._auditor = recipe, sources.folder, Auditor()
         streams.seed_shared(recipe.load_shift, 0)  # what is drawn on import is then the same in every worker
-        seeded = np.random.get_state(legacy=False)
-        with self._auditor.watching(), seeds_at_load(recipe.load_shift) as own_seeds:
-            self._function, kept, self._session = import_function(recipe, reference, sources, resources)
-        self._generators = [*kept, *held_by(self._function, kept)]
+        before, standard = np.random.get_state(legacy=False), random.getstate()
+        with self._auditor.watching(), seeds.shifted_seeds(recipe.load_shift) as own_seeds:
+            self._function, kept, self._session = import_function(recipe, sources, resources)
+        self._generators = [*kept, *seeds.held_by(self._function, kept)]
         self._given: list[Any] = []  # the latest call's `rng`
         self._has_run = False
         self._libraries = streams.loaded_libraries()
         arguments = arguments_of(self._function, recipe.identity.sources.values() if recipe.identity else ())
         self._takes_rng = any(argument.name in ("rng", "...") for argument in arguments)
-        self._calling = Calling([a for a in arguments if a.name != "rng"], recipe, drew_since(seeded))
-        reseeded = pickle.dumps(np.random.get_state(legacy=False)) != pickle.dumps(seeded)
-        has_seed = reseeded or any(isinstance(seed, int) for seed in own_seeds)
+        self._calling = Calling([a for a in arguments if a.name != "rng"], recipe, seeds.drew_since(before))
+        reseeded = pickle.dumps(np.random.get_state(legacy=False)) != pickle.dumps(before)
+        has_seed = reseeded or bool(own_seeds) or random.getstate() != standard
         self.signature = replace(self._calling.signature, seeded_at_load=has_seed)
 
     def activity(self) -> Activity:
@@ -174,12 +259,8 @@ class PythonFunction:
     def run(self, job: Job) -> Batch:
         collector, entropy = Collector(job, self._recipe, self.signature.vectorised), job.entropy
         inputs = self._inputs(job, collector)
-        with (
-            chdir(self._folder),
-            self._session.applied(),
-            caught_warnings() as warned,
-            self._auditor.watching(),
-        ):
+        watching = self._auditor.watching()
+        with chdir(self._folder), self._session.applied(), caught_warnings() as warned, watching:
             for call in collector.calls:
                 warned.clear()
                 outcome = self._call(inputs(call), entropy, call, collector, job)
@@ -187,7 +268,7 @@ class PythonFunction:
                     warned.clear()
                     outcome = self._call(inputs(call), entropy, call, collector, job)
                 self._collect(outcome, call, collector, warned)
-                if collector.out_of_time:
+                if collector.seconds_left <= 0:
                     break
         return collector.batch()
 
@@ -197,9 +278,9 @@ class PythonFunction:
         fixed = self.signature.taken(streams.fixed_inputs(job)) | ({"replicates": size} if vectorised else {})
         copied = [name for name, value in fixed.items() if isinstance(value, list) or values.is_array(value)]
         drawn = self.signature.taken(streams.drawn_inputs(job, calls.start * size, len(calls) * size))
-        drawn |= {
-            name: drawn[name].astype(np.int64) for name in drawn if values.draws_whole(job.scenario[name])
-        }
+        for name in drawn:
+            if values.draws_whole(job.scenario[name]):
+                drawn[name] = drawn[name].astype(np.int64)
 
         def of_call(call: int) -> dict[str, Any]:
             arguments, first = dict(fixed), (call - calls.start) * size
@@ -224,34 +305,32 @@ class PythonFunction:
     ) -> Any:
         """What the function returned, or the exception by which its trial failed."""
         watched = call - collector.calls.start < STATES
-        unused = next_draws(self._seeded(entropy, call)) if watched else []
+        unused = seeds.next_draws(self._seeded(entropy, call)) if watched else []
         seeded = self._seeded(entropy, call)
         if self._given:
             arguments["rng"] = self._given[0]
         programs = self._auditor.programs
-        seeds = SeedWatch() if job.watch_seeds else None
-        shifted = shifted_seeds(job.shift_seeds, collector.note_shift) if job.shift_seeds else _UNWATCHED
+        watch = seeds.SeedWatch() if job.watch_seeds else None
+        shifting = seeds.shifted_seeds(job.shift_seeds) if job.shift_seeds else _UNSHIFTED
+        moved: Sequence[int] | None = ()
         try:
-            with seeds.watching() if seeds else shifted:
+            with watch.watching() if watch else shifting as moved:
                 result = self._function(**arguments)
         except SystemExit as error:
             raise Crash(f"The simulator called exit({error.code!r:.200}).", trace_of(error)) from None
         except Exception as error:
-            self._refuse_killed_program()
+            self._auditor.refuse_killed_program()
             started = self._auditor.programs > programs
-            if fault := exceptions.host_fault(error, lambda name: self._is_output(name, started)):
+            if fault := auditing.host_fault(error, lambda name: started and not self._is_input(name)):
                 raise fault from None
             return error
-        self._refuse_killed_program()
+        finally:
+            collector.shifted |= bool(moved)
+        self._auditor.refuse_killed_program()
         if watched:
-            after = next_draws(seeded)
-            collector.note_state(call, digest_of_used(unused, after) or (seeds.state if seeds else ""))
+            state = seeds.digest_of_used(unused, seeds.next_draws(seeded))
+            collector.note_state(call, state or (watch.state if watch else ""))
         return result
-
-    def _refuse_killed_program(self) -> None:
-        """Whatever the call made of that, it says nothing about the trial."""
-        if status := self._auditor.status_of_killed_program():
-            raise killed_program(status) from None
 
     def _seeded(self, entropy: int, call: int) -> list[Any]:
         """Seed all generators for a call, and give those that are not global."""
@@ -262,15 +341,15 @@ class PythonFunction:
 
     def _found_generators(self) -> bool:
         """Whether the first call made or imported generators. It is then made again, with those seeded too."""
-        found = held_by(self._function, (*self._generators, *self._given))
+        found = seeds.held_by(self._function, (*self._generators, *self._given))
         self._generators += found
         self._has_run = True
         return bool(found) or streams.loaded_libraries() != self._libraries
 
-    def _is_output(self, name: str, started_program: bool) -> bool:
-        """Whether a file that is missing may be one that a program of this replicate failed to write."""
+    def _is_input(self, name: str) -> bool:
+        """Whether the study has read a file before, so that no program of this replicate was due to write it."""
         known = self._recipe.reads.get(os.path.normpath(name).replace(os.sep, "/"))
-        return started_program and not (known and known.sha256)
+        return bool(known and known.sha256)
 
     def _collect(self, outcome: Any, call: int, collector: Collector, warned: list[str]) -> None:
         if isinstance(outcome, Exception):
@@ -278,12 +357,11 @@ class PythonFunction:
         elif self.signature.vectorised:
             collector.add(call, block(outcome, collector.size), warned)
         elif outcome is None:
-            collector.fail(call, _NOTHING)
+            collector.fail(call, "The simulator returned None in place of its results.")
+        elif type(outcome) is int and outcome == 1 and "p" in self._recipe.expects:  # as from min(1, 2 * p)
+            collector.add(call, single(1.0), warned)
         else:
-            is_p = (
-                type(outcome) is int and outcome == 1 and "p" in self._recipe.expects
-            )  # as from min(1, 2 * p)
-            collector.add(call, single(1.0 if is_p else outcome), warned)
+            collector.add(call, single(outcome), warned)
 
 
 class _Settings(dict[str, Any]):

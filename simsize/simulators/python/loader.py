@@ -3,6 +3,7 @@
 import importlib
 import importlib.util
 import os
+import pickle
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, chdir, contextmanager
@@ -14,12 +15,13 @@ from typing import Any
 from simsize.errors import InputError, suggest
 from simsize.question.values import digest
 from simsize.simulators import streams
-from simsize.simulators.base import Recipe, SimulatorAddress
+from simsize.simulators.base import Recipe, SimulatorAddress, reference_of
 from simsize.simulators.batch import message_of, trace_of
+from simsize.simulators.fingerprint.identity import unpacked
 from simsize.simulators.fingerprint.reads import FROM_PATH
-from simsize.simulators.fingerprint.shipping import unpacked
 from simsize.simulators.fingerprint.sources import Sources
-from simsize.simulators.python import exceptions, notebooks
+from simsize.simulators.programs import variables_set
+from simsize.simulators.python import auditing, notebooks
 from simsize.simulators.python.notebooks import Session
 
 _LOADING = "SIMSIZE_LOADING"  # an environment variable, so that a process which the import starts sees it too
@@ -44,9 +46,11 @@ class _Loader(SourceFileLoader):
 class _Snapshot:
     """Serves local modules as they were at load time, also to an import that runs hours later."""
 
-    def __init__(self, paths: Mapping[str, Path]) -> None:
+    def __init__(self, paths: Mapping[str, Path], resources: ExitStack) -> None:
         self._texts = {path: path.read_bytes() for path in paths.values() if path.suffix.lower() == ".py"}
+        self._resources = resources
         self.served: list[str] = []
+        _insert(sys.meta_path, sys.meta_path.index(PathFinder), self, resources)
 
     def find_spec(self, name: str, path: Sequence[str] | None, target: object = None) -> ModuleSpec | None:
         spec = PathFinder.find_spec(name, path)
@@ -55,15 +59,14 @@ class _Snapshot:
         spec.loader = self._loader(name, Path(spec.origin))
         return spec
 
-    def run_file(self, path: Path, resources: ExitStack) -> ModuleType:
+    def run_file(self, path: Path) -> ModuleType:
         """Run a file as a module, under a name by which a process that it spawns can import it too."""
         name = path.stem
         if name in sys.modules or name in sys.stdlib_module_names or "." in name or path.suffix != ".py":
             name = f"_simsize_simulator_{id(self)}"
             copy = f"__file__ = {str(path)!r}\nexec(compile({self._texts[path]!r}, __file__, 'exec'))\n"
-            entry = str(resources.enter_context(unpacked({f"{name}.py": copy.encode()})))
-            sys.path.append(entry)
-            resources.callback(_remove_from_path, entry)
+            folder = self._resources.enter_context(unpacked({f"{name}.py": copy.encode()}))
+            _insert(sys.path, len(sys.path), str(folder), self._resources)
         spec = importlib.util.spec_from_file_location(name, path, loader=self._loader(name, path))
         assert spec and spec.loader
         module = sys.modules[name] = importlib.util.module_from_spec(spec)
@@ -72,43 +75,40 @@ class _Snapshot:
 
     def _loader(self, name: str, path: Path) -> _Loader:
         self.served.append(name)
+        self._resources.callback(sys.modules.pop, name, None)
         return _Loader(name, str(path), self._texts[path])
 
 
-@contextmanager
-def _importable(roots: Sequence[Path], paths: Mapping[str, Path]) -> Iterator[_Snapshot]:
-    snapshot = _Snapshot(paths)
-    entries = [str(root) for root in roots]
-    sys.path[:0] = entries
-    sys.meta_path.insert(sys.meta_path.index(PathFinder), snapshot)
-    importlib.invalidate_caches()
-    try:
-        yield snapshot
-    finally:
-        if snapshot in (sys.meta_path or ()):  # it is None while Python shuts down
-            sys.meta_path.remove(snapshot)
-        for entry in entries:
-            if entry in sys.path:
-                sys.path.remove(entry)
-        for name in snapshot.served:
-            sys.modules.pop(name, None)
+def _insert(entries: list[Any], position: int, entry: Any, resources: ExitStack) -> None:
+    """Put an entry in one of the import system's lists, for as long as the simulator is loaded."""
+
+    def remove() -> None:
+        if entry in entries:
+            entries.remove(entry)
+
+    entries.insert(position, entry)
+    resources.callback(remove)
 
 
 def import_function(
-    recipe: Recipe, reference: SimulatorAddress, sources: Sources, resources: ExitStack
+    recipe: Recipe, sources: Sources, resources: ExitStack
 ) -> tuple[Callable[..., Any], list[Any], Session]:
     """The function, the random generators among its globals, and what it took from a script or a notebook."""
-    folder = sources.folder
+    reference, folder = reference_of(recipe), sources.folder
     if not folder.is_dir():
         raise InputError(f"The study's folder {folder} does not exist on this host. Run from a copy of it.")
     file = next(iter(sources.paths.values()), folder)
     roots = [file.parent, folder] if reference.kind == "file" else [folder]
     if recipe.shipped is not None:
         roots.append(folder / FROM_PATH)
-    if recipe.pickled is not None and (modules := notebooks.modules_in(recipe.pickled)):
+    if recipe.pickled is not None and (modules := pickle.loads(recipe.pickled)):
         roots.insert(0, resources.enter_context(unpacked(modules)))
-    snapshot = resources.enter_context(_importable(roots, sources.paths))
-    with chdir(folder), _marked_as_loading(recipe), _reported(reference.target or str(recipe.reference)):
+    for root in reversed(roots):
+        _insert(sys.path, 0, str(root), resources)
+    snapshot = _Snapshot(sources.paths, resources)
+    importlib.invalidate_caches()
+    marked = variables_set({_LOADING: f"{os.environ.get(_LOADING, '')} {_loading_key(recipe)}"})
+    with chdir(folder), marked, _reported(reference.target or str(recipe.reference)):
         if recipe.pickled is not None:
             return notebooks.function_in(recipe.pickled)
         if reference.kind == "module":
@@ -116,7 +116,7 @@ def import_function(
         elif package := _name_in_package(file, folder):
             module = importlib.import_module(package)
         else:
-            module = snapshot.run_file(file, resources)
+            module = snapshot.run_file(file)
     local = [module, *(sys.modules[name] for name in snapshot.served if name in sys.modules)]
     generators = {id(v): v for each in local for v in vars(each).values() if streams.is_generator(v)}
     return _function_of(module, reference), list(generators.values()), Session()
@@ -124,16 +124,6 @@ def import_function(
 
 def _loading_key(recipe: Recipe) -> str:
     return digest(os.path.realpath(recipe.folder), recipe.reference)[:16]
-
-
-@contextmanager
-def _marked_as_loading(recipe: Recipe) -> Iterator[None]:
-    before = os.environ.get(_LOADING, "")
-    os.environ[_LOADING] = f"{before} {_loading_key(recipe)}"
-    try:
-        yield
-    finally:
-        os.environ[_LOADING] = before
 
 
 def refuse_nesting(recipe: Recipe) -> None:
@@ -160,10 +150,9 @@ def _reported(place: str) -> Iterator[None]:
     except _NestedRun as error:
         raise InputError(str(error)) from None
     except (Exception, SystemExit) as error:
-        if fault := exceptions.host_fault(error, lambda _: False):
-            raise type(fault)(
-                f"Importing {place} failed: {fault.message}", fault.trace, fault.missing
-            ) from None
+        if fault := auditing.host_fault(error, lambda _: False):
+            message = f"Importing {place} failed: {fault.message}"
+            raise type(fault)(message, fault.trace, fault.missing) from None
         remedy = _AS_SCRIPT if isinstance(error, SystemExit) else "Fix it and run again."
         cause = message_of(error).rstrip(".")
         raise InputError(f"Importing {place} failed: {cause}. {remedy}\n{trace_of(error)}".strip()) from None
@@ -179,8 +168,3 @@ def _function_of(module: ModuleType, reference: SimulatorAddress) -> Callable[..
     if not callable(found):
         raise InputError(f"'{reference.function}' in {reference.target} is not a function. Name one.")
     return found  # type: ignore[no-any-return]
-
-
-def _remove_from_path(entry: str) -> None:
-    if entry in sys.path:
-        sys.path.remove(entry)

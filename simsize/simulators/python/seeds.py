@@ -1,5 +1,6 @@
 """A Python simulator's own generators: those that it keeps between calls, and the seeds of those that it makes."""
 
+import _random
 import abc
 import gc
 import hashlib
@@ -19,10 +20,11 @@ from numpy.random.bit_generator import ISeedSequence
 from simsize.evidence.batches import NO_SEED, OWN_SEED
 from simsize.question.values import digest
 from simsize.simulators import streams
-from simsize.simulators.fingerprint.function_hash import is_users
+from simsize.simulators.fingerprint.sources import is_users
 
 _MOST_OBJECTS = 50_000  # that one search looks into
 _WORDS_AT_LOAD = 2_000_000  # of NumPy's global stream, among which a draw at load time is sought
+_INSTANCE_CHECK = abc.ABCMeta.__instancecheck__.__code__
 _NOT_ENTERED = (str, bytes, int, float, set, frozenset, FrameType)  # a set's order differs between processes
 
 
@@ -108,14 +110,10 @@ class SeedWatch:
         return f"{OWN_SEED}:{digest(self._seeds)[:24]}" if self._seeds else ""
 
     def _profile(self, frame: FrameType, event: str, result: Any) -> None:
-        if event != "call":
-            return
-        if frame.f_code is random.Random.seed.__code__:
+        if event == "call" and frame.f_code is random.Random.seed.__code__:
             self._note(frame.f_locals["a"])
         # NumPy's generators are compiled, and this check of their seed is all that a profiler sees of them.
-        elif (
-            frame.f_code is abc.ABCMeta.__instancecheck__.__code__ and frame.f_locals["cls"] is ISeedSequence
-        ):
+        elif event == "call" and frame.f_code is _INSTANCE_CHECK and frame.f_locals["cls"] is ISeedSequence:
             self._note(frame.f_locals["instance"])
 
     def _note(self, seed: Any) -> None:
@@ -131,44 +129,44 @@ class SeedWatch:
 
 
 @contextmanager
-def shifted_seeds(shift: int, on_shift: Callable[[], None]) -> Iterator[None]:
-    """Add to each integer seed given to `default_rng`, `RandomState`, `np.random.seed` or `random.Random`."""
+def shifted_seeds(shift: int) -> Iterator[list[int]]:
+    """Add to each integer seed given to `default_rng`, `RandomState`, `random.Random` or either global `seed`.
+
+    It lists those seeds, which is all that it does with a shift of 0.
+    """
+    seeds: list[int] = []
 
     def moved(seed: Any, is_new: bool = False) -> Any:
         if not isinstance(seed, int | np.integer):
             return seed
-        on_shift()
-        return (int(seed) + shift) % 2**32
+        seeds.append(int(seed))
+        return (int(seed) + shift) % 2**32 if shift else seed
 
-    seed_standard = random.Random.seed
+    class Core(_random.Random):
+        def seed(self, seed: Any = None) -> None:
+            super().seed(moved(seed))
+
+    class Global(random.Random, Core):
+        """`random.seed` is bound already, but ends by calling the next class's `seed`."""
+
+    standard = random.Random.seed
     with (
         _legacy_seeds_through(moved),
         _replaced(_generator, "PCG64", lambda seed=None: np.random.PCG64(moved(seed))),
-        _replaced(
-            random.Random, "seed", lambda self, a=None, version=2: seed_standard(self, moved(a), version)
-        ),
+        _replaced(random.Random, "seed", lambda self, a=None, version=2: standard(self, moved(a), version)),
+        _replaced(random._inst, "__class__", Global),
     ):
-        yield
-
-
-@contextmanager
-def seeds_at_load(shift: int) -> Iterator[list[Any]]:
-    """Shift the seeds that a simulator sets as it loads. Without a shift, list those given to `default_rng`."""
-    seeds: list[Any] = []
-
-    def noted(seed: Any = None) -> Any:
-        seeds.append(seed)
-        return np.random.PCG64(seed)
-
-    with shifted_seeds(shift, lambda: None) if shift else _replaced(_generator, "PCG64", noted):
         yield seeds
 
 
 @contextmanager
 def _legacy_seeds_through(change: Callable[[Any, bool], Any]) -> Iterator[None]:
-    """Pass the seeds of `np.random.seed` and of each new `RandomState` (the second argument) through `change`."""
+    """Pass the seeds of `np.random.seed` and of each new `RandomState` (the second argument) through `change`.
+
+    The function itself is not replaced, since Numba knows it by its identity.
+    """
     real: Any = np.random.MT19937
-    seed_global, active = np.random.seed, True
+    active = True
 
     class Transparent(type):
         def __instancecheck__(cls, instance: Any) -> bool:
@@ -186,14 +184,16 @@ def _legacy_seeds_through(change: Callable[[Any, bool], Any]) -> Iterator[None]:
             plain.state = self.state
             return plain.__reduce__()
 
-    with (
-        _replaced(mtrand, "_MT19937", MT19937),
-        _replaced(np.random, "seed", lambda seed=None: seed_global(change(seed, False) if active else seed)),
-    ):
+    if isinstance(np.random.get_bit_generator(), real):
+        state, hooked = np.random.get_state(), MT19937(0)
+        hooked.is_new = False
+        np.random.set_bit_generator(hooked)
+        np.random.set_state(state)
+    with _replaced(mtrand, "_MT19937", MT19937):
         try:
             yield
         finally:
-            active = False  # the simulator may have kept either
+            active = False  # the generators live on
 
 
 @contextmanager

@@ -4,12 +4,10 @@ import itertools
 import json
 import os
 import re
-import secrets
 import shutil
 import subprocess
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import replace
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,10 +20,11 @@ from simsize.files.text import decode, read_bytes
 from simsize.question.expressions import Floats
 from simsize.question.values import is_array
 from simsize.simulators import programs, streams
-from simsize.simulators.base import Activity, Crash, MissingDependency, Recipe, SimulatorAddress
+from simsize.simulators.base import Activity, Crash, MissingDependency, Recipe, reference_of
 from simsize.simulators.batch import STATES, TRACES, WARNINGS, Collector, shorten
 from simsize.simulators.calling import GROUPS, Argument, Calling
-from simsize.simulators.fingerprint.shipping import PERSONAL_PROFILE
+from simsize.simulators.fingerprint.identity import PERSONAL_PROFILE
+from simsize.simulators.fingerprint.sources import Sources
 from simsize.simulators.scratch import temporary_folder
 
 _CODE = Path(__file__).parent
@@ -51,26 +50,13 @@ def find_rscript() -> str:
 def _windows_installations() -> list[Path]:
     """Where R's installer puts Rscript, with or without admin rights, newest first. It leaves the PATH alone."""
     places = {"PROGRAMFILES": "R", "LOCALAPPDATA": "Programs/R", "USERPROFILE": "Documents/R"}
-    roots = [
-        Path(os.environ[variable], place) for variable, place in places.items() if variable in os.environ
-    ]
-    found = [folder for root in roots for folder in root.glob("R-*/bin")]
-    return sorted(
-        found, key=lambda f: [int(part) for part in re.findall(r"\d+", f.parent.name)], reverse=True
-    )
+    roots = (Path(os.environ[name], place) for name, place in places.items() if name in os.environ)
+    folders = [folder for root in roots for folder in root.glob("R-*/bin")]
+    return sorted(folders, key=lambda f: list(map(int, re.findall(r"\d+", f.parent.name))), reverse=True)
 
 
 class Array(dict[str, Any]):
     """A scenario value with the key `array`, which `literal` tells from a list with an entry of that name."""
-
-
-def _array(value: Mapping[str, Any]) -> str:
-    """R code for a scenario's named vector, or for its array, whose innermost lists are rows."""
-    array = np.array(value["array"], dtype=object)
-    entries = literal(array.ravel(order="F").tolist())
-    if "names" in value:
-        return f"structure({entries},names={literal(list(value['names']))})"
-    return f"array({entries},{literal(list(array.shape))})" if array.ndim > 1 else entries
 
 
 def literal(value: Any) -> str:
@@ -82,7 +68,11 @@ def literal(value: Any) -> str:
     if isinstance(value, str):
         return f"intToUtf8(c({','.join(str(ord(letter)) for letter in value) or 'integer()'}))"
     if isinstance(value, Array):
-        return _array(value)
+        array = np.array(value["array"], dtype=object)  # its innermost lists are rows
+        entries = literal(array.ravel(order="F").tolist())
+        if "names" in value:
+            return f"structure({entries},names={literal(list(value['names']))})"
+        return f"array({entries},{literal(list(array.shape))})" if array.ndim > 1 else entries
     if isinstance(value, Mapping):
         items = ",".join(map(literal, value.values()))
         return f"structure(list({items}),names=as.character({literal(list(value))}))"
@@ -90,22 +80,21 @@ def literal(value: Any) -> str:
         kinds = {float if type(item) is int else type(item) for item in value}
         vector = kinds in ({float}, {str}, {bool})
         return f"{'c' if vector else 'list'}({','.join(map(literal, value))})"
-    return (
-        float(value).hex() if np.isfinite(value) else str(value).replace("inf", "Inf").replace("nan", "NaN")
-    )
+    return float(value).hex().replace("inf", "Inf").replace("nan", "NaN")
 
 
 class RProcess:
+    """R, running serve.R. Files in the folder `exchange` carry the requests and the replies."""
+
     def __init__(self, folder: Path, echo: bool) -> None:
         rscript = find_rscript()
         self._scratch = temporary_folder()
-        self._exchange, self._echo, self._folder = Path(self._scratch.name), echo, folder
-        token = secrets.token_hex(16)
-        self._token = token.encode()
+        self.exchange, self._echo, self._folder = Path(self._scratch.name), echo, folder
+        self._token = os.urandom(16).hex().encode()
         sent = folder / PERSONAL_PROFILE
         settings = {
             "SIMSIZE_EXCHANGE": self._scratch.name,
-            "SIMSIZE_TOKEN": token,
+            "SIMSIZE_TOKEN": self._token.decode(),
             "SIMSIZE_CODE": str(_CODE),
             "SIMSIZE_PROFILE": str(sent) if sent.exists() else os.environ.get("R_PROFILE_USER", ""),
             "R_PROFILE_USER": str(_CODE / "profile.R"),
@@ -113,7 +102,7 @@ class RProcess:
         # R's own temporary folder goes inside ours, so that a crash leaves nothing behind.
         if " " not in self._scratch.name:  # R refuses such a TMPDIR
             settings["TMPDIR"] = self._scratch.name
-        self._process = subprocess.Popen(
+        self.process = subprocess.Popen(
             [rscript, str(_CODE / "serve.R")],
             cwd=folder,
             env=programs.environment(settings),
@@ -123,52 +112,41 @@ class RProcess:
             bufsize=0,
         )
 
-    @property
-    def pid(self) -> int:
-        return self._process.pid
-
-    @property
-    def alive(self) -> bool:
-        return self._process.poll() is None
-
-    def write(self, name: str, data: bytes) -> None:
-        (self._exchange / name).write_bytes(data)
-
     def ask(self, request: Mapping[str, Any]) -> tuple[list[str], Floats]:
         """R's reply, as texts and numbers. Whatever interrupts the wait also ends the process."""
-        assert self._process.stdin
+        assert self.process.stdin
         try:
-            self.write("request", f"{literal(request)}\n".encode())
+            (self.exchange / "request").write_bytes(f"{literal(request)}\n".encode())
             with suppress(OSError):  # if R is dead, the wait says how it died
-                self._process.stdin.write(b"\n")
+                self.process.stdin.write(b"\n")
             self._wait()
         except BaseException:
-            self._process.kill()
-            self._process.wait()
+            self.process.kill()
+            self.process.wait()
             raise
-        texts = (self._exchange / "texts").read_bytes().decode(errors="replace").split("\0")[:-1]
-        return texts, np.fromfile(self._exchange / "numbers")
+        texts = (self.exchange / "texts").read_bytes().decode(errors="replace").split("\0")[:-1]
+        return texts, np.fromfile(self.exchange / "numbers")
 
     def _wait(self) -> None:
-        assert self._process.stdout
+        assert self.process.stdout
         tail = b""
         while self._token not in tail:
-            printed = self._process.stdout.read(65536)
+            printed = self.process.stdout.read(65536)
             if not printed:
-                raise programs.ending_of("R", self._process.wait(), tail, self._folder)
+                raise programs.ending_of("R", self.process.wait(), tail, self._folder)
             if self._echo:
                 programs.echo(printed.replace(self._token, b""))
             tail = tail[-programs.TAIL :] + printed
 
     def close(self) -> None:
-        assert self._process.stdin and self._process.stdout
-        self._process.stdin.close()  # R then quits
-        self._process.stdout.close()
+        assert self.process.stdin and self.process.stdout
+        self.process.stdin.close()  # R then quits
+        self.process.stdout.close()
         try:
-            self._process.wait(2)
+            self.process.wait(2)
         except subprocess.TimeoutExpired:
-            self._process.kill()
-            self._process.wait()
+            self.process.kill()
+            self.process.wait()
         self._scratch.cleanup()
 
 
@@ -186,29 +164,28 @@ def _argument(texts: Iterator[str]) -> Argument:
 
 
 class RFunction:
-    def __init__(self, reference: SimulatorAddress, recipe: Recipe, folder: Path) -> None:
-        self._reference, self._recipe, self._folder = reference, recipe, folder
-        self._script = decode(read_bytes(folder / reference.target, limits.TABLE_BYTES), reference.target)
-        self._process: RProcess | None = None
-        self._unreported = Activity()
+    def __init__(self, recipe: Recipe, sources: Sources, resources: ExitStack) -> None:
+        self._reference, self._recipe, self._folder = reference_of(recipe), recipe, sources.folder
+        file = self._reference.target
+        self._script = decode(read_bytes(self._folder / file, limits.TABLE_BYTES), file)
+        self._running = resources.enter_context(ExitStack())
+        self._seen = Activity()
         self._written: set[str] = set()  # ever
-        self._versions: dict[str, str] = {}
         try:
             self._calling = self._start()
         except Crash as crash:
             if crash.lost:
                 raise
             raise InputError(
-                f"Loading {reference.target} failed: {crash.message} The file, and any .Rprofile, should only "
+                f"Loading {file} failed: {crash.message} The file, and any .Rprofile, should only "
                 f"define functions and load packages, and not call quit().\n{crash.trace}".strip()
             ) from None
         self.signature = self._calling.signature
 
     def _start(self) -> Calling:
         """Load the script in a new process."""
-        self.close()
+        self._running.close()
         file, name = self._reference.target, self._reference.function
-        self._process = RProcess(self._folder, self._recipe.echo)
         setup = {
             "file": file,
             "name": name,
@@ -221,8 +198,9 @@ class RFunction:
             "length": limits.MESSAGE_LENGTH,
             "outcomes": limits.OUTCOMES,
         }
-        try:
-            self._process.write("script", f"{self._script}\n".encode())
+        with ExitStack() as loading:
+            self._r = loading.enter_context(closing(RProcess(self._folder, self._recipe.echo)))
+            (self._r.exchange / "script").write_bytes(f"{self._script}\n".encode())
             texts = self._ask(setup)[0]
             status = next(texts)
             if status == "undefined":
@@ -235,57 +213,45 @@ class RFunction:
             if status == "error":
                 message, trace = self._failure(texts)
                 raise InputError(f"Loading {file} failed: {message.removeprefix('Error: ')}\n{trace}".strip())
-        except BaseException:
-            self.close()
-            raise
+            self._running.push(loading.pop_all())
         drew = next(texts) == "TRUE"
         return Calling([_argument(texts) for _ in range(int(next(texts)))], self._recipe, drew)
 
     def _ask(self, request: Mapping[str, Any]) -> tuple[Iterator[str], Floats]:
-        assert self._process
-        replies, numbers = self._process.ask(request)
-        texts = iter(replies)
+        replies, numbers = self._r.ask(request)
+        texts, seen = iter(replies), self._seen
         read, appended, replaced, searched, of_profile = (_counted(texts) for _ in range(5))
-        started_programs, killed = next(texts) == "TRUE", _counted(texts)
-        self._written.update(appended, replaced)
-        self._versions.update(zip(_counted(texts), _counted(texts), strict=True))
-        shareable = (path for path in replaced if not programs.is_named_by_process(path, self._process.pid))
-        earlier = self._unreported
-        self._unreported = Activity(
-            read={*earlier.read, *read, *of_profile},
-            written={*earlier.written, *appended, *replaced},
-            searched={*earlier.searched, *searched},
-            replaced={*earlier.replaced, *shareable},
-            of_profile={*earlier.of_profile, *of_profile},
-            started_programs=earlier.started_programs or started_programs,
-        )
+        seen.started_programs |= next(texts) == "TRUE"
+        killed = _counted(texts)
+        seen.versions.update(zip(_counted(texts), _counted(texts), strict=True))
+        seen.read.update(read, of_profile)
+        seen.written.update(appended, replaced)
+        seen.searched.update(searched)
+        seen.replaced.update(p for p in replaced if not programs.is_named_by_process(p, self._r.process.pid))
+        seen.of_profile.update(of_profile)
+        self._written |= seen.written
         if killed:
             raise programs.killed_program(int(killed[0]))
         return texts, numbers
 
     def activity(self) -> Activity:
-        activity, self._unreported = self._unreported, Activity()
-        return replace(activity, versions=dict(self._versions))
+        seen, self._seen = self._seen, Activity(versions=dict(self._seen.versions))
+        return seen
 
     def run(self, job: Job) -> Batch:
-        if self._process is None or not self._process.alive:
+        if self._r.process.poll() is not None:
             self._start()
         collector = Collector(job, self._recipe, self.signature.vectorised)
-        step = max(1, _REPLICATES_AT_ONCE // collector.size)
-        waiting = collector.calls
-        while waiting:
-            waiting = waiting[self._exchange(job, waiting[:step], collector) :]
-            if collector.out_of_time:
-                break
+        for calls in collector.slices(max(1, _REPLICATES_AT_ONCE // collector.size)):
+            self._exchange(job, calls, collector)
         return collector.batch()
 
-    def _exchange(self, job: Job, calls: range, collector: Collector) -> int:
-        """Run some calls, and return how many were done in time."""
-        assert self._process
+    def _exchange(self, job: Job, calls: range, collector: Collector) -> None:
+        """Make some calls, or as many of them as there is time for."""
         size, vectorised, entropy = collector.size, self.signature.vectorised, job.entropy
         drawn = self.signature.taken(streams.drawn_inputs(job, calls.start * size, len(calls) * size))
         seeds = [streams.seed_of(entropy, call) for call in calls]
-        self._process.write("draws", np.concatenate([seeds, *drawn.values()], dtype=float).tobytes())
+        (self._r.exchange / "draws").write_bytes(np.concatenate([seeds, *drawn.values()], dtype=float).data)
         fixed = self._calling.shaped(self.signature.taken(streams.fixed_inputs(job)))
         fixed |= {"replicates": size} if vectorised else {}
         loose = self._calling.loose([*fixed, *drawn])
@@ -307,8 +273,7 @@ class RFunction:
         texts, numbers = self._ask(request)
         rows = iter(numbers.reshape(-1, size) if vectorised else numbers.tolist())
         done = int(next(texts))
-        if next(texts) == "TRUE":
-            collector.note_shift()
+        collector.shifted |= next(texts) == "TRUE"
         for call in calls[:done]:
             state, status = next(texts), next(texts)
             if status == "malformed":
@@ -325,7 +290,6 @@ class RFunction:
             if warned and (fault := programs.full_disk("\n".join(warned))):  # of which R may only warn
                 raise fault
             collector.add(call, values, warned)
-        return done
 
     def _failure(self, texts: Iterator[str]) -> tuple[str, str]:
         """The message and call stack of an error, unless the host is to blame."""
@@ -336,8 +300,3 @@ class RFunction:
     def _refuse_host_fault(self, messages: Sequence[str], trace: str = "") -> None:
         if fault := programs.host_fault("\n".join(messages), trace, self._folder, self._written):
             raise fault
-
-    def close(self) -> None:
-        if self._process is not None:
-            self._process.close()
-            self._process = None
