@@ -70,8 +70,8 @@ class Lease:
 
     def take_over(self) -> None:
         """Queue again what dead workers held. One on this host need not wait for its lease to lapse."""
-        for worker in self._database.read(workers.alive_on, self._study_id, self._me.machine):
-            if workers.is_dead_here(worker):
+        for worker in self._database.read(workers.every, self._study_id):
+            if worker.alive and workers.is_dead_here(worker):
                 self._database.write(workers.expire, self._study_id, worker.id)
         if self._database.read(workers.any_lapsed, self._study_id) and not self._was_cut_off():
             self._database.write(workers.reclaim, self._study_id)

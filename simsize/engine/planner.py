@@ -1,11 +1,13 @@
 """Putting the stored evidence before a method."""
 
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import lru_cache
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from simsize import methods
 from simsize.engine.returned import check_evidence
@@ -29,8 +31,14 @@ from simsize.store.snapshots import StudySnapshot
 def method_of(snapshot: StudySnapshot) -> Iterator[methods.Method]:
     """The method, on one thread: sums in linear algebra would otherwise round by the number of cores."""
     method = methods.load(snapshot.question.method)
-    with threadpool_limits(1):
+    with _libraries(len(sys.modules)).limit(limits=1):
         yield method
+
+
+@lru_cache(1)
+def _libraries(modules: int) -> ThreadpoolController:
+    """Finding them takes milliseconds, so it is done again only when more `modules` have been imported."""
+    return ThreadpoolController()
 
 
 def evidence_for(database: Database, snapshot: StudySnapshot, last_round: int = EVER) -> Evidence:

@@ -6,6 +6,7 @@ Each page of rows is read in a transaction of its own, so a slow reader holds no
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from operator import itemgetter
 from typing import Any
 
 import sqlalchemy as sa
@@ -69,7 +70,9 @@ def batches(
     def key_of(row: Row) -> tuple[Any, ...]:
         return tuple(row[key.name] for key in keys)
 
-    for group in _groups(rows(database, study_id, heads, **equal)):
+    for group in points.parts(
+        rows(database, study_id, heads, **equal), itemgetter("count"), _REPLICATES_AT_ONCE
+    ):
         query = sa.select(*keys, values.c.names, values.c.data).filter_by(**given)
         query = query.where(sa.tuple_(*keys) >= key_of(group[0]), sa.tuple_(*keys) <= key_of(group[-1]))
         found = {key_of(row): row for row in database.read(_fetch, query)}
@@ -77,18 +80,6 @@ def batches(
             if raw := found.get(key_of(head)):  # unless it has been discarded just now
                 stored = head["start"], head["count"], head["problems"], raw["names"], raw["data"]
                 yield head, evaluations.decode(*stored)
-
-
-def _groups(heads: Iterator[Row]) -> Iterator[list[Row]]:
-    group, count = [], 0
-    for head in heads:
-        group.append(head)
-        count += head["count"]
-        if count >= _REPLICATES_AT_ONCE:
-            yield group
-            group, count = [], 0
-    if group:
-        yield group
 
 
 def returned_names(connection: sa.Connection, study_id: int) -> list[str]:

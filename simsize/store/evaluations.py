@@ -174,8 +174,10 @@ def successful(
 
 
 _BATCHES = (
-    sa.select(*evaluation.c["point", "start", "count", "problems"], replicates.c.names, replicates.c.data)
+    sa.select(evaluation.c.point, evaluation.c.simulator, point.c.stream)
+    .add_columns(*evaluation.c["start", "count", "problems"], replicates.c.names, replicates.c.data)
     .join_from(evaluation, replicates)
+    .join_from(evaluation, point)
     .where(evaluation.c.study_id == sa.bindparam("study"), evaluation.c.round <= sa.bindparam("last"))
     .where(evaluation.c.point.in_(sa.bindparam("points", expanding=True)))
     .order_by(evaluation.c.point, evaluation.c.start)
@@ -188,17 +190,26 @@ def read_batches(
     numbers: Sequence[int],
     starts: range | None = None,
     last_round: int = EVER,
+    lacking: Mapping[int, tuple[str, ...]] | None = None,
 ) -> dict[int, list[Batch]]:
-    """The stored batches at each of these points, in order; with `starts`, only those that start there."""
-    query, start = _BATCHES, evaluation.c.start
+    """The stored batches at each of these points, in order; with `starts`, only those that start there.
+
+    A simulator may gain an analysis and keep its evidence. `lacking` has, for each other version, the needed names
+    that it never returned. Its replicates are left out of those, and have not failed.
+    """
+    query = _BATCHES
     if starts is not None:
-        query = query.where(start >= starts.start, start < starts.stop)
-    found = defaultdict(list)
+        query = query.where(evaluation.c.start.between(starts.start, starts.stop - 1))
+    batches = defaultdict(list)
     for chunk in points.chunks(numbers):
         bound = {"study": study_id, "points": list(chunk), "last": last_round}
-        for number, *stored in connection.execute(query, bound):
-            found[number].append(decode(*stored))
-    return dict(found)
+        for number, version, stream, *stored in connection.execute(query, bound):
+            batch = decode(*stored)
+            if lacking and version in lacking and stream != IMPORTED:
+                marks = {name: np.full(batch.count, LEFT_OUT) for name in lacking[version]}
+                batch = replace(batch, values={**batch.values, **marks})
+            batches[number].append(batch)
+    return dict(batches)
 
 
 def decode(
@@ -215,11 +226,7 @@ PIECE = 500_000  # replicates in memory at once
 
 @dataclass(frozen=True)
 class ReplicateReader:
-    """Reads a study's batches.
-
-    A simulator may gain an analysis and keep its evidence. `lacking` has, for each other version, the needed names
-    that it never returned. Its replicates are left out of those, and have not failed.
-    """
+    """Reads a study's batches, as `read_batches` does."""
 
     database: Database
     study_id: int
@@ -227,24 +234,7 @@ class ReplicateReader:
     last_round: int
 
     def batches(self, numbers: Sequence[int], starts: range | None = None) -> dict[int, list[Batch]]:
-        """The batches at each point, in order; with `starts`, only those that begin there."""
-        return self.database.read(self._batches, numbers, starts)
-
-    def _batches(
-        self, connection: sa.Connection, numbers: Sequence[int], starts: range | None
-    ) -> dict[int, list[Batch]]:
-        found = read_batches(connection, self.study_id, numbers, starts, self.last_round)
-        c = evaluation.c
-        for number, batches in found.items() if self.lacking else ():
-            query = sa.select(c.start, c.simulator).join_from(evaluation, point)
-            query = query.where(c.study_id == self.study_id, c.point == number, point.c.stream != IMPORTED)
-            query = query.where(c.start.between(batches[0].start, batches[-1].start))
-            versions = {row.start: row.simulator for row in connection.execute(query)}
-            for position, batch in enumerate(batches):
-                names = self.lacking.get(versions.get(batch.start, 0), ())
-                marks = {name: np.full(batch.count, LEFT_OUT) for name in names}
-                batches[position] = replace(batch, values={**batch.values, **marks})
-        return found
+        return self.database.read(read_batches, self.study_id, numbers, starts, self.last_round, self.lacking)
 
     def pieces(self, number: int, count: int, size: int | None = None) -> Iterator[list[Batch]]:
         """A point's first `count` replicates, `size` at a time. The cuts do not depend on the batches."""

@@ -1,6 +1,6 @@
 """Design points: a simulator's lineage, a design, a scenario's values and a stream."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -28,6 +28,19 @@ class StoredPoint:
 def chunks(items: Sequence[T], size: int = 500) -> Iterator[Sequence[T]]:
     """Pieces that fit an IN list on any database."""
     return (items[start : start + size] for start in range(0, len(items), size))
+
+
+def parts(items: Iterable[T], size_of: Callable[[T], int], enough: int) -> Iterator[list[T]]:
+    """The items in order, in parts that end once they are large `enough`."""
+    part, size = [], 0
+    for item in items:
+        part.append(item)
+        size += size_of(item)
+        if size >= enough:
+            yield part
+            part, size = [], 0
+    if part:
+        yield part
 
 
 def number_orders(
@@ -125,23 +138,18 @@ def _scenario_keys(connection: sa.Connection, study_id: int, orders: Sequence[Or
 
 
 def matching(
-    connection: sa.Connection, study_id: int, lineage: int, scenarios: Sequence[str]
+    connection: sa.Connection, study_id: int, lineage: int, scenarios: Collection[str]
 ) -> list[StoredPoint]:
     """The points of a lineage in the scenarios with these digests, in the order of their creation."""
-    wanted = point.c.lineage == lineage, point.c.scenario.in_(scenarios)
-    return studies.records(connection, StoredPoint, point, study_id, *wanted)
-
-
-_INPUTS = (
-    sa.select(point.c.design, scenario.c.assumptions, point.c.stream)
-    .join_from(point, scenario)
-    .where(point.c.study_id == sa.bindparam("study"), point.c.number == sa.bindparam("number"))
-)
+    everything = studies.records(connection, StoredPoint, point, study_id, point.c.lineage == lineage)
+    return [each for each in everything if each.scenario in scenarios]
 
 
 def job_at(connection: sa.Connection, state: StudyState, number: int, start: int = 0, count: int = 0) -> Job:
     """The job for some replicates at a point."""
-    design, values, stream = connection.execute(_INPUTS, {"study": state.id, "number": number}).one()
+    query = sa.select(point.c.design, scenario.c.assumptions, point.c.stream).join_from(point, scenario)
+    query = query.where(point.c.study_id == state.id, point.c.number == number)
+    design, values, stream = connection.execute(query).one()
     return Job(design, values, state.seed, start, count, stream)
 
 

@@ -29,6 +29,8 @@ from simsize.store.points import StoredPoint
 _NUMBERS = ("mean", "variance", "skewness", "minimum", "maximum", "tied")
 
 Pools = Mapping[int, tuple[str, PointSummary]]  # by point: the digest of the definitions used, and the pool
+Matches = dict[str, tuple[Mapping[str, Any], dict[str, Setting]]]  # by digest: values, and their settings
+Counts = Mapping[int, tuple[int, int]]  # by point: its replicates and its evaluations
 
 
 def load(connection: sa.Connection, study_id: int) -> Pools:
@@ -36,7 +38,7 @@ def load(connection: sa.Connection, study_id: int) -> Pools:
     c = pooled_outcome.c
     query = pooled_outcome.select().where(c.study_id == study_id).order_by(c.point, c.position)
     for row in connection.execute(query).mappings():
-        numbers = {name: _number(row[name]) for name in _NUMBERS}
+        numbers = {name: math.nan if row[name] is None else row[name] for name in _NUMBERS}
         outcomes[row["point"]][row["outcome"]] = Summary(
             row["valid"], binary=row["yes_no"], left_out=row["left_out"] or 0, **numbers
         )
@@ -49,14 +51,6 @@ def load(connection: sa.Connection, study_id: int) -> Pools:
         )
         for row in connection.execute(pool.select().where(pool.c.study_id == study_id))
     }
-
-
-def _number(value: float | None) -> float:
-    return math.nan if value is None else value
-
-
-def _column(value: float) -> float | None:
-    return None if math.isnan(value) else value
 
 
 def save(connection: sa.Connection, study_id: int, pools: Pools) -> None:
@@ -72,7 +66,8 @@ def save(connection: sa.Connection, study_id: int, pools: Pools) -> None:
             key | counts | {"definitions": definitions, "messages": list(map(vars, pooled.messages))}
         )
         for position, (name, summary) in enumerate(pooled.outcomes.items()):
-            moments = {name: _column(getattr(summary, name)) for name in _NUMBERS}
+            numbers = {name: getattr(summary, name) for name in _NUMBERS}
+            moments = {name: None if math.isnan(value) else value for name, value in numbers.items()}
             about = {"outcome": name, "position": position, "valid": summary.count, "yes_no": summary.binary}
             rows.append(key | moments | about | {"left_out": summary.left_out})
     for table, new in ((pool, heads), (pooled_outcome, rows)):
@@ -151,7 +146,18 @@ def gather(
     `version` is the simulator's present version. Others' replicates are left out of what they did not yet return.
     Evaluations of a round after `last_round` are not seen.
     """
-    matches, stored, counts, saved = database.read(_read, study_id, lineage, question, last_round)
+
+    def read_heads(connection: sa.Connection) -> tuple[Matches, list[StoredPoint], Counts, Pools]:
+        matches = matching_values(connection, study_id, question)
+        counts, saved = evaluations.counts(connection, study_id, last_round), load(connection, study_id)
+        if last_round != EVER:  # a pool that has unseen replicates in it may have the right count by chance
+            whole = evaluations.counts(connection, study_id)
+            saved = {
+                number: pool for number, pool in saved.items() if counts.get(number) == whole.get(number)
+            }
+        return matches, points.matching(connection, study_id, lineage, matches), counts, saved
+
+    matches, stored, counts, saved = database.read(read_heads)
     stored = [p for p in stored if p.number in counts and streams(p.stream) and _fits(p, question)]
     returned = {name for scenario in question.scenarios for name in question.returned_names(scenario)}
     lacking = (
@@ -164,23 +170,23 @@ def gather(
     rules = digest(_RULES, definitions, sorted(lacking.items()))
     poolers = {key: _Pooler(question, *match, rules) for key, match in matches.items()}
 
-    def is_saved(point: StoredPoint) -> bool:
-        key, pool = saved.get(point.number, ("", None))
-        return (
-            key == poolers[point.scenario].key
-            and pool is not None
-            and pool.replicates == counts[point.number][0]
-        )
-
-    stale, unsaved = {}, [point for point in stored if not is_saved(point)]
-    for part in _parts([point for point in unsaved if counts[point.number][0] <= PIECE], counts):
+    short, stale = [], {}
+    for point in stored:
+        pooler, (count, _) = poolers[point.scenario], counts[point.number]
+        key, known = saved.get(point.number, ("", None))
+        if known and (key, known.replicates) == (pooler.key, count):
+            continue
+        if count <= PIECE:
+            short.append(point)
+        else:
+            pieces = (pooler.pool(point, piece) for piece in reader.pieces(point.number, count))
+            stale[point.number] = pooler.key, reduce(PointSummary.merge, pieces)
+    # A batch costs some memory of its own.
+    for part in points.parts(short, lambda p: counts[p.number][0] + 50 * counts[p.number][1], PIECE):
         batches = reader.batches([point.number for point in part])
         for point in part:
             pooler = poolers[point.scenario]
             stale[point.number] = pooler.key, pooler.pool(point, batches[point.number])
-    for point in (point for point in unsaved if counts[point.number][0] > PIECE):
-        pooler, pieces = poolers[point.scenario], reader.pieces(point.number, counts[point.number][0])
-        stale[point.number] = pooler.key, reduce(PointSummary.merge, map(partial(pooler.pool, point), pieces))
     entries = []
     for point in stored:
         pooler, (_, pool) = poolers[point.scenario], stale.get(point.number) or saved[point.number]
@@ -190,26 +196,6 @@ def gather(
         view = Point(design, names[0], point.stream, pool.replicates, pool.outcomes, raw, read, setting)
         entries.append(Entry(point.number, names, view, pool, counts[point.number][1], pooler.settings))
     return Evidence(tuple(entries), stale, question.outcomes)
-
-
-Matches = dict[
-    str, tuple[Mapping[str, Any], dict[str, Setting]]
-]  # by digest: values, and their place by scenario
-
-
-def _read(
-    connection: sa.Connection, study_id: int, lineage: int, question: Question, last_round: int
-) -> tuple[Matches, list[StoredPoint], dict[int, tuple[int, int]], Pools]:
-    matches = matching_values(connection, study_id, question)
-    found = (points.matching(connection, study_id, lineage, keys) for keys in points.chunks(list(matches)))
-    stored = sorted((point for some in found for point in some), key=lambda point: point.number)
-    counts, saved = evaluations.counts(connection, study_id, last_round), load(connection, study_id)
-    if last_round != EVER:  # a pool that has unseen replicates in it may have the right count by chance
-        everything = evaluations.counts(connection, study_id)
-        saved = {
-            number: pool for number, pool in saved.items() if counts.get(number) == everything.get(number)
-        }
-    return matches, stored, counts, saved
 
 
 def matching_values(connection: sa.Connection, study_id: int, question: Question) -> Matches:
@@ -239,21 +225,6 @@ def _fits(point: StoredPoint, question: Question) -> bool:
         if value is None or (textual and value not in parameter.choices):
             return False
     return True
-
-
-def _parts(
-    stale: Sequence[StoredPoint], counts: Mapping[int, tuple[int, int]]
-) -> Iterator[list[StoredPoint]]:
-    part: list[StoredPoint] = []
-    size = 0
-    for point in stale:
-        part.append(point)
-        size += counts[point.number][0] + 50 * counts[point.number][1]  # a batch costs some memory of its own
-        if size >= PIECE:
-            yield part
-            part, size = [], 0
-    if part:
-        yield part
 
 
 class _Pooler:

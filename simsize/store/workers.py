@@ -32,7 +32,6 @@ _ALL: Any = (
     .order_by(worker.c.joined, worker.c.id)
 )
 _EVERY = _ALL.where(_OURS)
-_ALIVE_ON = _EVERY.where(_ALIVE, worker.c.machine == sa.bindparam("machine"))
 _CREDIT = (
     worker.update()
     .where(_THIS)
@@ -123,11 +122,6 @@ def at_work(connection: sa.Connection) -> list[WorkerState]:
     rows = connection.execute(_ALL.where(worker.c.lease_until > 0))
     unfinished = [WorkerState(*row) for row in rows]
     return [w for w in unfinished if (w.alive or w.machine == this_machine()) and not is_dead_here(w)]
-
-
-def alive_on(connection: sa.Connection, study_id: int, machine: str) -> list[WorkerState]:
-    rows = connection.execute(_ALIVE_ON, {"study": study_id, "machine": machine})
-    return [WorkerState(*row) for row in rows]
 
 
 def live_slots(connection: sa.Connection, study_id: int) -> int:

@@ -1,5 +1,6 @@
 """The end of a round runs ahead, while the next is planned. No plan depends on how far it has come."""
 
+import tomllib
 from contextlib import closing
 from dataclasses import replace
 
@@ -16,6 +17,7 @@ from simsize.store.database import Database
 from tests import small_study
 from tests.engine.rig import ends, until
 from tests.store.desk import VALUES, Desk
+from tests.support import offline
 from tests.support.processes import rows
 
 
@@ -67,18 +69,21 @@ def test_a_pool_that_was_saved_in_mid_round_is_not_mistaken_for_the_awaited_repl
 
 @pytest.mark.parametrize("block", [1, 25])
 def test_an_eighth_runs_ahead_in_whole_blocks_but_no_probe_and_nothing_of_the_last_round(block):
+    question = offline.question(**tomllib.loads(small_study.STUDY))
     requests = [Request({"n": n}, "s", 100) for n in range(11)] + [Request({"n": 1}, "s", 100, "common")]
-    allowance = Allowance(5000, 1000, 1, block)
-    marked = overlapping(requests, allowance)
+    allowance = Allowance(8000, 1000, 1, block)
+    marked = overlapping(requests, allowance, question)
     assert [replace(request, ahead=0) for request in marked] == requests
     assert [request.ahead for request in marked] == [0] * 8 + [50] * 3 + [0]
-    assert overlapping(requests, replace(allowance, budget=2200)) == tuple(requests)
+    assert overlapping(requests, replace(allowance, budget=2200), question) == tuple(requests)
+    short = overlapping([Request({"n": n}, "s", 50) for n in range(3)], allowance, question)
+    assert [request.ahead for request in short] == [0, 25, 25]
 
 
 def test_the_next_round_is_planned_while_a_replicate_that_runs_ahead_hangs(lite, calm):
     lite.write("while (HERE / f'stuck {z}').exists():\n    time.sleep(0.02)")
     command = lite.run_until_held(after=1, workers=2)
-    [(point, index)] = lite.rows("SELECT point, start FROM simsize_task WHERE round = 2")
+    [(point, index), *_] = lite.rows("SELECT point, start FROM simsize_task WHERE round = 2")
     stuck = lite.folder / f"stuck {float(np.frombuffer(calm[-1][point, index])[1])}"
     stuck.touch()
     lite.release()

@@ -10,6 +10,7 @@ import numpy as np
 
 from simsize.evidence.history import History
 from simsize.methods.space import Space, sizes_of
+from simsize.question.definition import Question
 from simsize.question.expressions import Floats
 from simsize.records import IMPORTED, MAIN, Allowance, Request
 
@@ -18,7 +19,10 @@ DIGITS = 4  # of a real parameter, so that a design can be written down exactly
 _OPENING_SHARE = 0.025
 _BACKING_SHARE = 0.65
 _LEAST_BATCH = 10
-_AHEAD_SHARE = 0.125  # of a round
+_AHEAD_SHARE, _AHEAD_IN_OPENING = (
+    1 / 8,
+    1 / 3,
+)  # of a round. A short one needs more to keep as many workers busy
 _GROWTH = 8  # of the size, from one stage of the opening to the next
 NEAR = 2.5  # the ratio of sizes within which a design needs no stage of its own
 
@@ -103,14 +107,18 @@ def _split(total: int, most: int, block: int) -> list[int]:
     return [int(part) for part in np.diff(edges)]
 
 
-def overlapping(requests: Sequence[Request], allowance: Allowance) -> tuple[Request, ...]:
+def overlapping(
+    requests: Sequence[Request], allowance: Allowance, question: Question | None = None
+) -> tuple[Request, ...]:
     """The requests, with the end of the round marked to run while the next one is planned.
 
     The next plan sees at least half of each request, and all of each probe. The last round has nothing to overlap.
     """
     total = sum(request.replicates for request in requests)
-    blocks = 0 if total >= allowance.left else round(_AHEAD_SHARE * total / allowance.block)
-    marked = []
+    if not 0 < total < allowance.left:
+        return tuple(requests)
+    short = min(total, opening_size(Space(question), allowance)) if question else 0
+    blocks, marked = round(max(_AHEAD_SHARE * total, _AHEAD_IN_OPENING * short) / allowance.block), []
     for request in reversed(requests):
         taken = min(blocks, request.replicates // (2 * allowance.block)) if request.stream == MAIN else 0
         marked.append(replace(request, ahead=taken * allowance.block))
