@@ -41,6 +41,32 @@ def pytest_collection_finish():
     gc.set_threshold(50_000)
 
 
+class _SharedStatements:
+    """Compiled SQL for all engines of a kind. SQLAlchemy's cache is for one engine, and each test makes its own."""
+
+    def __init__(self):
+        self._compiled = {}
+
+    @staticmethod
+    def _without_engine(key):
+        dialect, *statement = key
+        return type(dialect), dialect._json_serializer, *statement
+
+    def get(self, key):
+        return self._compiled.get(self._without_engine(key))
+
+    def __setitem__(self, key, compiled):
+        self._compiled[self._without_engine(key)] = compiled
+
+
+_STATEMENTS = _SharedStatements()
+
+
+@sa.event.listens_for(sa.Engine, "engine_connect")
+def _share_statements(connection):
+    connection.execution_options(compiled_cache=_STATEMENTS)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _same_surroundings():
     """No test depends on the user's settings, on chance, or on how the suite was started."""
