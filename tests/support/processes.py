@@ -22,11 +22,16 @@ forks: Any = multiprocessing.get_context("spawn" if os.name == "nt" else "forkse
 multiprocessing.set_forkserver_preload(
     [
         "simsize.cli",
+        "simsize.api.loading",
+        "simsize.api.study",
         "simsize.running.work",
         "simsize.methods.adaptive",
         "alembic.command",
+        "alembic.config",
+        "chardet",
         "psycopg",
         "sqlalchemy.dialects.postgresql.psycopg",
+        "sqlalchemy.dialects.sqlite",
         *(["pytest"] if "pytest" in sys.modules else []),
     ]
 )
