@@ -13,23 +13,24 @@ import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable
-from contextlib import nullcontext
+from concurrent.futures import Future
+from contextlib import closing, nullcontext
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from simsize.engine import guards, probe
-from simsize.engine.guards import fixed_part, inputs
+from simsize.engine.experiments import Experiments, Place, Run, some_designs
+from simsize.engine.guards import inputs, seeds
 from simsize.engine.guards.constancy import Constancy, Observation
 from simsize.engine.guards.disturbance import Disturbance
-from simsize.engine.guards.experiments import Experiments, Place, Run
-from simsize.engine.guards.repetition import Repetition
+from simsize.engine.guards.screening import screen
+from simsize.engine.guards.stops import SimulatorGuardError
 from simsize.engine.sandbox import JobResult
 from simsize.evidence.batches import Batch, Job
 from simsize.question.document import normalise, question_of
 from simsize.question.expressions import Floats
-from simsize.running.trying import try_simulator
+from simsize.running.trying import LocalSimulator
 from simsize.simulators import Signature
 from simsize.study.source import Source
 
@@ -72,35 +73,43 @@ BATCHES, DESIGNS = 12, 6
 def is_stopped(draw: Draw, form: str, seconds: float, rng: np.random.Generator) -> str:
     """Screen a sound simulator, and then watch a run of it. The guard that stopped it, if one did."""
     (language, block), calls, seed = FORMS[form], itertools.count(1), int(rng.integers(2**62))
-    counts: dict[int, int] = {}  # by a job's start, so that its first replicates can be drawn again
+    counts: dict[int, int] = {}  # by a job's key, so that its first replicates can be drawn again
 
-    def runner(job: Job) -> Batch:
+    def runner(job: Job) -> JobResult:
+        key = job.entropy + job.start
         firsts = range(job.start, job.start + job.count, block)[: 0 if form == "command" else 32]
         states = {first: "" if form == "unseeded" else str(next(calls)) for first in firsts}
         design = {**job.design, **job.altered}
-        source = rng if form == "unseeded" else np.random.default_rng([seed, job.start])
-        size = max(job.count, counts.setdefault(job.start, job.count))
+        source = rng if form == "unseeded" else np.random.default_rng([seed, key])
+        size = max(job.count, counts.setdefault(key, job.count))
         values: Floats = np.asarray(draw(source, design["n"], design["k"], size), dtype=float)
-        return Batch(job.start, job.count, {"z": values[: job.count]}, states=states)
+        return JobResult(Batch(job.start, job.count, {"z": values[: job.count]}, states=states), 1e-4, "here")
 
-    place = Place(QUESTION.scenarios[0], QUESTION.scenarios[0].values, PROBED[0], {})
-    first = Run(job := place.job(0, block), runner(job), 1e-4)
+    def submit(job: Job) -> Future[JobResult | None]:
+        future: Future[JobResult | None] = Future()
+        future.set_result(runner(job))
+        return future
+
     signature = Signature(accepted=("n", "k", "effect"))
     try:
-        experiments = Experiments(runner, language, block, seconds, [first])
-        guards.screen(QUESTION, signature, PROBED, experiments, lambda _: nullcontext(runner), ())
-        repetition, runs, sizes = Repetition(language, block), [], rng.integers(10, 400, DESIGNS)
+        experiments = Experiments(runner, language, block, seconds)
+        experiments.result(PLACE.job(0, block))
+        screen(
+            QUESTION, signature, experiments, lambda _: nullcontext(Experiments(runner, language, block)), ()
+        )
+        repetition, runs, sizes = seeds.Repetition(language, block), [], rng.integers(10, 400, DESIGNS)
         for index in range(BATCHES):
-            at = place.at({"n": int(sizes[index % DESIGNS]), "k": 4})
-            runs.append(Run(job := at.job(10**6 + 1000 * index, 50), runner(job), 0.0))
-            repetition.see(QUESTION, at, job, runs[-1].batch)
+            at = PLACE.at({"n": int(sizes[index % DESIGNS]), "k": 4})
+            runs.append(Run(job := at.job(10**6 + 1000 * index, 50), runner(job).batch, 0.0))
+            repetition.see(at, job, runs[-1].batch)
         seen = Observation.merged(Observation.of(QUESTION, run) for run in runs)
-        Constancy(QUESTION, place, experiments, ()).judge(seen, others_vary=False)
+        Constancy(PLACE, experiments, ()).judge(seen, others_vary=False)
         disturbance = Disturbance()
         for run in runs[:2]:
             disturbance.see(run.job, JobResult(run.batch, 0.0, "here"))
-        disturbance.look(QUESTION, language, block, False, lambda job: JobResult(runner(job), 0.0, "here"))
-    except guards.SimulatorGuardError as stop:
+        disturbance.repeat(submit)
+        disturbance.look(QUESTION, Experiments(runner, language, block), False)
+    except SimulatorGuardError as stop:
         return stop.guard
     return ""
 
@@ -108,20 +117,19 @@ def is_stopped(draw: Draw, form: str, seconds: float, rng: np.random.Generator) 
 def fixed_part_is_stopped(share: float, rng: np.random.Generator) -> bool:
     """Measure a simulator in which a seed of its own holds a share of the variance still."""
 
-    def runner(job: Job) -> Batch:
+    def runner(job: Job) -> JobResult:
         values = rng.normal(0, share**0.5) + rng.normal(0, (1 - share) ** 0.5, job.count)
-        return Batch(job.start, job.count, {"z": values})
+        return JobResult(Batch(job.start, job.count, {"z": values}), 0.0, "here")
 
-    place = Place(QUESTION.scenarios[0], QUESTION.scenarios[0].values, PROBED[0], {})
     try:
-        fixed_part.measure_fixed_part(QUESTION, place, Experiments(runner, "python", 1, 0.0))
-    except guards.SimulatorGuardError:
+        seeds.measure_fixed_part(PLACE, Experiments(runner, "python", 1))
+    except SimulatorGuardError:
         return True
     return False
 
 
 QUESTION = question_of(normalise(KEYS | {"design": KEYS["design"] | {"k": {"min": 2, "max": 9}}}))
-PROBED = probe.some_designs(QUESTION)
+PLACE = Place(QUESTION, QUESTION.scenarios[0], QUESTION.scenarios[0].values, some_designs(QUESTION)[0])
 
 
 def stops(studies: int) -> int:
@@ -172,41 +180,28 @@ SIMULATORS |= {
 }
 
 
-def added(simulator: Any, delay: float) -> tuple[float, int]:
-    """The seconds and the replicates of one screening, in every process that it uses."""
-    from unittest.mock import patch
-
-    from simsize.engine.sandbox import Sandbox
-    from simsize.running import trying
-
-    counts, times, run, question = [], [], Sandbox.run, question_of(normalise(KEYS))
-
-    def counting(sandbox: Sandbox, job: Job, limit: float | None) -> Batch:
-        counts.append(job.count)
-        return run(sandbox, job, limit)
-
-    def timed(*arguments: Any) -> guards.Screening:
-        began = time.perf_counter()
-        with patch.object(Sandbox, "run", counting):
-            found = guards.screen(*arguments)
-        times.append(time.perf_counter() - began)
-        return found
-
-    with tempfile.TemporaryDirectory() as folder, patch.object(trying, "screen", timed):
+def tried(simulator: Any, delay: float, workers: int) -> tuple[float, int]:
+    """The seconds and the replicates of the probe and the guards, once the simulator is loaded."""
+    question = question_of(normalise(KEYS))
+    with tempfile.TemporaryDirectory() as folder:
         for name, text in {"trial.py": PYTHON, "trial.R": R, "program.py": PROGRAM}.items():
             Path(folder, name).write_text(text.replace("DELAY", str(delay)), encoding="utf-8")
-        try_simulator(Source.from_keys(KEYS | {"simulator": simulator}, Path(folder)), question, 25)
-    return times[0], sum(counts)
+        source = Source.from_keys(KEYS | {"simulator": simulator}, Path(folder))
+        with closing(LocalSimulator(source, workers)) as local:
+            local.load(question, 25)
+            began = time.perf_counter()
+            runs = local.try_out(question, 25).runs
+            return time.perf_counter() - began, sum(run.batch.count for run in runs)
 
 
 def cost() -> int:
-    print("simulator  seconds if fast  replicates if slow")
+    print("simulator  seconds if fast  replicates if slow  seconds if slow  on 16 workers")
     missed = False
     for name, simulator in SIMULATORS.items():
-        seconds = statistics.median(added(simulator, 0)[0] for _ in range(3))
-        replicates = added(simulator, 0.2)[1]
-        missed |= seconds > 1 or replicates > (75 if name == "blocks" else 19)
-        print(f"{name:9}  {seconds:15.2f}  {replicates:18}", flush=True)
+        seconds = statistics.median(tried(simulator, 0, 1)[0] for _ in range(3))
+        (alone, replicates), (together, _) = tried(simulator, 0.2, 1), tried(simulator, 0.2, 16)
+        missed |= seconds > 1 or replicates > (125 if name == "blocks" else 20)
+        print(f"{name:9}  {seconds:15.2f}  {replicates:18}  {alone:15.1f}  {together:13.1f}", flush=True)
     return int(missed)
 
 

@@ -17,7 +17,7 @@ import socket
 import subprocess
 import sys
 import threading
-from typing import Any
+from typing import Any, TypeAlias
 
 from simsize.engine.child import NUMBER
 from simsize.errors import HostError
@@ -44,7 +44,7 @@ _START = (
 _FLAGS = getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)
 
 
-def start_process() -> "subprocess.Popen[bytes] | Fork":
+def start_process() -> "Process":
     """A new process that runs `child.main`, in this one's present folder and environment."""
     server = start_server()
     return (server and server.fork()) or _launch("main", subprocess.PIPE, subprocess.PIPE)
@@ -99,6 +99,9 @@ class Fork:
     def kill(self) -> None:
         with contextlib.suppress(ProcessLookupError):
             os.kill(self.pid, signal.SIGKILL)
+
+
+Process: TypeAlias = "subprocess.Popen[bytes] | Fork"
 
 
 class ForkServer:

@@ -8,15 +8,13 @@ import re
 import threading
 import time
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from simsize.engine.guards.experiments import in_sandbox
 from simsize.engine.references import Piece, Reference
 from simsize.engine.replaying import FAILS, Difference, Replay
-from simsize.engine.sandbox import JobResult, Sandbox
+from simsize.engine.sandbox import Crew, JobResult
 from simsize.errors import GuardError, HostError, SimulatorError
 from simsize.evidence.batches import Batch, Job
 from simsize.simulators import Crash
@@ -42,20 +40,16 @@ class HostDiffersError(GuardError, HostError):
 
 @dataclass(frozen=True)
 class Rerun:
-    """Holds a sandbox to a reference. `limit` is the seconds allowed for one replicate, or one block."""
+    """Holds a host's processes to a reference."""
 
-    sandbox: Sandbox
+    crew: Crew
     reference: Reference
-    limit: float | None
 
     def require_same(self, thorough: bool = False) -> Replay:
         """Raise HostError unless the simulator does here what it did then. `thorough` is as for `Replay`."""
         self.require_success()
-        sandbox, reference = self.sandbox, self.reference
-        recipe, fingerprint = sandbox.simulator
-        block = recipe.block if sandbox.start().vectorised else 1
-        simulator = replace(recipe, block=block), fingerprint
-        replay = Replay(in_sandbox(sandbox, block, self.limit), simulator, self.limit, reference.pieces)
+        self.crew.start()
+        reference, replay = self.reference, Replay(self.crew, self.reference.pieces)
         if not reference.same_version:
             return replay
         difference = replay.compare(thorough=thorough) if reference.compare_values or thorough else None
@@ -90,15 +84,15 @@ class Rerun:
         if not self._new_files():
             return
         # This process may have met the file at another design.
-        with closing(Sandbox(*self.sandbox.simulator)) as sandbox:
-            fresh = replace(self, sandbox=sandbox)
+        with self.crew.another() as other:
+            fresh = replace(self, crew=other)
             fresh._try(self.reference.success)
             if names := fresh._new_files():
                 evidence = f"it now reads {names[0]}, which it did not for the stored replicates."
                 raise _changed(evidence, "Remove that file, or run with --same-simulator or --fresh.")
 
     def _new_files(self) -> list[str]:
-        known, usage = self.reference.files, self.sandbox.usage
+        known, usage = self.reference.files, self.crew.usage
         return unrecorded(usage.files, known) if usage and known is not None else []
 
     def _try(self, piece: Piece, skip: int = 0, count: int = 1) -> tuple[Batch | None, str]:
@@ -106,7 +100,7 @@ class Rerun:
         seconds = 1 + 10 * count * piece.seconds
         job = replace(piece.job, start=piece.job.start + skip, count=count, seconds=seconds)
         try:
-            batch = in_sandbox(self.sandbox, 1, self.limit)(job)
+            batch = self.crew.run(job).batch
         except (Crash, SimulatorError) as error:
             return None, f"{error}\n{getattr(error, 'trace', '')}"
         if not batch.failed(piece.needed).all():
@@ -130,9 +124,8 @@ class HostCheck:
 
     def watch(self, rerun: Rerun, work: Callable[[], JobResult], needed: tuple[str, ...]) -> JobResult:
         """Do some work, and raise HostError in place of any result or error that this host has caused."""
-        if self._lock.acquire(
-            blocking=False
-        ):  # else another thread is checking, and this one works meanwhile
+        # If another thread is checking, this one works meanwhile.
+        if self._lock.acquire(blocking=False):
             try:
                 self._check_once(rerun)
             finally:

@@ -4,32 +4,22 @@ import logging
 import threading
 import time
 from collections.abc import Iterable
-from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from simsize import simulators
-from simsize.engine.guards.experiments import (
+from simsize.engine import returned
+from simsize.engine.experiments import (
+    DESIGNS,
     STREAM,
     Experiments,
     Run,
     difference,
-    in_sandbox,
     reaches,
+    some_designs,
     spread,
 )
-from simsize.engine.returned import (
-    ENOUGH,
-    explain,
-    has_unnamed_p,
-    p_value_among,
-    require_plain_p,
-    require_possible,
-    require_returned,
-    require_sensible_levels,
-)
-from simsize.engine.sandbox import Sandbox
+from simsize.engine.sandbox import Crew
 from simsize.errors import InputError, SimulatorError, suggest
 from simsize.evidence.batches import DRAWN, Batch, Job
 from simsize.evidence.ledger import Message
@@ -40,8 +30,9 @@ from simsize.question.measures import Mistakes
 from simsize.question.short import P_VALUES
 from simsize.simulators import Crash, Signature
 
-_MOST_REPLICATES, _MOST_SECONDS, _DESIGNS = 200, 20.0, 4
+_MOST_REPLICATES, _MOST_SECONDS = 200, 20.0
 _TIMED_REPLICATES, _TIMED_SECONDS = 500, 3.0
+_COLLATED_REPLICATES, _ROUNDING = 20, 1e-5
 _UNGIVEN = (
     "Add it to one of them, or give it a default. If it is to hold several values, call it `design` for the design, "
     "`hypothesis` for the scenario's, or `settings` for all."
@@ -57,7 +48,6 @@ class ProbeResult:
     scenario: str
     pool: PointSummary
     seconds: float
-    runs: tuple[Run, ...]
 
 
 def check_signature(question: Question, signature: Signature) -> None:
@@ -100,205 +90,178 @@ def check_labels(question: Question, inputs: Iterable[str]) -> None:
     ).refuse()
 
 
-def p_value(sandbox: Sandbox, question: Question, block: int, limit: float | None) -> str:
+def p_value(experiments: Experiments, question: Question) -> str:
     """The name under which the simulator returns the p-value that a short study's `alpha` applies to."""
     scenario, designs = used_scenarios(question)[0], some_designs(question)
     if not designs:
         return P_VALUES[0]
     limits = tuple(constraint for constraint in question.constraints if not constraint.simulated)
     bare = Question(question.kind, question.method, question.parameters, (scenario,), constraints=limits)
-    returned = _Prober(sandbox, bare, scenario, block, limit, False).run(designs).pool.outcomes
+    outcomes = _probe_scenario(experiments, bare, scenario, designs, timing=False).pool.outcomes
     inputs = {*scenario.values, *(parameter.name for parameter in question.parameters)}
-    names = [name for name in P_VALUES if name in returned and name not in inputs]
+    names = [name for name in P_VALUES if name in outcomes and name not in inputs]
     if len(names) == 1:
         return names[0]
-    if not names and "reject" in returned:
+    if not names and "reject" in outcomes:
         raise InputError(
             "alpha: the simulator returns `reject` and no p-value, so it has its own level. Remove alpha."
         )
-    cause = "More than one" if names else "None"
-    level, example = (
-        question.outcomes["reject"].text.partition(" < ")[2],
-        p_value_among(returned),
-    )
+    cause, level = "More than one" if names else "None", question.outcomes["reject"].text.partition(" < ")[2]
     raise InputError(
-        f"alpha: the simulator returns {', '.join(returned) or 'nothing'}. {cause} of those has a name that alpha "
+        f"alpha: the simulator returns {', '.join(outcomes) or 'nothing'}. {cause} of those has a name that alpha "
         f"looks for ({', '.join(P_VALUES)}). In place of alpha, pick the p-value, or its row of a table, under "
-        f'[outcomes], as in reject = "{example} < {level}".'
+        f'[outcomes], as in reject = "{returned.p_value_among(outcomes)} < {level}".'
     )
 
 
-def some_designs(question: Question, small: bool = True) -> list[Design]:
-    """A few designs that meet the deterministic constraints, the most central one first: small ones, or any."""
-    ladder = reaches(question)
-    for reach in ladder if small else ladder[-1:]:
-        if designs := spread(question, reach, _DESIGNS + 1):
-            return designs[:2] + designs[3:] if len(designs) > _DESIGNS else designs  # without the largest
-    return []
+def probe(experiments: Experiments, question: Question, timing: bool = False) -> list[ProbeResult]:
+    """Run each needed scenario until a replicate works, or long enough to time. Raises if its results are no use.
 
-
-def _further_designs(question: Question, tried: list[Design]) -> list[Design]:
-    """Where to go on if those have failed: up to the top of the ranges, and then about them."""
-    ladder = reaches(question)
-    designs = [design for reach in ladder for design in spread(question, reach, 3)[-1:]]
-    designs += spread(question, ladder[-1], 12)
-    return [design for index, design in enumerate(designs) if design not in (*tried, *designs[:index])]
-
-
-def probe(
-    sandbox: Sandbox, question: Question, block: int, limit: float | None, timing: bool = False
-) -> list[ProbeResult]:
-    """Run each needed scenario until a replicate works, or long enough to time. Raises if its results are no use."""
-    designs, needed = some_designs(question, small=not timing), used_scenarios(question)
+    The first calls are made alone, since they may compile a model or fill a cache.
+    """
+    designs, needed, results = some_designs(question, small=not timing), used_scenarios(question), []
+    scenarios = [scenario for scenario in question.scenarios if designs and scenario in needed]
     slow = threading.Timer(
         60, log.warning, ["Still trying the simulator. If it can hang, set `timeout` in the study file."]
     )
     slow.daemon = True
     slow.start()
     try:
-        scenarios = [scenario for scenario in question.scenarios if designs and scenario in needed]
-        return [
-            _Prober(sandbox, question, scenario, block, limit, timing).run(designs) for scenario in scenarios
-        ]
+        for scenario in scenarios:
+            results.append(_probe_scenario(experiments, question, scenario, designs, timing))
+            if _may_fan_out(latest := experiments.runs[-1], experiments.language):
+                experiments.fan_out(results[-1].seconds * experiments.block, witness=latest)
+            experiments.expect(
+                _job(other, designs[0], 0, experiments.block) for other in scenarios[len(results) :]
+            )
     finally:
         slow.cancel()
+    return results
 
 
-@dataclass(frozen=True)
-class _Prober:
-    sandbox: Sandbox
-    question: Question
-    scenario: Scenario
-    block: int
-    limit: float | None
-    timing: bool
-
-    def run(self, designs: list[Design]) -> ProbeResult:
-        fewest = ENOUGH if self.timing or self._has_odd_threshold() else 1
-        batches: list[Batch] = []
-        outcomes: list[Batch] = []
-        first: Message | None = None
-        runs: list[Run] = []
-        times: list[float] = []
-        awaited = set(self.question.returned_names(self.scenario))
-        given = self.scenario.at(self.scenario.middle)
-        began, done, worked, crashes = time.monotonic(), 0, 0, 0
-        untried = [*designs, *_further_designs(self.question, designs)]
-        sound: list[Design] = []
-        most_crashes = _DESIGNS + len(reaches(self.question))
-        while (
-            (untried and not worked)
-            or ((worked < fewest or awaited) and (len(batches) < _DESIGNS or done < _MOST_REPLICATES))
-            or (self.timing and worked and done < _TIMED_REPLICATES and sum(times[1:]) < _TIMED_SECONDS)
-        ):
-            if time.monotonic() - began > _MOST_SECONDS and (worked or not untried):
-                break
-            if untried and not worked:
-                design, count = untried.pop(0), self.block
-            else:
-                turns = designs if not sound or sound[0] in designs else sound
-                design = turns[(len(batches) + crashes) % len(turns)]
-                # Growing jobs spare a program that is slow to start.
-                count = self.block * (1 + done // self.block)
-            job = Job(design, given, 0, done, count, STREAM, 2.0)
-            try:
-                batch, took = self._run(job)
-            except (Crash, SimulatorError) as error:
-                if (crashes := crashes + 1) < most_crashes:
-                    continue
-                if batches:
-                    break  # it works somewhere, so the queue can find out where it does not
-                cause = f"{error.message}\n{error.trace}".strip() if isinstance(error, Crash) else str(error)
-                raise SimulatorError(
-                    f"The simulator failed each time it was tried, last on {job.describe()}.\n{cause}"
-                ) from None
-            values = outcomes_of(batch, {**design, **given}, self.question.outcomes)
-            pool = PointSummary.of([batch], values, self._needed)
-            if first is None and pool.failed:
-                first = replace(pool.messages[0], design=design, scenario=self.scenario.name)
-            if pool.failed < batch.count:
-                sound.append(design)
-            batches.append(batch)
-            outcomes.append(replace(batch, values=values))
-            times.append(took)
-            runs.append(Run(job, batch, took))
-            awaited -= batch.values.keys()
-            if self._guesses_p(pool) or not (batch.values or self._needed):
-                fewest = ENOUGH
-            done, worked = done + batch.count, worked + batch.count - pool.failed
-        pool = PointSummary.of(batches, Batch.join(outcomes).values, self._needed)
-        self._judge(Batch.join(batches), pool, first)
-        warm = slice(-min(_DESIGNS, len(times) - 1), None)  # the first call may import or compile
-        each = sum(times[warm]) / sum(batch.count for batch in batches[warm])
-        return ProbeResult(self.scenario.name, pool, each, tuple(runs))
-
-    @property
-    def _needed(self) -> list[str]:
-        return list(self.question.outcomes_in(self.scenario.name))
-
-    def _guesses_p(self, pool: PointSummary) -> bool:
-        return "p" in self.question.returned_names(self.scenario) and has_unnamed_p(pool.outcomes)
-
-    def _has_odd_threshold(self) -> bool:
-        bounds = (*self.question.constraints, *self.question.targets)
-        return any(bound.is_one_mean and not 0 <= bound.threshold <= 1 for bound in bounds)
-
-    def _run(self, job: Job) -> tuple[Batch, float]:
-        self.sandbox.start()
-        began = time.monotonic()
-        batch = in_sandbox(self.sandbox, self.block, self.limit)(job)
-        took = time.monotonic() - began
-        self._check_ambiguity(job, batch)
-        return batch, took
-
-    def _check_ambiguity(self, job: Job, batch: Batch) -> None:
-        used = {name for definition in self.question.outcomes.values() for name in definition.names}
-        for name, value in {**job.design, **job.scenario}.items():
-            if name in used and name in batch.values:
-                returned = batch.values[name]
-                if np.any((returned != batch.values.get(DRAWN + name, value)) & ~np.isnan(returned)):
-                    raise InputError(
-                        f"[outcomes] uses '{name}', which is both an input and something else that the simulator "
-                        "returns. Return it under another name."
-                    )
-
-    def _judge(self, whole: Batch, pool: PointSummary, first: Message | None) -> None:
-        # With few replicates that worked, a name may simply not have come yet, as after an early stop.
-        if len(whole.failures) < whole.count and (whole.count >= ENOUGH or pool.failed == whole.count):
-            returned = [name for name in whole.values if not name.startswith(DRAWN)]
-            require_returned(self.question, self.scenario, returned)
-        if first and pool.failed == pool.replicates:
-            raise SimulatorError(
-                f"The simulator failed in all {pool.replicates} replicates that were tried, so nothing was spent. "
-                + explain(first)
-            )
-        if self._guesses_p(pool):
-            require_plain_p(pool.outcomes)
-        require_possible(self.question, self.scenario, pool.outcomes)
-        require_sensible_levels(self.question, self.scenario, pool.outcomes)
+def _may_fan_out(run: Run, language: str) -> bool:
+    """A simulator whose random numbers are not simsize's is judged by what one process does, call after call."""
+    takes_turns = run.batch.usage and run.batch.usage.takes_turns
+    return not takes_turns and (language == "command" or any(run.batch.states.values()))
 
 
-_REPLICATES, _SECONDS, _ROUNDING = 20, 1.0, 1e-5
+def _job(scenario: Scenario, design: Design, start: int, count: int, seconds: float = 2.0) -> Job:
+    return Job(design, scenario.at(scenario.middle), 0, start, count, STREAM, seconds)
 
 
-def collation_warning(sandbox: Sandbox, question: Question, block: int, limit: float | None) -> str | None:
-    """Run a few replicates again under this host's own collation, and say so if a result changes."""
-    recipe, fingerprint = sandbox.simulator
-    if simulators.language_of(recipe).name != "R" or recipe.collation is None:
-        return None
-    jobs = [
-        Job(design, scenario.at(scenario.middle), 0, 0, max(block, _REPLICATES), STREAM, _SECONDS)
-        for design in some_designs(question)[:1]
-        for scenario in used_scenarios(question)
+def _with_further_designs(question: Question, first: list[Design]) -> list[Design]:
+    """Where to go on if the first have failed: up to the top of the ranges, and then about them."""
+    ladder = reaches(question)
+    designs = first + [design for reach in ladder for design in spread(question, reach, 3)[-1:]]
+    designs += spread(question, ladder[-1], 12)
+    return [
+        design for index, design in enumerate(designs) if index < len(first) or design not in designs[:index]
     ]
-    with closing(Sandbox(replace(recipe, collation=None), fingerprint)) as own:
-        ours, theirs = (
-            Experiments(in_sandbox(s, block, limit), "r", block, _SECONDS) for s in (sandbox, own)
+
+
+def _probe_scenario(
+    experiments: Experiments, question: Question, scenario: Scenario, designs: list[Design], timing: bool
+) -> ProbeResult:
+    needed, awaited = question.outcomes_in(scenario.name), set(question.returned_names(scenario))
+    bounds = (*question.constraints, *question.targets)
+    has_odd_threshold = any(bound.is_one_mean and not 0 <= bound.threshold <= 1 for bound in bounds)
+    fewest = returned.ENOUGH if timing or has_odd_threshold else 1
+    runs: list[Run] = []
+    outcomes: list[Batch] = []
+    first: Message | None = None
+    began, done, worked, crashes, block = time.monotonic(), 0, 0, 0, experiments.block
+    untried, sound = _with_further_designs(question, designs), list[Design]()
+    while (
+        (untried and not worked)
+        or ((worked < fewest or awaited) and (len(runs) < DESIGNS or done < _MOST_REPLICATES))
+        or (
+            timing
+            and worked
+            and done < _TIMED_REPLICATES
+            and sum(r.seconds for r in runs[1:]) < _TIMED_SECONDS
         )
-        for job in jobs[:2]:
+    ):
+        if time.monotonic() - began > _MOST_SECONDS and (worked or not untried):
+            break
+        if untried and not worked:
+            job = _job(scenario, untried.pop(0), done, block)
+        else:  # growing jobs spare a program that is slow to start
+            turns = designs if not sound or sound[0] in designs else sound
+            job = _job(scenario, turns[(len(runs) + crashes) % len(turns)], done, block * (1 + done // block))
+        try:
+            run = experiments.earlier(job) or experiments.result(job)
+        except (Crash, SimulatorError) as error:
+            if (crashes := crashes + 1) < DESIGNS + len(reaches(question)):
+                continue
+            if runs:
+                break  # it works somewhere, so the queue can find out where it does not
+            cause = f"{error}\n{getattr(error, 'trace', '')}".strip()
+            raise SimulatorError(
+                f"The simulator failed each time it was tried, last on {job.describe()}.\n{cause}"
+            ) from None
+        batch = run.batch
+        _refuse_ambiguous_names(question, job, batch)
+        values = outcomes_of(batch, {**job.design, **job.scenario}, question.outcomes)
+        pool = PointSummary.of([batch], values, needed)
+        if first is None and pool.failed:
+            first = replace(pool.messages[0], design=job.design, scenario=scenario.name)
+        if pool.failed < batch.count:
+            sound.append(job.design)
+        runs.append(run)
+        outcomes.append(replace(batch, values=values))
+        awaited -= batch.values.keys()
+        if returned.guesses_p(question, scenario, pool.outcomes) or not (batch.values or needed):
+            fewest = returned.ENOUGH
+        done, worked = done + batch.count, worked + batch.count - pool.failed
+    batches = [run.batch for run in runs]
+    pool = PointSummary.of(batches, Batch.join(outcomes).values, needed)
+    _judge(question, scenario, Batch.join(batches), pool, first)
+    warm = runs[-min(DESIGNS, len(runs) - 1) :]  # the first call may import or compile
+    return ProbeResult(
+        scenario.name, pool, sum(run.seconds for run in warm) / sum(r.batch.count for r in warm)
+    )
+
+
+def _refuse_ambiguous_names(question: Question, job: Job, batch: Batch) -> None:
+    used = {name for definition in question.outcomes.values() for name in definition.names}
+    for name, value in {**job.design, **job.scenario}.items():
+        if name in used and name in batch.values:
+            column = batch.values[name]
+            if np.any((column != batch.values.get(DRAWN + name, value)) & ~np.isnan(column)):
+                raise InputError(
+                    f"[outcomes] uses '{name}', which is both an input and something else that the simulator "
+                    "returns. Return it under another name."
+                )
+
+
+def _judge(
+    question: Question, scenario: Scenario, whole: Batch, pool: PointSummary, first: Message | None
+) -> None:
+    # With few replicates that worked, a name may simply not have come yet, as after an early stop.
+    if len(whole.failures) < whole.count and (whole.count >= returned.ENOUGH or pool.failed == whole.count):
+        returned.require_returned(question, scenario, [n for n in whole.values if not n.startswith(DRAWN)])
+    if first and pool.failed == pool.replicates:
+        raise SimulatorError(
+            f"The simulator failed in all {pool.replicates} replicates that were tried, so nothing was spent. "
+            + returned.explain(first)
+        )
+    if returned.guesses_p(question, scenario, pool.outcomes):
+        returned.require_plain_p(pool.outcomes)
+    returned.require_possible(question, scenario, pool.outcomes)
+    returned.require_sensible_levels(question, scenario, pool.outcomes)
+
+
+def collation_warning(crew: Crew, question: Question) -> str | None:
+    """Run a few replicates again under this host's own collation, and say so if a result changes."""
+    if crew.language != "r" or crew.recipe.collation is None or not (designs := some_designs(question)):
+        return None
+    with crew.another(collation=None) as own:
+        ours, theirs = Experiments.of(crew), Experiments.of(own)
+        for scenario in used_scenarios(question)[:2]:
+            job = _job(scenario, designs[0], 0, max(crew.block, _COLLATED_REPLICATES), seconds=1.0)
             first, other = ours.run(job), theirs.run(job)
             name = first and other and difference(first.batch, other.batch, tolerance=_ROUNDING)
-            again = first and name and ours.again(first)
+            again = name and ours.run(job)
             if first and again and not difference(first.batch, again.batch, tolerance=_ROUNDING):
                 return (
                     f"'{name}' comes out differently in your own R session. simsize sorts strings in English "

@@ -6,7 +6,6 @@ every scenario, at many designs.
 """
 
 import random
-import socket
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -16,18 +15,19 @@ from typing import TypeVar
 import numpy as np
 import sqlalchemy as sa
 
-from simsize.engine.guards.screening import QUICK_SECONDS
-from simsize.engine.sandbox import Sandbox
+from simsize.engine.experiments import QUICK_SECONDS, Run
+from simsize.engine.guards.stops import Findings, language_of
 from simsize.evidence.batches import Batch, Job
 from simsize.evidence.pooling import outcomes_of
 from simsize.question.definition import Question
 from simsize.question.expressions import Floats
 from simsize.question.values import digest
+from simsize.simulators import COLLATION
 from simsize.store import answers, evaluations, points, studies
 from simsize.store.snapshots import StudySnapshot
 
 _HEADS, _POINTS = 200, 64  # the most evaluations to choose among, and the most points to read
-_REPLICATES = 1000  # at each point
+_REPLICATES, _TRIED_REPLICATES = 1000, 100  # at each point, and of each trial run
 _PIECES, _FIRST_PIECES = 80, 8  # in all, and as many as should fit in the guards' allowance
 _SHORTEST, _LONGEST, _CONTINUOUS = 2, 250, 12  # replicates in a piece
 _TELLING_POWER = {1.0: 0.4, 0.0: 0.8}  # for each verdict, the power at which a change most easily turns it
@@ -124,14 +124,15 @@ def from_store(
     return reference
 
 
-def from_probe(snapshot: StudySnapshot, sandbox: Sandbox, seconds: float) -> Reference | None:
-    """Choose among the batches with which this command tried the simulator, for a study that has stored none."""
+def from_probe(snapshot: StudySnapshot, tried: Sequence[Run], seconds: float) -> Reference | None:
+    """Choose among the runs with which this command tried the simulator, for a study that has stored none."""
     runs = [
-        _piece(snapshot, job, batch, socket.gethostname(), seconds)
-        for job, batch in sandbox.earliest
-        if applies(snapshot.question, job)
-    ]
-    same_order = sandbox.simulator[0].collation == snapshot.simulator.collation
+        _piece(snapshot, run.job, run.batch.first(min(run.batch.count, _TRIED_REPLICATES)), run.host, seconds)
+        for run in tried
+        if applies(snapshot.question, run.job)
+        and not (run.job.altered or run.job.watch_seeds or run.job.shift_seeds)
+    ][:_POINTS]
+    same_order = snapshot.simulator.collation == COLLATION  # under which it was tried
     reference = _reference(snapshot, runs, _telling(snapshot, runs), same_version=same_order, stored=False)
     if reference is None:
         return None
@@ -234,10 +235,10 @@ def _verdicts(question: Question, run: Piece) -> Floats:
 def _cut(snapshot: StudySnapshot, run: Piece, wanted: Floats) -> Iterator[Piece]:
     """A run in pieces, those with most of the `wanted` replicates first. A vectorised one is cut at its blocks."""
     block, first, end = snapshot.simulator.block, run.job.start, run.job.start + run.job.count
-    is_command = not isinstance(snapshot.revision.document["simulator"], str)
+    shortest = 2 * _SHORTEST if language_of(snapshot) == "command" else _SHORTEST
     longest = _CONTINUOUS if all(is_continuous(run.batch.values[name]) for name in run.needed) else _LONGEST
     quick = int(min(longest, QUICK_SECONDS / _FIRST_PIECES / max(run.seconds, 1e-9)))
-    length = block * max(1, max(quick, 2 * _SHORTEST if is_command else _SHORTEST) // block)
+    length = block * max(1, max(quick, shortest) // block)
     edges = {first, end, *range(first - first % length + length, end, length)}
     # A replicate that failed may have crashed or hung, and would do so again.
     failed = {failure.replicate for failure in run.batch.failures} if block == 1 else set()
@@ -251,7 +252,7 @@ def _in_turn(queues: Sequence[Iterable[T]]) -> Iterator[T]:
     return (item for row in zip_longest(*queues) for item in row if item is not None)
 
 
-def keep_baseline(connection: sa.Connection, snapshot: StudySnapshot, pieces: Sequence[Piece]) -> None:
+def keep_baseline(findings: Findings, pieces: Sequence[Piece]) -> None:
     """Keep what a version gives that has simulated nothing yet, so that a later change to it shows too."""
     kept = [
         {
@@ -266,8 +267,7 @@ def keep_baseline(connection: sa.Connection, snapshot: StudySnapshot, pieces: Se
         }
         for piece in pieces
     ]
-    details = {"version": snapshot.simulator.number, "pieces": kept}
-    answers.record(connection, snapshot.state.id, snapshot.simulator, _BASELINE, [], details)
+    findings.record(_BASELINE, [], {"version": findings.snapshot.simulator.number, "pieces": kept})
 
 
 def _baseline(connection: sa.Connection, snapshot: StudySnapshot) -> list[Piece]:

@@ -6,21 +6,17 @@ then come out the same way again and again, also in new processes.
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby
+from itertools import accumulate, groupby
 
 import numpy as np
 from numpy.typing import NDArray
 
-from simsize.engine.guards.experiments import Experiments, Runner, in_sandbox
-from simsize.engine.guards.screening import QUICK_SECONDS
+from simsize.engine.experiments import QUICK_SECONDS, Experiments, difference
 from simsize.engine.references import Piece, is_continuous
-from simsize.engine.sandbox import Sandbox
+from simsize.engine.sandbox import Crew
 from simsize.evidence.batches import Batch, Job, Problem
-from simsize.simulators import Recipe
-from simsize.simulators.base import reference_of
 
 FAILS = "<fails>"  # compared like a returned name
 
@@ -47,19 +43,16 @@ class Difference:
 
 
 class Replay:
-    """Runs pieces again with `runner`, and follows a suspicion up in new processes of the `simulator`.
+    """Runs pieces again, `here` or else in the `crew`. It follows a suspicion up alone, and in new processes.
 
     Afterwards `replayed` has the pieces with today's values, and `unrepeatable` the names that proved to differ
     from one run to the next.
     """
 
-    def __init__(
-        self, runner: Runner, simulator: tuple[Recipe, str], limit: float | None, pieces: Sequence[Piece]
-    ) -> None:
+    def __init__(self, crew: Crew, pieces: Sequence[Piece], here: Experiments | None = None) -> None:
         self.replayed: list[Piece] = []
         self.unrepeatable: set[str] = set()
-        self._simulator, self._limit, self._pieces = simulator, limit, pieces
-        self._here = self._experiments(runner)
+        self._crew, self._pieces, self._here = crew, pieces, here or Experiments.of(crew, QUICK_SECONDS)
         self._differences: dict[str, list[Difference]] = {}
         stored = Batch.join([piece.batch for piece in pieces])
         self._needed = {name for piece in pieces for name in piece.needed}
@@ -88,6 +81,7 @@ class Replay:
 
         Where the user has spoken of a change, be `thorough`: every piece is run, and a single difference counts.
         """
+        self._begin_first_look(most, thorough)
         for piece in self._pieces:
             affordable = self._belongs_to_first_look(piece) and self.count < most
             if self._needed <= self.unrepeatable or not (thorough or affordable or self._differences):
@@ -95,7 +89,16 @@ class Replay:
             self._look_at(piece)
             if found := self._confirmed([name for name in self._differences if self._has_plenty(name)]):
                 return found
+        self._here.go_alone()
         return self._confirmed([name for name in self._differences if thorough or self._has_enough(name)])
+
+    def _begin_first_look(self, most: float, thorough: bool) -> None:
+        """Where the simulator is slow, begin the pieces side by side."""
+        here, jobs = self._here, [piece.job for piece in self._pieces]
+        here.fan_out(here.block * max((piece.seconds for piece in self._pieces), default=0.0))
+        most = min(most, _SLOW_VALUES if self._needed <= self._continuous else here.left)
+        starts = accumulate((here.whole(job.count) for job in jobs), initial=0)
+        here.expect(job for job, start in zip(jobs, starts, strict=False) if thorough or start < most)
 
     def _belongs_to_first_look(self, piece: Piece) -> bool:
         count = max(piece.job.count, self._here.block)
@@ -107,6 +110,8 @@ class Replay:
 
     def _run_again(self, piece: Piece) -> Piece:
         now = _batch_of(self._here, piece.job)
+        if difference(piece.batch, now, piece.batch.values, _RELATIVE) and self._here.go_alone():
+            now = _batch_of(self._here, piece.job)  # it may have been disturbed
         self.replayed.append(replace(piece, job=replace(piece.job, count=now.count), batch=now))
         return self.replayed[-1]
 
@@ -163,11 +168,11 @@ class Replay:
         if not names:
             return None
         # Another order and other cuts show a simulator that depends on its earlier calls, or on how batches are cut.
-        with self._new_process() as other:
+        with self._crew.another() as other:
             for today in reversed(self.replayed):
                 if self._differences.keys() & names:
                     end = today.job.start + today.job.count
-                    self._repeat(other, today.part(min(today.job.start + 1, end - 1), end))
+                    self._repeat(Experiments.of(other), today.part(min(today.job.start + 1, end - 1), end))
         for name in sorted(names, key=lambda name: (name not in self._needed, name)):
             if name in self._differences and not self._is_beyond_chance(name):
                 self._repeat_differences(name)
@@ -182,19 +187,10 @@ class Replay:
             today = replace(together[0].piece, batch=together[0].now)
             spans.append(today.part(together[0].replicate, together[-1].replicate + 1))
         repeats = min(_MOST_REPEATS, math.ceil(_CHANCE ** (-1 / len(some))) - 1)
-        with self._new_process() as other:
+        with self._crew.another() as other:
             for span in spans * repeats:
                 if name in self._differences:
-                    self._repeat(other, span)
-
-    @contextmanager
-    def _new_process(self) -> Iterator[Experiments]:
-        with closing(Sandbox(*self._simulator)) as sandbox:
-            yield self._experiments(in_sandbox(sandbox, self._here.block, self._limit))
-
-    def _experiments(self, runner: Runner) -> Experiments:
-        recipe = self._simulator[0]
-        return Experiments(runner, reference_of(recipe).language, recipe.block, QUICK_SECONDS)
+                    self._repeat(Experiments.of(other), span)
 
 
 def _batch_of(experiments: Experiments, job: Job) -> Batch:

@@ -29,9 +29,10 @@ def p_value_among(names: Iterable[str]) -> str:
     return like[0] if len(like) == 1 else "NAME"
 
 
-def has_unnamed_p(outcomes: Mapping[str, Summary]) -> bool:
-    """Whether `p` is only what a value without a name is called."""
-    return "p" in outcomes and outcomes["p"] in (outcomes.get("value"), outcomes.get("value1"))
+def guesses_p(question: Question, scenario: Scenario, outcomes: Mapping[str, Summary]) -> bool:
+    """Whether the `p` that is needed is only what a value without a name is called."""
+    is_unnamed = "p" in outcomes and outcomes["p"] in (outcomes.get("value"), outcomes.get("value1"))
+    return is_unnamed and "p" in question.returned_names(scenario)
 
 
 def require_plain_p(outcomes: Mapping[str, Summary]) -> None:
@@ -61,34 +62,24 @@ def explain(message: Message) -> str:
 
 def require_returned(question: Question, scenario: Scenario, returned: Iterable[str]) -> None:
     """Refuse a question that needs a name which the simulator does not return."""
-    names = list(returned)
-    for name in question.returned_names(scenario):
-        if name not in names:
-            users = [
-                f"outcomes.{key}" for key in question.written_outcomes if name in question.outcomes[key].names
-            ]
-            users += [
-                m.name
-                for m in question.measures
-                if any(name in question.ingredients(t.outcome) for t in m.terms)
-            ]
-            known = [
-                *names,
-                *question.written_outcomes,
-                *scenario.values,
-                *(p.name for p in question.parameters),
-            ]
-            hint = suggest(name, [other for other in known if other != name])
-            remedy = hint if hint.endswith("?") else "Return it, or define it in [outcomes]."
-            if name == "reject" and set(names) & set(P_VALUES):
-                remedy = "Give the level of its test at the top of the study file, as in alpha = 0.05."
-            elif name in ("reject", *P_VALUES) and any(_P_VALUE.search(n) for n in {*names} - {*P_VALUES}):
-                example = f'reject = "{p_value_among(names)} < 0.05"'
-                remedy = f"Pick the p-value, or its row of the table, in [outcomes]: {example}."
-            raise InputError(
-                f"{users[0]} uses '{name}', but in scenario {scenario.name} the simulator returns only: "
-                f"{', '.join(names) or 'nothing'}. {remedy}"
-            )
+    names, written = list(returned), question.written_outcomes
+    if (
+        name := next((name for name in question.returned_names(scenario) if name not in names), None)
+    ) is None:
+        return
+    users = [f"outcomes.{key}" for key, definition in written.items() if name in definition.names]
+    users += [m.name for m in question.measures for t in m.terms if name in question.ingredients(t.outcome)]
+    known = [*names, *written, *scenario.values, *(parameter.name for parameter in question.parameters)]
+    hint = suggest(name, [other for other in known if other != name])
+    remedy = hint if hint.endswith("?") else "Return it, or define it in [outcomes]."
+    if name == "reject" and set(names) & set(P_VALUES):
+        remedy = "Give the level of its test at the top of the study file, as in alpha = 0.05."
+    elif name in ("reject", *P_VALUES) and any(map(_P_VALUE.search, {*names} - {*P_VALUES})):
+        remedy = f'Pick the p-value, or its row of the table, in [outcomes]: reject = "{p_value_among(names)} < 0.05".'
+    raise InputError(
+        f"{users[0]} uses '{name}', but in scenario {scenario.name} the simulator returns only: "
+        f"{', '.join(names) or 'nothing'}. {remedy}"
+    )
 
 
 def require_possible(question: Question, scenario: Scenario, outcomes: Mapping[str, Summary]) -> None:

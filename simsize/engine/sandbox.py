@@ -6,6 +6,7 @@ inside Dask's daemonic workers, and it must not import the user's main script ag
 
 import contextlib
 import logging
+import math
 import os
 import pickle
 import secrets
@@ -15,20 +16,20 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
-from concurrent.futures import Future, wait
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import IO, Any
+from typing import Any, TypeVar
 
 from simsize.engine.child import kill_descendants
-from simsize.engine.forking import Fork, start_process
+from simsize.engine.forking import Process, start_process
 from simsize.errors import HostError, InputError, RunError, SimulatorError
 from simsize.evidence.batches import Batch, Job, Problem, Usage
 from simsize.question.values import digest
-from simsize.simulators import Crash, Recipe, Signature
-from simsize.simulators.base import FileShared, FileTouched, windows_ending
+from simsize.simulators import Crash, HostFault, MissingDependency, Recipe, Signature
+from simsize.simulators.base import FileShared, FileTouched, reference_of, windows_ending
 from simsize.simulators.batch import shorten
 from simsize.simulators.programs import signal_name, was_killed
 from simsize.simulators.scratch import remove_temporary_folders
@@ -36,33 +37,38 @@ from simsize.simulators.scratch import remove_temporary_folders
 _START_SECONDS = 3600.0  # loading may compile a model, or read much data
 _TOUCHED_TRIES = 4
 _TURN_SECONDS = 0.005  # between tries for the lock on a folder
-_KEPT_BATCHES, _KEPT_REPLICATES = 32, 100
+_WAIT_SECONDS = 0.2
 CRASH_TRIES = 3
 LOST_TRIES = 10
 _NEIGHBOURS = 4  # that must crash too, before the simulator as a whole is called broken
 _CAREFUL_SECONDS = 30.0
 log = logging.getLogger("simsize")
 
+T = TypeVar("T")
 
-def fork_server() -> Any:
-    """Going away: every sandbox now forks where that is safe."""
+
+@dataclass(frozen=True)
+class JobResult:
+    """A batch, with how long it took and where."""
+
+    batch: Batch
+    seconds: float
+    host: str
+    dask_worker: str = ""
 
 
 class Sandbox:
     """Used by one thread at a time, except that any thread may close it. It restarts itself on demand.
 
-    `earliest` holds the start of its first few batches, and `usage` is that of its latest.
-
-    During a job it holds a lock on the study's folder, which it shares with all other sandboxes on the host. While
-    the simulator uses a scratch file that they would overwrite, it holds the lock alone.
+    `usage` is that of its latest batch. During a job it holds a lock on the study's folder, which it shares with all
+    other sandboxes on the host. While the simulator uses a scratch file that they would overwrite, it holds it alone.
     """
 
-    def __init__(self, recipe: Recipe, fingerprint: str, _: object = None) -> None:
+    def __init__(self, recipe: Recipe, fingerprint: str) -> None:
         self.simulator = recipe, fingerprint
-        self._process: subprocess.Popen[bytes] | Fork | None = None
+        self._process: Process | None = None
         self.signature: Signature | None = None
         self.usage: Usage | None = None
-        self.earliest: list[tuple[Job, Batch]] = []
         self._lock = threading.Lock()
         self._closed = self._busy = self._alone = False
 
@@ -82,20 +88,13 @@ class Sandbox:
 
     def run(self, job: Job, limit: float | None) -> Batch:
         """Raises Crash if the process dies, or has not answered within `limit` seconds."""
-        batch = self._run_undisturbed(job, limit)
-        self.usage = batch.usage
-        self._alone = bool(batch.usage and batch.usage.takes_turns)
-        if len(self.earliest) < _KEPT_BATCHES and not (job.altered or job.watch_seeds or job.shift_seeds):
-            self.earliest.append((job, batch.first(min(batch.count, _KEPT_REPLICATES))))
-        return batch
-
-    def _run_undisturbed(self, job: Job, limit: float | None) -> Batch:
         tries = 0
         while True:
             self.start()
             try:
                 with self._turn():
                     batch: Batch = self._ask(replace(job, in_company=not self._alone), limit)
+                self.usage, self._alone = batch.usage, bool(batch.usage and batch.usage.takes_turns)
                 return batch
             except FileShared:
                 self._alone = True
@@ -130,30 +129,19 @@ class Sandbox:
             self._stop()
 
     def _ask(self, request: object, limit: float | None) -> Any:
-        process, overdue = self._process, threading.Event()
-        if process is None or process.stdin is None or process.stdout is None:
+        if (process := self._process) is None:
             raise RunError("The run has ended.")
-
-        def give_up() -> None:
-            overdue.set()
-            _kill(process)
-
-        watchdog = threading.Timer(min(limit or threading.TIMEOUT_MAX, threading.TIMEOUT_MAX), give_up)
-        watchdog.daemon = self._busy = True
-        watchdog.start()
+        answer: Future[Any] = Future()
+        self._busy = True
         try:
-            pickle.dump(request, process.stdin)
-            process.stdin.flush()
-            reply = _receive(process.stdout)
-        except (EOFError, OSError, ValueError, pickle.UnpicklingError):
-            code = self._stop()
-            raise Crash("The simulator passed its `timeout`") if overdue.is_set() else _death(code) from None
-        except BaseException:  # Ctrl-C: its reply would be taken for the next job's
-            _kill(process)
+            threading.Thread(target=_exchange, args=(process, request, answer), daemon=True).start()
+            reply = result_of(answer, limit)
+        except BaseException as error:
+            if answer.done() and isinstance(error, EOFError | OSError | ValueError | pickle.UnpicklingError):
+                raise _death(self._stop()) from None
+            _kill(process)  # or its reply would be taken for the next job's
             self._stop()
             raise
-        finally:
-            watchdog.cancel()
         self._busy = False
         if isinstance(reply, Exception):
             raise reply
@@ -217,25 +205,26 @@ def _warn_of_turns(folder: str) -> None:
     )
 
 
-def _receive(pipe: IO[bytes]) -> Any:
-    """Read a reply. On Windows Ctrl-C cannot end a read, so the main thread leaves that to another."""
-    if threading.current_thread() is not threading.main_thread():
-        return pickle.load(pipe)
-    reply: Future[Any] = Future()
-
-    def read() -> None:
-        try:
-            reply.set_result(pickle.load(pipe))
-        except Exception as error:
-            reply.set_exception(error)
-
-    threading.Thread(target=read, name="simsize-reply", daemon=True).start()
-    while not reply.done():
-        wait([reply], 0.1)
-    return reply.result()
+def _exchange(process: Process, request: object, answer: Future[Any]) -> None:
+    assert process.stdin and process.stdout
+    try:
+        pickle.dump(request, process.stdin)
+        process.stdin.flush()
+        answer.set_result(pickle.load(process.stdout))
+    except Exception as error:
+        answer.set_exception(error)
 
 
-def _kill(process: "subprocess.Popen[bytes] | Fork") -> None:
+def result_of(future: Future[T], limit: float | None = None) -> T:
+    """Wait for a result, or raise Crash after `limit` seconds. On Windows Ctrl-C cannot end one long wait."""
+    deadline = time.monotonic() + (limit or math.inf)
+    while not wait([future], min(_WAIT_SECONDS, deadline - time.monotonic())).done:
+        if time.monotonic() >= deadline:
+            raise Crash("The simulator passed its `timeout`")
+    return future.result()
+
+
+def _kill(process: Process) -> None:
     if process.poll() is None:
         kill_descendants(process.pid)
         process.kill()
@@ -252,14 +241,100 @@ def _death(code: int) -> Crash | HostError:
     )
 
 
-@dataclass(frozen=True)
-class JobResult:
-    """A batch, with how long it took and where."""
+class Crew:
+    """One host's sandboxes for a simulator, shared by threads. One is started only when all others are busy.
 
-    batch: Batch
-    seconds: float
-    host: str
-    dask_worker: str = ""
+    `timeout` is the study's, for each call. Trial runs may keep `size` of them busy. `block` is 1 once the simulator
+    has shown that it is not vectorised.
+    """
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        fingerprint: str,
+        timeout: float | None = None,
+        size: int = 1,
+        sandboxes: Sequence[Sandbox] = (),
+    ) -> None:
+        self.recipe, self.fingerprint, self.timeout, self.size = recipe, fingerprint, timeout, size
+        self.language, self.block = reference_of(recipe).language, recipe.block
+        self.seconds_to_load = self._slowest = 0.0
+        self._all = list(sandboxes)
+        self._busy: set[Sandbox] = set()
+        self._lock, self._closed = threading.Lock(), False
+
+    def start(self) -> Signature:
+        began = time.monotonic()
+        with self.lent() as sandbox:
+            signature = sandbox.start()
+        self.block = self.recipe.block if signature.vectorised else 1
+        self.seconds_to_load = self.seconds_to_load or time.monotonic() - began
+        return signature
+
+    @property
+    def usage(self) -> Usage | None:
+        """What the simulator has used, with the files of every process. None if it never ran."""
+        usages = [sandbox.usage for sandbox in self._all if sandbox.usage]
+        files = {name: file for usage in usages[::-1] for name, file in usage.files.items()}
+        return replace(usages[0], files=files) if usages else None
+
+    def run(self, job: Job) -> JobResult:
+        """A trial run. Without a `timeout`, only a job that withholds or spoils an input is not waited for."""
+        limit = self.timeout
+        if limit is None and any(value is None or isinstance(value, str) for value in job.altered.values()):
+            limit = 10 + 10 * self._slowest
+        if limit:
+            limit = limit * math.ceil(job.count / self.block) if job.seconds is None else limit + job.seconds
+        with self.lent() as sandbox:
+            if sandbox is not self._all[0]:
+                load_again(sandbox)
+            result = _despite_kills(sandbox, job, limit)
+        self._slowest = max(self._slowest, result.seconds)
+        return result
+
+    @contextlib.contextmanager
+    def lent(self) -> Iterator[Sandbox]:
+        """The first sandbox that is idle, so that jobs which come one by one all go to one process."""
+        with self._lock:
+            if self._closed:
+                raise RunError("The run has ended.")
+            if len(self._busy) == len(self._all):
+                self._all.append(Sandbox(self.recipe, self.fingerprint))
+            sandbox = next(sandbox for sandbox in self._all if sandbox not in self._busy)
+            self._busy.add(sandbox)
+        try:
+            yield sandbox
+        finally:
+            with self._lock:
+                self._busy.remove(sandbox)
+
+    def another(self, **changes: Any) -> "contextlib.closing[Crew]":
+        """The simulator in a new process, with `changes` to its recipe."""
+        recipe = replace(self.recipe, block=self.block, **changes)
+        return contextlib.closing(Crew(recipe, self.fingerprint, self.timeout))
+
+    def adopt(self, other: "Crew") -> None:
+        """Take over sandboxes that have loaded the simulator already, if they run just as ours would."""
+        ours = self.recipe  # each batch says what it has read, so what was known before may differ
+        theirs = replace(other.recipe, block=other.block, reads=ours.reads, reads_known=ours.reads_known)
+        if (theirs, other.fingerprint) == (ours, self.fingerprint) and not other._closed:
+            self._all, other._all = other._all, []
+        other.close()
+
+    def close(self) -> None:
+        with self._lock:
+            self._closed = True
+        with ThreadPoolExecutor(16) as closers:
+            list(closers.map(Sandbox.close, self._all))
+
+
+def load_again(sandbox: Sandbox) -> None:
+    """The simulator has loaded before, so whatever stops it now is the host's."""
+    try:
+        with contextlib.suppress(Crash):  # it is tried again with the job
+            sandbox.start()
+    except InputError as error:
+        raise error if isinstance(error, HostFault) else MissingDependency(str(error)) from None
 
 
 def attempt(sandbox: Sandbox, job: Job, block: int, limit: float | None) -> JobResult:
@@ -271,21 +346,21 @@ def attempt(sandbox: Sandbox, job: Job, block: int, limit: float | None) -> JobR
     """
     began = time.monotonic()
     try:
-        batch, seconds = run_despite_kills(sandbox, job, limit and limit + (job.seconds or 0))
+        return _despite_kills(sandbox, job, limit and limit + (job.seconds or 0))
     except (Crash, SimulatorError) as error:
         if isinstance(error, SimulatorError) and (block == 1 or job.count <= block):
             raise SimulatorError(f"The simulator failed on {shorten(job.describe())}.\n{error}") from None
-        batch, seconds = _one_at_a_time(sandbox, job, block, limit), time.monotonic() - began
-    return JobResult(replace(batch, usage=sandbox.usage), seconds, socket.gethostname())
+    batch = _one_at_a_time(sandbox, job, block, limit)
+    return JobResult(replace(batch, usage=sandbox.usage), time.monotonic() - began, socket.gethostname())
 
 
-def run_despite_kills(sandbox: Sandbox, job: Job, limit: float | None) -> tuple[Batch, float]:
+def _despite_kills(sandbox: Sandbox, job: Job, limit: float | None) -> JobResult:
     """Being killed from outside is pre-emption. It says nothing about the replicates, so they are not blamed."""
     for _ in range(LOST_TRIES):
         try:
             sandbox.start()
             began = time.monotonic()
-            return sandbox.run(job, limit), time.monotonic() - began
+            return JobResult(sandbox.run(job, limit), time.monotonic() - began, socket.gethostname())
         except Crash as crash:
             if not crash.lost:
                 raise
@@ -312,24 +387,19 @@ def _one_at_a_time(sandbox: Sandbox, job: Job, block: int, limit: float | None) 
 
 
 def _retry_crashes(sandbox: Sandbox, unit: Job, block: int, limit: float | None) -> Batch:
-    outcome = _try(sandbox, unit, limit)
-    for _ in range(CRASH_TRIES - 1):
-        if isinstance(outcome, Crash):
-            outcome = _try(sandbox, unit, limit)
-    if isinstance(outcome, Batch):
-        return outcome
-    message = f"{outcome.message.rstrip('.')}, in each of {CRASH_TRIES} tries"
-    neighbours = (
-        _try(sandbox, replace(unit, start=unit.start + ahead), limit) for ahead in range(1, _NEIGHBOURS + 1)
+    def outcome_of(start: int) -> Batch | Crash:
+        try:
+            return _despite_kills(sandbox, replace(unit, start=start), limit).batch
+        except Crash as crash:
+            return crash
+
+    for _ in range(CRASH_TRIES):
+        if isinstance(outcome := outcome_of(unit.start), Batch):
+            return outcome
+        message, trace = f"{outcome.message.rstrip('.')}, in each of {CRASH_TRIES} tries", outcome.trace
+    neighbours = range(unit.start + 1, unit.start + 1 + _NEIGHBOURS)
+    if block > 1 or all(isinstance(outcome_of(start), Crash) for start in neighbours):
+        raise SimulatorError(f"{message}.\n{trace}".strip())
+    return Batch(
+        unit.start, 1, failures=(Problem(unit.start, shorten(f"{message}: {unit.describe()}"), trace),)
     )
-    if block > 1 or all(isinstance(neighbour, Crash) for neighbour in neighbours):
-        raise SimulatorError(f"{message}.\n{outcome.trace}".strip())
-    problem = Problem(unit.start, shorten(f"{message}: {unit.describe()}"), outcome.trace)
-    return Batch(unit.start, 1, failures=(problem,))
-
-
-def _try(sandbox: Sandbox, unit: Job, limit: float | None) -> Batch | Crash:
-    try:
-        return run_despite_kills(sandbox, unit, limit)[0]
-    except Crash as crash:
-        return crash

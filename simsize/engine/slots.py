@@ -3,20 +3,18 @@
 import os
 import re
 import socket
-import threading
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Protocol
 
 from simsize.engine.host_check import HostCheck, HostDiffersError, Rerun
 from simsize.engine.references import Reference
-from simsize.engine.sandbox import JobResult, Sandbox, attempt, fork_server
-from simsize.errors import HostError, InputError
+from simsize.engine.sandbox import Crew, JobResult, attempt, load_again
+from simsize.errors import HostError
 from simsize.evidence.batches import Job
-from simsize.simulators import Crash, HostFault, MissingDependency, Recipe
+from simsize.simulators import HostFault, Recipe
 
 FIX_AND_REPEAT = "Fix the cause, then run the same command again."
 
@@ -91,77 +89,33 @@ def granted_by_slurm() -> int:
 
 
 class Sandboxes:
-    """One host's sandboxes for a simulator, shared by threads. One is started only when all others are busy."""
+    """The crew that does a host's tasks, and its checks of that host."""
 
-    def __init__(self, recipe: Recipe, fingerprint: str, many: bool = False) -> None:
-        self._simulator = recipe, fingerprint
-        self._forks = fork_server() if many else None
-        self._all: list[Sandbox] = []
-        self._idle: list[Sandbox] = []
-        self._lock = threading.Lock()
-        self._closed = False
-        self._check = HostCheck()
-
-    def adopt(self, sandbox: Sandbox) -> None:
-        """Use one that has loaded the simulator already, if it runs just as ours would. Else close it."""
-        recipe, fingerprint = sandbox.simulator
-        ours = self._simulator[0]  # each batch says what it has read, so what was known before may differ
-        recipe = replace(recipe, reads=ours.reads, reads_known=ours.reads_known)
-        if sandbox.signature and not sandbox.signature.vectorised:
-            recipe = replace(recipe, block=1)
-        if (recipe, fingerprint) == self._simulator:
-            self._all.append(sandbox)
-            self._idle.append(sandbox)
-        else:
-            sandbox.close()
+    def __init__(self, recipe: Recipe, fingerprint: str) -> None:
+        self.crew, self._check = Crew(recipe, fingerprint), HostCheck()
 
     def run(self, assignment: Assignment) -> JobResult:
         """Raises HostError in place of any result that this host has spoilt."""
-        with self._lock:
-            if not self._idle:
-                self._all.append(Sandbox(*self._simulator, self._forks))
-                self._idle.append(self._all[-1])
-            sandbox = self._idle.pop()
-            if self._closed:
-                sandbox.close()
-        try:
-            _load(sandbox)
+        with self.crew.lent() as sandbox:
+            load_again(sandbox)
             work = partial(attempt, sandbox, assignment.job, assignment.block, assignment.limit)
             if assignment.reference is None:
                 return work()
-            rerun = Rerun(sandbox, assignment.reference, assignment.limit)
-            return self._check.watch(rerun, work, assignment.needed)
-        finally:
-            with self._lock:
-                self._idle.append(sandbox)
+            alone = Crew(*sandbox.simulator, assignment.limit, sandboxes=[sandbox])
+            return self._check.watch(Rerun(alone, assignment.reference), work, assignment.needed)
 
     def close(self) -> None:
-        with self._lock:
-            self._closed = True
-        with ThreadPoolExecutor(16) as closers:
-            list(closers.map(Sandbox.close, self._all))
-        if self._forks:
-            self._forks.close()
-
-
-def _load(sandbox: Sandbox) -> None:
-    """The simulator loaded when the study began, so whatever stops it now is the host's."""
-    try:
-        with suppress(Crash):  # it is tried again with the job
-            sandbox.start()
-    except InputError as error:
-        raise error if isinstance(error, HostFault) else MissingDependency(str(error)) from None
+        self.crew.close()
 
 
 class LocalSlots:
-    """`spare` is a sandbox in which this command has just tried the simulator."""
+    """`spare` has the sandboxes in which this command has just tried the simulator."""
 
-    def __init__(self, recipe: Recipe, fingerprint: str, size: int, spare: Sandbox | None = None) -> None:
+    def __init__(self, recipe: Recipe, fingerprint: str, size: int, spare: Crew | None = None) -> None:
         self.size = size
-        # Up to a couple for each core, new processes start about as soon, side by side.
-        self._sandboxes = Sandboxes(recipe, fingerprint, many=size > 2 * available_cores())
+        self._sandboxes = Sandboxes(recipe, fingerprint)
         if spare:
-            self._sandboxes.adopt(spare)
+            self._sandboxes.crew.adopt(spare)
         self._threads = ThreadPoolExecutor(size, thread_name_prefix="simsize-slot")
 
     def submit(self, assignment: Assignment) -> Future[JobResult | None]:

@@ -16,24 +16,24 @@ _CODE = "the simulator's code"
 _FILE = "the simulator's input "
 
 
-def warn_of_unread_edits(handle: StoredStudy, simulator: bool = True) -> None:
-    if edits := unread_edits(handle, simulator):
-        path = _source(handle).path
+def warn_of_unread_edits(study: StoredStudy, simulator: bool = True) -> None:
+    if edits := unread_edits(study, simulator):
+        path = _source(study).path
         if path and path.is_relative_to(Path.cwd()):
             path = path.relative_to(Path.cwd())
         how = f"`{command_lines.command('run', path)}`" if path else "`run`"
         warn(f"This does not reflect your edit of {', '.join(edits)}. {how} applies it.")
 
 
-def unread_edits(handle: StoredStudy, simulator: bool = True) -> list[str]:
+def unread_edits(study: StoredStudy, simulator: bool = True) -> list[str]:
     """The keys that the next `run FILE` would change. With `simulator`, its code counts too."""
-    if handle.find() is None:
+    if study.find() is None:
         return []
-    snapshot = handle.snapshot()
-    last = handle.database.read(studies.file_document, snapshot.state.id)
+    snapshot = study.snapshot()
+    last = study.database.read(studies.file_document, snapshot.state.id)
     try:
-        source = _source(handle)
-        now = revising.resolved(source.as_last_read(last), handle.database)
+        source = _source(study)
+        now = revising.resolved(source.as_last_read(last), study.database)
     except InputError:  # the file is gone or half written, and the stored study does without it
         return []
     if now["name"] != snapshot.state.name:  # the file has become another study's
@@ -41,7 +41,7 @@ def unread_edits(handle: StoredStudy, simulator: bool = True) -> list[str]:
     last = with_relative_paths(last, source.folder)
     current = snapshot.revision.document
     edits = []
-    if handle.defines or source.path:
+    if study.defines or source.path:
         edits = [
             change["key"]
             for change in differences.between(current, differences.with_file(current, last, now))
@@ -62,7 +62,7 @@ def moves_evidence(edit: str) -> bool:
     return edit.startswith((_CODE, _FILE)) or edit.partition(".")[0] in ("scenarios", "outcomes")
 
 
-def _source(handle: StoredStudy) -> Source:
+def _source(study: StoredStudy) -> Source:
     with warnings.catch_warnings():  # whoever runs the file is warned about it
         warnings.simplefilter("ignore")
-        return handle.peek()
+        return study.peek()

@@ -15,7 +15,7 @@ import numpy as np
 from simsize import simulators
 from simsize.answers.solving import solve
 from simsize.engine import references
-from simsize.engine.sandbox import Sandbox
+from simsize.engine.sandbox import Crew
 from simsize.errors import InputError, SimulatorError, suggest, warn
 from simsize.evidence.batches import Batch, Job, Problem
 from simsize.evidence.ledger import SEARCH, Order
@@ -39,13 +39,13 @@ _RERUNS = 3
 log = logging.getLogger("simsize")
 
 
-def discard(handle: StoredStudy, options: Mapping[str, object], dry_run: bool, undo: bool) -> Record:
+def discard(study: StoredStudy, options: Mapping[str, object], dry_run: bool, undo: bool) -> Record:
     """`options` has `host`, `since`, `imported` and `failed`, each None unless it was given."""
     given = {name: _text(value) for name, value in options.items() if value is not None}
     if len(given) > 1 or not (given or undo):
         raise InputError("Say which evaluations with one of --host, --since, --imported and --failed.")
-    database, state = handle.database, handle.state()
-    selector = _selector(handle, state.id, given)
+    database, state = study.database, study.state()
+    selector = _selector(study, state.id, given)
     if selector.since:
         given["since"] = selector.since.isoformat(timespec="seconds")
     if dry_run:
@@ -56,7 +56,7 @@ def discard(handle: StoredStudy, options: Mapping[str, object], dry_run: bool, u
     for each in found:
         purposes[each.purpose or "imported"] += each.count
     if undo and not dry_run and purposes.keys() & {"imported", *SEARCH}:
-        _answer_again(handle)
+        _answer_again(study)
     return Record.of(
         {"study": state.name, "selector": given, "undo": undo, "dry_run": dry_run}
         | {"evaluations": len(found), "replicates": purposes.total(), "failed": sum(e.failed for e in found)}
@@ -68,17 +68,17 @@ def _text(value: object) -> str:
     return value.isoformat() if isinstance(value, datetime) else str(value)
 
 
-def _selector(handle: StoredStudy, study_id: int, given: Mapping[str, str]) -> Selector:
+def _selector(study: StoredStudy, study_id: int, given: Mapping[str, str]) -> Selector:
     if "host" in given:
-        hosts = handle.database.read(discards.hosts, study_id)
+        hosts = study.database.read(discards.hosts, study_id)
         if given["host"] not in hosts:
             hint = suggest(given["host"], hosts) if hosts else "Nothing has been simulated."
-            raise InputError(f"No evaluation of {handle.name} came from the host '{given['host']}'. {hint}")
+            raise InputError(f"No evaluation of {study.name} came from the host '{given['host']}'. {hint}")
         return Selector(host=given["host"])
     if "since" in given:
         return Selector(since=_moment(given["since"]))
     if "imported" in given:
-        return Selector(imported=_files(handle, study_id, given["imported"]))
+        return Selector(imported=_files(study, study_id, given["imported"]))
     return Selector(failed=given.get("failed"))
 
 
@@ -92,27 +92,27 @@ def _moment(text: str) -> datetime:
         ) from None
 
 
-def _files(handle: StoredStudy, study_id: int, name: str) -> tuple[int, ...]:
+def _files(study: StoredStudy, study_id: int, name: str) -> tuple[int, ...]:
     """The imports of a file. It need not exist any more, and only its name is stored."""
-    files = handle.database.read(imports.every, study_id)
+    files = study.database.read(imports.every, study_id)
     wanted = (name, PureWindowsPath(name).name)
     if found := tuple(file.number for file in files if file.file_name in wanted):
         return found
     hint = suggest(wanted[1], [file.file_name for file in files]) if files else "It has imported none."
-    raise InputError(f"{handle.name} has not imported a file '{name}'. {hint}")
+    raise InputError(f"{study.name} has not imported a file '{name}'. {hint}")
 
 
-def _answer_again(handle: StoredStudy) -> None:
+def _answer_again(study: StoredStudy) -> None:
     """With nothing left to simulate, the answer can follow the evidence at once."""
-    snapshot = handle.snapshot()
+    snapshot = study.snapshot()
     if not snapshot.backlog.open(SEARCH):
         with suppress(SimulatorError):  # what came back may be nothing but failures, which `run` reports
-            handle.database.write(rounds.commit, solve(handle, snapshot))
+            study.database.write(rounds.commit, solve(study, snapshot))
 
 
-def failures_that_do_not_recur(handle: StoredStudy, snapshot: StudySnapshot, sandbox: Sandbox) -> None:
+def failures_that_do_not_recur(study: StoredStudy, snapshot: StudySnapshot, crew: Crew) -> None:
     """Free a study in which every stored replicate failed, if the same replicates succeed on this host."""
-    database, state, everything = handle.database, snapshot.state, Selector(failed="")
+    database, state, everything = study.database, snapshot.state, Selector(failed="")
     found = database.read(discards.find, state.id, everything, False)
     if not found or any(each.failed < each.count for each in found):
         return
@@ -121,9 +121,8 @@ def failures_that_do_not_recur(handle: StoredStudy, snapshot: StudySnapshot, san
     job = database.read(points.job_at, state, found[0].point, found[0].start, min(_RERUNS, found[0].count))
     if not references.applies(snapshot.question, job):
         return
-    timeout = snapshot.revision.document.get("timeout")
     try:
-        batch = sandbox.run(job, timeout and timeout * job.count)
+        batch = crew.run(job).batch
     except (simulators.Crash, SimulatorError):
         return
     if not batch.failed(references.needed_for(snapshot.question, job)).all():
@@ -135,11 +134,11 @@ def failures_that_do_not_recur(handle: StoredStudy, snapshot: StudySnapshot, san
         )
 
 
-def enqueue(handle: StoredStudy, given: arguments.Designs, replicates: int, scenario: str | None) -> int:
+def enqueue(study: StoredStudy, given: arguments.Designs, replicates: int, scenario: str | None) -> int:
     """Queue each design at every listed value of the assumptions that `given` does not fix."""
-    snapshot = handle.snapshot()
+    snapshot = study.snapshot()
     if not snapshot.simulator.fingerprint:
-        raise no_simulator(handle.name)
+        raise no_simulator(study.name)
     question = snapshot.question
     scenarios = [arguments.scenario_of(question, scenario)] if scenario else used_scenarios(question)
     orders = []
@@ -150,22 +149,22 @@ def enqueue(handle: StoredStudy, given: arguments.Designs, replicates: int, scen
                 f"{name} is a range. Give its value with the design, as in --design ...,{name}=VALUE."
             )
         orders += [Order(design, name, values, MAIN, replicates) for name, values in distinct_values(fixed)]
-    handle.database.write(rounds.enqueue, snapshot, orders)
+    study.database.write(rounds.enqueue, snapshot, orders)
     return replicates * len(orders)
 
 
 def replay(
-    handle: StoredStudy,
+    study: StoredStudy,
     given: Mapping[str, Any] | None,
     scenario: str | None,
     replicate: int | None,
     stream: str | None,
 ) -> Record:
-    snapshot, source = handle.snapshot(), handle.source()
+    snapshot, source = study.snapshot(), study.source()
     source.require_simulator()
     if edited := not matches(snapshot, source):
         changed = changed_simulator(snapshot, source)
-        if not handle.has_own_source:  # the database's hint is followed only to the code that it knows
+        if not study.has_own_source:  # the database's hint is followed only to the code that it knows
             raise InputError(
                 f"{changed} To replay the edited code, give the study file in place of the name."
             )
@@ -177,7 +176,7 @@ def replay(
     if scenario is not None:
         arguments.scenario_of(question, scenario)
     found = pooled.gather(
-        handle.database, snapshot.state.id, snapshot.simulator.lineage, question, IMPORTED.__ne__
+        study.database, snapshot.state.id, snapshot.simulator.lineage, question, IMPORTED.__ne__
     )
     entries = [
         entry
@@ -187,7 +186,7 @@ def replay(
         and stream in (None, entry.point.stream)
     ]
     if replicate is None:
-        job = _given_up(handle, snapshot, question, design, scenario, stream)
+        job = _given_up(study, snapshot, question, design, scenario, stream)
         job = job or _first_failure(snapshot, question, entries)
     else:
         job = _chosen(snapshot, question, entries, design, scenario, stream, replicate)
@@ -198,7 +197,7 @@ def replay(
             batch = simulator.run(job)
     except (simulators.Crash, SimulatorError) as error:
         batch = Batch(job.start, 1, failures=(Problem(job.start, str(error), getattr(error, "trace", "")),))
-    return _report(snapshot, job, batch, _stored(handle, snapshot, question, found, job))
+    return _report(snapshot, job, batch, _stored(study, snapshot, question, found, job))
 
 
 def _job(snapshot: StudySnapshot, question: Question, entry: pooled.Entry, replicate: int) -> Job:
@@ -208,7 +207,7 @@ def _job(snapshot: StudySnapshot, question: Question, entry: pooled.Entry, repli
 
 
 def _given_up(
-    handle: StoredStudy,
+    study: StoredStudy,
     snapshot: StudySnapshot,
     question: Question,
     design: Design | None,
@@ -216,7 +215,7 @@ def _given_up(
     stream: str | None,
 ) -> Job | None:
     """The first task that failed as a whole, if it is one of those asked for."""
-    job = handle.database.read(queue.first_failed, snapshot.state)
+    job = study.database.read(queue.first_failed, snapshot.state)
     if job is None or design not in (None, job.design) or stream not in (None, job.stream):
         return None
     names = [one.name for one in question.scenarios_with(job.scenario)]
@@ -261,11 +260,11 @@ def _chosen(
 
 
 def _stored(
-    handle: StoredStudy, snapshot: StudySnapshot, question: Question, found: pooled.Evidence, job: Job
+    study: StoredStudy, snapshot: StudySnapshot, question: Question, found: pooled.Evidence, job: Job
 ) -> dict[str, float] | None:
     """What the replicate returned when it was first run."""
     numbers = [entry.number for entry in found.entries if _job(snapshot, question, entry, job.start) == job]
-    for batches in handle.database.read(evaluations.read_batches, snapshot.state.id, numbers).values():
+    for batches in study.database.read(evaluations.read_batches, snapshot.state.id, numbers).values():
         for batch in batches:
             if batch.start <= job.start < batch.start + batch.count:
                 return _returned(batch, job.start)

@@ -98,7 +98,7 @@ def _look_up(link: Mapping[str, Any], name: str, database: Database) -> Any:
 
 
 def revise(
-    handle: StoredStudy,
+    study: StoredStudy,
     edits: Mapping[str, Any],
     note: str,
     author: str | None,
@@ -106,22 +106,22 @@ def revise(
     dry_run: bool,
 ) -> Result:
     while True:
-        old = handle.snapshot()
-        base = old.revision.document if restore is None else _restored(handle, old, restore)
-        file_document = handle.database.read(studies.file_document, old.state.id)
-        document = resolved(edited(base, edits, old.simulator.defaults, file_document), handle.database)
+        old = study.snapshot()
+        base = old.revision.document if restore is None else _restored(study, old, restore)
+        file_document = study.database.read(studies.file_document, old.state.id)
+        document = resolved(edited(base, edits, old.simulator.defaults, file_document), study.database)
         told = changes_in_words(old.revision.document, document)
         if not told:
-            return replace(stored_result(handle), dry_run=dry_run)
+            return replace(stored_result(study), dry_run=dry_run)
         default = ""
         if restore not in (None, old.revision.number):
             default = f"{'Starts from' if edits else 'Restores'} revision {restore}"
         new = next_revision(old, document, file_document, note or default, author=author)
-        plan = solve(handle, new)
-        found = plan.candidates if dry_run else handle.database.write(rounds.revise, old, plan)
+        plan = solve(study, new)
+        found = plan.candidates if dry_run else study.database.write(rounds.revise, old, plan)
         if found is not None:  # else another revision came first, and this one goes on top of it
             _warn_of_idle_edits(new, edits)
-            return replace(result_of(handle, new, found, told), dry_run=dry_run)
+            return replace(result_of(study, new, found, told), dry_run=dry_run)
 
 
 def _warn_of_idle_edits(new: StudySnapshot, edits: Mapping[str, Any]) -> None:
@@ -141,8 +141,8 @@ def _warn_of_idle_edits(new: StudySnapshot, edits: Mapping[str, Any]) -> None:
             )
 
 
-def _restored(handle: StoredStudy, current: StudySnapshot, number: int) -> Document:
-    earlier = handle.snapshot(number)
+def _restored(study: StoredStudy, current: StudySnapshot, number: int) -> Document:
+    earlier = study.snapshot(number)
     if earlier.simulator.lineage != current.simulator.lineage:
         warn(
             f"Revision {number} used another simulator. Its question is restored, and answered from the "

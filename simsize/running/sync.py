@@ -2,9 +2,9 @@
 
 import logging
 import re
-from contextlib import ExitStack
+from collections.abc import Mapping
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from secrets import randbelow
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 from simsize import limits
 from simsize.answers.solving import search_ended
 from simsize.engine import planner, returned
+from simsize.engine.guards.stops import Findings
 from simsize.errors import InputError
 from simsize.evidence.ledger import SimulatorVersion
 from simsize.files.origins import current_author
@@ -21,6 +22,7 @@ from simsize.question.document import Document, normalise
 from simsize.records import IMPORTED
 from simsize.running import trying, versions
 from simsize.running.revising import first_revision, next_revision
+from simsize.running.trying import LocalSimulator
 from simsize.store import rounds, studies
 from simsize.store.database import Database
 from simsize.store.snapshots import StudySnapshot
@@ -63,6 +65,25 @@ def name_clash(database: Database, old: StudySnapshot, source: Source) -> str:
     )
 
 
+def _ordered(document: Mapping[str, Any], file: Document) -> Document:
+    """A document with its design and its scenarios in the order that a file has them."""
+
+    def like(table: Mapping[str, Any], model: Mapping[str, Any]) -> Document:
+        return {name: table[name] for name in {**model, **table} if name in table}
+
+    tables = {
+        key: like(document[key], file.get(key, {})) for key in ("design", "scenarios") if key in document
+    }
+    for name, values in tables.get("scenarios", {}).items():
+        tables["scenarios"][name] = like(values, file.get("scenarios", {}).get(name, {}))
+    return {**document, **tables}
+
+
+def _inputs(document: Mapping[str, Any]) -> list[str]:
+    values = (name for scenario in document.get("scenarios", {}).values() for name in scenario)
+    return list(dict.fromkeys((*document.get("design", ()), *values)))
+
+
 @dataclass(frozen=True)
 class RunOptions:
     """What `run` was told besides the file."""
@@ -84,32 +105,38 @@ class RunOptions:
 
 
 class FileSync:
-    """One command's way in. Others may be entering at the same moment, so each step can be refused and redone."""
+    """One command's way in. Others may be entering at the same moment, so each step can be refused and redone.
+
+    With `local`, the processes that try the simulator are left open.
+    """
 
     def __init__(
-        self, handle: StoredStudy, source: Source, run_options: RunOptions, keep: ExitStack | None = None
+        self, study: StoredStudy, source: Source, run_options: RunOptions, local: LocalSimulator | None = None
     ) -> None:
-        self._handle, self._database = handle, handle.database
-        self._source, self._options = source, run_options
-        self._document = trying.document_of(handle, source) if handle.defines else source.document
-        self._file: dict[str, Any] = {
-            "file_document": self._document,
-            "file_path": stored.stored(handle.database, source.path),
-        }
-        self._try = partial(trying.try_simulator, source, keep=keep)
-        self._text = source.text if handle.defines else None
-        self._clash = ""
-        self.tried: trying.CheckedSimulator | None = None
+        self._study, self._database, self._source, self._options = study, study.database, source, run_options
+        self._local = local or LocalSimulator(source)
+        self._closing = nullcontext() if local else closing(self._local)
+        self._document, self._text, self._clash = source.document, source.text if study.defines else None, ""
 
     def enter(self) -> StudySnapshot:
-        created = self._handle.find() is None and self._create()
-        while not created and not self._update(self._handle.snapshot()):
-            pass
-        return self._handle.snapshot()
+        with self._closing:
+            if self._study.defines:
+                self._document = self._local.document(self._study)
+            created = self._study.find() is None and self._create()
+            while not created and not self._update(self._study.snapshot()):
+                pass
+        return self._study.snapshot()
+
+    @property
+    def _file(self) -> Document:
+        return {
+            "file_document": self._document,
+            "file_path": stored.stored(self._database, self._source.path),
+        }
 
     def _create(self) -> bool:
         if not self._options.fresh:
-            self._handle.refuse_former_name()
+            self._study.refuse_former_name()
         document, run_options, source = self._document, self._options, self._source
         question = trying.checked_question(document)
         budget, version = 0, versions.NO_SIMULATOR
@@ -118,42 +145,40 @@ class FileSync:
             version = self._loaded(document, question, trying.default_block(question, budget))
         seed = next(s for s in (run_options.seed, document.get("seed"), randbelow(2**31)) if s is not None)
         first = first_revision(differences.question_keys(document), run_options.note, source.text)
-        self._handle.prepare(create=True)
+        self._study.prepare(create=True)
         return self._database.write(studies.create, first, version, seed=seed, budget=budget, **self._file)
 
     def _loaded(self, document: Document, question: Question, usual_block: int) -> SimulatorVersion:
         """Try today's simulator, and describe it as if it began a study."""
-        self.tried = tried = self._try(question, document.get("block") or usual_block)
-        return versions.first_version(self._source, tried.block, tried.sandbox.signature, tried.sandbox.usage)
+        tried = self._local.try_out(question, document.get("block") or usual_block)
+        return versions.first_version(self._source, tried.block, tried.signature, tried.usage)
 
     def _update(self, old: StudySnapshot) -> bool:
         stored.require_own_name(self._database, self._source)  # another study may just have taken it
         last = self._database.read(studies.file_document, old.state.id)
         last = with_relative_paths(last, self._source.folder)
-        now = self._document if self._handle.defines else self._only_simulator(last)
-        self._clash = name_clash(self._database, old, self._source) if self._handle.defines else ""
+        now = self._document if self._study.defines else self._only_simulator(last)
+        self._clash = name_clash(self._database, old, self._source) if self._study.defines else ""
         self._check_seed(old, last, now)
         document = normalise(differences.with_file(old.revision.document, last, now))
         new = self._revised(old, document, now)
         budget = self._budget(old, new, last, now)
         if budget > old.state.budget and (new or old).simulator == old.simulator:
-            versions.refuse_if_changed(
-                self._database, new or old, self._source
-            )  # before the budget is raised
+            versions.refuse_if_changed(Findings(self._database, new or old), self._local)
         note = self._options.note
         if new is None and budget != old.state.budget and note not in ("", old.revision.note):
             # A revision of its own, so that the earlier note goes on leading to the earlier answer.
             new = next_revision(old, document, now, note, file_text=self._text)
-        file = self._file if self._handle.defines else {"file_document": now}
+        file = self._file if self._study.defines else {"file_document": now}
         if not self._database.write(rounds.apply_file, old, new, budget, file, note):
             return False
         self._tell(old, new or old, budget)
-        if self._handle.defines and (revised := changes_in_words(differences.question_keys(now), document)):
+        if self._study.defines and (revised := changes_in_words(differences.question_keys(now), document)):
             log.warning(
                 "The question is not the file's, since these revisions still hold:\n  %s\n"
                 "`simsize history %s` lists the revisions, and `revise --restore` goes back to one.",
                 "\n  ".join(revised),
-                self._handle.quoted,
+                self._study.quoted,
             )
         return True
 
@@ -173,7 +198,7 @@ class FileSync:
             log.warning(
                 "%s This run has revised it. `simsize results %s --revision %d` still gives the earlier answer.",
                 self._clash,
-                self._handle.quoted,
+                self._study.quoted,
                 old.revision.number,
             )
         if told:
@@ -212,7 +237,12 @@ class FileSync:
         word: versions.Word = (
             "fresh" if self._options.fresh else "same" if self._options.same_simulator else None
         )
-        change = versions.VersionChange(self._database, old, self._source, word)
+        document, reordered = self._in_files_order(old, document, now)
+        # Under the new order, a replay shows which version this is.
+        asked = replace(old, revision=replace(old.revision, document=_ordered(old.revision.document, now)))
+        change = versions.VersionChange(
+            self._database, asked if reordered else old, self._local, word, reordered
+        )
         if not change.needed and differences.same(document, old.revision.document):
             return None
         question = trying.checked_question(document)
@@ -223,10 +253,29 @@ class FileSync:
         evidence = planner.evidence_for(self._database, new)
         returned.check_evidence(question, evidence)
         seen = {point.scenario for point in evidence.points if point.stream != IMPORTED}
-        untried = self.tried is None and any(term.scenario not in seen for term in question.terms)
+        untried = self._local.tried is None and any(term.scenario not in seen for term in question.terms)
         if untried and self._source.has_simulator:
-            self.tried = self._try(question, version.block)
+            self._local.try_out(question, version.block)
         return new
+
+    def _in_files_order(
+        self, old: StudySnapshot, document: Document, now: Document
+    ) -> tuple[Document, list[str]]:
+        """The file's order counts if arguments take inputs by position. Also gives those whose order is new."""
+        ordered, before = _ordered(document, now), _inputs(old.revision.document)
+        kept = [name for name in _inputs(ordered) if name in before]
+        is_as_before = kept == [name for name in before if name in kept] and _inputs(ordered) == _inputs(
+            document
+        )
+        if is_as_before or not old.simulator.fingerprint:
+            return document, []
+        vectors = self._local.load(trying.checked_question(ordered), old.simulator.block)[1].vectors
+        reordered = [
+            argument
+            for argument, names in vectors.items()
+            if [name for name in names if name in before] != [name for name in before if name in names]
+        ]
+        return ordered if vectors else document, reordered
 
     def _version(
         self, old: StudySnapshot, document: Document, question: Question, change: versions.VersionChange
@@ -251,7 +300,7 @@ class FileSync:
             return run_options.more or trying.budget_of(self._document, new.question)
         if now.get("budget") not in (None, last.get("budget")):
             budget = now["budget"]
-        if run_options.more is not None and (old.spent >= budget or search_ended(self._handle, old, budget)):
+        if run_options.more is not None and (old.spent >= budget or search_ended(self._study, old, budget)):
             budget = max(budget, old.spent) + run_options.more
         elif run_options.more is not None:
             log.info("The budget is not yet spent, so --more only resumes.")

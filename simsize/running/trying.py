@@ -8,14 +8,13 @@ from typing import Any
 
 from simsize import methods
 from simsize.engine import probe
-from simsize.engine.guards import Screening, coverage, monitor, screen
-from simsize.engine.guards.experiments import Experiments, Runner, in_sandbox
-from simsize.engine.guards.screening import QUICK_SECONDS, THOROUGH_SECONDS
-from simsize.engine.probe import collation_warning
-from simsize.engine.sandbox import Sandbox
+from simsize.engine.experiments import QUICK_SECONDS, THOROUGH_SECONDS, Experiments, Run
+from simsize.engine.guards.screening import Screening, coverage, screen
+from simsize.engine.guards.stops import SCREENING, Findings
+from simsize.engine.sandbox import Crew
 from simsize.engine.slots import available_cores
 from simsize.errors import GuardError, HostError, InputError, SimsizeError, SimulatorError, warn
-from simsize.evidence.batches import Batch, Job, Usage
+from simsize.evidence.batches import Usage
 from simsize.question.definition import Question
 from simsize.question.document import Document, question_of
 from simsize.question.expressions import walk
@@ -24,9 +23,8 @@ from simsize.question.kinds import KINDS, stops_by_rule
 from simsize.question.syntax import Call, Constant
 from simsize.question.values import assumptions_of, left_to_default
 from simsize.running import revising
-from simsize.simulators import Crash, Signature
-from simsize.simulators.base import reference_of
-from simsize.store import answers, studies
+from simsize.simulators import Crash, Recipe, Signature
+from simsize.store import studies
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.source import Source
 from simsize.study.stored import StoredStudy
@@ -37,14 +35,14 @@ _LEVEL = re.compile(r"alpha|level", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class CheckedSimulator:
-    """`block` is 1 unless the simulator is vectorised."""
+    """`block` is 1 unless the simulator is vectorised. `usage` is None if it never ran."""
 
     block: int
+    signature: Signature
     trials: list[probe.ProbeResult]
-    sandbox: Sandbox
+    runs: list[Run]
     screening: Screening
-    defaults: Mapping[str, Any]
-    vectors: Mapping[str, list[str]]
+    usage: Usage | None
 
     @property
     def seconds_per_replicate(self) -> float | None:
@@ -66,154 +64,144 @@ def default_block(question: Question, budget: int) -> int:
     return KINDS[question.kind].block or min(1000, 25 * max(1, budget // 100_000))
 
 
-def document_of(handle: StoredStudy, source: Source) -> Document:
-    """What a study file asks, with numbers for its links, and the p-value that its `alpha` applies to."""
-    document = source.document
-    if source.has_alpha and (stored := _stored(handle, source)):
-        document = source.as_last_read(handle.database.read(studies.file_document, stored.state.id))
-    elif source.has_alpha and source.has_simulator:
-        question = checked_question(revising.resolved(document, handle.database))
-        recipe = source.recipe(question, default_block(question, 0))
-        with closing(Sandbox(recipe, source.identity.fingerprint)) as sandbox:
-            block = recipe.block if _started(sandbox, question).vectorised else 1
-            document = source.testing(probe.p_value(sandbox, question, block, document.get("timeout")))
-    return revising.resolved(document, handle.database)
+class LocalSimulator:
+    """One command's simulator on this host, where its trial runs may keep so many `workers` busy.
 
-
-def _started(sandbox: Sandbox, question: Question) -> Signature:
-    try:
-        signature = sandbox.start()
-    except Crash as crash:
-        raise SimulatorError(f"{crash.message} while it was loading.\n{crash.trace}".strip()) from None
-    probe.check_signature(question, signature)
-    return signature
-
-
-def try_simulator(
-    source: Source,
-    question: Question,
-    block: int,
-    timing: bool = False,
-    keep: ExitStack | None = None,
-    override: Collection[str] | None = None,
-) -> CheckedSimulator:
-    """Load the simulator in a process of its own, run it until it has worked or has been timed, and screen it.
-
-    That process stays open as long as `keep` does, so that a run need not load the simulator again. `override`
-    names the guards that are off; by default those that the source turns off.
+    `crew` has it loaded, so that the work need not load it again. `tried` is what its latest try has shown, and
+    `replayed` is the version whose stored replicates it has repeated.
     """
-    recipe, limit = source.recipe(question, block), source.document.get("timeout")
-    with ExitStack() as own:
-        sandbox = (keep or own).enter_context(closing(Sandbox(recipe, source.identity.fingerprint)))
-        signature = _started(sandbox, question)
-        block = block if signature.vectorised else 1
-        trials = probe.probe(sandbox, question, block, limit, timing)
+
+    def __init__(self, source: Source, workers: int = 1) -> None:
+        self.source, self.workers = source, workers
+        self.crew: Crew | None = None
+        self.tried: CheckedSimulator | None = None
+        self.replayed: int | None = None
+
+    def use(self, recipe: Recipe, timeout: float | None) -> Crew:
+        """Processes for a recipe, in place of any for another."""
+        if self.crew is None or (self.crew.recipe, self.crew.timeout) != (recipe, timeout):
+            self.close()
+            self.crew = Crew(recipe, self.source.identity.fingerprint, timeout, self.workers)
+        return self.crew
+
+    def close(self) -> None:
+        if self.crew:
+            self.crew.close()
+        self.crew = None
+
+    def load(self, question: Question, block: int) -> tuple[Crew, Signature]:
+        crew = self.use(self.source.recipe(question, block), self.source.document.get("timeout"))
+        try:
+            signature = crew.start()
+        except Crash as crash:
+            raise SimulatorError(f"{crash.message} while it was loading.\n{crash.trace}".strip()) from None
+        probe.check_signature(question, signature)
+        return crew, signature
+
+    def try_out(
+        self, question: Question, block: int, override: Collection[str] | None = None, timing: bool = False
+    ) -> CheckedSimulator:
+        """Load the simulator, run it until it has worked or has been timed, and screen it.
+
+        `override` names the guards that are off; by default those that the source turns off.
+        """
+        crew, signature = self.load(question, block)
+        experiments = Experiments.of(crew, THOROUGH_SECONDS if timing else QUICK_SECONDS)
+        trials = probe.probe(experiments, question, timing)
         if question.described:
-            probe.probe(sandbox, question.describing, block, limit)
+            probe.probe(experiments, question.describing)
 
         @contextmanager
-        def another_process(load_shift: int = 0) -> Iterator[Runner]:
-            shifted = replace(recipe, load_shift=load_shift)
-            with closing(Sandbox(shifted, source.identity.fingerprint)) as other:
-                yield _runner(other, block, limit, trials)
+        def another_process(load_shift: int) -> Iterator[Experiments]:
+            with crew.another(load_shift=load_shift) as other:
+                yield Experiments.of(other)
 
-        experiments = Experiments(
-            _runner(sandbox, block, limit, trials),
-            reference_of(recipe).language,
-            block,
-            THOROUGH_SECONDS if timing else QUICK_SECONDS,
-            [run for trial in trials for run in trial.runs],
-        )
-        off = source.document.get("override") or () if override is None else override
-        screening = screen(
-            question, signature, probe.some_designs(question), experiments, another_process, off
-        )
-        return CheckedSimulator(block, trials, sandbox, screening, signature.defaults, signature.vectors)
+        off = self.source.document.get("override") or () if override is None else override
+        screening = screen(question, signature, experiments, another_process, off)
+        experiments.go_alone()
+        self.tried = CheckedSimulator(crew.block, signature, trials, experiments.runs, screening, crew.usage)
+        return self.tried
 
-
-def _runner(sandbox: Sandbox, block: int, limit: float | None, trials: list[probe.ProbeResult]) -> Runner:
-    """Run the guards' jobs under the study's `timeout`. Without one, only an input that is withheld may hang."""
-    slowest = max((run.seconds for trial in trials for run in trial.runs), default=0.0)
-
-    def run(job: Job) -> Batch:
-        tampered = any(value is None or isinstance(value, str) for value in job.altered.values())
-        return in_sandbox(sandbox, block, limit or (10 + 10 * slowest if tampered else None))(job)
-
-    return run
+    def document(self, study: StoredStudy) -> Document:
+        """What a study file asks, with numbers for its links, and the p-value that its `alpha` applies to."""
+        source, document = self.source, self.source.document
+        if source.has_alpha and (stored := _stored(study, source)):
+            document = source.as_last_read(study.database.read(studies.file_document, stored.state.id))
+        elif source.has_alpha and source.has_simulator:
+            question = checked_question(revising.resolved(document, study.database))
+            experiments = Experiments.of(self.load(question, default_block(question, 0))[0])
+            document = source.testing(probe.p_value(experiments, question))
+            if not any(any(run.batch.states.values()) for run in experiments.runs):
+                self.close()  # a generator that is not simsize's must be screened from its start
+        return revising.resolved(document, study.database)
 
 
-def check(handle: StoredStudy, workers: int | None) -> Record:
+def check(study: StoredStudy, workers: int | None) -> Record:
     """Try the study's simulator, and report all that is found. A study opened by name has its stored question."""
-    source = handle.source()
+    source = study.source()
     source.require_simulator()
-    stored = _stored(handle, source)
-    if handle.defines:
-        document = document_of(handle, source)
-    else:
-        snapshot = handle.snapshot()
-        document = {
-            **snapshot.revision.document,
-            "name": snapshot.state.name,
-            "budget": snapshot.state.budget,
-        }
-    question, override = checked_question(document), document.get("override") or ()
-    budget = budget_of(document, question)
-    block = document.get("block") or default_block(question, budget)
-    # What is found of the stored simulator under the stored question also holds for the stored answer.
-    if stored and coverage(stored.question, monitor.overridden(stored)) != coverage(question, override):
-        stored = None
+    stored = _stored(study, source)
     with ExitStack() as keep:
-        if stored:
-            monitor.require_unspoiled(handle.database, stored)
-            keep.enter_context(monitor.recording(handle.database, stored))
-        tried = try_simulator(source, question, block, True, keep, override)
-        if handle.defines:
-            probe.check_labels(question, tried.defaults)
-            _require_one_level(source, tried.defaults)
-        if tried.trials and (
-            text := collation_warning(tried.sandbox, question, tried.block, document.get("timeout"))
+        local = keep.enter_context(closing(LocalSimulator(source)))
+        if study.defines:
+            document = local.document(study)
+        else:
+            snapshot = study.snapshot()
+            document = {**snapshot.revision.document, "name": study.name, "budget": snapshot.state.budget}
+        question, override = checked_question(document), document.get("override") or ()
+        budget = budget_of(document, question)
+        block = document.get("block") or default_block(question, budget)
+        # What is found of the stored simulator under the stored question also holds for the stored answer.
+        findings = stored and Findings(study.database, stored)
+        if findings and coverage(findings.snapshot.question, findings.override) == coverage(
+            question, override
         ):
+            findings.require_unspoiled()
+            keep.enter_context(findings.recording())
+        tried = local.try_out(question, block, override, timing=True)
+        defaults = tried.signature.defaults
+        if study.defines:
+            probe.check_labels(question, defaults)
+            _require_one_level(source, defaults)
+        if tried.trials and local.crew and (text := probe.collation_warning(local.crew, question)):
             warn(text)
-        usage = next((run.batch.usage for t in tried.trials[::-1] for run in t.runs[::-1]), None) or Usage()
-    workers, each = workers or available_cores(), tried.seconds_per_replicate
-    used = question.inputs_of_outcomes()
+    workers, each, usage = workers or available_cores(), tried.seconds_per_replicate, tried.usage or Usage()
     order = [
         f"The argument {name} gets ({', '.join(inputs)}), in the study file's order. Check that it reads them so."
-        for name, inputs in tried.vectors.items()
+        for name, inputs in tried.signature.vectors.items()
     ]
-    scenarios = [
-        {
-            "scenario": trial.scenario,
-            "replicates": trial.pool.replicates,
-            "failed": trial.pool.failed,
-            "seconds_per_replicate": trial.seconds,
-            "outcomes": {
-                name: {"mean": summary.mean, "se": summary.se}
-                for name, summary in sorted(trial.pool.outcomes.items(), key=lambda item: item[0] not in used)
-                if name not in question.outcomes or name in question.written_outcomes
-            },
-        }
-        for trial in tried.trials
-    ]
-    messages = [vars(m) | {"scenario": trial.scenario} for trial in tried.trials for m in trial.pool.messages]
+    # The files whose edits would be noticed.
+    files = [*source.identity.sources, *(name for name, file in usage.files.items() if file.sha256)]
     return Record.of(
         {"study": document["name"], "kind": question.kind, "method": question.method, "budget": budget}
         | {"block": tried.block, "workers": workers, "seconds": each and each * budget / workers}
-        | {"expansion": _expansion(source, document, budget) if handle.defines else {}}
-        | {"budgets": _budgets(question, budget, each and each / workers)}
         | {
-            "assumptions": assumptions_of(document, tried.defaults),
-            "advice": [*_bounds_at_level(question, tried.defaults), *order],
-        }
-        | {"stops_early": stops_by_rule(document)}
-        | {"scenarios": scenarios, "messages": messages}
-        | {
+            "expansion": _expansion(source, document, budget) if study.defines else {},
+            "budgets": _budgets(question, budget, each and each / workers),
+            "assumptions": assumptions_of(document, defaults),
+            "advice": [*_bounds_at_level(question, defaults), *order],
+            "stops_early": stops_by_rule(document),
+            "scenarios": [_scenario_row(question, trial) for trial in tried.trials],
+            "messages": [vars(m) | {"scenario": t.scenario} for t in tried.trials for m in t.pool.messages],
             "cautions": [vars(c) for c in (*tried.screening.cautions, *tried.screening.provisional)],
             "override": list(override),
+            "untested_inputs": list(tried.screening.untested),
+            "versions": dict(usage.versions),
+            "files": [name for name in dict.fromkeys(files) if not name.startswith("<")],
+            "shows_reads": source.language.shows_reads,
         }
-        | {"untested_inputs": list(tried.screening.untested), "versions": dict(usage.versions)}
-        | {"files": _files(source, usage), "shows_reads": source.language.shows_reads}
     )
+
+
+def _scenario_row(question: Question, trial: probe.ProbeResult) -> dict[str, Any]:
+    used, pool = question.inputs_of_outcomes(), trial.pool
+    outcomes = {
+        name: {"mean": summary.mean, "se": summary.se}
+        for name, summary in sorted(pool.outcomes.items(), key=lambda item: item[0] not in used)
+        if name not in question.outcomes or name in question.written_outcomes
+    }
+    counts = {"scenario": trial.scenario, "replicates": pool.replicates, "failed": pool.failed}
+    return counts | {"seconds_per_replicate": trial.seconds, "outcomes": outcomes}
 
 
 def _require_one_level(source: Source, defaults: Mapping[str, Any]) -> None:
@@ -274,58 +262,45 @@ def _bounds_at_level(question: Question, defaults: Mapping[str, Any]) -> Iterato
             )
 
 
-def _stored(handle: StoredStudy, source: Source) -> StudySnapshot | None:
+def _stored(study: StoredStudy, source: Source) -> StudySnapshot | None:
     """The study as it is stored, unless the simulator has changed. A file is checked even without its database."""
-    with handle.database.impatient(2), suppress(SimsizeError):
-        if handle.find() and source.matches((snapshot := handle.snapshot()).simulator):
+    with study.database.impatient(2), suppress(SimsizeError):
+        if study.find() and source.matches((snapshot := study.snapshot()).simulator):
             return snapshot
     return None
 
 
-def _files(source: Source, usage: Usage) -> list[str]:
-    """The files whose edits would be noticed."""
-    read = (name for name, file in usage.files.items() if file.sha256)
-    return [name for name in dict.fromkeys((*source.identity.sources, *read)) if not name.startswith("<")]
-
-
-def require_sound(
-    handle: StoredStudy, source: Source, snapshot: StudySnapshot, tried: CheckedSimulator | None = None
-) -> None:
+def require_sound(study: StoredStudy, local: LocalSimulator, snapshot: StudySnapshot) -> None:
     """Raise GuardError if a guard stops the study. Otherwise store the cautions about its simulator.
 
-    Each version of a simulator is screened once for a question: by `tried`, if that was for this one, or here.
+    Each version of a simulator is screened once for a question: here, unless this command has just done so.
     """
-    database, study_id, simulator = handle.database, snapshot.state.id, snapshot.simulator
-    monitor.require_unspoiled(database, snapshot)
-    if handle.defines:
+    findings, simulator, source = Findings(study.database, snapshot), snapshot.simulator, local.source
+    findings.require_unspoiled()
+    if study.defines:
         _require_one_level(source, simulator.defaults or {})
     # These two may be edited without the simulator being tried again.
     if snapshot.question.described:
         probe.check_signature(snapshot.question, Signature(accepted=snapshot.question.accepts))
-    if handle.defines and "labels" in source.document and simulator.defaults is not None:
+    if study.defines and "labels" in source.document and simulator.defaults is not None:
         probe.check_labels(question_of(source.document, new=False), simulator.defaults)
-    covers = coverage(snapshot.question, monitor.overridden(snapshot))
-    done = {"version": simulator.number, "covers": covers}
-    stored = database.read(answers.details, study_id, simulator, monitor.SCREENING)
-    if stored and done.items() <= stored.items():
+    done = {"version": simulator.number, "covers": coverage(snapshot.question, findings.override)}
+    if done.items() <= findings.kept(SCREENING).items():
         return
-    if tried is None or tried.screening.covers != covers:
-        tried = _screen(handle, source, snapshot)
-    if tried is not None:
-        monitor.clear_lapsed_stops(database, snapshot)
-        kept = {**done, **tried.screening.facts}
-        database.write(answers.record, study_id, simulator, monitor.SCREENING, tried.screening.cautions, kept)
-        if simulator.defaults is None:  # an earlier release did not record them
-            database.write(studies.note_defaults, study_id, simulator.number, tried.defaults)
-
-
-def _screen(handle: StoredStudy, source: Source, snapshot: StudySnapshot) -> CheckedSimulator | None:
-    """None if the simulator does not run here. A cluster may still run it, and a worker reports why it cannot."""
-    question, override = replace(snapshot.question, described=()), monitor.overridden(snapshot)
-    try:
-        with monitor.recording(handle.database, snapshot):
-            return try_simulator(source, question, snapshot.simulator.block, override=override)
-    except GuardError:
-        raise
-    except (HostError, InputError, SimulatorError):
-        return None
+    tried = local.tried
+    if tried is None or tried.screening.covers != done["covers"]:
+        try:
+            with findings.recording(), closing(LocalSimulator(source, local.workers)) as apart:
+                tried = apart.try_out(
+                    replace(snapshot.question, described=()), simulator.block, findings.override
+                )
+        except GuardError:
+            raise
+        except (HostError, InputError, SimulatorError):
+            return  # a cluster may still run it, and a worker reports why it cannot
+    findings.clear_lapsed_stops()
+    findings.record(SCREENING, tried.screening.cautions, {**done, **tried.screening.facts})
+    if simulator.defaults is None:  # an earlier release did not record them
+        study.database.write(
+            studies.note_defaults, snapshot.state.id, simulator.number, tried.signature.defaults
+        )

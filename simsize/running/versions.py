@@ -7,7 +7,7 @@ change shows in its results, so stored replicates are replayed before and after 
 import logging
 import socket
 import statistics
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import cached_property
@@ -15,18 +15,21 @@ from typing import Literal
 
 from simsize import simulators
 from simsize.engine import host_check, references
+from simsize.engine.experiments import QUICK_SECONDS, Experiments
+from simsize.engine.guards.stops import Findings
 from simsize.engine.host_check import HostDiffersError, Rerun
 from simsize.engine.references import Reference
 from simsize.engine.replaying import FAILS, Replay
-from simsize.engine.sandbox import Sandbox
+from simsize.engine.sandbox import Crew, JobResult
 from simsize.engine.slots import Assignment, Slots
 from simsize.errors import HostError, InputError, SimulatorError, warn
-from simsize.evidence.batches import Batch, FileRead, Job, Usage
+from simsize.evidence.batches import FileRead, Job, Usage
 from simsize.evidence.ledger import SimulatorVersion
 from simsize.files import kept_text
 from simsize.records import Caution
+from simsize.running.trying import LocalSimulator
 from simsize.simulators import Crash
-from simsize.store import answers, environments, evaluations, studies, workers
+from simsize.store import environments, evaluations, studies, workers
 from simsize.store.database import Database
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.source import Source, no_simulator
@@ -44,116 +47,108 @@ _NAMED = 5  # files or packages in one message
 log = logging.getLogger("simsize")
 
 
-def sandbox_for(snapshot: StudySnapshot, source: Source, reference: Reference | None) -> Sandbox:
-    """A process that runs today's simulator as the study's version was run."""
-    recipe = source.recipe(snapshot.question, snapshot.simulator.block, snapshot.simulator)
+def _crew_for(snapshot: StudySnapshot, local: LocalSimulator, reference: Reference | None) -> Crew:
+    """Processes that run today's simulator as the study's version was run: those that have just tried it, if any."""
+    if local.tried and local.crew and local.crew.recipe.collation == snapshot.simulator.collation:
+        return local.crew
+    recipe = local.source.recipe(snapshot.question, snapshot.simulator.block, snapshot.simulator)
     if reference and reference.files is not None:  # the replay names a new file, whenever it is read
         recipe = replace(recipe, reads_known=False)
-    return Sandbox(recipe, source.identity.fingerprint)
+    return local.use(recipe, snapshot.revision.document.get("timeout"))
 
 
-def verdict(database: Database, snapshot: StudySnapshot, source: Source) -> Verdict:
+def verdict(database: Database, snapshot: StudySnapshot, source: Source, workers: int = 1) -> Verdict:
     """Whether today's simulator behaves as the snapshot's version did, when the user has spoken of a change."""
     reference = database.read(references.from_store, snapshot)
-    with closing(sandbox_for(snapshot, source, reference)) as sandbox:
+    with closing(LocalSimulator(source, workers)) as local:
+        crew = _crew_for(snapshot, local, reference)
         try:
-            sandbox.start()
-            replay = reference and Rerun(sandbox, reference, _timeout(snapshot)).require_same(thorough=True)
+            crew.start()
+            replay = reference and Rerun(crew, reference).require_same(thorough=True)
         except (Crash, HostError, InputError, SimulatorError):
             return "differs"  # a fault is reported when the simulator is tried
     return "same" if replay and replay.replayed and not replay.is_blind else "unknown"
 
 
 def require_same_results(
-    database: Database,
-    snapshot: StudySnapshot,
-    source: Source,
-    sandbox: Sandbox,
-    reference: Reference,
-    joins: bool,
+    findings: Findings, local: LocalSimulator, reference: Reference, joins: bool
 ) -> None:
     """Raise HostError unless stored replicates come out as they did.
 
     The answer then carries a caution until they do. A worker that only `joins` leaves no such mark, since the
     fault may be its own.
     """
+    database, snapshot = findings.database, findings.snapshot
+    crew = _crew_for(snapshot, local, reference)
     try:
-        replay = Rerun(sandbox, reference, _timeout(snapshot)).require_same()
+        replay = Rerun(crew, reference).require_same()
     except HostDiffersError as error:
         if not joins:
-            _record_change(database, snapshot, error)
-        raise HostDiffersError(f"{error}{_other_software(database, snapshot, sandbox)}") from None
+            _record_change(findings, error)
+        raise HostDiffersError(f"{error}{_other_software(database, snapshot, crew)}") from None
+    local.replayed = snapshot.simulator.number
     if replay.is_blind:
-        log.warning(_not_covered(replay, snapshot, source))
+        log.warning(_not_covered(replay, snapshot, local.source))
     if joins:
         return
     if not reference.same_version:
-        pieces = [piece for piece in replay.record() if piece.batch.values]
-        database.write(references.keep_baseline, snapshot, pieces)
-    if database.read(answers.details, snapshot.state.id, snapshot.simulator, _CHANGED):
-        database.write(answers.record, snapshot.state.id, snapshot.simulator, _CHANGED, [])
+        references.keep_baseline(findings, [piece for piece in replay.record() if piece.batch.values])
+    if findings.kept(_CHANGED):
+        findings.record(_CHANGED, [])
 
 
-def refuse_if_changed(database: Database, snapshot: StudySnapshot, source: Source) -> None:
+def refuse_if_changed(findings: Findings, local: LocalSimulator) -> None:
     """Raise if stored replicates come out differently. Any other fault is reported when the work begins."""
-    reference = database.read(references.from_store, snapshot)
-    if reference is None or not reference.same_version:
-        return
-    with closing(sandbox_for(snapshot, source, reference)) as sandbox:
-        try:
-            Rerun(sandbox, reference, _timeout(snapshot)).require_same()
-        except HostDiffersError as error:
-            _record_change(database, snapshot, error)
-            raise HostDiffersError(f"{error}{_other_software(database, snapshot, sandbox)}") from None
-        except (Crash, HostError, InputError, SimulatorError):
-            return
+    reference = findings.database.read(references.from_store, findings.snapshot)
+    try:
+        if reference and reference.same_version:
+            require_same_results(findings, local, reference, joins=False)
+    except (Crash, HostError, InputError, SimulatorError) as error:
+        if isinstance(error, HostDiffersError):
+            raise
 
 
-def require_unchanged_since(
-    database: Database, snapshot: StudySnapshot, source: Source, slots: Slots, simulated: int
-) -> None:
+def require_unchanged_since(findings: Findings, source: Source, slots: Slots, simulated: int) -> None:
     """Raise if the simulator changed while these slots simulated so many replicates, which are then of two kinds."""
-    limit, block = _timeout(snapshot), snapshot.simulator.block
-    reference = database.read(references.from_store, snapshot) if _SLOW_SHARE * simulated >= block else None
+    snapshot, block = findings.snapshot, findings.snapshot.simulator.block
+    if _SLOW_SHARE * simulated < block:
+        return
+    reference = findings.database.read(references.from_store, snapshot)
     if not (reference and reference.pieces and reference.same_version and reference.compare_values):
         return
+    crew = _crew_for(snapshot, LocalSimulator(source), reference)  # a suspicion starts others like it
 
-    def run(job: Job) -> Batch:
-        result = slots.submit(Assignment(job, block, limit)).result()
-        if result is None:
+    def run(job: Job) -> JobResult:
+        if (result := slots.submit(Assignment(job, block, crew.timeout)).result()) is None:
             raise SimulatorError("The replicates were not run.")
-        return result.batch
+        return result
 
     # The earlier replicates are the likelier to be from before a change.
     middle = statistics.median_low(piece.order for piece in reference.pieces)
     pieces = sorted(reference.pieces, key=lambda piece: piece.order > middle)
     most = simulated * (_QUICK_SHARE if reference.success.seconds < _QUICK_SECONDS else _SLOW_SHARE)
-    difference = Replay(run, sandbox_for(snapshot, source, reference).simulator, limit, pieces).compare(most)
+    in_slots = Experiments(run, crew.language, block, QUICK_SECONDS, slots.size)
+    difference = Replay(crew, pieces, in_slots).compare(most)
     if difference and difference.name != FAILS:
         error = host_check.differs(difference)
-        _record_change(database, snapshot, error)
+        _record_change(findings, error)
         raise HostDiffersError(
             f"The stored replicates may be of two kinds, from before and after a change.\n{error}"
         )
 
 
-def _timeout(snapshot: StudySnapshot) -> float | None:
-    return snapshot.revision.document.get("timeout")
-
-
-def _record_change(database: Database, snapshot: StudySnapshot, error: HostDiffersError) -> None:
+def _record_change(findings: Findings, error: HostDiffersError) -> None:
     caution = Caution(
         "simulator-changed",
         f"The simulator no longer gives the replicates behind this answer: on {socket.gethostname()}, "
         f"{error.evidence} Undo the change, or run the study with --fresh or --same-simulator.",
     )
-    kept = {"version": snapshot.simulator.number}
-    database.write(answers.record, snapshot.state.id, snapshot.simulator, _CHANGED, [caution], kept)
+    findings.record(_CHANGED, [caution], {"version": findings.snapshot.simulator.number})
 
 
-def _other_software(database: Database, snapshot: StudySnapshot, sandbox: Sandbox) -> str:
+def _other_software(database: Database, snapshot: StudySnapshot, crew: Crew) -> str:
     """A line that names the packages whose versions are not those of the stored replicates."""
-    now = sandbox.usage.versions if sandbox.usage else {}
+    now = crew.usage.versions if crew.usage else {}
     changes = {
         name: f"{name} is {now[name]}, and was {earlier.versions[name]}"
         for earlier in database.read(environments.every, snapshot.state.id)
@@ -243,18 +238,27 @@ def _sorts_by_host(version: SimulatorVersion, source: Source) -> bool:
 
 
 class VersionChange:
-    """What becomes of a study's evidence, given today's simulator and what the user says of it."""
+    """What becomes of a study's evidence, given today's simulator and what the user says of it.
 
-    def __init__(self, database: Database, old: StudySnapshot, source: Source, word: Word) -> None:
-        self._database, self._old, self._source, self._word = database, old, source, word
-        self._current = old.simulator
+    `reordered` names the arguments that take inputs by position, and now get them in another order.
+    """
+
+    def __init__(
+        self,
+        database: Database,
+        old: StudySnapshot,
+        local: LocalSimulator,
+        word: Word,
+        reordered: Sequence[str],
+    ) -> None:
+        self._database, self._old, self._source, self._word = database, old, local.source, word
+        self._current, self._workers, self._reordered = old.simulator, local.workers, reordered
         self._known = database.read(studies.simulators, old.state.id)
         self._verdicts: dict[int, Verdict] = {}
-        self._looks_the_same = matches(old, source)
+        self._looks_the_same = matches(old, local.source)
         # Without a word from the user, the replay that comes before any work will ask for one.
-        self._edited = not self._looks_the_same or (
-            word is not None and self._behaves(self._current) == "differs"
-        )
+        self._edited = bool(reordered) or not self._looks_the_same
+        self._edited = self._edited or (word is not None and self._behaves(self._current) == "differs")
 
     @cached_property
     def needed(self) -> bool:
@@ -274,7 +278,7 @@ class VersionChange:
             return "same"
         if version.number not in self._verdicts:
             snapshot = replace(self._old, simulator=version)
-            self._verdicts[version.number] = verdict(self._database, snapshot, self._source)
+            self._verdicts[version.number] = verdict(self._database, snapshot, self._source, self._workers)
         return self._verdicts[version.number]
 
     def starts_afresh(self, whose: str = "") -> bool:
@@ -287,6 +291,9 @@ class VersionChange:
         if not self._edited:
             return False
         changed = changed_simulator(self._old, self._source)
+        changed += "".join(
+            f" Its argument {name} now gets the inputs in another order." for name in self._reordered
+        )
         joined = any(self._source.matches(version) for version in self._lineage(self._current.lineage))
         earlier = None if joined else self._earlier(self._current.block)
         if earlier and self._any_succeeded(earlier.lineage):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import simsize
+from simsize.engine.experiments import Experiments
 from simsize.engine.guards.disturbance import Disturbance
 from simsize.engine.sandbox import JobResult
 from simsize.engine.slots import LocalSlots
@@ -28,7 +29,7 @@ def look(stored, run):
     disturbance.see(JOB, stored)
     with ThreadPoolExecutor(1) as slot:
         disturbance.repeat(lambda job: slot.submit(run, job))
-    disturbance.look(QUESTION, "r", 1, False, run)
+    disturbance.look(QUESTION, Experiments(run, "r", 1), False)
 
 
 def test_replicates_that_differ_only_beside_others_are_stopped():

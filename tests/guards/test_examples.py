@@ -1,5 +1,7 @@
 """No shipped example raises a false alarm. tests/examples checks those that it runs in full."""
 
+from contextlib import closing
+
 import pytest
 
 from simsize.question.document import question_of
@@ -22,6 +24,7 @@ def test_an_example_passes_the_guards_without_a_caution(file):
     block = source.document.get("block") or trying.default_block(
         question, trying.budget_of(source.document, question)
     )
-    tried = trying.try_simulator(source, question, block)
+    with closing(trying.LocalSimulator(source)) as local:
+        tried = local.try_out(question, block)
     assert tried.trials
     assert tried.screening.cautions == ()

@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 import simsize
-from simsize.engine import guards
-from simsize.engine.guards import fixed_part, screening
+from simsize.engine.guards import screening, seeds
 from simsize.running import trying
 from simsize.stats import repeats
 from tests import small_study
@@ -142,7 +141,7 @@ def trial(n, effect, rng):
 
 @pytest.mark.parametrize("file", ["own.py", "shared.py", pytest.param("trial.R", marks=needs_r)])
 def test_an_arm_that_is_drawn_as_the_simulator_loads_stops_the_study(study, monkeypatch, file):
-    monkeypatch.setattr(fixed_part, "_LOOKS", {5: 0.06})  # each seed takes a process
+    monkeypatch.setattr(seeds, "_LOOKS", {5: 0.06})  # each seed takes a process
     Path(file).write_text(AT_LOAD[file] + (TWO_ARMS if file.endswith(".py") else ""))
     with pytest.raises(simsize.GuardError, match=r"guard seed-suspected.*as it loads"):
         study(f"{file}:trial").run(workers=1)
@@ -167,7 +166,7 @@ def test_a_command_whose_outcome_is_the_same_everywhere_loses_the_promise(study)
 
 
 def test_an_unseeded_simulator_is_loaded_only_once(study, monkeypatch):
-    monkeypatch.setattr(screening, "look_across_processes", lambda *_: pytest.fail("a second process"))
+    monkeypatch.setattr(seeds, "look_across_processes", lambda *_: pytest.fail("a second process"))
     assert codes(study("unseeded").check()) == []
 
 
@@ -205,7 +204,7 @@ def test_a_command_that_uses_its_seeds_passes(study):
 def unscreened(monkeypatch):
     """Leave the fault to be found during the run, as with a simulator that is too slow to screen in full."""
     monkeypatch.setattr(
-        trying, "screen", lambda question, *rest: guards.Screening(guards.coverage(question, rest[-1]))
+        trying, "screen", lambda question, *rest: screening.Screening(screening.coverage(question, rest[-1]))
     )
 
 

@@ -184,3 +184,31 @@ def test_the_database_holds_no_absolute_path(tmp_path, monkeypatch):
             study.run(50, workers=1)
     with closing(sqlite3.connect("simsize.db")) as database:
         assert "private-place" not in "".join(database.iterdump())
+
+
+def test_another_order_of_inputs_that_go_by_position_is_a_changed_simulator(tmp_path):
+    by_position = "def simulate(x, effect, rng): return {'p': rng.random() * x[0] / x[1] * effect}"
+    text = STUDY.partition("[minimize]")[0].replace("n = { min = 10, max = 400 }", "n = 1\nk = 9")
+    text += '[estimate]\np = "alternative.p"'
+
+    def mean(**options):
+        return study.run(workers=1, **options).to_dict()["designs"][0]["constraints"]["p"]["estimate"]
+
+    with opened(tmp_path, by_position, text.replace("1500", "100")) as study:
+        first = mean()
+        small_study.edit(tmp_path / "study.toml", "n = 1\nk = 9", "k = 9\nn = 1")
+        with pytest.raises(InputError, match="x now gets the inputs in another order.*--fresh"):
+            mean()
+        assert mean(fresh=True) == pytest.approx(81 * first)
+        small_study.edit(tmp_path / "study.toml", "k = 9\nn = 1", "n = 1\nk = 9")
+        assert (mean(fresh=True), study.status().spent) == (first, 200)
+
+
+def test_another_order_of_inputs_that_go_by_name_is_no_change(tmp_path):
+    text = STUDY.replace("effect = 0.4", "effect = 0.4\nsd = 1").replace("1500", "100")
+    with opened(
+        tmp_path, VERDICT.replace("n, effect", "n, sd, effect").replace("(effect", "(sd * effect"), text
+    ) as study:
+        study.run(workers=1)
+        small_study.edit(tmp_path / "study.toml", "effect = 0.4\nsd = 1", "sd = 1\neffect = 0.4")
+        assert study.run(workers=1).revision == 1

@@ -4,33 +4,21 @@ That alone proves nothing, since power may be near 0 at some designs and near 1 
 outcome stops a study only after further replicates, where chance would be sure to show.
 """
 
-import time
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from fractions import Fraction
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
-from simsize.engine.guards.experiments import (
-    FEW,
-    FIXED_SEED,
-    SEED_REMEDIES,
-    SEED_SUSPECTED,
-    Experiments,
-    Place,
-    Run,
-    SimulatorGuardError,
-    subject_of,
-)
+from simsize.engine.experiments import FEW, Experiments, Place, Run, looks_real
+from simsize.engine.guards.stops import FIXED_SEED, SEED_REMEDIES, SEED_SUSPECTED, SimulatorGuardError
 from simsize.errors import inputs_text
 from simsize.evidence.batches import NO_SEED, OWN_SEED
 from simsize.evidence.history import distance
 from simsize.evidence.pooling import outcomes_of
-from simsize.question.definition import Design, Question
+from simsize.question.definition import Design, Parameter, Question
 from simsize.question.moments import Summary
-from simsize.question.scenarios import Parameter
 from simsize.records import Caution
 
 FEWEST = 100  # identical replicates at a design that confirm a suspicion
@@ -82,25 +70,19 @@ class Observation:
 class Constancy:
     """Judges the outcomes of one scenario, at one setting of its values. It follows up each suspicion once."""
 
-    def __init__(
-        self, question: Question, place: Place, experiments: Experiments, off: Collection[str]
-    ) -> None:
-        self._question, self._place, self._experiments = question, place, experiments
+    def __init__(self, place: Place, experiments: Experiments, off: Collection[str]) -> None:
+        self._question, self._place, self._experiments = place.question, place, experiments
         # An emulator may well be of a deterministic model.
-        self._stops_numbers = SEED_SUSPECTED not in off and question.kind != "emulate"
-        self._varied: set[str] = set()
+        self._stops_numbers = SEED_SUSPECTED not in off and place.question.kind != "emulate"
+        self.varied: set[str] = set()  # outcomes that have been seen to vary after all, here or elsewhere
         self._bisected: set[str] = set()
-
-    def acquit(self, names: Iterable[str]) -> None:
-        """Take note of outcomes that have been seen to vary elsewhere."""
-        self._varied.update(names)
 
     def constant(self, seen: Sequence[Observation]) -> list[str]:
         """The needed outcomes that have had the chance to vary within a design, and have not."""
         return [
             name
-            for name in self._question.outcomes_in(self._place.scenario.name)
-            if name not in self._varied
+            for name in self._place.outcomes
+            if name not in self.varied
             and not any(one.varies(name) for one in seen)
             and any(one.outcomes.get(name, Summary()).count >= FEW for one in seen)
         ]
@@ -121,13 +103,13 @@ class Constancy:
                     self._require_random_sources(name, known)
                 if bisect:
                     self._require_no_jump(name, known)
-            if frozen and name not in self._varied and self._is_doubtful(name, known, binary, others_vary):
+            if frozen and name not in self.varied and self._is_doubtful(name, known, binary, others_vary):
                 # A held effect may well make an event certain at every design.
                 certain = binary and self._place.held and len({one.value(name) for one in known}) == 1
                 continuous = self._continuous(name, known)
                 if self._randomness == "fixed" or (continuous and not others_vary):
                     self._require_random_number(name, known)
-                if name not in self._varied:
+                if name not in self.varied:
                     doubtful.append(name)
                     suspected |= self._randomness == "fixed" or not (
                         others_vary or (certain and not continuous)
@@ -135,8 +117,7 @@ class Constancy:
         return [self._caution(doubtful, suspected)] if doubtful else []
 
     def _sources(self, name: str) -> list[str]:
-        returned = self._question.returned_names(self._place.scenario)
-        return [source for source in self._question.ingredients(name) if source in returned]
+        return [source for source in self._question.ingredients(name) if source in self._place.returned]
 
     @cached_property
     def _randomness(self) -> Randomness:
@@ -197,7 +178,7 @@ class Constancy:
     def _require_no_jump(self, name: str, known: Sequence[Observation]) -> None:
         """Bisect to two neighbouring designs, and stop if one is always false and the other always true."""
         sides = [[one for one in known if one.value(name) == value] for value in (0, 1)]
-        if not all(sides) or name in self._bisected | self._varied:
+        if not all(sides) or name in self._bisected | self.varied:
             return
         self._bisected.add(name)
         parameters = self._question.parameters
@@ -213,12 +194,12 @@ class Constancy:
                 return
             found = Observation.of(self._question, run)
             if (value := found.value(name)) not in (0, 1):
-                self._varied.add(name)
+                self.varied.add(name)
                 return
             ends[value == 1] = found
         low, high = (end.design for end in ends)
         if low == high:
-            self._varied.add(name)
+            self.varied.add(name)
             return
         if _far_apart(parameters, low, high) and self._randomness not in ("fixed", "none"):
             return
@@ -239,13 +220,13 @@ class Constancy:
 
     def _confirm(self, name: str, first: Observation, sources: Sequence[str] = ()) -> int:
         """The number of new replicates that all repeated an observation, or 0 as soon as one does not."""
-        place, began, count = self._place.at(first.design), time.monotonic(), 0
-        while count < FEWEST or (count < _MOST and time.monotonic() - began < _SECONDS):
+        place, began, count = self._place.at(first.design), self._experiments.spent, 0
+        while count < FEWEST or (count < _MOST and self._experiments.spent - began < _SECONDS):
             size = min(max(FEW, 3 * count), (FEWEST if count < FEWEST else _MOST) - count, max(FEWEST, count))
             run = self._experiments.fresh(place, size, needed=True)
             found = run and Observation.of(self._question, run)
             if not found or any(found.value(key) != first.value(key) for key in (name, *sources)):
-                self._varied.add(name)
+                self.varied.add(name)
                 return 0
             count += found.outcomes[name].count
         return count
@@ -276,14 +257,7 @@ class Constancy:
 
     def _stop(self, name: str, evidence: str, guard: str = FIXED_SEED) -> SimulatorGuardError:
         remedy = SEED_REMEDIES[self._experiments.language] + (_AS_A_NUMBER if guard == FIXED_SEED else "")
-        subject = subject_of(self._question, self._place.scenario, name)
-        return SimulatorGuardError(guard, evidence, remedy, subject)
-
-
-def looks_real(value: float) -> bool:
-    """Whether a number is neither a simple fraction nor lost in rounding."""
-    nearest = float(Fraction(value).limit_denominator(100_001))
-    return abs(value) > 1e-12 and abs(value - nearest) > 1e-14 * abs(value)
+        return SimulatorGuardError.spoiling(self._place, guard, evidence, remedy, name)
 
 
 def _far_apart(parameters: Sequence[Parameter], one: Design, other: Design) -> bool:

@@ -11,15 +11,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from simsize.engine.guards.constancy import looks_real
-from simsize.engine.guards.experiments import (
-    SHARED_FILE,
-    Experiments,
-    Place,
-    SimulatorGuardError,
-    difference,
-    subject_of,
-)
+from simsize.engine.experiments import Experiments, Place, Run, difference, looks_real, start_of
+from simsize.engine.guards.stops import SHARED_FILE, SimulatorGuardError
 from simsize.engine.sandbox import JobResult
 from simsize.errors import SimulatorError
 from simsize.evidence.batches import Batch, Job
@@ -60,37 +53,27 @@ class Disturbance:
         if not uses_files or sum(result.seconds for _, result in kept) > _SECONDS:
             kept, each = kept[:_FEW_BATCHES], _FEW_EACH
         for job, stored in () if self._erratic else kept:
-            job = replace(job, count=min(each, stored.batch.count), seconds=None)
+            job = start_of(job, min(each, stored.batch.count))
             self._repeats[submit(job)] = job, stored
 
-    def look(
-        self, question: Question, language: str, block: int, timed: bool, run: Callable[[Job], JobResult]
-    ) -> None:
-        """Raise GuardError if replicates that have been repeated were disturbed. `run` runs a job alone.
+    def look(self, question: Question, alone: Experiments, timed: bool) -> None:
+        """Raise GuardError if replicates that have been repeated were disturbed.
 
         If they are `timed`, a failure may be due to load.
         """
         for future in [future for future in self._repeats if future.done()]:
             job, stored = self._repeats.pop(future)
-            if self._erratic or not (scenarios := question.scenarios_with(job.scenario)):
+            place = Place.of(question, job)
+            if self._erratic or not place or not _is_suspect(stored.batch, future, place.returned):
                 continue
-            names = question.returned_names(scenarios[0])
-            if not _is_suspect(stored.batch, future, names):
-                continue
-            try:
-                alone = run(job)
-            except SimulatorError:
-                continue
-            place = Place(scenarios[0], job.scenario, job.design, {})
-            name = difference(stored.batch, alone.batch, names, _TOLERANCE)
             # Another host may round differently, which the host check judges.
-            if name is None or alone.host != stored.host:
+            if not (run := alone.run(job)) or run.host != stored.host:
                 continue
-            if timed and (stored.batch.failures or alone.batch.failures):
+            name = difference(stored.batch, run.batch, place.returned, _TOLERANCE)
+            if name is None or (timed and (stored.batch.failures or run.batch.failures)):
                 continue
-            experiments = Experiments(lambda job: run(job).batch, language, block, 0.0)
-            if _repeats_alone(place, name, experiments, job, alone.batch):
-                raise _stop(question, place, language, name, stored.batch, alone.batch)
+            if _repeats_alone(place, name, alone, run):
+                raise _stop(place, alone.language, name, stored.batch, run.batch)
             self._erratic = True
 
 
@@ -105,26 +88,22 @@ def _is_suspect(stored: Batch, repeat: Future[JobResult | None], names: Sequence
     )
 
 
-def _repeats_alone(place: Place, name: str, experiments: Experiments, job: Job, batch: Batch) -> bool:
+def _repeats_alone(place: Place, name: str, experiments: Experiments, run: Run | None) -> bool:
     """Whether the simulator gives the same values twice, for so long that it cannot be chance."""
     surprise = 0.0
     for count in (8, 32, 128, 512, 0):
-        again = experiments.run(job)
-        if again is None or difference(batch, again.batch, [name]):
+        again = run and experiments.run(run.job)
+        if not (run and again) or difference(run.batch, again.batch, [name]):
             return False
         known = again.batch.column(name)[np.isfinite(again.batch.column(name))]
         surprise += repeats.surprise(known)
         if surprise >= repeats.CONCLUSIVE or (len(set(known)) >= 8 and all(map(looks_real, known))):
             return True
-        if not count or (run := experiments.fresh(place, count, needed=True)) is None:
-            break
-        job, batch = run.job, run.batch
+        run = experiments.fresh(place, count, needed=True) if count else None
     return False
 
 
-def _stop(
-    question: Question, place: Place, language: str, name: str, stored: Batch, alone: Batch
-) -> SimulatorGuardError:
+def _stop(place: Place, language: str, name: str, stored: Batch, alone: Batch) -> SimulatorGuardError:
     count = min(stored.count, alone.count)
     together, apart = stored.column(name)[:count], alone.column(name)[:count]
     index = int(np.argmin(np.isclose(together, apart, rtol=_TOLERANCE, atol=0, equal_nan=True)))
@@ -133,6 +112,4 @@ def _stop(
         f"{place}, replicate {stored.start + index} gave {name} = {together[index]:.6g} beside other workers, and "
         f"{apart[index]:.6g} alone."
     )
-    return SimulatorGuardError(
-        SHARED_FILE, evidence, _REMEDIES[language], subject_of(question, place.scenario)
-    )
+    return SimulatorGuardError.spoiling(place, SHARED_FILE, evidence, _REMEDIES[language])

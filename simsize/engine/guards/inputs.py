@@ -7,29 +7,28 @@ One changed replicate clears an input. If a share q of them would change, N leav
 
 import itertools
 import math
-import time
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from simsize.engine.guards.constancy import Observation, looks_real
-from simsize.engine.guards.experiments import (
-    DESIGN_UNUSED,
+from simsize.engine.experiments import (
     FEW,
-    INPUT_UNUSED,
+    STREAM,
     Experiments,
     Place,
     Run,
-    SimulatorGuardError,
     difference,
+    looks_real,
     reaches,
     spread,
-    subject_of,
+    start_of,
 )
+from simsize.engine.guards.constancy import Observation
+from simsize.engine.guards.stops import DESIGN_UNUSED, INPUT_UNUSED, SimulatorGuardError
 from simsize.errors import inputs_text, suggest
-from simsize.evidence.batches import DRAWN
+from simsize.evidence.batches import DRAWN, Job
 from simsize.question.definition import Parameter, Question, Scenario
 from simsize.question.moments import Summary
 from simsize.records import Caution
@@ -52,46 +51,71 @@ _REMEDIES = {
 }
 
 
-@dataclass(frozen=True)
-class InputReport:
-    """`untested` are the inputs for which the results could not show an effect, or the lack of one."""
-
-    cautions: tuple[Caution, ...] = ()
-    untested: tuple[str, ...] = ()
-
-
 class InputCheck:
-    """Works out which of a question's inputs reach the simulator or an outcome. `places` are where it has worked."""
+    """Works out which of a question's inputs reach the simulator or an outcome. `places` are where it has worked.
+
+    For a guard that is `off`, only names are compared. `untested` are the inputs for which the results could not show
+    an effect, or the lack of one.
+    """
 
     def __init__(
-        self, question: Question, signature: Signature, places: Sequence[Place], experiments: Experiments
+        self,
+        question: Question,
+        signature: Signature,
+        places: Sequence[Place],
+        experiments: Experiments,
+        off: Collection[str],
     ) -> None:
-        self._question, self._signature = question, signature
-        self._places, self._effects = places, _Effects(question, experiments)
-        self._language = experiments.language
-        self._named = signature.accepted or signature.named or ()
-        self._design = [parameter.name for parameter in question.parameters]
+        self._question, self._accepted, self._off = question, signature.accepted, off
+        self._named, self._language = signature.accepted or signature.named or (), experiments.language
+        self._effects = _Effects(question, places, self._named, experiments)
         simulated = (scenario for scenario in question.scenarios if question.outcomes_in(scenario.name))
-        self._values = {name: f"scenarios.{s.name}.{name}" for s in simulated for name in s.values}
-        self._untested: list[str] = []
+        self._keys = {name: f"scenarios.{s.name}.{name}" for s in simulated for name in s.values}
+        self.untested: list[str] = []
 
-    def run(self, override: Collection[str]) -> InputReport:
-        """Raise GuardError for an input that reaches nothing. Under an override, only names are compared."""
-        cautions = self._check_values(INPUT_UNUSED not in override)
-        cautions += self._check_design(DESIGN_UNUSED not in override)
-        return InputReport(tuple(cautions), tuple(self._untested))
-
-    def _check_values(self, guarded: bool) -> list[Caution]:
-        question, cautions = self._question, []
+        used = question.inputs_of_outcomes()
+        for measure in question.measures:
+            # As in alt.sd / sqrt(n) <= 0.1. In an objective, a parameter is more likely to be a cost.
+            used.update(() if measure in question.objectives else measure.expression.names)
+        self._parameters = [
+            p for p in question.parameters if p.name not in used and (p.size > 1 or p.name not in self._named)
+        ]
         written = (Scenario(s.name, s.written or s.values) for s in question.scenarios)
         expressions = [tie for scenario in written for tie in scenario.tied.values()]
-        expressions += [*question.outcomes.values(), *(measure.expression for measure in question.measures)]
-        used = {*question.inputs_of_outcomes(), *(n for e in expressions for n in e.names)}
-        for name, key in self._values.items():
-            if name in used or not (how := self._how_unused(name, guarded)):
+        expressions += [
+            *question.outcomes.values(),
+            *(objective.expression for objective in question.objectives),
+        ]
+        used.update(*(expression.names for expression in expressions))
+        self._values = [name for name in self._keys if name not in used]
+
+    def opening(self) -> tuple[list[Job], list[Job]]:
+        """The jobs with which `run` is sure to begin, and those that follow unless one comparison clears an input."""
+        design = [p.name for p in self._parameters if DESIGN_UNUSED not in self._off]
+        values = self._values if INPUT_UNUSED not in self._off else []
+        sure, later = [], []
+        for name in (*design, *values):
+            if self._accepted is None or name in self._accepted:
+                trials = list(itertools.islice(self._effects.trials(name), 4 if name in design else 1))
+                sure += [job for jobs in trials[:1] for job in jobs]
+                later.append(trials[1:])
+        return sure, [
+            job for turn in itertools.zip_longest(*later, fillvalue=()) for jobs in turn for job in jobs
+        ]
+
+    def run(self) -> list[Caution]:
+        """Raise GuardError for an input that reaches nothing."""
+        return self._check_values(INPUT_UNUSED not in self._off) + self._check_design(
+            DESIGN_UNUSED not in self._off
+        )
+
+    def _check_values(self, guarded: bool) -> list[Caution]:
+        cautions = []
+        for name in self._values:
+            if not (how := self._how_unused(name, guarded)):
                 continue
-            evidence = f"{key} reaches nothing: {how}.{self._hint(name)}"
-            remedy = f"{_REMEDIES[self._language]}, or correct or remove {key}."
+            evidence = f"{self._keys[name]} reaches nothing: {how}.{self._hint(name)}"
+            remedy = f"{_REMEDIES[self._language]}, or correct or remove {self._keys[name]}."
             if name in self._named:
                 remedy = f"Check that the function uses {name}, and no fixed number in its place."
             if guarded:
@@ -100,18 +124,9 @@ class InputCheck:
         return cautions
 
     def _check_design(self, guarded: bool) -> list[Caution]:
-        question = self._question
-        bounds = [measure for measure in question.measures if measure not in question.objectives]
-        # As in alt.sd / sqrt(n) <= 0.1. In an objective it is more likely to be a cost.
-        used = question.inputs_of_outcomes() | {name for bound in bounds for name in bound.expression.names}
-        candidates = [
-            parameter
-            for parameter in question.parameters
-            if parameter.name not in used and (parameter.size > 1 or parameter.name not in self._named)
-        ]
         unused: dict[str, str] = {}
-        others_reach = len(candidates) < len(question.parameters)
-        for parameter in sorted(candidates, key=self._may_be_only_a_cost):
+        others_reach = len(self._parameters) < len(self._question.parameters)
+        for parameter in sorted(self._parameters, key=self._may_be_only_a_cost):
             name, excused = parameter.name, self._may_be_only_a_cost(parameter)
             if not (how := self._how_unused(name, guarded and not (excused and others_reach))):
                 others_reach = True
@@ -119,7 +134,7 @@ class InputCheck:
             unused[name] = how
             if guarded and not excused:
                 raise self._design_stop(name, how)
-        if guarded and not others_reach and any(parameter.size > 1 for parameter in candidates):
+        if guarded and not others_reach and any(parameter.size > 1 for parameter in self._parameters):
             raise self._design_stop(*next(iter(unused.items())))
         return [Caution(DESIGN_UNUSED, self._no_effect(name, how)) for name, how in unused.items()]
 
@@ -132,20 +147,18 @@ class InputCheck:
             return True
         if not any(name in objective.expression.names for objective in question.objectives):
             return False
-        if self._signature.accepted is not None and "Did you mean" not in self._hint(name):
+        if self._accepted is not None and "Did you mean" not in self._hint(name):
             return True
         return not _is_pushed_to_a_bound(question, parameter)
 
     def _how_unused(self, name: str, may_test: bool) -> str:
         """The evidence that an input reaches nothing, if there is any."""
-        if (accepted := self._signature.accepted) is not None and name not in accepted:
-            takes = ", ".join(accepted) or "none"
+        if self._accepted is not None and name not in self._accepted:
+            takes = ", ".join(self._accepted) or "none"
             return f"{name} is not among the simulator's inputs ({takes}), and no outcome uses it"
-        if not (may_test and self._places):
-            return ""
-        count = self._effects.unchanged(name, self._places, name in self._named)
+        count = self._effects.unchanged(name) if may_test else 0
         if count is None:
-            self._untested.append(name)
+            self.untested.append(name)
         if not count:
             return ""
         goes = f"{name} goes only into {_CATCH_ALLS[self._language]}"
@@ -167,7 +180,8 @@ class InputCheck:
     def _hint(self, name: str) -> str:
         if name in self._named:
             return ""
-        spare = [other for other in self._named if other not in self._design and other not in self._values]
+        given = {*self._keys, *(parameter.name for parameter in self._question.parameters)}
+        spare = [other for other in self._named if other not in given]
         if (hint := suggest(name, spare)).endswith("?"):
             return f" {hint}"
         defaults = f" The simulator uses its default for {', '.join(spare)}." if spare else ""
@@ -193,19 +207,22 @@ def _is_pushed_to_a_bound(question: Question, parameter: Parameter) -> bool:
 class _Effects:
     """Looks for a replicate that an input changes: at the probe's designs, and then ever more widely."""
 
-    def __init__(self, question: Question, experiments: Experiments) -> None:
-        self._question, self._experiments = question, experiments
+    def __init__(
+        self, question: Question, places: Sequence[Place], named: Collection[str], experiments: Experiments
+    ) -> None:
+        self._question, self._places, self._named, self._experiments = question, places, named, experiments
         self._parameters = {parameter.name: parameter for parameter in question.parameters}
-        self._needed = question.inputs_of_outcomes()
+        self._needed, self._ladder = question.inputs_of_outcomes(), reaches(question)
         self._erratic: set[str] | None = None  # returned names that differ when nothing is changed
 
-    def unchanged(self, name: str, places: Sequence[Place], is_named: bool) -> int | None:
+    def unchanged(self, name: str) -> int | None:
         """The replicates that other values left as they were: 0 once one changes, None if they cannot tell."""
-        experiments, began = self._experiments, time.monotonic()
+        experiments, began = self._experiments, self._experiments.spent
         compared, comparisons, information = 0, 0, 0.0
-        for tried, (base, value, count) in enumerate(self._trials(name, places, is_named)):
-            if base is not None:
-                again = experiments.again(base, count, altered={**base.job.altered, name: value})
+        for tried, jobs in enumerate(self.trials(name)):
+            experiments.expect(jobs)
+            if jobs and (base := experiments.earlier(jobs[0]) or experiments.run(jobs[0])):
+                again = experiments.run(jobs[1])
                 if again is None or (again.batch.failed().all() and not base.batch.failures):
                     return 0
                 if self._replays_nothing(base):
@@ -214,45 +231,38 @@ class _Effects:
                     return 0
                 compared, comparisons = compared + again.batch.count, comparisons + 1
                 information += self._information(again)
-            seconds, widely = time.monotonic() - began, tried >= COMPARISONS
+            seconds, widely = experiments.spent - began, tried >= COMPARISONS
             if widely and not information and compared >= _FEWEST_ALIKE and seconds >= _SECONDS_ALIKE:
                 return None
             if tried >= 4 * COMPARISONS and comparisons < COMPARISONS:  # it fails nearly everywhere
                 return None
             if comparisons >= COMPARISONS and compared >= (FEWEST if seconds >= SECONDS else MOST):
                 return compared if information >= _INFORMATIVE else None
-        return None
+        return None if self._places else 0
 
-    def _trials(
-        self, name: str, places: Sequence[Place], is_named: bool
-    ) -> Iterator[tuple[Run | None, Any, int]]:
-        """Runs to repeat, each with another value for the input and the number of its replicates to take."""
+    def trials(self, name: str) -> Iterator[tuple[Job, ...]]:
+        """Each is a job, and some of it again with another value for the input; or nothing, where there is none."""
         experiments = self._experiments
-        places = [place for place in places if name in place.design or name in place.values]
+        places = [place for place in self._places if name in place.design or name in place.values]
         if not places:
             return
-        ladder = reaches(self._question)
         # One call mostly shows it: a statistic moves, or code that reads an input fails without it.
-        base = experiments.first(places[0], needed=True)
-        for value in self._others(places[0], name, is_named, ladder[0]):
-            yield base, value, experiments.block
+        base = experiments.first_job(places[0])
+        for value in self._others(places[0], name, self._ladder[0]):
+            yield base, start_of(base, experiments.block, altered={**base.altered, name: value})
         count, total = FEW, 0
-        for turn, (place, reach) in enumerate(
-            self._wider(name, [place.scenario for place in places], ladder)
-        ):
-            if not (others := self._others(place, name, is_named, reach)):
-                yield None, None, 0
+        for turn, (place, reach) in enumerate(self._wider(name, [place.scenario for place in places])):
+            if not (others := self._others(place, name, reach)):
+                yield ()
                 continue
-            base = experiments.fresh(place, count, needed=True)
-            yield base, others[turn % len(others)], base.batch.count if base else 0
+            base = place.job(0, experiments.whole(count), f"{STREAM}-{name}-{turn}")
+            yield base, replace(base, altered={**base.altered, name: others[turn % len(others)]})
             total += count
             count = min(count + FEW, 32) if total < FEWEST else min(count + 32, 512)
 
-    def _wider(
-        self, name: str, scenarios: Sequence[Scenario], ladder: Sequence[float]
-    ) -> Iterator[tuple[Place, float]]:
+    def _wider(self, name: str, scenarios: Sequence[Scenario]) -> Iterator[tuple[Place, float]]:
         """Places without end, in every scenario and at any setting. Small designs come first."""
-        question, rng = self._question, np.random.default_rng(0)
+        question, ladder, rng = self._question, self._ladder, np.random.default_rng(0)
         early = [(design, reach) for reach in ladder[:-1] for design in spread(question, reach, 4)]
         late = [(design, ladder[-1]) for design in spread(question, ladder[-1], 256)]
         for turn, (design, reach) in enumerate(itertools.chain(early, itertools.cycle(late))):
@@ -262,9 +272,9 @@ class _Effects:
             # A value may be read only when another, such as a rate of dropout, is not 0.
             switches = () if name in design else (key for key, v in values.items() if key != name and v == 0)
             held = {key: (0.25, 1)[rng.integers(2)] for key in switches if rng.random() < 0.3}
-            yield Place(scenario, values, design, held), reach
+            yield Place(question, scenario, values, design, held), reach
 
-    def _others(self, place: Place, name: str, is_named: bool, reach: float) -> list[Any]:
+    def _others(self, place: Place, name: str, reach: float) -> list[Any]:
         """What to give in place of an input, where None leaves it out."""
         value = {**place.design, **place.values, **place.held}[name]
         parameter, is_number = self._parameters.get(name), isinstance(value, int | float)
@@ -274,7 +284,7 @@ class _Effects:
             others = [_another_number(value)] if is_number else []
             if self._experiments.language != "command" or not is_number:
                 others.insert(0, _NONSENSE)  # which is the quickest to tell
-        return others if is_named else [None, *others]
+        return others if name in self._named else [None, *others]
 
     def _in_range(self, parameter: Parameter, place: Place, reach: float) -> list[Any]:
         """Other values that the constraints allow in a design: each choice, or the farthest number below and above."""
@@ -293,7 +303,9 @@ class _Effects:
         """Whether the needed values differ from run to run anyway, as with a generator that has no seed."""
         if self._erratic is None:
             block = self._experiments.block
-            again = self._experiments.again(base, block) if self._experiments.allows(block) else None
+            again = (
+                self._experiments.run(start_of(base.job, block)) if self._experiments.allows(block) else None
+            )
             names = base.batch.values
             self._erratic = {name for name in names if again and difference(base.batch, again.batch, [name])}
         return not self._erratic.isdisjoint(self._needed)
@@ -324,11 +336,12 @@ class _Effects:
         return most
 
 
-def require_effect_of_size(question: Question, place: Place, name: str, experiments: Experiments) -> None:
+def require_effect_of_size(place: Place, name: str, experiments: Experiments) -> None:
     """Raise GuardError if a power that the smallest design reaches is the same at a far larger one.
 
     A size that only sets how many random numbers are drawn and thrown away changes every replicate, and no power.
     """
+    question = place.question
     larger = {
         p.name: p.typed(p.snap(np.asarray(min(p.high, _LARGER * p.low))))
         for p in question.parameters
@@ -348,12 +361,13 @@ def require_effect_of_size(question: Question, place: Place, name: str, experime
         if not gain <= 3 * error or max(small.mean, large.mean) == 1:
             return
         if gain + 3 * error < min(_NO_GAIN, (1 - small.mean) / 2):
-            raise SimulatorGuardError(
+            raise SimulatorGuardError.spoiling(
+                place,
                 DESIGN_UNUSED,
                 f"design.{', '.join(larger)} has no effect on {name}: it is {small.mean:.3f} {place}, and "
                 f"{large.mean:.3f} at {inputs_text(places[1].design)}, from {small.count:,} replicates each.",
                 "Check that the data which are analysed are those that the design shapes.",
-                subject_of(question, place.scenario, name),
+                name,
             )
 
 

@@ -5,27 +5,18 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from simsize.engine.experiments import FEW, Experiments, Place, Run, some_designs, start_of
+from simsize.engine.guards import seeds
 from simsize.engine.guards.constancy import Constancy, Observation
-from simsize.engine.guards.experiments import (
-    FIXED_SEED,
-    SEED_SUSPECTED,
-    AnotherProcess,
-    Experiments,
-    Place,
-    Run,
-    turned_off,
-)
-from simsize.engine.guards.fixed_part import look_for_fixed_part, look_for_part_fixed_at_load
 from simsize.engine.guards.inputs import InputCheck
-from simsize.engine.guards.repetition import look_across_processes, look_for_repeats
-from simsize.evidence.batches import DRAWN, NO_SEED
-from simsize.question.definition import Design, Question, Scenario
+from simsize.engine.guards.stops import FIXED_SEED, SEED_SUSPECTED, turned_off
+from simsize.evidence.batches import DRAWN, NO_SEED, Job
+from simsize.question.definition import Question, Scenario
 from simsize.question.values import digest, draws_whole, is_drawn
 from simsize.records import Caution
 from simsize.simulators import Signature
 
 _EDITION = 2  # of the tests. A study that was screened under another is screened again
-QUICK_SECONDS, THOROUGH_SECONDS = 0.5, 10.0  # at the start of a run, and for `check`
 _LOAD_TIME_DRAWS = Caution(
     "load-time-draws",
     "Loading the simulator draws random numbers. They are the same in every replicate and under every study seed, "
@@ -64,36 +55,46 @@ def coverage(question: Question, override: Collection[str]) -> str:
 def screen(
     question: Question,
     signature: Signature,
-    designs: Sequence[Design],
     experiments: Experiments,
-    another_process: AnotherProcess,
+    another_process: seeds.AnotherProcess,
     override: Collection[str],
 ) -> Screening:
-    """Raise GuardError, or give the cautions. `experiments` starts with the probe's runs, all from one process.
+    """Raise GuardError, or give the cautions. `experiments` starts with the probe's runs.
 
     The first scenario and its inputs come first, since a slow simulator's allowance may cover no more.
     """
     places = [
         place for scenario in question.scenarios if (place := _place(question, scenario, experiments.runs))
     ]
-    cautions = [_LOAD_TIME_DRAWS] if signature.drew_at_load else []
     off = turned_off(override)
     guarded = places if FIXED_SEED not in off else []
-    doubts = [
-        _independence(question, place, designs, experiments, off, another_process) for place in guarded[:1]
-    ]
-    inputs = InputCheck(question, signature, places, experiments).run(off)
-    doubts += [_independence(question, place, designs, experiments, off, None) for place in guarded[1:]]
+    inputs = InputCheck(question, signature, places, experiments, off)
+    if experiments.is_side_by_side:
+        sure, guesses = inputs.opening()
+        experiments.expect([*_opening(guarded, experiments), *sure], guesses)
+    doubts = [_independence(place, experiments, off, another_process) for place in guarded[:1]]
+    cautions = inputs.run() + ([_LOAD_TIME_DRAWS] if signature.drew_at_load else [])
+    doubts += [_independence(place, experiments, off, None) for place in guarded[1:]]
     provisional: list[Caution] = []
     for place, found in zip(guarded, doubts, strict=True):
         (cautions if place.held else provisional).extend(found)
         if SEED_SUSPECTED not in off:
             loads = another_process if signature.drew_at_load or signature.seeded_at_load else None
-            _fixed_part(question, place, experiments, loads)
-    facts = {"unseeded": experiments.unseeded, "differed": experiments.differed}
-    facts["own_seed"] = experiments.own_seed
+            _fixed_part(place, experiments, loads)
+    facts = {name: getattr(experiments, name) for name in ("unseeded", "differed", "own_seed")}
     covers = coverage(question, override)
-    return Screening(covers, (*inputs.cautions, *cautions), inputs.untested, facts, tuple(provisional))
+    return Screening(covers, tuple(cautions), tuple(inputs.untested), facts, tuple(provisional))
+
+
+def _opening(places: Sequence[Place], experiments: Experiments) -> list[Job]:
+    """The jobs that the tests of independence will ask of a slow simulator, if it raises no suspicion."""
+    firsts, block = [experiments.first_job(place) for place in places], experiments.block
+    jobs = [*firsts, *(start_of(job, block) for job in firsts[:1])]
+    if experiments.language != "command":
+        jobs += [seeds.shifted(job, block) for job in firsts]
+    if experiments.restarts and places:
+        jobs.append(places[0].job(firsts[0].start + firsts[0].count, experiments.whole(FEW)))
+    return jobs
 
 
 def _place(question: Question, scenario: Scenario, runs: Sequence[Run]) -> Place | None:
@@ -109,45 +110,44 @@ def _place(question: Question, scenario: Scenario, runs: Sequence[Run]) -> Place
                 for name, value in run.job.scenario.items()
                 if is_drawn(value)
             }
-            return Place(scenario, run.job.scenario, run.job.design, held)
+            return Place(question, scenario, run.job.scenario, run.job.design, held)
     return None
 
 
 def _independence(
-    question: Question,
-    place: Place,
-    designs: Sequence[Design],
-    experiments: Experiments,
-    off: Collection[str],
-    another_process: AnotherProcess | None,
+    place: Place, experiments: Experiments, off: Collection[str], another_process: seeds.AnotherProcess | None
 ) -> list[Caution]:
     first = experiments.first(place)
     if first is None and place.held:  # a vectorised simulator may insist on an array
         first = experiments.first(place := replace(place, held={}))
     if first is None:
         return []
-    look_for_repeats(question, place, experiments)
-    constancy, seen = Constancy(question, place, experiments, off), _observed(question, place, experiments)
+    seeds.look_for_repeats(place, experiments)
+    constancy, designs = Constancy(place, experiments, off), some_designs(place.question)
     for design in designs:
         count = experiments.quick(32)
-        if constancy.constant(seen) and design != place.design and experiments.is_quick(count):
+        if (
+            design != place.design
+            and experiments.is_quick(count)
+            and constancy.constant(_observed(place, experiments))
+        ):
             experiments.fresh(place.at(design), count)
-            seen = _observed(question, place, experiments)
     states = [state for run in experiments.runs for state in run.batch.states.values()]
-    returned = question.returned_names(place.scenario)
-    elsewhere = states and not any(states)  # its random numbers are not simsize's
-    binary = any(one.value(name) in (0, 1) for one in seen for name in returned)
-    for design in list(designs) * 2 if elsewhere and binary and another_process else ():
-        if not any(one.varies(name) for one in seen for name in returned):  # else two processes can differ
-            experiments.fresh(place.at(design), 8, needed=True)
-            seen = _observed(question, place, experiments)
-    varied = [place.at(one.design) for one in seen if any(map(one.varies, returned))]
-    if varied and another_process and elsewhere and not _is_unseeded(varied[0], experiments):
-        look_across_processes(question, varied[0], experiments, another_process)
-    elif varied and varied[0] != place:
-        look_for_repeats(question, varied[0], experiments)
+    # If its random numbers are not simsize's, they may be the same in every process.
+    other = another_process if states and not any(states) else None
+    if other and any(
+        one.value(name) in (0, 1) for one in _observed(place, experiments) for name in place.returned
+    ):
+        for design in designs * 2:
+            if not _varied(place, experiments):  # else two processes can differ
+                experiments.fresh(place.at(design), 8, needed=True)
+    seen, varied = _observed(place, experiments), _varied(place, experiments)
+    if varied and other and not _is_unseeded(varied, experiments):
+        seeds.look_across_processes(varied, experiments, other)
+    elif varied and varied != place:
+        seeds.look_for_repeats(varied, experiments)
     # Bisection waits for the study's own replicates, unless it is quick.
-    others_vary = any(one.varies(name) for one in seen for name in question.outcomes_in(place.scenario.name))
+    others_vary = any(one.varies(name) for one in seen for name in place.outcomes)
     return constancy.judge(seen, others_vary, bisect=experiments.is_quick(256))
 
 
@@ -157,23 +157,25 @@ def _is_unseeded(place: Place, experiments: Experiments) -> bool:
     return run is not None and NO_SEED in run.batch.states.values()
 
 
-def _fixed_part(
-    question: Question, place: Place, experiments: Experiments, loads: AnotherProcess | None
-) -> None:
+def _fixed_part(place: Place, experiments: Experiments, loads: seeds.AnotherProcess | None) -> None:
     """Look for a partly fixed trial at a design where results vary. An emulator's need not."""
-    returned, seen = question.returned_names(place.scenario), _observed(question, place, experiments)
-    varied = [one.design for one in seen if any(map(one.varies, returned))]
-    if varied or question.kind != "emulate":
-        look_for_fixed_part(question, place.at(varied[0] if varied else place.design), experiments)
+    varied = _varied(place, experiments)
+    if varied or place.question.kind != "emulate":
+        seeds.look_for_fixed_part(varied or place, experiments)
     if varied and loads:
-        look_for_part_fixed_at_load(question, place.at(varied[0]), experiments, loads)
+        seeds.look_for_part_fixed_at_load(varied, experiments, loads)
 
 
-def _observed(question: Question, place: Place, experiments: Experiments) -> list[Observation]:
+def _varied(place: Place, experiments: Experiments) -> Place | None:
+    """The first design in a place's scenario at which results have varied."""
+    seen = _observed(place, experiments)
+    return next((place.at(one.design) for one in seen if any(map(one.varies, place.returned))), None)
+
+
+def _observed(place: Place, experiments: Experiments) -> list[Observation]:
     """What the runs in a place's scenario show, with one entry for each design."""
-    runs = [
-        run
+    return Observation.merged(
+        Observation.of(place.question, run)
         for run in experiments.runs
         if (run.job.scenario, run.job.altered) == (place.values, place.held) and not run.job.shift_seeds
-    ]
-    return Observation.merged(Observation.of(question, run) for run in runs)
+    )

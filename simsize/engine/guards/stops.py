@@ -1,0 +1,135 @@
+"""The guards' names, the error by which one stops a study, and what is stored of their findings."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from simsize.engine.experiments import Place
+from simsize.errors import GuardError
+from simsize.evidence.pooling import given_name
+from simsize.question.definition import Question, Scenario
+from simsize.question.values import digest
+from simsize.records import Caution
+from simsize.store import answers
+from simsize.store.database import Database
+from simsize.store.snapshots import StudySnapshot
+
+FIXED_SEED, SEED_SUSPECTED, SHARED_FILE = "fixed-seed", "seed-suspected", "shared-file"
+DESIGN_UNUSED, INPUT_UNUSED = "design-unused", "input-unused"
+SPOILING = (FIXED_SEED, SEED_SUSPECTED, SHARED_FILE)  # their stops spoil the stored replicates
+GUARDS = (*SPOILING, DESIGN_UNUSED, INPUT_UNUSED)
+SCREENING, _STOP = "screening", "stop:"  # topics of findings
+_START_AFRESH = "\nThe stored replicates are spoiled: after the fix, run with --fresh (fresh=True in Python)."
+SEED_REMEDIES = {
+    "python": "Remove the fixed seed (default_rng(42), np.random.seed, random_state=), also from helpers and "
+    "default arguments. Give the simulator a parameter `rng`, and draw from that. Covariates that should stay "
+    "fixed may keep a generator of their own.",
+    "r": "Remove set.seed() from the function and its helpers, and any seed = that it passes on: simsize sets the "
+    "seed for each replicate. To keep covariates fixed, draw just those inside withr::with_seed(), which puts the "
+    "seed back.",
+    "command": "Have the program set its random seed for each row from the column `seed`, and nowhere else.",
+}
+
+
+class SimulatorGuardError(GuardError):
+    """A guard's finding. `subject` identifies the stored evidence that it spoils."""
+
+    def __init__(self, guard: str, evidence: str, remedy: str, subject: str = "") -> None:
+        super().__init__(guard, evidence, remedy, subject)
+        self.guard, self.evidence, self.remedy, self.subject = guard, evidence, remedy, subject
+
+    @classmethod
+    def spoiling(
+        cls, place: Place, guard: str, evidence: str, remedy: str, outcome: str = ""
+    ) -> "SimulatorGuardError":
+        """A stop that holds for the replicates of a place's scenario, or for one outcome of them."""
+        return cls(guard, evidence, remedy, _subject(place.question, place.scenario, outcome))
+
+    def __str__(self) -> str:
+        return (
+            f"The guard {self.guard} has stopped this study, because its answer would be wrong. {self.evidence}\n"
+            f"{self.remedy}\n"
+            f'If the simulator is meant to work so, put override = ["{self.guard}"] at the top of the study file '
+            "(or give it to create_study), and run the study."
+        )
+
+    @property
+    def caution(self) -> Caution:
+        """What every answer from this simulator then says."""
+        code = "no-design" if self.guard == DESIGN_UNUSED else self.guard
+        return Caution(code, f"The guard {self.guard} found that this answer may be wrong. {self.evidence}")
+
+
+def turned_off(override: Collection[str]) -> set[str]:
+    """The guards that an `override` turns off. A seed that may fix the whole trial may also fix a part."""
+    return {*override, SEED_SUSPECTED} if FIXED_SEED in override else set(override)
+
+
+def language_of(snapshot: StudySnapshot) -> str:
+    given = snapshot.revision.document["simulator"]
+    if not isinstance(given, str):
+        return "command"
+    return "r" if given.rpartition(":")[0].strip().lower().endswith(".r") else "python"
+
+
+def _subject(question: Question, scenario: Scenario, outcome: str) -> str:
+    """A key for a scenario's replicates, or for one outcome of them as it is now defined."""
+    return digest(scenario.values, outcome and given_name(outcome, question.outcomes))[:16]
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What is known of the snapshot's simulator, by topic. Every answer from it carries the cautions."""
+
+    database: Database
+    snapshot: StudySnapshot
+
+    @property
+    def override(self) -> tuple[str, ...]:
+        return tuple(self.snapshot.revision.document.get("override") or ())
+
+    def record(self, topic: str, cautions: Sequence[Caution], kept: Mapping[str, Any] | None = None) -> None:
+        snapshot = self.snapshot
+        self.database.write(answers.record, snapshot.state.id, snapshot.simulator, topic, cautions, kept)
+
+    def kept(self, topic: str) -> Mapping[str, Any]:
+        return (
+            self.database.read(answers.details, self.snapshot.state.id, self.snapshot.simulator, topic) or {}
+        )
+
+    @contextmanager
+    def recording(self) -> Iterator[None]:
+        """Store a stop on its way out."""
+        try:
+            yield
+        except SimulatorGuardError as stop:
+            afresh = _START_AFRESH if stop.subject and self.snapshot.spent else ""
+            remedy = stop.remedy.removesuffix(afresh) + afresh
+            stored = SimulatorGuardError(stop.guard, stop.evidence, remedy, stop.subject)
+            self.record(_STOP + stop.guard, [stop.caution], vars(stored))
+            raise stored from None
+
+    def require_unspoiled(self) -> None:
+        """Raise a standing stop, unless the study overrides it."""
+        for guard in SPOILING:
+            if guard not in turned_off(self.override) and (stop := self._standing_stop(guard)):
+                raise stop
+
+    def clear_lapsed_stops(self) -> None:
+        """After a screening has passed, withdraw the stored stops, except those that spoil the evidence."""
+        for guard in GUARDS:
+            if self.kept(_STOP + guard) and not self._standing_stop(guard):
+                self.record(_STOP + guard, [])
+
+    def _standing_stop(self, guard: str) -> SimulatorGuardError | None:
+        """A guard's stored stop, if it spoils the evidence on which the question rests."""
+        if not (stored := self.kept(_STOP + guard)):
+            return None
+        question = self.snapshot.question
+        subjects = {
+            _subject(question, question.scenario(term.scenario), outcome)
+            for term in question.terms
+            for outcome in ("", term.outcome)
+        }
+        return SimulatorGuardError(**stored) if stored["subject"] in subjects else None
