@@ -305,10 +305,16 @@ class PythonFunction:
     ) -> Any:
         """What the function returned, or the exception by which its trial failed."""
         watched = call - collector.calls.start < STATES
-        unused = seeds.next_draws(self._seeded(entropy, call)) if watched else []
-        seeded = self._seeded(entropy, call)
+        self._given = [streams.generator(entropy, call)] if self._takes_rng else []
+        if watched:
+            streams.seed_shared(entropy, call, self._generators)
+            unused = seeds.next_draws([*self._given, *self._generators])
+            for rng in self._given:
+                rng.bit_generator.advance(-1)  # which takes that draw back
         if self._given:
             arguments["rng"] = self._given[0]
+        streams.seed_shared(entropy, call, self._generators)
+        streams.seed_libraries(entropy, call)
         programs = self._auditor.programs
         watch = seeds.SeedWatch() if job.watch_seeds else None
         shifting = seeds.shifted_seeds(job.shift_seeds) if job.shift_seeds else _UNSHIFTED
@@ -328,16 +334,9 @@ class PythonFunction:
             collector.shifted |= bool(moved)
         self._auditor.refuse_killed_program()
         if watched:
-            state = seeds.digest_of_used(unused, seeds.next_draws(seeded))
+            state = seeds.digest_of_used(unused, seeds.next_draws([*self._given, *self._generators]))
             collector.note_state(call, state or (watch.state if watch else ""))
         return result
-
-    def _seeded(self, entropy: int, call: int) -> list[Any]:
-        """Seed all generators for a call, and give those that are not global."""
-        self._given = [streams.generator(entropy, call)] if self._takes_rng else []
-        streams.seed_shared(entropy, call, self._generators)
-        streams.seed_libraries(entropy, call)
-        return self._given + self._generators
 
     def _found_generators(self) -> bool:
         """Whether the first call made or imported generators. It is then made again, with those seeded too."""

@@ -184,16 +184,23 @@ def _legacy_seeds_through(change: Callable[[Any, bool], Any]) -> Iterator[None]:
             plain.state = self.state
             return plain.__reduce__()
 
-    if isinstance(np.random.get_bit_generator(), real):
-        state, hooked = np.random.get_state(), MT19937(0)
-        hooked.is_new = False
-        np.random.set_bit_generator(hooked)
-        np.random.set_state(state)
+    plain, hooked = np.random.get_bit_generator(), MT19937(0)
+    hooked.is_new = False
+    _swap_global(plain, hooked)
     with _replaced(mtrand, "_MT19937", MT19937):
         try:
             yield
         finally:
-            active = False  # the generators live on
+            active = False  # the simulator may keep a RandomState
+            _swap_global(hooked, plain)
+
+
+def _swap_global(old: Any, new: Any) -> None:
+    """Give NumPy's global generator another core, in the same state, unless the simulator has chosen its own."""
+    if np.random.get_bit_generator() is old and isinstance(old, np.random.MT19937):
+        state = np.random.get_state()
+        np.random.set_bit_generator(new)
+        np.random.set_state(state)
 
 
 @contextmanager

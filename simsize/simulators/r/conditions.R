@@ -72,6 +72,8 @@ attempt <- function(code, traced) {
     trace <- if (traced) trace_of(calls) else ""
     list(error = text, trace = trace)
   }
+  on.exit(jit <<- compiler::enableJIT(0))
+  compiler::enableJIT(jit)
   tryCatch(
     {
       value <- withCallingHandlers(

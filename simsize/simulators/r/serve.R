@@ -9,6 +9,7 @@
 # or remove anything.
 base::local(envir = base::getOption("simsize.server", base::new.env(parent = base::baseenv())), {
   options(simsize.server = NULL)
+  jit <- compiler::enableJIT(0) # `attempt` turns it on again, for the user's code only
   profiled <- exists("watch_files", inherits = FALSE) # not so if .Renviron names another profile
   for (part in c(if (!profiled) "files", "conditions", "random", "arguments", "results")) {
     eval(parse(file.path(Sys.getenv("SIMSIZE_CODE"), paste0(part, ".R")), keep.source = FALSE))
@@ -156,18 +157,20 @@ base::local(envir = base::getOption("simsize.server", base::new.env(parent = bas
       if (fatal || length(killed) > 0 || proc.time()[[3]] >= deadline) break
     }
     reply(c(i, as.character(shifted), unlist(texts)), unlist(numbers))
+    i
   }
 
   tryCatch(
     {
       setup <- next_request()
-      loaded <- load_script()
-      # R would compile these during the first calls, whose time is what `check` forecasts a study's from.
-      for (name in if (loaded[1] == "loaded") c("attempt", "encode", "with_names", "entry_fault", "run_calls")) {
+      reply(load_script())
+      generator <- user$.Random.seed # of the kind that the script chose
+      # Compiling would double the time of a start, and takes thousands of calls to pay.
+      made <- 0
+      while (made < 2000) made <- made + run_calls(next_request())
+      for (name in c("attempt", "encode", "with_names", "entry_fault", "run_calls", "seed_call")) {
         assign(name, compiler::cmpfun(get(name)))
       }
-      reply(loaded)
-      generator <- user$.Random.seed # of the kind that the script chose
       repeat run_calls(next_request())
     },
     interrupt = function(condition) quit(save = "no", status = 130)
