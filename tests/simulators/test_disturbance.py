@@ -229,7 +229,7 @@ def test_a_pool_of_spawned_processes_finds_the_simulators_functions(bench, name)
     assert sandbox_of(bench, f"{name}:simulate").run(job(count=1), None).values["twice"].tolist() == [20]
 
 
-def test_numba_draws_depend_on_the_replicate_and_not_on_a_seed_at_import(bench):
+def test_numba_draws_depend_on_the_replicate_and_not_on_a_seed_at_import(bench, monkeypatch):
     if find_spec("numba") is None and os.environ.get("CI") != "true":
         pytest.skip("Numba is not installed")
     bench.write(
@@ -241,6 +241,7 @@ def test_numba_draws_depend_on_the_replicate_and_not_on_a_seed_at_import(bench):
         def simulate(): return {"z": noise(), "plain": np.random.random()}
         """,
     )
+    monkeypatch.setenv("NUMBA_OPT", "0")
     sandbox = sandbox_of(bench, "trial.py:simulate", load_shift=1)  # which must not hide `seed` from Numba
     first, later = sandbox.run(job(0, 6), None).values, sandbox.run(job(3, 3), None).values
     assert later["z"].tolist() == first["z"][3:].tolist()
