@@ -151,11 +151,14 @@ class Batch:
     shifted: bool = field(default=False, compare=False, repr=False)
 
     def first(self, count: int) -> "Batch":
+        """Its values are copies, so that keeping a few replicates does not keep the whole batch in memory."""
+        if count == self.count:
+            return self
         end = self.start + count
         return replace(
             self,
             count=count,
-            values={name: column[:count] for name, column in self.values.items()},
+            values={name: column[:count].copy() for name, column in self.values.items()},
             failures=tuple(problem for problem in self.failures if problem.replicate < end),
             warnings=tuple(problem for problem in self.warnings if problem.replicate < end),
             states={index: state for index, state in self.states.items() if index < end},

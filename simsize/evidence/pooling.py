@@ -53,7 +53,9 @@ def outcomes_of(
             known[name] = outcomes[name] = batch.values[given]
             continue
         hopeless = absent and (imported or any_given)
-        column = np.where(failed, np.nan, np.nan if hopeless else definition.outcome(known | absent))
+        column = np.asarray(np.nan) if hopeless else definition.outcome(known | absent)
+        if batch.failures or column.shape != failed.shape:
+            column = np.where(failed, np.nan, column)
         for used in definition.names:
             if used in outcomes and (left_out := is_left_out(outcomes[used])).any():
                 column = np.where(left_out, LEFT_OUT, column)
@@ -63,6 +65,18 @@ def outcomes_of(
         else:
             known[name] = outcomes[name] = column
     return outcomes
+
+
+def own_outcomes(batch: Batch, inputs: Mapping[str, Any], question: Question) -> dict[str, Floats]:
+    """All but each `sd` and quantile, whose value in one replicate depends on the others."""
+    definitions = {name: rule for name, rule in question.outcomes.items() if not rule.uses_other_replicates}
+    return outcomes_of(batch, inputs, definitions)
+
+
+def source_of(question: Question, outcome: str) -> str:
+    """The one of `own_outcomes` that an outcome is, or that it summarises."""
+    definition = question.outcomes.get(outcome)
+    return definition.names[0] if definition and definition.uses_other_replicates else outcome
 
 
 @dataclass(frozen=True)
@@ -102,7 +116,8 @@ def failures_in(question: Question, job: Job, batch: Batch) -> PointSummary:
     """Count a new batch's failed replicates, and gather its messages. Its outcomes are not summarised."""
     names = [scenario.name for scenario in question.scenarios_with(job.scenario)]
     needed = question.outcomes_in(*names) if names else ()
-    outcomes = outcomes_of(batch, {**job.design, **job.scenario}, question.outcomes) if names else {}
+    outcomes = own_outcomes(batch, {**job.design, **job.scenario}, question) if names else {}
+    outcomes |= {name: outcomes.get(source_of(question, name), np.asarray(np.nan)) for name in needed}
     failed, messages = _failures([batch], outcomes, needed)
     return PointSummary(batch.count, failed, {}, messages)
 
@@ -110,7 +125,6 @@ def failures_in(question: Question, job: Job, batch: Batch) -> PointSummary:
 def _failures(
     batches: Sequence[Batch], outcomes: Mapping[str, Floats], needed: Iterable[str]
 ) -> tuple[int, tuple[Message, ...]]:
-    indices = np.concatenate([np.arange(batch.start, batch.start + batch.count) for batch in batches])
     messages = [
         *(Message("failure", p.message, 1, p.replicate, p.trace) for b in batches for p in b.failures),
         *(Message("warning", p.message, 1, p.replicate, p.trace) for b in batches for p in b.warnings),
@@ -118,8 +132,11 @@ def _failures(
     failed = np.concatenate([batch.failed() for batch in batches])
     for name in needed:
         column = outcomes.get(name, np.asarray(np.nan))
+        if np.isfinite(column).all():
+            continue
         missing = ~np.isfinite(column) & ~is_left_out(column) & ~failed
         if missing.any():
+            indices = np.concatenate([np.arange(b.start, b.start + b.count) for b in batches])
             text = f"{name} has no value: the simulator gave NaN, NA, an infinity or nothing for it"
             messages.append(Message("failure", text, int(missing.sum()), int(indices[missing][0])))
         failed |= missing

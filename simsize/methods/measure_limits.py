@@ -14,7 +14,7 @@ from functools import reduce
 import numpy as np
 
 from simsize.evidence.history import History, Point
-from simsize.methods.rows import DesignRows, function_of
+from simsize.methods.rows import DesignRows
 from simsize.question.definition import Constraint, Design, Measure, Question, Term
 from simsize.question.expressions import Expression, Floats, walk
 from simsize.question.moments import Summary
@@ -154,8 +154,9 @@ def estimate_of(rows: DesignRows, measure: Measure, confidence: float | None = N
         return Limits(estimate, low, high, columns[term])
 
     limits = limits_of(measure, rows.design, (1 - (confidence or rows.question.confidence)) / 2, of_mean)
-    last = rows.final(measure.terms, function_of(measure, rows.design))
-    return Estimate(limits.estimate, limits.low, limits.high, last.standard_error)
+    return Estimate(
+        limits.estimate, limits.low, limits.high, rows.final(measure.terms, measure).standard_error
+    )
 
 
 def _term_limits(rows: DesignRows, term: Term, confidence: float) -> tuple[float, float, float]:
@@ -239,9 +240,8 @@ def summarised(history: History, point: Point, statistic: Statistic) -> Floats:
 
 def is_heavy_tailed(statistic: Statistic, values: Floats) -> bool:
     """Whether a summary's limits are in doubt. Those of a quantile or a proportion hold for any distribution."""
-    if statistic.function == "quantile" or np.isin(values, (0, 1)).all():
-        return False
-    return has_heavy_tail(values, of_variance=statistic.function == "sd")
+    is_heavy = statistic.function != "quantile" and has_heavy_tail(values, statistic.function == "sd")
+    return is_heavy and not np.isin(values, (0, 1)).all()
 
 
 def heavy_tail_text(name: str, scenario: str, statistic: Statistic) -> str:

@@ -5,7 +5,7 @@ piece are kept. An `sd` or a quantile needs all the values of its source, and so
 """
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from simsize.evidence.batches import Batch, recut
 from simsize.evidence.history import History, Point
-from simsize.evidence.pooling import outcomes_of
+from simsize.evidence.pooling import own_outcomes, source_of
 from simsize.question.definition import Columns, Constraint, Design, Measure, Question, Term
 from simsize.question.expressions import Floats
 from simsize.question.moments import is_left_out
@@ -26,6 +26,7 @@ from simsize.stats.delta import OfMeans
 from simsize.stats.running import Running, RunningSums
 
 PIECE = 100_000
+_STEP = 20_000  # rows in a piece of `running`, each of which takes far more memory than its values
 
 OutcomeReader = Callable[[], Iterable[Batch]]  # batches that hold outcomes, in replicate order
 
@@ -70,27 +71,20 @@ def function_of(measure: Measure, design: Design | Columns) -> OfMeans:
 
 
 def reader_of(question: Question, point: Point | None) -> OutcomeReader:
-    """A point's outcomes, except for each `sd` and quantile, which depend on the other replicates."""
+    """A point's `own_outcomes`."""
     if point is None or (batches := point.batches) is None:
         return list
     inputs = {**point.design, **question.scenario(point.scenario).at(point.assumptions)}
-    definitions = {name: rule for name, rule in question.outcomes.items() if not rule.uses_other_replicates}
 
     def read() -> Iterator[Batch]:
         for batch in batches(PIECE):
-            yield Batch(batch.start, batch.count, outcomes_of(batch, inputs, definitions))
+            yield Batch(batch.start, batch.count, own_outcomes(batch, inputs, question))
 
     return read if point.replicates > PIECE else list(read()).copy
 
 
 def length_of(reader: OutcomeReader) -> int:
     return sum(batch.count for batch in reader())
-
-
-def source_of(question: Question, term: Term) -> str:
-    """The outcome that a reader must have for a term."""
-    statistic = _spanning(question, term)
-    return statistic.source if statistic else term.outcome
 
 
 def _spanning(question: Question, term: Term) -> Statistic | None:
@@ -106,6 +100,8 @@ class DesignRows:
     design: Design
     readers: Mapping[str, OutcomeReader]
     lengths: Mapping[str, int]
+    _scorings: dict[Term, Callable[[Floats], Floats]] = field(init=False, default_factory=dict)
+    _finals: dict[Hashable, Running] = field(init=False, default_factory=dict)
 
     @classmethod
     def of(cls, history: History, design: Design, stream: str) -> Self:
@@ -156,21 +152,26 @@ class DesignRows:
         sums = [RunningSums(None if m.is_one_mean else function_of(m, self.design)) for m in measures]
         terms = list(dict.fromkeys(term for measure in measures for term in measure.terms))
         for piece in self.pieces(terms, count):
-            tables = (np.column_stack([piece[term] for term in measure.terms]) for measure in measures)
-            yield [total.add(table) for total, table in zip(sums, tables, strict=True)]
+            for start in range(0, len(piece[terms[0]]) or 1, _STEP):
+                tables = (np.array([piece[t][start : start + _STEP] for t in m.terms]).T for m in measures)
+                yield [total.add(table) for total, table in zip(sums, tables, strict=True)]
 
-    def final(self, terms: Sequence[Term], function: OfMeans | None) -> Running:
-        """The mean of one term after the last row, or a function of the means of several."""
-        tables = (np.column_stack([piece[term] for term in terms]) for piece in self.pieces(terms))
-        if self.count <= PIECE:
-            return Running.final(next(tables), function)
-        return deque(map(RunningSums(function).add, tables), maxlen=1)[0][-1:]
+    def final(self, terms: tuple[Term, ...], measure: Measure | None = None) -> Running:
+        """The mean of one term after the last row, or a measure of the means of several."""
+        if (key := (terms, measure and measure.name)) not in self._finals:
+            function = function_of(measure, self.design) if measure else None
+            tables = (np.array([piece[term] for term in terms]).T for piece in self.pieces(terms))
+            if self.count <= PIECE:
+                self._finals[key] = Running.final(next(tables), function)
+            else:
+                self._finals[key] = deque(map(RunningSums(function).add, tables), maxlen=1)[0][-1:]
+        return self._finals[key]
 
     def correlated(self, terms: Sequence[Term]) -> Mapping[Term, Floats]:
         """Columns with the terms' sums of centred products. Many rows are reduced to a few, by a QR decomposition."""
         if self.count <= PIECE:
             return self.columns
-        means = np.concatenate([self.final([term], None).mean for term in terms])
+        means = np.concatenate([self.final((term,)).mean for term in terms])
         root = np.empty((0, len(terms)))
         for piece in self.pieces(terms):
             centred = np.nan_to_num(np.column_stack([piece[term] for term in terms]) - means)
@@ -184,14 +185,14 @@ class DesignRows:
             piece = {}
             for term, scoring in scorings.items():
                 column = scoring(
-                    batches[scenarios.index(term.scenario)].column(source_of(self.question, term))
+                    batches[scenarios.index(term.scenario)].column(source_of(self.question, term.outcome))
                 )
                 piece[term] = self.history.scored(term, column, self.design)
             yield piece
 
     def _source(self, term: Term, count: int) -> Iterator[Floats]:
-        for batch in recut(self.readers[term.scenario](), count, PIECE):
-            yield batch.column(source_of(self.question, term))
+        name = source_of(self.question, term.outcome)
+        return (batch.column(name) for batch in recut(self.readers[term.scenario](), count, PIECE))
 
     def _scoring(self, term: Term) -> Callable[[Floats], Floats]:
         if not (statistic := _spanning(self.question, term)):
@@ -200,10 +201,6 @@ class DesignRows:
             length = self.lengths[term.scenario]
             self._scorings[term] = statistic.scoring(_finite(self._source(term, length), length))
         return self._scorings[term]
-
-    @cached_property
-    def _scorings(self) -> dict[Term, Callable[[Floats], Floats]]:
-        return {}
 
 
 def _finite(pieces: Iterable[Floats], most: int) -> Floats:

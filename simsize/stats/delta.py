@@ -61,7 +61,7 @@ def recovered_limits(
             return -np.inf, np.inf
         falls[term], rises[term] = max(0.0, -shifts.min()), max(0.0, shifts.max())
         slopes[term] = 1.0 if shifts[-1] >= shifts[0] else -1.0
-    linked = _correlation(values) * np.outer(slopes, slopes)
+    linked = _correlation(values) * np.outer(slopes, slopes) if terms > 1 else np.ones((1, 1))
     down, up = (float(np.sqrt(max(0.0, float(reach @ linked @ reach)))) for reach in (falls, rises))
     return centre - down, centre + up
 

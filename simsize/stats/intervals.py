@@ -151,7 +151,7 @@ def _shape(values: Floats) -> tuple[float, float, float]:
 
 def _parts(values: Floats) -> list[Floats]:
     """There may be millions of values, so nothing here holds more than one whole copy of them."""
-    return np.array_split(values, math.ceil(len(values) / 500_000))
+    return [values[start : start + 500_000] for start in range(0, len(values), 500_000)]
 
 
 def _squared_deviations(values: Floats) -> Floats:

@@ -80,11 +80,12 @@ class Running:
 
     def limits(self, confidence: float) -> Limits:
         """Wilson's interval while the values are all 0 or 1, and otherwise the t interval."""
-        yes, no = self.binary, ~self.binary
-        low, high = np.empty((2, len(yes)))
-        successes = np.round(np.nan_to_num(self.mean[yes]) * self.count[yes])
-        low[yes], high[yes] = wilson(successes, self.count[yes], confidence)
-        low[no], high[no] = student_t(self.mean[no], self.variance[no], self.count[no], confidence)
+        low, high = np.empty((2, len(self.binary)))
+        if (yes := self.binary).any():
+            successes = np.round(np.fmax(self.mean[yes], 0) * self.count[yes])
+            low[yes], high[yes] = wilson(successes, self.count[yes], confidence)
+        if (no := ~self.binary).any():
+            low[no], high[no] = student_t(self.mean[no], self.variance[no], self.count[no], confidence)
         return low, high
 
 

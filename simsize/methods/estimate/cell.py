@@ -16,9 +16,10 @@ from numpy.typing import NDArray
 
 from simsize.evidence.batches import Batch
 from simsize.evidence.history import History, Point
+from simsize.evidence.pooling import source_of
 from simsize.methods.estimate.rules import Stopping, decide_on_reported, excess_width
 from simsize.methods.measure_limits import estimate_of, has_summary, heavy_tails
-from simsize.methods.rows import DesignRows, OutcomeReader, function_of, length_of, reader_of, source_of
+from simsize.methods.rows import DesignRows, OutcomeReader, length_of, reader_of
 from simsize.question.definition import Quantity, Question
 from simsize.question.expressions import Floats
 from simsize.question.grid import GridCell
@@ -126,7 +127,9 @@ class CellReplicates:
         start = min(source.credit for source in sources)
 
         def left_out(count: int) -> dict[str, Floats]:
-            return {source_of(question, term): np.broadcast_to(LEFT_OUT, count) for term in question.terms}
+            return {
+                source_of(question, term.outcome): np.broadcast_to(LEFT_OUT, count) for term in question.terms
+            }
 
         def read(source: SharedReplicates) -> Iterator[Batch]:
             for owner, part, length in blocks:
@@ -192,10 +195,7 @@ def result_of(cell: GridCell, replicates: CellReplicates, stopping: Stopping, tr
     if (
         stopping.replicates and not traced
     ):  # an estimate after each replicate would take most of a table's time
-        series = [
-            rows.final(q.terms, None if q.is_one_mean else function_of(q, cell.design))
-            for q in question.quantities
-        ]
+        series = [rows.final(q.terms, None if q.is_one_mean else q) for q in question.quantities]
     else:
         series = _followed(replicates.rows, used, stopping, marks)
     estimates, reports, trace, doubts, hopeless = {}, {}, {}, dict[tuple[str, str], str](), False
