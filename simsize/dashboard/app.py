@@ -12,9 +12,8 @@ from dataclasses import dataclass
 from importlib import resources
 from urllib.parse import quote, unquote, urlencode
 
-import jinja2
 import waitress
-from flask import Flask, abort, g, jsonify, make_response, request, url_for
+from flask import Flask, abort, g, jsonify, make_response, request
 from threadpoolctl import threadpool_limits
 from werkzeug import Response
 from werkzeug.exceptions import HTTPException
@@ -23,13 +22,10 @@ from werkzeug.routing import BaseConverter
 from simsize import methods
 from simsize.api import Reader
 from simsize.dashboard import context, pages
-from simsize.dashboard.context import Shared, message_of, same_page
+from simsize.dashboard.context import TOKEN_KEY, Shared, message_of, same_page
 from simsize.errors import InputError, SimsizeError, StoreError
-from simsize.views import listings, page
-from simsize.views.blocks import estimates_table
-from simsize.views.text import cell_text, duration_text, minute_text
+from simsize.views import page
 
-TOKEN_KEY = "simsize_token"  # in an address. Behind Jupyter, `token` is Jupyter's own.
 _HOST = re.compile(r"(?:\[([0-9a-f:.]+)\]|([\w.-]+))(?::\d+)?", re.ASCII)
 _TOKEN = re.compile(r"[\w.~+/=-]+", re.ASCII)
 _PREFIX = re.compile(r"(/(?!\.+(/|$))[\w.~@+=, -]+)*", re.ASCII)
@@ -182,14 +178,7 @@ def create_app(reader: Reader, access: Access) -> Flask:
     app.url_map.converters |= {"study": _StudyName, "anything": _AnyText}
     app.url_map.merge_slashes = False
     app.json.sort_keys = False  # type: ignore[attr-defined]
-    app.extensions["simsize"] = state = Shared(reader)
-    templates = page.environment(jinja2.PackageLoader("simsize.dashboard"))
-    templates.globals |= {"url_for": url_for, "request": request, "g": g, "token_key": TOKEN_KEY}
-    templates.globals["database"] = state.label
-    templates.filters |= {"cell": cell_text, "duration": duration_text, "design": listings.design_cell}
-    templates.filters |= {"laid_out": context.PageParts.of, "minute": lambda at: f"{minute_text(at)} UTC"}
-    templates.filters["table"] = lambda records, name: [estimates_table(records, name)]
-    app.extensions["templates"] = templates
+    app.extensions["simsize"] = Shared(reader)
     app.register_blueprint(pages.views)
     app.register_blueprint(pages.api)
     app.add_url_rule("/static/<name>", "asset", _asset)

@@ -3,22 +3,24 @@
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, urlencode
 
-from flask import abort, current_app, g, redirect, request
+from flask import abort, current_app, g, redirect, request, url_for
 from werkzeug import Response
 from werkzeug.exceptions import NotFound, ServiceUnavailable
 
 from simsize.api import Reader, Records, Result, Study
 from simsize.errors import InputError, SimsizeError, StoreError, inputs_text
 from simsize.question import arguments
-from simsize.views.blocks import Heading, Paragraph, Table, View
+from simsize.views import listings, page
+from simsize.views.blocks import Paragraph, Table, View, estimates_table
 from simsize.views.phrases import label
+from simsize.views.text import cell_text, duration_text, minute_text
 
 Json = Mapping[str, Any]
+TOKEN_KEY = "simsize_token"  # in an address. Behind Jupyter, `token` is Jupyter's own.
 AT_ONCE, WAITING = 2, 4  # what-ifs, reports and figures
 _LONGEST_WAIT = 60.0  # seconds
 
@@ -120,26 +122,16 @@ def whole(name: str, typed: str = "") -> int | None:
 
 
 def render(template: str, **values: Any) -> Response:
-    page = current_app.extensions["templates"].get_template(template).render(values)
-    return Response(page, g.get("status", 200), mimetype="text/html")
+    markup = _TEMPLATES.get_template(template).render(values, database=shared().label)
+    return Response(markup, g.get("status", 200), mimetype="text/html")
 
 
-@dataclass(frozen=True)
-class PageParts:
-    """A view's blocks: those of the box at the top, the first table, which stands beside any chart, and the rest."""
-
-    sound: bool
-    box: View
-    table: View
-    rest: View
-
-    @classmethod
-    def of(cls, view: View) -> "PageParts":
-        assumed: View = [b for b in view if isinstance(b, Paragraph) and b.role == "assumption"]
-        blocks = [block for block in view if block not in assumed]
-        place = next((place for place, block in enumerate(blocks) if isinstance(block, Table)), len(blocks))
-        sound = isinstance(view[0], Heading) and view[0].sound
-        return cls(sound, blocks[:place] + assumed, blocks[place : place + 1], blocks[place + 1 :])
+def _laid_out(view: View) -> tuple[View, View, View]:
+    """The blocks of the box at the top, the first table, which stands beside any chart, and the rest."""
+    assumed: View = [block for block in view if isinstance(block, Paragraph) and block.role == "assumption"]
+    blocks = [block for block in view if block not in assumed]
+    place = next((place for place, block in enumerate(blocks) if isinstance(block, Table)), len(blocks))
+    return blocks[:place] + assumed, blocks[place : place + 1], blocks[place + 1 :]
 
 
 def front(objectives: Records, result: Result, other: Result | None = None, name: str = "") -> Json | None:
@@ -161,3 +153,10 @@ def front(objectives: Records, result: Result, other: Result | None = None, name
         "name": name,
         "chosen": result.chosen and inputs_text(result.chosen.design),
     }
+
+
+_TEMPLATES = page.environment("simsize.dashboard")
+_TEMPLATES.globals |= {"url_for": url_for, "request": request, "g": g, "token_key": TOKEN_KEY}
+_TEMPLATES.filters |= {"cell": cell_text, "duration": duration_text, "design": listings.design_cell}
+_TEMPLATES.filters |= {"laid_out": _laid_out, "minute": lambda moment: f"{minute_text(moment)} UTC"}
+_TEMPLATES.filters["table"] = lambda records, name: [estimates_table(records, name)]

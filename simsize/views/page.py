@@ -10,6 +10,7 @@ import statistics
 import warnings
 from collections.abc import Mapping
 from datetime import UTC, datetime
+from functools import cache
 from importlib import resources
 from typing import TYPE_CHECKING, Any
 
@@ -69,10 +70,11 @@ def _hash(text: str) -> str:
     return "sha256-" + base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()
 
 
-def environment(*loaders: jinja2.BaseLoader) -> jinja2.Environment:
-    """Make an environment that escapes every value. `loaders` are searched before the report's templates."""
+@cache
+def environment(*packages: str) -> jinja2.Environment:
+    """An environment that escapes every value, with the templates of these packages and of the report."""
     made = jinja2.Environment(
-        loader=jinja2.ChoiceLoader([*loaders, jinja2.PackageLoader("simsize.views")]),
+        loader=jinja2.ChoiceLoader([jinja2.PackageLoader(name) for name in (*packages, "simsize.views")]),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,

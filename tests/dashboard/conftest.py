@@ -14,28 +14,14 @@ from werkzeug.serving import make_server
 import simsize
 from simsize.dashboard.app import Access, create_app
 from simsize.views.blocks import estimates_table
-from tests import small_study
 from tests.report import hostile
-from tests.report.conftest import browser  # noqa: F401
-
-
-@pytest.fixture(scope="session")
-def _stored(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("dashboard")
-    file = small_study.write(folder / "gone", hostile.SIMULATOR, hostile.STUDY)
-    with simsize.load_study(file, folder / "simsize.db") as study:
-        design = study.run(workers=1).designs[1].design
-        study.tag("first", note=hostile.NOTE, author=hostile.AUTHOR)
-        study.verify(design, 200, workers=1)
-        study.revise(thresholds={hostile.POWER: 0.85}, note=hostile.NOTE, author=hostile.AUTHOR)
-    shutil.rmtree(file.parent)
-    return folder / "simsize.db"
+from tests.report.conftest import _after, browser, chosen, hostile_db, tabled, undrawn  # noqa: F401
 
 
 @pytest.fixture
-def database(_stored, tmp_path):
-    """The study `hostile.NAME`, with the tag `first`, a verification, and a second revision."""
-    return shutil.copy(_stored, tmp_path / "simsize.db")
+def database(hostile_db, tmp_path):  # noqa: F811
+    """The study `hostile.NAME`, with the tag `first`, a second revision and checks."""
+    return shutil.copy(hostile_db, tmp_path / "simsize.db")
 
 
 def app_of(db, **access):

@@ -70,8 +70,8 @@ def test_the_assumptions_include_fixed_design_values(client, cli):
     assert "Fixed in the design: k = 30" in text_of(client.get(STUDY))
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_the_report_of_a_tag_is_a_download(client, monkeypatch):
-    monkeypatch.setattr("simsize.views.page.image", lambda panel: "data:,")
     monkeypatch.setattr("simsize.answers.what_ifs.what_ifs", lambda *given: ())
     response = client.get(f"{STUDY}/report.html?tag=first")
     assert "Revision 1 " in text_of(response)
@@ -133,10 +133,10 @@ def test_a_comparison_names_changed_code_and_does_not_show_it(finished):
 
 
 def test_a_failure_is_shown_without_its_folder_or_its_source(tmp_path):
-    failing = "    if rng.random() < 0.02:\n        raise ValueError(__file__)  # PRIVATE-REMARK\n    return"
+    failing = "    if rng.random() < 0.2:\n        raise ValueError(__file__)  # PRIVATE-REMARK\n    return"
     file = small_study.write(tmp_path, small_study.SIMULATOR.replace("    return", failing))
     with simsize.load_study(file, tmp_path / "simsize.db") as study:
-        study.run(budget=500, workers=1)
+        study.run(budget=50, workers=1)
     client = app_of(tmp_path / "simsize.db").test_client()
     for url in ("/studies/z", "/studies/z/what-if", "/api/studies/z/status", "/api/studies/z/results"):
         said = client.get(url).text
@@ -152,8 +152,8 @@ def test_no_message_shows_the_folder_of_the_database(client, database):
         assert str(database.parent) not in response.text
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_a_download_stops_at_a_credential(finished, monkeypatch):
-    monkeypatch.setattr("simsize.views.page.image", lambda panel: "data:,")
     monkeypatch.setattr("simsize.answers.what_ifs.what_ifs", lambda *given: ())
     secret = "postgresql://ana:hunter2secret@db.example/trials"
     finished.revise(constraints={secret: "alternative.reject >= 0.5"})
@@ -205,7 +205,10 @@ def test_only_an_unfinished_study_has_a_bar(finished):
 
 def test_the_rows_of_a_table_are_not_called_designs(tmp_path):
     keys = small_study.STUDY.partition("[minimize]")[0].replace("min = 10, max = 400", "choices = [50, 100]")
-    keys = keys.replace('"z"', '"t"') + '[estimate]\npower = "alternative.reject"\n'
+    keys = (
+        keys.replace('"z"', '"t"')
+        + '[estimate]\npower = "alternative.reject"\n[options.estimate]\nreplicates = 20\n'
+    )
     with simsize.load_study(small_study.write(tmp_path, study=keys), tmp_path / "t.db") as study:
         study.run(workers=1)
     client = app_of(tmp_path / "t.db").test_client()
@@ -214,14 +217,14 @@ def test_the_rows_of_a_table_are_not_called_designs(tmp_path):
     assert "2 cells" in text_of(client.get("/studies/t/timeline"))
 
 
-def test_stored_tables_are_shown_and_an_earlier_question_s_is_marked(finished):
-    sizes = finished.sweep(vary={"effect": [0.4, 0.5]}, replicates=400, workers=1)
+def test_stored_tables_are_shown_and_an_earlier_question_s_is_marked(tabled):
+    sizes = tabled.table(tabled.tables()[0].table)
     client = app_of("simsize.db").test_client()
     response = client.get("/studies/z/tables")
     assert [row[0] for row in rows_of(response)] == ["0.4", "0.5"]
     assert str(sizes[0].design.n) in rows_of(response)[0]
     assert "has changed since" not in response.text
-    finished.revise(power=0.8)
+    tabled.revise(power=0.8)
     assert "has changed since" in client.get("/studies/z/tables").text
 
 
@@ -326,8 +329,9 @@ def test_the_reasons_of_failed_tasks_and_hosts_stay_private(client, monkeypatch)
     assert "A task failed: simsize status" in page and "node7 stopped: simsize status" in page
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_a_refused_download_names_the_command_that_has_anyway(finished, cli, monkeypatch):
-    monkeypatch.setattr("simsize.views.figures.catalogue", lambda data: {})
+    monkeypatch.setattr("simsize.answers.what_ifs.what_ifs", lambda *given: ())
     finished.revise(constraints={"password = 'Zx81kQp0vR7w'": "alternative.reject >= 0.5"})
     client = app_of("simsize.db").test_client()
     assert "simsize report z --anyway" in text_of(client.get("/studies/z/report.html"), 400)

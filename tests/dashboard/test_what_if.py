@@ -55,11 +55,10 @@ def test_clearing_a_recorded_cap_lifts_it(client, cli):
     assert "sites" not in cli(*command_of(response), "--format", "json").json["requirements"]
 
 
-def test_a_what_if_leads_with_its_own_answer_and_not_with_an_earlier_choice(finished):
-    chosen = finished.choose(workers=1).design.n
-    own = finished.revise(power=0.7, dry_run=True).designs[0].design.n
+def test_a_what_if_leads_with_its_own_answer_and_not_with_an_earlier_choice(chosen):
+    own = chosen.revise(power=0.7, dry_run=True).designs[0].design.n
     page = ask(app_of("simsize.db").test_client(), {"set.power": "0.7"}, "/studies/z/what-if").text
-    assert page.index(f"<td>{own}</td>") < page.index(f"Chosen: n={chosen}")
+    assert page.index(f"<td>{own}</td>") < page.index("Chosen: n=260")
 
 
 def test_an_objective_has_only_the_brackets_that_it_needs(finished):

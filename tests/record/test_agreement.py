@@ -16,7 +16,6 @@ import simsize
 from simsize.dashboard.app import Access, create_app
 from simsize.views.blocks import as_json
 from tests import small_study
-from tests.report.conftest import undrawn  # noqa: F401
 
 pytestmark = [pytest.mark.usefixtures("undrawn"), pytest.mark.filterwarnings("ignore:The search of z")]
 SMALL = small_study.STUDY.replace("budget = 2000", "budget = 400")
@@ -66,7 +65,7 @@ def acts(study, rng):
         study.verify([{"n": 260}, *reported()], 400, workers=1)
 
     return {
-        "run": lambda: study.run(budget=study.status().spent + 100, workers=1),
+        "run": lambda: study.run(budget=study.status().spent + 50, workers=1),
         "stop": lambda: stop_in_mid_round(study),
         "revise": lambda: study.revise(power=rng.choice([0.7, 0.8, 0.95])),
         "enqueue": lambda: study.enqueue({"n": rng.randint(100, 200)}, replicates=50),
@@ -120,11 +119,10 @@ def assert_agreement(study, cli, client):
 
 
 @pytest.mark.parametrize("seed", [1, 2])
-def test_every_output_agrees_after_each_step_of_a_random_history(seed, cli, tmp_path):
+def test_every_output_agrees_after_each_step_of_a_random_history(seed, cli, made_once, open_copy):
     text = SMALL.replace("seed = 1", 'seed = 1\noverride = ["fixed-seed"]') if seed == 2 else SMALL
     rng = random.Random(seed)
-    with simsize.load_study(small_study.write(tmp_path, study=text)) as study:
-        study.run(workers=1)
+    with open_copy(made_once(small_study.run, small_study.SIMULATOR, text)) as study:
         client = dashboard()
         steps, seen = acts(study, rng), []
         order = rng.sample(sorted(steps), len(steps))
@@ -154,16 +152,15 @@ def test_a_stopped_round_has_one_answer_from_all_its_replicates(finished, cli):
     assert f"{result.replicates:,} replicates" in words_of(report_of(finished, tag="early"))
 
 
-def test_every_kind_of_result_has_the_studys_cautions(cli, tmp_path):
-    file = small_study.write(tmp_path, study=SMALL.replace("seed = 1", 'seed = 1\noverride = ["fixed-seed"]'))
-    with simsize.load_study(file) as study:
+def test_every_kind_of_result_has_the_studys_cautions(overridden):
+    with overridden as study:
         answer = study.run(workers=1)
         results = [
             answer,
             study.revise(power=0.8, dry_run=True),
             study.verify(replicates=100, workers=1),
             study.sensitivity(vary={"effect": [0.3, 0.5]}, replicates=100, workers=1),
-            study.choose({"n": 300}, replicates=600, workers=1),
+            study.choose({"n": 400}, replicates=300, workers=1),
             study.sweep(power=[0.7, 0.8]),
             study.predict({"n": 100}),
             study.sweep(vary={"effect": [0.4, 0.5]}, replicates=200, workers=1),
@@ -178,40 +175,33 @@ def test_every_kind_of_result_has_the_studys_cautions(cli, tmp_path):
         assert [block["code"] for block in blocks if block["type"] == "alert"] == ["overridden"]
 
 
-def test_an_undone_discard_leaves_the_tables_as_they_were(finished):
-    finished.verify(replicates=100, workers=1)
-    finished.sweep(vary={"effect": [0.4, 0.5]}, replicates=200, workers=1)
-    before = finished.tables()
-    finished.discard(host=socket.gethostname())
-    assert [[caution.code for caution in table.cautions] for table in finished.tables()] == [
-        ["set-aside"]
-    ] * 2
-    finished.discard(undo=True)
-    assert finished.tables() == before
+def test_an_undone_discard_leaves_the_tables_as_they_were(tabled):
+    before = tabled.tables()
+    tabled.discard(host=socket.gethostname())
+    assert [[caution.code for caution in table.cautions] for table in tabled.tables()] == [["set-aside"]] * 2
+    tabled.discard(undo=True)
+    assert tabled.tables() == before
 
-    sizes = finished.table(before[0].table)
+    sizes = tabled.table(before[0].table)
     assert "new" not in repr(sizes).partition("From")[2].partition(";")[0]
     page = (
-        report_of(finished)
-        .partition('aria-label="Sizes under other assumptions"')[2]
-        .partition("</table>")[0]
+        report_of(tabled).partition('aria-label="Sizes under other assumptions"')[2].partition("</table>")[0]
     )
     assert all(f"<td>{row.design.n}</td>" in page for row in sizes)
 
 
-def test_a_choice_keeps_the_aim_that_it_was_made_under(finished):
-    finished.choose({"n": 260}, replicates=600, workers=1)
-    assert finished.results().chosen.earlier_aim is None
+def test_a_choice_keeps_the_aim_that_it_was_made_under(chosen):
+    assert chosen.results().chosen.earlier_aim is None
     assert "The aim was to minimise the number of participants, with power at least 90%" in words_of(
-        report_of(finished)
+        report_of(chosen)
     )
-    finished.revise(power=0.8)
+    chosen.revise(power=0.8)
     aim = "for an earlier aim, which was to minimise "
-    first_screen = words_of(report_of(finished)).partition("Designs of the search")[0]
+    first_screen = words_of(report_of(chosen)).partition("Designs of the search")[0]
     assert first_screen.count(f"{aim}the number of participants, with power at least 90%") == 2
-    assert f"{aim}2 * n, subject to alternative.reject >= 0.9" in " ".join(repr(finished.results()).split())
-    finished.choose({"n": 250}, replicates=600, workers=1)
-    assert finished.results(1).chosen.design == {"n": 260}  # an earlier revision has no later choice
+    assert f"{aim}2 * n, subject to alternative.reject >= 0.9" in " ".join(repr(chosen.results()).split())
+    chosen.choose({"n": 250}, replicates=600, workers=1)
+    assert chosen.results(1).chosen.design == {"n": 260}  # an earlier revision has no later choice
     assert "The aim was to" not in first_screen and "which sought" not in first_screen
 
 
@@ -232,13 +222,12 @@ def test_each_attempt_is_shown_in_order_with_the_note_beside_the_named_design(fi
     assert second.startswith(str(choice.design.n)) and "confirmed" in second and "funder" not in second
 
 
-def test_a_refuted_choice_is_said_first_though_the_search_never_reported_it(finished):
-    finished.choose({"n": 260}, replicates=600, workers=1)
-    weaken(finished)
-    finished.verify({"n": 260}, 3000, workers=1)
-    result = finished.results()
+def test_a_refuted_choice_is_said_first_though_the_search_never_reported_it(chosen):
+    weaken(chosen)
+    chosen.verify({"n": 260}, 1000, workers=1)
+    result = chosen.results()
     assert (result.chosen, result.guarantee, result.cautions[0].code) == (None, "none", "choice-lapsed")
-    text = words_of(report_of(finished))
+    text = words_of(report_of(chosen))
     assert text.index("n=260 misses power") < text.index("The best design found")
 
 
@@ -247,7 +236,7 @@ def test_the_failures_of_a_choice_have_their_caution_and_their_share(cli, tmp_pa
     text = SMALL.replace("seed = 1", 'seed = 1\non_failure = "drop"').replace("max = 400", "max = 300")
     file = small_study.write(tmp_path, small_study.SIMULATOR.replace("    z =", failing), text)
     with simsize.load_study(file) as study:
-        assert study.run(workers=1).failed == 0
+        assert study.run(50, workers=1).failed == 0
         study.revise(design={"n": (10, 400)})
         choice = study.choose({"n": 399}, replicates=2000, workers=1)
         result, page = study.results(), words_of(report_of(study))

@@ -98,7 +98,7 @@ def two(finished, db, tmp_path, monkeypatch):
     file = small_study.write(tmp_path / "ben", study=keys)
     file.with_name("pilot.csv").write_text("patient,outcome\nSecret Name,1\n")
     with simsize.load_study(file, db) as study:
-        study.run(budget=300, workers=1)
+        study.run(budget=20, workers=1)
         study.tag("first")
         study.revise(scenarios={"alternative": {"effect": 0.5}})
     return db
@@ -122,7 +122,7 @@ def test_studies_are_found_by_any_revision_and_compared_without_their_data(two, 
     assert "at least two" in cli("compare", "z", "--db", two, code=2).err
 
 
-def test_a_choice_is_listed_as_it_stands_without_the_question_being_read(finished, monkeypatch):
+def test_a_choice_is_listed_as_it_stands_without_the_question_being_read(chosen, monkeypatch):
     def listed(quickly=True):
         with monkeypatch.context() as patch:
             if quickly:
@@ -130,14 +130,14 @@ def test_a_choice_is_listed_as_it_stands_without_the_question_being_read(finishe
             (row,) = simsize.list_studies()
         return row.chosen
 
-    design = finished.choose(workers=1).design
-    finished.revise(power=0.7)
+    design = {"n": 260}
+    chosen.revise(power=0.7)
     assert listed() == design
-    finished.revise(power=0.999)
+    chosen.revise(power=0.999)
     assert listed() is None
     with monkeypatch.context() as killed:
         killed.setattr(listing, "refresh", lambda handle: None)
-        finished.revise(power=0.7)
+        chosen.revise(power=0.7)
     assert listed(quickly=False) == design
-    finished.discard(host=socket.gethostname())
+    chosen.discard(host=socket.gethostname())
     assert listed(quickly=False) is None

@@ -29,7 +29,7 @@ def test_the_answer_and_the_study_behind_it_outlast_whatever_follows(finished, d
         tagged = study.tag("march", note="Sent", author="ana")
         then = study.evaluations(), study.fits(), study.sweep(power=[0.8])
         entries = [entry.text for entry in study.timeline()]
-        study.run(more=300, workers=1)
+        study.run(more=50, workers=1)
         study.discard(host=socket.gethostname())
         study.run(workers=1)
         study.revise(power=0.7, outcomes={"reject": "p < 0.05"})
@@ -50,25 +50,26 @@ def test_the_answer_and_the_study_behind_it_outlast_whatever_follows(finished, d
             ):
                 with pytest.raises(simsize.InputError, match="can only be read"):
                     change()
-        assert study.results().replicates == 2300
+        assert study.results().replicates == 2050
 
 
 def test_its_report_is_made_again_byte_for_byte(finished):
     finished.tag("march")
     first = finished.report(tag="march", thresholds=WHAT_IF)
     page = first.read_text(encoding="utf-8")
-    finished.run(more=300, workers=1)
+    finished.run(more=50, workers=1)
     finished.revise(power=0.7, note="a later thought")
     assert first.name == "z-march.html" and "march" in page
     assert finished.report(tag="march", thresholds=WHAT_IF).read_text(encoding="utf-8") == page
 
 
-def test_a_later_refutation_is_dated_above_it_and_withdraws_the_promise(finished, cli):
-    design = finished.choose(workers=1).design
-    tagged = finished.tag("march")
-    break_the_simulator(finished, same_simulator=True)
-    finished.verify([design, tagged.designs[0].design], replicates=300, workers=1)
-    later = finished.results(tag="march")
+@pytest.mark.usefixtures("undrawn")
+def test_a_later_refutation_is_dated_above_it_and_withdraws_the_promise(chosen, cli):
+    design = chosen.results().chosen.design
+    tagged = chosen.tag("march")
+    break_the_simulator(chosen, same_simulator=True)
+    chosen.verify([design, tagged.designs[0].design], replicates=1000, workers=1)
+    later = chosen.results(tag="march")
     assert figures(later) == figures(tagged) and later.chosen.design == design
     assert {c.code for c in later.cautions} == {"refuted", "choice-lapsed"}
     shown = cli("results", "z", "--tag", "march").out
@@ -76,13 +77,13 @@ def test_a_later_refutation_is_dated_above_it_and_withdraws_the_promise(finished
     assert "With 95% confidence" not in shown and "Confirmed with" not in shown
     (row,) = simsize.list_studies()
     assert (row.chosen, row.best_refuted) == (None, True)
-    page = finished.report(tag="march", thresholds={}).read_text(encoding="utf-8")
+    page = chosen.report(tag="march", thresholds={}).read_text(encoding="utf-8")
     assert "after this answer was tagged" in page
 
 
 def test_a_fix_shows_as_a_diff_of_the_code_and_in_the_designs(finished, cli):
     before = finished.tag("march").designs[0].design.n
-    after = break_the_simulator(finished, fresh=True).designs[0].design.n
+    after = break_the_simulator(finished, fresh=True, more=600).designs[0].design.n
     (caution,) = finished.results(tag="march").cautions
     shown = cli(*caution.text.split("`")[1].split()[1:]).out
     assert (

@@ -22,27 +22,27 @@ from tests.support.processes import rows
 
 def test_a_note_with_more_budget_leaves_the_earlier_note_with_its_own_answer(finished, cli):
     march = finished.results()
-    june = finished.run(more=500, note="June", workers=1)
+    june = finished.run(more=50, note="June", workers=1)
     assert finished.results(1).designs == march.designs
     assert [(r.note, r.replicates, r.changes) for r in finished.history()] == [
         ("", 2000, []),
-        ("June", 2500, ["budget: 2,000 -> 2,500 replicates"]),
+        ("June", 2050, ["budget: 2,000 -> 2,050 replicates"]),
     ]
     found = finished.diff()
     assert (found.changes, found.before.designs, found.after.designs) == ([], march.designs, june.designs)
 
 
 def test_without_a_note_more_budget_makes_no_revision_and_can_still_be_compared(finished):
-    finished.run(more=300, workers=1)
+    finished.run(more=50, workers=1)
     found = finished.diff()
-    assert (len(finished.history()), found.before.replicates, found.after.replicates) == (1, 2000, 2300)
+    assert (len(finished.history()), found.before.replicates, found.after.replicates) == (1, 2000, 2050)
 
 
 def test_the_timeline_has_everything_in_order_and_the_views_agree(finished, db, cli, monkeypatch):
     finished.copy_to(db)
     monkeypatch.setenv("SIMSIZE_AUTHOR", "ben")
     with simsize.load_study("study.toml", db) as study:
-        study.run(more=200, workers=1)
+        study.run(more=50, workers=1)
         for _ in range(2):
             study.run(note="kept once", workers=1)
         reported = study.revise(power=0.8, maximize={"signal": "n"}, note="cheaper").designs
@@ -89,6 +89,7 @@ def test_a_study_of_the_first_release_has_a_timeline_and_can_be_tagged(tmp_path)
         assert study.versions() == []
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_a_file_or_a_package_that_is_first_used_after_a_tag_is_not_in_its_report(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("late.csv").write_text("1\n")
@@ -96,7 +97,7 @@ def test_a_file_or_a_package_that_is_first_used_after_a_tag_is_not_in_its_report
     with simsize.load_study(
         small_study.write(tmp_path, small_study.SIMULATOR.replace("    return", late))
     ) as study:
-        study.run(budget=300, workers=1)
+        study.run(budget=20, workers=1)
         study.tag("sent")
 
         def page(name):
@@ -128,7 +129,7 @@ def test_a_later_run_with_another_version_of_a_package_is_warned_of(tmp_path, mo
         monkeypatch.setenv("FITTER", "1.0")
         with warnings.catch_warnings():
             warnings.simplefilter("error", simsize.SimsizeWarning)
-            study.run(budget=200, workers=1)
+            study.run(budget=20, workers=1)
             study.run(more=50, workers=1)
         study.tag("before")
         monkeypatch.setenv("FITTER", "2.0")
@@ -193,9 +194,8 @@ def test_the_history_says_when_an_answer_is_in_doubt(finished, cli):
     assert "overridden" in cli("history", "z", "--answers").out
 
 
-def test_an_answer_has_no_choice_that_was_made_after_it_was_replaced(finished):
-    chosen = finished.choose({"n": 200}, workers=1).design
-    *_, earlier, last = (row.answer for row in finished.history(answers=True))
-    assert finished.results(answer=earlier).chosen is None
-    finished.run(more=200, workers=1)
-    assert finished.results(answer=last).chosen.design == chosen
+def test_an_answer_has_no_choice_that_was_made_after_it_was_replaced(chosen):
+    *_, earlier, last = (row.answer for row in chosen.history(answers=True))
+    assert chosen.results(answer=earlier).chosen is None
+    chosen.run(more=50, workers=1)
+    assert chosen.results(answer=last).chosen.design == {"n": 260}

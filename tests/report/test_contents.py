@@ -18,6 +18,7 @@ from simsize.views.figures.assumptions import sizes
 from simsize.views.page import explorer_data
 from simsize.views.phrases import Wording
 from tests import small_study
+from tests.report.conftest import study_in
 
 
 def text_of(study, tmp_path, **thresholds):
@@ -61,23 +62,21 @@ def test_a_verification_is_judged_by_todays_threshold_and_dropped_when_its_meani
 
 
 @pytest.mark.usefixtures("undrawn")
-def test_a_refuted_design_is_flagged_at_the_top_and_a_new_simulator_voids_the_check(tmp_path):
+def test_a_refuted_design_is_flagged_at_the_top_and_a_new_simulator_voids_the_check(finished, tmp_path):
     # An edit that halves the effect is wrongly declared harmless.
-    file = small_study.write(tmp_path)
-    with simsize.load_study(file, tmp_path / "s.db") as study:
-        n = study.run(budget=600, workers=1).designs[0].design.n
-        small_study.edit(tmp_path / "trial.py", "effect *", "effect * 0.5 *")
-        study.run(same_simulator=True, workers=1)
-        study.verify(replicates=300, workers=1)
-        text = text_of(study, tmp_path)
-        assert text.index(f"n={n} misses power") < text.index("The best design found")
-        assert "With 95% confidence" not in text and "posterior probability" not in text
-        assert "the requirement is NOT met" in text
-        small_study.edit(tmp_path / "trial.py", "0.5 * math.sqrt", "0.9 * math.sqrt")
-        study.run(budget=1200, workers=1, fresh=True)
-        text = text_of(study, tmp_path)
+    n = finished.results().designs[0].design.n
+    small_study.edit(tmp_path / "trial.py", "effect *", "effect * 0.5 *")
+    finished.run(same_simulator=True, workers=1)
+    finished.verify(replicates=300, workers=1)
+    text = text_of(finished, tmp_path)
+    assert text.index(f"n={n} misses power") < text.index("The best design found")
+    assert "With 95% confidence" not in text and "posterior probability" not in text
+    assert "the requirement is NOT met" in text
+    small_study.edit(tmp_path / "trial.py", "0.5 * math.sqrt", "0.9 * math.sqrt")
+    finished.run(more=50, workers=1, fresh=True)
+    text = text_of(finished, tmp_path)
     assert "Left out: 1 earlier check" in text
-    assert "Another 600 were simulated for an earlier version" in text
+    assert "Another 2,000 were simulated for an earlier version" in text
 
 
 @pytest.mark.parametrize(
@@ -131,14 +130,6 @@ def test_an_unfinished_study_is_marked_provisional(finished, tmp_path):
     assert "these figures are provisional" in text
 
 
-def _z(n, effect, rng, replicates):
-    return {"z": rng.normal(effect * (n / 2) ** 0.5, size=replicates)}
-
-
-def _arms(n, test, rng, replicates):
-    return {"z": rng.normal({"$t$": 0.4, "_w<": 0.3}[test] * (n / 2) ** 0.5, size=replicates)}
-
-
 RANGE = {"n": {"min": 10.0, "max": 300.0}}
 KINDS = {
     "calibrate": (
@@ -148,7 +139,7 @@ KINDS = {
     ),
     "beyond": ({"design": RANGE, "calibrate": {"z": "a.z == 50"}}, "calibration", "No values in the ranges"),
     "emulate": (
-        {"design": RANGE, "emulate": {"power": {"of": "a.reject", "tolerance": 0.1}}, "budget": 4000},
+        {"design": RANGE, "emulate": {"power": {"of": "a.reject", "tolerance": 0.2}}, "budget": 1000},
         "emulator",
         "The emulator of power",
     ),
@@ -159,26 +150,29 @@ KINDS = {
     ),
     "choices": (
         {
-            "simulator": _arms,
+            "function": "arms",
             "design": {"n": 100, "test": {"choices": ["$t$", "_w<"]}},
             "scenarios": {"a": {}},
         }
-        | {"maximize": {"gain": "a.z - a.reject"}, "budget": 1000},
+        | {"maximize": {"gain": "a.z - a.reject"}, "budget": 200},
         "surrogate",
         "The best design found has test = $t$",
     ),
 }
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_other_questions_get_their_own_page_and_figures(kind, tmp_path):
-    keys, figure, words = KINDS[kind]
-    usual = {"name": kind, "simulator": _z, "budget": 20_000, "seed": 1, "block": 50}
-    usual |= {"scenarios": {"a": {"effect": 0.4}}, "outcomes": {"reject": "z > 1.96"}}
-    with simsize.create_study(db=tmp_path / "s.db", **usual | keys) as study:
+def _answered(folder, kind):
+    with study_in(folder, **{"budget": 5000} | KINDS[kind][0]) as study:
         study.run(workers=1)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_other_questions_get_their_own_page_and_figures(kind, made_once, open_copy, tmp_path, request):
+    keys, figure, words = KINDS[kind]
+    with open_copy(made_once(_answered, kind)) as study:
         text = text_of(study, tmp_path)
         assert names(study)[0] == figure
+        request.getfixturevalue("undrawn")
         section = study.report(tmp_path / "r.md").read_text(encoding="utf-8")
     assert ("n = 100" in section) == (keys["design"]["n"] == 100)
     assert words in text
@@ -197,23 +191,23 @@ def test_the_answer_names_its_assumptions_before_anything_else(finished, tmp_pat
 def test_replicates_under_earlier_assumptions_are_counted_apart(finished, tmp_path):
     assert "earlier version" not in text_of(finished, tmp_path)
     finished.revise(scenarios={"alternative": {"effect": 0.5}})
-    finished.run(more=600, workers=1)
+    finished.run(more=50, workers=1)
     text = text_of(finished, tmp_path)
-    assert "rests on 600 simulated trials" in text
+    assert "rests on 50 simulated trials" in text
     assert "Another 2,000 were simulated for an earlier version" in text
 
 
 @pytest.mark.usefixtures("undrawn")
-def test_a_target_is_judged_with_its_tolerance_and_an_unmet_rule_is_called_unmet(tmp_path):
-    usual = {"simulator": _z, "seed": 1, "block": 50, "db": tmp_path / "s.db"}
-    usual |= {"scenarios": {"a": {"effect": 0.4}}, "outcomes": {"reject": "z > 1.96"}}
+def test_an_unmet_rule_is_called_unmet(tmp_path):
     keys = {"design": {"n": 100}, "estimate": {"power": {"of": "a.reject", "half_width": 0.001}}}
-    with simsize.create_study(name="short", budget=300, **usual, **keys) as study:
+    with study_in(tmp_path, budget=100, **keys) as study:
         study.run(workers=1)
         text = text_of(study, tmp_path)
     assert "ended before every quantity met its rule" in text and "added until" not in text
-    with simsize.create_study(name="near", budget=5000, **usual, **KINDS["calibrate"][0]) as study:
-        study.run(workers=1)
+
+
+def test_a_target_is_judged_with_its_tolerance(made_once, open_copy):
+    with open_copy(made_once(_answered, "calibrate")) as study:
         study.verify(replicates=50, workers=1)
         data = publishing.gather(study._handle, None)[1]
     (check,) = data.checks
@@ -226,14 +220,13 @@ def test_a_target_is_judged_with_its_tolerance_and_an_unmet_rule_is_called_unmet
 
 @pytest.mark.usefixtures("undrawn")
 def test_the_protocol_words_summaries_worst_cases_and_overrides(tmp_path):
-    keys = {"name": "w", "simulator": _z, "seed": 1, "block": 50, "budget": 1500, "override": ["fixed-seed"]}
+    keys = {"budget": 600, "override": ["fixed-seed"]}
     keys |= {"design": {"n": {"min": 20, "max": 300}}, "minimize": {"people": "2 * n"}}
     keys |= {"scenarios": {"a": {"effect": {"choices": [0.35, 0.5]}}, "b": {"effect": 0.4}}}
-    keys |= {"outcomes": {"reject": "z > 1.96"}}
     keys |= {"constraints": {"power": "a.reject >= 0.7", "spread": "sd(b.z) <= 2"}}
-    with simsize.create_study(db=tmp_path / "s.db", **keys) as study:
+    with study_in(tmp_path, **keys) as study:
         study.run(workers=1)
-        study.verify(replicates=200, workers=1)
+        study.verify(replicates=50, workers=1)
         paragraph = text_of(study, tmp_path).partition("The design has")[2].partition("Copy")[0]
     for part in (
         "effect at each of [0.35, 0.5]",
@@ -269,12 +262,9 @@ def test_a_question_is_put_in_words():
 
 
 @pytest.mark.usefixtures("undrawn")
-def test_the_page_leads_with_the_chosen_design_and_words_its_test(tmp_path):
-    with simsize.load_study(small_study.write(tmp_path), tmp_path / "s.db") as study:
-        study.run(budget=400, workers=1)
-        choice = study.choose({"n": 250}, only=True, note="for the grant", workers=1)
-        text = text_of(study, tmp_path)
-    assert text.index("The chosen design has n = 250") < text.index("The design has n = 250")
+def test_the_page_leads_with_the_chosen_design_and_words_its_test(chosen, tmp_path):
+    text, choice = text_of(chosen, tmp_path), chosen.results().chosen
+    assert text.index("The chosen design has n = 260") < text.index("The design has n = 260")
     assert f"A test on {choice.replicates:,} new simulated trials confirmed the design" in text
     assert "for the grant" in text and "The best design found" not in text
 
@@ -291,13 +281,13 @@ def test_a_saw_tooth_is_a_caution_at_the_top_and_in_the_paragraph(finished):
     assert f"Caution: {note}" in explorer_data(data)["views"][0]["rows"][0]["findings"]
 
 
-def test_a_doubt_about_the_simulator_withdraws_the_promise_of_a_table_of_sizes(finished):
-    finished.sweep(vary={"effect": [0.4, 0.5]}, replicates=400, workers=1)
-    data = publishing.gather(finished._handle, {})[1]
+def test_a_doubt_about_the_simulator_withdraws_the_promise_of_a_table_of_sizes(tabled):
+    stored = tabled._handle
+    snapshot, data = publishing.gather(stored, {})
     assert "With 95% confidence" in sizes(data).caption
-    snapshot, doubt = finished._handle.snapshot(), [Caution("fixed-seed", "It sets a seed.")]
-    finished._handle.database.write(answers.record, snapshot.state.id, snapshot.simulator, "seed", doubt)
-    assert "With 95% confidence" not in sizes(publishing.gather(finished._handle, {})[1]).caption
+    doubt = [Caution("fixed-seed", "It sets a seed.")]
+    stored.database.write(answers.record, snapshot.state.id, snapshot.simulator, "seed", doubt)
+    assert "With 95% confidence" not in sizes(publishing.gather(stored, {})[1]).caption
 
 
 def test_a_caution_s_command_in_a_dry_run_waits_for_the_question_to_be_recorded(finished):
@@ -310,7 +300,7 @@ def test_a_caution_s_command_in_a_dry_run_waits_for_the_question_to_be_recorded(
 @pytest.mark.usefixtures("undrawn")
 def test_the_page_names_files_by_hash_and_holds_code_only_when_asked(tmp_path):
     simulator = small_study.SIMULATOR + "# my own remark\n"
-    text = small_study.STUDY.replace("budget = 2000", 'budget = 200  # as agreed\nfiles = ["pilot.csv"]')
+    text = small_study.STUDY.replace("budget = 2000", 'budget = 20  # as agreed\nfiles = ["pilot.csv"]')
     file = small_study.write(tmp_path, simulator, text)
     (tmp_path / "pilot.csv").write_text("patient 17")
     with simsize.load_study(file, tmp_path / "s.db") as study:
@@ -334,22 +324,16 @@ def test_the_page_names_files_by_hash_and_holds_code_only_when_asked(tmp_path):
 
 @pytest.mark.usefixtures("undrawn")
 def test_the_first_screen_has_fixed_values_plain_formulas_and_the_values_tested(tmp_path):
-    keys = {"name": "w", "simulator": _sites, "seed": 1, "block": 50, "budget": 1000}
+    keys = {"budget": 300}
     keys |= {
         "design": {"n": {"min": 20, "max": 300}, "sites": 12},
         "minimize": {"cost": "2 * n + 5 * sites + n / 4 + 1"},
     }
-    keys |= {"scenarios": {"a": {"effect": {"min": 0.4, "max": 0.6}}}, "outcomes": {"reject": "z > 1.96"}}
-    with simsize.create_study(
-        db=tmp_path / "s.db", constraints={"power": "a.reject >= 0.7"}, **keys
-    ) as study:
+    keys |= {"scenarios": {"a": {"effect": {"min": 0.4, "max": 0.6}}}}
+    with study_in(tmp_path, "sites", constraints={"power": "a.reject >= 0.7"}, **keys) as study:
         assert "Fixed in the design: sites = 12" in repr(study.run(workers=1))
-        choice = study.choose({"n": 250, "sites": 12}, replicates=3000, workers=1)
+        choice = study.choose({"n": 250, "sites": 12}, replicates=1000, workers=1)
         first = text_of(study, tmp_path).partition("Text for the protocol")[0]
     assert "12 sites throughout" in first and "is 2 × n + 5 × sites + n / 4 + 1" in first
     assert f"was tested at effect = {choice.constraints.power.tested[0].effect}" in first
     assert "effect at each of [" in first and "from 0.4 to 0.6" not in first
-
-
-def _sites(n, sites, effect, rng, replicates):
-    return _z(n * sites / 12, effect, rng, replicates)

@@ -222,6 +222,12 @@ def brightness(page):
     return page.evaluate("Number(getComputedStyle(document.body).backgroundColor.match(/\\d+/)[0])")
 
 
+@pytest.mark.usefixtures("undrawn")
+def test_the_simulator_s_messages_come_only_with_its_code(trial, tmp_path):
+    page = trial.report(tmp_path / "r.html", thresholds={}).read_text(encoding="utf-8")
+    assert "A warning" not in page and "<td>warning</td>" in page and "simsize status" in page
+
+
 def test_a_file_is_saved_with_a_click(visit, trial_page):
     page = visit(trial_page)
     page.locator(".file summary").last.click()

@@ -10,16 +10,10 @@ import simsize
 from simsize.store import studies
 from simsize.views.assessed import message_notes
 from simsize.views.blocks import as_markdown, as_text, as_word, fact
-from tests import small_study
 from tests.report import hostile
+from tests.report.conftest import study_in
 
 JARGON = re.compile(r"\w\.reject|revision|surrogate|anytime|replicate|hypervolume|\bchoose\b", re.IGNORECASE)
-
-
-def _trial(n, effect, rng, replicates, dropout=0.15):
-    from scipy import stats
-
-    return {"p": stats.norm.sf(rng.normal(effect * (n * (1 - dropout) / 2) ** 0.5, size=replicates))}
 
 
 def words_in(path):
@@ -29,13 +23,13 @@ def words_in(path):
 
 
 def test_the_section_has_all_that_a_reviewer_asks_for_in_the_users_words(tmp_path):
-    keys = {"name": "w", "simulator": _trial, "seed": 1, "block": 100, "budget": 1500}
+    keys = {"block": 100, "budget": 600}
     keys |= {"design": {"n": {"min": 20, "max": 400}}, "minimize": {"size": "2 * n"}}
     keys |= {"scenarios": {"alternative": {"effect": 0.4}, "null": {"effect": 0.0}}}
     keys |= {"outcomes": {"reject": "p < 0.025"}, "constraints": {"power": "alternative.reject >= 0.8"}}
     keys |= {"describe": {"type_1": "null.reject"}}
     keys["labels"] = {"n": "patients in each arm", "size": "patients in total", "type_1": "type I error"}
-    with simsize.create_study(db=tmp_path / "s.db", **keys) as study:
+    with study_in(tmp_path, "dropping", **keys) as study:
         study.run(workers=1)
         study.choose({"n": 160}, replicates=1000, workers=1)
         sizes = study.sweep(vary={"effect": [0.35, 0.5]}, replicates=600, workers=1)
@@ -65,6 +59,7 @@ def test_the_section_has_all_that_a_reviewer_asks_for_in_the_users_words(tmp_pat
     assert (tmp_path / "my section-power.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_a_users_words_stay_text(trial, tmp_path):
     result = trial.results()
     word = words_in(trial.report(tmp_path / "p.docx"))
@@ -77,6 +72,7 @@ def test_a_users_words_stay_text(trial, tmp_path):
         assert f"There are {len(result.designs)} designs to choose from" in text
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_a_credential_or_an_option_of_the_page_stops_the_section(finished, tmp_path):
     finished.revise(constraints={"password = 'Zx81kQp0vR7w'": "alternative.reject >= 0.5"})
     for name in "p.docx", "p.md":
@@ -88,14 +84,11 @@ def test_a_credential_or_an_option_of_the_page_stops_the_section(finished, tmp_p
 
 
 @pytest.mark.usefixtures("undrawn")
-def test_a_doubt_is_in_the_section_on_a_figure_and_beside_an_earlier_revision(tmp_path):
-    text = small_study.STUDY.replace("budget = 2000", 'budget = 400\noverride = ["fixed-seed"]')
-    with simsize.load_study(small_study.write(tmp_path, study=text), tmp_path / "s.db") as study:
-        study.run(workers=1)
-        study.revise(power=0.8)
-        assert "overridden" in study.plot("surrogate").get_suptitle()
-        page = study.report(tmp_path / "r.html", thresholds={}).read_text(encoding="utf-8")
-        section = words_in(study.report(tmp_path / "p.docx"))
+def test_a_doubt_is_in_the_section_on_a_figure_and_beside_an_earlier_revision(overridden, tmp_path):
+    overridden.revise(power=0.8)
+    assert "overridden" in overridden.plot("progress").get_suptitle()
+    page = overridden.report(tmp_path / "r.html", thresholds={}).read_text(encoding="utf-8")
+    section = words_in(overridden.report(tmp_path / "p.docx"))
     assert (
         "Caution: The guard fixed-seed is turned off" in section and "A guard is an automatic test" in section
     )
@@ -103,8 +96,8 @@ def test_a_doubt_is_in_the_section_on_a_figure_and_beside_an_earlier_revision(tm
     assert page.count("Solved, but in doubt") == 2
 
 
-def test_only_an_unedited_section_is_replaced(finished, tmp_path, monkeypatch):
-    monkeypatch.setattr("simsize.views.figures.catalogue", lambda data: {})
+@pytest.mark.usefixtures("undrawn")
+def test_only_an_unedited_section_is_replaced(finished, tmp_path):
     word, markdown = tmp_path / "p.docx", tmp_path / "p.md"
     for path in word, markdown, word, markdown:
         finished.report(path)
@@ -148,9 +141,7 @@ def test_the_section_asks_for_defaults_that_are_not_on_record(finished, tmp_path
 
 @pytest.mark.usefixtures("undrawn")
 def test_a_parameter_with_a_dot_is_no_outcome(tmp_path):
-    code = small_study.SIMULATOR.replace("(n, effect, rng):", "(effect, rng, **design):")
-    code = code.replace("n / 2", "design['n.arm'] / 2")
-    keys = small_study.STUDY.replace("\nn = ", '\n"n.arm" = ').replace("2 * n", "2 * n.arm")
-    with simsize.load_study(small_study.write(tmp_path, code, keys), tmp_path / "s.db") as study:
-        study.run(400, workers=1)
+    keys = {"design": {"n.arm": {"min": 10, "max": 400}}, "minimize": {"people": "2 * n.arm"}}
+    with study_in(tmp_path, "dotted", constraints={"power": "a.reject >= 0.8"}, budget=50, **keys) as study:
+        study.run(workers=1)
         assert "is 2 × n.arm." in words_in(study.report(tmp_path / "p.docx"))

@@ -1,0 +1,1 @@
+from tests.report.conftest import _after, chosen, overridden, tabled, undrawn  # noqa: F401
