@@ -56,6 +56,7 @@ def render(data: ReportData, charts: Mapping[str, "Chart"], with_code: bool) -> 
         thin={"ratio": f"{THIN_RATIO:g}", "replicates": THIN_REPLICATES},
         interval_kind=interval_kind(data.question),
         charts=charts,
+        image=image,
         with_code=with_code,
         protocol=protocol,
         tables=tables,
@@ -82,7 +83,7 @@ def environment(*packages: str) -> jinja2.Environment:
         finalize=lambda value: value if isinstance(value, Markup) else _harmless(value),
     )
     made.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    made.filters |= {"counted": counted, "image": image, "html": as_html, "doubted": status_text}
+    made.filters |= {"counted": counted, "html": as_html, "doubted": status_text}
     made.filters["prose"] = lambda text: spans_html(spans_of(printable(text)))
     return made
 

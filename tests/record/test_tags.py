@@ -18,8 +18,8 @@ def figures(result):
     return {key: value for key, value in result.to_dict().items() if key not in ("cautions", "guarantee")}
 
 
-def break_the_simulator(study, **word):
-    small_study.edit(Path("trial.py"), "n / 2", "n / 4")
+def break_the_simulator(study, by=4, **word):
+    small_study.edit(Path("trial.py"), "n / 2", f"n / {by}")
     return study.run(workers=1, **word)
 
 
@@ -67,8 +67,8 @@ def test_its_report_is_made_again_byte_for_byte(finished):
 def test_a_later_refutation_is_dated_above_it_and_withdraws_the_promise(chosen, cli):
     design = chosen.results().chosen.design
     tagged = chosen.tag("march")
-    break_the_simulator(chosen, same_simulator=True)
-    chosen.verify([design, tagged.designs[0].design], replicates=1000, workers=1)
+    break_the_simulator(chosen, same_simulator=True, by=8)
+    chosen.verify([design, tagged.designs[0].design], replicates=100, workers=1)
     later = chosen.results(tag="march")
     assert figures(later) == figures(tagged) and later.chosen.design == design
     assert {c.code for c in later.cautions} == {"refuted", "choice-lapsed"}

@@ -73,7 +73,7 @@ def test_a_refuted_design_is_flagged_at_the_top_and_a_new_simulator_voids_the_ch
     assert "With 95% confidence" not in text and "posterior probability" not in text
     assert "the requirement is NOT met" in text
     small_study.edit(tmp_path / "trial.py", "0.5 * math.sqrt", "0.9 * math.sqrt")
-    finished.run(more=50, workers=1, fresh=True)
+    finished.run(more=300, workers=1, fresh=True)
     text = text_of(finished, tmp_path)
     assert "Left out: 1 earlier check" in text
     assert "Another 2,000 were simulated for an earlier version" in text
@@ -191,9 +191,9 @@ def test_the_answer_names_its_assumptions_before_anything_else(finished, tmp_pat
 def test_replicates_under_earlier_assumptions_are_counted_apart(finished, tmp_path):
     assert "earlier version" not in text_of(finished, tmp_path)
     finished.revise(scenarios={"alternative": {"effect": 0.5}})
-    finished.run(more=50, workers=1)
+    finished.run(more=300, workers=1)
     text = text_of(finished, tmp_path)
-    assert "rests on 50 simulated trials" in text
+    assert "rests on 300 simulated trials" in text
     assert "Another 2,000 were simulated for an earlier version" in text
 
 
