@@ -29,7 +29,7 @@ DEFAULT_LEASE = 60.0
 # Between readings of the study: with a slot free, and with none.
 _REFRESH_SECONDS, _BUSY_REFRESH_SECONDS = 0.25, 2.0
 _MANY_RESULTS = 3
-_BUNDLE_SECONDS = 0.2  # the short tasks of a long queue are claimed and stored so much at a time
+_BUNDLE_SECONDS = 0.2  # short tasks are claimed and stored together, so much work at a time
 _LONG_QUEUE = 100  # tasks
 _TAKE_OVER_SECONDS = 2.0
 _FAILED_TASKS = 3  # with this many, and fewer that worked, the rest of the round is not tried
@@ -81,11 +81,9 @@ class Worker:
         self._noted_files: object = {}
         self._queued = self._worked = self._failed = self._most_open = 0
         self.simulated = 0  # replicates that this worker has stored
-        self._refreshed = self._took_over = -math.inf
+        self._refreshed = self._took_over = self._latest_claim = -math.inf
         self._latest_count = math.inf  # the replicates of the last task that was claimed
-        self._active = self._stored = (
-            time.monotonic()
-        )  # when it last saw the work move on, and last stored any
+        self._active = time.monotonic()  # when it last saw the work move on
 
     def work(self) -> bool:
         """Until there is nothing left to do (True), or time is up (False)."""
@@ -107,10 +105,6 @@ class Worker:
         return not (self._stopping or self._state.paused)
 
     @property
-    def _is_queue_long(self) -> bool:
-        return self._claims_more and self._queued > _LONG_QUEUE * self._latest_count
-
-    @property
     def _has_failed_tasks(self) -> bool:
         return any(purpose in self._backlog.failed for purpose in self._purposes)
 
@@ -130,7 +124,8 @@ class Worker:
             return 0.0
         if is_full:
             return _BUSY_REFRESH_SECONDS
-        return _REFRESH_SECONDS if self._running or self._is_queue_long else 0.0
+        long_queue = self._claims_more and self._queued > _LONG_QUEUE * self._latest_count
+        return _REFRESH_SECONDS if self._running or long_queue else 0.0
 
     def _keep_busy(self) -> None:
         if time.monotonic() - self._refreshed >= self._refresh_interval:
@@ -186,27 +181,29 @@ class Worker:
 
     def _fill(self) -> None:
         """Give each free slot a task."""
-        if not self._claims_more:
-            self._claimed.clear()  # they are handed back once the slots are idle
-            return
+        is_held_up = time.monotonic() - self._latest_claim > 2 * _BUNDLE_SECONDS
+        if self._claimed and (is_held_up or not self._claims_more):  # so that others may have them
+            self._database.write(queue.release, self._state.id, self._lease.token, self._claimed)
+            self._queued += sum(task.job.count for task in self._claimed)
+            self._claimed.clear()
         while len(self._running) < self._slots.size and (self._claimed or self._claim()):
             self._submit(self._claimed.popleft())
 
     def _claim(self) -> bool:
-        if self._queued <= 0:
+        if self._queued <= 0 or not self._claims_more:
             return False
         pace, backlog = self._pace, self._backlog
         most = pace.piece(self._state.round, self._queued, backlog.slots, backlog.ahead)
         # The snapshot's state names the simulator that this worker has, whatever the study has now.
         state, token, only = self._snapshot.state, self._lease.token, self._options.only
-        bundle = pace.tasks_in(_BUNDLE_SECONDS) if self._is_queue_long else 1
+        bundle = pace.tasks_in(_BUNDLE_SECONDS)
         tasks = self._database.write(queue.claim, state, token, most, pace.block, only, bundle)
         if not tasks:
             self._queued = 0
             return False
         self._claimed += tasks
         self._queued -= sum(task.job.count for task in tasks)
-        self._latest_count = tasks[-1].job.count
+        self._latest_claim, self._latest_count = time.monotonic(), tasks[-1].job.count
         if tasks[-1].round > self._state.round and self._queued > backlog.ahead:  # others have taken the rest
             self._refreshed = -math.inf
         return True
@@ -291,10 +288,11 @@ class Worker:
         except SimsizeError:
             self._store()
             raise
+        ends_bundle = len(self._claimed) < max(1, len(done))
         # Where many slots finish together, claiming first gets them all back to work sooner.
         if self._claimed or len(done) >= _MANY_RESULTS:
             self._fill()
-        if not self._claimed or time.monotonic() - self._stored > _BUNDLE_SECONDS:
+        if ends_bundle or not self._running:
             self._store()
 
     def _receive(self, task: Task, future: Future[JobResult | None]) -> None:
@@ -347,7 +345,6 @@ class Worker:
             self._queued += task.job.count - evaluation.batch.count
         results = [(task.point, evaluation) for task, evaluation in unstored]
         self._database.write(queue.complete, self._snapshot.state, self._lease.token, results)
-        self._stored = time.monotonic()
 
     def _outcome(self) -> bool | None:
         """With nothing in hand: whether and how the work has ended. None to look again."""

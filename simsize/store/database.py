@@ -26,6 +26,7 @@ log = logging.getLogger("simsize")
 
 PATIENCE = 3600.0  # seconds for which a transaction waits out a lock or a server's restart
 _GRACE = 5.0  # and after the deadline, so that workers which leave together still store their last batches
+_QUIET_SECONDS = 5.0  # a longer wait is told
 _KEPT = "Everything stored so far is whole"
 _TOO_LARGE = "A number that you gave is too large for the database, so nothing was done. Give a smaller one."
 OUT_OF_RANGE, NOT_PERMITTED = "22003", "42501"  # PostgreSQL's states
@@ -168,7 +169,7 @@ class Database:
                         f"The time limit passed while waiting for the database {self.label}: "
                         f"{self._cause(error)}. {_KEPT}; run the same command again."
                     ) from None
-                if now - first_fault > 5 and not told and isinstance(error, sa.exc.DBAPIError):
+                if now - first_fault > _QUIET_SECONDS and not told and isinstance(error, sa.exc.DBAPIError):
                     log.warning("Waiting for the database %s: %s", self.label, self._cause(error))
                     told = True
             time.sleep(pause * (0.5 + os.urandom(1)[0] / 255))

@@ -25,6 +25,8 @@ _MIGRATION_LOCK = 0x73696D73697A65  # "simsize"
 # A migration that removes private text leaves this empty table. It goes once the free space is clean too, so a
 # process that is killed in between leaves that work to the next.
 _UNSCRUBBED = models.PREFIX + "unscrubbed"
+# By format, what the migrations made of an empty SQLite file. The process makes its next one from that.
+_schemas: dict[str, list[str]] = {}
 
 log = logging.getLogger("simsize")
 
@@ -97,9 +99,22 @@ def _migrate(connection: sa.Connection, database: Database, configuration: "Conf
         _refuse_workers(connection, database)
         if database.path and back_up:
             _back_up(database, Path(f"{database.path}.format-{found}.bak"))
+    is_empty_file = database.path is not None and not _schema_of(connection)
+    if is_empty_file and FORMATS[-1] in _schemas:
+        for statement in _schemas[FORMATS[-1]]:
+            connection.exec_driver_sql(statement)
+        connection.exec_driver_sql(f"INSERT INTO {models.VERSION_TABLE} VALUES (?)", (FORMATS[-1],))
+        return False
     configuration.attributes["connection"] = connection
     command.upgrade(configuration, FORMATS[-1])
+    if is_empty_file:
+        _schemas[FORMATS[-1]] = _schema_of(connection)
     return found is not None
+
+
+def _schema_of(connection: sa.Connection) -> list[str]:
+    query = "SELECT sql FROM sqlite_master WHERE sql IS NOT NULL ORDER BY rowid"
+    return list(connection.exec_driver_sql(query).scalars())
 
 
 def _refuse_workers(connection: sa.Connection, database: Database) -> None:

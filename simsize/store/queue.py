@@ -8,7 +8,7 @@ therefore claimed last, and a task or an evaluation is ahead for as long as its 
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, get_args
 
 import sqlalchemy as sa
@@ -170,6 +170,13 @@ def claim(
         places = [{"at": each.point, "first": each.job.start, "size": each.job.count} for each in claimed]
         connection.execute(_TAKE, [place | {"study": state.id, "token": token} for place in places])
     return claimed
+
+
+def release(connection: sa.Connection, study_id: int, token: str, unstarted: Iterable[Task]) -> None:
+    """Queue tasks again that a worker has claimed, and will not run."""
+    held = task.update().where(_THIS, task.c.state == "running", task.c.worker == token)
+    places = [{"study": study_id, "at": each.point, "first": each.job.start} for each in unstarted]
+    connection.execute(held.values(state="queued", worker=None), places)
 
 
 def complete(

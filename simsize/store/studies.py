@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import fields
+from functools import cache
 from typing import Any, TypeVar
 
 import sqlalchemy as sa
@@ -16,6 +17,7 @@ from simsize.store.models import study
 T = TypeVar("T")
 
 
+@cache
 def select_as(record: type[Any], table: sa.Table) -> "sa.Select[*tuple[Any, ...]]":
     """The columns of `table` that make up a record, in its order."""
     return sa.select(*(table.c[field.name] for field in fields(record)))

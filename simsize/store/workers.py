@@ -17,7 +17,6 @@ import sqlalchemy as sa
 from simsize.evidence.batches import without_output
 from simsize.evidence.ledger import WorkerState
 from simsize.question.values import digest
-from simsize.store import studies
 from simsize.store.database import Now
 from simsize.store.evaluations import Evaluation
 from simsize.store.models import study, task, worker
@@ -188,8 +187,6 @@ def planner(connection: sa.Connection, study_id: int) -> str | None:
 
 def become_planner(connection: sa.Connection, study_id: int, token: str, epoch: int) -> bool:
     """Take the planner's role, unless a live worker has it or the study has moved on from `epoch`."""
-    has_moved_on = studies.lock(connection, study_id).epoch != epoch
-    if has_moved_on or planner(connection, study_id) not in (None, token):
-        return False
-    studies.update(connection, study_id, planner=token)
-    return True
+    other = sa.exists().where(worker.c.study_id == study_id, worker.c.id == study.c.planner, _ALIVE)
+    free = study.update().filter_by(id=study_id, epoch=epoch).where(~other.where(worker.c.id != token))
+    return bool(connection.execute(free.values(planner=token)).rowcount)

@@ -20,9 +20,22 @@ from tests.support import processes
 BUDGET = 1000
 REPEATED = 2 * 112  # stored replicates that a worker may replay, before its work and after it
 PATIENCE = 240  # seconds; only a test that fails waits so long
-STUDY = small_study.STUDY.replace("budget = 2000", f"budget = {BUDGET}")
 # The guards' extra calls would blur the counts.
-STUDY = f'override = ["fixed-seed", "design-unused", "input-unused", "shared-file"]\n{STUDY}'
+_OVERRIDE = 'override = ["fixed-seed", "design-unused", "input-unused", "shared-file"]\n'
+SEARCH = _OVERRIDE + small_study.STUDY.replace("budget = 2000", f"budget = {BUDGET}")
+# The same budget in one round, with next to no planning: for tests that are not about rounds.
+TABLE = f"""{_OVERRIDE}
+name = "z"
+simulator = "trial.py:simulate"
+budget = {BUDGET}
+seed = 1
+on_failure = "drop"
+design.n = {{ min = 40, max = 400, step = 40 }}
+scenarios.alternative.effect = 0.4
+outcomes.reject = "p < 0.025"
+estimate.power = "alternative.reject"
+options.estimate.replicates = {BUDGET // 10}
+"""
 
 # It counts its calls, and while the file `hold` exists it waits in each call past that file's size.
 # It opens no file to read, since that would become part of the simulator.
@@ -42,7 +55,7 @@ def gate():
         except OSError:
             continue
         (HERE / f"held-{{os.getpid()}}").touch()
-        time.sleep(0.05)
+        time.sleep(0.02)
 
 def simulate(n, effect, rng):
     gate()
@@ -59,7 +72,7 @@ def until(condition, *commands):
         for command in commands:
             assert command.wait(0) is None or condition(), command.err
         assert time.monotonic() < deadline
-        time.sleep(0.05)
+        time.sleep(0.02)
     return found
 
 
@@ -88,14 +101,14 @@ def record(db):
 
 
 class Rig:
-    def __init__(self, folder: Path, db: str):
-        self.folder, self.db, self.commands = folder, db, []
+    def __init__(self, folder: Path, db: str, study: str):
+        self.folder, self.db, self.study, self.commands = folder, db, study, []
         self.write()
 
     def write(self, fault="", settings=""):
         """`fault` is code that each replicate runs once it has `z`. `settings` are keys for the study file."""
         simulator = SIMULATOR.format(folder=str(self.folder), fault=textwrap.indent(fault, "    "))
-        self.file = small_study.write(self.folder, simulator, f"{settings}\n{STUDY}")
+        self.file = small_study.write(self.folder, simulator, f"{settings}\n{self.study}")
 
     def start(self, *arguments, first=None):
         self.commands.append(processes.Command(self.folder, "--db", self.db, *arguments, first=first))
@@ -125,6 +138,8 @@ class Rig:
         self.hold(after)
         command = self.run(*options, **settings)
         until(self.held, command)
+        # It gives back the short tasks that it had claimed with that one.
+        until(lambda: self.total("1", "state = 'running'") <= len(self.held()), command)
         return command
 
     @property
@@ -200,6 +215,13 @@ def fill_disk_after(words, nth):
     import resource  # Windows has none
 
     return partial(_after, words, nth, partial(resource.setrlimit, resource.RLIMIT_FSIZE, (4000, 4000)))
+
+
+def tell_of_any_wait():
+    """For `first`: the command says at once that it is waiting for its database."""
+    from simsize.store import database
+
+    database._QUIET_SECONDS = 0
 
 
 def _on_host(name, moved):

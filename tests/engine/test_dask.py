@@ -19,7 +19,7 @@ from simsize import simulators
 from simsize.engine import dask_worker
 from simsize.question.document import question_of
 from tests import small_study
-from tests.engine.rig import STUDY, ends, is_gone, record, until
+from tests.engine.rig import SEARCH, TABLE, ends, is_gone, record, until
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +45,7 @@ def simulators_of(client):
 
 def test_the_cluster_gets_the_simulator_from_the_driver_and_keeps_nothing(tmp_path, postgres, client, calm):
     large = small_study.SIMULATOR + "# " + "padding " * 10_000  # which is sent only on demand
-    file = small_study.write(tmp_path / "gone", large, STUDY)
+    file = small_study.write(tmp_path / "gone", large, TABLE)
     with simsize.load_study(file, postgres) as study:
         study.run(client=client, progress=lambda _: shutil.rmtree(file.parent, ignore_errors=True))
     assert record(postgres) == calm
@@ -124,7 +124,7 @@ def test_with_no_sound_dask_worker_nothing_is_stored_and_the_study_goes_on_elsew
 
 def test_a_file_that_is_first_read_on_the_cluster_is_sent_there(tmp_path, client):
     reading = small_study.SIMULATOR.replace("    z =", "    n > 200 and open('large.csv').read()\n    z =")
-    file = small_study.write(tmp_path, reading, STUDY)
+    file = small_study.write(tmp_path, reading, SEARCH)
     (tmp_path / "large.csv").write_text("1")
     with simsize.load_study(file, tmp_path / "z.db") as study:
         result = study.run(200, client=client)
@@ -148,7 +148,7 @@ def test_a_time_limit_holds_when_the_cluster_has_no_worker(lite):
 
 
 def test_a_cluster_with_tls_gives_the_same_record(tmp_path, calm):
-    file = small_study.write(tmp_path / "study", small_study.SIMULATOR, STUDY)
+    file = small_study.write(tmp_path / "study", small_study.SIMULATOR, TABLE)
     settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 100}
     with (
         LocalCluster(n_workers=1, threads_per_worker=1, security=True, **settings) as cluster,

@@ -8,7 +8,7 @@ import pytest
 import sqlalchemy as sa
 
 import simsize
-from tests.engine.rig import BUDGET, REPEATED, ends, fill_disk_after, is_gone, until
+from tests.engine.rig import BUDGET, REPEATED, ends, fill_disk_after, is_gone, tell_of_any_wait, until
 from tests.support import processes
 
 
@@ -22,8 +22,8 @@ def server():
 @pytest.mark.postgres
 def test_a_restart_of_postgresql_costs_no_finished_batch(lite, server, calm):
     lite.db = processes.new_database(server)
-    first = lite.run_until_held()
-    second = lite.run(command="worker")
+    first = lite.run_until_held(first=tell_of_any_wait)
+    second = lite.run(command="worker", first=tell_of_any_wait)
     until(lambda: len(lite.status().workers) == 2, first, second)
     calls, pid = lite.calls, server.get_pid()
     os.kill(pid, signal.SIGQUIT)  # no checkpoint and no goodbye, so it has to recover
@@ -51,7 +51,7 @@ def test_a_full_disk_gives_a_clear_error_and_leaves_the_record_whole(rig, calm):
         command = ends(rig.run(), 1)
         processes.administer(rig.db, "DROP FUNCTION no_space CASCADE")
     else:
-        command = ends(rig.run(first=fill_disk_after("INSERT INTO simsize_evaluation", 5)), 1)
+        command = ends(rig.run(first=fill_disk_after("INSERT INTO simsize_evaluation", 2)), 1)
         assert rig.rows("PRAGMA integrity_check") == [("ok",)]
     assert "disk is probably full" in command.err and "whole" in command.err
     assert 0 < len(processes.replicates(rig.db)) == rig.total("count", "state = 'done'") < BUDGET
@@ -70,17 +70,18 @@ def set_read_only(db, read_only):
             file.write(b"\3" if read_only else b"\2")
 
 
-def test_a_read_only_database_gives_a_clear_error_and_can_still_be_read_and_copied(rig, calm):
+def test_a_read_only_database_gives_a_clear_error_and_can_still_be_read_and_copied(rig, calm_search):
     rig.finish()
     set_read_only(rig.db, True)
     assert "read-only for you" in ends(rig.run("--more", 100), 1).err
     assert "read-only for you" in ends(rig.start("revise", "z", "--set", "power=0.8"), 1).err
-    assert rig.record() == calm
+    assert rig.record() == calm_search
     rig.db, _ = rig.folder / "copy.db", ends(rig.start("db", "copy", "z", rig.folder / "copy.db"))
-    assert rig.record() == calm
+    assert rig.record() == calm_search
 
 
 @pytest.mark.postgres
+@pytest.mark.usefixtures("searching")
 def test_a_password_is_in_no_output_and_no_row(lite, server, monkeypatch):
     password, plain = "s3cret-Zq", processes.new_database(server)
     url = sa.make_url(plain).set(username="trialist", password=password)

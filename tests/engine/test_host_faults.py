@@ -222,6 +222,7 @@ def test_other_languages_stop_too(tmp_path, monkeypatch, file, simulator, text):
         assert (study.status().spent, study.status().failed) == (200, 0)
 
 
+@pytest.mark.usefixtures("searching")
 def test_results_and_status_agree_after_a_stop_in_mid_round(lite):
     command = lite.run_until_held()
     command.kill()

@@ -30,18 +30,21 @@ def test_after_sigkill_only_the_task_in_flight_is_redone_and_no_lease_is_awaited
 
 
 @pytest.mark.posix
-def test_sigkill_inside_each_kind_of_transaction_leaves_a_study_that_the_same_command_finishes(rig, calm):
+def test_sigkill_inside_each_kind_of_transaction_leaves_a_study_that_the_same_command_finishes(
+    rig, calm_search
+):
     moments = [
         ("CREATE TABLE simsize_task", 1),  # the migration
         ("INSERT INTO simsize_revision", 1),  # the study's creation
         ("INSERT INTO simsize_replicates", 5),  # a result
-        ("SET state=", 4),  # a claim, or taking over
+        ("SET state=", 1),  # taking over
+        ("SET count=", 2),  # a claim
         ("INSERT INTO simsize_candidate_set", 2),  # the planner, with the next round queued
     ]
     for words, nth in moments:
         ends(rig.run(*FOR_EVER, first=signal_after(words, nth)), -signal.SIGKILL)
     rig.finish(*FOR_EVER)
-    assert rig.record() == calm
+    assert rig.record() == calm_search
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT], ids=["SIGTERM", "Ctrl-C"])
@@ -58,10 +61,10 @@ def test_a_signal_to_the_whole_job_hands_its_tasks_back(rig, number):
 
 @pytest.mark.posix
 def test_ctrl_c_inside_a_transaction_undoes_it_and_hands_the_task_back(rig):
-    victim = rig.run(first=signal_after("INSERT INTO simsize_evaluation", 3, signal.SIGINT))
+    victim = rig.run(first=signal_after("INSERT INTO simsize_evaluation", 2, signal.SIGINT))
     ends(victim, 128 + signal.SIGINT)
-    assert rig.rows("SELECT count(*) FROM simsize_evaluation") == [(2,)]
-    assert rig.total("1", "state IN ('running', 'done')") == 2
+    assert rig.rows("SELECT count(*) FROM simsize_evaluation") == [(1,)]
+    assert rig.total("1", "state IN ('running', 'done')") == 1
 
 
 @pytest.mark.posix
@@ -113,10 +116,10 @@ def test_a_suspended_worker_that_returns_after_its_lease_does_no_harm(rig, calm)
 
 
 @pytest.mark.posix
-def test_a_suspended_planner_is_replaced_and_its_late_plan_is_refused(rig, calm):
+def test_a_suspended_planner_is_replaced_and_its_late_plan_is_refused(rig, calm_search):
     sleeper = rig.run("--lease", 1, first=stop_before_third_plan)
     until(lambda: is_stopped(sleeper), sleeper)
     rig.finish()
     os.kill(sleeper.pid, signal.SIGCONT)
     ends(sleeper)
-    assert rig.record() == calm
+    assert rig.record() == calm_search

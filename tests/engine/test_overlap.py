@@ -80,18 +80,18 @@ def test_an_eighth_runs_ahead_in_whole_blocks_but_no_probe_and_nothing_of_the_la
     assert [request.ahead for request in short] == [0, 25, 25]
 
 
-def test_the_next_round_is_planned_while_a_replicate_that_runs_ahead_hangs(lite, calm):
+def test_the_next_round_is_planned_while_a_replicate_that_runs_ahead_hangs(lite, calm_search):
     lite.write("while (HERE / f'stuck {z}').exists():\n    time.sleep(0.02)")
     command = lite.run_until_held(after=1, workers=2)
     [(point, index), *_] = lite.rows("SELECT point, start FROM simsize_task WHERE round = 2")
-    stuck = lite.folder / f"stuck {float(np.frombuffer(calm[-1][point, index])[1])}"
+    stuck = lite.folder / f"stuck {float(np.frombuffer(calm_search[-1][point, index])[1])}"
     stuck.touch()
     lite.release()
     until(lambda: lite.status().round == 2, command)
     assert lite.total("count", f"point = {point} AND start = {index} AND state = 'done'") == 0
     stuck.unlink()
     ends(command)
-    assert lite.record() == calm
+    assert lite.record() == calm_search
 
 
 def test_a_study_that_stops_at_its_precision_answers_from_every_replicate(tmp_path):

@@ -18,7 +18,7 @@ if os.name == "nt":
 
 @pytest.fixture(scope="module")
 def victim(calm):
-    """The point, index and `z` of a replicate in the middle of the first round."""
+    """The point, index and `z` of a replicate at the third point."""
     return 3, 2, float(np.frombuffer(calm[-1][3, 2])[1])
 
 
@@ -72,6 +72,7 @@ def test_a_fork_of_the_simulator_does_not_hide_its_crash(lite, victim):
         (lite.folder / "over").touch()
 
 
+@pytest.mark.usefixtures("searching")
 def test_designs_at_which_it_always_crashes_stop_the_run_until_the_range_is_narrowed(rig):
     rig.write("if n > 250:\n    sys.exit('too large')")
     told = ends(rig.run(), 1).err

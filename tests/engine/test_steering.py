@@ -11,6 +11,7 @@ from tests import small_study
 from tests.engine.rig import BUDGET, REPEATED, ends, until
 
 
+@pytest.mark.usefixtures("searching")
 def test_a_revision_during_a_run_takes_effect_at_the_next_round(rig):
     command = rig.run_until_held()
     before = rig.status()
@@ -25,6 +26,7 @@ def test_a_revision_during_a_run_takes_effect_at_the_next_round(rig):
     assert {revision for round_, revision in planners if round_ >= before.round} == {2}
 
 
+@pytest.mark.usefixtures("searching")
 def test_new_scenario_values_during_a_run_withdraw_what_was_queued_for_the_old(lite):
     command = lite.run_until_held(after=20)
     before = lite.status()
@@ -60,7 +62,7 @@ def test_pause_and_resume_reach_every_worker(rig, calm):
     assert rig.record() == calm
 
 
-def test_status_watch_follows_a_study_to_its_end(lite, calm):
+def test_status_watch_follows_a_study_to_its_end(lite, calm_search):
     command = lite.run_until_held(after=600)
     watcher = lite.start("status", "z", "--watch", "--every", 0.1)
     until(lambda: "participants" in watcher.out, watcher)
@@ -70,7 +72,7 @@ def test_status_watch_follows_a_study_to_its_end(lite, calm):
     lite.release()
     ends(command)
     last = ends(watcher).out.rpartition("z (revision 1, round")[2]
-    assert "finished" in last and str(calm[0]["designs"][0]["design"]["n"]) in last
+    assert "finished" in last and str(calm_search[0]["designs"][0]["design"]["n"]) in last
 
 
 @pytest.mark.posix
@@ -90,6 +92,7 @@ def test_a_study_copied_in_mid_run_goes_on_in_the_other_database_and_can_be_copi
     assert lite.record() == calm
 
 
+@pytest.mark.usefixtures("searching")
 def test_a_time_limit_keeps_finished_work_and_the_next_run_goes_on(lite):
     lite.write("if (HERE / 'slow').exists():\n    time.sleep(0.05)")
     (lite.folder / "slow").touch()
@@ -103,7 +106,7 @@ def test_a_time_limit_keeps_finished_work_and_the_next_run_goes_on(lite):
     assert 0 < lite.calls - calls - (BUDGET - early["spent"]) <= REPEATED
 
 
-def test_a_workers_time_limit_changes_no_result(lite, calm):
+def test_a_workers_time_limit_changes_no_result(lite, calm_search):
     lite.write("if (HERE / 'slow').exists():\n    time.sleep(0.005)")
     (lite.folder / "slow").touch()
     lite.run_until_held(after=100).kill()
@@ -112,7 +115,7 @@ def test_a_workers_time_limit_changes_no_result(lite, calm):
     assert lite.status().state == "stopped"
     (lite.folder / "slow").unlink()
     lite.finish()
-    assert lite.record() == calm
+    assert lite.record() == calm_search
 
 
 def test_a_study_that_meets_its_rule_within_the_time_limit_is_finished(tmp_path):

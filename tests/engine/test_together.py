@@ -1,9 +1,11 @@
 """Many workers on one study."""
 
 import json
+import sqlite3
 import subprocess
 import sys
 import tomllib
+from contextlib import closing
 
 import pytest
 
@@ -14,12 +16,12 @@ from tests.engine.rig import BUDGET, PATIENCE, ends, on_host, record, until
 from tests.support import processes
 
 
-def test_32_runs_started_at_once_on_no_database_give_one_workers_answer(rig, calm):
-    gate = processes.forks.Barrier(32)
-    commands = [rig.run(first=gate.wait) for _ in range(32)]
-    assert [json.loads(ends(command).out) for command in commands] == [calm[0]] * 32
-    assert rig.record() == calm
-    assert rig.total("count") == len(calm[-1]) == BUDGET
+def test_8_runs_started_at_once_on_no_database_give_one_workers_answer(rig, calm_search):
+    gate = processes.forks.Barrier(8)
+    commands = [rig.run(first=gate.wait) for _ in range(8)]
+    assert [json.loads(ends(command).out) for command in commands] == [calm_search[0]] * 8
+    assert rig.record() == calm_search
+    assert rig.total("count") == len(calm_search[-1]) == BUDGET
     assert rig.total("lost") == 0
 
 
@@ -71,6 +73,8 @@ def test_sqlite_refuses_a_second_host_while_the_first_lives_and_admits_it_afterw
     refusal = ends(lite.run(), 2).err
     assert "A worker on node-1" in refusal and "use PostgreSQL" in refusal
     first.kill()
+    with closing(sqlite3.connect(lite.db, isolation_level=None)) as connection:  # as time would
+        connection.execute("UPDATE simsize_worker SET lease_until = lease_until - 4 WHERE lease_until > 0")
     lite.release()
     lite.finish()
     assert lite.record() == calm

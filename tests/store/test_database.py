@@ -64,7 +64,8 @@ def test_writers_that_read_first_lose_no_update(desk):
     assert budget(desk) == 10**12 - 80
 
 
-def test_a_locked_sqlite_file_is_waited_for_past_the_drivers_own_timeout(tmp_path):
+def test_a_locked_sqlite_file_is_waited_for_past_the_drivers_own_timeout(tmp_path, monkeypatch):
+    monkeypatch.setattr("simsize.store.database._BUSY_SECONDS", 0.1)
     with closing(Database(tmp_path / "z.db")) as database:
         desk = Desk(database)
         with closing(sqlite3.connect(database.path, isolation_level=None)) as other:

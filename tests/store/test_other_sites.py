@@ -118,6 +118,7 @@ def test_a_database_whose_encoding_cannot_hold_the_study_file_says_so(postgres, 
 
 def test_a_lock_is_not_waited_out_past_a_time_limit(finished, monkeypatch):
     monkeypatch.setattr(database, "_GRACE", 0)
+    monkeypatch.setattr(database, "_BUSY_SECONDS", 0.1)
     with closing(sqlite3.connect("simsize.db")) as other, closing(Database()) as ours:
         other.execute("BEGIN IMMEDIATE")
         with ours.until(time.monotonic()), pytest.raises(StoreError, match=r"time limit passed.*locked"):

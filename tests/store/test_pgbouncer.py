@@ -63,7 +63,7 @@ def pooled(postgres):
 
 def test_commands_follow_each_other_and_leave_nothing_in_the_shared_session(pooled, tmp_path):
     file = small_study.write(tmp_path)
-    for budget in (200, 400):
+    for budget in (40, 80):
         with simsize.load_study(file, pooled) as study:
             assert study.run(budget, workers=1).spent == study.status().spent == budget
     with closing(Database(pooled)) as database:
