@@ -4,7 +4,7 @@ python -m benchmarks.soak [--kills N] [--seed S]
 
 Three commands are kept going through each stage: `run`, `choose`, and the table of `sweep --vary`. A kill is
 SIGKILL, to one command, one simulator, the planner or everything, the PostgreSQL server included. The simulator's
-pace is set from outside, so that the kills spread over all rounds.
+pace is set from outside, so that the kills spread over all rounds. Last, a crowd of runs is started at once.
 """
 
 import argparse
@@ -26,7 +26,7 @@ from simsize.store.database import Database
 from tests.support import processes
 
 BUDGET = 6000
-COMMANDS = 3
+COMMANDS, CROWD = 3, 32
 EFFECTS = [0.3, 0.35, 0.4]
 STAGES = {  # the arguments of each command, and its share of the kills
     "run": (("--budget", BUDGET), 0.5),
@@ -199,6 +199,14 @@ def main() -> None:
             )
             print(f"| {kind} | {one.kills.total()} | {which} | {lost} | {rounds} | {same} |", flush=True)
             assert same
+        for kind, db in (("SQLite", None), ("PostgreSQL", processes.new_database(server))):
+            crowd = soak(f"{kind} crowd", db)
+            crowd.commands = [crowd.start() for _ in range(CROWD)]
+            for stage in STAGES:
+                crowd.stage = stage
+                crowd.finish()
+            assert record(crowd.db) == record(calm.db)
+            print(f"{CROWD} runs that start together on an empty {kind} database give the calm run's record.")
 
 
 if __name__ == "__main__":

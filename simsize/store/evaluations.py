@@ -4,7 +4,7 @@ import zlib
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from simsize.store.database import Database
 from simsize.store.models import evaluation, point, replicates, same_start, simulator, task
 
 EVER = 2**31 - 1  # as a `last_round`, it leaves no evaluation out
-_SAMPLE = 4096  # bytes that show whether a column compresses
+_LONG, _SAMPLE = 32_768, 512  # bytes: of a long batch, and those that show whether a column compresses
 
 
 @dataclass(frozen=True)
@@ -57,15 +57,16 @@ class Evaluation:
 
 def _compressed(columns: Sequence[bytes]) -> bytes:
     """One zlib stream of the columns. A long one of random digits is only copied, since it would barely shrink."""
-    if sum(map(len, columns)) < 8 * _SAMPLE:
+    if sum(map(len, columns)) < _LONG:
         return zlib.compress(b"".join(columns), 1)
     blocks, checksum = [b"\x78\x01"], 1
     for column in columns:
-        sample = column[:_SAMPLE]
-        deflate = zlib.compressobj(int(len(zlib.compress(sample, 1)) < 0.9 * len(sample)), wbits=-15)
+        sample, trial = column[:_SAMPLE], zlib.compressobj(1, wbits=-9, memLevel=1)
+        shrinks = len(trial.compress(sample) + trial.flush()) < 0.9 * len(sample)
+        deflate = zlib.compressobj(1, wbits=-15) if shrinks else zlib.compressobj(0, wbits=-9, memLevel=1)
         blocks += [deflate.compress(column), deflate.flush(zlib.Z_SYNC_FLUSH)]
         checksum = zlib.adler32(column, checksum)
-    return b"".join([*blocks, zlib.compressobj(wbits=-15).flush(), checksum.to_bytes(4, "big")])
+    return b"".join([*blocks, b"\x03\x00", checksum.to_bytes(4, "big")])  # an empty last block
 
 
 @dataclass(frozen=True)
@@ -222,27 +223,42 @@ def decode(
 
 
 PIECE = 500_000  # replicates in memory at once
+_TOGETHER = 100_000
 
 
-@dataclass(frozen=True)
 class ReplicateReader:
-    """Reads a study's batches, as `read_batches` does."""
+    """Reads the batches at some points, as `read_batches` does. `counts` is as the function of that name gives it.
 
-    database: Database
-    study_id: int
-    lacking: Mapping[int, tuple[str, ...]]
-    last_round: int
+    Short points are read together with their neighbours, which are mostly wanted next.
+    """
 
-    def batches(self, numbers: Sequence[int], starts: range | None = None) -> dict[int, list[Batch]]:
-        return self.database.read(read_batches, self.study_id, numbers, starts, self.last_round, self.lacking)
+    def __init__(
+        self,
+        database: Database,
+        study_id: int,
+        counts: Mapping[int, tuple[int, int]],
+        last_round: int,
+        lacking: Mapping[int, tuple[str, ...]],
+    ) -> None:
+        self._database, self._study_id = database, study_id
+        self._read = partial(database.read, read_batches, study_id, last_round=last_round, lacking=lacking)
+        self._read_together = lru_cache(1)(self._read)
+        # A batch costs some memory of its own.
+        sizes = {number: total + 50 * batches for number, (total, batches) in counts.items()}
+        short = [number for number, size in sizes.items() if size < _TOGETHER]
+        groups = map(tuple, points.parts(short, sizes.__getitem__, _TOGETHER))
+        self._neighbours = {number: group for group in groups for number in group}
 
     def pieces(self, number: int, count: int, size: int | None = None) -> Iterator[list[Batch]]:
         """A point's first `count` replicates, `size` at a time. The cuts do not depend on the batches."""
-        end = self.database.read(self._end, number)
-        piece: list[Batch] = []
         room = size = size or PIECE
+        if count <= size:
+            yield self._read_together(self._neighbours.get(number, (number,))).get(number, [])
+            return
+        end = self._database.read(self._end, number)
+        piece: list[Batch] = []
         for low in range(0, end, size):
-            for batch in self.batches([number], range(low, low + size)).get(number, ()):
+            for batch in self._read([number], range(low, low + size)).get(number, ()):
                 rest = batch
                 while rest.count and count:
                     piece.append(rest.first(taken := min(rest.count, room, count)))
@@ -256,8 +272,8 @@ class ReplicateReader:
 
     def unbroken(self, number: int, count: int, size: int | None = None) -> Iterator[Batch]:
         """A batch for each of `pieces`, up to the first replicate that is still missing."""
-        end, size = 0, size or PIECE
-        for piece in self.pieces(number, count, size) if count > size else self.batches([number]).values():
+        end = 0
+        for piece in self.pieces(number, count, size):
             kept = []
             for batch in piece:
                 if batch.start == end < count:
@@ -267,7 +283,7 @@ class ReplicateReader:
                 yield Batch.join(kept)
 
     def _end(self, connection: sa.Connection, number: int) -> int:
-        last = sa.select(sa.func.max(evaluation.c.start)).filter_by(study_id=self.study_id, point=number)
+        last = sa.select(sa.func.max(evaluation.c.start)).filter_by(study_id=self._study_id, point=number)
         return int(connection.scalar(last) or 0) + 1
 
 

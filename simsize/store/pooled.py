@@ -165,36 +165,26 @@ def gather(
         if version is None
         else database.read(lacking_names, study_id, lineage, version, returned, last_round)
     )
-    reader = ReplicateReader(database, study_id, lacking, last_round)
+    reader = ReplicateReader(
+        database, study_id, {p.number: counts[p.number] for p in stored}, last_round, lacking
+    )
     definitions = {name: definition.text for name, definition in question.outcomes.items()}
     rules = digest(_RULES, definitions, sorted(lacking.items()))
     poolers = {key: _Pooler(question, *match, rules) for key, match in matches.items()}
 
-    short, stale = [], {}
+    entries, stale = [], {}
     for point in stored:
-        pooler, (count, _) = poolers[point.scenario], counts[point.number]
-        key, known = saved.get(point.number, ("", None))
-        if known and (key, known.replicates) == (pooler.key, count):
-            continue
-        if count <= PIECE:
-            short.append(point)
-        else:
+        pooler, (count, batches) = poolers[point.scenario], counts[point.number]
+        key, pool = saved.get(point.number, ("", None))
+        if pool is None or (key, pool.replicates) != (pooler.key, count):
             pieces = (pooler.pool(point, piece) for piece in reader.pieces(point.number, count))
-            stale[point.number] = pooler.key, reduce(PointSummary.merge, pieces)
-    # A batch costs some memory of its own.
-    for part in points.parts(short, lambda p: counts[p.number][0] + 50 * counts[p.number][1], PIECE):
-        batches = reader.batches([point.number for point in part])
-        for point in part:
-            pooler = poolers[point.scenario]
-            stale[point.number] = pooler.key, pooler.pool(point, batches[point.number])
-    entries = []
-    for point in stored:
-        pooler, (_, pool) = poolers[point.scenario], stale.get(point.number) or saved[point.number]
+            pool = reduce(PointSummary.merge, pieces)
+            stale[point.number] = pooler.key, pool
         read = partial(reader.unbroken, point.number, pool.replicates)
         raw, names = partial(pooler.raw, point, pool, read), tuple(pooler.settings)
         design, setting = question.design(point.design), pooler.settings[names[0]]
         view = Point(design, names[0], point.stream, pool.replicates, pool.outcomes, raw, read, setting)
-        entries.append(Entry(point.number, names, view, pool, counts[point.number][1], pooler.settings))
+        entries.append(Entry(point.number, names, view, pool, batches, pooler.settings))
     return Evidence(tuple(entries), stale, question.outcomes)
 
 

@@ -164,9 +164,9 @@ def test_a_study_whose_first_round_failed_on_a_bad_host_goes_on(tmp_path, monkey
     """Release 0.1.0 stored such failures, as a worker with no reference does."""
     with simsize.load_study(small_study.write(tmp_path, SIMULATOR, STUDY), tmp_path / "z.db") as study:
         with monkeypatch.context() as unchecked:
-            unchecked.setattr(references, "from_probe", lambda _, sandbox, seconds: sandbox.close())
+            unchecked.setattr(references, "from_probe", lambda *_: None)
             unchecked.setattr(
-                "simsize.engine.slots.Sandboxes.adopt", lambda *_: monkeypatch.setenv("TROUBLE", LICENCE)
+                "simsize.engine.sandbox.Crew.adopt", lambda *_: monkeypatch.setenv("TROUBLE", LICENCE)
             )
             with pytest.raises(simsize.SimulatorError, match="replicates in scenario alternative failed"):
                 study.run(workers=1)
