@@ -49,7 +49,7 @@ class _Doubt:
     """A caution, and the event that gave rise to it."""
 
     caution: Caution
-    event: Check | answers.Analysis | discards.Discard | Revision
+    event: answers.Analysis | discards.Discard | Revision
 
     def came_after(self, tag: Tag) -> bool:
         if isinstance(self.event, Revision):
@@ -94,9 +94,8 @@ class Assessor:
         cautions += self._overrides()
         cautions += [Caution(c.code, completed(c.text, self._name, example)) for c in answer.cautions]
         failures = self._troubles(tally.replicates + tally.imported, tally.failed, 0)
-        warnings = self._troubles(
-            tally.replicates, 0, _warned(map(vars, tally.messages))
-        )  # none are imported
+        # An imported replicate cannot have warned.
+        warnings = self._troubles(tally.replicates, 0, _warned(map(vars, tally.messages)))
         cautions += _with_new_codes([*failures, *warnings], cautions)
         if choice := self.choice:
             cautions += self._troubles(choice.simulated, choice.failed, choice.warned, choice.design)
@@ -112,9 +111,8 @@ class Assessor:
         The present answer is not final once the study has been given more to do.
         """
         if present and has_more_to_do(self._snapshot, found):
-            found = replace(
-                found, final=False, budget=self._snapshot.state.budget, spent=self._snapshot.spent
-            )
+            now = self._snapshot
+            found = replace(found, final=False, budget=now.state.budget, spent=now.spent)
         return self._result(self.answer(found), self._chosen(), changes, present)
 
     def tagged(self, tag: Tag, found: CandidateSet) -> Result:
@@ -184,9 +182,9 @@ class Assessor:
             },
             "replicates": choice.replicates,
             "confidence": choice.confidence,
-            "exact": choice.exact,
-            "author": choice.author,
-            "note": [*earlier, choice][0].note,
+            "exact": choice.result["exact"],
+            "author": choice.result["author"],
+            "note": choice.result["note"],
             "revision": choice.revision,
             "created": choice.created.isoformat(timespec="seconds"),
             "earlier_aim": None if aim == aim_text(question) else aim,
@@ -259,10 +257,9 @@ class Assessor:
         made = [choice for choice in checks.choices(self.checks) if choice.design == design]
         doubts = list(self._doubts(found, made))
         if design and discards.every(self._connection, self._id) and not any(check.entries for check in made):
-            lapse = f"The choice of {inputs_text(design)} no longer holds"
-            doubts.append(
-                self._discard_doubt("choice-lapsed", f"{lapse}: replicates of its test were discarded.")
-            )
+            why = "replicates of its test were discarded"
+            text = f"The choice of {inputs_text(design)} no longer holds: {why}."
+            doubts.append(self._discard_doubt("choice-lapsed", text))
         return [doubt for doubt in doubts if doubt.came_after(tag)]
 
     def _discard_doubt(self, code: str, text: str) -> _Doubt:

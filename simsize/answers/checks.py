@@ -75,10 +75,7 @@ def _stored(
         stored = {**row.get("quantities", {}), **row["constraints"]}
         entries = {name: stored[earlier] for name, earlier in names.items() if earlier in stored}
         return Check(
-            kind=analysis.kind,
-            number=analysis.number,
-            revision=analysis.revision,
-            created=analysis.created,
+            **vars(analysis),
             asked=asked,
             question=now.question,
             design=design,
@@ -91,8 +88,6 @@ def _stored(
             entries=entries,
             applies=bool(entries),
             outcome=row.get("verdict", ""),
-            exact=result.get("exact", True),
-            author=result.get("author", ""),
             note=result.get("note", "") if is_first else "",
         )
 

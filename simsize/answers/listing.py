@@ -28,9 +28,7 @@ from simsize.views.nested import Record, Records
 
 Json = Mapping[str, Any]
 Searches = Sequence["Condition | Words"]
-Matches = list[
-    tuple[Overview, str, list[int]]
-]  # each study, its state, and the revisions that a search found
+Matches = list[tuple[Overview, str, list[int]]]  # each study, its state, and the revisions that match
 _UNANSWERED: Json = {
     "status": None,
     "designs": 0,
@@ -106,9 +104,8 @@ def _rate(worker: WorkerState) -> float:
 
 def listed(database: Database, where: str | None) -> Records:
     searches = [] if where is None else [Condition(where)]
-    return _rows(
-        database, database.read(_matches, searches) if formats.prepare(database, create=False) else []
-    )
+    exists = formats.prepare(database, create=False)
+    return _rows(database, database.read(_matches, searches) if exists else [])
 
 
 def page(database: Database, part: slice, text: str, where: str | None) -> tuple[int, Records]:

@@ -26,6 +26,7 @@ from simsize.study.stored import StoredStudy
 from simsize.views.checked import CheckResult, Predictions, SizeTable
 from simsize.views.nested import Record, Records
 
+Row = dict[str, Any]
 _KINDS = ("search", IMPORTED, VERIFY, CHOOSE, SENSITIVITY)  # all but the first are streams
 
 
@@ -47,9 +48,7 @@ def evaluations(
     return Records(rows if where is None else _matching(rows, Filter.parse(where), question))
 
 
-def _gathered(
-    study: StoredStudy, snapshot: StudySnapshot, asked: Question, kind: str
-) -> list[dict[str, Any]]:
+def _gathered(study: StoredStudy, snapshot: StudySnapshot, asked: Question, kind: str) -> list[Row]:
     """In the order of the scenarios."""
     is_wanted = pooled.chooses if kind == "search" else kind.__eq__
     evidence = pooled.gather(study.database, snapshot.state.id, snapshot.simulator.lineage, asked, is_wanted)
@@ -62,7 +61,7 @@ def _gathered(
     return [_evaluation(entries, asked.scenario(key[0]), varying) for key, entries in groups.items()]
 
 
-def _evaluation(entries: list[pooled.Entry], scenario: Scenario, varying: list[str]) -> dict[str, Any]:
+def _evaluation(entries: list[pooled.Entry], scenario: Scenario, varying: list[str]) -> Row:
     """`varying` names the assumptions that vary in any scenario."""
     values = scenario.at(entries[0].settings[scenario.name])
     outcomes: dict[str, Summary] = {}
@@ -80,7 +79,7 @@ def _evaluation(entries: list[pooled.Entry], scenario: Scenario, varying: list[s
     }
 
 
-def _matching(rows: list[dict[str, Any]], condition: Filter, question: Question) -> list[dict[str, Any]]:
+def _matching(rows: list[Row], condition: Filter, question: Question) -> list[Row]:
     scopes = [_scope(row, question) for row in rows]
     known = {name for scope in scopes for name in scope}
     for name in condition.names:
@@ -90,7 +89,7 @@ def _matching(rows: list[dict[str, Any]], condition: Filter, question: Question)
     return [row for row, scope in zip(rows, scopes, strict=True) if condition.holds(absent | scope)]
 
 
-def _scope(row: Mapping[str, Any], question: Question) -> dict[str, Any]:
+def _scope(row: Row, question: Question) -> Row:
     """The names that a condition may use. A scenario's name is also a text, so that it needs no quotes."""
     scope: dict[str, Any] = {scenario.name: scenario.name for scenario in question.scenarios}
     scope |= arguments.costs_of(question, row["design"])
@@ -126,21 +125,17 @@ def predict(
             "`simsize verify` simulates a design directly."
         )
     label, fit = found
-    snapshot = study.snapshot(label.revision)
+    snapshot, number = study.snapshot(label.revision), label.number
     question = snapshot.question
     designs = arguments.designs_of(question, given)
     with planner.method_of(snapshot) as method:
         predictions = method.predict(question, fit, question.columns(designs))
     rows = []
     for place, design in enumerate(designs):
-        row = {"design": design, "fit": label.number, "revision": label.revision}
-        quantities = {
-            name: {k: v[place] for k, v in vars(each).items()} for name, each in predictions.items()
-        }
+        row = {"design": design, "fit": number, "revision": label.revision}
+        quantities = {name: {k: v[place] for k, v in vars(p).items()} for name, p in predictions.items()}
         rows.append(row | {"objectives": arguments.costs_of(question, design), "quantities": quantities})
-    return study.database.read(
-        lambda connection: Assessor(connection, snapshot).predictions(rows, label.number)
-    )
+    return study.database.read(lambda connection: Assessor(connection, snapshot).predictions(rows, number))
 
 
 def question(snapshot: StudySnapshot) -> Record:
@@ -160,7 +155,7 @@ def question(snapshot: StudySnapshot) -> Record:
     )
 
 
-def _comparison(name: str, text: str) -> dict[str, Any]:
+def _comparison(name: str, text: str) -> Row:
     parts = split_comparison(syntax.parse(text))
     condition, value = (f"{readable(parts[0])} {parts[1]}", parts[2]) if parts else (None, None)
     return {"name": name, "text": text, "condition": condition, "value": value}
@@ -170,7 +165,7 @@ def tables(study: StoredStudy) -> Records:
     return Records(study.database.read(_tables, study.snapshot()))
 
 
-def _tables(connection: sa.Connection, now: StudySnapshot) -> list[dict[str, Any]]:
+def _tables(connection: sa.Connection, now: StudySnapshot) -> list[Row]:
     stored = answers.analyses(connection, now.state.id, VERIFY, SWEEP)[::-1]
     then = {n: snapshots.load(connection, now.state.id, n) for n in {table.revision for table in stored}}
     return [

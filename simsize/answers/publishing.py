@@ -2,23 +2,23 @@
 
 import hashlib
 import html
-import itertools
 import json
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import fields, replace
 from pathlib import Path, PureWindowsPath
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from urllib.parse import quote
 
 import sqlalchemy as sa
+from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
-from simsize.answers import checks, comparison, surfaces, what_ifs
+from simsize.answers import checks, surfaces, what_ifs
 from simsize.answers.assessor import Assessor, tag_json
 from simsize.answers.solving import present_answer, solve
-from simsize.answers.timeline import StudyRecord, software_of
+from simsize.answers.timeline import StudyRecord, files_of, software_of
 from simsize.engine import planner
 from simsize.errors import InputError, suggest, warn
 from simsize.evidence.history import History
@@ -44,11 +44,6 @@ from simsize.views.nested import Record, Records
 from simsize.views.report import AssumptionCurve, Chapter, Forecast, Origin, ReportData, Solution, SourceFile
 from simsize.views.text import file_stem
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-Thresholds = Mapping[str, Sequence[Any]] | None
-Through = Mapping[str, Any] | None  # values or ranges of some design parameters
 Json = Mapping[str, Any]
 _MOST_TABLES = 3
 _SOURCE_CHARACTERS = 500_000  # of all the files shown, so that the page can still be sent by e-mail
@@ -57,7 +52,7 @@ _SOURCE_CHARACTERS = 500_000  # of all the files shown, so that the page can sti
 def report(
     study: StoredStudy,
     to: Path | None,
-    thresholds: Thresholds,
+    thresholds: Json | None,
     progress: Callable[[int, int], None] | None,
     *,
     with_code: bool = False,
@@ -91,9 +86,8 @@ def _section(data: ReportData, path: Path) -> tuple[dict[Path, bytes], str]:
         )
     pictures = {name: chart.picture() for name, chart in figures.catalogue(data).items()}
     view = protocol.sample_size_section(data, pictures)
-    places = {
-        b.name: path.with_name(f"{path.stem}-{b.name}.png") for b in view if isinstance(b, blocks.Picture)
-    }
+    shown = [block.name for block in view if isinstance(block, blocks.Picture)]
+    places = {name: path.with_name(f"{path.stem}-{name}.png") for name in shown}
     text = blocks.as_markdown(view, {name: quote(place.name) for name, place in places.items()})
     if path.suffix.lower() == ".docx":
         return {path: blocks.as_word(view)}, text
@@ -105,7 +99,7 @@ def listed(study: StoredStudy) -> Records:
     return Records({"figure": chart.name, "shows": chart.title} for chart in charts.values())
 
 
-def plot(study: StoredStudy, name: str | None, thresholds: Thresholds, design: Through = None) -> "Figure":
+def plot(study: StoredStudy, name: str | None, thresholds: Json | None, design: Json | None = None) -> Figure:
     return next(iter(_drawn(study, [name], thresholds, design).values()))
 
 
@@ -115,8 +109,8 @@ def save_figures(
     names: Sequence[str],
     form: str | None,
     dpi: int,
-    thresholds: Thresholds,
-    design: Through = None,
+    thresholds: Json | None,
+    design: Json | None = None,
 ) -> list[Path]:
     """`to` is a file, for one figure, or a folder, for those named and by default all."""
     dpi = arguments.whole(dpi, "dpi", 30, 1200) or 300
@@ -140,8 +134,8 @@ def save_figures(
 
 
 def _drawn(
-    study: StoredStudy, names: Sequence[str | None], thresholds: Thresholds, design: Through
-) -> dict[str, "Figure"]:
+    study: StoredStudy, names: Sequence[str | None], thresholds: Json | None, design: Json | None
+) -> dict[str, Figure]:
     """All of them if no name is given. None stands for the main one. A figure travels alone, so it names any doubt."""
     if design is not None and list(names) not in (["power"], ["sensitivity"]):
         raise InputError("--design is for one figure, power or sensitivity. Name that figure.")
@@ -374,13 +368,11 @@ def _origin(
 
 def _methods(record: StudyRecord, now: StudySnapshot) -> list[str]:
     """Those that chose designs. A round belongs to the revision of the answer that was stored when it was planned."""
-    spent = itertools.pairwise([*(found.spent for found in record.sets), now.spent])
-    planned = [
-        found.revision for found, (before, after) in zip(record.sets, spent, strict=True) if after > before
-    ]
+    spent_next = [*(found.spent for found in record.sets[1:]), now.spent]
     assumed, searched, relevant = [scenario.values for scenario in used_scenarios(now.question)], [], []
-    for then in map(record.snapshots.__getitem__, planned):
-        if then.simulator.lineage == now.simulator.lineage:
+    for found, spent in zip(record.sets, spent_next, strict=False):
+        then = record.snapshots[found.revision]
+        if spent > found.spent and then.simulator.lineage == now.simulator.lineage:
             searched.append(then.question.method)
             if any(scenario.values in assumed for scenario in used_scenarios(then.question)):
                 relevant.append(then.question.method)
@@ -392,7 +384,7 @@ def _source_files(record: StudyRecord, now: StudySnapshot, with_code: bool) -> I
     files, room = [], _SOURCE_CHARACTERS
     if written := [then.revision.file_text for then in record.snapshots.values() if then.revision.file_text]:
         files.append((PureWindowsPath(now.state.file_path or "study.toml").name, "study file", written[-1]))
-    for name, text in {**now.simulator.sources, **comparison.files_of(now.simulator)}.items():
+    for name, text in {**now.simulator.sources, **files_of(now.simulator)}.items():
         files.append((name, "code" if kept_text.is_code(name, text) else "data", text))
     for name, role, text in files:
         place, described = PureWindowsPath(name), kept_text.described(text)  # which splits at either slash

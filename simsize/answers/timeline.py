@@ -1,32 +1,41 @@
-"""Everything that has happened to a study, in order, with who and when, and the software that ran it.
+"""Everything that has happened to a study, with who and when, and what differs between two of its answers.
 
 Each act is stored once, in its own table, and `StudyRecord` alone puts them in order and into words. The SQL view
 `simsize_timeline` is for other programs, and a test holds it to this one.
 """
 
+import difflib
 import itertools
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from datetime import datetime
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import sqlalchemy as sa
 
+from simsize.answers import tagging
 from simsize.answers.assessor import Assessor
+from simsize.answers.solving import numbered_result, stored_result
 from simsize.errors import InputError, inputs_text
-from simsize.evidence.ledger import CandidateSet
+from simsize.evidence.batches import FileRead
+from simsize.evidence.ledger import CandidateSet, SimulatorVersion
 from simsize.files.origins import current_author
+from simsize.question.differences import between
 from simsize.question.kinds import kind_of
 from simsize.records import CHOOSE, SENSITIVITY, SWEEP, VERIFY
 from simsize.store import answers, discards, environments, events, imports, snapshots, studies, tags
 from simsize.store.environments import Environment
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.stored import StoredStudy
+from simsize.views.answer import Result
 from simsize.views.assessed import codes_of, status_text
 from simsize.views.nested import Record, Records
 from simsize.views.text import changes_in_words, counted
+
+_Act = events.Event | discards.Discard | answers.Analysis | Environment | tags.Tag
 
 
 @dataclass(frozen=True)
@@ -42,45 +51,29 @@ class TimelineEntry:
     label: str | None = None
     answer: int | None = None
 
+    @classmethod
+    def of(cls, kind: str, act: _Act, text: str, note: str = "") -> "TimelineEntry":
+        return cls(act.created, kind, act.revision, act.author or None, text, note)
+
     def as_json(self) -> dict[str, Any]:
         return asdict(self) | {"created": self.created.isoformat(timespec="seconds")}
 
 
 def timeline(study: StoredStudy) -> Records:
-    study_id = study.state().id
-    entries = study.database.read(lambda connection: StudyRecord(connection, study_id).entries())
-    return Records(entry.as_json() for entry in entries)
+    return _read(study, lambda record: map(TimelineEntry.as_json, record.entries()))
 
 
 def revisions(study: StoredStudy) -> Records:
-    """Each has under `events` the rest of the timeline that belongs to it."""
-
-    def read(connection: sa.Connection, study_id: int) -> Records:
-        record, rows = StudyRecord(connection, study_id), []
-        entries = [entry.as_json() for entry in record.entries()]
-        for number in record.snapshots:
-            first, *rest = (entry for entry in entries if entry["revision"] == number)
-            row = {key: first[key] for key in ("revision", "created", "author", "note")}
-            row |= {"changes": record.changes(number), **record.outline(record.last_sets.get(number))}
-            rows.append(row | {"events": rest})
-        return Records(rows)
-
-    return study.database.read(read, study.state().id)
+    return _read(study, StudyRecord.revision_rows)
 
 
 def every_answer(study: StoredStudy) -> Records:
-    def read(connection: sa.Connection, study_id: int) -> Records:
-        record = StudyRecord(connection, study_id)
-        return Records(
-            {"answer": found.number, "revision": found.revision, "final": found.final}
-            | {
-                "created": found.created and found.created.isoformat(timespec="seconds"),
-                **record.outline(found),
-            }
-            for found in record.sets
-        )
+    return _read(study, StudyRecord.answer_rows)
 
-    return study.database.read(read, study.state().id)
+
+def _read(study: StoredStudy, rows: Callable[["StudyRecord"], Iterable[Mapping[str, Any]]]) -> Records:
+    study_id = study.state().id
+    return study.database.read(lambda connection: Records(rows(StudyRecord(connection, study_id))))
 
 
 def add_note(study: StoredStudy, text: str, by: str | None) -> Record:
@@ -119,13 +112,12 @@ class StudyRecord:
             snapshots.load(connection, study_id, latest),
             studies.simulators(connection, study_id),
         )
-        self.sets = [
-            found for found in answers.sets(connection, study_id) if found.revision <= now.revision.number
-        ]
+        latest = now.revision.number
+        self.sets = [found for found in answers.sets(connection, study_id) if found.revision <= latest]
         self.last_sets = {found.revision: found for found in self.sets}
         self.snapshots = {
             revision.number: StudySnapshot(now.state, now.backlog, revision, simulators[revision.simulator])
-            for revision in studies.revisions(connection, study_id)[: now.revision.number]
+            for revision in studies.revisions(connection, study_id)[:latest]
         }
         self._assessors = {number: Assessor(connection, then) for number, then in self.snapshots.items()}
 
@@ -133,7 +125,22 @@ class StudyRecord:
         """With the cautions that it has today."""
         return self._assessors[found.revision].answer(found)
 
-    def outline(self, found: CandidateSet | None) -> dict[str, Any]:
+    def revision_rows(self) -> Iterator[dict[str, Any]]:
+        """Each has under `events` the rest of the timeline that belongs to it."""
+        entries = [entry.as_json() for entry in self.entries()]
+        for number in self.snapshots:
+            first, *rest = (entry for entry in entries if entry["revision"] == number)
+            row = {key: first[key] for key in ("revision", "created", "author", "note")}
+            row["changes"] = self.changes(number)
+            yield {**row, **self._outline(self.last_sets.get(number)), "events": rest}
+
+    def answer_rows(self) -> Iterator[dict[str, Any]]:
+        for found in self.sets:
+            row = {"answer": found.number, "revision": found.revision, "final": found.final}
+            created = found.created and found.created.isoformat(timespec="seconds")
+            yield {**row, "created": created, **self._outline(found)}
+
+    def _outline(self, found: CandidateSet | None) -> dict[str, Any]:
         return {
             "status": found and found.answer.status,
             "designs": len(found.answer.designs) if found else 0,
@@ -161,12 +168,8 @@ class StudyRecord:
     @cached_property
     def acts(self) -> list[TimelineEntry]:
         """Notes, changes of the budget and discards."""
-        entries = list(map(_event, events.every(self._connection, self._id)))
-        for move in discards.every(self._connection, self._id):
-            entries.append(
-                TimelineEntry(move.created, "discard", move.revision, move.author, _discard_text(move))
-            )
-        return entries
+        stored, moves = events.every(self._connection, self._id), discards.every(self._connection, self._id)
+        return [*map(_event, stored), *map(_discard, moves)]
 
     def entries(self) -> list[TimelineEntry]:
         """Oldest first. Hosts' clocks may differ, so nothing is put before the revision that it belongs to."""
@@ -189,7 +192,7 @@ class StudyRecord:
 
     def _answer_text(self, found: CandidateSet) -> str:
         """As in `solved: n=142, from 600 replicates`."""
-        designs, codes = found.answer.designs, self.outline(found)["cautions"]
+        designs, codes = found.answer.designs, self._outline(found)["cautions"]
         only = inputs_text(designs[0].design) if len(designs) == 1 else ""
         evidence = counted(found.tally.replicates + found.tally.imported, "replicate")
         status = status_text(f"{found.answer.status}{'' if found.final else ' so far'}", codes)
@@ -204,11 +207,9 @@ class StudyRecord:
 
     def _checks(self) -> Iterator[TimelineEntry]:
         for check in answers.analyses(self._connection, self._id, VERIFY, CHOOSE, SENSITIVITY, SWEEP):
-            note = check.result.get(
-                "note", ""
-            )  # it is about the design that was named, which is tested first
+            note = check.result.get("note", "")  # about the design that was named, which is tested first
             for text in _check_texts(check.kind, check.result, self._noun(check.revision)):
-                yield TimelineEntry(check.created, check.kind, check.revision, check.author, text, note)
+                yield TimelineEntry.of(check.kind, check, text, note)
                 note = ""
 
     def _tags(self) -> Iterator[TimelineEntry]:
@@ -219,18 +220,14 @@ class StudyRecord:
             )
             what = f"chosen {inputs_text(chosen['design'])}" if chosen else self._answer_text(found)
             text = f"{tag.label} pins answer {tag.answer}, {what}"
-            yield TimelineEntry(
-                tag.created, "tag", tag.revision, tag.author, text, tag.note, tag.label, tag.answer
-            )
+            yield replace(TimelineEntry.of("tag", tag, text, tag.note), label=tag.label, answer=tag.answer)
 
 
 def _event(event: events.Event) -> TimelineEntry:
-    texts = {
-        "budget": "{before:,} -> {after:,} replicates",
-        "time-limit": "the rounds were shaped to the time that was left",
-    }
-    text = texts.get(event.kind, "").format_map(event.details)
-    return TimelineEntry(event.created, event.kind, event.revision, event.author or None, text, event.note)
+    text = "the rounds were shaped to the time that was left" if event.kind == "time-limit" else ""
+    if event.kind == "budget":
+        text = "{before:,} -> {after:,} replicates".format_map(event.details)
+    return TimelineEntry.of(event.kind, event, text, event.note)
 
 
 def _check_texts(kind: str, result: Mapping[str, Any], noun: str) -> list[str]:
@@ -249,12 +246,12 @@ def _check_texts(kind: str, result: Mapping[str, Any], noun: str) -> list[str]:
     return [f"{where}: {said}" if where and said else where or said]
 
 
-def _discard_text(entry: discards.Discard) -> str:
+def _discard(entry: discards.Discard) -> TimelineEntry:
     options = [f"--{name} {value!r}" for name, value in entry.selector.items()]
     if entry.undo:
         options.append("--undo")
     moved = f"{'brought back' if entry.undo else 'set aside'} {counted(entry.replicates, 'replicate')}"
-    return f"{moved}: discard {' '.join(options)}"
+    return TimelineEntry.of("discard", entry, f"{moved}: discard {' '.join(options)}")
 
 
 def _software(every: list[Environment]) -> Iterator[TimelineEntry]:
@@ -263,5 +260,139 @@ def _software(every: list[Environment]) -> Iterator[TimelineEntry]:
     for previous, ran in zip([*every[:1], *every], every, strict=False):
         earlier, latest[ran.host] = latest.get(ran.host, previous), ran
         if environments.differing(ran.versions, earlier.versions):
-            text = environments.difference_text(earlier, ran)
-            yield TimelineEntry(ran.created, "software", ran.revision, ran.author, text)
+            yield TimelineEntry.of("software", ran, environments.difference_text(earlier, ran))
+
+
+# Comparisons: the question, the simulator's code and its software, and so the designs
+
+
+@dataclass(frozen=True)
+class Side:
+    """One answer in a comparison, and what it rests on."""
+
+    name: str
+    snapshot: StudySnapshot
+    result: Result
+    software: Mapping[str, str]
+
+    @classmethod
+    def of(cls, study: StoredStudy, name: str, result: Result, answer: int | None = None) -> "Side":
+        """`answer` is the result's number, unless it is its revision's last."""
+        snapshot, read = study.snapshot(result.revision), study.database.read
+        if answer is None and (last := read(answers.latest_set, snapshot.state.id, revision=result.revision)):
+            answer = last.number
+        ran = read(environments.behind, snapshot.state.id, snapshot.simulator.lineage, answer)
+        return cls(name, snapshot, result, software_of(ran))
+
+
+def side(study: StoredStudy, which: int | str | None) -> Side:
+    """A tagged answer by its label, or the last of a revision, by default the current one."""
+    if isinstance(which, str):
+        found = tagging.result(study, which)
+        return Side.of(study, which, found, found.tag["answer"] if found.tag else None)
+    found = stored_result(study, which)
+    return Side.of(study, f"revision {found.revision}", found)
+
+
+def diff(study: StoredStudy, first: int | str | None, second: int | str | None) -> Record:
+    """By default, from the revision before the current one to the current one."""
+    after = side(study, study.state().revision if second is None else second)
+    before = _previous(study, after) if first is None else side(study, first)
+    found = differences(before, after)
+    old, new = before.snapshot.simulator.number, after.snapshot.simulator.number
+    if old != new:
+        found["changes"].append({"key": "simulator version", "before": old, "after": new})
+    results = {"before": before.result.to_dict(), "after": after.result.to_dict()}
+    return Record.of({"study": study.name, **found, **results})
+
+
+def _previous(study: StoredStudy, after: Side) -> Side:
+    """The revision before. The first has none, but may have had an answer before more replicates were added."""
+    if after.result.revision > 1:
+        return side(study, after.result.revision - 1)
+    for found in study.database.read(answers.sets, after.snapshot.state.id, revision=1, final=True)[::-1]:
+        if found.number and found.spent < after.result.spent:
+            result = numbered_result(study, found.number)
+            return Side.of(study, f"answer {found.number}", result, found.number)
+    return after
+
+
+def compare(given: Sequence[tuple[str, StoredStudy, str | None]]) -> Record:
+    """Each answer's differences from the first. They are given by a name to show, a study and perhaps a label."""
+    if len(given) < 2:
+        raise InputError("Name at least two answers to compare, as in `simsize compare trial@march trial`.")
+    return side_by_side([replace(side(study, label), name=name) for name, study, label in given])
+
+
+def side_by_side(sides: Sequence[Side]) -> Record:
+    shown = [{"name": side.name, **side.result.to_dict()} for side in sides]
+    return Record.of({"answers": shown, "differences": [differences(sides[0], other) for other in sides[1:]]})
+
+
+def differences(before: Side, after: Side) -> dict[str, Any]:
+    documents = (
+        {key: value for key, value in one.snapshot.revision.document.items() if key != "name"}
+        | {"seed": one.snapshot.state.seed}
+        for one in (before, after)
+    )
+    return {
+        "from": before.name,
+        "to": after.name,
+        "changes": between(*documents),
+        "code": list(_code(before, after)),
+        "software": [
+            {"key": name, "before": before.software[name], "after": after.software[name]}
+            for name in environments.differing(before.software, after.software)
+        ],
+        "objectives": list(_objectives(before, after)),
+    }
+
+
+def files_of(version: SimulatorVersion, with_reads: bool = True) -> dict[str, str]:
+    """The text of each file of code, and the size and the hash of each data file."""
+    read = {name: file.shown for name, file in FileRead.all_of(version.reads).items() if file.size}
+    return {**(read if with_reads else {}), **version.sources}
+
+
+def _code(before: Side, after: Side) -> Iterator[dict[str, str]]:
+    versions = before.snapshot.simulator, after.snapshot.simulator
+    with_reads = all(version.reads is not None for version in versions)  # release 0.1.0 recorded none
+    old, new = (files_of(version, with_reads) for version in versions)
+    gone, added = [name for name in old if name not in new], [name for name in new if name not in old]
+    renamed = {added[0]: gone[0]} if len(gone) == len(added) == 1 else {}
+    for name in [*new, *(name for name in gone if name not in renamed.values())]:
+        earlier = renamed.get(name, name)
+        lines = difflib.unified_diff(
+            old.get(earlier, "").splitlines(),
+            new.get(name, "").splitlines(),
+            f"{earlier} ({'' if earlier in old else 'not in '}{before.name})",
+            f"{name} ({'' if name in new else 'not in '}{after.name})",
+            lineterm="",
+        )
+        if text := "\n".join(lines):
+            yield {"file": name, "diff": text}
+
+
+def _objectives(old: Side, new: Side) -> Iterator[dict[str, Any]]:
+    """Each shared objective's best value, and its median change between designs that are alike in the others."""
+    earlier = {(o.name, o.expression.text, o.maximize) for o in old.snapshot.question.objectives}
+    signs = {
+        o.name: -1 if o.maximize else 1
+        for o in new.snapshot.question.objectives
+        if (o.name, o.expression.text, o.maximize) in earlier
+    }
+    if not (old.result.designs and new.result.designs):
+        return
+    before, after = (
+        np.array([[sign * entry.objectives[name] for name, sign in signs.items()] for entry in found.designs])
+        for found in (old.result, new.result)
+    )
+    for column, (name, sign) in enumerate(signs.items()):
+        others = np.arange(len(signs)) != column
+        gaps = []
+        for allowed in np.vstack([before, after])[:, others]:
+            fitting = [front[(front[:, others] <= allowed).all(axis=1), column] for front in (before, after)]
+            if len(fitting[0]) and len(fitting[1]):
+                gaps.append(fitting[1].min() - fitting[0].min())
+        best = {"best_before": sign * before[:, column].min(), "best_after": sign * after[:, column].min()}
+        yield {"objective": name} | best | {"typical_change": sign * np.median(gaps) if gaps else None}

@@ -344,9 +344,8 @@ def _choice(result: Result, chosen: Json) -> View:
     how = f"Confirmed with {'' if chosen['exact'] else 'about '}{percent(chosen['confidence'])} confidence"
     if assessed.doubts_the_choice(codes_of(result.cautions)):
         how = "Confirmed, subject to the cautions,"
-    lines = [
-        f"{how} on {counted(chosen['replicates'], 'fresh replicate')}: {_intervals(chosen['constraints'])}."
-    ]
+    evidence = counted(chosen["replicates"], "fresh replicate")
+    lines = [f"{how} on {evidence}: {_intervals(chosen['constraints'])}."]
     if others := {**chosen.get("described", {}), **intervals}:
         lines.append(f"Also estimated: {_intervals(others)}.")
     lines += [*assessed.remarks_in(others), *assessed.tested_lines(chosen["constraints"])]

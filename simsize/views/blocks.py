@@ -227,13 +227,11 @@ def _block_text(block: Block, width: int) -> str:
             return wrapped((f"Caution ({block.code}): ", *block.spans), width)
         case Paragraph():
             return wrapped(block.spans, width, "  " if block.role in ("fact", "detail") else "")
-        case Listing():
-            return block.text
+        case Listing(text) | Picture(caption=text):
+            return text
         case Table():
             texts = [_table_text(block, part) for part in parts(block, width)]
             return "\n\n".join(filter(None, [block.caption, *texts]))
-        case Picture():
-            return block.caption
 
 
 def wrapped(spans: Iterable[Span], width: int, indent: str = "") -> str:
@@ -297,13 +295,11 @@ def _block_html(block: Block, below: int) -> Markup:
         case Paragraph():
             style = "quiet" if block.role in ("assumption", "detail") else block.role
             return Markup('<p class="{}">{}</p>').format(style, spans_html(block.spans))
-        case Listing():
-            return Markup("<pre>{}</pre>").format(block.text)
+        case Listing(text) | Picture(caption=text):
+            return Markup("<pre>{}</pre>").format(text)
         case Table():
             caption = Markup("<h3>{}</h3>").format(block.caption) if block.caption else Markup()
             return caption + _table_html(block)
-        case Picture():
-            return Markup("<p>{}</p>").format(block.caption)
 
 
 def spans_html(spans: Iterable[Span]) -> Markup:

@@ -215,9 +215,7 @@ def _view(data: ReportData, solution: Solution, measures: list[str]) -> Json:
                 "findings": protocol.findings_text(data, solution, shown),
             }
         )
-    chosen = [
-        row for row, shown in enumerate(designs) if data.chosen and shown.design == data.chosen["design"]
-    ]
+    chosen = [row for row, shown in enumerate(designs) if shown.design == (data.chosen or {}).get("design")]
     verified = [row for row, standing in enumerate(standings) if standing not in ("", "refuted")]
     cautions = [caution.text for caution in answer.cautions if caution not in data.answer.cautions]
     return {

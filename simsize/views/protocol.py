@@ -97,9 +97,7 @@ def assumption_sentences(data: ReportData, tested: bool) -> Iterator[str]:
     """What all scenarios share is said once."""
     words, assumed = data.wording, tables.assumed_values(data, tested)
     first = next(iter(assumed.values()), {})
-    shared = {
-        name: first[name] for name in first if all(v.get(name) == first[name] for v in assumed.values())
-    }
+    shared = {k: v for k, v in first.items() if all(values.get(k) == v for values in assumed.values())}
     if shared:
         yield f"{'Every scenario' if len(assumed) > 1 else 'The calculation'} assumes {words.design(shared)}."
     for scenario, values in assumed.items():
@@ -342,7 +340,7 @@ def first_screen(data: ReportData) -> View:
     codes = [caution.code for caution in data.answer.cautions]
     doubted = doubts_the_choice(codes) if data.chosen else withdraws_promise(codes)
     sound = bool(data.chosen or data.answer.status == "solved") and not doubted
-    title, text = _outcome(data)
+    title, text = _OUTCOMES[data.question.kind](data)
     definitions = tables.key(*definition_sentences(data))
     assumed = _paragraph(_fixed_sentence(data), *_assumed(data))
     return [Heading(title, sound=sound), *_figures(data), _paragraph(text), assumed, definitions]
@@ -355,12 +353,6 @@ def _assumed(data: ReportData) -> list[str]:
 def _fixed_sentence(data: ReportData) -> str:
     fixed = {p.name: p.middle for p in data.question.parameters if p.size == 1}
     return f"The design has {data.wording.design(fixed)} throughout." if fixed else ""
-
-
-def _outcome(data: ReportData) -> tuple[str, str]:
-    """A title, and the sentences that go with it."""
-    write = {"search": _search, "calibrate": _calibration, "emulate": _emulator, "estimate": _estimates}
-    return write[data.question.kind](data)
 
 
 def _brief(data: ReportData, design: Design) -> str:
@@ -446,6 +438,10 @@ def _estimates(data: ReportData) -> tuple[str, str]:
     )
 
 
+# For each kind of question, a title and the sentences that go with it.
+_OUTCOMES = {"search": _search, "calibrate": _calibration, "emulate": _emulator, "estimate": _estimates}
+
+
 def _figures(data: ReportData) -> View:
     """The table of one design's estimates: the featured design, or else the one that came closest."""
     shown, view = _featured(data), list[Block]()
@@ -477,7 +473,7 @@ def sample_size_section(data: ReportData, pictures: Mapping[str, Picture]) -> Vi
         opening = joined(SIMULATED, design_sentence(data, shown), *_assumed(data))
         view.append(_paragraph(opening, *estimate_sentences(data, question, shown)))
     else:
-        title, text = _outcome(data)
+        title, text = _OUTCOMES[data.question.kind](data)
         view.append(_paragraph(f"{title}.", text, _fixed_sentence(data), *_assumed(data)))
     view.append(fact(f"[To complete: {'; '.join(_left_to_the_author(data, featured))}.]", "prompt"))
 

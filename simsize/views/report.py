@@ -4,7 +4,6 @@ import math
 import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +16,7 @@ from simsize.question.expressions import Floats
 from simsize.question.meaning import verdict_of
 from simsize.records import CHOOSE, VERIFY, Answer, Candidate, Estimate, Prediction
 from simsize.stats.intervals import normal_quantile
+from simsize.store.answers import Analysis
 from simsize.views.answer import Result
 from simsize.views.assessed import remarks_in
 from simsize.views.checked import SizeTable
@@ -162,7 +162,7 @@ class Forecast:
 
 
 @dataclass(frozen=True)
-class Check:
+class Check(Analysis):
     """One design's part of a stored `verify`, `choose` or `sensitivity`, as it stands under `question`.
 
     It was made under the question `asked`, by the call with this `number`. `entries` has the JSON of the measures
@@ -171,10 +171,6 @@ class Check:
     The `note` of a call is only with the design that it started from.
     """
 
-    kind: str
-    number: int
-    revision: int
-    created: datetime
     asked: Question
     question: Question
     design: Design
@@ -185,11 +181,9 @@ class Check:
     warned: int
     confidence: float
     entries: Mapping[str, Mapping[str, Any]]
-    applies: bool = True
-    outcome: str = ""
-    exact: bool = True
-    author: str = ""
-    note: str = ""
+    applies: bool
+    outcome: str
+    note: str
 
     @property
     def estimates(self) -> dict[str, Estimate]:

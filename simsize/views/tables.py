@@ -269,16 +269,13 @@ def failures(data: ReportData, with_texts: bool) -> View:
     rows = []
     for message in assessed.alike_together(result.messages):
         where = ", ".join(filter(None, [data.wording.design(message["design"]), message["scenario"]]))
-        rows.append(
-            (message["kind"], number(message["count"]), message["message"] if with_texts else "", where)
-        )
+        text = message["message"] if with_texts else ""
+        rows.append((message["kind"], number(message["count"]), text, where))
     view: View = [note(" ".join(sentences) or "No replicate failed.")]
     view.append(_headed(("kind", "replicates", "message", "first seen at"), rows, "Failures and warnings"))
     if rows and not with_texts:
-        shows = command("status", result.study)
-        view.append(
-            note(f"The simulator's messages may quote its data, and are left out. `{shows}` shows them.")
-        )
+        why = "The simulator's messages may quote its data, and are left out."
+        view.append(note(f"{why} `{command('status', result.study)}` shows them."))
     return view
 
 
@@ -287,9 +284,8 @@ def misfit(data: ReportData) -> View:
     for name, fit in data.lack_of_fit.items():
         widened = f"{fit['widening']:.2f} times" if fit["widening"] > 1 else "no"
         rows.append((name, f"{fit['deviance'] or 0:.1f}", f"{fit['degrees'] or 0:.1f}", widened))
-    table = _headed(
-        ("mean", "deviance", "degrees of freedom", "intervals widened"), rows, "Lack of fit", titled=True
-    )
+    headings = ("mean", "deviance", "degrees of freedom", "intervals widened")
+    table = _headed(headings, rows, "Lack of fit", titled=True)
     return [table, key("Where the model fits, the deviance is near its degrees of freedom.")] if rows else []
 
 

@@ -168,10 +168,9 @@ def write_csv(rows: Iterable[Mapping[str, Any]], file: IO[str]) -> None:
 
 def csv_text(records: Iterable[Mapping[str, Any]], columns: Iterable[str] = ()) -> str:
     """Nested records as CSV. Without any, it has only the header `columns`."""
-    file = io.StringIO()
-    write_csv(flatten(records), file)
-    header = list(columns)
-    return file.getvalue() or (csv_line(header) if header else "")
+    rows = flatten(records)
+    header = list(rows[0] if rows else columns)
+    return "".join(map(csv_line, [header, *(row.values() for row in rows)])) if header else ""
 
 
 def csv_line(values: Iterable[Any]) -> str:

@@ -14,7 +14,7 @@ from simsize.question.document import normalise, question_of
 from simsize.records import Caution, Estimate
 from simsize.store import answers
 from simsize.views import protocol
-from simsize.views.figures.assumptions import sizes
+from simsize.views.figures.curves import sizes
 from simsize.views.page import explorer_data
 from simsize.views.phrases import Wording
 from tests import small_study

@@ -2,27 +2,27 @@
 
 from collections.abc import Callable, Mapping, Sequence
 
-from simsize.views.figures import assumptions, diagnostics, fronts, surrogates
+from simsize.views.figures import curves, results
 from simsize.views.figures.chart import FORMATS, Chart, Panel, rendered
 from simsize.views.report import ReportData
 
 __all__ = ["FORMATS", "Chart", "Panel", "catalogue", "rendered"]
 
 _BY_KIND: Mapping[str, Sequence[Callable[[ReportData], Chart | None]]] = {
-    "calibrate": (diagnostics.calibration, assumptions.sensitivity),
-    "emulate": (surrogates.surrogate, diagnostics.accuracy, diagnostics.forecasts, assumptions.sensitivity),
-    "estimate": (assumptions.table, diagnostics.variance, assumptions.sensitivity),
+    "calibrate": (results.calibration, curves.sensitivity),
+    "emulate": (curves.surrogate, results.accuracy, results.forecasts, curves.sensitivity),
+    "estimate": (curves.table, results.variance, curves.sensitivity),
     "search": (
-        fronts.trade_off,
-        surrogates.power,
-        assumptions.worst_case,
-        surrogates.surrogate,
-        fronts.what_if,
-        fronts.revisions,
-        diagnostics.forecasts,
-        diagnostics.progress,
-        assumptions.sizes,
-        assumptions.sensitivity,
+        results.trade_off,
+        curves.power,
+        curves.worst_case,
+        curves.surrogate,
+        results.what_if,
+        results.revisions,
+        results.forecasts,
+        results.progress,
+        curves.sizes,
+        curves.sensitivity,
     ),
 }
 

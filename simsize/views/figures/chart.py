@@ -83,9 +83,8 @@ class Chart:
         return drawn(self.panels)
 
     def picture(self) -> Picture:
-        return Picture(
-            self.name, f"{self.title}. {self.caption}", lambda: rendered(self.figure(), "png", 200)
-        )
+        caption = f"{self.title}. {self.caption}"
+        return Picture(self.name, caption, lambda: rendered(self.figure(), "png", 200))
 
 
 def _styled() -> AbstractContextManager[None]:
@@ -212,7 +211,7 @@ def draw_dots(axes: Axes, dots: Sequence[Dot], apart: bool = False, unknown: str
     for dot in dots:
         point = places[exact(dot.value)], dot.estimate.estimate, dot.estimate.low, dot.estimate.high
         lines.setdefault((dot.series, dot.line), []).append(point)
-    unlabelled = set(filter(None, names))
+    unlabelled, width, edge = set(filter(None, names)), 0.7 if apart else 1.2, axes.get_xaxis_transform()
     for (name, _), points in lines.items():
         x, y, low, high = np.array(sorted(points), float).T
         position = names.index(name)
@@ -220,14 +219,10 @@ def draw_dots(axes: Axes, dots: Sequence[Dot], apart: bool = False, unknown: str
         look |= {"markersize": 1.2 if crowded else 4, "rasterized": crowded}
         label = f" {plain(name, 40)}" if name in unlabelled else ""  # one that began with _ would be left out
         unlabelled.discard(name)
-        axes.plot(
-            x, y, linewidth=0.7 if apart else 1.2, linestyle="-" if numeric else "", label=label, **look
-        )
+        axes.plot(x, y, linewidth=width, linestyle="-" if numeric else "", label=label, **look)
         axes.vlines(x, low, high, color=look["color"], linewidth=0.6 if crowded else 1.2, rasterized=crowded)
         if unknown and (missing := x[np.isnan(y)]).size:
             above = np.full(missing.size, 1.04 + 0.035 * position)
-            axes.plot(
-                missing, above, "x", color=look["color"], transform=axes.get_xaxis_transform(), clip_on=False
-            )
+            axes.plot(missing, above, "x", color=look["color"], transform=edge, clip_on=False)
     if unknown and any(np.isnan(dot.estimate.estimate) for dot in dots):
         axes.plot([], [], "x", color=GREY, label=unknown)

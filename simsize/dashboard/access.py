@@ -1,1 +1,0 @@
-from simsize.dashboard.app import Access as Access
