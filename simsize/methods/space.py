@@ -35,7 +35,8 @@ class Space:
         # Half a step at each end gives the outermost values their fair share of the unit interval.
         self._logged = self.low > 0
         margin = np.where(self._logged, np.minimum(self.steps, self.low), self.steps) / 2
-        self._ends = np.array([self.low - margin, np.maximum(self.high + self.steps / 2, self.low + 1e-300)])
+        ends = np.array([self.low - margin, np.maximum(self.high + self.steps / 2, self.low + 1e-300)])
+        self._ends = {log: self._warped(ends, log) for log in (True, False)}
 
     @property
     def size(self) -> float:
@@ -70,22 +71,17 @@ class Space:
         return np.asarray(np.clip(np.rint(values * scale) / scale, self.low[j], self.high[j]))
 
     def unit(self, rows: Floats, log: bool = True) -> Floats:
-        start, end = self._warped(self._ends, log)
+        start, end = self._ends[log]
         return np.asarray((self._warped(rows, log) - start) / np.where(end > start, end - start, 1.0))
 
     def from_unit(self, unit: Floats, log: bool = True) -> Floats:
         """Snapped rows; coordinates beyond [0, 1] land on the bounds."""
-        start, end = self._warped(self._ends, log)
-        rows = start + np.clip(unit, -1e-9, 1 + 1e-9) * (end - start)
-        if log:
-            rows[:, self._logged] = np.exp(rows[:, self._logged])
-        return self.snap(rows)
+        start, end = self._ends[log]
+        rows = start + unit.clip(-1e-9, 1 + 1e-9) * (end - start)
+        return self.snap(np.exp(rows, out=rows, where=self._logged & log))
 
     def _warped(self, rows: Floats, log: bool) -> Floats:
-        warped = rows.copy()
-        if log:
-            warped[:, self._logged] = np.log(rows[:, self._logged])
-        return warped
+        return np.asarray(np.log(rows, out=rows.copy(), where=self._logged & log))
 
     def columns(self, rows: Floats) -> Columns:
         return {
@@ -119,7 +115,7 @@ class Space:
 
         Empty when none can be found.
         """
-        for tries in (count, 30 * count + 2000):
+        for tries in (count, 2 * count, 30 * count + 2000):
             unit = low_discrepancy(tries, len(self.low), rng)
             rows = self.from_unit(unit)
             rows[2::3] = self.from_unit(unit[2::3], log=False)

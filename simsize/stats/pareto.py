@@ -17,6 +17,11 @@ def non_dominated(objectives: ArrayLike) -> NDArray[np.bool_]:
     if values.shape[1] == 1:
         mask[np.argmin(values[:, 0])] = True
         return mask
+    if values.shape[1] == 2:  # searches ask hundreds of times, and this takes a fifth of the library's time
+        order = np.lexsort(values.T[::-1])
+        least = np.minimum.accumulate(values[order, 1])
+        mask[order[0]], mask[order[1:]] = True, least[1:] < least[:-1]
+        return mask
     kept = np.flatnonzero(moocore.is_nondominated(values, keep_weakly=True))
     mask[kept[first_occurrences(values[kept])]] = True
     return mask
@@ -25,8 +30,10 @@ def non_dominated(objectives: ArrayLike) -> NDArray[np.bool_]:
 def first_occurrences(rows: NDArray[np.float64]) -> NDArray[np.intp]:
     """The index of each distinct row's first appearance, in order."""
     order = np.lexsort(rows.T)
-    fresh = np.ones(len(rows), dtype=bool)
-    fresh[1:] = (rows[order[1:]] != rows[order[:-1]]).any(axis=1)
+    fresh = np.arange(len(rows)) == 0
+    for column in rows.T:
+        ordered = column[order]
+        fresh[1:] |= ordered[1:] != ordered[:-1]
     return np.sort(order[fresh])
 
 

@@ -23,7 +23,7 @@ def test_the_curves_share_a_kernels_prior_weight(columns, scale):
 
 def test_a_designs_own_departure_is_smooth_in_the_assumption_and_not_in_the_design():
     points = Points(np.array([[0.0, 0.0], [0.0, 0.01], [0.01, 0.0]]), COLUMNS, {})
-    covariance = Pairs(points, points).covariance(Kernel(None, 0, 2, 0, nugget=1.0, across=(0.3,)))
+    covariance = Pairs(points, points).covariance({Kernel(None, 0, 2, 0, nugget=1.0, across=(0.3,)): 1.0})
     assert covariance[0] == pytest.approx([1, 1, 0], abs=0.002)
 
 

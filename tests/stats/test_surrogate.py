@@ -85,7 +85,7 @@ def test_merging_keeps_every_replicate_and_leaves_a_heavy_point_alone():
 
 def equicorrelated(size, correlation):
     covariance = correlation + (1 - correlation) * np.eye(size)
-    return JointPosterior(np.ones(1), np.zeros((1, size)), np.ones((1, size)), covariance[None])
+    return JointPosterior(np.ones(1), np.zeros((1, size)), np.ones((1, size)), lambda weights: covariance)
 
 
 @pytest.mark.parametrize("tail", [0.02, 1e-6])

@@ -30,6 +30,7 @@ from simsize.methods.adaptive.assumptions.worst_case import (
     settings_to_test,
     stored_model,
 )
+from simsize.methods.adaptive.certification import allowed_risk
 from simsize.methods.adaptive.model import Model, Samples
 from simsize.methods.adaptive.no_design import explain, tolerant
 from simsize.methods.adaptive.rescoring import fit_history
@@ -59,6 +60,7 @@ __all__ = [
 ]
 
 _HOPELESS = -5  # with no score above this, more replicates would not change "unreachable"
+_PROVISIONAL = 0.2  # the share of the allowed risk that a set's answer so far gives up, for speed
 _OPENING_POINTS = 96  # where assumptions vary
 _TABLE_OMITS = 0.08  # the share of each model average that a table's round is planned without, for speed
 _NOTHING_ADMITTED = (
@@ -75,7 +77,7 @@ def check(question: Question) -> None:
 
 def plan(question: Question, history: History, allowance: Allowance) -> Step:
     step = answer_from(question, history, allowance)
-    return replace(step, requests=rounds.overlapping(step.requests, allowance))
+    return replace(step, requests=rounds.overlapping(step.requests, allowance, question))
 
 
 def predict(question: Question, fit: Fit, designs: Columns) -> Mapping[str, Prediction]:
@@ -158,6 +160,9 @@ def answer_from(
         return Step(Answer("undecided", "set", notes=(note,), details={"more_budget": {"replicates": more}}))
 
     search, samples = now.fitted([Cell(question, {})] if varies(question) else [])
+    if rounds.is_brisk(question) and not final:
+        risk = _PROVISIONAL * allowed_risk(search.model, space)
+        search = replace(search, model=search.model.provisional(risk))
     state = now.state(search, thorough=final)
     climbs = bool(state and replace(state, largest=now.largest).needs_larger)
     if not final and not climbs and now.is_precise(state):
@@ -187,7 +192,7 @@ def answer_from(
     if climbs and not requests:
         requests = now.opening(state.with_largest(now.spread), question.terms)
     spare = allowance.left - sum(request.replicates for request in requests)
-    probes = [] if climbs else choose_probes(state, allowance.budget, spare // 2, rng)
+    probes = [] if climbs else choose_probes(state, allowance, spare // 2, rng)
     if not requests:
         rest = replace(allowance, spent=allowance.spent + sum(probe.replicates for probe in probes))
         batches = rounds.batches(Settings(question).points, history.replicates, rest)

@@ -15,7 +15,7 @@ from simsize.methods.adaptive.statistics import STREAM
 from simsize.methods.space import distinct
 from simsize.question.definition import Term
 from simsize.question.expressions import Floats
-from simsize.records import Request
+from simsize.records import Allowance, Request
 from simsize.stats.gp.likelihoods import log_density
 from simsize.stats.gp.model_average import JointPosterior, Surrogate
 from simsize.stats.pareto import covers
@@ -35,6 +35,7 @@ _CANDIDATES = 60  # pairs along each parameter
 _IN_A_ROUND = 8
 _MOST_PROBES = 100
 _SHARE, _SHARE_IF_SUSPECTED = 0.02, 0.1  # of the budget
+_AMPLE_BLOCKS = 24  # in that share, from which a probe of verdicts takes a whole block
 _SUSPECTED = 0.2  # the probability from which a rule is worth more probes
 _LEAST_GAIN = 0.02
 _PRICE = 10  # the gain that a whole budget of probes would have to bring
@@ -144,7 +145,10 @@ def _favourite(state: SearchState) -> int:
     variance 1 / ratio^2 - 1. That gives the chance of being certified in the end.
     """
     model, pool = state.model, state.pool
-    at, constraints = state.at(pool.rows), model.question.simulated_constraints
+    at, constraints = (
+        model.for_searching().at(state.space.columns(pool.rows)),
+        model.question.simulated_constraints,
+    )
     scores = np.array([at.score(constraint) for constraint in constraints])
     doubts = ndtr(1 - scores) + 1e-9
     chances = np.ones(len(pool))
@@ -228,7 +232,9 @@ class _ProbePairs:
     risk: Floats
 
 
-def choose_probes(state: SearchState, budget: int, most: int, rng: np.random.Generator) -> list[Request]:
+def choose_probes(
+    state: SearchState, allowance: Allowance, most: int, rng: np.random.Generator
+) -> list[Request]:
     """This round's probes, for at most `most` replicates. There are none once rounding is settled."""
     model, space, done = state.model, state.space, state.model.statistics.probes
     terms = [t for c in model.question.simulated_constraints for t in c.terms] or list(model.surrogates)
@@ -237,7 +243,9 @@ def choose_probes(state: SearchState, budget: int, most: int, rng: np.random.Gen
     term = max(terms, key=lambda term: sum(w.stakes.sum() for w in model.rounding_weights[term]))
     weights, scenario = model.rounding_weights[term], model.question.scenario(term.scenario)
     continuous = weights[0].hypotheses.continuous
-    each = _REPLICATES[continuous]
+    each, budget = _REPLICATES[continuous], allowance.budget
+    if not continuous and _AMPLE_BLOCKS * allowance.block <= _SHARE * budget:
+        each = max(each, allowance.block)  # which takes no longer than a part of a block does
     suspected = any(w.visible[1 : w.hypotheses.exact].max() > _SUSPECTED for w in weights)
     left = int((_SHARE_IF_SUSPECTED if suspected else _SHARE) * budget) - done.replicates
     if (left := min(left, most, each * (_MOST_PROBES - len(done.points)))) < each:

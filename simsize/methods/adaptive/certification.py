@@ -20,7 +20,8 @@ from simsize.stats.spread import farthest_first, low_discrepancy
 Indices = NDArray[np.intp]
 _CERTAIN = 30.0  # the highest score
 _MOST_DESIGNS = 100
-_CHUNK = 4000
+_NEARLY = 0.97  # of the allowed risk: a lower level would gain under a fiftieth of an SD
+_DRAWS, _CHUNK = 1500, 4000  # for the risk of one mean, and at a time for any other constraint
 _RESERVES = (1, 1.5, 5, 7)  # by which the allowed risk is divided, with 0, 1, 2 and more free directions
 # The same where designs jump: one that just fails is then tested round after round, and may pass by luck.
 _FOR_LOOKS = 3
@@ -146,14 +147,26 @@ def allowed_risk(model: Model, space: Space) -> float:
     return (1 - question.confidence) / reserve
 
 
-def certify(model: Model, space: Space, pool: CandidatePool, box: Box, seed: int, steps: int) -> Certificate:
-    """The Pareto set at the lowest level whose risk is allowed, found in about `steps` trials."""
+def certify(
+    model: Model,
+    space: Space,
+    pool: CandidatePool,
+    box: Box,
+    seed: int,
+    steps: int,
+    first: float | None = None,
+) -> Certificate:
+    """The Pareto set at the lowest level whose risk is allowed, found in about `steps` trials from the `first`."""
     allowed = allowed_risk(model, space)
+    if first is None:  # a set needs a higher level than a lone design does
+        first = -float(ndtri(allowed)) + (0.7 if len(box.ideal) > 1 else 0.0)
+
+    draws = _DRAWS if steps > 3 else _DRAWS // 3  # a few trials give only a rough level anyway
 
     def risk_of(sets: Sequence[CandidatePool]) -> float:
-        return set_risk(model, space, sets[0].rows, np.random.default_rng(seed))
+        return set_risk(model, space, sets[0].rows, np.random.default_rng(seed), draws)
 
-    (best,) = certify_together([(pool, box)], risk_of, allowed, 0.5 if len(box.ideal) > 1 else 0.0, steps)
+    (best,) = certify_together([(pool, box)], risk_of, allowed, first, steps)
     safest = pool[np.arange(1)]  # one design may pass where no whole Pareto set does
     if not len(best.members) and (risk := risk_of([safest])) <= allowed:
         return Certificate(safest, float(safest.scores[0]), risk)
@@ -164,17 +177,17 @@ def certify_together(
     pools: Sequence[tuple[CandidatePool, Box]],
     risk_of: Callable[[Sequence[CandidatePool]], float],
     allowed: float,
-    head_start: float,
+    level: float,
     steps: int,
 ) -> list[Certificate]:
     """Each pool's Pareto set, at the lowest common level at which the risk of all of them is allowed.
 
-    The first trial is `head_start` above the level that a lone design needs.
+    It is found in about `steps` trials, of which the first is at `level`.
     """
     known: dict[bytes, float] = {}
     certificates: list[Certificate] = []
     low = sure = -float(ndtri(allowed))
-    level, high, step = sure + head_start, np.inf, 0
+    high, step = np.inf, 0
     while True:  # ends, since an empty set has no risk
         sets = [pool[box.thinned(pool, pool.front(level))] for pool, box in pools]
         if (key := b"|".join(members.rows.tobytes() for members in sets)) not in known:
@@ -183,28 +196,30 @@ def certify_together(
             high, certificates = level, [Certificate(members, level, risk) for members in sets]
         else:
             low = level
-        if certificates and (step + 1 >= steps or high - low < 0.005):
+        if certificates and (step + 1 >= steps or high - low < 0.005 or _NEARLY * allowed < risk <= allowed):
             return certificates
         # The quantile of the risk rises about as fast as the level does.
         guess = level + sure + float(ndtri(np.clip(risk, 1e-6, 0.9)))
-        guess += 0.004 if certificates else 0.02 * 2**step
+        guess += 0.006 if certificates else 0.01 * 2**step
         level = guess if low < guess < high and (step < 3 or not certificates) else (low + high) / 2
         step += 1
 
 
-def set_risk(model: Model, space: Space, rows: Floats, rng: np.random.Generator) -> float:
+def set_risk(
+    model: Model, space: Space, rows: Floats, rng: np.random.Generator, draws: int = _DRAWS
+) -> float:
     """The sum over constraints of the chance that some row breaks it.
 
     A sum holds whatever the dependence between constraints, which often share their replicates.
     """
     if not len(rows):
         return 0.0
-    columns, risk = space.columns(rows), 0.0
+    columns, risk = space.columns(rows), model.omitted
     joints = model.joints(columns)
     at = model.at(columns, joints)
     for constraint in model.question.simulated_constraints:
         if constraint.is_one_mean:
-            risk += joints[constraint.terms[0]].chance_of_any(at.margins(constraint), 1500, rng)
+            risk += joints[constraint.terms[0]].chance_of_any(at.margins(constraint), draws, rng)
             continue
         chunks = int(np.ceil(0.025 / (1 - model.question.confidence)))
         for _ in range(chunks):

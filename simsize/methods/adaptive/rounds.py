@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from simsize.evidence.history import History
+from simsize.methods.settings import varies
 from simsize.methods.space import Space, sizes_of
 from simsize.question.definition import Question
 from simsize.question.expressions import Floats
@@ -18,11 +19,12 @@ SPREAD = 300  # designs that cover the ranges, from which a round's search start
 DIGITS = 4  # of a real parameter, so that a design can be written down exactly
 _OPENING_SHARE = 0.025
 _BACKING_SHARE = 0.65
+# A round's size: as a multiple of the evidence; its largest share of the budget; and, towards the end, its share of
+# what is left, down to a least share of the budget.
+_USUAL_PACE, _BRISK_PACE = (0.9, 0.16, 0.4, 0.08), (2.0, 0.3, 0.5, 0.16)
 _LEAST_BATCH = 10
-_AHEAD_SHARE, _AHEAD_IN_OPENING = (
-    1 / 8,
-    1 / 3,
-)  # of a round. A short one needs more to keep as many workers busy
+# The share of a round that runs while the next is planned. A short one needs more to keep as many workers busy.
+_AHEAD_SHARE, _AHEAD_IN_OPENING = 1 / 8, 1 / 3
 _GROWTH = 8  # of the size, from one stage of the opening to the next
 NEAR = 2.5  # the ratio of sizes within which a design needs no stage of its own
 
@@ -85,12 +87,20 @@ def opening(
     return requests
 
 
+def is_brisk(question: Question) -> bool:
+    """Whether a few large rounds do as well as many: a set's replicates are spread along its whole front anyway.
+
+    A lone design or a worst case has to be homed in on, and a precision must not be overshot.
+    """
+    return len(question.objectives) > 1 and not (question.precision or varies(question))
+
+
 def batches(space: Space, evidence: int, allowance: Allowance) -> list[int]:
     """Rounds grow with the evidence, since early ones are aimed badly, and shrink again towards the end."""
     budget, left, evidence = allowance.budget, allowance.left, evidence + allowance.ahead
-    size = min(
-        max(0.9 * evidence, opening_size(space, allowance)), 0.16 * budget, max(0.4 * left, 0.08 * budget)
-    )
+    growth, largest, of_rest, least = _BRISK_PACE if is_brisk(space.question) else _USUAL_PACE
+    size = max(growth * evidence, opening_size(space, allowance))
+    size = min(size, largest * budget, max(of_rest * left, least * budget))
     total = max(1, round(size / allowance.block)) * allowance.block
     if left < 1.5 * total:
         total = left
@@ -107,9 +117,7 @@ def _split(total: int, most: int, block: int) -> list[int]:
     return [int(part) for part in np.diff(edges)]
 
 
-def overlapping(
-    requests: Sequence[Request], allowance: Allowance, question: Question | None = None
-) -> tuple[Request, ...]:
+def overlapping(requests: Sequence[Request], allowance: Allowance, question: Question) -> tuple[Request, ...]:
     """The requests, with the end of the round marked to run while the next one is planned.
 
     The next plan sees at least half of each request, and all of each probe. The last round has nothing to overlap.
@@ -117,7 +125,7 @@ def overlapping(
     total = sum(request.replicates for request in requests)
     if not 0 < total < allowance.left:
         return tuple(requests)
-    short = min(total, opening_size(Space(question), allowance)) if question else 0
+    short = min(total, opening_size(Space(question), allowance))
     blocks, marked = round(max(_AHEAD_SHARE * total, _AHEAD_IN_OPENING * short) / allowance.block), []
     for request in reversed(requests):
         taken = min(blocks, request.replicates // (2 * allowance.block)) if request.stream == MAIN else 0

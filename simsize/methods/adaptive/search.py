@@ -36,7 +36,7 @@ _LISTED = 1500  # the largest space of which every design is assessed
 _HOPEFUL = 30  # how many of the highest scores are kept, however low they are
 _RIVALS = 300
 _ALL_FAILED = 10  # so many replicates, none usable, mark a design that the simulator cannot run
-_SEARCH_OMITS = 0.03  # the share of each model average that a rough search does without
+_SEARCH_OMITS, _DIRECT_OMITS = 0.03, 0.1  # the share of each model average that a rough search does without
 _AT_THE_TOP = 1.1  # the ratio of sizes within which the largest design counts as tried
 _PLAUSIBLE = -1.3  # the score of a design that is worth a closer look before any larger one is tried
 
@@ -58,6 +58,10 @@ class Search:
     @property
     def listed(self) -> bool:
         return self.space.size <= _LISTED
+
+    @cached_property
+    def _searched(self) -> Model:
+        return self.model.for_searching()
 
     def start(self, spread: Floats) -> CandidatePool:
         """Assess `spread`, the extremes of the ranges and the simulated designs."""
@@ -89,7 +93,7 @@ class Search:
         lean = rows = self._settled(rows)
         for rule in self.model.rules:
             lean = rule.lowest(self.space, lean)
-        return self._usable(assess(self.model, self.space, distinct(np.vstack([lean, rows]))))
+        return self._usable(assess(self._searched, self.space, distinct(np.vstack([lean, rows]))))
 
     def _settled(self, rows: Floats) -> Floats:
         if not self.settled:
@@ -125,7 +129,7 @@ class Search:
 
     def _towards(self, rows: Floats, aims: Floats) -> list[CandidatePool]:
         """The rows, and three steps from each along one parameter towards the score that it aims at."""
-        space, steps = self.space, [assess(self.model, self.space, self._settled(rows))]
+        space, steps = self.space, [assess(self._searched, self.space, self._settled(rows))]
         if not len(space.ordered) or not self.model.question.simulated_constraints:
             return [self._usable(steps[0])]
         axis = self.rng.choice(space.ordered, len(rows))
@@ -137,7 +141,7 @@ class Search:
             trial[moved] = space.from_unit(np.broadcast_to((here + stride)[:, None], rows.shape))[moved]
             trial[moved] += (trial[moved] == rows[moved]) * np.sign(stride) * space.steps[axis]
             rows = space.snap(trial)
-            steps.append(assess(self.model, space, self._settled(rows)))
+            steps.append(assess(self._searched, space, self._settled(rows)))
             there = space.unit(rows)[moved]
             change = np.arcsinh(steps[-1].scores / 4) - np.arcsinh(steps[-2].scores / 4)
             miss = miss + change
@@ -209,36 +213,47 @@ class SearchState:
     @classmethod
     def of(cls, search: Search, spread: Floats, thorough: bool) -> Self | None:
         """A rough search is enough to plan a round. None if no design is usable."""
-        model, space = search.model, search.space
-        sure, width = -float(ndtri(allowed_risk(model, space))), len(space.free)
-        several = len(model.question.objectives) > 1
-        quick = search if search.listed else replace(search, model=model.simplified(_SEARCH_OMITS))
+        model, question, width = search.model, search.model.question, len(search.space.free)
+        # With no direction to spare, the edge of feasibility is the answer, and nothing is to be sought along it.
+        direct = width <= len(question.objectives) <= 2 and not (model.rules or search.settled)
+        quick = search
+        if not (search.listed or thorough):
+            quick = replace(search, model=model.simplified(_DIRECT_OMITS if direct else _SEARCH_OMITS))
         start = quick.start(spread)
         if not len(start):
             return None
         if search.listed:
             return cls._certified(search, start, start, 7 if thorough else 2)
-        levels = [-float(ndtri(model.question.confidence)), 0.0, sure / 2, sure]
-        if several:
-            levels.append(sure + 1)
-        rough = quick.improve(start, levels, 1 + min(width, 8), 120 if several else 60)
+        sure, several = -float(ndtri(allowed_risk(model, search.space))), len(question.objectives) > 1
+        levels = [-float(ndtri(question.confidence)), 0.0, sure / 2, sure, *([sure + 1] if several else [])]
+        moves = 120 if several else 60
+        rough = quick.improve(
+            start, levels, 1 if direct else 1 + min(width, 8), 2 * moves if direct else moves
+        )
         pool = CandidatePool.join(search.assessed(rough.rows))
         state = cls._certified(search, start, pool, 2)
         if not thorough:
             return state
-        level, generations = state.certificate.level, 2 + 3 * min(width, 12)
+        level = state.certificate.level
         levels = [level - 0.2, level, level + 0.2] if several else [level]
-        fine = search.improve(pool, levels, generations, 240 if several else 120)
-        return cls._certified(search, start, CandidatePool.join(pool, fine), 6)
+        fine = search.improve(pool, levels, 3 if direct else 2 + 3 * min(width, 12), 2 * moves)
+        return cls._certified(search, start, CandidatePool.join(pool, fine), 6, level if several else None)
 
     @classmethod
-    def _certified(cls, search: Search, spread: CandidatePool, pool: CandidatePool, steps: int) -> Self:
+    def _certified(
+        cls,
+        search: Search,
+        spread: CandidatePool,
+        pool: CandidatePool,
+        steps: int,
+        first: float | None = None,
+    ) -> Self:
         sure = -float(ndtri(allowed_risk(search.model, search.space)))
         ends = [pool.front(level) for level in (-sure, 0.0, sure + 0.5 * (pool.objectives.shape[1] > 1))]
         reached = np.concatenate([*ends, np.arange(0 if len(ends[-1]) else 1)])
         box = Box.around(pool.objectives[reached], spread.objectives.max(axis=0))
         seed = int(search.rng.integers(2**62))
-        certificate = certify(search.model, search.space, pool, box, seed, steps)
+        certificate = certify(search.model, search.space, pool, box, seed, steps, first)
         return cls(search.model, search.space, spread, pool, box, certificate)
 
     @property
@@ -262,7 +277,12 @@ class SearchState:
         """The pool, assessed as if no verdict hid any jumps."""
         if not self.model.verdicts:
             return self.pool
-        return CandidatePool.join(assess(self.model.if_smooth, self.space, self.pool.rows))
+        model, rows = self.model, self.pool.rows
+        whole = model.for_searching().posteriors(self.space.columns(rows))
+        parts = {
+            t: fit.part_of(model.surrogates[t], whole[t]) for t, fit in model.if_smooth.surrogates.items()
+        }
+        return CandidatePool.join(assess(model.if_smooth, self.space, rows, parts))
 
     def at(self, rows: Floats) -> ModelAt:
         return self.model.at(self.space.columns(rows))

@@ -22,9 +22,11 @@ with a prior mean added. Equation numbers are theirs. With n observed points and
     a  (n,)    K^-1 (f - mu), which at the mode is the gradient of the log likelihood (3.17)
 """
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -146,34 +148,46 @@ class Pairs:
         self._squares = squared_distances(left.inputs, right.inputs)
         # Distances grow with the root of the dimension; lengths are stated for two columns or fewer.
         self._distances = np.sqrt(self._squares * (3 / max(1.0, left.inputs.shape[1] / 2)))
-        self._matern: dict[float, Floats] = {}
+        self._matern: dict[tuple[float, float], Floats] = {}
         self.assumed = AssumptionPairs(left.inputs, right.inputs, left.columns.assumed)
 
     @cached_property
     def same(self) -> tuple[NDArray[np.intp], ...]:
         """The pairs that are one point."""
-        return np.nonzero(self._squares < 1e-14)
+        return np.divmod(np.flatnonzero(self._squares < 1e-14), self._squares.shape[1])
 
     @property
     def nearest(self) -> NDArray[np.intp]:
         """The right point that is nearest to each left one."""
         return np.asarray(self._squares.argmin(axis=1))
 
-    def matern(self, length: float) -> Floats:
-        if length not in self._matern:
-            r = self._distances * (-1 / length)
-            self._matern[length] = (1 - r) * np.exp(r)
-        return self._matern[length]
+    def matern(self, length: float, scale: float = 1.0) -> Floats:
+        if (length, scale) not in self._matern:
+            if scale == 1:
+                r = self._distances * (-1 / length)
+                self._matern[length, scale] = (1 - r) * np.exp(r)
+            else:
+                self._matern[length, scale] = scale**2 * self.matern(length)
+        return self._matern[length, scale]
 
-    def covariance(self, kernel: Kernel) -> Floats:
-        """(left, right)"""
-        left, right = self.left.trend(kernel.law)[1], self.right.trend(kernel.law)[1]
-        result = (left.T * self.left.feature_variances(kernel)) @ right
-        result += kernel.scale**2 * self.matern(kernel.length)
-        if kernel.across:
-            result += self.assumed.covariance(kernel.curve, kernel.across, self.left.nugget(kernel))
-        elif kernel.jumpy:
-            result[self.same] += self.left.nugget(kernel)[self.same[0]]
+    def covariance(self, weights: Mapping[Kernel, float]) -> Floats:
+        """The weighted sum of some kernels: (left, right). What they have in common is multiplied out once."""
+        by_law: dict[str | None, Any] = defaultdict(float)
+        by_length: dict[float, float] = defaultdict(float)
+        result = np.zeros(self._squares.shape)
+        for kernel, weight in weights.items():
+            by_law[kernel.law] += weight * self.left.feature_variances(kernel)
+            by_length[kernel.length] += weight * kernel.scale**2
+            if kernel.across:
+                result += weight * self.assumed.covariance(
+                    kernel.curve, kernel.across, self.left.nugget(kernel)
+                )
+            elif kernel.jumpy:
+                result[self.same] += weight * self.left.nugget(kernel)[self.same[0]]
+        for law, variances in by_law.items():
+            result += (self.left.trend(law)[1].T * variances) @ self.right.trend(law)[1]
+        for length, variance in by_length.items():
+            result += variance * self.matern(length)
         return result
 
 
@@ -205,17 +219,18 @@ class Process:
         """At the left points of `pairs`: the posterior mean and variance (m,), and k @ whitener (m, n)."""
         kernel, (both, by_matern, by_feature, variances) = self.kernel, self._projections
         mean, features = pairs.left.trend(kernel.law)
-        product = pairs.matern(kernel.length) @ by_matern
-        product += features.T @ by_feature
-        prior = variances @ (features * features) + kernel.scale**2
+        nugget = pairs.left.nugget(kernel) if kernel.jumpy and not smooth else np.zeros(len(mean))
         if kernel.across:
-            nugget = pairs.left.nugget(kernel) * (not smooth)
-            product += pairs.assumed.covariance(kernel.curve, kernel.across, nugget) @ both
-            prior += kernel.curve**2 + nugget
-        elif kernel.jumpy and not smooth:
-            nugget, (here, there) = pairs.left.nugget(kernel), pairs.same
-            np.add.at(product, here, nugget[here, None] * both[there])
-            prior += nugget
+            stationary = pairs.assumed.covariance(kernel.curve, kernel.across, nugget)
+            stationary += pairs.matern(kernel.length, kernel.scale)
+            product = stationary @ both
+        else:
+            product = pairs.matern(kernel.length) @ by_matern
+            if kernel.jumpy and not smooth:
+                here, there = pairs.same
+                np.add.at(product, here, nugget[here, None] * both[there])
+        product += features.T @ by_feature
+        prior = variances @ (features * features) + (kernel.scale**2 + kernel.curve**2) + nugget
         reduction = product[:, 1:]
         return mean + product[:, 0], prior - np.vecdot(reduction, reduction), reduction
 
@@ -225,7 +240,7 @@ def fit_process(kernel: Kernel, pairs: Pairs, data: Observations, start: Floats)
 
     None where it breaks down or does not settle.
     """
-    prior_mean, covariance = pairs.left.trend(kernel.law)[0], pairs.covariance(kernel)
+    prior_mean, covariance = pairs.left.trend(kernel.law)[0], pairs.covariance({kernel: 1.0})
     latent, size = start, len(start)
     _, gradient, w = data.log_likelihood(latent)
     for _ in range(40):

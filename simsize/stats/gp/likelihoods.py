@@ -57,7 +57,7 @@ class Link:
         """Means that the link cannot reach go to a very large latent value of the right sign."""
         values = np.asarray(mean, dtype=float)
         if self.name == "probit":
-            inside = ndtri(np.clip(values, 1e-12, 1 - 1e-12))
+            inside = ndtri(values.clip(1e-12, 1 - 1e-12))
             return np.where(values < 0, -1e9, np.where(values > 1, 1e9, inside))
         if self.name == "log":
             return np.asarray(np.log(np.maximum(values / self.centre, 1e-300)))

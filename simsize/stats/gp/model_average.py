@@ -4,12 +4,15 @@ Each is weighted by its prior weight times its marginal likelihood, so that unce
 surface reaches the intervals. Shapes: M models, m inputs asked about, n observed points.
 """
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property, lru_cache
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 from scipy.special import chdtrc, ndtr, ndtri
 
 from simsize.question.expressions import Floats
@@ -21,6 +24,8 @@ from simsize.stats.gp.variance_law import InputColumns, Law, fit_laws
 JUMPS_SHOWN = 0.98  # the weight of the models with jumps from which the replicates have shown some
 _MISFIT_LEVEL = 0.005
 _SLOPE_STEP = 0.03
+_MOST_REMEMBERED = 400_000  # inputs times models, which take about 10 MB
+_AT_ONCE = 600  # inputs, so that the arrays stay in the processor's cache
 _UNKNOWN = Roughness()
 
 
@@ -44,7 +49,7 @@ class Posterior:
         """(levels, m), by bisection between the models' own quantiles."""
         each = self.means + ndtri(levels)[:, None, None] * self.sds
         low, high = each.min(axis=1), each.max(axis=1)
-        for _ in range(20):
+        for _ in range(14):
             middle = (low + high) / 2
             below = self.weights @ ndtr((middle[:, None] - self.means) / self.sds) < levels[:, None]
             low, high = np.where(below, middle, low), np.where(below, high, middle)
@@ -58,15 +63,15 @@ class Posterior:
 
 @dataclass(frozen=True)
 class JointPosterior(Posterior):
-    """A posterior with each model's covariance between the inputs: (M, m, m)."""
+    """A posterior that also has the covariance (m, m) between the inputs `within` the models of some weights (M,)."""
 
-    covariances: Floats
+    within: Callable[[Floats], Floats]
 
     @property
     def covariance(self) -> Floats:
         """Of the mixture: within the models, and between them."""
         apart = self.means - self.mean
-        return np.asarray(np.tensordot(self.weights, self.covariances, 1) + (apart.T * self.weights) @ apart)
+        return self.within(self.weights) + (apart.T * self.weights) @ apart
 
     def draws(self, count: int, rng: np.random.Generator) -> Floats:
         """(count, m), right for all the inputs together, in random order of model."""
@@ -91,27 +96,35 @@ class JointPosterior(Posterior):
             return total
         picks = np.searchsorted(np.cumsum(chances) / total, (np.arange(count) + 0.5) / count)
         models, designs = np.divmod(picks, size)
-        beyond = -ndtri(tails[models, designs] * (1 - rng.random(count)))
-        normals, shares = rng.standard_normal((count, size)), 0.0
-        for model in np.unique(models):
-            rows, root = np.flatnonzero(models == model), self._root(model)
-            errors, forced = normals[rows] @ root.T, (np.arange(len(rows)), designs[rows])
-            errors += (root @ root.T)[designs[rows]] * (beyond[rows] - errors[forced])[:, None]
-            failing = errors > margins[model]
-            failing[forced] = True
-            shares += (1 / failing.sum(axis=1)).sum()
+        beyond = -ndtri(tails[models, designs] * (1 - rng.random(count))).astype(np.float32)
+        normals = rng.standard_normal(((count + 1) // 2, size), np.float32)  # ample, and twice as quick
+        normals, shares = np.vstack([normals, -normals]), 0.0
+        edges = np.searchsorted(models, np.arange(len(self.weights) + 1)).tolist()
+        for model, (start, end) in enumerate(pairwise(edges)):
+            if end > start:
+                root, forced = (
+                    self._root(model).astype(np.float32),
+                    (np.arange(end - start), designs[start:end]),
+                )
+                errors = normals[start:end] @ root.T
+                errors += (root @ root.T)[forced[1]] * (beyond[start:end] - errors[forced])[:, None]
+                failing = errors > margins[model].astype(np.float32)
+                failing[forced] = True
+                shares += (1 / failing.sum(axis=1)).sum()
         return shares * total / count
 
     def _root(self, model: int) -> Floats:
         """A square root of one model's correlation matrix, which rounding may have left short of definite."""
-        correlation = self.covariances[model] / np.outer(self.sds[model], self.sds[model])
+        correlation = self.within(np.eye(len(self.weights))[model]) / np.outer(
+            self.sds[model], self.sds[model]
+        )
         np.fill_diagonal(correlation, 1 + 1e-7)
-        try:
-            return np.asarray(np.linalg.cholesky(correlation), dtype=float)
-        except np.linalg.LinAlgError:
+        root, failed = lapack.dpotrf(correlation.T, lower=1)
+        if failed:
             values, vectors = np.linalg.eigh(correlation)
             root = vectors * np.sqrt(np.maximum(values, 0))
-            return np.asarray(root / np.linalg.norm(root, axis=1, keepdims=True))
+            root /= np.linalg.norm(root, axis=1, keepdims=True)
+        return np.asarray(root)
 
 
 @dataclass(frozen=True)
@@ -170,43 +183,63 @@ class Surrogate:
 
         `rivals` (R, m) has each shift's value of its input column. Without it the shifts are left out.
         """
+        if len(inputs) > _AT_ONCE:
+            cuts = (slice(start, start + _AT_ONCE) for start in range(0, len(inputs), _AT_ONCE))
+            parts = [
+                self.posterior(inputs[c], smooth, None if rivals is None else rivals[:, c]) for c in cuts
+            ]
+            means, sds = np.hstack([part.means for part in parts]), np.hstack([part.sds for part in parts])
+            return Posterior(parts[0].weights, means, sds)
         pairs = Pairs(self._points(inputs), self.observed)
-        parts = [process.conditioned(pairs, smooth) for process in self.processes]
-        weights, means, models = self._with_shifts(pairs, parts, rivals)
-        variances = np.array([parts[model][1] for model in models])
-        return Posterior(weights, means, self.misfit.widening * np.sqrt(np.maximum(variances, 1e-12)))
+        return self._mixture(
+            pairs, [process.conditioned(pairs, smooth) for process in self.processes], rivals
+        )
+
+    @cached_property
+    def remembering(self) -> "Remembering":
+        return Remembering(replace(self))  # a copy, so that no circle of references keeps the memory
 
     def joint(self, inputs: Floats, rivals: Floats | None = None) -> JointPosterior:
         points = self._points(inputs)
         pairs, among = Pairs(points, self.observed), Pairs(points, points)
         parts = [process.conditioned(pairs) for process in self.processes]
-        weights, means, models = self._with_shifts(pairs, parts, rivals)
-        covariances = np.empty((*means.shape, len(inputs)))
-        for i, (process, (_, _, reduction)) in enumerate(zip(self.processes, parts, strict=True)):
-            np.subtract(among.covariance(process.kernel), reduction @ reduction.T, out=covariances[i])
-        covariances[len(parts) :] = covariances[models[-1]]
-        if self.misfit.widening > 1:
-            covariances *= self.misfit.widening**2
-        variances = np.maximum(np.einsum("mii->mi", covariances), 1e-12)
-        return JointPosterior(weights, means, np.sqrt(variances), covariances)
 
-    def _with_shifts(
+        def within(weights: Floats) -> Floats:
+            own = weights[: len(parts)].copy()
+            own[self._lead] += weights[
+                len(parts) :
+            ].sum()  # a shift has the covariance of the leading process
+            used = np.flatnonzero(own).tolist()
+            reduction = np.hstack([parts[i][2] * own[i] ** 0.5 for i in used])
+            prior = among.covariance({self.processes[i].kernel: own[i] for i in used})
+            return np.asarray(self.misfit.widening**2 * (prior - reduction @ reduction.T))
+
+        mixture = self._mixture(pairs, parts, rivals)
+        return JointPosterior(mixture.weights, mixture.means, mixture.sds, within)
+
+    def _mixture(
         self, pairs: Pairs, parts: list[tuple[Floats, Floats, Floats]], rivals: Floats | None
-    ) -> tuple[Floats, Floats, list[int]]:
-        """The weights and means of the processes and then the shifts, and whose covariance each has."""
-        means, models = np.array([part[0] for part in parts]), list(range(len(parts)))
+    ) -> Posterior:
+        """Of the processes, and then the shifts."""
+        means, variances = np.array([part[0] for part in parts]), np.array([part[1] for part in parts])
+        sds = self.misfit.widening * np.sqrt(np.maximum(variances, 1e-12))
         if self.shifts is None or rivals is None:
-            return self.weights, means, models
-        columns, lead = self.shifts.columns, int(self.weights.argmax())
+            return Posterior(self.weights, means, sds)
+        columns, lead = self.shifts.columns, self._lead
         moves = self.slopes[columns][:, pairs.nearest] * (rivals - pairs.left.inputs.T[columns])
         shifted = means[lead] + moves - self.shifts.offsets @ self.processes[lead].whitener @ parts[lead][2].T
         weights = np.concatenate([self.weights * (1 - self.shifts.weights.sum()), self.shifts.weights])
-        return weights, np.vstack([means, shifted]), models + [lead] * len(columns)
+        return Posterior(weights, np.vstack([means, shifted]), np.vstack([sds, sds[[lead] * len(columns)]]))
+
+    @property
+    def _lead(self) -> int:
+        return int(self.weights.argmax())
 
     def leading_mean(self, inputs: Floats) -> Floats:
         """The smooth latent mean (m,) under the likeliest process."""
-        process = self.processes[int(self.weights.argmax())]
-        return process.conditioned(Pairs(self._points(inputs), self.observed), smooth=True)[0]
+        return self.processes[self._lead].conditioned(
+            Pairs(self._points(inputs), self.observed), smooth=True
+        )[0]
 
     @cached_property
     def slopes(self) -> Floats:
@@ -248,6 +281,13 @@ class Surrogate:
         if self.weights @ jumpy > unless:
             return self
         return replace(self._only(np.flatnonzero(~jumpy)), shifts=None)
+
+    def part_of(self, whole: "Surrogate", posterior: Posterior) -> Posterior:
+        """Its posterior, from that of the `whole` surrogate that it is `without_jumps` of."""
+        if self is whole:
+            return posterior
+        smooth = np.flatnonzero([not process.kernel.jumpy for process in whole.processes])
+        return Posterior(self.weights, posterior.means[smooth], posterior.sds[smooth])
 
     def with_jumps(self) -> Self:
         """Only the models with jumps, if there are any."""
@@ -299,6 +339,37 @@ class Surrogate:
             Shifts(**{k: np.array(v) for k, v in stored["shifts"].items()}) if "shifts" in stored else None
         )
         return cls(data, observed, processes, kept / kept.sum(), Misfit(**stored["misfit"]), shifts)
+
+
+class Remembering:
+    """Works out a surrogate's posterior only once at each input, for searches, which come back to many.
+
+    A value's last digits depend on the other inputs that it was first worked out with, so none may be reported.
+    """
+
+    def __init__(self, surrogate: Surrogate) -> None:
+        self._surrogate, self._weights = surrogate, surrogate.weights
+        self._known: dict[bytes, bytes] = {}
+
+    def posterior(self, inputs: Floats, smooth: bool, rivals: Floats | None) -> Posterior:
+        if smooth or not len(inputs):
+            return self._surrogate.posterior(inputs, smooth, rivals)
+        if len(self._known) * len(self._weights) > _MOST_REMEMBERED:
+            self._known = {}
+        known, keys = self._known, _as_bytes(inputs if rivals is None else np.hstack([inputs, rivals.T]))
+        if new := {key: i for i, key in enumerate(keys) if key not in known}:
+            rows = np.array(list(new.values()))
+            fresh = self._surrogate.posterior(
+                inputs[rows], False, None if rivals is None else rivals[:, rows]
+            )
+            self._weights = fresh.weights
+            known.update(zip(new, _as_bytes(np.vstack([fresh.means, fresh.sds]).T), strict=True))
+        table = np.frombuffer(b"".join([known[key] for key in keys])).reshape(len(keys), 2, -1)
+        return Posterior(self._weights, *np.ascontiguousarray(table.transpose(1, 2, 0)))
+
+
+def _as_bytes(rows: Floats) -> list[bytes]:
+    return list(np.ascontiguousarray(rows).view(f"V{8 * rows.shape[1]}").ravel().tolist())
 
 
 @lru_cache(maxsize=8)  # a sweep over thresholds asks for the same fit again and again

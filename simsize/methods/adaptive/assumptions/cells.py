@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from simsize.evidence.history import History
 from simsize.methods.adaptive.assumptions.profiles import Cell, Profiles, WorstCaseModel, coarse_model
@@ -139,9 +139,9 @@ def _polished(cell: CellState) -> CellState:
 def _certified(cells: Sequence[CellState], seed: int, steps: int) -> list[CellState]:
     """Each cell's Pareto set at the lowest common level at which the risk of the whole table is allowed."""
     allowed = allowed_risk(cells[0].model, cells[0].space)
-    head_start = 0.7 if len(cells) > 1 or len(cells[0].box.ideal) > 1 else 0.2
+    first = -float(ndtri(allowed)) + (0.7 if len(cells) > 1 or len(cells[0].box.ideal) > 1 else 0.2)
     pools, risk_of = [(cell.pool, cell.box) for cell in cells], partial(_risk, cells, allowed, seed)
-    certificates = certify_together(pools, risk_of, allowed, head_start, steps)
+    certificates = certify_together(pools, risk_of, allowed, first, steps)
     return [replace(cell, certificate=own) for cell, own in zip(cells, certificates, strict=True)]
 
 
