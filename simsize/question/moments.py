@@ -32,6 +32,10 @@ def exact_sum(values: Floats) -> float:
         leading = (values + offset) - offset
         parts.append(float(leading.sum()))
         values = values - leading
+        # What is left is so small that its plain sum nearly always settles the rounding.
+        rest, error = float(values.sum()), offset * len(values) ** 2 * 2.0**-104
+        if (total := math.fsum([*parts, rest, error])) == math.fsum([*parts, rest, -error]):
+            return total
         if np.count_nonzero(left := values != 0) < len(values) // 2:
             values = values[left]
     return math.fsum([*parts, *values.tolist()])
