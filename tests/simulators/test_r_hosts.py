@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from simsize.engine.probe import collation_warning
-from simsize.engine.sandbox import Sandbox
+from simsize.engine.sandbox import Crew
 from simsize.question.document import question_of
 from simsize.simulators import HostFault, MissingDependency, Recipe, identify
 from simsize.simulators.fingerprint.sources import Sources
@@ -163,6 +163,6 @@ def test_check_says_when_the_users_own_collation_gives_another_result(bench, mon
         }
     )
     recipe = Recipe("trial.R:simulate", bench.folder)
-    with closing(Sandbox(recipe, identify(recipe).fingerprint)) as sandbox:
-        warning = collation_warning(sandbox, question, 1, None)
+    with closing(Crew(recipe, identify(recipe).fingerprint)) as crew:
+        warning = collation_warning(crew, question)
     assert ("'reject' comes out differently" in (warning or "")) is warns
