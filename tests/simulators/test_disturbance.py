@@ -257,3 +257,10 @@ def test_the_tasks_of_srun_share_their_nodes_processors(monkeypatch, tasks, node
     monkeypatch.setenv("SLURM_NODEID", str(node))
     monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", tasks)
     assert granted_by_slurm() == cores
+
+
+def test_the_seeds_of_scipys_own_examples_are_not_the_simulators(bench):
+    bench.write("trial.py", "from scipy import stats\ndef simulate(): return True")
+    assert not sandbox_of(bench, "trial.py:simulate").start().seeded_at_load
+    text = "from scipy import stats\nX = stats.norm.rvs(random_state=1)\ndef simulate(): return True"
+    assert bench.python(text).signature.seeded_at_load

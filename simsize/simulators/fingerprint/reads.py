@@ -138,7 +138,8 @@ class ReadLog:
         return touched
 
     def _existing(self, paths: Collection[str]) -> Iterable[tuple[str, Path]]:
-        places = (self._folder / path for path in paths)
+        # Importing SciPy opens over a thousand files, so those of libraries are dropped first.
+        places = (self._folder / path for path in paths if not (os.path.isabs(path) and is_installed(path)))  # noqa: PTH117
         return self.local(path for path in places if is_file(path) and os.access(path, os.R_OK))
 
     def _name(self, path: Path) -> tuple[str, Path]:

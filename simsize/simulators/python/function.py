@@ -196,7 +196,7 @@ def _attributes(result: Any) -> list[tuple[str, Any]]:
 
 
 def _number(name: str, value: Any) -> float:
-    if value is None or value is np.ma.masked or type(value).__name__ == "NAType":
+    if value is None or type(value).__name__ in ("NAType", "MaskedConstant"):  # of pandas and numpy.ma
         return math.nan
     if isinstance(value, numbers.Real | np.bool_ | Decimal):
         try:
@@ -228,7 +228,8 @@ def _array(name: str, value: Any, size: int) -> Floats:
             "A function with a `replicates` parameter returns one entry for each."
         )
     if array.dtype.kind in "biuf":
-        return np.asarray(np.ma.filled(array.astype(float), np.nan)).reshape(size)
+        floats: Any = array.astype(float, copy=False)
+        return np.asarray(floats.filled(np.nan) if hasattr(floats, "filled") else floats).reshape(size)
     return np.array([_number(name, entry) for entry in array.reshape(size)])
 
 

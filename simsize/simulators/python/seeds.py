@@ -7,6 +7,7 @@ import hashlib
 import pickle
 import random
 import sys
+import traceback
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -128,6 +129,14 @@ class SeedWatch:
         return seed
 
 
+def _scipy_is_loading() -> bool:
+    """As it loads, scipy.stats seeds the examples of its docstrings, which no trial can depend on."""
+    for frame, _ in traceback.walk_stack(sys._getframe()):
+        if frame.f_code.co_name == "<module>":
+            return str(frame.f_globals.get("__name__")).startswith("scipy.")
+    return False
+
+
 @contextmanager
 def shifted_seeds(shift: int) -> Iterator[list[int]]:
     """Add to each integer seed given to `default_rng`, `RandomState`, `random.Random` or either global `seed`.
@@ -137,7 +146,7 @@ def shifted_seeds(shift: int) -> Iterator[list[int]]:
     seeds: list[int] = []
 
     def moved(seed: Any, is_new: bool = False) -> Any:
-        if not isinstance(seed, int | np.integer):
+        if not isinstance(seed, int | np.integer) or _scipy_is_loading():
             return seed
         seeds.append(int(seed))
         return (int(seed) + shift) % 2**32 if shift else seed
