@@ -152,13 +152,15 @@ class Pace:
     def piece(self, round_: int, queued: int, slots: int, ahead: int = 0) -> int:
         """Large pieces early in a round and small ones late, so that all slots finish together.
 
-        What runs `ahead` is shared out at once, since the worker that plans gives out no tasks meanwhile.
+        They need only finish while what runs `ahead` lasts. That is shared out at once, since the worker that plans
+        gives out no tasks meanwhile.
         """
         self._round = max(self._round, (round_, queued))
         if self._latest is None:
             return self.block
         awaited = queued - ahead
-        share = (max(awaited / 2, self._round[1] / self.pieces) if awaited > 0 else ahead) / max(1, slots)
+        everyones = max(awaited / 2, ahead / 2, self._round[1] / self.pieces) if awaited > 0 else ahead
+        share = math.ceil(everyones / max(1, slots))
         wanted = min(max(share, _SHORTEST_SECONDS / self._latest), _TARGET_SECONDS / self._latest)
         # A program that takes long to start looks slow in a small job, so try whether more come for free.
         wanted = max(
@@ -168,7 +170,7 @@ class Pace:
 
     def tasks_in(self, seconds: float) -> int:
         """How many tasks like the latest would take so long."""
-        return max(1, min(_MOST_TASKS, int(seconds / self._latest_job)))
+        return min(_MOST_TASKS, int(seconds / self._latest_job))
 
     def seconds(self, replicates: int) -> float:
         """When a job should hand in what it has: its design may be far slower than the last one."""

@@ -196,8 +196,8 @@ class Worker:
         most = pace.piece(self._state.round, self._queued, backlog.slots, backlog.ahead)
         # The snapshot's state names the simulator that this worker has, whatever the study has now.
         state, token, only = self._snapshot.state, self._lease.token, self._options.only
-        bundle = pace.tasks_in(_BUNDLE_SECONDS)
-        tasks = self._database.write(queue.claim, state, token, most, pace.block, only, bundle)
+        free, spare = self._slots.size - len(self._running), pace.tasks_in(_BUNDLE_SECONDS)
+        tasks = self._database.write(queue.claim, state, token, most, pace.block, only, free, spare)
         if not tasks:
             self._queued = 0
             return False

@@ -8,7 +8,7 @@ therefore claimed last, and a task or an evaluation is ahead for as long as its 
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, get_args
 
 import sqlalchemy as sa
@@ -29,12 +29,13 @@ _TAKE = (
     .where(_THIS)
     .values(state="running", worker=sa.bindparam("token"), count=sa.bindparam("size"))
 )
+_ADD = task.insert()
 _RESIZE = task.update().where(_THIS).values(count=sa.bindparam("size"))
 _FINISH = (
     task.update()
     .where(_THIS, task.c.state != "done")
     .values(state="done", error=None)
-    .returning(task.c.count, task.c.round, task.c.purpose)
+    .returning(*task.c["study_id", "point", "count", "round", "purpose"])
 )
 _GIVEN_UP = (
     sa.select(task.c.error, task.c.point, task.c.start)
@@ -105,9 +106,10 @@ def add(
             if top_up:
                 gaps = [(start, min(count, wanted - start)) for start, count in gaps if start < wanted]
             taken[number] += gaps
-            rows += [_row(study_id, number, start, count, round_, purpose) for start, count in gaps]
+            like = {"study_id": study_id, "point": number, "round": round_, "purpose": purpose}
+            rows += [_row(like, start, count) for start, count in gaps]
     if rows:
-        connection.execute(task.insert(), rows)
+        connection.execute(_ADD, rows)
     if purpose == "method":
         studies.update(connection, study_id, asked=state.asked + sum(row["count"] for row in rows))
     return numbers
@@ -124,17 +126,10 @@ def _gaps(taken: list[tuple[int, int]], wanted: int) -> Iterator[tuple[int, int]
         yield position, wanted
 
 
-def _row(study_id: int, point: int, start: int, count: int, round_: int, purpose: str) -> dict[str, Any]:
-    place = {"study_id": study_id, "point": point, "start": start, "count": count}
-    return place | {"round": round_, "purpose": purpose, "state": "queued", "lost": 0}
-
-
-def _queue_rest(
-    connection: sa.Connection, study_id: int, point: int, start: int, kept: int, old: Any
-) -> None:
-    """Queue what a task loses when it keeps only so many replicates. `old` has its count, round and purpose."""
-    rest = _row(study_id, point, start + kept, old["count"] - kept, old["round"], old["purpose"])
-    connection.execute(task.insert(), rest)
+def _row(like: Mapping[Any, Any], start: int, count: int) -> dict[str, Any]:
+    """A queued task with the study, point, round and purpose of `like`."""
+    row = {name: like[name] for name in ("study_id", "point", "round", "purpose")}
+    return row | {"start": start, "count": count, "state": "queued", "worker": None, "lost": 0}
 
 
 def claim(
@@ -144,31 +139,43 @@ def claim(
     most: int,
     block: int = 1,
     only: Purpose | None = None,
-    tasks: int = 1,
+    slots: int = 1,
+    spare: int = 0,
 ) -> list[Task]:
-    """Take about `most` replicates, in up to so many tasks. `token` is the worker's id, and names its lease.
+    """Take a task of about `most` replicates for each of so many `slots`. `token` is the worker's id.
 
-    A task is cut at a block's edge. Nothing is given while the study is paused, or once its simulator is no longer
-    `state.simulator`.
+    A task is cut at a block's edge. If they are short, up to `spare` more make up the replicates. Nothing is given
+    while the study is paused, or once its simulator is no longer `state.simulator`.
     """
-    bound = {"study": state.id, "version": state.simulator, "only": only, "tasks": tasks}
+    bound = {"study": state.id, "version": state.simulator, "only": only, "tasks": slots + spare}
     claimed: list[Task] = []
+    taken, cut_off, wanted = [], [], most * slots
     for row in connection.execute(_FIRST_IN_LINE, bound).mappings().all():
-        start, count = row["start"], row["count"]
-        if claimed and count > most:
+        start, end = row["start"], row["start"] + row["count"]
+        while start < end and len(claimed) < slots + spare:
+            count = end - start
+            if (
+                count > most and not row["lost"]
+            ):  # a lost task keeps its size, so that a late result counts in full
+                count = min(count, max((start + most) // block, start // block + 1) * block - start)
+            if len(claimed) >= slots and count > wanted:
+                break
+            if start == row["start"]:
+                taken.append(
+                    {"study": state.id, "at": row["point"], "first": start, "size": count, "token": token}
+                )
+            else:
+                cut_off.append(_row(row, start, count) | {"state": "running", "worker": token})
+            job = Job(row["design"], row["assumptions"], state.seed, start, count, row["stream"])
+            claimed.append(Task(row["point"], job, row["round"]))
+            start, wanted = start + count, wanted - count
+        if start < end:
+            if start > row["start"]:
+                cut_off.append(_row(row, start, end - start))
             break
-        if (
-            count > most and not row["lost"]
-        ):  # a lost task keeps its size, so that a late result counts in full
-            count = min(count, max((start + most) // block, start // block + 1) * block - start)
-        if count < row["count"]:
-            _queue_rest(connection, state.id, row["point"], start, count, row)
-        job = Job(row["design"], row["assumptions"], state.seed, start, count, row["stream"])
-        claimed.append(Task(row["point"], job, row["round"]))
-        most -= count
-    if claimed:
-        places = [{"at": each.point, "first": each.job.start, "size": each.job.count} for each in claimed]
-        connection.execute(_TAKE, [place | {"study": state.id, "token": token} for place in places])
+    for statement, rows in ((_TAKE, taken), (_ADD, cut_off)):
+        if rows:
+            connection.execute(statement, rows)
     return claimed
 
 
@@ -196,7 +203,7 @@ def complete(
             continue
         if count < row["count"]:
             connection.execute(_RESIZE, this | {"size": count})
-            _queue_rest(connection, state.id, number, start, count, row)
+            connection.execute(_ADD, _row(row, start + count, row["count"] - count))
         was_cut = count > row["count"]  # by another claim meanwhile
         by_round[row["round"]].append((number, result.first(row["count"]) if was_cut else result))
     for round_, stored in by_round.items():

@@ -20,7 +20,7 @@ def test_eight_workers_never_claim_the_same_replicate(desk):
 
     def work(database, index):
         mine = []
-        while tasks := database.write(queue.claim, desk.state, str(index), 3 + 9 * index, tasks=3):
+        while tasks := database.write(queue.claim, desk.state, str(index), 3 + 5 * index, slots=2, spare=2):
             results = [(task.point, result(task.job)) for task in tasks]
             assert database.write(queue.complete, desk.state, str(index), results) == len(tasks)
             mine += [
@@ -41,6 +41,22 @@ def test_a_claim_takes_its_share_and_ends_on_the_edge_of_a_block(desk):
     assert [(job.start, job.count) for job in jobs] == [(7, 18), (25, 50), (75, 32)]
     assert (jobs[0].design, jobs[0].scenario, jobs[0].seed) == ({"n": 10}, {"effect": 0.4}, 2**63 - 1)
     assert desk.claim() is None
+
+
+def test_one_claim_serves_several_slots_and_makes_up_short_tasks_with_more(desk):
+    desk.order(25, 2, 2, 2, 9)
+
+    def claimed(**options):
+        tasks = desk.write(queue.claim, desk.state, "a", 10, **options)
+        return [(task.point, task.job.start, task.job.count) for task in tasks]
+
+    assert claimed(slots=2, spare=5) == [(1, 0, 10), (1, 10, 10)]
+    assert claimed(spare=5) == [(1, 20, 5), (2, 0, 2), (3, 0, 2)]
+    desk.write(queue.release, desk.id, "a", desk.write(queue.claim, desk.state, "a", 4, slots=2))
+    assert [task[1:] for task in desk.tasks() if task[0] in (1, 5)] == [
+        *((start, count, "running") for start, count in ((0, 10), (10, 10), (20, 5))),
+        *((start, count, "queued") for start, count in ((0, 4), (4, 5))),
+    ]
 
 
 def test_what_a_result_did_not_reach_is_queued_again(desk):
