@@ -197,7 +197,7 @@ def test_another_order_of_inputs_that_go_by_position_is_a_changed_simulator(tmp_
     with opened(tmp_path, by_position, text.replace("1500", "100")) as study:
         first = mean()
         small_study.edit(tmp_path / "study.toml", "n = 1\nk = 9", "k = 9\nn = 1")
-        with pytest.raises(InputError, match="x now gets the inputs in another order.*--fresh"):
+        with pytest.raises(InputError, match=r"x now gets the inputs in another order.*--fresh"):
             mean()
         assert mean(fresh=True) == pytest.approx(81 * first)
         small_study.edit(tmp_path / "study.toml", "k = 9\nn = 1", "n = 1\nk = 9")
