@@ -7,6 +7,7 @@ result or an exception. The server whose forks become such processes is here too
 import contextlib
 import gc
 import importlib
+import inspect
 import os
 import pickle
 import queue
@@ -18,7 +19,10 @@ import threading
 import time
 from typing import IO, Any
 
+from simsize.files.text import encoding_of
+
 NUMBER = struct.Struct("q")  # on a fork's status pipe: first its process id, and at last its exit code
+PYTHON, NOT_PYTHON = b"p", b"n"  # a request for a fork
 
 
 def kill_descendants(pid: int) -> None:
@@ -68,8 +72,14 @@ def _take_standard_streams() -> tuple[IO[bytes], IO[bytes]]:
 def serve_forks() -> None:
     """Import what every simulator needs, and then run `main` in each fork that the parent asks for."""
     gc.disable()
-    for name in ("importlib.metadata", "numpy.random", "simsize.simulators"):
-        importlib.import_module(name)
+    from simsize.simulators.fingerprint.sources import is_installed
+    from simsize.simulators.python.auditing import Auditor
+
+    importlib.import_module("numpy.random")
+    # Half of a load would go on filling these caches.
+    is_installed(__file__)
+    Auditor().activity()
+    inspect.getsource(main)
     gc.freeze()
     os.chdir("/")  # it outlives the run, and must hold neither its folder nor its log open
     os.dup2(1, 2)
@@ -93,7 +103,12 @@ def _fork_on_request() -> None:
 
     signal.signal(signal.SIGCHLD, reap)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # if the whole group gets it, the forks may still tidy up
-    while descriptors := socket.recv_fds(requests, 1, 5)[1]:
+    while True:
+        language, descriptors, _, _ = socket.recv_fds(requests, 1, 5)
+        if not descriptors:
+            break
+        if language == NOT_PYTHON:  # whose text is decoded, with models that take a tenth of a second to load
+            encoding_of("é".encode())
         *streams, status, folder = descriptors
         signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGCHLD])  # until the child is on the list
         pid = os.fork()

@@ -19,7 +19,7 @@ import sys
 import threading
 from typing import Any, TypeAlias
 
-from simsize.engine.child import NUMBER
+from simsize.engine.child import NOT_PYTHON, NUMBER, PYTHON
 from simsize.errors import HostError
 
 # Unless the user has set them: one thread.
@@ -44,9 +44,9 @@ _START = (
 _FLAGS = getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)
 
 
-def start_process() -> "Process":
+def start_process(language: str) -> "Process":
     """A new process that runs `child.main`, in this one's present folder and environment."""
-    server = start_server()
+    server = start_server(language)
     return (server and server.fork()) or _launch("main", subprocess.PIPE, subprocess.PIPE)
 
 
@@ -108,7 +108,7 @@ class ForkServer:
     """`inherited` is what it took from this process at its start, and cannot be told again for each fork."""
 
     def __init__(self, inherited: object) -> None:
-        self.inherited = inherited
+        self.inherited, self.request = inherited, PYTHON
         self.requests, theirs = socket.socketpair()
         with theirs:
             self.process = _launch("serve_forks", theirs, subprocess.DEVNULL)
@@ -127,7 +127,7 @@ class ForkServer:
         with contextlib.suppress(OSError), contextlib.ExitStack() as opened:
             folder = os.open(".", os.O_PATH)
             opened.callback(os.close, folder)
-            socket.send_fds(self.requests, [b"."], [their_in, their_out, 2, their_status, folder])
+            socket.send_fds(self.requests, [self.request], [their_in, their_out, 2, their_status, folder])
         for descriptor in (their_in, their_out, their_status):
             os.close(descriptor)
         if not (pid := os.read(status, NUMBER.size)):
@@ -144,7 +144,7 @@ _server: ForkServer | None = None
 _lock = threading.Lock()
 
 
-def start_server() -> ForkServer | None:
+def start_server(language: str = "python") -> ForkServer | None:
     """The server, where forking is safe. Call it early, and it imports while this process does."""
     global _server
     if sys.platform != "linux":
@@ -163,8 +163,12 @@ def start_server() -> ForkServer | None:
             ],
             (os.getpid(), os.getpgrp(), os.geteuid(), os.nice(0), os.sched_getaffinity(0), umask),
         )
-        if _server is None or _server.inherited != inherited or _server.process.returncode is not None:
-            if _server is not None:
-                _server.requests.close()  # it ends with its last child
+        request = PYTHON if language == "python" else NOT_PYTHON
+        # What it has imported for another language would pass for a Python simulator's software.
+        if _server and (_server.inherited != inherited or _server.request not in (PYTHON, request)):
+            _server.requests.close()  # it ends with its last child
+            _server = None
+        if _server is None or _server.process.returncode is not None:
             _server = ForkServer(inherited)
+        _server.request = request
         return _server

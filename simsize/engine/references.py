@@ -27,7 +27,7 @@ from simsize.store import answers, evaluations, points, studies
 from simsize.store.snapshots import StudySnapshot
 
 _HEADS, _POINTS = 200, 64  # the most evaluations to choose among, and the most points to read
-_REPLICATES, _TRIED_REPLICATES = 1000, 100  # at each point, and of each trial run
+_REPLICATES = 1000  # at each point
 _PIECES, _FIRST_PIECES = 80, 8  # in all, and as many as should fit in the guards' allowance
 _SHORTEST, _LONGEST, _CONTINUOUS = 2, 250, 12  # replicates in a piece
 _TELLING_POWER = {1.0: 0.4, 0.0: 0.8}  # for each verdict, the power at which a change most easily turns it
@@ -127,8 +127,8 @@ def from_store(
 def from_probe(snapshot: StudySnapshot, tried: Sequence[Run], seconds: float) -> Reference | None:
     """Choose among the runs with which this command tried the simulator, for a study that has stored none."""
     runs = [
-        _piece(snapshot, run.job, run.batch.first(min(run.batch.count, _TRIED_REPLICATES)), run.host, seconds)
-        for run in tried
+        _piece(snapshot, run.job, run.batch, run.host, seconds, order)
+        for order, run in enumerate(tried)
         if applies(snapshot.question, run.job)
         and not (run.job.altered or run.job.watch_seeds or run.job.shift_seeds)
     ][:_POINTS]
@@ -159,49 +159,49 @@ def _reference(
     return None
 
 
-def _piece(snapshot: StudySnapshot, job: Job, batch: Batch, host: str, seconds: float) -> Piece:
+def _piece(
+    snapshot: StudySnapshot, job: Job, batch: Batch, host: str, seconds: float, order: int = 0
+) -> Piece:
+    batch = batch.first(min(batch.count, _REPLICATES))
     needed = tuple(name for name in needed_for(snapshot.question, job) if name in batch.values)
     job = replace(job, start=batch.start, count=batch.count, seconds=None)
-    return Piece(job, batch, needed, host, seconds)
+    return Piece(job, batch, needed, host, seconds, order)
 
 
 def _stored_runs(
     connection: sa.Connection, snapshot: StudySnapshot, heads: Sequence[evaluations.Head], own: bool
 ) -> list[Piece]:
     """The first replicates at a sample of the points, the study's earliest first."""
-    state, by_point = snapshot.state, defaultdict(list)
+    first: dict[int, list[evaluations.Head]] = defaultdict(list)  # by point, as far as they follow each other
     for head in heads:
-        by_point[head.point].append(head)
-    numbers = list(by_point)
+        earlier = first[head.point]
+        if (
+            not earlier
+            or earlier[-1].start + earlier[-1].count == head.start < earlier[0].start + _REPLICATES
+        ):
+            earlier.append(head)
+    numbers = list(first)
     numbers[1:] = random.Random(0).sample(numbers[1:], len(numbers[1:]))
     inside: dict[int, Job] = {}
     outside: dict[int, Job] = {}
     for number in takewhile(lambda _: len(inside) < _POINTS, numbers):
-        job = points.job_at(connection, state, number)
+        job = points.job_at(connection, snapshot.state, number)
         if applies(snapshot.question, job):
             inside[number] = job
         elif own and _is_evidence(snapshot.question, job):
             outside[number] = job
-    runs = []
-    for number, job in islice((inside or outside).items(), _POINTS):
-        first = [head for head in by_point[number] if head.start < by_point[number][0].start + _REPLICATES]
-        starts = [head.start for head in first]
-        span = range(starts[0], starts[-1] + 1)
-        stored = evaluations.read_batches(connection, state.id, [number], span)[number]
-        batch = _unbroken(batch for batch in stored if batch.start in starts)
-        hosts = " or ".join(dict.fromkeys(head.host for head in first))
-        seconds = sum(head.seconds for head in first) / sum(head.count for head in first)
-        run = _piece(snapshot, job, batch.first(min(batch.count, _REPLICATES)), hosts, seconds)
-        runs.append(replace(run, order=number))
+    jobs, stored, runs = dict(islice((inside or outside).items(), _POINTS)), {}, []
+    for start in {first[number][0].start for number in jobs}:
+        alike = [number for number in jobs if first[number][0].start == start]
+        stored |= evaluations.read_batches(
+            connection, snapshot.state.id, alike, range(start, start + _REPLICATES)
+        )
+    for number, job in jobs.items():
+        batch = Batch.join(stored[number][: len(first[number])])
+        hosts = " or ".join(dict.fromkeys(head.host for head in first[number]))
+        seconds = sum(head.seconds for head in first[number]) / batch.count
+        runs.append(_piece(snapshot, job, batch, hosts, seconds, number))
     return runs
-
-
-def _unbroken(batches: Iterable[Batch]) -> Batch:
-    kept: list[Batch] = []
-    for batch in batches:
-        if not kept or batch.start == kept[-1].start + kept[-1].count:
-            kept.append(batch)
-    return Batch.join(kept)
 
 
 def _telling(snapshot: StudySnapshot, runs: Sequence[Piece]) -> list[Piece]:
@@ -216,9 +216,9 @@ def _telling(snapshot: StudySnapshot, runs: Sequence[Piece]) -> list[Piece]:
             queues.append(_in_turn([_cut(snapshot, run, verdicts == wanted) for run, verdicts in judged]))
     # A loss of power is the graver change, and turns fewer verdicts, so the successes get a second turn.
     queues += queues[: len(by_scenario)]
-    distinct: dict[tuple[int, str, int], Piece] = {}
+    distinct: dict[tuple[int, int], Piece] = {}
     for piece in takewhile(lambda _: len(distinct) < _PIECES, _in_turn(queues)):
-        distinct.setdefault((piece.job.entropy, digest(piece.job.design), piece.job.start), piece)
+        distinct.setdefault((piece.order, piece.job.start), piece)
     return list(distinct.values())
 
 
@@ -255,16 +255,9 @@ def _in_turn(queues: Sequence[Iterable[T]]) -> Iterator[T]:
 def keep_baseline(findings: Findings, pieces: Sequence[Piece]) -> None:
     """Keep what a version gives that has simulated nothing yet, so that a later change to it shows too."""
     kept = [
-        {
-            "design": piece.job.design,
-            "scenario": piece.job.scenario,
-            "stream": piece.job.stream,
-            "start": piece.job.start,
-            "count": piece.job.count,
-            "host": piece.host,
-            "seconds": piece.seconds,
-            "values": {name: list(map(repr, column.tolist())) for name, column in piece.batch.values.items()},
-        }
+        {name: getattr(piece.job, name) for name in ("design", "scenario", "stream", "start", "count")}
+        | {"host": piece.host, "seconds": piece.seconds}
+        | {"values": {name: list(map(repr, column.tolist())) for name, column in piece.batch.values.items()}}
         for piece in pieces
     ]
     findings.record(_BASELINE, [], {"version": findings.snapshot.simulator.number, "pieces": kept})

@@ -78,7 +78,7 @@ class Sandbox:
             with self._lock:
                 if self._closed:
                     raise RunError("The run has ended.")
-                self._process = start_process()
+                self._process = start_process(reference_of(self.simulator[0]).language)
             try:
                 self.signature = self._ask(self.simulator, _START_SECONDS)
             except BaseException:

@@ -41,7 +41,7 @@ log = logging.getLogger("simsize")
 
 def discard(study: StoredStudy, options: Mapping[str, object], dry_run: bool, undo: bool) -> Record:
     """`options` has `host`, `since`, `imported` and `failed`, each None unless it was given."""
-    given = {name: _text(value) for name, value in options.items() if value is not None}
+    given = {name: str(value) for name, value in options.items() if value is not None}
     if len(given) > 1 or not (given or undo):
         raise InputError("Say which evaluations with one of --host, --since, --imported and --failed.")
     database, state = study.database, study.state()
@@ -62,10 +62,6 @@ def discard(study: StoredStudy, options: Mapping[str, object], dry_run: bool, un
         | {"evaluations": len(found), "replicates": purposes.total(), "failed": sum(e.failed for e in found)}
         | {"hosts": sorted({each.host for each in found} - {""}), "purposes": dict(purposes)}
     )
-
-
-def _text(value: object) -> str:
-    return value.isoformat() if isinstance(value, datetime) else str(value)
 
 
 def _selector(study: StoredStudy, study_id: int, given: Mapping[str, str]) -> Selector:
@@ -175,21 +171,27 @@ def replay(
     design = None if given is None or (assumed and not given) else arguments.design_of(question, given)
     if scenario is not None:
         arguments.scenario_of(question, scenario)
-    found = pooled.gather(
-        study.database, snapshot.state.id, snapshot.simulator.lineage, question, IMPORTED.__ne__
-    )
-    entries = [
+    lineage = snapshot.simulator.lineage
+    entries = pooled.gather(study.database, snapshot.state.id, lineage, question, IMPORTED.__ne__).entries
+    wanted = [
         entry
-        for entry in found.entries
+        for entry in entries
         if design in (None, entry.point.design)
         and scenario in (None, *entry.scenarios)
         and stream in (None, entry.point.stream)
     ]
-    if replicate is None:
-        job = _given_up(study, snapshot, question, design, scenario, stream)
-        job = job or _first_failure(snapshot, question, entries)
+    if replicate is not None:
+        job = _chosen(question, wanted, design, scenario, stream, replicate)
+    elif (failed := study.database.read(queue.first_failed, snapshot.state)) and (
+        design in (None, failed.design)
+        and stream in (None, failed.stream)
+        and scenario in (None, *(one.name for one in question.scenarios_with(failed.scenario)))
+        and (question.scenarios_with(failed.scenario) or not assumed)
+    ):
+        job = failed  # a task that failed as a whole
     else:
-        job = _chosen(snapshot, question, entries, design, scenario, stream, replicate)
+        job = _first_failure(question, wanted)
+    job = replace(job, seed=snapshot.state.seed)
     recipe = source.recipe(snapshot.question, snapshot.simulator.block, snapshot.simulator)
     recipe = replace(recipe, echo=True, reads={} if edited else recipe.reads, reads_known=False)
     try:
@@ -197,43 +199,29 @@ def replay(
             batch = simulator.run(job)
     except (simulators.Crash, SimulatorError) as error:
         batch = Batch(job.start, 1, failures=(Problem(job.start, str(error), getattr(error, "trace", "")),))
-    return _report(snapshot, job, batch, _stored(study, snapshot, question, found, job))
+    numbers = [entry.number for entry in entries if _job(question, entry, job.start) == replace(job, seed=0)]
+    stored = study.database.read(evaluations.read_batches, snapshot.state.id, numbers).values()
+    earlier = (b for batches in stored for b in batches if b.start <= job.start < b.start + b.count)
+    return _report(snapshot, job, batch, next((_returned(batch, job.start) for batch in earlier), None))
 
 
-def _job(snapshot: StudySnapshot, question: Question, entry: pooled.Entry, replicate: int) -> Job:
+def _job(question: Question, entry: pooled.Entry, replicate: int) -> Job:
+    """One replicate at an entry's point, as yet without the study's seed."""
     point = entry.point
-    values = question.scenario(point.scenario).at(point.assumptions)
-    return Job(point.design, values, snapshot.state.seed, replicate, 1, point.stream)
+    return Job(
+        point.design, question.scenario(point.scenario).at(point.assumptions), 0, replicate, 1, point.stream
+    )
 
 
-def _given_up(
-    study: StoredStudy,
-    snapshot: StudySnapshot,
-    question: Question,
-    design: Design | None,
-    scenario: str | None,
-    stream: str | None,
-) -> Job | None:
-    """The first task that failed as a whole, if it is one of those asked for."""
-    job = study.database.read(queue.first_failed, snapshot.state)
-    if job is None or design not in (None, job.design) or stream not in (None, job.stream):
-        return None
-    names = [one.name for one in question.scenarios_with(job.scenario)]
-    if scenario is not None:
-        return job if scenario in names else None
-    return job if names or question == snapshot.question else None
-
-
-def _first_failure(snapshot: StudySnapshot, question: Question, entries: list[pooled.Entry]) -> Job:
+def _first_failure(question: Question, entries: list[pooled.Entry]) -> Job:
     for kind in ("failure", "warning"):
         for entry in entries:
             if indices := [message.replicate for message in entry.pool.messages if message.kind == kind]:
-                return _job(snapshot, question, entry, min(indices))
+                return _job(question, entry, min(indices))
     raise InputError("No stored replicate failed or warned. Choose one with --design and --replicate.")
 
 
 def _chosen(
-    snapshot: StudySnapshot,
     question: Question,
     entries: list[pooled.Entry],
     design: Design | None,
@@ -248,27 +236,15 @@ def _chosen(
         raise InputError(
             "Say which design with --design. `simsize evaluations` lists those that were simulated."
         )
-    for name in (p.name for p in question.scenario(names[0]).varying if p.size > 1):
+    chosen = question.scenario(names[0])
+    for name in (p.name for p in chosen.varying if p.size > 1):
         raise InputError(
             f"{name} has several values. Give one with the design, as in --design ...,{name}=VALUE."
         )
-    values = question.scenario(names[0]).at(question.scenario(names[0]).middle)
-    entries = [entry for entry in entries if _job(snapshot, question, entry, replicate).scenario == values]
-    if entries:
-        return _job(snapshot, question, min(entries, key=lambda entry: entry.point.stream != MAIN), replicate)
-    return Job(design or {}, values, snapshot.state.seed, replicate, 1, stream or MAIN)
-
-
-def _stored(
-    study: StoredStudy, snapshot: StudySnapshot, question: Question, found: pooled.Evidence, job: Job
-) -> dict[str, float] | None:
-    """What the replicate returned when it was first run."""
-    numbers = [entry.number for entry in found.entries if _job(snapshot, question, entry, job.start) == job]
-    for batches in study.database.read(evaluations.read_batches, snapshot.state.id, numbers).values():
-        for batch in batches:
-            if batch.start <= job.start < batch.start + batch.count:
-                return _returned(batch, job.start)
-    return None
+    unstored = Job(design or {}, chosen.at(chosen.middle), 0, replicate, 1, stream or MAIN)
+    jobs = (_job(question, entry, replicate) for entry in entries)
+    alike = (job for job in jobs if job.scenario == unstored.scenario)
+    return min(alike, key=lambda job: job.stream != MAIN, default=unstored)
 
 
 def _returned(batch: Batch, replicate: int) -> dict[str, float]:

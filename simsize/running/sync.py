@@ -65,23 +65,22 @@ def name_clash(database: Database, old: StudySnapshot, source: Source) -> str:
     )
 
 
-def _ordered(document: Mapping[str, Any], file: Document) -> Document:
-    """A document with its design and its scenarios in the order that a file has them."""
-
-    def like(table: Mapping[str, Any], model: Mapping[str, Any]) -> Document:
-        return {name: table[name] for name in {**model, **table} if name in table}
-
-    tables = {
-        key: like(document[key], file.get(key, {})) for key in ("design", "scenarios") if key in document
-    }
-    for name, values in tables.get("scenarios", {}).items():
-        tables["scenarios"][name] = like(values, file.get("scenarios", {}).get(name, {}))
-    return {**document, **tables}
+def _ordered(table: Mapping[str, Any], file: Mapping[str, Any]) -> Document:
+    """A document, or one of its tables, with the keys in the order that the file has them."""
+    ordered = {key: table[key] for key in {**file, **table} if key in table}
+    for key, value in ordered.items():
+        if isinstance(value, Mapping) and isinstance(file.get(key), Mapping):
+            ordered[key] = _ordered(value, file[key])
+    return ordered
 
 
 def _inputs(document: Mapping[str, Any]) -> list[str]:
     values = (name for scenario in document.get("scenarios", {}).values() for name in scenario)
     return list(dict.fromkeys((*document.get("design", ()), *values)))
+
+
+def _is_reordered(names: list[str], before: list[str]) -> bool:
+    return [name for name in names if name in before] != [name for name in before if name in names]
 
 
 @dataclass(frozen=True)
@@ -114,6 +113,7 @@ class FileSync:
         self, study: StoredStudy, source: Source, run_options: RunOptions, local: LocalSimulator | None = None
     ) -> None:
         self._study, self._database, self._source, self._options = study, study.database, source, run_options
+        self._path = stored.stored(study.database, source.path)
         self._local = local or LocalSimulator(source)
         self._closing = nullcontext() if local else closing(self._local)
         self._document, self._text, self._clash = source.document, source.text if study.defines else None, ""
@@ -127,13 +127,6 @@ class FileSync:
                 pass
         return self._study.snapshot()
 
-    @property
-    def _file(self) -> Document:
-        return {
-            "file_document": self._document,
-            "file_path": stored.stored(self._database, self._source.path),
-        }
-
     def _create(self) -> bool:
         if not self._options.fresh:
             self._study.refuse_former_name()
@@ -146,7 +139,8 @@ class FileSync:
         seed = next(s for s in (run_options.seed, document.get("seed"), randbelow(2**31)) if s is not None)
         first = first_revision(differences.question_keys(document), run_options.note, source.text)
         self._study.prepare(create=True)
-        return self._database.write(studies.create, first, version, seed=seed, budget=budget, **self._file)
+        file = {"file_document": document, "file_path": self._path}
+        return self._database.write(studies.create, first, version, seed=seed, budget=budget, **file)
 
     def _loaded(self, document: Document, question: Question, usual_block: int) -> SimulatorVersion:
         """Try today's simulator, and describe it as if it began a study."""
@@ -169,7 +163,9 @@ class FileSync:
         if new is None and budget != old.state.budget and note not in ("", old.revision.note):
             # A revision of its own, so that the earlier note goes on leading to the earlier answer.
             new = next_revision(old, document, now, note, file_text=self._text)
-        file = self._file if self._study.defines else {"file_document": now}
+        file = (
+            {"file_document": now, "file_path": self._path} if self._study.defines else {"file_document": now}
+        )
         if not self._database.write(rounds.apply_file, old, new, budget, file, note):
             return False
         self._tell(old, new or old, budget)
@@ -237,12 +233,20 @@ class FileSync:
         word: versions.Word = (
             "fresh" if self._options.fresh else "same" if self._options.same_simulator else None
         )
-        document, reordered = self._in_files_order(old, document, now)
-        # Under the new order, a replay shows which version this is.
-        asked = replace(old, revision=replace(old.revision, document=_ordered(old.revision.document, now)))
-        change = versions.VersionChange(
-            self._database, asked if reordered else old, self._local, word, reordered
-        )
+        ordered, before = _ordered(document, now), _inputs(old.revision.document)
+        asked, reordered = old, []
+        is_as_before = _inputs(ordered) == _inputs(document) and not _is_reordered(_inputs(ordered), before)
+        if old.simulator.fingerprint and not is_as_before:
+            # The file's order counts only for a simulator that takes inputs by position.
+            _, signature = self._local.load(trying.checked_question(ordered), old.simulator.block)
+            document = ordered if signature.vectors else document
+            if reordered := [
+                name for name, inputs in signature.vectors.items() if _is_reordered(inputs, before)
+            ]:
+                asked = replace(
+                    old, revision=replace(old.revision, document=_ordered(old.revision.document, now))
+                )
+        change = versions.VersionChange(self._database, asked, self._local, word, reordered)
         if not change.needed and differences.same(document, old.revision.document):
             return None
         question = trying.checked_question(document)
@@ -257,25 +261,6 @@ class FileSync:
         if untried and self._source.has_simulator:
             self._local.try_out(question, version.block)
         return new
-
-    def _in_files_order(
-        self, old: StudySnapshot, document: Document, now: Document
-    ) -> tuple[Document, list[str]]:
-        """The file's order counts if arguments take inputs by position. Also gives those whose order is new."""
-        ordered, before = _ordered(document, now), _inputs(old.revision.document)
-        kept = [name for name in _inputs(ordered) if name in before]
-        is_as_before = kept == [name for name in before if name in kept] and _inputs(ordered) == _inputs(
-            document
-        )
-        if is_as_before or not old.simulator.fingerprint:
-            return document, []
-        vectors = self._local.load(trying.checked_question(ordered), old.simulator.block)[1].vectors
-        reordered = [
-            argument
-            for argument, names in vectors.items()
-            if [name for name in names if name in before] != [name for name in before if name in names]
-        ]
-        return ordered if vectors else document, reordered
 
     def _version(
         self, old: StudySnapshot, document: Document, question: Question, change: versions.VersionChange

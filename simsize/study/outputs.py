@@ -26,20 +26,7 @@ from simsize.study.stored import StoredStudy
 
 _SQLITE = b"SQLite format 3\0"
 _JOURNAL = re.compile(r"-(wal|shm|journal)$")
-_FOR_READERS = (
-    ".html",
-    ".htm",
-    ".docx",
-    ".md",
-    ".pdf",
-    ".svg",
-    ".png",
-    ".jpg",
-    ".jpeg",
-    ".tif",
-    ".tiff",
-    ".eps",
-)
+_FOR_READERS = re.compile(r"\.(html?|docx|md|pdf|svg|png|jpe?g|tiff?|eps)", re.IGNORECASE)
 # Columns or keys with which each kind of export opens.
 _OWN_NAMES = (
     {"scenario", "replicates", "failed"},
@@ -68,7 +55,7 @@ def output_file(database: Database, path: Path) -> Iterator[Path]:
 
 def _holds_data(path: Path) -> bool:
     """No record has all that a simulator reads, so any table or archive is kept that simsize did not write."""
-    if not os.path.isfile(path) or path.suffix.lower() in _FOR_READERS:  # noqa: PTH113
+    if not os.path.isfile(path) or _FOR_READERS.fullmatch(path.suffix):  # noqa: PTH113
         return False
     opening = _opening(path, 1 << 16).decode(errors="replace").strip()
     if opening.startswith("PK"):

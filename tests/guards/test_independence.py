@@ -130,6 +130,8 @@ def test_a_seed_that_fixes_much_of_the_trial_stops_even_a_slow_simulator(study, 
 AT_LOAD = {
     "own.py": "import numpy as np\ncontrol = np.random.default_rng(7).normal(size=400)\n",
     "shared.py": "import numpy as np\nnp.random.seed(7)\ncontrol = np.random.normal(size=400)\n",
+    "legacy.py": "import numpy as np\ncontrol = np.random.RandomState(7).normal(size=400)\n",
+    "standard.py": "import numpy, random\ncontrol = numpy.array([random.gauss() for _ in range(400)])\n",
     "trial.R": "set.seed(7)\ncontrol <- rnorm(400)\n"
     "trial <- function(n, effect) list(z = (mean(rnorm(n, effect)) - mean(control[1:n])) * sqrt(n / 2))\n",
 }
@@ -139,7 +141,7 @@ def trial(n, effect, rng):
 """
 
 
-@pytest.mark.parametrize("file", ["own.py", "shared.py", pytest.param("trial.R", marks=needs_r)])
+@pytest.mark.parametrize("file", [*list(AT_LOAD)[:-1], pytest.param("trial.R", marks=needs_r)])
 def test_an_arm_that_is_drawn_as_the_simulator_loads_stops_the_study(study, monkeypatch, file):
     monkeypatch.setattr(seeds, "_LOOKS", {5: 0.06})  # each seed takes a process
     Path(file).write_text(AT_LOAD[file] + (TWO_ARMS if file.endswith(".py") else ""))

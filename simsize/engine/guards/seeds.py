@@ -117,7 +117,8 @@ class Repetition:
 
 
 def _known(values: Floats) -> Floats:
-    return values[~np.isnan(values)]
+    missing = np.isnan(values)
+    return values[~missing] if missing.any() else values
 
 
 def _within(seen: _Seen, name: str, values: Floats) -> str:

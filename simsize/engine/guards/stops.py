@@ -112,24 +112,27 @@ class Findings:
 
     def require_unspoiled(self) -> None:
         """Raise a standing stop, unless the study overrides it."""
-        for guard in SPOILING:
-            if guard not in turned_off(self.override) and (stop := self._standing_stop(guard)):
+        for stop in self._stops():
+            if stop.guard in set(SPOILING) - turned_off(self.override) and self._spoils(stop):
                 raise stop
 
     def clear_lapsed_stops(self) -> None:
         """After a screening has passed, withdraw the stored stops, except those that spoil the evidence."""
-        for guard in GUARDS:
-            if self.kept(_STOP + guard) and not self._standing_stop(guard):
-                self.record(_STOP + guard, [])
+        for stop in self._stops():
+            if not self._spoils(stop):
+                self.record(_STOP + stop.guard, [])
 
-    def _standing_stop(self, guard: str) -> SimulatorGuardError | None:
-        """A guard's stored stop, if it spoils the evidence on which the question rests."""
-        if not (stored := self.kept(_STOP + guard)):
-            return None
+    def _stops(self) -> list[SimulatorGuardError]:
+        rows = self.database.read(answers.analyses, self.snapshot.state.id, answers.FINDING)
+        ours = (row.result for row in rows if row.result["lineage"] == self.snapshot.simulator.lineage)
+        latest = {finding["topic"]: finding.get("details") for finding in ours}
+        return [SimulatorGuardError(**kept) for guard in GUARDS if (kept := latest.get(_STOP + guard))]
+
+    def _spoils(self, stop: SimulatorGuardError) -> bool:
+        """Whether a stop concerns the evidence on which the question rests."""
         question = self.snapshot.question
-        subjects = {
-            _subject(question, question.scenario(term.scenario), outcome)
+        return any(
+            stop.subject == _subject(question, question.scenario(term.scenario), outcome)
             for term in question.terms
             for outcome in ("", term.outcome)
-        }
-        return SimulatorGuardError(**stored) if stored["subject"] in subjects else None
+        )
