@@ -98,6 +98,7 @@ class Experiments:
         self.differed = False  # as in `Repetition`
         self.own_seed = False  # found to use one, whose share is yet to be measured where results vary
         self._runner, self._seconds, self._workers, self._slow = runner, seconds, workers, _SLOW_SECONDS
+        self._failed: list[Job] = []
         self._threads: ThreadPoolExecutor | None = None
         self._begun: list[tuple[Job, list[Future[JobResult]]]] = []
         self._witness: tuple[Run, Future[JobResult]] | None = None
@@ -141,7 +142,9 @@ class Experiments:
         return self.run(job) if needed or self.allows(job.count) else None
 
     def run(self, job: Job) -> Run | None:
-        """Run a job and charge it to the allowance. None if the simulator failed as a whole."""
+        """Run a job and charge it to the allowance. None if the simulator failed as a whole, now or before."""
+        if job in self._failed:
+            return None
         self.charge(job.count)
         began = time.monotonic()
         try:
@@ -150,6 +153,7 @@ class Experiments:
             raise
         except FAILURES:  # if it matters, the study's own replicates will meet it and report it
             self.spent += time.monotonic() - began
+            self._failed.append(job)
             return None
         self.spent += run.seconds
         return run
@@ -217,7 +221,7 @@ class Experiments:
         if self._threads is None:
             return
         for job in jobs:
-            if not self.earlier(job):
+            if not self.earlier(job) and job not in self._failed:
                 self._begin(job, self._threads)
         for job in guesses:
             busy = sum(not part.done() for _, parts in self._begun for part in parts) + bool(self._witness)

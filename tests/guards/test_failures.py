@@ -12,7 +12,7 @@ EVENTS = {
 
 
 def test_designs_that_always_fail_do_not_hide_the_larger_ones(study):
-    (found,) = study("fails_when_small", budget=1000).run(workers=1).designs
+    (found,) = study("fails_when_small", budget=2000).run(workers=1).designs
     assert small_study.smallest(0.895, 0.4 / 1.45) <= found.design.n <= 360
 
 

@@ -143,7 +143,7 @@ def trial(n, effect, rng):
 
 @pytest.mark.parametrize("file", [*list(AT_LOAD)[:-1], pytest.param("trial.R", marks=needs_r)])
 def test_an_arm_that_is_drawn_as_the_simulator_loads_stops_the_study(study, monkeypatch, file):
-    monkeypatch.setattr(seeds, "_LOOKS", {5: 0.06})  # each seed takes a process
+    monkeypatch.setattr(seeds, "_LOOKS", {5 if file.endswith(".R") else 8: 0.06})  # each seed takes a process
     Path(file).write_text(AT_LOAD[file] + (TWO_ARMS if file.endswith(".py") else ""))
     with pytest.raises(simsize.GuardError, match=r"guard seed-suspected.*as it loads"):
         study(f"{file}:trial").run(workers=1)

@@ -2,6 +2,7 @@
 
 import threading
 from contextlib import nullcontext
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ from simsize.engine.guards.screening import screen
 from simsize.engine.sandbox import Crew, JobResult
 from simsize.errors import HostError
 from simsize.evidence.batches import Batch, Job
-from simsize.simulators import Signature
+from simsize.simulators import Crash, Signature
 from tests.guards.conftest import KEYS
 from tests.support import offline
 
@@ -113,3 +114,17 @@ def test_a_run_and_its_replay_in_several_processes_give_what_one_gives(study, mo
         assert len(threads) > 2
     with pytest.raises(simsize.GuardError, match="input-unused"):
         study("hard_coded_effect", name="faulty", **keys).run(workers=3)
+
+
+def test_a_simulator_that_hangs_in_most_trial_runs_leaves_its_inputs_untested(monkeypatch):
+    asked = []
+
+    def runner(job):
+        asked.append(job)
+        if len(asked) > 1:
+            raise Crash("The simulator passed its `timeout`")
+        return slow(job)
+
+    monkeypatch.setattr(trial_runs, "time", SimpleNamespace(monotonic=lambda: 10.0 * len(asked)))
+    verdict, _ = screened(runner, 1, 1)
+    assert set(verdict.untested) == {"n", "effect"} and len(asked) < 10

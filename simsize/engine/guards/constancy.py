@@ -58,8 +58,11 @@ class Observation:
             pooled[key] = cls(one.design, {**earlier, **later})
         return list(pooled.values())
 
+    def variance(self, name: str) -> float:
+        return self.outcomes.get(name, Summary()).variance
+
     def varies(self, name: str) -> bool:
-        return self.outcomes.get(name, Summary()).variance > 0
+        return self.variance(name) > 0
 
     def value(self, name: str) -> float | None:
         """The one value that a name took, if it took just one."""

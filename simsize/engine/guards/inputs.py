@@ -40,6 +40,7 @@ FEWEST, COMPARISONS = 1000, 40
 MOST, SECONDS = 20_000, 20.0
 _INFORMATIVE = 40.0  # the surprise from which equal results show that an input changed nothing
 _FEWEST_ALIKE, _SECONDS_ALIKE = 100, 2.0  # after which results that never vary end the test
+_SECONDS_FAILING = 20.0  # and after which jobs that mostly crash or hang do
 _LARGER, _NO_GAIN = 8, 0.03  # a design so many times larger must change a power by more than this
 _ROUNDS = (200, 200, 400, 800, 1600, 3200, 6400)  # the replicates that are added at each of the two
 _NONSENSE = "simsize-test"  # a value that no code which reads it should accept
@@ -234,7 +235,10 @@ class _Effects:
             seconds, widely = experiments.spent - began, tried >= COMPARISONS
             if widely and not information and compared >= _FEWEST_ALIKE and seconds >= _SECONDS_ALIKE:
                 return None
-            if tried >= 4 * COMPARISONS and comparisons < COMPARISONS:  # it fails nearly everywhere
+            fails_mostly = 4 * comparisons < tried and (
+                tried >= 4 * COMPARISONS or seconds >= _SECONDS_FAILING
+            )
+            if fails_mostly and comparisons < COMPARISONS:
                 return None
             if comparisons >= COMPARISONS and compared >= (FEWEST if seconds >= SECONDS else MOST):
                 return compared if information >= _INFORMATIVE else None
@@ -250,14 +254,14 @@ class _Effects:
         base = experiments.first_job(places[0])
         for value in self._others(places[0], name, self._ladder[0]):
             yield base, start_of(base, experiments.block, altered={**base.altered, name: value})
-        count, total = FEW, 0
+        count, total, start = FEW, 0, base.start + base.count
         for turn, (place, reach) in enumerate(self._wider(name, [place.scenario for place in places])):
             if not (others := self._others(place, name, reach)):
                 yield ()
                 continue
-            base = place.job(0, experiments.whole(count), f"{STREAM}-{name}-{turn}")
+            base = place.job(start, experiments.whole(count), f"{STREAM}-{name}")
             yield base, replace(base, altered={**base.altered, name: others[turn % len(others)]})
-            total += count
+            total, start = total + count, start + base.count
             count = min(count + FEW, 32) if total < FEWEST else min(count + 32, 512)
 
     def _wider(self, name: str, scenarios: Sequence[Scenario]) -> Iterator[tuple[Place, float]]:

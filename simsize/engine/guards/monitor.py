@@ -28,6 +28,7 @@ from simsize.store.rounds import Plan
 from simsize.store.snapshots import StudySnapshot
 
 _VARIATION, _FIXED_PART = "variation", "fixed-part"  # topics of findings
+_PLACES = 3  # the most at which a fixed part is measured
 _COMMON = 0.2  # the variance of a binary outcome that is true in 28 to 72% of the replicates
 
 
@@ -100,14 +101,21 @@ class Monitor:
     ) -> None:
         """Do once what the screening could not, for want of a design at which an outcome is far from certain."""
         question, repetition = findings.snapshot.question, self._started(findings)
-        if not repetition.differed and experiments.restarts and (place := _most_varied(question, points)):
-            seeds.compare_batches(place, experiments)
+        if not repetition.differed and experiments.restarts and (places := _most_varied(question, points)):
+            seeds.compare_batches(places[0], experiments)
             repetition.differed = True
-        if self._own_seed and (place := _most_varied(question, points, 0.0 if final else _COMMON)):
+        if self._own_seed and _most_varied(question, points, 0.0 if final else _COMMON):
             done, self._own_seed = {"version": findings.snapshot.simulator.number}, False
-            if findings.kept(_FIXED_PART) != done:
+            if findings.kept(_FIXED_PART) == done:
+                return
+            # A verdict that is common under the simulator's own seed may be rare under the others.
+            for place in _most_varied(question, points):
+                experiments.runs.clear()
                 seeds.measure_fixed_part(place, experiments)
-                findings.record(_FIXED_PART, [], done)
+                seen = Observation.merged(Observation.of(question, run) for run in experiments.runs)
+                if any(one.variance(name) > _COMMON for one in seen for name in place.outcomes):
+                    break
+            findings.record(_FIXED_PART, [], done)
 
     def _review_variation(self, findings: Findings, points: list[Point], runner: Runner) -> None:
         """Judge each scenario in which an outcome has never varied, at the setting that has most points."""
@@ -152,8 +160,8 @@ def _review_answer(question: Question, plan: Plan, experiments: Experiments) -> 
             return
 
 
-def _most_varied(question: Question, points: list[Point], least: float = 0.0) -> Place | None:
-    """The point at which an outcome varies most, if its variance is above `least`."""
+def _most_varied(question: Question, points: list[Point], least: float = 0.0) -> list[Place]:
+    """A few points at which an outcome varies most, as far as its variance is above `least`."""
     varied = [
         (variance, point)
         for point in points
@@ -162,7 +170,8 @@ def _most_varied(question: Question, points: list[Point], least: float = 0.0) ->
         # Shrunk, since a few replicates may vary by luck.
         if (variance := summary.variance * summary.count / (summary.count + 5)) > least
     ]
-    return _place_of(question, max(varied, key=lambda pair: pair[0])[1]) if varied else None
+    varied.sort(key=lambda pair: -pair[0])
+    return [_place_of(question, point) for _, point in varied[:_PLACES]]
 
 
 def _place_of(question: Question, point: Point) -> Place:
