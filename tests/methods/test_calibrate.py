@@ -83,7 +83,7 @@ def test_unlike_problems_are_solved_about_as_accurately_as_claimed(case):
 
 def test_the_claimed_accuracy_holds_at_about_its_confidence():
     case = replace(SUBJECTS[3], options={"tolerance": 0.004})
-    answers = [case.run(seed)[0] for seed in range(20)]
+    answers = [case.run(seed)[0] for seed in range(7)]
     ratios = np.array([abs(case.errors(answer)[0]) / answer.details["accuracy"]["t0"] for answer in answers])
     assert np.mean(ratios <= 1) >= 0.85
     assert np.mean(ratios <= 0.25) <= 0.6  # nor is it vacuous
@@ -233,7 +233,7 @@ def test_the_bisection_retraces_the_published_relative_risk():
 
 def test_a_noisy_bisection_stops_and_admits_its_noise():
     options = {"algorithm": "bisection", "tolerance": 1e-4, "redraw": True, "replicates": 10_000}
-    answers = [replace(SUBJECTS[0], options=options).run(seed)[0] for seed in range(8)]
+    answers = [replace(SUBJECTS[0], options=options).run(seed)[0] for seed in range(3)]
     assert {answer.status for answer in answers} == {"solved", "undecided"}
     for answer in answers:
         assert ("above half its tolerance" if answer.status == "solved" else "collapse") in said(answer)

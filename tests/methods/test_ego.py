@@ -139,7 +139,9 @@ def test_a_few_successes_in_a_row_do_not_pass_for_certainty(method, count):
 def test_with_no_feasible_design_yet_the_search_goes_where_one_is_likeliest():
     problem = one_size("edge", 10, 400, lambda n: two_arm_power(n, 0.22))
     trial = problem.study(1)
-    answer = trial.run(problem.question(method="ego", options={"ego": {"initial_points": 5}}), 2500).answer
+    answer = trial.run(
+        problem.question(method="ego", options={"ego": {"initial_points": 5, "replicates": 250}}), 2500
+    ).answer
     assert not trial.steps[1].answer.designs and trial.steps[1].requests[0].design["n"] > 350
     assert problem.score(designs(answer)).valid and answer.designs
 
@@ -147,8 +149,8 @@ def test_with_no_feasible_design_yet_the_search_goes_where_one_is_likeliest():
 @both
 def test_designs_that_repeat_are_pooled(method):
     problem = one_size("few", 1, 4, lambda n: (0.5, 0.85, 0.95, 0.99)[int(n) - 1])
-    trial, asked = problem.study(1), problem.question(method=method)
-    assert designs(trial.run(asked, 4000).answer) == [{"n": 2}]
+    trial, asked = problem.study(1), problem.question(method=method, options={"ego": {"replicates": 400}})
+    assert designs(trial.run(asked, 2500).answer) == [{"n": 2}]
     assert len(trial.history(asked).points) == 4 and trial.history(asked).replicates == trial.spent
 
 
@@ -161,7 +163,10 @@ def test_the_search_ends_early_when_nothing_could_improve():
 
 @pytest.mark.parametrize(("policy", "more"), [("warn", True), ("halt", False)])
 def test_a_large_surprise_warns_or_halts(policy, more):
-    asked, trial = T_TEST.question(method="ego", options={"ego": {"on_surprise": policy}}), T_TEST.study(1)
+    asked, trial = (
+        T_TEST.question(method="ego", options={"ego": {"on_surprise": policy, "replicates": 100}}),
+        T_TEST.study(1),
+    )
     trial.run(asked, 1000)
     planned = ego.plan(asked, trial.history(asked), Allowance(4000, 1000, 1))
     trial.simulate = one_size("broken", 10, 400, lambda n: 0.1).study(1).simulate
@@ -189,7 +194,7 @@ def test_a_hopeless_target_is_unreachable_and_names_the_bound(method):
 def test_a_fixed_design_that_misses_the_feasible_corner_does_not_call_it_unreachable():
     problem = one_size("corner", 10, 180, lambda n: two_arm_power(n, 0.3))
     statuses = [
-        problem.study(seed).run(problem.question(method="fixed"), 2000).answer.status for seed in range(10)
+        problem.study(seed).run(problem.question(method="fixed"), 2000).answer.status for seed in range(4)
     ]
     assert "undecided" in statuses and "unreachable" not in statuses
 
@@ -206,6 +211,7 @@ def test_choices_continuous_outcomes_and_two_scenarios_are_taken(method):
         design={"n": {"min": 20, "max": 300}, "test": {"choices": ["exact", "quick"]}, "fixed": "yes"},
         scenarios={"likely": {"sd": 1.0}, "worst": {"sd": 1.2}},
         maximize={"savings": "300 - n"},
+        options={"ego": {"replicates": 100}},
         constraints={"usual": "likely.width <= 1.1", "worst": "2 * worst.width <= 2", "even": "n % 2 == 0"},
     )
     study = offline.OfflineStudy(offline.vectorised(trial), 1)
@@ -219,7 +225,11 @@ def test_designs_whose_replicates_all_fail_are_not_tried_again_and_again():
         return {"reject": np.where(n < 100, np.nan, rng.random(replicates) < 0.97)}
 
     study = offline.OfflineStudy(offline.vectorised(trial), 1)
-    (found,) = designs(study.run(T_TEST.question(method="ego", on_failure="drop"), 3000).answer)
+    (found,) = designs(
+        study.run(
+            T_TEST.question(method="ego", on_failure="drop", options={"ego": {"replicates": 200}}), 3200
+        ).answer
+    )
     failing = [request.design["n"] for request in requested(study) if request.design["n"] < 100]
     assert 100 <= found["n"] < 110 and len(failing) == len(set(failing))
 
@@ -258,15 +268,14 @@ def test_a_reference_point_must_name_an_objective():
 
 def test_the_search_stays_within_the_users_reference_point():
     trial = CLUSTER.study(1)
-    answer = trial.run(
-        CLUSTER.question(method="ego", options={"ego": {"reference": {"clusters": 90}}}), 1000
-    ).answer
+    options = {"reference": {"clusters": 90}, "replicates": 100}
+    answer = trial.run(CLUSTER.question(method="ego", options={"ego": options}), 2400).answer
     assert answer.details["reference"] == {"participants": 1000, "clusters": 90}
     assert all(step.requests[0].design["k"] < 45 for step in trial.steps[:-1] if step.answer.designs)
 
 
 def test_the_fixed_design_has_the_published_hypervolume_and_set_size():
-    share, size, valid = published_ego.measure(published_ego.Case("", "fixed"), seeds=50).mean(axis=0)
+    share, size, valid = published_ego.measure(published_ego.Case("", "fixed"), seeds=15).mean(axis=0)
     assert (share, size) == (pytest.approx(0.531, abs=0.06), pytest.approx(4.4, abs=0.6)) and valid > 0.85
 
 

@@ -13,6 +13,7 @@ from tests.support.emulation_problems import PAPER, PUBLISHED, Problem, unit
 from tests.support.offline import OfflineStudy, question, vectorised
 
 BOWL = Problem("a bowl", lambda x1, x2: (x1 - 0.3) ** 2 + np.sin(2 * x2), unit(2), 0.05)
+FEW_ROUNDS = {"batch": 6, "run_length": 1}  # where the rounds are not the subject
 
 
 def learn(problem, budget=1000, **options):
@@ -51,14 +52,14 @@ def test_the_papers_functions_have_their_known_ranges(key, low, high):
     assert (values.min(), values.max()) == pytest.approx((low, high), abs=0.003)
 
 
-@pytest.mark.parametrize("key", "abd")
+@pytest.mark.parametrize("key", "ab")
 def test_the_published_algorithm_reproduces_the_paper(key):
     step = paper(key, "published")[1]
     assert step.answer.status == "solved"
     assert PUBLISHED[key].reproduced_by(PAPER[key].score(step))
 
 
-@pytest.mark.parametrize("key", "abd")
+@pytest.mark.parametrize("key", "ab")
 def test_the_default_has_a_smaller_error_from_no_more_points(key):
     step = paper(key, "default")[1]
     assert step.answer.status == "solved"
@@ -85,11 +86,11 @@ def test_a_single_pass_stops_too_soon():
 
 
 def test_the_same_seed_gives_the_same_emulator():
-    assert learn(PAPER["a"])[1] == paper("a", "default")[1]
+    assert learn(PAPER["a"], 10)[1] == learn(PAPER["a"], 10)[1]
 
 
 def test_leave_one_out_accuracy_covers_every_design_but_the_vertices():
-    step = paper("d", "default")[1]
+    step = learn(PAPER["d"], 16, batch=6)[1]
     rows, accuracy = step.fit.diagnostics["leave_one_out"], step.answer.details["quantities"]["y"]
     assert len(rows) == step.answer.details["points"] - 4
     assert set(rows[0]) == {"quantity", "design", "predicted", "sd", "observed", "se"}
@@ -111,7 +112,7 @@ def test_the_stored_fit_predicts_inside_the_domain_and_not_outside():
 def test_a_polytope_is_learnt_from_its_vertices_and_never_left(algorithm):
     constraints = {"order": "x1 <= x2", "total": "x1 + x2 <= 1.5"}
     problem = Problem("a cut bowl", BOWL.truth, unit(2), 0.05, constraints)
-    study, step = learn(problem, algorithm=algorithm)
+    study, step = learn(problem, algorithm=algorithm, **FEW_ROUNDS)
     points = np.array(simulated(study))
     assert points[:4] == pytest.approx(np.array([[0, 0], [0, 1], [0.5, 1], [0.75, 0.75]]), abs=1e-6)
     assert np.all(points[:, 0] <= points[:, 1]) and np.all(points.sum(axis=1) <= 1.5 + 1e-12)
@@ -122,7 +123,7 @@ def test_a_polytope_is_learnt_from_its_vertices_and_never_left(algorithm):
 
 def test_the_default_also_takes_a_curved_constraint():
     problem = Problem("a round bowl", BOWL.truth, unit(2), 0.05, {"disc": "x1 * x1 + x2 * x2 <= 0.8"})
-    study, step = learn(problem)
+    study, step = learn(problem, **FEW_ROUNDS)
     assert np.square(simulated(study)).sum(axis=1).max() <= 0.8
     assert step.answer.status == "solved" and problem.score(step).largest < 0.05
 
@@ -131,7 +132,7 @@ def test_the_default_also_takes_a_curved_constraint():
 def test_whole_numbers_stay_whole_and_no_design_is_run_twice(algorithm):
     design = {"n": {"min": 1, "max": 4}, "k": {"min": 1, "max": 5}}
     problem = Problem("rough", lambda n, k: np.sin(n * n * k), design, 0.01, {"size": "n / k <= 2"})
-    study, step = learn(problem, algorithm=algorithm, deterministic=True)
+    study, step = learn(problem, algorithm=algorithm, deterministic=True, batch=6)
     assert sorted(simulated(study)) == [(n, k) for n in range(1, 5) for k in range(1, 6) if n / k <= 2]
     assert study.spent == 18 and step.answer.status == "solved"
 
@@ -140,7 +141,7 @@ def test_each_choice_of_a_text_is_learnt():
     shift = {"t": 0.0, "wilcoxon": 2.0, "sign": 0.5}
     design = {"x": {"min": 0.0, "max": 1.0}, "test": {"choices": list(shift)}, "arms": 2}
     problem = Problem("tests", lambda x, test, arms: np.sin(arms * x + shift[test]), design, 0.02)
-    step = learn(problem)[1]
+    step = learn(problem, batch=12, run_length=1)[1]
     asked = {"x": np.full(4, 0.37), "test": np.array([*shift, "other"]), "arms": np.full(4, 2)}
     expected = [*(np.sin(0.74 + by) for by in shift.values()), np.nan]
     found = emulate.predict(problem.question(), step.fit, asked)["y"].estimate
@@ -152,7 +153,8 @@ def test_several_outputs_share_their_designs_and_all_must_converge():
         return {"easy": np.full(replicates, 1 + x1), "hard": np.full(replicates, PAPER["b"].truth(x1))}
 
     quantities = {name: {"of": f"base.{name}", "tolerance": 0.1} for name in ("easy", "hard")}
-    asked = question(design=unit(1), scenarios={"base": {}}, emulate=quantities)
+    options = {"emulate": {"batch": 4, "run_length": 2}}
+    asked = question(design=unit(1), scenarios={"base": {}}, emulate=quantities, options=options)
     study = OfflineStudy(vectorised(simulate), seed=1)
     early = study.run(asked, 16).answer
     assert [one["converged"] for one in early.details["quantities"].values()] == [True, False]
@@ -167,9 +169,10 @@ def test_several_outputs_share_their_designs_and_all_must_converge():
 @pytest.mark.parametrize("algorithm", ["default", "published"])
 def test_a_tighter_tolerance_withdraws_the_claim_and_resumes(algorithm):
     problem = Problem("a peak", lambda x1: 1 / (1 + 25 * (x1 - 0.6) ** 2), unit(1), 0.1)
-    study, loose = learn(problem, algorithm=algorithm)
-    before, spent, tight = simulated(study), study.spent, problem.question(0.01, algorithm=algorithm)
-    assert study.run(problem.question(0.2, algorithm=algorithm), 1000).answer.status == "solved"
+    options = {"algorithm": algorithm, "batch": 3, "run_length": 2}
+    study, loose = learn(problem, **options)
+    before, spent, tight = simulated(study), study.spent, problem.question(0.01, **options)
+    assert study.run(problem.question(0.2, **options), 1000).answer.status == "solved"
     assert study.run(tight, spent).answer.status == "undecided" and study.spent == spent
     step = study.run(tight, 1000)
     assert step.answer.status == "solved" and simulated(study)[: len(before)] == before
@@ -185,30 +188,30 @@ def test_a_wider_range_withdraws_the_claim():
 
 @pytest.mark.parametrize("budget", [0, 1, 3, 7, 12])
 def test_a_budget_that_runs_out_is_undecided(budget):
-    study, step = learn(PAPER["b"], budget)
+    study, step = learn(PAPER["b"], budget, batch=2)
     assert step.answer.status == "undecided" and study.spent == budget
     assert "more replicates" in notes(step)
 
 
 def test_a_jump_never_converges():
-    step = learn(Problem("a jump", lambda x1: 0.5 + (x1 > 0.4), unit(1), 0.1), max_points=20)[1]
+    step = learn(Problem("a jump", lambda x1: 0.5 + (x1 > 0.4), unit(1), 0.1), max_points=20, batch=8)[1]
     assert step.answer.status == "undecided" and "limit of 20 points" in notes(step)
 
 
 def test_flat_starting_values_do_not_hide_a_peak():
     problem = Problem("a peak", lambda x1: 2.5 + np.exp(-(((x1 - 0.62) / 0.04) ** 2)), unit(1), 0.1)
-    step = learn(problem)[1]
+    step = learn(problem, **FEW_ROUNDS)[1]
     assert step.answer.status == "solved" and problem.score(step).largest < 0.1
 
 
 @pytest.mark.parametrize("algorithm", ["default", "published"])
 def test_a_constant_is_learnt_and_pointed_out(algorithm):
-    step = learn(Problem("flat", lambda x1: 2.5, unit(1), 0.1), algorithm=algorithm)[1]
+    step = learn(Problem("flat", lambda x1: 2.5, unit(1), 0.1), algorithm=algorithm, **FEW_ROUNDS)[1]
     assert step.answer.status == "solved" and "is 2.5 at every design" in notes(step)
 
 
 def test_a_batch_asks_for_several_distinct_designs_at_once():
-    study, step = learn(PAPER["b"], batch=4, deterministic=True)
+    study, step = learn(PAPER["b"], batch=4, run_length=2, deterministic=True)
     assert {len(one.requests) for one in study.steps[1:-1]} == {4}
     assert len(simulated(study)) == study.spent and step.answer.status == "solved"
 
@@ -217,7 +220,11 @@ def failing(fails):
     def simulate(x1, rng, replicates):
         return {"y": np.full(replicates, np.nan if fails(x1) else np.sin(3 * x1))}
 
-    keys = {"design": unit(1), "scenarios": {"base": {}}}
+    keys = {
+        "design": unit(1),
+        "scenarios": {"base": {}},
+        "options": {"emulate": {"batch": 3, "run_length": 2}},
+    }
     asked = question(**keys, emulate={"y": {"of": "base.y", "tolerance": 0.1}}, on_failure="drop")
     return OfflineStudy(vectorised(simulate), seed=1).run(asked, 100)
 

@@ -18,6 +18,7 @@ seed = 1
 design.x = { min = 0.0, max = 1.0 }
 scenarios.base = {}
 emulate.height = { of = "base.y", tolerance = 0.1 }
+options.emulate = { batch = 3, run_length = 2 }
 """
 
 

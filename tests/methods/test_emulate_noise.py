@@ -19,8 +19,9 @@ MEAN = Problem("a mean", lambda x1: np.sin(4 * x1), unit(1), 0.1, draw=lambda m,
 
 
 def learn(problem, budget=100_000, block=1, **options):
+    """In few rounds. benchmarks/emulation.py runs the defaults."""
     study = problem.study(block=block)
-    return study, study.run(problem.question(**options), budget)
+    return study, study.run(problem.question(**{"batch": 6, "run_length": 2} | options), budget)
 
 
 @pytest.mark.parametrize("problem", [POWER, MEAN], ids=lambda problem: problem.name)
@@ -44,7 +45,7 @@ def test_a_probability_is_predicted_between_zero_and_one():
 
 def test_a_tolerance_below_the_noise_is_undecided_and_says_what_it_would_take():
     study = POWER.study()
-    step = study.run(POWER.question(0.002), 3000)
+    step = study.run(POWER.question(0.002, batch=6), 3000)
     assert step.answer.status == "undecided" and study.spent == 3000
     assert "more replicates, as a rough guess" in step.answer.notes[-1]
 

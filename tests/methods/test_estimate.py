@@ -124,7 +124,7 @@ def test_failed_replicates_need_a_policy_and_then_never_count_as_a_pass():
 def test_a_ratio_across_scenarios_is_covered_by_its_interval():
     simulate = vectorised(lambda rng, replicates, shift=0: {"y": rng.normal(4 + shift, 1, replicates)})
     asked = asking({"ratio": {"of": "b.y / a.y", "half_width": 0.03}})
-    found = [OfflineStudy(simulate, seed).run(asked, 10_000).answer for seed in range(50)]
+    found = [OfflineStudy(simulate, seed, 2000).run(asked, 10_000).answer for seed in range(50)]
     limits = [each.designs[0].constraints["ratio"] for each in found]
     assert sum(each.low <= 1.5 <= each.high for each in limits) >= 44
     assert np.std([each.estimate for each in limits]) == pytest.approx(0.03 / 1.96, rel=0.3)

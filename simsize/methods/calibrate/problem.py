@@ -81,7 +81,7 @@ class CalibrationProblem:
         self.slack = np.where(chosen | (not stepped), 1, _STEP_SLACK) * self.tolerance
         self.roughest = np.where(chosen, 1, np.where(self.goals == 0, np.inf, _ROUGHEST)) * self.tolerance
         self._fixed = {parameter.name: parameter.middle for parameter in question.parameters}
-        self._read: dict[str, TargetValues] = {}
+        self._read: dict[tuple[object, ...], TargetValues] = {}
         for constraint in question.constraints:
             place = f"constraints.{constraint.name}"
             if any(parameter.name in constraint.expression.names for parameter in self.free):
@@ -122,9 +122,9 @@ class CalibrationProblem:
     def needed(self, designs: Sequence[Design], stream: str, count: int) -> ReplicatesNeeded:
         """What is missing for these designs to have `count` replicates in each scenario."""
         return ReplicatesNeeded(
-            Request(design, scenario, count - stored, stream)
-            for design in {digest(design): design for design in designs}.values()
-            for scenario, stored in self._reading(design, stream).counts.items()
+            Request(reading.design, scenario, count - stored, stream)
+            for reading in dict.fromkeys(self._reading(design, stream) for design in designs)
+            for scenario, stored in reading.counts.items()
             if stored < count
         )
 
@@ -159,7 +159,7 @@ class CalibrationProblem:
         return digest(targets, scenarios, outcomes)[:8]
 
     def _reading(self, design: Design, stream: str) -> "TargetValues":
-        return self._read.setdefault(digest(design, stream), TargetValues(self, design, stream))
+        return self._read.setdefault((*design.values(), stream), TargetValues(self, design, stream))
 
 
 def _is_logged(parameter: Parameter) -> bool:

@@ -113,6 +113,10 @@ def next_points(learners: Sequence[Learner]) -> Floats:
         # The rest of a batch sees the standard errors as they will be once the earlier points are in.
         model = model.expecting(scored.points[rows[-1]], float(np.median(model.noise)))
         free = np.delete(np.arange(len(scored.points)), rows)
+        if not learner.seen.noisy:  # a design may be a candidate twice, and a second run would tell nothing
+            free = free[gap_to(scored.points[free], scored.points[rows]) > SAME]
+        if not len(free):
+            break
         se = emulator.se(*model.predict(scored.points[free]))
         rest = CandidateScores(scored.points[free], se, se, scored.fresh[free])
         rows.append(int(free[_pick(learner, rest, np.vstack([learner.tried, scored.points[rows]]), place)]))

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from statistics import NormalDist
 
 import numpy as np
@@ -124,12 +124,17 @@ def error_bound(model: Kriging, scored: CandidateScores, confidence: float) -> f
     values, vectors = np.linalg.eigh(covariance)
     root = vectors * np.sqrt(values.clip(0))
     root *= (scored.se[rows] / np.linalg.norm(root, axis=1).clip(1e-300))[:, None]
-    errors = root @ np.random.default_rng(0).standard_normal((len(rows), _DRAWS))
+    errors = root @ _draws()[: len(rows)]
     multiple = float(np.quantile(np.abs(errors).max(axis=0), _LEVEL)) / largest
     # The region behaves like this many independent points, which carries the quantile to any confidence.
     normal = NormalDist()
     independent = max(1.0, math.log(_LEVEL) / math.log(2 * normal.cdf(max(multiple, 1.0)) - 1))
     return model.misfit + largest * normal.inv_cdf((1 + confidence ** (1 / independent)) / 2)
+
+
+@cache
+def _draws() -> Floats:
+    return np.random.default_rng(0).standard_normal((_POINTS, _DRAWS))
 
 
 def _most_uncertain(se: Floats) -> list[int]:
