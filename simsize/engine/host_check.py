@@ -1,7 +1,7 @@
 """Telling by behaviour whether a host can run the simulator: replicates that once succeeded are run again.
 
 One failure proves nothing, since a simulator may fail by chance. A host is stopped only by a run of failures that
-would arise less than once in `1 / _CHANCE`, or by values that `replaying` shows to differ.
+would arise less than once in `1 / _COINCIDENCE`, or by values that `replaying` shows to differ.
 """
 
 import re
@@ -21,8 +21,11 @@ from simsize.simulators import Crash
 from simsize.simulators.batch import shorten
 from simsize.simulators.fingerprint.reads import unrecorded
 
-_CHANCE = 1e-6
-_FEWEST, _MOST = 20, 500  # replicates that must fail in a row, by how often they fail elsewhere
+_COINCIDENCE = 1e-6
+_FEWEST_FAILURES, _MOST_FAILURES = (
+    20,
+    500,
+)  # replicates that must fail in a row, by how often they fail elsewhere
 _PATIENCE = 60.0  # seconds after which the fewest will do
 _TRIES, _CRASHES = 3, 5  # the fewest jobs that must fail; or so many that crash or hang
 _SHARE = 0.05  # of the simulating time, for checks after failures of a familiar kind
@@ -76,7 +79,7 @@ class Rerun:
                 return
             causes.append(cause)
             if time.monotonic() - began > _PATIENCE:
-                enough = _FEWEST
+                enough = _FEWEST_FAILURES
         raise _now_fails(success, causes[0])
 
     def _require_known_files(self) -> None:
@@ -197,11 +200,11 @@ def _last_failure(batch: Batch, needed: tuple[str, ...]) -> str | None:
 def _telling_failures(failed: int, replicates: int) -> int:
     """How many failures in a row would be a coincidence after this record, by Laplace's rule of succession."""
     chance = 1.0
-    for run in range(_MOST):
-        if chance < _CHANCE and run >= _FEWEST:
+    for run in range(_MOST_FAILURES):
+        if chance < _COINCIDENCE and run >= _FEWEST_FAILURES:
             return run
         chance *= (failed + run + 1) / (replicates + run + 2)
-    return _MOST
+    return _MOST_FAILURES
 
 
 def _now_fails(piece: Piece, cause: str) -> HostError:

@@ -11,6 +11,7 @@ from simsize.engine import probe
 from simsize.engine.experiments import QUICK_SECONDS, THOROUGH_SECONDS, Experiments, Run
 from simsize.engine.guards.screening import Screening, coverage, screen
 from simsize.engine.guards.stops import SCREENING, Findings
+from simsize.engine.references import Reference
 from simsize.engine.sandbox import Crew
 from simsize.engine.slots import available_cores
 from simsize.errors import GuardError, HostError, InputError, SimsizeError, SimulatorError, warn
@@ -68,14 +69,14 @@ class LocalSimulator:
     """One command's simulator on this host, where its trial runs may keep so many `workers` busy.
 
     `crew` has it loaded, so that the work need not load it again. `tried` is what its latest try has shown, and
-    `replayed` is the version whose stored replicates it has repeated.
+    `replayed` has the stored replicates that it has repeated, by revision and version.
     """
 
     def __init__(self, source: Source, workers: int = 1) -> None:
         self.source, self.workers = source, workers
         self.crew: Crew | None = None
         self.tried: CheckedSimulator | None = None
-        self.replayed: int | None = None
+        self.replayed: dict[tuple[int, int], Reference] = {}
 
     def use(self, recipe: Recipe, timeout: float | None) -> Crew:
         """Processes for a recipe, in place of any for another."""

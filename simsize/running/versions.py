@@ -86,7 +86,7 @@ def require_same_results(
         if not joins:
             _record_change(findings, error)
         raise HostDiffersError(f"{error}{_other_software(database, snapshot, crew)}") from None
-    local.replayed = snapshot.simulator.number
+    local.replayed[snapshot.revision.number, snapshot.simulator.number] = reference
     if replay.is_blind:
         log.warning(_not_covered(replay, snapshot, local.source))
     if joins:

@@ -181,13 +181,14 @@ class _Shift:
         database, snapshot, local = self.study.database, self.snapshot, self.local
         versions.require_same_simulator(snapshot, local.source)
         trying.require_sound(self.study, local, snapshot)
-        reference = database.read(references.from_store, snapshot)
+        replayed = local.replayed.get((snapshot.revision.number, snapshot.simulator.number))
+        reference = replayed or database.read(references.from_store, snapshot)
         if reference is None:
             return None
         if snapshot.state.paused and reference.same_version and not snapshot.state.finished:
             local.close()
             return reference.brief()  # each slot's host replays it when work resumes
-        if local.replayed != snapshot.simulator.number:
+        if not replayed:
             # The lease lets `status` show this worker while it replays, and afterwards its fault.
             with Lease(database, snapshot.state.id, 0, self._lease):
                 self._replay(reference)

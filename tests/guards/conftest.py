@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 import simsize
+from simsize.engine import probe
 from simsize.engine.guards import constancy, inputs
 
 KEYS = {
@@ -16,6 +17,17 @@ KEYS = {
 }
 
 
+def table(budget=100, n=50):
+    """The keys of a study that only estimates the power, and so has no rounds of search to pay for."""
+    return {
+        "design": {"n": n},
+        "minimize": {},
+        "constraints": {},
+        "estimate": {"power": "alt.reject"},
+        "budget": budget,
+    }
+
+
 @pytest.fixture
 def study(tmp_path, monkeypatch):
     """Open a study of a function in trials.py, or of any other simulator. `reject` is defined if it returns z."""
@@ -24,6 +36,7 @@ def study(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(constancy, "_MOST", constancy.FEWEST)  # the weakest confirmation, and the quickest
     monkeypatch.setattr(inputs, "SECONDS", 0)
+    monkeypatch.setattr(probe, "_TIMED_REPLICATES", 50)  # `check` need not time them well
     opened = []
 
     def open_study(simulator, outcome="z > 1.96", **keys):

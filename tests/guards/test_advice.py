@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import simsize
+from tests.guards.conftest import table
 
 OPTIONAL_FILE = """
 from pathlib import Path
@@ -20,7 +21,7 @@ def trial(n, effect):
 
 def test_a_file_that_stored_replicates_did_not_read_is_a_change(study):
     Path("optional.py").write_text(OPTIONAL_FILE)
-    trial = study("optional.py:trial", budget=200)
+    trial = study("optional.py:trial", **table(200))
     trial.run(workers=1)
     Path("effect.txt").write_text("0.8")
     with pytest.raises(simsize.SimsizeError, match=r"has changed: it now reads effect\.txt"):

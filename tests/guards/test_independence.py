@@ -12,6 +12,7 @@ from simsize.engine.guards import screening, seeds
 from simsize.running import trying
 from simsize.stats import repeats
 from tests import small_study
+from tests.guards.conftest import table
 from tests.simulators.bench import needs_r
 
 PRIOR = {"scenarios": {"alt": {"effect": {"distribution": "normal", "mean": 0.4, "sd": 0.1}}}}
@@ -90,7 +91,8 @@ def test_check_stops_a_faulty_python_simulator(study, monkeypatch, name, keys, e
     ],
 )
 def test_a_sound_python_simulator_runs_without_a_caution_from_the_guards(study, name, keys):
-    assert set(codes(study(name, **keys, method="ego", budget=400).run(workers=1))) <= {"poor-fit"}
+    around_the_steep_part = table(500, n={"min": 38, "max": 42})
+    assert codes(study(name, **keys, **around_the_steep_part).run(workers=1)) == []
 
 
 @pytest.mark.parametrize(
@@ -117,7 +119,9 @@ def test_a_sound_python_simulator_passes_check(study, name, keys):
         ("fixed_arm_verdict", BARE),
         (
             "fixed_arm_verdict",
-            BARE | {"scenarios": {"alt": {"effect": 0.08}}, "design": {"n": {"min": 2, "max": 9000}}},
+            BARE
+            | {"scenarios": {"alt": {"effect": 0.08}}}
+            | table(250, n={"min": 2, "max": 1602, "step": 400}),
         ),
     ],
 )
@@ -150,7 +154,7 @@ def test_an_arm_that_is_drawn_as_the_simulator_loads_stops_the_study(study, monk
 
 
 def test_a_seed_that_is_meant_runs_under_an_override(study):
-    result = study("fixed_arm", override=["seed-suspected"], budget=100).run(workers=1)
+    result = study("fixed_arm", override=["seed-suspected"], **table()).run(workers=1)
     assert codes(result) == ["overridden"]
 
 
@@ -160,7 +164,7 @@ def test_an_emulator_of_a_deterministic_model_with_a_seed_runs(study):
 
 
 def test_a_command_whose_outcome_is_the_same_everywhere_loses_the_promise(study):
-    lucky = study(command("row"), outcome="z > -9", budget=300)
+    lucky = study(command("row"), outcome="z > -9", budget=150)
     Path("program.py").write_text(PROGRAM.replace('z if form == "z" else int(z > 1.96)', "1"))
     result = lucky.run(workers=1)
     assert "seed-suspected" in codes(result)

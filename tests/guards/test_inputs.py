@@ -10,6 +10,7 @@ import pytest
 import simsize
 from simsize.running import trying
 from tests import small_study
+from tests.guards.conftest import table
 from tests.simulators.bench import needs_r
 
 WITH_K = {"design": {"n": {"min": 10, "max": 400}, "k": {"min": 2, "max": 9}}, "minimize": {"size": "n * k"}}
@@ -122,17 +123,15 @@ def test_a_misspelt_value_stops_the_run(study, name):
 
 
 def test_a_misspelling_that_a_revision_brings_stops_the_study_until_it_is_corrected(study):
-    study("ignores_keywords", budget=100).run(workers=1)
-    misspelt = study("ignores_keywords", scenarios={"alt": {"efect": 0.4}})
+    study("ignores_keywords", **table()).run(workers=1)
+    misspelt = study("ignores_keywords", scenarios={"alt": {"efect": 0.4}}, **table())
     with pytest.raises(simsize.GuardError, match=r"input-unused.*Did you mean 'effect'"):
         misspelt.run(workers=1)
-    assert cautions(study("ignores_keywords", budget=300).run(workers=1)) == {}
+    assert cautions(study("ignores_keywords", **table(300)).run(workers=1)) == {}
 
 
 def test_an_overridden_stop_leaves_a_caution(study):
-    trial = study(
-        "ignores_keywords", scenarios={"alt": {"efect": 0.4}}, override=["input-unused"], budget=100
-    )
+    trial = study("ignores_keywords", scenarios={"alt": {"efect": 0.4}}, override=["input-unused"], **table())
     assert "input-unused" in cautions(trial.run(workers=1))["overridden"]
 
 
@@ -164,7 +163,7 @@ def test_a_column_that_a_command_never_reads_is_found(study):
 
 
 def test_a_name_that_comes_only_after_an_interim_analysis_is_awaited(study):
-    assert study("early_stop", outcome="z1 > 2.8 or z2 > 2").run(workers=1).status == "solved"
+    assert study("early_stop", outcome="z1 > 2.8 or z2 > 2", budget=200).run(workers=1).status == "solved"
 
 
 def test_a_misspelt_name_is_refused_even_if_the_outcome_is_mostly_decided_without_it(study):
@@ -177,7 +176,7 @@ def test_check_takes_a_name_and_lists_the_files_read(cli, tmp_path):
     simulator = small_study.SIMULATOR + "\nSHIFT = float(open('pilot.csv').read())\n"
     cli(
         "run",
-        small_study.write(tmp_path, simulator, small_study.STUDY.replace("2000", "300")),
+        small_study.write(tmp_path, simulator, small_study.STUDY.replace("2000", "50")),
         "--workers",
         1,
     )
@@ -188,11 +187,6 @@ def test_check_takes_a_name_and_lists_the_files_read(cli, tmp_path):
 
 
 def test_a_study_of_one_design_that_never_arrives_is_stopped(study):
-    keys = {
-        "design": {"n": 20},
-        "minimize": {},
-        "constraints": {},
-        "estimate": {"power": {"of": "alt.reject", "half_width": 0.1}},
-    }
+    keys = table(n=20)
     with pytest.raises(simsize.GuardError, match="design-unused"):
         study("no_design", **keys).check()

@@ -1,6 +1,7 @@
 """Trial runs of a slow simulator overlap, and the same jobs are judged on any number of workers."""
 
 import threading
+import zlib
 from contextlib import nullcontext
 from types import SimpleNamespace
 
@@ -11,12 +12,13 @@ import simsize
 from simsize.engine import experiments as trial_runs
 from simsize.engine import probe
 from simsize.engine.experiments import QUICK_SECONDS, Experiments
+from simsize.engine.guards import inputs
 from simsize.engine.guards.screening import screen
 from simsize.engine.sandbox import Crew, JobResult
 from simsize.errors import HostError
 from simsize.evidence.batches import Batch, Job
 from simsize.simulators import Crash, Signature
-from tests.guards.conftest import KEYS
+from tests.guards.conftest import KEYS, table
 from tests.support import offline
 
 QUESTION = offline.question(**{key: KEYS[key] for key in ("design", "scenarios", "minimize", "constraints")})
@@ -25,10 +27,10 @@ JOB = Job({"n": 50}, {"effect": 0.4}, 0, 0, 8)
 
 def slow(job, block=1, uses=("n", "effect")):
     """A simulator that says that each call took a second."""
-    inputs = {**job.design, **job.scenario, **job.altered}
+    given = {**job.design, **job.scenario, **job.altered}
     indices = range(job.start, job.start + job.count)
     noise = np.array([np.random.default_rng([job.entropy, index]).normal() for index in indices])
-    values = noise + sum(len(str(inputs[name])) + hash(inputs[name]) % 97 for name in uses)
+    values = noise + sum(zlib.crc32(repr(given[name]).encode()) for name in uses)
     states = {index: f"{job.entropy}:{index}" for index in indices[::block]}
     return JobResult(
         Batch(job.start, job.count, {"reject": values}, states=states), job.count / block, "here"
@@ -48,7 +50,9 @@ def screened(runner, block, workers):
 
 @pytest.mark.parametrize("block", [1, 25])
 @pytest.mark.parametrize("uses", [("n", "effect"), ("effect",)])
-def test_the_same_jobs_are_judged_on_any_number_of_workers(block, uses):
+def test_the_same_jobs_are_judged_on_any_number_of_workers(monkeypatch, block, uses):
+    monkeypatch.setattr(inputs, "FEWEST", 50)
+    monkeypatch.setattr(inputs, "COMPARISONS", 6)
     alone, *others = (screened(lambda job: slow(job, block, uses), block, workers) for workers in (1, 3, 16))
     assert others == [alone, alone]
     assert ("design-unused" in str(alone[0])) == ("n" not in uses)
@@ -105,15 +109,15 @@ def test_a_run_and_its_replay_in_several_processes_give_what_one_gives(study, mo
     monkeypatch.setattr(trial_runs, "_CALLS_IN_A_LOAD", np.inf)
     threads, run = set(), Crew.run
     monkeypatch.setattr(Crew, "run", lambda *given: threads.add(threading.current_thread()) or run(*given))
-    keys = {"design": {"n": 50}, "minimize": {}, "constraints": {}, "estimate": {"z": "alt.z"}, "budget": 100}
+    keys = table()
     alone = study("plain", name="alone", **keys).run(workers=1)
     assert threads == {threading.main_thread()}
     for _ in ("screened", "replayed"):
         threads.clear()
         assert study("plain", **keys).run(workers=3).designs == alone.designs
         assert len(threads) > 2
-    with pytest.raises(simsize.GuardError, match="input-unused"):
-        study("hard_coded_effect", name="faulty", **keys).run(workers=3)
+    with pytest.raises(simsize.GuardError, match="fixed-seed"):
+        study("global_seed", name="faulty", **keys).run(workers=3)
 
 
 def test_a_simulator_that_hangs_in_most_trial_runs_leaves_its_inputs_untested(monkeypatch):

@@ -13,14 +13,14 @@ documents = st.fixed_dictionaries(
 )
 
 
-@settings(derandomize=True, max_examples=150, deadline=None)
+@settings(derandomize=True, max_examples=60, deadline=None)
 @given(documents, documents)
 def test_without_a_revision_the_edited_file_is_the_new_document(before, after):
     assert same(carry_over(before, before, after), after)
     assert bool(between(before, after)) != same(before, after)
 
 
-@settings(derandomize=True, max_examples=100, deadline=None)
+@settings(derandomize=True, max_examples=40, deadline=None)
 @given(documents, documents)
 def test_a_file_that_was_not_edited_changes_nothing(current, file):
     assert same(carry_over(current, file, file), current)

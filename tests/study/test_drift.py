@@ -96,8 +96,10 @@ def test_an_answer_is_not_final_while_work_is_queued(finished):
 
 def test_a_run_that_is_refused_for_a_changed_simulator_leaves_the_budget(tmp_path, monkeypatch):
     code = "import os\n" + small_study.SIMULATOR.replace("n / 2", "n / float(os.environ['ARMS'])")
+    table = small_study.STUDY.partition("[minimize]")[0].replace("{ min = 10, max = 400 }", "50")
+    table += '[estimate]\npower = "alternative.reject"'
     monkeypatch.setenv("ARMS", "2")
-    with simsize.load_study(small_study.write(tmp_path, code), tmp_path / "s.db") as study:
+    with simsize.load_study(small_study.write(tmp_path, code, table), tmp_path / "s.db") as study:
         study.run(400, workers=1)
         monkeypatch.setenv("ARMS", "4")
         with pytest.raises(simsize.GuardError, match="The simulator has changed"):

@@ -26,6 +26,8 @@ def simulate(n, effect, rng):
     return {"p": float(z < 1.96)}
 """
 STUDY = small_study.STUDY.replace("budget = 2000", "budget = 1500")
+TABLE = STUDY.partition("[minimize]")[0].replace("{ min = 10, max = 400 }", "50").replace("1500", "400")
+TABLE += '[estimate]\npower = "alternative.reject"'
 CHANGED = "(?s)simulator has changed.*--fresh.*--same-simulator"
 
 
@@ -33,12 +35,20 @@ def opened(folder, simulator=VERDICT, study=STUDY):
     return simsize.load_study(small_study.write(folder, simulator, study), folder / "simsize.db")
 
 
-@pytest.fixture(scope="module")
-def _finished_verdicts(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("verdicts")
-    with opened(folder) as study:
-        study.run(workers=1)
-    return folder
+@pytest.fixture(scope="session")
+def _finished_verdicts(made_once):
+    return made_once(small_study.run, VERDICT, STUDY)
+
+
+@pytest.fixture(scope="session")
+def _estimated(made_once):
+    return made_once(small_study.run, VERDICT, TABLE)
+
+
+@pytest.fixture
+def table(_estimated, open_copy):
+    with open_copy(_estimated) as finished:
+        yield finished
 
 
 @pytest.fixture
@@ -47,8 +57,12 @@ def study(_finished_verdicts, open_copy):
         yield finished
 
 
-def size(result):
-    return result.designs[0].design["n"]
+def power(result):
+    return result.to_dict()["designs"][0]["constraints"]["power"]["estimate"]
+
+
+def power_at(sd):
+    return pytest.approx(small_study.power(50, 0.4 / sd), abs=0.07)
 
 
 def codes(result):
@@ -80,31 +94,30 @@ def test_every_command_that_simulates_replays_first(study, monkeypatch):
             command()
 
 
-def test_fresh_starts_new_evidence_under_the_same_fingerprint_and_finds_the_old_again(study, monkeypatch):
-    first = size(study.results())
+def test_fresh_starts_new_evidence_under_the_same_fingerprint_and_finds_the_old_again(table, monkeypatch):
+    first = power(table.results())
     for sd in (1.3, 0.7):
         monkeypatch.setenv("SD", str(sd))
-        right = small_study.smallest(0.9, 0.4 / sd)
-        assert 0.97 * right <= size(fresh := study.run(workers=1, fresh=True)) <= 1.25 * right
+        assert power(fresh := table.run(workers=1, fresh=True)) == power_at(sd)
         assert codes(fresh) == []
     monkeypatch.delenv("SD")
-    back = study.run(workers=1, fresh=True)
-    assert (size(back), back.spent) == (first, fresh.spent)
+    back = table.run(workers=1, fresh=True)
+    assert (power(back), back.spent) == (first, fresh.spent)
 
 
-def test_same_simulator_is_taken_on_the_users_word_until_the_next_change_or_fresh(study, monkeypatch):
-    first = size(study.results())
+def test_same_simulator_is_taken_on_the_users_word_until_the_next_change_or_fresh(table, monkeypatch):
+    first = power(table.results())
     monkeypatch.setenv("SD", "1.3")
     with pytest.raises(GuardError):
-        study.run(workers=1)
-    assert size(study.run(workers=1, same_simulator=True)) == first
-    assert codes(study.run(workers=1)) == []
+        table.run(workers=1)
+    assert power(table.run(workers=1, same_simulator=True)) == first
+    assert codes(table.run(workers=1)) == []
     monkeypatch.setenv("SD", "1.6")
     with pytest.raises(GuardError, match=CHANGED):
-        study.run(workers=1)
+        table.run(workers=1)
     monkeypatch.setenv("SD", "1.3")
-    assert study.verify({"n": 200}, 100, workers=1).designs
-    assert size(study.run(workers=1, fresh=True)) >= 0.97 * small_study.smallest(0.9, 0.4 / 1.3)
+    assert table.verify({"n": 50}, 100, workers=1).designs
+    assert power(table.run(workers=1, fresh=True)) == power_at(1.3)
 
 
 def test_a_change_in_mid_run_stops_that_run(tmp_path, monkeypatch):
@@ -140,8 +153,7 @@ def test_what_is_no_lasting_change_stops_nothing(study, monkeypatch, sd):
 
 def test_a_simulator_that_cannot_replay_is_told_what_is_not_covered_and_may_start_afresh(tmp_path, caplog):
     unseeded = VERDICT.replace("rng.normal", "np.random.default_rng().normal")
-    table = STUDY.partition("[minimize]")[0].replace("{ min = 10, max = 400 }", "50")
-    with opened(tmp_path, unseeded, table + '[estimate]\npower = "alternative.reject"') as study:
+    with opened(tmp_path, unseeded, TABLE) as study:
         study.run(200, workers=1)
         with caplog.at_level(logging.WARNING, "simsize"):
             assert study.run(workers=1).revision == 1
@@ -152,7 +164,7 @@ def test_a_simulator_that_cannot_replay_is_told_what_is_not_covered_and_may_star
 
 def test_a_study_that_is_named_in_a_copied_folder_uses_the_files_there(db, tmp_path, monkeypatch):
     original, copy = tmp_path / "v1", tmp_path / "v2"
-    with simsize.load_study(small_study.write(original), db) as study:
+    with simsize.load_study(small_study.write(original, study=TABLE), db) as study:
         study.run(100, workers=1)
     shutil.copytree(original, copy)
     small_study.edit(copy / "trial.py", "n / 2", "n / 4")
@@ -205,7 +217,7 @@ def test_another_order_of_inputs_that_go_by_position_is_a_changed_simulator(tmp_
 
 
 def test_another_order_of_inputs_that_go_by_name_is_no_change(tmp_path):
-    text = STUDY.replace("effect = 0.4", "effect = 0.4\nsd = 1").replace("1500", "100")
+    text = TABLE.replace("effect = 0.4", "effect = 0.4\nsd = 1")
     with opened(
         tmp_path, VERDICT.replace("n, effect", "n, sd, effect").replace("(effect", "(sd * effect"), text
     ) as study:
