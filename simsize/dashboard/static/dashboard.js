@@ -1,5 +1,5 @@
 
-// The dashboard's own script, after the report's charts: it draws the front, fits tables, and keeps a live page up to date.
+// The dashboard's own script, after the report's charts: it draws the front, and keeps a live page up to date.
 
 function drawChart() {
   const figure = document.getElementById("chart");
@@ -10,28 +10,12 @@ function drawChart() {
   });
   const [view, recorded] = [viewOf(found.designs), viewOf(found.others)];
   const objectives = found.objectives.map((objective, column) => ({ ...objective, column }));
-  const [svg, width, height] = [figure.querySelector("svg"), figure.clientWidth, 320];
+  const [svg, width, height] = [figure.querySelector("svg"), Math.max(280, figure.clientWidth), 320];
   svg.replaceChildren();
   svg.setAttribute("viewBox", `0 0 ${width} ${height}`);
   const chosen = view.rows.find((row) => row.opening === found.chosen);
   const scene = { objectives, view, recorded, views: [view, recorded], caps: [], width, height };
   (objectives.length === 2 ? drawFront : drawParallel)(svg, { ...scene, chosen, allows: () => true, select() {} });
-}
-
-// On a phone, a table that is too wide gives each row as a paragraph of labelled values, so that none is out of sight.
-function fitTables() {
-  for (const table of document.querySelectorAll(".scroll > table")) {
-    table.classList.remove("stacked");
-    if (!matchMedia("(max-width: 46rem)").matches || table.offsetWidth <= table.parentElement.clientWidth) continue;
-    const headings = [...table.tHead.rows[0].cells].map((cell) => cell.textContent);
-    for (const cell of table.querySelectorAll("td")) cell.dataset.heading = headings[cell.cellIndex];
-    table.classList.add("stacked");
-  }
-}
-
-function layOut() {
-  drawChart();
-  fitTables();
 }
 
 const content = document.getElementById("content");
@@ -47,7 +31,8 @@ function update(part, fresh) {
   const before = [...stops()].map(([key, stop]) => [key, stop === document.activeElement, stop.scrollLeft, stop.scrollTop]);
   served.set(part.id, fresh.innerHTML);
   part.replaceChildren(...fresh.childNodes);
-  layOut();
+  drawChart();
+  fitTables();
   const after = stops();
   for (const [key, focused, left, top] of before) {
     after.get(key)?.scrollTo(left, top);
@@ -86,8 +71,8 @@ async function keepUpToDate() {
   setTimeout(keepUpToDate, Math.max(1000 * content.dataset.every, Math.min(30_000, 4 * (performance.now() - began))));
 }
 
-layOut();
-addEventListener("resize", layOut);
+drawChart();
+addEventListener("resize", drawChart);
 if (content.dataset.every) setTimeout(keepUpToDate, 1000 * content.dataset.every);
 
 for (const status of document.querySelectorAll("[data-busy]")) {

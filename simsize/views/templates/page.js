@@ -1,4 +1,4 @@
-// What every report has: buttons that copy or save text, and files that unfold for printing.
+// What every page has: buttons that copy or save text, tables that fit a phone, and files that unfold for printing.
 
 for (const button of document.querySelectorAll("[data-copies]")) {
   button.addEventListener("click", async () => {
@@ -21,6 +21,20 @@ for (const button of document.querySelectorAll("[data-saves]")) {
     Object.assign(document.createElement("a"), { href: URL.createObjectURL(content), download }).click();
   });
 }
+
+// On a phone, a table that is too wide gives each row as a paragraph of labelled values, so that none is out of sight.
+function fitTables() {
+  for (const table of document.querySelectorAll(".scroll > table.plain")) {
+    table.classList.remove("stacked");
+    if (!matchMedia("(max-width: 46rem)").matches || table.offsetWidth <= table.parentElement.clientWidth) continue;
+    const headings = [...table.tHead.rows[0].cells].map((cell) => cell.textContent);
+    for (const cell of table.querySelectorAll("td")) cell.dataset.heading = headings[cell.cellIndex];
+    table.classList.add("stacked");
+  }
+}
+
+fitTables();
+addEventListener("resize", fitTables);
 
 document.querySelectorAll(".live:not(.workbench)").forEach((part) => (part.hidden = false));
 
