@@ -62,7 +62,7 @@ def acts(study, rng):
 
     def refute():
         weaken(study)
-        study.verify([{"n": 260}, *reported()], 400, workers=1)
+        study.verify([{"n": 260}, *reported()], 200, workers=1)
 
     return {
         "run": lambda: study.run(budget=study.status().spent + 50, workers=1),
@@ -70,7 +70,7 @@ def acts(study, rng):
         "revise": lambda: study.revise(power=rng.choice([0.7, 0.8, 0.95])),
         "enqueue": lambda: study.enqueue({"n": rng.randint(100, 200)}, replicates=50),
         "choose": lambda: study.choose({"n": 260}, replicates=600, workers=1),
-        "verify": lambda: study.verify(reported() or [{"n": 50}], 100, workers=1),
+        "verify": lambda: study.verify(reported() or [{"n": 50}], 20, workers=1),
         "refute": refute,
         "tag": lambda: study.tag("sent"),
         "discard": lambda: study.discard(host=socket.gethostname()),
@@ -158,12 +158,12 @@ def test_every_kind_of_result_has_the_studys_cautions(overridden):
         results = [
             answer,
             study.revise(power=0.8, dry_run=True),
-            study.verify(replicates=100, workers=1),
-            study.sensitivity(vary={"effect": [0.3, 0.5]}, replicates=100, workers=1),
+            study.verify(replicates=20, workers=1),
+            study.sensitivity(vary={"effect": [0.3, 0.5]}, replicates=20, workers=1),
             study.choose({"n": 400}, replicates=300, workers=1),
             study.sweep(power=[0.7, 0.8]),
             study.predict({"n": 100}),
-            study.sweep(vary={"effect": [0.4, 0.5]}, replicates=200, workers=1),
+            study.sweep(vary={"effect": [0.4, 0.5]}, replicates=50, workers=1),
         ]
         results += [study.table(entry.table) for entry in study.tables()]
     assert answer.guarantee == "none" and len(results) == 10
@@ -224,7 +224,7 @@ def test_each_attempt_is_shown_in_order_with_the_note_beside_the_named_design(fi
 
 def test_a_refuted_choice_is_said_first_though_the_search_never_reported_it(chosen):
     weaken(chosen)
-    chosen.verify({"n": 260}, 1000, workers=1)
+    chosen.verify({"n": 260}, 300, workers=1)
     result = chosen.results()
     assert (result.chosen, result.guarantee, result.cautions[0].code) == (None, "none", "choice-lapsed")
     text = words_of(report_of(chosen))

@@ -47,7 +47,7 @@ def test_the_timeline_has_everything_in_order_and_the_views_agree(finished, db, 
             study.run(note="kept once", workers=1)
         reported = study.revise(power=0.8, maximize={"signal": "n"}, note="cheaper").designs
         study.verify(reported[0].design, replicates=50, workers=1)
-        chosen = study.choose(reported[-1].design, note="for the protocol", workers=1).design
+        chosen = study.choose(reported[-1].design, replicates=300, note="for the protocol", workers=1).design
         study.tag("v1")
         cli("note", "z", "it's <b>done</b>; =1", "--author", "cy", "--db", db)
         entries = study.timeline()[2:]

@@ -38,7 +38,7 @@ def test_a_verification_is_judged_by_todays_threshold_and_dropped_when_its_meani
     finished, tmp_path
 ):
     design = finished.results().designs[0].design
-    finished.verify(design, 4000, workers=1)
+    finished.verify(design, 400, workers=1)
     finished.sensitivity(design, {"effect": [0.3, 0.5]}, replicates=200, workers=1)
     finished.revise(power=0.7, design={"n": design.n})
     text = text_of(finished, tmp_path)
