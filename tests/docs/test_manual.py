@@ -4,6 +4,7 @@ import inspect
 import re
 import shlex
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import docx
@@ -11,6 +12,7 @@ import pytest
 
 import simsize
 from simsize.cli import cli as root
+from simsize.question.kinds import KINDS
 from tests.simulators.bench import needs_r
 
 ROOT = Path(__file__).parents[2]
@@ -21,6 +23,13 @@ PAGES = [
     *sorted(ROOT.glob("examples/*/README.md")),
 ]
 BLOCK = re.compile(r"(?:<!-- (\S+) -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
+
+
+@pytest.fixture(autouse=True)
+def _modest_defaults(monkeypatch):
+    """The commands run as they are written, but with one core and a small budget where they name none."""
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
+    monkeypatch.setitem(KINDS, "search", replace(KINDS["search"], budget=2000))
 
 
 def follow(page, cli):
