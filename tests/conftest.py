@@ -2,6 +2,7 @@
 
 import gc
 import hashlib
+import io
 import json
 import logging
 import os
@@ -13,7 +14,7 @@ import sys
 import uuid
 import warnings
 from contextlib import chdir, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pytest
 import sqlalchemy as sa
@@ -150,6 +151,28 @@ def cli(tmp_path, monkeypatch, capfd):
         return output
 
     return run
+
+
+@pytest.fixture
+def modest_defaults(monkeypatch):
+    """For the docs' commands, which run as they are written: one core, and a small budget where they name none."""
+    from simsize.question.kinds import KINDS
+
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
+    monkeypatch.setitem(KINDS, "search", replace(KINDS["search"], budget=2000))
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """For tests of a report's words, since drawing its figures takes most of the time. It gets blank images."""
+    from PIL import Image
+
+    from simsize.views.figures import Chart
+
+    blank, picture = io.BytesIO(), Chart.picture
+    Image.new("L", (1, 1)).save(blank, "png")
+    monkeypatch.setattr(Chart, "picture", lambda chart: replace(picture(chart), png=blank.getvalue))
+    monkeypatch.setattr("simsize.views.page.image", lambda panel: "data:,")
 
 
 @pytest.fixture

@@ -64,19 +64,22 @@ def test_a_docstring_has_the_parameters_the_result_and_an_example(name):
     assert ">>> " in found.get("Example", "")
 
 
-@pytest.fixture(scope="module")
-def documented(tmp_path_factory):
+def set_the_scene(folder):
     """What the examples take for granted: the study `trial`, with a tag and two revisions, and a table to import."""
-    folder = tmp_path_factory.mktemp("documented")
     text = small_study.STUDY.replace('"z"', '"trial"').replace("2000", "600")
     (folder / "pilot.csv").write_text("n,replicates,reject_count\n100,50,40\n")
     with simsize.load_study(small_study.write(folder, study=text), folder / "simsize.db") as study:
         study.run(workers=1)
         study.tag("march")
         study.revise(power=0.8)
-    return folder
 
 
+@pytest.fixture(scope="module")
+def documented(made_once):
+    return made_once(set_the_scene)
+
+
+@pytest.mark.usefixtures("modest_defaults", "undrawn")
 @pytest.mark.filterwarnings("ignore::simsize.SimsizeWarning")
 @pytest.mark.parametrize("name", sorted(PUBLIC.keys() - ERRORS))
 def test_an_example_prints_what_it_shows(name, documented, tmp_path, monkeypatch):

@@ -185,28 +185,23 @@ def test_the_shell_completes_study_names(finished, cli, spawn):
 
 
 @pytest.mark.posix  # a pseudo-terminal
-def test_a_terminal_gets_a_bar_and_a_log_plain_lines(spawn, tmp_path):
-    small_study.write(
-        tmp_path, small_study.SIMULATOR.replace("    z =", "    __import__('time').sleep(0.02)\n    z =")
-    )
-    logged = spawn("run", "study.toml", "--budget", 150, "--workers", 1, "--db", "log.db")
+def test_a_terminal_gets_a_bar(spawn, tmp_path):
+    slow = small_study.SIMULATOR.replace("    z =", "    __import__('time').sleep(0.02)\n    z =")
+    small_study.write(tmp_path, slow)
     ours, theirs = os.openpty()
-    spawn(
-        "run",
-        "study.toml",
-        "--budget",
-        150,
-        "--workers",
-        1,
-        stderr=theirs,
-        env=os.environ | {"TERM": "xterm"},
-    )
+    arguments = "run", "study.toml", "--budget", 150, "--workers", 1
+    spawn(*arguments, stderr=theirs, env=os.environ | {"TERM": "xterm"})
     os.close(theirs)
     with os.fdopen(ours, "rb", buffering=0) as screen:
         drawn = b""
         while b" left" not in drawn:
             drawn += screen.read(4096)
     assert "━" in drawn.decode(errors="replace")
-    log = logged.communicate()[1]
+
+
+def test_a_log_gets_plain_lines(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("simsize.views.progress._FIRST_LINE_SECONDS", 0)
+    small_study.write(tmp_path)
+    log = cli("run", "study.toml", "--budget", 150, "--workers", 1).err
     assert "of 150 replicates" in log
     assert "\x1b" not in log

@@ -4,7 +4,6 @@ import inspect
 import re
 import shlex
 import shutil
-from dataclasses import replace
 from pathlib import Path
 
 import docx
@@ -12,8 +11,9 @@ import pytest
 
 import simsize
 from simsize.cli import cli as root
-from simsize.question.kinds import KINDS
 from tests.simulators.bench import needs_r
+
+pytestmark = pytest.mark.usefixtures("modest_defaults")
 
 ROOT = Path(__file__).parents[2]
 PAGES = [
@@ -23,13 +23,6 @@ PAGES = [
     *sorted(ROOT.glob("examples/*/README.md")),
 ]
 BLOCK = re.compile(r"(?:<!-- (\S+) -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
-
-
-@pytest.fixture(autouse=True)
-def _modest_defaults(monkeypatch):
-    """The commands run as they are written, but with one core and a small budget where they name none."""
-    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
-    monkeypatch.setitem(KINDS, "search", replace(KINDS["search"], budget=2000))
 
 
 def follow(page, cli):
@@ -89,7 +82,7 @@ def cluster_trial(made_once):
         ("import-export", "Imported 2 rep"),
     ],
 )
-def test_the_how_to_pages_work(cli, cluster_trial, tmp_path, pages, says):
+def test_the_how_to_pages_work(cli, undrawn, cluster_trial, tmp_path, pages, says):
     shutil.copytree(cluster_trial, tmp_path, dirs_exist_ok=True)
     assert says in "\n".join(follow(f"docs/how-to/{page}.md", cli) for page in pages.split())
 

@@ -1,7 +1,5 @@
 """The borrowing example from its file: the worst case in the search, in `verify` and `choose`, and in the report."""
 
-import shutil
-
 import numpy as np
 import pytest
 from scipy.optimize import brentq
@@ -23,19 +21,19 @@ def power(n, critical):
     return borrowing_rejection(n, critical, 0.45, 0, historical=80)
 
 
-@pytest.fixture(scope="module")
-def searched(tmp_path_factory):
-    file = simsize.copy_example("borrowing", tmp_path_factory.mktemp("borrowing"))
-    with simsize.load_study(file, file.parent / "simsize.db") as study:
+def search(folder):
+    with simsize.load_study(simsize.copy_example("borrowing", folder)) as study:
         study.run(budget=60_000, **OPTIONS)
-    return file.parent / "simsize.db"
+
+
+@pytest.fixture(scope="module")
+def searched(made_once):
+    return made_once(search)
 
 
 @pytest.fixture
-def study(searched, tmp_path):
-    with simsize.load_study(
-        "borrowing", shutil.copytree(searched.parent, tmp_path / "copy") / searched.name
-    ) as opened:
+def study(searched, open_copy):
+    with open_copy(searched) as opened:
         yield opened
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from simsize.stats.pareto import hypervolume
 from tests.examples import exact
 from tests.examples.running import needs_r
 from tests.support import pace_trial
@@ -19,10 +20,10 @@ FROM_GUARDS = {"design-unused", "input-unused", "no-variation", "seed-suspected"
 
 @pytest.fixture
 def run(cli):
-    def copy_and_run(example, budget=None, file="study.toml"):
+    def copy_and_run(example, budget=None, file="study.toml", workers=1):
         cli("init", example)
         limit = ["--budget", budget] if budget else []
-        result = cli("run", f"{example}/{file}", *limit, "--workers", 1, "--format", "json").json
+        result = cli("run", f"{example}/{file}", *limit, "--workers", workers, "--format", "json").json
         assert not FROM_GUARDS & {caution["code"] for caution in result["cautions"]}
         return result
 
@@ -50,16 +51,37 @@ def test_the_detectable_effect_has_80_percent_power(run):
     assert 0.8 - SLACK <= exact.t_test_power(100, **design) < 0.85
 
 
-def test_the_cluster_trial_gives_trade_offs_at_90_percent_power_and_then_at_80(run, cli):
-    power = [exact.cluster_power(**design) for design in designs_of(run("cluster_trial", 5000))]
-    assert len(power) >= 10
-    assert min(power) >= 0.9 - SLACK
-    assert np.median(power) < 0.93
+def cluster_powers(result):
+    return np.array([exact.cluster_power(**design) for design in designs_of(result)])
 
-    revised = cli("revise", "cluster-trial", "--set", "power=0.8", "--format", "json").json
-    power = [exact.cluster_power(**design) for design in designs_of(revised)]
-    assert min(power) >= 0.8 - SLACK
+
+def share_of_the_true_hypervolume(result, target):
+    found = np.array([[design["n"], design["k"]] for design in designs_of(result)])
+    every = np.array(np.meshgrid(np.arange(100, 501), np.arange(10, 101))).reshape(2, -1).T
+    true = every[exact.cluster_power(*every.T) >= target]
+    return hypervolume(2 * found, [1000, 200]) / hypervolume(2 * true, [1000, 200])
+
+
+def test_the_cluster_trial_is_solved_at_90_percent_power_and_then_at_80_without_simulating(run, cli):
+    first = run("cluster_trial", workers=2)
+    power = cluster_powers(first)
+    assert first["replicates"] == 20000
+    assert len(power) >= 10
+    assert power.min() >= 0.9
+    assert np.median(power) < 0.93
+    assert share_of_the_true_hypervolume(first, 0.9) >= 0.8
+
+    stored = cli("evaluations", "cluster-trial", "--format", "json").json
+    Path("cluster_trial/trial.py").unlink()
+    second = cli("revise", "cluster-trial", "--set", "power=0.8", "--format", "json").json
+    power = cluster_powers(second)
+    assert power.min() >= 0.8
     assert np.median(power) < 0.88
+    assert share_of_the_true_hypervolume(second, 0.8) >= 0.8
+    for objective in ("participants", "clusters"):
+        before, after = (min(d["objectives"][objective] for d in r["designs"]) for r in (first, second))
+        assert after < 0.8 * before
+    assert cli("evaluations", "cluster-trial", "--format", "json").json == stored
 
 
 def test_the_stepped_wedge_is_affordable_and_near_the_most_power(run):

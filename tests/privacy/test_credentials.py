@@ -10,6 +10,8 @@ from simsize import InputError
 from simsize.files.credentials import credentials_in, refuse_credentials, without_passwords
 from tests import small_study
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 
 @pytest.mark.parametrize(
     "text",
@@ -85,12 +87,14 @@ CODE = small_study.SIMULATOR + 'DSN = "host=db user=me password=hunter22 dbname=
 NOTE = "Share of PWD: 50% as agreed; the ratio is n /k/2, as in /srv/plans/a.pdf"
 
 
-@pytest.fixture(scope="module")
-def _with_password(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("password")
-    with simsize.load_study(small_study.write(folder, CODE), folder / "simsize.db") as study:
+def run_with_password(folder):
+    with simsize.load_study(small_study.write(folder, CODE)) as study:
         study.run(500, workers=1, note=NOTE)
-    return folder
+
+
+@pytest.fixture(scope="module")
+def _with_password(made_once):
+    return made_once(run_with_password)
 
 
 @pytest.mark.parametrize(

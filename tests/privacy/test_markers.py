@@ -18,6 +18,10 @@ from simsize.dashboard.app import Access, create_app
 from tests import small_study
 from tests.simulators.bench import needs_r
 
+pytestmark = pytest.mark.usefixtures(
+    "undrawn"
+)  # a report's images are in Base64, where no marker can be seen
+
 MARKERS = (
     *("code", "note", "host", "path", "data", "global", "environment"),
     *("personal-profile", "project-profile", "sourced-by-profile", "renviron"),
@@ -68,10 +72,9 @@ FILES = {
 }
 
 
-@pytest.fixture(scope="module", params=["python", "script", pytest.param("r", marks=needs_r)])
-def planted(request, tmp_path_factory):
-    """The kind of simulator, and the folder of its study, which has been run, checked, revised and tagged."""
-    kind, home = request.param, tmp_path_factory.mktemp("markers") / "MARK-path"
+def plant(root, kind):
+    """A home folder with a study that has been run, checked, revised and tagged."""
+    home = root / "MARK-path"
     folder = home / "work/trial"
     file = small_study.write(folder, IN_PYTHON, KEYS)
     for name, text in FILES.items():
@@ -97,7 +100,12 @@ def planted(request, tmp_path_factory):
             study.revise(power=0.8)
             study.discard(host="MARK-host")
             study.discard(undo=True)
-    return kind, home
+
+
+@pytest.fixture(scope="module", params=["python", "script", pytest.param("r", marks=needs_r)])
+def planted(request, made_once):
+    """The kind of simulator, and the home folder of its study."""
+    return request.param, made_once(plant, request.param) / "MARK-path"
 
 
 @pytest.fixture

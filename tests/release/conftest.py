@@ -30,8 +30,10 @@ def old_db(migrated, tmp_path, tmp_path_factory, monkeypatch):
     return tmp_path / "simsize.db"
 
 
+def migrate(folder, number):
+    simsize.upgrade_database(saved.restore(number, folder))
+
+
 @pytest.fixture(scope="session")
-def migrated(number, tmp_path_factory):
-    db = saved.restore(number, tmp_path_factory.mktemp("migrated"))
-    simsize.upgrade_database(db)
-    return db.read_bytes()
+def migrated(number, made_once):
+    return (made_once(migrate, number) / "simsize.db").read_bytes()

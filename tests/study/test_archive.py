@@ -21,6 +21,8 @@ from simsize import InputError, limits
 from tests import small_study
 from tests.docs.test_manual import follow
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 HOST = "ward7.example.org"
 SIMULATOR = """\
 import math, sys
@@ -48,10 +50,8 @@ def members(file):
         return {name: archive.read(name) for name in archive.namelist()}
 
 
-@pytest.fixture(scope="module")
-def spread(tmp_path_factory):
-    """The folder of a study whose code and data lie in it and beside it."""
-    root = tmp_path_factory.mktemp("spread") / "a" / "b"
+def run_spread(folder):
+    root = folder / "a" / "b"
     keys = f'files = ["listed.csv"]\nmethod = "probit"\n{small_study.STUDY}'
     file = small_study.write(root / "trial", SIMULATOR, keys.replace("2000", "600"))
     small_study.edit(file, '"trial.py', f'"{root.as_posix()}/trial/trial.py')
@@ -62,7 +62,12 @@ def spread(tmp_path_factory):
         patch.setattr(socket, "gethostname", lambda: HOST)
         study.run(workers=1)
         study.tag("sent")
-    return root
+
+
+@pytest.fixture(scope="module")
+def spread(made_once):
+    """The folder of a study whose code and data lie in it and beside it."""
+    return made_once(run_spread) / "a" / "b"
 
 
 def test_an_archive_has_every_replicate_and_missing_data_are_named(spread, db, cli):
@@ -105,6 +110,7 @@ def test_an_unpacked_study_replays_and_goes_on_without_the_original(spread, cli)
     assert sorted(path.name for path in Path().iterdir()) == ["there", "z.zip"]
 
 
+@pytest.mark.usefixtures("modest_defaults")
 def test_the_how_to_takes_a_trial_from_submission_to_its_archive(cli):
     printed = follow("docs/how-to/archive.md", cli)
     assert "+    se = SD * (2 / n) ** 0.5" in printed
@@ -126,12 +132,14 @@ def test_the_how_to_takes_a_trial_from_submission_to_its_archive(cli):
     assert "what was stored" in cli(*shlex.split(replay, comments=True)[1:], "--db", there.database).out
 
 
+def archive_a_copy(folder, finished):
+    with simsize.load_study("z", shutil.copy(finished / "simsize.db", folder)) as study:
+        study.archive("z.zip", what_if=False)
+
+
 @pytest.fixture(scope="module")
-def sound(_finished_once, tmp_path_factory):
-    with simsize.load_study(
-        "z", shutil.copy(_finished_once / "simsize.db", tmp_path_factory.mktemp("sound"))
-    ) as study:
-        return Path(study.archive(tmp_path_factory.mktemp("zip") / "z.zip", what_if=False).archive)
+def sound(made_once):
+    return made_once(archive_a_copy, made_once(small_study.run)) / "z.zip"
 
 
 def rewritten(sound, to, changes, listed=True):

@@ -13,6 +13,8 @@ from tests import small_study
 from tests.simulators.bench import needs_r
 from tests.study.test_archive import members
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 IN_R = "simulate <- function(n, effect) c(p = pnorm(-MASS::mvrnorm(1, effect * sqrt(n / 2), 1)[[1]]))\n"
 PROGRAM = """\
 import csv, math, random, sys

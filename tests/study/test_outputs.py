@@ -14,7 +14,10 @@ import simsize
 from simsize import InputError
 from tests import small_study
 
-pytestmark = pytest.mark.filterwarnings("ignore:This does not reflect your edit")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:This does not reflect your edit"),
+    pytest.mark.usefixtures("undrawn"),
+]
 
 # The data file that each way of writing would replace.
 WRITERS = {
@@ -35,10 +38,8 @@ subprocess.run([sys.executable, "-I", "-S", "-c", "open('unseen.csv')"], check=T
 each_writer = pytest.mark.parametrize("name", WRITERS)
 
 
-@pytest.fixture(scope="module")
-def _made(tmp_path_factory):
+def run_two_studies(root):
     """One database with the study `z`, which reads data, and `other`, which is elsewhere and reads none."""
-    root = tmp_path_factory.mktemp("outputs")
     file = small_study.write(root / "z", small_study.SIMULATOR + READS)
     (root / "z/data").mkdir()
     for name in ("unseen.csv", *(f"data/{name}" for name in WRITERS)):
@@ -52,7 +53,11 @@ def _made(tmp_path_factory):
         with simsize.load_study(study_file, root / "simsize.db") as study:
             study.run(budget=500, workers=1)
             study.tag("sent")
-    return root
+
+
+@pytest.fixture(scope="module")
+def _made(made_once):
+    return made_once(run_two_studies)
 
 
 @pytest.fixture(params=["z", "other"])
