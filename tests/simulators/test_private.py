@@ -59,20 +59,21 @@ def test_paths_start_at_the_study_or_a_package(tmp_path, text, expected):
 
 
 @needs_r
-@pytest.mark.parametrize(
-    "call",
-    [
+def test_an_r_failure_has_no_arguments_value(bench):
+    calls = [
         'do.call("fit", list(data = pilot))',
         "do.call(fit, list(pilot))",
         'do.call("fit", list(data = 1, other = pilot))',
         'as.character(try(do.call("fit", list(data = pilot)), silent = TRUE))',
-    ],
-)
-def test_an_r_failure_has_no_arguments_value(bench, call):
-    text = f"pilot <- 'MARKER'\nfit <- function(data) stop('no fit')\nsimulate <- function() {call}"
-    failure = bench.r(text).run(job()).failures[0]
-    assert TOKEN not in failure.message + failure.trace
-    assert "no fit" in failure.message or "unused argument (other = ...)" in failure.message
+    ]
+    choice = f"switch(n, {', '.join(calls)})"
+    simulator = bench.r(
+        f"pilot <- 'MARKER'\nfit <- function(data) stop('no fit')\nsimulate <- function(n) {choice}"
+    )
+    for number, call in enumerate(calls, 1):
+        failure = simulator.run(job(design={"n": number})).failures[0]
+        assert TOKEN not in failure.message + failure.trace, call
+        assert "no fit" in failure.message or "unused argument (other = ...)" in failure.message, call
 
 
 @needs_r

@@ -147,3 +147,10 @@ def test_a_job_out_of_time_returns_the_replicates_done(bench):
 def test_a_huge_message_is_cut(bench):
     failure = bench.python("def simulate(): raise ValueError('\\0é' * 10**6)").run(job(count=1)).failures[0]
     assert len(failure.message) <= limits.MESSAGE_LENGTH >= len(failure.trace) and "\0" not in failure.message
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16"])
+def test_a_file_that_python_cannot_decode_gets_the_remedy(bench, encoding):
+    (bench.folder / "trial.py").write_text("def simulate(): return {'côté': 1}", encoding=encoding)
+    with pytest.raises(InputError, match="Save the file as UTF-8"):
+        bench.load("trial.py:simulate")

@@ -64,7 +64,7 @@ def test_the_python_simulators_in_the_manual_have_the_exact_power(cli, folder, f
 def test_the_r_study_in_the_manual_is_checked_solved_and_guarded_against_edits(cli, folder):
     path = folder / "study.toml"
     assert cli("check", path, "--format", "json").json["scenarios"][0]["failed"] == 0
-    (found,) = cli("run", path, "--workers", 2, "--format", "json").json["designs"]
+    (found,) = cli("run", path, "--budget", 2500, "--workers", 2, "--format", "json").json["designs"]
     assert 64 <= found["design"]["n"] <= 74  # 64 is the exact answer
 
     with (folder / "trial.R").open("a") as file:

@@ -4,6 +4,7 @@ import importlib
 import importlib.util
 import os
 import pickle
+import re
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, chdir, contextmanager
@@ -155,6 +156,8 @@ def _reported(place: str) -> Iterator[None]:
             raise type(fault)(message, fault.trace, fault.missing) from None
         remedy = _AS_SCRIPT if isinstance(error, SystemExit) else "Fix it and run again."
         cause = message_of(error).rstrip(".")
+        if re.search("cannot contain null bytes|^SyntaxError: .unicode error. 'utf-8'", cause):
+            remedy = "Save the file as UTF-8, as Python requires."
         raise InputError(f"Importing {place} failed: {cause}. {remedy}\n{trace_of(error)}".strip()) from None
 
 
