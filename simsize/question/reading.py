@@ -35,13 +35,17 @@ _PIECE = re.compile(
 _NAMING_TABLE = re.compile(r"(?i)\s*\[\s*(design|outcomes|labels|scenarios\s*\.[^.\]]+)\s*\]")
 _DOTTED_KEY = re.compile(r"(?m)^[ \t]*(?P<key>\w++(?:\.\w++)+)[ \t]*=[ \t]*(?P<table>\{)?")
 _TABLE_FORMS = ({"min", "max"}, {"choices"}, {"distribution"}, {"study"}, {"equals"}, {"array"})
-_FROM_R = {
+_REMEDIES = {  # for a line that is not TOML
+    r"^```": "Remove this line, which belongs to the page that the file was copied from.",
     r"=\s*matrix\(": "Write a matrix by rows, as in [[1, 0.5], [0.5, 1]].",
     r"=\s*(c|list)\(\s*[\w.]+\s*=": "Write a named vector in braces, as in { control = 0, treated = 0.5 }.",
     r"=\s*(c|list|rep)\(": "Write a vector in square brackets, as in [0, 0.5].",
     r"=\s*(seq\(|-?[0-9.]+:-?[0-9])": "Write a range as in { min = 10, max = 100, step = 5 }.",
     r"^[\w.]+\s*<-": "Write = in place of <-.",
     r"=\s*-?[0-9]+L\b": "Write a whole number without the L.",
+    r"[0-9][, ][0-9]": "Write numbers with a decimal point and no separator: 0.05, 20000.",
+    r"\\": "Write a path with forward slashes.",
+    r"=\s*-?\.[0-9]": "Write a zero before the decimal point: 0.05.",
 }
 _BASES = ("name", "simulator", "design", "scenarios", "outcomes", "minimize", "maximize")
 _REFUSED = {
@@ -141,18 +145,10 @@ def _explain(error: str, text: str) -> str:
         return f"a number is too long. Keep numbers below {limits.MAGNITUDE:g}."
     found = re.search(r"at line (\d+)", error)
     line = text.split("\n")[int(found[1]) - 1].strip()[:120] if found else ""
-    if line.startswith("```"):
-        remedy = "Remove this line, which belongs to the page that the file was copied from."
-    elif advice := [remedy for pattern, remedy in _FROM_R.items() if re.search(pattern, line)]:
-        remedy = advice[0]
-    elif re.search(r"[0-9][, ][0-9]", line):
-        remedy = "Write numbers with a decimal point and no separator: 0.05, 20000."
-    elif "\\" in line:
-        remedy = "Write a path with forward slashes."
-    elif re.search(r"=\s*-?\.[0-9]", line):
-        remedy = "Write a zero before the decimal point: 0.05."
-    elif "overwrite" in error or "twice" in error or "Duplicate" in error:
-        remedy = "Give each key and table once."
-    else:
-        remedy = "Put texts and expressions in double quotes, and close every bracket."
+    remedies = [remedy for pattern, remedy in _REMEDIES.items() if re.search(pattern, line)]
+    if re.search("overwrite|twice|Duplicate", error):
+        remedies.append("Give each key and table once.")
+    remedy = (
+        remedies[0] if remedies else "Put texts and expressions in double quotes, and close every bracket."
+    )
     return f"this is not valid TOML: {error[:200]}.\n  {line}\n{remedy}"
