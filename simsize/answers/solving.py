@@ -34,23 +34,23 @@ _NEVER_ANSWERED = "This revision was replaced before it had an answer. This one 
 _cut_short: WeakKeyDictionary[Database, dict[int, tuple[StudySnapshot, CandidateSet]]] = WeakKeyDictionary()
 
 
-def search_ended(handle: StoredStudy, snapshot: StudySnapshot, budget: int) -> bool:
+def search_ended(study: StoredStudy, snapshot: StudySnapshot, budget: int) -> bool:
     """Whether the method finished within `budget`, perhaps with a remainder that it had no use for."""
-    latest = handle.database.read(latest_set, snapshot.state.id)
+    latest = study.database.read(latest_set, snapshot.state.id)
     return bool(latest and latest.final and latest.budget >= budget and not snapshot.backlog.open(SEARCH))
 
 
-def solve(handle: StoredStudy, snapshot: StudySnapshot, evidence: "Evidence | None" = None) -> "Plan":
+def solve(study: StoredStudy, snapshot: StudySnapshot, evidence: "Evidence | None" = None) -> "Plan":
     """The answer without any new replicate. It is final if the search had ended."""
     from simsize import methods
     from simsize.engine import planner
 
     methods.load(snapshot.question.method).check(snapshot.question)
-    plan = planner.plan(handle.database, snapshot, 0, evidence)
+    plan = planner.plan(study.database, snapshot, 0, evidence)
     # An import may have completed an estimate.
     complete = snapshot.question.kind == "estimate" and plan.candidates.answer.status == "solved"
     final = plan.finished or (complete and not snapshot.backlog.open(SEARCH))
-    final = final or search_ended(handle, snapshot, snapshot.state.budget)
+    final = final or search_ended(study, snapshot, snapshot.state.budget)
     answer = plan.candidates.answer
     if not final and snapshot.spent < snapshot.state.budget:
         answer = replace(answer, notes=tuple(_while_unspent(note, snapshot) for note in answer.notes))
@@ -69,33 +69,33 @@ def _while_unspent(note: str, snapshot: StudySnapshot) -> str:
     return command_lines.rewritten(note, reworded)
 
 
-def is_unanswered(handle: StoredStudy, snapshot: StudySnapshot, stored: CandidateSet) -> bool:
+def is_unanswered(study: StoredStudy, snapshot: StudySnapshot, stored: CandidateSet) -> bool:
     """Whether a round was cut short, so that nobody is going to answer from its replicates."""
-    if handle.tag or snapshot.spent <= stored.spent or not has_more_to_do(snapshot, stored):
+    if study.tag or snapshot.spent <= stored.spent or not has_more_to_do(snapshot, stored):
         return False
-    return not workers.living(handle.database.read(workers.every, snapshot.state.id))
+    return not workers.living(study.database.read(workers.every, snapshot.state.id))
 
 
-def present_answer(handle: StoredStudy, snapshot: StudySnapshot) -> CandidateSet:
+def present_answer(study: StoredStudy, snapshot: StudySnapshot) -> CandidateSet:
     """The answer to the current revision, not yet assessed. One that has to be solved is not stored."""
-    database, state = handle.database, snapshot.state
+    database, state = study.database, snapshot.state
     stored = database.read(latest_set, state.id, revision=snapshot.revision.number)
     if stored is None:
-        return solve(handle, snapshot).candidates
-    if handle.tag:  # the copy does not have the tasks that were waiting then
-        return replace(stored, final=database.read(tags.labelled, state, handle.tag).state["final"])
-    if not is_unanswered(handle, snapshot, stored):
+        return solve(study, snapshot).candidates
+    if study.tag:  # the copy does not have the tasks that were waiting then
+        return replace(stored, final=database.read(tags.labelled, state, study.tag).state["final"])
+    if not is_unanswered(study, snapshot, stored):
         return stored
     known = _cut_short.setdefault(database, {})
     if state.id not in known or known[state.id][0] != snapshot:
         with suppress(SimulatorError, InputError):  # which `run` reports
-            stored = solve(handle, snapshot).candidates
+            stored = solve(study, snapshot).candidates
         known[state.id] = snapshot, stored
     return known[state.id][1]
 
 
 def result_of(
-    handle: StoredStudy, snapshot: StudySnapshot, found: CandidateSet, changes: Sequence[str] = ()
+    study: StoredStudy, snapshot: StudySnapshot, found: CandidateSet, changes: Sequence[str] = ()
 ) -> Result:
     """The latest answer to the snapshot's revision, with its cautions and the chosen design."""
 
@@ -105,32 +105,32 @@ def result_of(
             now = snapshots.load(connection, snapshot.state.id, found.revision)
         return Assessor(connection, now).result(found, changes)
 
-    return handle.database.read(assess)
+    return study.database.read(assess)
 
 
-def stored_result(handle: StoredStudy, revision: int | None = None) -> Result:
+def stored_result(study: StoredStudy, revision: int | None = None) -> Result:
     """The present answer, which every output shows. For an earlier revision, its last one as it was reported."""
-    snapshot = handle.snapshot(revision)
+    snapshot = study.snapshot(revision)
     if snapshot.revision.number == snapshot.state.revision:
-        return result_of(handle, snapshot, present_answer(handle, snapshot))
-    found = handle.database.read(latest_set, snapshot.state.id, revision=snapshot.revision.number)
+        return result_of(study, snapshot, present_answer(study, snapshot))
+    found = study.database.read(latest_set, snapshot.state.id, revision=snapshot.revision.number)
     if found is None:
-        found = solve(handle, snapshot).candidates
+        found = solve(study, snapshot).candidates
         found = replace(found, answer=replace(found.answer, notes=(_NEVER_ANSWERED, *found.answer.notes)))
-    return _as_reported(handle, snapshot, found)
+    return _as_reported(study, snapshot, found)
 
 
-def numbered_result(handle: StoredStudy, answer: int) -> Result:
+def numbered_result(study: StoredStudy, answer: int) -> Result:
     """Any stored answer, also one that more replicates have since replaced."""
-    found = handle.database.read(latest_set, handle.state().id, number=answer)
+    found = study.database.read(latest_set, study.state().id, number=answer)
     if found is None:
         raise InputError(
-            f"{handle.name} has no answer {answer}. `simsize history {handle.quoted} --answers` lists them."
+            f"{study.name} has no answer {answer}. `simsize history {study.quoted} --answers` lists them."
         )
-    return _as_reported(handle, handle.snapshot(found.revision), found)
+    return _as_reported(study, study.snapshot(found.revision), found)
 
 
-def _as_reported(handle: StoredStudy, snapshot: StudySnapshot, found: CandidateSet) -> Result:
+def _as_reported(study: StoredStudy, snapshot: StudySnapshot, found: CandidateSet) -> Result:
     def assess(connection: sa.Connection) -> Result:
         following = (
             latest_set(connection, snapshot.state.id, number=found.number + 1) if found.number else None
@@ -139,44 +139,44 @@ def _as_reported(handle: StoredStudy, snapshot: StudySnapshot, found: CandidateS
             found, present=False
         )
 
-    return handle.database.read(assess)
+    return study.database.read(assess)
 
 
 def what_if(
-    handle: StoredStudy, snapshot: StudySnapshot, edits: Json, evidence: "Evidence | None" = None
+    study: StoredStudy, snapshot: StudySnapshot, edits: Json, evidence: "Evidence | None" = None
 ) -> tuple[StudySnapshot, CandidateSet]:
     """An edited question, and the assessed answer that `revise --dry-run` gives to it."""
     asked = snapshot.edited(edits)
-    solved = solve(handle, asked, evidence).candidates
-    found = handle.database.read(lambda connection: Assessor(connection, asked).answer(solved))
-    if handle.tag:  # the study as it stood then has the later cautions only with its tagged answer
+    solved = solve(study, asked, evidence).candidates
+    found = study.database.read(lambda connection: Assessor(connection, asked).answer(solved))
+    if study.tag:  # the study as it stood then has the later cautions only with its tagged answer
         codes = {caution.code for caution in found.answer.cautions}
-        later = [c for c in present_answer(handle, snapshot).answer.cautions if c.code not in codes]
+        later = [c for c in present_answer(study, snapshot).answer.cautions if c.code not in codes]
         found = with_cautions(found, [*later, *found.answer.cautions], found.answer.notes)
     return asked, found
 
 
-def threshold_sweep(handle: StoredStudy, name: str, thresholds: Sequence[Any]) -> ThresholdSweep:
+def threshold_sweep(study: StoredStudy, name: str, thresholds: Sequence[Any]) -> ThresholdSweep:
     """The answer at each threshold of a constraint. The evidence is read once."""
     from simsize.engine import planner
     from simsize.question import arguments
 
-    snapshot, rows = handle.snapshot(), []
-    evidence = planner.evidence_for(handle.database, snapshot)
+    snapshot, rows = study.snapshot(), []
+    evidence = planner.evidence_for(study.database, snapshot)
     for threshold in thresholds:
         asked = snapshot.edited({"thresholds": {name: threshold}})
-        result = result_of(handle, asked, solve(handle, asked, evidence).candidates)
+        result = result_of(study, asked, solve(study, asked, evidence).candidates)
         head = {"constraint": name, "threshold": arguments.plain(threshold), "status": result.status}
         cautions = {"cautions": result.cautions} if result.cautions else {}
         rows += [head | entry | cautions for entry in result.designs] or [head | cautions]
     return ThresholdSweep(rows)
 
 
-def assessed_check(handle: StoredStudy, snapshot: StudySnapshot, kind: str, stored: Json) -> CheckResult:
+def assessed_check(study: StoredStudy, snapshot: StudySnapshot, kind: str, stored: Json) -> CheckResult:
     """The result of a `verify`, `choose` or `sensitivity` that has just been stored."""
-    return handle.database.read(lambda connection: Assessor(connection, snapshot).check(kind, stored))
+    return study.database.read(lambda connection: Assessor(connection, snapshot).check(kind, stored))
 
 
-def assessed_sizes(handle: StoredStudy, snapshot: StudySnapshot, stored: Json, simulated: int) -> SizeTable:
+def assessed_sizes(study: StoredStudy, snapshot: StudySnapshot, stored: Json, simulated: int) -> SizeTable:
     """A table of sizes, for which so many replicates have just been simulated."""
-    return handle.database.read(lambda connection: Assessor(connection, snapshot).sizes(stored, simulated))
+    return study.database.read(lambda connection: Assessor(connection, snapshot).sizes(stored, simulated))

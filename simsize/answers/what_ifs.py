@@ -141,7 +141,7 @@ def _round_values(values: Sequence[float], count: int, maximize: bool) -> tuple[
 
 
 def what_ifs(
-    handle: StoredStudy,
+    study: StoredStudy,
     snapshot: StudySnapshot,
     data: ReportData,
     progress: Callable[[int, int], None] | None,
@@ -151,13 +151,13 @@ def what_ifs(
     conditions = {cap.constraint: cap.condition for cap in data.caps}
     controls: tuple[Slider | Cap, ...] = (*data.sliders, *data.caps)
     wanted = [(c.constraint, x) for c in controls for x in c.thresholds if x != recorded.get(c.constraint)]
-    evidence = planner.evidence_for(handle.database, snapshot) if wanted else None
+    evidence = planner.evidence_for(study.database, snapshot) if wanted else None
     for done, (name, threshold) in enumerate(wanted, 1):
         edits: dict[str, Any] = {"thresholds": {name: threshold}}
         if name not in recorded:
             edits = {"constraints": {name: f"{conditions[name]} {threshold!r}"}}
         try:
-            asked, found = what_if(handle, snapshot, edits, evidence)
+            asked, found = what_if(study, snapshot, edits, evidence)
             solution = Solution.of(asked.question, found)
         except (InputError, SimulatorError) as error:
             reason = str(error).partition("\n")[0]  # a traceback may follow

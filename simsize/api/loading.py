@@ -38,16 +38,16 @@ def load_study(study: Location, db: Db = None, *, simulator: Simulator | None = 
         >>> with simsize.load_study("study.toml") as study:
         ...     result = study.run()
     """
-    handle, path = StoredStudy(Database(db), os.fspath(study)), Path(study)
+    stored, path = StoredStudy(Database(db), os.fspath(study)), Path(study)
     try:
-        if os.path.isfile(path) or (path.suffix.lower() == ".toml" and not handle.find()):  # noqa: PTH113
-            return _from_file(path, handle.database, simulator)
-        if not handle.find() and os.path.isfile(path / "study.toml"):  # noqa: PTH113
-            return _from_file(path / "study.toml", handle.database, simulator)
-        handle.state()
-        return Study(handle if simulator is None else _with_simulator(handle, simulator))
+        if os.path.isfile(path) or (path.suffix.lower() == ".toml" and not stored.find()):  # noqa: PTH113
+            return _from_file(path, stored.database, simulator)
+        if not stored.find() and os.path.isfile(path / "study.toml"):  # noqa: PTH113
+            return _from_file(path / "study.toml", stored.database, simulator)
+        stored.state()
+        return Study(stored if simulator is None else _with_simulator(stored, simulator))
     except BaseException:
-        handle.database.close()
+        stored.database.close()
         raise
 
 
@@ -63,12 +63,12 @@ def _from_file(path: Path, database: Database, simulator: Simulator | None) -> S
     )
 
 
-def _with_simulator(handle: StoredStudy, simulator: Simulator) -> StoredStudy:
+def _with_simulator(stored: StoredStudy, simulator: Simulator) -> StoredStudy:
     from simsize.study.source import Source
 
-    snapshot = handle.snapshot()
+    snapshot = stored.snapshot()
     keys = {**snapshot.revision.document, "budget": snapshot.state.budget, "simulator": simulator}
-    return StoredStudy(handle.database, handle.name, partial(Source.from_keys, keys, Path.cwd()))
+    return StoredStudy(stored.database, stored.name, partial(Source.from_keys, keys, Path.cwd()))
 
 
 def create_study(

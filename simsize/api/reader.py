@@ -116,14 +116,14 @@ class Reader:
             >>> with simsize.Reader().study("trial") as study:
             ...     answer = study.results()
         """
-        handle = _NamedStudy(database := self._connection(), name)
+        stored = _NamedStudy(database := self._connection(), name)
         try:
             database.require_current_format()
-            _require(handle)
+            _require(stored)
         except BaseException:
             database.close()
             raise
-        return Study(handle)
+        return Study(stored)
 
     def compare(self, first: Mapping[str, Any], second: Mapping[str, Any]) -> Record:
         """Set any two stored answers side by side.
@@ -147,18 +147,18 @@ class Reader:
         with self._opened() as database:
             for given in (first, second):
                 which = {key: value for key, value in given.items() if key != "study"}
-                _require(handle := _NamedStudy(database, given["study"]))
-                result = Study(handle).results(**which)
-                name = ", ".join([handle.name, *(f"{key} {value}" for key, value in which.items())])
+                _require(stored := _NamedStudy(database, given["study"]))
+                result = Study(stored).results(**which)
+                name = ", ".join([stored.name, *(f"{key} {value}" for key, value in which.items())])
                 number = result.tag["answer"] if result.tag else which.get("answer")
-                sides.append(comparison.Side.of(handle, name, result, number))
+                sides.append(comparison.Side.of(stored, name, result, number))
         return comparison.side_by_side(sides)
 
 
-def _require(handle: StoredStudy) -> None:
-    if (path := handle.database.path) and not path.exists():
+def _require(stored: StoredStudy) -> None:
+    if (path := stored.database.path) and not path.exists():
         raise InputError(f"The database {path} does not exist. It may have been moved or deleted.")
-    if "\0" in handle.name or not handle.find():
+    if "\0" in stored.name or not stored.find():
         raise InputError(
-            f"There is no study '{handle.name}' in {handle.database.label}. It may have been renamed or deleted."
+            f"There is no study '{stored.name}' in {stored.database.label}. It may have been renamed or deleted."
         )

@@ -44,16 +44,16 @@ class Study:
         ...     result = study.run()
     """
 
-    def __init__(self, handle: StoredStudy) -> None:
-        self._handle = handle
+    def __init__(self, stored: StoredStudy) -> None:
+        self._stored = stored
 
     @property
     def name(self) -> str:
         """The study's name in its database."""
-        return self._handle.name
+        return self._stored.name
 
     def __repr__(self) -> str:
-        return f"Study({self.name!r}, db={self._handle.database.label!r})"
+        return f"Study({self.name!r}, db={self._stored.database.label!r})"
 
     def __enter__(self) -> "Study":
         return self
@@ -67,7 +67,7 @@ class Study:
         Example:
             >>> study.close()
         """
-        self._handle.database.close()
+        self._stored.database.close()
 
     def check(self, workers: int | None = None) -> Record:
         """Validate the study, run a few replicates and forecast the running time. Nothing is stored.
@@ -88,7 +88,7 @@ class Study:
         """
         from simsize.running import trying
 
-        return trying.check(self._handle, arguments.whole(workers, "workers", 1, limits.WORKERS))
+        return trying.check(self._stored, arguments.whole(workers, "workers", 1, limits.WORKERS))
 
     def run(
         self,
@@ -132,12 +132,12 @@ class Study:
         budget, more = arguments.replicates_of(budget, "The budget"), arguments.replicates_of(more, "more")
         seed = arguments.whole(seed, "The seed", 0, 2**63 - 1)
         run_options = sync.RunOptions(budget, more, seed, same_simulator, fresh, note)
-        if not self._handle.defines:
+        if not self._stored.defines:
             self._warn_of_unread_edits(simulator=False)
         found = work.run(
-            self._handle, run_options, _worker_options_of(workers, client, lease, progress), time_limit
+            self._stored, run_options, _worker_options_of(workers, client, lease, progress), time_limit
         )
-        listing.refresh(self._handle)
+        listing.refresh(self._stored)
         return found
 
     def work(
@@ -160,7 +160,7 @@ class Study:
         from simsize.running import work
 
         self._warn_of_unread_edits(simulator=False)
-        work.join(self._handle, _worker_options_of(workers, client, lease, progress), time_limit)
+        work.join(self._stored, _worker_options_of(workers, client, lease, progress), time_limit)
 
     def pause(self) -> None:
         """Make every worker finish the task in hand, and wait.
@@ -171,7 +171,7 @@ class Study:
             'paused'
             >>> study.resume()
         """
-        self._handle.database.write(studies.update, self._handle.state().id, paused=True)
+        self._stored.database.write(studies.update, self._stored.state().id, paused=True)
 
     def resume(self) -> None:
         """Let the workers of a paused study go on. It starts none.
@@ -179,7 +179,7 @@ class Study:
         Example:
             >>> study.resume()
         """
-        self._handle.database.write(studies.update, self._handle.state().id, paused=False)
+        self._stored.database.write(studies.update, self._stored.state().id, paused=False)
 
     def status(self) -> Record:
         """Report how far the study has come, without simulating or fitting anything.
@@ -192,7 +192,7 @@ class Study:
             >>> study.status().state
             'finished'
         """
-        return listing.status(self._handle)
+        return listing.status(self._stored)
 
     def enqueue(self, design: Designs, replicates: int, *, scenario: str | None = None) -> int:
         """Queue designs of your own for the next `run`, outside the budget.
@@ -212,7 +212,7 @@ class Study:
         from simsize.running import evidence
 
         self._warn_of_unread_edits()
-        return evidence.enqueue(self._handle, design, arguments.replicates_of(replicates) or 1, scenario)
+        return evidence.enqueue(self._stored, design, arguments.replicates_of(replicates) or 1, scenario)
 
     def discard(
         self,
@@ -248,9 +248,9 @@ class Study:
         from simsize.running import evidence
 
         which = {"host": host, "since": since, "imported": imported, "failed": failed}
-        found = evidence.discard(self._handle, which, dry_run, undo)
+        found = evidence.discard(self._stored, which, dry_run, undo)
         if not dry_run:
-            listing.refresh(self._handle)
+            listing.refresh(self._stored)
         return found
 
     def replay(
@@ -279,7 +279,7 @@ class Study:
         from simsize.running import evidence
 
         index = arguments.whole(replicate, "replicate", 0, limits.BUDGET)
-        return evidence.replay(self._handle, design, scenario, index, stream)
+        return evidence.replay(self._stored, design, scenario, index, stream)
 
     def results(
         self, revision: int | None = None, *, answer: int | None = None, tag: str | None = None
@@ -300,14 +300,14 @@ class Study:
         _at_most_one(revision=revision, answer=answer)
         if tag is not None and (revision, answer) != (None, None):
             raise InputError("A tag names one answer. Leave out --revision and --answer.")
-        label = self._handle.tag if tag is None else tag
+        label = self._stored.tag if tag is None else tag
         if label is not None and revision is None and answer is None:
-            return tagging.result(self._handle, label)
+            return tagging.result(self._stored, label)
         if answer is not None:
-            return numbered_result(self._handle, answer)
+            return numbered_result(self._stored, answer)
         if revision is None:
             self._warn_of_unread_edits()
-        return stored_result(self._handle, revision)
+        return stored_result(self._stored, revision)
 
     def revise(
         self,
@@ -340,9 +340,9 @@ class Study:
         from simsize.running import revising
 
         self._warn_of_unread_edits()
-        found = revising.revise(self._handle, edits, note, author, restore, dry_run)
+        found = revising.revise(self._stored, edits, note, author, restore, dry_run)
         if not dry_run:
-            listing.refresh(self._handle)
+            listing.refresh(self._stored)
         return found
 
     def sweep(self, vary: Any = None, **keywords: Any) -> ThresholdSweep | SizeTable:
@@ -379,7 +379,7 @@ class Study:
             from simsize.study.size_cells import threshold_list
 
             self._warn_of_unread_edits()
-            return threshold_sweep(self._handle, *threshold_list(keywords))
+            return threshold_sweep(self._stored, *threshold_list(keywords))
         if not isinstance(vary, Mapping):
             raise InputError('vary takes a dictionary, as in vary={"effect": [0.25, 0.3]}.')
 
@@ -390,7 +390,7 @@ class Study:
         thresholds = {**(keywords.pop("thresholds", None) or {}), **keywords}
         self._warn_of_unread_edits(simulator=False)
         return size_table(
-            self._handle, vary, thresholds, replicates, _worker_options_of(workers, client, None, progress)
+            self._stored, vary, thresholds, replicates, _worker_options_of(workers, client, None, progress)
         )
 
     def evaluations(
@@ -415,7 +415,7 @@ class Study:
 
         if revision is None:
             self._warn_of_unread_edits()
-        return lookups.evaluations(self._handle, self._handle.snapshot(revision), where, kind)
+        return lookups.evaluations(self._stored, self._stored.snapshot(revision), where, kind)
 
     def fits(self) -> Records:
         """List the stored surrogate fits.
@@ -428,7 +428,7 @@ class Study:
         """
         from simsize.answers import lookups
 
-        return lookups.fits(self._handle)
+        return lookups.fits(self._stored)
 
     def predict(self, design: Designs, *, fit: int | None = None, revision: int | None = None) -> Predictions:
         """Predict the simulated quantities at given designs from a stored fit. Nothing is simulated.
@@ -451,7 +451,7 @@ class Study:
         _at_most_one(fit=fit, revision=revision)
         if fit is None and revision is None:
             self._warn_of_unread_edits()
-        return lookups.predict(self._handle, design, fit, revision)
+        return lookups.predict(self._stored, design, fit, revision)
 
     def choose(
         self,
@@ -501,8 +501,8 @@ class Study:
         request = choose.ChoiceRequest(design, most, bool(only), bool(or_safer), str(note or ""))
         worker_options = _worker_options_of(workers, client, None, progress)
         self._warn_of_unread_edits(simulator=False)
-        found = choose.choose(self._handle, request, worker_options)
-        listing.refresh(self._handle)
+        found = choose.choose(self._stored, request, worker_options)
+        listing.refresh(self._stored)
         return found
 
     def verify(
@@ -542,8 +542,8 @@ class Study:
         worker_options = _worker_options_of(workers, client, None, progress)
         self._warn_of_unread_edits(simulator=False)
         count = arguments.replicates_of(replicates)
-        found = verify.verify(self._handle, design, count, rule, worker_options, estimate or {})
-        listing.refresh(self._handle)
+        found = verify.verify(self._stored, design, count, rule, worker_options, estimate or {})
+        listing.refresh(self._stored)
         return found
 
     def sensitivity(
@@ -585,7 +585,7 @@ class Study:
         )
         worker_options = _worker_options_of(workers, client, None, progress)
         self._warn_of_unread_edits(simulator=False)
-        return sensitivity.sensitivity(self._handle, design, vary or {}, *counts, worker_options, thresholds)
+        return sensitivity.sensitivity(self._stored, design, vary or {}, *counts, worker_options, thresholds)
 
     def import_results(
         self,
@@ -637,7 +637,7 @@ class Study:
                 f"Give the path of a CSV or xlsx file, or a pandas data frame; not {file!r:.60}."
             )
         asked = importing.ImportOptions(path, scenario, decimal, sheet, anyway, dry_run, where, columns, data)
-        return importing.import_table(self._handle, asked)
+        return importing.import_table(self._stored, asked)
 
     def export(
         self,
@@ -676,7 +676,7 @@ class Study:
             _at_most_one(tag=tag, revision=revision)
             with self.as_of(tag) as then:
                 return then.export(to, format, what=what, anyway=anyway)
-        snapshot, form = self._handle.snapshot(revision), format or _format_of(to)
+        snapshot, form = self._stored.snapshot(revision), format or _format_of(to)
         if form not in _FORMATS:
             raise InputError(f"There is no format '{form}'. {suggest(form, _FORMATS)}")
         if revision is None:
@@ -686,11 +686,11 @@ class Study:
 
             if what is not None:
                 raise InputError("An Optuna study has a trial for each design. Leave out --what.")
-            return optuna_export.export(self._handle, snapshot, to or "optuna.db", anyway)
+            return optuna_export.export(self._stored, snapshot, to or "optuna.db", anyway)
         from simsize.transfer import export
 
         export.export(
-            self._handle, snapshot, form, what, None if to in (None, "-") else Path(to or "."), anyway
+            self._stored, snapshot, form, what, None if to in (None, "-") else Path(to or "."), anyway
         )
         return None
 
@@ -711,7 +711,7 @@ class Study:
         """
         from simsize.transfer import export
 
-        return export.copy_to(self._handle, db)
+        return export.copy_to(self._stored, db)
 
     def report(
         self,
@@ -756,7 +756,7 @@ class Study:
                 )
         self._warn_of_unread_edits()
         path = None if to is None else Path(to)
-        return publishing.report(self._handle, path, thresholds, progress, with_code=with_code, anyway=anyway)
+        return publishing.report(self._stored, path, thresholds, progress, with_code=with_code, anyway=anyway)
 
     def figures(self) -> Records:
         """List the figures that the study has the evidence for, the main one first.
@@ -769,7 +769,7 @@ class Study:
         """
         from simsize.answers import publishing
 
-        return publishing.listed(self._handle)
+        return publishing.listed(self._stored)
 
     def plot(
         self,
@@ -798,7 +798,7 @@ class Study:
         from simsize.answers import publishing
 
         self._warn_of_unread_edits()
-        return publishing.plot(self._handle, figure, thresholds, design)
+        return publishing.plot(self._stored, figure, thresholds, design)
 
     def save_figures(
         self,
@@ -833,7 +833,7 @@ class Study:
 
         self._warn_of_unread_edits()
         names = [figures] if isinstance(figures, str) else figures
-        return publishing.save_figures(self._handle, Path(to), names, format, dpi, thresholds, design)
+        return publishing.save_figures(self._stored, Path(to), names, format, dpi, thresholds, design)
 
     def history(self, *, answers: bool = False) -> Records:
         """List the revisions, or every answer that was stored on the way.
@@ -849,7 +849,7 @@ class Study:
         Example:
             >>> notes = [entry.note for entry in study.history()]
         """
-        return timeline.every_answer(self._handle) if answers else timeline.revisions(self._handle)
+        return timeline.every_answer(self._stored) if answers else timeline.revisions(self._stored)
 
     def diff(self, first: int | str | None = None, second: int | str | None = None) -> Record:
         """Compare two revisions or tagged answers: what changed, and what that cost or saved.
@@ -867,7 +867,7 @@ class Study:
         """
         from simsize.answers import comparison
 
-        return comparison.diff(self._handle, first, second)
+        return comparison.diff(self._stored, first, second)
 
     def timeline(self) -> Records:
         """List everything that has happened to the study, oldest first.
@@ -880,7 +880,7 @@ class Study:
         Example:
             >>> choices = [entry.text for entry in study.timeline() if entry.kind == "choose"]
         """
-        return timeline.timeline(self._handle)
+        return timeline.timeline(self._stored)
 
     def note(self, text: str, *, author: str | None = None) -> Record:
         """Add a dated remark to the history.
@@ -895,7 +895,7 @@ class Study:
         Example:
             >>> entry = study.note("The reviewer asks for 90% power")
         """
-        return timeline.add_note(self._handle, text, author)
+        return timeline.add_note(self._stored, text, author)
 
     def tag(self, label: str, *, note: str = "", author: str | None = None) -> Result:
         """Pin the present answer. Its designs and figures stay as they are, whatever is done later.
@@ -912,7 +912,7 @@ class Study:
             >>> submitted = study.tag("june", note="Sent to the funder")
         """
         self._warn_of_unread_edits()
-        return tagging.pin(self._handle, label, note, author)
+        return tagging.pin(self._stored, label, note, author)
 
     def tags(self) -> Records:
         """List the tags, oldest first.
@@ -923,7 +923,7 @@ class Study:
         Example:
             >>> labels = [entry.label for entry in study.tags()]
         """
-        return tagging.listed(self._handle)
+        return tagging.listed(self._stored)
 
     def as_of(self, label: str) -> Self:
         """Open the study as it stood at a tag, to read: its evaluations, fits, history, figures and report.
@@ -940,7 +940,7 @@ class Study:
             >>> with study.as_of("march") as then:
             ...     simulated = then.evaluations()
         """
-        return type(self)(tagging.TaggedStudy(self._handle, label))
+        return type(self)(tagging.TaggedStudy(self._stored, label))
 
     def versions(self) -> Records:
         """List the software with which each host has run the simulator, oldest first.
@@ -953,7 +953,7 @@ class Study:
         Example:
             >>> numpy = {entry.host: entry.versions.get("numpy") for entry in study.versions()}
         """
-        return timeline.versions(self._handle)
+        return timeline.versions(self._stored)
 
     def question(self, revision: int | None = None) -> Record:
         """Describe a revision's question, and the numbers in it that `revise` can move without simulating.
@@ -972,7 +972,7 @@ class Study:
         """
         from simsize.answers import lookups
 
-        return lookups.question(self._handle.snapshot(revision))
+        return lookups.question(self._stored.snapshot(revision))
 
     def tables(self) -> Records:
         """List the tables that `verify` and `sweep(vary=...)` have stored, newest first. Nothing is simulated.
@@ -986,7 +986,7 @@ class Study:
         """
         from simsize.answers import lookups
 
-        return lookups.tables(self._handle)
+        return lookups.tables(self._stored)
 
     def table(self, number: int) -> CheckResult | SizeTable:
         """Read one of the stored tables, with the cautions that it has today. Nothing is simulated.
@@ -1002,7 +1002,7 @@ class Study:
         """
         from simsize.answers import lookups
 
-        return lookups.table(self._handle, number)
+        return lookups.table(self._stored, number)
 
     def archive(
         self,
@@ -1040,7 +1040,7 @@ class Study:
         if tag is None:
             self._warn_of_unread_edits()
         return archiving.pack(
-            self._handle, Path(to), archiving.ArchiveOptions(tag, with_data, what_if, anyway)
+            self._stored, Path(to), archiving.ArchiveOptions(tag, with_data, what_if, anyway)
         )
 
     def fork(self, name: str) -> Self:
@@ -1060,9 +1060,9 @@ class Study:
         """
         from simsize.transfer import housekeeping
 
-        handle = self._handle
-        database = housekeeping.fork(handle, name)
-        return type(self)(StoredStudy(database, name, handle.peek if handle.has_own_source else None))
+        stored = self._stored
+        database = housekeeping.fork(stored, name)
+        return type(self)(StoredStudy(database, name, stored.peek if stored.has_own_source else None))
 
     def rename(self, name: str) -> None:
         """Give the study another name. Everything else is kept; write the new name in its file too.
@@ -1078,7 +1078,7 @@ class Study:
         """
         from simsize.transfer import housekeeping
 
-        housekeeping.rename(self._handle, name)
+        housekeeping.rename(self._stored, name)
 
     def delete(self, *, dry_run: bool = False) -> Record:
         """Delete the study from its database for good, and give the space back. Its files are left.
@@ -1098,13 +1098,13 @@ class Study:
         """
         from simsize.transfer import housekeeping
 
-        return housekeeping.delete(self._handle, dry_run)
+        return housekeeping.delete(self._stored, dry_run)
 
     def _warn_of_unread_edits(self, simulator: bool = True) -> None:
         """Commands that simulate pass False, since they have their own word for a changed simulator."""
         from simsize.running import drift
 
-        drift.warn_of_unread_edits(self._handle, simulator)
+        drift.warn_of_unread_edits(self._stored, simulator)
 
 
 def _at_most_one(**given: object) -> None:

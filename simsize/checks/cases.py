@@ -32,20 +32,20 @@ from simsize.views.checked import CheckResult
 _RANGE_VALUES = 5  # of a range that no constraint has a worst case over
 
 
-def recorded(handle: StoredStudy, snapshot: StudySnapshot, kind: str, fields: dict[str, Any]) -> CheckResult:
+def recorded(study: StoredStudy, snapshot: StudySnapshot, kind: str, fields: dict[str, Any]) -> CheckResult:
     """Store what a check has found, and give it back with its cautions."""
     revision = snapshot.revision.number
-    head = {"study": handle.name, "revision": revision, "confidence": snapshot.question.confidence}
+    head = {"study": study.name, "revision": revision, "confidence": snapshot.question.confidence}
     report = as_stored(head | fields)
-    handle.database.write(answers.add_analysis, snapshot.state.id, kind, revision, report)
-    return assessed_check(handle, snapshot, kind, report)
+    study.database.write(answers.add_analysis, snapshot.state.id, kind, revision, report)
+    return assessed_check(study, snapshot, kind, report)
 
 
 def _has_worst_cases(question: Question) -> bool:
     return question.kind == "search" and varies(question)
 
 
-def values_to_test(handle: StoredStudy, snapshot: StudySnapshot) -> Callable[[Design], Tested]:
+def values_to_test(study: StoredStudy, snapshot: StudySnapshot) -> Callable[[Design], Tested]:
     """What gives a design's settings in each scenario, which are none where nothing varies.
 
     They come from the surrogate behind the stored answer, so no fresh replicate has a part in choosing them.
@@ -54,7 +54,7 @@ def values_to_test(handle: StoredStudy, snapshot: StudySnapshot) -> Callable[[De
         return lambda design: {}
     from simsize.methods import adaptive
 
-    stored = handle.database.read(answers.latest_fit, snapshot.state.id, revision=snapshot.revision.number)
+    stored = study.database.read(answers.latest_fit, snapshot.state.id, revision=snapshot.revision.number)
     question, fit = as_shares(snapshot.question), stored[1] if stored else None
 
     @cache

@@ -127,16 +127,14 @@ def _begin(connection: sa.Connection, snapshot: StudySnapshot, claims: Sequence[
     return _tests(connection, snapshot)[key]
 
 
-def _with_opened(handle: StoredStudy, snapshot: StudySnapshot, design: Design, tested: Tested) -> Tested:
+def _with_opened(study: StoredStudy, snapshot: StudySnapshot, design: Design, tested: Tested) -> Tested:
     """Add the settings, within today's ranges, at which `choose` has begun to test a design.
 
     They are all tested again. Otherwise a later call could drop the one that stood in the design's way, and each
     new set of values would be another chance to pass by luck.
     """
     opened = [
-        e.settings
-        for e in handle.database.read(_opened, snapshot)
-        if digest(e.point.design) == digest(design)
+        e.settings for e in study.database.read(_opened, snapshot) if digest(e.point.design) == digest(design)
     ]
     settings = {name: list(chosen) for name, chosen in tested.items()}
     for name, chosen in settings.items():
@@ -155,7 +153,7 @@ class StoredReplicates:
     """
 
     def __init__(self, sampler: Sampler) -> None:
-        self._database, self._snapshot, self._sampler = sampler.handle.database, sampler.snapshot, sampler
+        self._database, self._snapshot, self._sampler = sampler.study.database, sampler.snapshot, sampler
         self._checks = self._database.read(checks.standing, self._snapshot)
         self._reached: dict[tuple[str, str], int] = {}  # by design and scenario
         self.findings: dict[Case, Finding] = {}
@@ -188,25 +186,25 @@ class ChoiceRequest:
     note: str
 
 
-def choose(handle: StoredStudy, request: ChoiceRequest, worker_options: WorkerOptions) -> CheckResult:
+def choose(study: StoredStudy, request: ChoiceRequest, worker_options: WorkerOptions) -> CheckResult:
     """Run the procedure on the study's queue, and record what it found."""
     if request.only and request.or_safer:
         raise InputError("--only tests one design, and --or-safer goes on to another. Give one of them.")
-    snapshot = handle.snapshot()
+    snapshot = study.snapshot()
     question = snapshot.question
-    _require_provable(handle, question)
-    design, values = _design(handle, question, request.design), values_to_test(handle, snapshot)
+    _require_provable(study, question)
+    design, values = _design(study, question, request.design), values_to_test(study, snapshot)
     known: dict[str, list[Case]] = {}
 
     def claims(design: Design) -> list[Case]:
         if (key := digest(design)) not in known:
-            known[key] = claims_of(question, design, _with_opened(handle, snapshot, design, values(design)))
+            known[key] = claims_of(question, design, _with_opened(study, snapshot, design, values(design)))
         return known[key]
 
     most = request.most or max(snapshot.state.budget, LEAST_DEFAULT)
     if most < scenario_count(claims(design)):
         raise InputError(f"replicates is {most}, which is less than one for each scenario. Give thousands.")
-    search = History(question, planner.evidence_for(handle.database, snapshot).points)
+    search = History(question, planner.evidence_for(study.database, snapshot).points)
 
     def safer(attempts: Sequence[Attempt], left: int, to_beat: float) -> Proposal | None:
         with threadpool_limits(1):  # sums in linear algebra would otherwise round by the number of cores
@@ -214,7 +212,7 @@ def choose(handle: StoredStudy, request: ChoiceRequest, worker_options: WorkerOp
 
     only = request.only or (request.design is not None and not request.or_safer)
     total = 2 * most if request.or_safer else most
-    with sampling(handle, snapshot, "choose", worker_options, total) as sampler:
+    with sampling(study, snapshot, "choose", worker_options, total) as sampler:
         replicates = StoredReplicates(sampler)
         procedure = Procedure(claims, replicates, search.is_binary, safer)
         if only or request.or_safer:
@@ -241,27 +239,27 @@ def choose(handle: StoredStudy, request: ChoiceRequest, worker_options: WorkerOp
         | {"settle_with": attempts[-1].replicates_to_settle(), "safer": proposal and proposal.design}
         | {"author": current_author(), "note": request.note}
     )
-    return recorded(handle, snapshot, CHOOSE, fields)
+    return recorded(study, snapshot, CHOOSE, fields)
 
 
-def _require_provable(handle: StoredStudy, question: Question) -> None:
+def _require_provable(study: StoredStudy, question: Question) -> None:
     if KINDS[question.kind].entries != "objectives" or not question.simulated_constraints:
         raise InputError(
-            f"choose proves that a design meets the simulated constraints of a search, and {handle.name} has "
-            f"none. `simsize verify {handle.quoted}` estimates its quantities on fresh replicates."
+            f"choose proves that a design meets the simulated constraints of a search, and {study.name} has "
+            f"none. `simsize verify {study.quoted}` estimates its quantities on fresh replicates."
         )
     for constraint in question.simulated_constraints:
         if not constraint.sign:
             raise InputError(f'No simulation can confirm "{constraint.text}". Bound the mean with >= or <=.')
 
 
-def _design(handle: StoredStudy, question: Question, given: Mapping[str, Any] | None) -> Design:
+def _design(study: StoredStudy, question: Question, given: Mapping[str, Any] | None) -> Design:
     if given is None:
-        reported = stored_result(handle).designs
+        reported = stored_result(study).designs
         if len(reported) != 1:
             example = f", as in --design {quoted(design_text(reported[0]['design']))}" if reported else ""
             raise InputError(
-                f"{handle.name} reports {len(reported) or 'no'} designs. Name one with --design{example}."
+                f"{study.name} reports {len(reported) or 'no'} designs. Name one with --design{example}."
             )
         given = reported[0]
     design = arguments.design_of(question, given)

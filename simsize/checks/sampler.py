@@ -38,7 +38,7 @@ class Sampler:
     With a `total`, progress is shown for the whole command, and otherwise for each step.
     """
 
-    handle: StoredStudy
+    study: StoredStudy
     snapshot: StudySnapshot
     stream: Stream
     total: int | None
@@ -58,7 +58,7 @@ class Sampler:
         study_id, lineage = self.snapshot.state.id, self.snapshot.simulator.lineage
         self._after_step = reaches
         while True:  # more than once only if another command withdraws the tasks
-            self.handle.database.write(queue.add, study_id, lineage, orders, self.stream, top_up=True)
+            self.study.database.write(queue.add, study_id, lineage, orders, self.stream, top_up=True)
             self.work()
             if (stored := read()) is not None:
                 return stored
@@ -76,7 +76,7 @@ class Sampler:
         stored, findings = dict[int, tuple[pooled.Evidence, History]](), {}
         for case, count in counts.items():
             if id(case.question) not in stored:
-                evidence = gather(self.handle, self.snapshot, case.question, lambda s: s == self.stream)
+                evidence = gather(self.study, self.snapshot, case.question, lambda s: s == self.stream)
                 stored[id(case.question)] = evidence, History(case.question, evidence.points)
             evidence, history = stored[id(case.question)]
             rows = DesignRows.of(history, case.design, self.stream).first(count)
@@ -96,17 +96,17 @@ def _warning_rates(case: Case, evidence: pooled.Evidence) -> dict[str, float]:
 
 
 def gather(
-    handle: StoredStudy, snapshot: StudySnapshot, question: Question, streams: Callable[[str], bool]
+    study: StoredStudy, snapshot: StudySnapshot, question: Question, streams: Callable[[str], bool]
 ) -> pooled.Evidence:
     lineage, version = snapshot.simulator.lineage, snapshot.simulator.number
-    stored = pooled.gather(handle.database, snapshot.state.id, lineage, question, streams, version)
+    stored = pooled.gather(study.database, snapshot.state.id, lineage, question, streams, version)
     check_evidence(question, stored)
     return stored
 
 
 @contextlib.contextmanager
 def sampling(
-    handle: StoredStudy,
+    study: StoredStudy,
     snapshot: StudySnapshot,
     stream: Stream,
     workers: WorkerOptions,
@@ -116,14 +116,14 @@ def sampling(
     leftovers = (snapshot.state.id, ("queued", "failed"), (stream,))
     with contextlib.ExitStack() as stack:
         wanted = workers.progress
-        display = wanted if callable(wanted) else stack.enter_context(progress_display(handle.name, wanted))
-        sampler = Sampler(handle, snapshot, stream, total, display)
+        display = wanted if callable(wanted) else stack.enter_context(progress_display(study.name, wanted))
+        sampler = Sampler(study, snapshot, stream, total, display)
         workers = replace(workers, progress=sampler.show)
-        sampler.work = stack.enter_context(side_work(handle, snapshot, workers, stream))
-        handle.database.write(queue.withdraw, *leftovers)
+        sampler.work = stack.enter_context(side_work(study, snapshot, workers, stream))
+        study.database.write(queue.withdraw, *leftovers)
         try:
             yield sampler
         except BaseException:
-            with handle.database.impatient(3), contextlib.suppress(SimsizeError):
-                handle.database.write(queue.withdraw, *leftovers)
+            with study.database.impatient(3), contextlib.suppress(SimsizeError):
+                study.database.write(queue.withdraw, *leftovers)
             raise

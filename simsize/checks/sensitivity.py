@@ -29,7 +29,7 @@ Row = Mapping[str, Any]
 
 
 def sensitivity(
-    handle: StoredStudy,
+    study: StoredStudy,
     given: Mapping[str, Any] | None,
     vary: Mapping[str, Any],
     points: int | None,
@@ -38,19 +38,19 @@ def sensitivity(
     thresholds: Mapping[str, Any] | None = None,
 ) -> CheckResult:
     """`vary` names assumptions or design parameters. Breaks are found at `thresholds`, and else at the study's own."""
-    snapshot = handle.snapshot()
+    snapshot = study.snapshot()
     question = snapshot.question
     if len(vary) not in (1, 2):
         raise InputError("Vary one assumption or design parameter, or two, as in --vary icc=0.01:0.1.")
-    held = _held(handle, question, given, vary)
+    held = _held(study, question, given, vary)
     variations = _variations(question, vary, points or (7 if len(vary) == 1 else 5), held)
     bounds = _bounds(snapshot, thresholds or {}, variations[0])
     sizes = [variation.name for variation in variations if not variation.places]
     grid = [dict(zip(vary, cell, strict=True)) for cell in itertools.product(*(v.values for v in variations))]
     designs = arguments.designs_of(question, [{**held, **{n: cell[n] for n in sizes}} for cell in grid])
-    values, varied = values_to_test(handle, snapshot), [_varied(question, variations, cell) for cell in grid]
+    values, varied = values_to_test(study, snapshot), [_varied(question, variations, cell) for cell in grid]
     groups = [design_cases(asked, d, values(d)) for asked, d in zip(varied, designs, strict=True)]
-    with sampling(handle, snapshot, "sensitivity", worker_options) as sampler:
+    with sampling(study, snapshot, "sensitivity", worker_options) as sampler:
         findings = sampler.findings(dict.fromkeys(itertools.chain(*groups), replicates or REPLICATES))
     rows = []
     for cell, asked, cases in zip(grid, varied, groups, strict=True):
@@ -65,19 +65,19 @@ def sensitivity(
         "breaks": list(_breaks(question, bounds, variations, list(zip(grid, rows, strict=True)))),
         "thresholds": {name: [c.threshold for c in bounds if c.name == name] for name in thresholds or ()},
     }
-    return recorded(handle, snapshot, "sensitivity", fields)
+    return recorded(study, snapshot, "sensitivity", fields)
 
 
-def _held(handle: StoredStudy, question: Question, given: Row | None, vary: Row) -> Design:
+def _held(study: StoredStudy, question: Question, given: Row | None, vary: Row) -> Design:
     """The design. It may lack the parameters that vary."""
     others = [p for p in question.parameters if p.name not in vary and p.size > 1]
     if given is None:
-        result = stored_result(handle)
+        result = stored_result(study)
         reported = [result.chosen] if result.chosen else result.designs
         if len(reported) != 1 and others:
             names = ", ".join(parameter.name for parameter in others)
             raise InputError(
-                f"{handle.name} reports {len(reported)} designs. Name one with --design, giving {names}."
+                f"{study.name} reports {len(reported)} designs. Name one with --design, giving {names}."
             )
         given = reported[0] if len(reported) == 1 else {}
     if isinstance(given, Mapping) and "design" not in given:

@@ -40,27 +40,27 @@ ROUND = "sweep-round"
 
 
 def size_table(
-    handle: StoredStudy,
+    study: StoredStudy,
     vary: Mapping[str, Any],
     thresholds: Mapping[str, Any],
     replicates: int | None,
     worker_options: WorkerOptions,
 ) -> SizeTable:
     """Simulate what the table lacks, answer each of its cells, and store the result."""
-    snapshot = handle.snapshot()
+    snapshot = study.snapshot()
     if KINDS[snapshot.question.kind].entries != "objectives" or not snapshot.question.terms:
         raise InputError(
-            f"A table of sizes needs a search with something to simulate, and {handle.name} is none. "
+            f"A table of sizes needs a search with something to simulate, and {study.name} is none. "
             "Under [estimate], give an assumption several values with choices."
         )
     cells = cells_of(snapshot, vary, thresholds)
     share = (snapshot.state.budget if replicates is None else replicates) / len(cells)
-    tables = [row.result for row in handle.database.read(answers.analyses, snapshot.state.id, SWEEP)]
+    tables = [row.result for row in study.database.read(answers.analyses, snapshot.state.id, SWEEP)]
     paid = [max((table["shares"].get(cell.key, 0) for table in tables), default=0) for cell in cells]
     owed = math.ceil(sum(max(0, share - one) for one in paid) - 1e-6)
 
     plan = digest(sorted(cell.key for cell in cells), share, owed)
-    table = _Table(handle, snapshot, cells[0].question, cells, owed, plan)
+    table = _Table(study, snapshot, cells[0].question, cells, owed, plan)
     if owed:
         table.require_support([max(share, one) for one in paid])
     simulated = table.simulate(worker_options)
@@ -74,15 +74,15 @@ def size_table(
             "question": question_key(snapshot),
         }
         result["shares"] = {cell.key: share for cell in cells}
-        handle.database.write(table.store, SWEEP, result, evidence)
-    return assessed_sizes(handle, snapshot, result | {"revision": snapshot.revision.number}, simulated)
+        study.database.write(table.store, SWEEP, result, evidence)
+    return assessed_sizes(study, snapshot, result | {"revision": snapshot.revision.number}, simulated)
 
 
 @dataclass(frozen=True)
 class _Table:
     """`plan` names the rounds that are to spend the `owed` replicates."""
 
-    handle: StoredStudy
+    study: StoredStudy
     snapshot: StudySnapshot
     question: Question
     cells: Sequence[TableCell]
@@ -91,7 +91,7 @@ class _Table:
 
     def gather(self) -> pooled.Evidence:
         """All that may choose designs, and the replicates of every table."""
-        return gather(self.handle, self.snapshot, self.question, lambda s: s == SWEEP or pooled.chooses(s))
+        return gather(self.study, self.snapshot, self.question, lambda s: s == SWEEP or pooled.chooses(s))
 
     def require_support(self, shares: Sequence[float]) -> None:
         """Refuse a quantile that some set of assumptions cannot support. `shares` has each cell's replicates."""
@@ -108,11 +108,11 @@ class _Table:
 
     def simulate(self, worker_options: WorkerOptions) -> int:
         """Finish the last of the stored rounds, run the rest, and count the replicates of them all."""
-        with sampling(self.handle, self.snapshot, "sweep", worker_options, self.owed) as sampler:
+        with sampling(self.study, self.snapshot, "sweep", worker_options, self.owed) as sampler:
             while (
                 self.owed
             ):  # without any, entering the sampler has still shown that the simulator is the same
-                rounds = self.handle.database.read(self._rounds)
+                rounds = self.study.database.read(self._rounds)
                 spent = sum(stored["replicates"] for stored in rounds)
                 orders = [Order(**order) for order in rounds[-1]["orders"]] if rounds else []
                 evidence = (
@@ -120,7 +120,7 @@ class _Table:
                 )
                 if spent >= self.owed or not (requests := self._step(evidence, self.owed, spent).requests):
                     return spent
-                self.handle.database.write(self._add_round, requests, len(rounds), evidence)
+                self.study.database.write(self._add_round, requests, len(rounds), evidence)
         return 0
 
     def _rounds(self, connection: sa.Connection) -> list[Mapping[str, Any]]:

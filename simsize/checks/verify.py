@@ -37,7 +37,7 @@ CAP = 1_000_000  # for a stopping rule, which may never be met
 
 
 def verify(
-    handle: StoredStudy,
+    study: StoredStudy,
     given: arguments.Designs | None,
     replicates: int | None,
     settings: Mapping[str, Any],
@@ -45,16 +45,16 @@ def verify(
     further: Mapping[str, str],
 ) -> CheckResult:
     """With a stopping rule in `settings`, `replicates` is its cap. `further` has more quantities for the cells."""
-    snapshot = handle.snapshot()
+    snapshot = study.snapshot()
     question = snapshot.question
     settings = {key: value for key, value in settings.items() if value is not None}
     rule = rule_of(settings, "verify") if settings else None
     also = _further_question(snapshot, further) if further else None
     for asked in filter(None, (question.describing, also)):
         require_support(asked, replicates or (CAP if rule else REPLICATES), "--replicates")
-    parts = _parts(handle, snapshot, given, also)
+    parts = _parts(study, snapshot, given, also)
     cases = [case for part in parts for case in chain(*part)]
-    with sampling(handle, snapshot, "verify", worker_options) as sampler:
+    with sampling(study, snapshot, "verify", worker_options) as sampler:
         if rule:
             findings, unmet = _until_met(sampler, cases, rule, replicates or CAP)
         else:
@@ -69,20 +69,20 @@ def verify(
             row["rule_met"] = unmet.isdisjoint(judged + described + others)
         rows.append(row)
         cells += _cells([findings[case] for case in judged + described + others])
-    return recorded(handle, snapshot, "verify", {"rule": settings or None, "designs": rows, "cells": cells})
+    return recorded(study, snapshot, "verify", {"rule": settings or None, "designs": rows, "cells": cells})
 
 
 def _parts(
-    handle: StoredStudy, snapshot: StudySnapshot, given: arguments.Designs | None, also: Question | None
+    study: StoredStudy, snapshot: StudySnapshot, given: arguments.Designs | None, also: Question | None
 ) -> list[tuple[list[Case], list[Case], list[Case]]]:
     """For each design, or cell of a table: the cases of its measures, its described and its further quantities."""
     question = snapshot.question
     if is_table(question):
         return [([case], [], []) for case in _table_cases(question, given)]
-    designs = arguments.designs_of(question, stored_result(handle).designs if given is None else given)
+    designs = arguments.designs_of(question, stored_result(study).designs if given is None else given)
     if not designs:
-        raise InputError(f"{handle.name} reports no design to verify. Name one with --design.")
-    values, parts = values_to_test(handle, snapshot), []
+        raise InputError(f"{study.name} reports no design to verify. Name one with --design.")
+    values, parts = values_to_test(study, snapshot), []
     for design in {digest(design): design for design in designs}.values():
         tested = values(design)
         further = quantity_cases(also, design, tested) if also else []

@@ -44,14 +44,14 @@ def _present(study: "Study") -> "Result":
     """Without the warning of an edited file, since the client writes each value's files as it needs them."""
     from simsize.answers.solving import stored_result
 
-    return stored_result(study._handle)
+    return stored_result(study._stored)
 
 
 def _return_to_simulator(study: "Study", revision: int) -> None:
     """The client has put that revision's files back, and code that comes back finds its evidence."""
     from simsize.running.sync import FileSync, RunOptions
 
-    stored = study._handle
+    stored = study._stored
     then, now = stored.snapshot(revision).simulator, stored.snapshot().simulator
     if then.lineage != now.lineage and (source := stored.source()).matches(then):
         now = FileSync(stored, source, RunOptions(fresh=True)).enter().simulator
@@ -66,17 +66,17 @@ def _tags_of_step(study: "Study") -> list["Tag"]:
     """A step is done again if its simulator has changed, and its tags are then LABEL, LABEL.2 and so on."""
     from simsize.store import tags
 
-    label, state = click.get_current_context().meta.get(STEP), study._handle.find()
+    label, state = click.get_current_context().meta.get(STEP), study._stored.find()
     if label is None or state is None:
         return []
     return [
-        tag for tag in study._handle.database.read(tags.every, state.id) if tag.label.split(".")[0] == label
+        tag for tag in study._stored.database.read(tags.every, state.id) if tag.label.split(".")[0] == label
     ]
 
 
 def _done_before(study: "Study") -> str | None:
     """The tag of this step, if it has one that still holds. A step that brings a file has its simulator replayed."""
-    stored = study._handle
+    stored = study._stored
     for tag in reversed(_tags_of_step(study)):
         if not stored.defines:
             return tag.label
@@ -99,15 +99,15 @@ def answer_once(study: "Study", ask: Callable[..., "Result"], run: Callable[...,
         return ask()
     if label := _done_before(study):
         return study.results(tag=label)
-    if study._handle.find() is None:
+    if study._stored.find() is None:
         ask()
         return _pin(study)
-    before = study._handle.snapshot()
+    before = study._stored.snapshot()
     replicates = _present(study).replicates
-    answer = _run_as_written(study, ask) if study._handle.defines else ask()
+    answer = _run_as_written(study, ask) if study._stored.defines else ask()
     if not answer.final:
         run()
-    elif answer.replicates < replicates / 2 and before.simulator == study._handle.snapshot().simulator:
+    elif answer.replicates < replicates / 2 and before.simulator == study._stored.snapshot().simulator:
         run(more=replicates - answer.replicates)  # new assumptions get as many replicates as the old had
     return _pin(study)
 
@@ -118,7 +118,7 @@ def _run_as_written(study: "Study", run: Callable[..., "Result"]) -> "Result":
     from simsize.question.differences import question_keys
     from simsize.store import studies
 
-    stored = study._handle
+    stored = study._stored
     snapshot = stored.snapshot()
     last = stored.database.read(studies.file_document, snapshot.state.id)
     others = {key: value for key, value in last.items() if key not in question_keys(last)}

@@ -141,19 +141,19 @@ def _mentions(text: str, name: str) -> bool:
     return "." in name and any(re.search(rf"(?<![\w.-]){re.escape(name)}(?![\w.-])", line) for line in lines)
 
 
-def texts_of(handle: StoredStudy) -> Iterator[tuple[str, str]]:
+def texts_of(study: StoredStudy) -> Iterator[tuple[str, str]]:
     """Each text of the user's or the simulator's that a study holds, once, with its place: for `refuse_credentials`."""
-    study, seen = handle.state(), set[str]()
-    for name, file in _recorded_files(handle.database, study):
+    state, seen = study.state(), set[str]()
+    for name, file in _recorded_files(study.database, state):
         if file.text and file.text not in seen:
             seen.add(file.text)
             yield name, file.text
-    study_file = PureWindowsPath(study.file_path or "the study file").name
+    study_file = PureWindowsPath(state.file_path or "the study file").name
     for table in copying.tables():
         columns = [column.name for column in table.c if sharing_of(table, column.name) is Sharing.WORDS]
         if not columns or table in (models.fit, models.replicates):  # large, and with names and numbers only
             continue
-        for row in copying.rows(handle.database, study.id, table):
+        for row in copying.rows(study.database, state.id, table):
             for column in columns:
                 for text in _strings(row[column]):
                     if text not in seen:

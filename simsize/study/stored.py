@@ -72,14 +72,14 @@ def name_in(path: Path) -> str | None:
 
 def require_own_name(database: Database, source: "Source") -> None:
     """Refuse a name that was taken from the simulator, if another study has it."""
-    handle = StoredStudy(database, source.document["name"])
+    study = StoredStudy(database, source.document["name"])
     state = None
     if "name" in source.added:
         with database.impatient(2), suppress(StoreError):  # `check` does without the database
-            state = handle.find()
+            state = study.find()
     if state is None:
         return
-    path, snapshot = last_run_from(database, state), handle.snapshot()
+    path, snapshot = last_run_from(database, state), study.snapshot()
     last = database.read(studies.file_document, state.id)
     if path == source.path and (path or last.get("simulator") == source.document["simulator"]):
         return

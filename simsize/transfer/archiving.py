@@ -84,20 +84,20 @@ cd study
 _NO_FILE = "# To simulate, give the author's function to simsize.load_study(name, simulator=...).\n"
 
 
-def _write_documents(handle: StoredStudy, folder: Path, listed: Manifest, what_if: bool) -> None:
-    snapshot = handle.snapshot()
+def _write_documents(study: StoredStudy, folder: Path, listed: Manifest, what_if: bool) -> None:
+    snapshot = study.snapshot()
     publishing.report(
-        handle, folder / "report.html", None if what_if else {}, None, with_code=True, anyway=True
+        study, folder / "report.html", None if what_if else {}, None, with_code=True, anyway=True
     )
-    export.export(handle, snapshot, "json", None, folder / "record.json", anyway=True)
-    versions = json.dumps(_versions(handle, snapshot), indent=1, default=datetime.isoformat)
+    export.export(study, snapshot, "json", None, folder / "record.json", anyway=True)
+    versions = json.dumps(_versions(study, snapshot), indent=1, default=datetime.isoformat)
     (folder / "versions.json").write_text(versions, encoding="utf-8")
-    (folder / "README.md").write_text(_readme(handle, listed), encoding="utf-8", errors="replace")
-    _tables(handle, snapshot, folder / "tables")
+    (folder / "README.md").write_text(_readme(study, listed), encoding="utf-8", errors="replace")
+    _tables(study, snapshot, folder / "tables")
 
 
-def _versions(handle: StoredStudy, snapshot: StudySnapshot) -> dict[str, Any]:
-    database, study_id = handle.database, snapshot.state.id
+def _versions(study: StoredStudy, snapshot: StudySnapshot) -> dict[str, Any]:
+    database, study_id = study.database, snapshot.state.id
     revisions = database.read(studies.revisions, study_id)
     return {
         "hosts": list(copying.rows(database, study_id, models.environment)),
@@ -105,40 +105,40 @@ def _versions(handle: StoredStudy, snapshot: StudySnapshot) -> dict[str, Any]:
     }
 
 
-def _tables(handle: StoredStudy, snapshot: StudySnapshot, folder: Path) -> None:
+def _tables(study: StoredStudy, snapshot: StudySnapshot, folder: Path) -> None:
     def table(name: str, rows: Iterable[Mapping[str, Any]]) -> None:
         with export.text_file(folder / f"{name}.csv") as file:
             write_csv(Records(rows).flat(), file)
 
     folder.mkdir()
     for what in ("designs", "evaluations"):
-        export.export(handle, snapshot, "csv", what, folder / f"{what}.csv", anyway=True)
-    table("history", timeline.timeline(handle))
-    points = replicate_tables.every_point(handle, snapshot.state.id).values()
-    table("points", (export.summary_at(handle, snapshot, point) for point in points))
-    any_discarded = any(copying.rows(handle.database, snapshot.state.id, models.discarded))
+        export.export(study, snapshot, "csv", what, folder / f"{what}.csv", anyway=True)
+    table("history", timeline.timeline(study))
+    points = replicate_tables.every_point(study, snapshot.state.id).values()
+    table("points", (export.summary_at(study, snapshot, point) for point in points))
+    any_discarded = any(copying.rows(study.database, snapshot.state.id, models.discarded))
     for name in ("replicates", "discarded") if any_discarded else ("replicates",):
         with export.text_file(folder / f"{name}.csv") as file:
             replicate_tables.write_csv(
-                replicate_tables.everything(handle, snapshot, name == "discarded"), file
+                replicate_tables.everything(study, snapshot, name == "discarded"), file
             )
 
 
-def _commands(handle: StoredStudy) -> Iterator[str]:
+def _commands(study: StoredStudy) -> Iterator[str]:
     """Those that simulate, if the study has anything for them to do."""
-    snapshot = handle.snapshot()
+    snapshot = study.snapshot()
     if "simulator" not in snapshot.revision.document:
         return
-    entries = planner.evidence_for(handle.database, snapshot).entries
+    entries = planner.evidence_for(study.database, snapshot).entries
     if point := next((entry.point for entry in entries if entry.point.stream == MAIN), None):
         design = ["--design", design_text(point.design)] if point.design else []
-        yield command("replay", handle.name, *design, "--scenario", point.scenario, "--replicate", 0) + "\n"
-    if stored_result(handle).designs:
-        yield command("verify", handle.name) + "\n"
+        yield command("replay", study.name, *design, "--scenario", point.scenario, "--replicate", 0) + "\n"
+    if stored_result(study).designs:
+        yield command("verify", study.name) + "\n"
 
 
-def _readme(handle: StoredStudy, listed: Manifest) -> str:
-    answer = as_text(stored_result(handle).view())
+def _readme(study: StoredStudy, listed: Manifest) -> str:
+    answer = as_text(stored_result(study).view())
     left_out = ""
     if listed.left_out:
         rows = "".join(f"| `{file.name}` | {file.size:,} | {file.sha256} |\n" for file in listed.left_out)
@@ -160,7 +160,7 @@ def _readme(handle: StoredStudy, listed: Manifest) -> str:
         study_file=listed.study_file or "study.toml",
         left_out=left_out,
         results=command("results", listed.study),
-        commands="".join(_commands(handle)) if listed.study_file else _NO_FILE,
+        commands="".join(_commands(study)) if listed.study_file else _NO_FILE,
     )
 
 
@@ -177,16 +177,16 @@ class ArchiveOptions:
     anyway: bool
 
 
-def pack(handle: StoredStudy, to: Path, asked: ArchiveOptions) -> Record:
-    folder = _folder(handle)
+def pack(study: StoredStudy, to: Path, asked: ArchiveOptions) -> Record:
+    folder = _folder(study)
     if to.suffix.lower() != ".zip":
         raise InputError(f"{to} should end in .zip. Name another file.")
-    with outputs.output_file(handle.database, to) as partial, ExitStack() as stack:
+    with outputs.output_file(study.database, to) as partial, ExitStack() as stack:
         work = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="simsize-")))
-        source = handle
+        source = study
         if asked.tag is not None:
-            source = StoredStudy(stack.enter_context(closing(Database(work / "tagged.db"))), handle.name)
-            _copy_as_of(handle, asked.tag, source.database)
+            source = StoredStudy(stack.enter_context(closing(Database(work / "tagged.db"))), study.name)
+            _copy_as_of(study, asked.tag, source.database)
         contents = Contents(source.database, source.snapshot(), folder)
         included = [file for file in contents.files if asked.with_data or file.content is not None]
         files = {file.place: _content(file) for file in included}
@@ -196,7 +196,7 @@ def pack(handle: StoredStudy, to: Path, asked: ArchiveOptions) -> Record:
         listed = Manifest(
             format=unpacking.FORMAT,
             simsize=simsize.__version__,
-            study=handle.name,
+            study=study.name,
             tag=asked.tag,
             study_file=None if contents.is_from_script else posixpath.join(inner, STUDY_FILE),
             left_out=[
@@ -213,16 +213,16 @@ def pack(handle: StoredStudy, to: Path, asked: ArchiveOptions) -> Record:
         _zip(partial, members, listed)
     for text in contents.cautions():
         warn(text)
-    found = {"archive": str(to), "study": handle.name, "tag": asked.tag, "files": [*members, unpacking.NAME]}
+    found = {"archive": str(to), "study": study.name, "tag": asked.tag, "files": [*members, unpacking.NAME]}
     return Record.of(found | listed.model_dump(include={"left_out", "withheld"}))
 
 
-def _folder(handle: StoredStudy) -> Path | None:
+def _folder(study: StoredStudy) -> Path | None:
     """Where the simulator's files are on this host. They are only read, and used only if they are the stored ones."""
-    study_file = stored.study_file(handle.database.original, handle.state())
+    study_file = stored.study_file(study.database.original, study.state())
     with suppress(InputError):
-        if handle.has_own_source:
-            return handle.peek().folder
+        if study.has_own_source:
+            return study.peek().folder
     return study_file.parent if study_file else None
 
 
@@ -245,10 +245,10 @@ def _data_texts(files: Mapping[str, Content]) -> Iterator[tuple[str, str]]:
                 yield place, file.read(unpacking.CHUNK).decode(errors="replace")
 
 
-def _copy_as_of(handle: StoredStudy, label: str, target: Database) -> None:
+def _copy_as_of(study: StoredStudy, label: str, target: Database) -> None:
     """The copy has no later revision, so its cautions must not suggest a `diff` with one."""
-    copy_as_of(handle, label, target)
-    state = StoredStudy(target, handle.name).state()
+    copy_as_of(study, label, target)
+    state = StoredStudy(target, study.name).state()
     tag = target.read(tags.labelled, state, label)
     said = tag.assessment["cautions"]
     cautions = [{**caution, "text": without_advice(caution["text"], ("diff",))} for caution in said]

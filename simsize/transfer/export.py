@@ -80,10 +80,10 @@ def _dump_numbers(column: np.ndarray[Any, Any], file: IO[str]) -> None:
     file.write("]")
 
 
-def record(handle: StoredStudy, snapshot: StudySnapshot) -> Mapping[str, Any]:
+def record(study: StoredStudy, snapshot: StudySnapshot) -> Mapping[str, Any]:
     """For `dump`. Each part is read only when it is written."""
-    database, state = handle.database, snapshot.state
-    points = replicate_tables.every_point(handle, state.id)
+    database, state = study.database, snapshot.state
+    points = replicate_tables.every_point(study, state.id)
     events = list(copying.rows(database, state.id, models.event))
     whole = _Streamed(
         study=state.name,
@@ -91,11 +91,11 @@ def record(handle: StoredStudy, snapshot: StudySnapshot) -> Mapping[str, Any]:
         budget=state.budget,
         spent=snapshot.spent,
         revision=snapshot.revision.number,
-        revisions=_revisions(handle, state.id),
+        revisions=_revisions(study, state.id),
         simulators=map(vars, database.read(studies.simulators, state.id).values()),
-        evaluations=_evaluations(handle, snapshot, points),
-        fits=iter(lookups.fits(handle)),
-        analyses=_analyses(handle, state.id),
+        evaluations=_evaluations(study, snapshot, points),
+        fits=iter(lookups.fits(study)),
+        analyses=_analyses(study, state.id),
         imports=map(_dated, database.read(imports.every, state.id)),
         notes=(event for event in events if event["note"]),
     )
@@ -110,25 +110,25 @@ def record(handle: StoredStudy, snapshot: StudySnapshot) -> Mapping[str, Any]:
     return whole
 
 
-def _revisions(handle: StoredStudy, study_id: int) -> Iterator[dict[str, Any]]:
+def _revisions(study: StoredStudy, study_id: int) -> Iterator[dict[str, Any]]:
     """A revision's `versions` are simsize's own, with the other packages that its simulator had loaded by then."""
-    stored = handle.database.read(studies.revisions, study_id)
-    hosts = handle.database.read(environments.every, study_id)
-    for outline, revision in zip(timeline.revisions(handle), stored, strict=False):
+    stored = study.database.read(studies.revisions, study_id)
+    hosts = study.database.read(environments.every, study_id)
+    for outline, revision in zip(timeline.revisions(study), stored, strict=False):
         kept = {name: getattr(revision, name) for name in ("document", "simulator", "file_text")}
         ran = (e for e in hosts if e.simulator == revision.simulator and e.revision <= revision.number)
         loaded = {
             name: v for name, v in timeline.software_of(ran).items() if name.lower() not in revision.versions
         }
         kept["versions"] = {**revision.versions, **loaded}
-        result = stored_result(handle, revision.number).to_dict() if outline["status"] else None
+        result = stored_result(study, revision.number).to_dict() if outline["status"] else None
         yield {**outline, **kept, "result": result}
 
 
-def _analyses(handle: StoredStudy, study_id: int) -> Iterator[dict[str, Any]]:
-    found = handle.database.read(answers.analyses, study_id)
+def _analyses(study: StoredStudy, study_id: int) -> Iterator[dict[str, Any]]:
+    found = study.database.read(answers.analyses, study_id)
     authors = {
-        row["number"]: row["author"] for row in copying.rows(handle.database, study_id, models.analysis)
+        row["number"]: row["author"] for row in copying.rows(study.database, study_id, models.analysis)
     }
     return (_dated(analysis) | {"author": authors[analysis.number]} for analysis in found)
 
@@ -143,21 +143,21 @@ def _batch(head: copying.Row, batch: Batch) -> _Streamed:
 
 
 def _evaluations(
-    handle: StoredStudy, snapshot: StudySnapshot, points: Mapping[int, copying.Row]
+    study: StoredStudy, snapshot: StudySnapshot, points: Mapping[int, copying.Row]
 ) -> Iterator[Mapping[str, Any]]:
     """Those behind the revision's answer, and then each other point: those have a `point` and a `stream`."""
-    yield from lookups.evaluations(handle, snapshot)
-    listed = {entry.number for entry in planner.evidence_for(handle.database, snapshot).entries}
+    yield from lookups.evaluations(study, snapshot)
+    listed = {entry.number for entry in planner.evidence_for(study.database, snapshot).entries}
     for number, point in points.items():
-        if number not in listed and (found := summary_at(handle, snapshot, point))["replicates"]:
+        if number not in listed and (found := summary_at(study, snapshot, point))["replicates"]:
             yield found
 
 
-def summary_at(handle: StoredStudy, snapshot: StudySnapshot, point: copying.Row) -> dict[str, Any]:
+def summary_at(study: StoredStudy, snapshot: StudySnapshot, point: copying.Row) -> dict[str, Any]:
     """A point with its counts, and the mean and standard error of each outcome."""
     outcomes: dict[str, Summary] = {}
     replicates = failed = 0
-    for head, batch in copying.batches(handle.database, snapshot.state.id, point=point["point"]):
+    for head, batch in copying.batches(study.database, snapshot.state.id, point=point["point"]):
         replicates, failed = replicates + batch.count, failed + head["failed"]
         for name, column in replicate_tables.outcomes_at(point, batch, snapshot).items():
             outcomes[name] = outcomes.get(name, Summary()).merge(Summary.of(column))
@@ -168,48 +168,48 @@ def summary_at(handle: StoredStudy, snapshot: StudySnapshot, point: copying.Row)
 TABLES = ("evaluations", "designs", "table", "replicates")
 
 
-def write(handle: StoredStudy, snapshot: StudySnapshot, form: str, what: str | None, file: IO[str]) -> None:
+def write(study: StoredStudy, snapshot: StudySnapshot, form: str, what: str | None, file: IO[str]) -> None:
     """By default CSV has the evaluations, and JSON the whole record."""
     if what not in (None, *TABLES):
         raise InputError(f"There is no table '{what}' to export. {suggest(str(what), TABLES)}")
     if form == "csv" and what == "replicates":
-        replicate_tables.write_csv(replicate_tables.evidence(handle, snapshot), file)
+        replicate_tables.write_csv(replicate_tables.evidence(study, snapshot), file)
     elif form == "csv" and what == "designs":
-        file.write(stored_result(handle, snapshot.revision.number).csv())
+        file.write(stored_result(study, snapshot.revision.number).csv())
     elif form == "csv":
-        write_csv(_table(handle, snapshot, what).flat(), file)
+        write_csv(_table(study, snapshot, what).flat(), file)
     else:
         if what == "replicates":
-            dump(replicate_tables.records(replicate_tables.evidence(handle, snapshot)), file)
+            dump(replicate_tables.records(replicate_tables.evidence(study, snapshot)), file)
         else:
-            found = iter(_table(handle, snapshot, what)) if what else record(handle, snapshot)
+            found = iter(_table(study, snapshot, what)) if what else record(study, snapshot)
             dump(found, file)
         file.write("\n")
 
 
 def export(
-    handle: StoredStudy, snapshot: StudySnapshot, form: str, what: str | None, to: Path | None, anyway: bool
+    study: StoredStudy, snapshot: StudySnapshot, form: str, what: str | None, to: Path | None, anyway: bool
 ) -> None:
     """Write to a file, or without `to` to standard output."""
 
     def text() -> str:
         buffer = io.StringIO()
-        write(handle, snapshot, form, what, buffer)
+        write(study, snapshot, form, what, buffer)
         return buffer.getvalue()
 
     if not anyway:
-        refuse_credentials(outputs.texts_of(handle), text)
+        refuse_credentials(outputs.texts_of(study), text)
     if to is None:
-        write(handle, snapshot, form, what, sys.stdout)
+        write(study, snapshot, form, what, sys.stdout)
     elif os.path.exists(to) and not os.path.isfile(to):  # noqa: PTH110, PTH113 - a device or a pipe stays one
         try:
             with to.open("w", encoding="utf-8", newline="") as stream:
-                write(handle, snapshot, form, what, stream)
+                write(study, snapshot, form, what, stream)
         except OSError as error:
             raise cannot_write(to, error) from None
     else:
-        with outputs.output_file(handle.database, to) as partial, text_file(partial, form == "csv") as file:
-            write(handle, snapshot, form, what, file)
+        with outputs.output_file(study.database, to) as partial, text_file(partial, form == "csv") as file:
+            write(study, snapshot, form, what, file)
 
 
 @contextmanager
@@ -228,26 +228,26 @@ def _is_ascii(path: Path) -> bool:
         return all(chunk.isascii() for chunk in iter(lambda: file.read(1 << 20), b""))
 
 
-def _table(handle: StoredStudy, snapshot: StudySnapshot, what: str | None) -> Records:
+def _table(study: StoredStudy, snapshot: StudySnapshot, what: str | None) -> Records:
     if what == "table":
-        return _cell_rows(handle, snapshot)
+        return _cell_rows(study, snapshot)
     if what == "designs":
-        return Records(stored_result(handle, snapshot.revision.number).rows())
-    return lookups.evaluations(handle, snapshot)
+        return Records(stored_result(study, snapshot.revision.number).rows())
+    return lookups.evaluations(study, snapshot)
 
 
-def _cell_rows(handle: StoredStudy, snapshot: StudySnapshot) -> Records:
+def _cell_rows(study: StoredStudy, snapshot: StudySnapshot) -> Records:
     """A row for each cell and quantity: of an [estimate] study's answer, or else of the revision's last `verify`."""
     study_id, revision = snapshot.state.id, snapshot.revision.number
     if snapshot.question.kind == "estimate":
-        result = stored_result(handle, revision)
+        result = stored_result(study, revision)
         return _with_cautions(result.table(), result.cautions)
-    for analysis in handle.database.read(answers.analyses, study_id, VERIFY)[::-1]:
+    for analysis in study.database.read(answers.analyses, study_id, VERIFY)[::-1]:
         current = analysis.revision == revision and analysis.result["cells"]
-        if current and not handle.database.read(discards.behind_analysis, study_id, analysis.number):
-            check = assessed_check(handle, snapshot, VERIFY, analysis.result)
+        if current and not study.database.read(discards.behind_analysis, study_id, analysis.number):
+            check = assessed_check(study, snapshot, VERIFY, analysis.result)
             return _with_cautions(assessed.tidy(check.cells), check.cautions)
-    raise InputError(f"Revision {revision} has no table yet. `simsize verify {handle.quoted}` makes one.")
+    raise InputError(f"Revision {revision} has no table yet. `simsize verify {study.quoted}` makes one.")
 
 
 def _with_cautions(rows: Iterable[Mapping[str, Any]], cautions: Iterable[Mapping[str, Any]]) -> Records:
@@ -255,17 +255,17 @@ def _with_cautions(rows: Iterable[Mapping[str, Any]], cautions: Iterable[Mapping
     return Records({**row, "cautions": codes} for row in rows)
 
 
-def copy_to(handle: StoredStudy, db: str | os.PathLike[str]) -> str:
-    state = handle.state()
+def copy_to(study: StoredStudy, db: str | os.PathLike[str]) -> str:
+    state = study.state()
     with closing(Database(db)) as target:
-        if target.url == handle.database.url:
-            raise InputError(f"{handle.name} is in {target.label} already. Copy it to another database.")
+        if target.url == study.database.url:
+            raise InputError(f"{study.name} is in {target.label} already. Copy it to another database.")
         if target.path:
-            outputs.refuse_users_file(handle.database, target.path)
-        formats.prepare(target, create=True, like=handle.database.original)
-        place = {"file_path": stored.stored(target, stored.study_file(handle.database.original, state))}
+            outputs.refuse_users_file(study.database, target.path)
+        formats.prepare(target, create=True, like=study.database.original)
+        place = {"file_path": stored.stored(target, stored.study_file(study.database.original, state))}
         copying.copy_study(
-            handle.database,
+            study.database,
             state.id,
             target,
             lambda table, row: row | place if table is models.study else row,

@@ -21,14 +21,14 @@ from simsize.views.text import counted
 log = logging.getLogger("simsize")
 
 
-def fork(handle: StoredStudy, name: str) -> Database:
+def fork(study: StoredStudy, name: str) -> Database:
     """Returns a connection of its own to the database. Tags stay with the original, whose answers they name."""
-    if handle.tag is not None:  # the fork would be deleted with the temporary copy, and its work too
+    if study.tag is not None:  # the fork would be deleted with the temporary copy, and its work too
         raise InputError(
-            f"This is {handle.name} as it stood at '{handle.tag}', which can only be read. To go on from there, "
+            f"This is {study.name} as it stood at '{study.tag}', which can only be read. To go on from there, "
             "archive the study with that tag, and unpack it."
         )
-    state, database = handle.state(), handle.database
+    state, database = study.state(), study.database
     _check_name(name, state)
 
     def edit(table: sa.Table, row: copying.Row) -> copying.Row | None:
@@ -52,8 +52,8 @@ def fork(handle: StoredStudy, name: str) -> Database:
     return target
 
 
-def rename(handle: StoredStudy, name: str) -> None:
-    state = handle.state()
+def rename(study: StoredStudy, name: str) -> None:
+    state = study.state()
     _check_name(name, state)
 
     def change(connection: sa.Connection) -> None:
@@ -64,12 +64,12 @@ def rename(handle: StoredStudy, name: str) -> None:
         else:
             _require_done(connection, state, name)
 
-    handle.database.write(change)
-    handle.name, handle.defines = name, False  # its file still has the old name
+    study.database.write(change)
+    study.name, study.defines = name, False  # its file still has the old name
 
 
-def delete(handle: StoredStudy, dry_run: bool) -> Record:
-    state, database = handle.state(), handle.database
+def delete(study: StoredStudy, dry_run: bool) -> Record:
+    state, database = study.state(), study.database
     database.read(_refuse_workers, state, "deleted")
     lost = {"study": state.name} | database.read(copying.contents, state.id)
 

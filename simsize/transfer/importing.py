@@ -52,30 +52,28 @@ class ImportOptions:
     data: bytes | None = None
 
 
-def import_table(handle: StoredStudy, asked: ImportOptions) -> Record:
-    snapshot = _snapshot(handle, asked)
+def import_table(study: StoredStudy, asked: ImportOptions) -> Record:
+    snapshot = _snapshot(study, asked)
     if snapshot is None:
-        stored = History(
-            trying.checked_question(revising.resolved(handle.source().document, handle.database))
-        )
+        stored = History(trying.checked_question(revising.resolved(study.source().document, study.database)))
     else:
-        stored = History(snapshot.question, planner.evidence_for(handle.database, snapshot).points)
+        stored = History(snapshot.question, planner.evidence_for(study.database, snapshot).points)
     reading, groups, imported = _read(asked, stored)
     question, doubt = stored.question, None
     if snapshot is None and asked.dry_run:
         added = sum(group.batch.count for group in groups)
     else:
-        snapshot = snapshot or FileSync(handle, handle.source(), RunOptions()).enter()
-        far = disagreement(handle.database, snapshot, imported)
-        transaction = handle.database.read if asked.dry_run else handle.database.write
+        snapshot = snapshot or FileSync(study, study.source(), RunOptions()).enter()
+        far = disagreement(study.database, snapshot, imported)
+        transaction = study.database.read if asked.dry_run else study.database.write
         added, doubt = transaction(_admit, snapshot, asked, groups)
         if added and far:
             warn(
                 f"{asked.path} disagrees with the study: {far}. Check its assumptions, its analysis and its units."
             )
         if not asked.dry_run:
-            _answer(handle)
-            listing.refresh(handle)
+            _answer(study)
+            listing.refresh(study)
     if doubt:
         warn(doubt)
     aside = sum(group.batch.count for group in groups if not _counts(question, group))
@@ -84,9 +82,9 @@ def import_table(handle: StoredStudy, asked: ImportOptions) -> Record:
             f"{aside:,} replicates in {asked.path} have other scenario values. They count only under those values."
         )
     return Record.of(
-        {"study": handle.name, "file": str(asked.path), "rows": reading.rows, "imported": added}
+        {"study": study.name, "file": str(asked.path), "rows": reading.rows, "imported": added}
         | {"points": len(groups), "means": _means(imported), "ignored_columns": reading.ignored}
-        | {"dry_run": asked.dry_run, "result": None if asked.dry_run else stored_result(handle).to_dict()}
+        | {"dry_run": asked.dry_run, "result": None if asked.dry_run else stored_result(study).to_dict()}
     )
 
 
@@ -99,18 +97,18 @@ def _counts(question: Question, group: Group) -> bool:
     )
 
 
-def _snapshot(handle: StoredStudy, asked: ImportOptions) -> StudySnapshot | None:
+def _snapshot(study: StoredStudy, asked: ImportOptions) -> StudySnapshot | None:
     """None for a study that is still only a file. It is stored once the table has been found good."""
-    if handle.defines and handle.find() is None:
+    if study.defines and study.find() is None:
         return None
     if not asked.anyway and (
-        edits := [key for key in drift.unread_edits(handle) if drift.moves_evidence(key)]
+        edits := [key for key in drift.unread_edits(study) if drift.moves_evidence(key)]
     ):
         raise InputError(
             f"`run` has not yet applied your edit of {', '.join(edits)}, so it is not clear what the rows of "
             f"{asked.path} are results of. Run the study file first, or give --anyway for the study as it is stored."
         )
-    return handle.snapshot()
+    return study.snapshot()
 
 
 def _read(asked: ImportOptions, stored: History) -> tuple[Reading, list[Group], History]:
@@ -200,15 +198,15 @@ def _part(group: Group) -> tuple[Order, Evaluation]:
     return order, Evaluation(group.batch, content)
 
 
-def _answer(handle: StoredStudy) -> None:
+def _answer(study: StoredStudy) -> None:
     """Until the answer has all that is imported: also after an import that was cut off, or one beside this one."""
     while True:
-        snapshot = handle.snapshot()
-        evidence = planner.evidence_for(handle.database, snapshot)
-        found = handle.database.read(answers.latest_set, snapshot.state.id, revision=snapshot.revision.number)
+        snapshot = study.snapshot()
+        evidence = planner.evidence_for(study.database, snapshot)
+        found = study.database.read(answers.latest_set, snapshot.state.id, revision=snapshot.revision.number)
         if found and found.tally.imported == evidence.tally.imported:
             return
-        handle.database.write(rounds.commit, solve(handle, snapshot, evidence))
+        study.database.write(rounds.commit, solve(study, snapshot, evidence))
 
 
 def _means(imported: History) -> dict[str, dict[str, float]]:

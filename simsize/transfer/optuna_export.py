@@ -26,9 +26,7 @@ from simsize.study.stored import StoredStudy
 _MARK = "simsize"
 
 
-def export(
-    handle: StoredStudy, snapshot: StudySnapshot, storage: str | os.PathLike[str], anyway: bool
-) -> str:
+def export(study: StoredStudy, snapshot: StudySnapshot, storage: str | os.PathLike[str], anyway: bool) -> str:
     """A trial for each design that was simulated or reported. Returns the Optuna study's name.
 
     Finished trials cannot change, so each revision is a study of its own, and exporting it again replaces it.
@@ -38,18 +36,18 @@ def export(
         raise InputError(
             f"An Optuna study needs objectives, and [{question.kind}] has none. Export CSV or JSON."
         )
-    trials, url = _trials(handle, snapshot), address.resolve(storage)
-    if url == handle.database.original.url:
+    trials, url = _trials(study, snapshot), address.resolve(storage)
+    if url == study.database.original.url:
         raise InputError("That is the study's own database. Give Optuna another, such as optuna.db.")
     if not anyway:
-        refuse_credentials(outputs.texts_of(handle), lambda: repr([trials, question.constraints]))
+        refuse_credentials(outputs.texts_of(study), lambda: repr([trials, question.constraints]))
     if url.get_backend_name() == "sqlite":
         file = Path(str(url.database))
-        outputs.refuse_users_file(handle.database, file)
+        outputs.refuse_users_file(study.database, file)
         if not file.exists():
-            with outputs.output_file(handle.database, file):
+            with outputs.output_file(study.database, file):
                 pass  # Optuna fills the empty file, which has the database's permissions
-    name, usual = f"{handle.name}-r{snapshot.revision.number}", optuna.logging.get_verbosity()
+    name, usual = f"{study.name}-r{snapshot.revision.number}", optuna.logging.get_verbosity()
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     try:
         target = optuna.storages.RDBStorage(url.render_as_string(hide_password=False))
@@ -61,16 +59,16 @@ def export(
             optuna.delete_study(study_name=name, storage=target)
         way = optuna.study.StudyDirection
         directions = [way.MAXIMIZE if o.maximize else way.MINIMIZE for o in question.objectives]
-        study = optuna.create_study(storage=target, study_name=name, directions=directions)
-        study.set_user_attr(_MARK, {"study": handle.name, "revision": snapshot.revision.number})
-        study.set_user_attr("cautions", list(stored_result(handle, snapshot.revision.number).cautions))
-        study.set_user_attr(
+        exported = optuna.create_study(storage=target, study_name=name, directions=directions)
+        exported.set_user_attr(_MARK, {"study": study.name, "revision": snapshot.revision.number})
+        exported.set_user_attr("cautions", list(stored_result(study, snapshot.revision.number).cautions))
+        exported.set_user_attr(
             "constraints", [*(c.text for c in question.constraints), "no better than the reported set"]
         )
         target.set_study_system_attr(
-            study._study_id, "study:metric_names", [o.name for o in question.objectives]
+            exported._study_id, "study:metric_names", [o.name for o in question.objectives]
         )
-        study.add_trials(trials)
+        exported.add_trials(trials)
         target.remove_session()
         target.engine.dispose()
     except (sa.exc.SQLAlchemyError, RuntimeError) as error:
@@ -81,12 +79,12 @@ def export(
     return name
 
 
-def _trials(handle: StoredStudy, snapshot: StudySnapshot) -> list[optuna.trial.FrozenTrial]:
-    question, reported = snapshot.question, stored_result(handle, snapshot.revision.number).designs
-    history = History(question, planner.evidence_for(handle.database, snapshot).points)
+def _trials(study: StoredStudy, snapshot: StudySnapshot) -> list[optuna.trial.FrozenTrial]:
+    question, reported = snapshot.question, stored_result(study, snapshot.revision.number).designs
+    history = History(question, planner.evidence_for(study.database, snapshot).points)
     every = [*(point.design for point in history.points), *(entry.design for entry in reported)]
     designs = list({digest(design): dict(design) for design in every}.values())
-    values = dict(zip(map(digest, designs), _values(handle, snapshot, history, designs), strict=True))
+    values = dict(zip(map(digest, designs), _values(study, snapshot, history, designs), strict=True))
     for entry in reported:
         values[digest(entry.design)] |= entry.objectives | {
             k: v.estimate for k, v in entry.constraints.items()
@@ -122,14 +120,12 @@ def _trials(handle: StoredStudy, snapshot: StudySnapshot) -> list[optuna.trial.F
 
 
 def _values(
-    handle: StoredStudy, snapshot: StudySnapshot, history: History, designs: list[dict[str, Any]]
+    study: StoredStudy, snapshot: StudySnapshot, history: History, designs: list[dict[str, Any]]
 ) -> list[dict[str, float]]:
     """Objectives and simulated measures at each design: the surrogate's estimates, else the observed means."""
     question: Question = snapshot.question
     columns = dict(question.columns(designs))
-    if found := handle.database.read(
-        answers.latest_fit, snapshot.state.id, revision=snapshot.revision.number
-    ):
+    if found := study.database.read(answers.latest_fit, snapshot.state.id, revision=snapshot.revision.number):
         with planner.method_of(snapshot) as method:
             table = {name: p.estimate for name, p in method.predict(question, found[1], columns).items()}
     else:

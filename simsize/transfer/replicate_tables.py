@@ -90,9 +90,9 @@ def _indices(batch: Batch) -> np.ndarray[Any, Any]:
     return np.arange(batch.start, batch.start + batch.count)
 
 
-def evidence(handle: StoredStudy, snapshot: StudySnapshot) -> Iterator[Rows]:
+def evidence(study: StoredStudy, snapshot: StudySnapshot) -> Iterator[Rows]:
     """The replicates on which a revision's answer rests, with their designs."""
-    question, entries = snapshot.question, planner.evidence_for(handle.database, snapshot).entries
+    question, entries = snapshot.question, planner.evidence_for(study.database, snapshot).entries
     taken = {p.name for p in question.parameters} | {"scenario", "stream", "replicate", "failure"}
     names = list(dict.fromkeys(name for entry in entries for name in entry.pool.outcomes))
     names = [name for name in names if name in question.written_outcomes or name not in question.outcomes]
@@ -104,7 +104,7 @@ def evidence(handle: StoredStudy, snapshot: StudySnapshot) -> Iterator[Rows]:
         point = entry.point
         given = {**point.design, **question.scenario(point.scenario).at(point.assumptions)}
         design = {name: point.design[name] for name in entries[0].point.design}
-        for _, batch in copying.batches(handle.database, snapshot.state.id, point=entry.number):
+        for _, batch in copying.batches(study.database, snapshot.state.id, point=entry.number):
             outcomes = outcomes_of(batch, given, question.written_outcomes, point.stream == IMPORTED)
             columns = design | {
                 "scenario": point.scenario,
@@ -117,7 +117,7 @@ def evidence(handle: StoredStudy, snapshot: StudySnapshot) -> Iterator[Rows]:
             yield Rows(batch, columns | {header: outcomes.get(name) for header, name in headers.items()})
 
 
-def every_point(handle: StoredStudy, study_id: int) -> dict[int, copying.Row]:
+def every_point(study: StoredStudy, study_id: int) -> dict[int, copying.Row]:
     """The points by their numbers, each with its scenario's name and values."""
     return {
         point.number: {
@@ -129,7 +129,7 @@ def every_point(handle: StoredStudy, study_id: int) -> dict[int, copying.Row]:
             "lineage": point.lineage,
             "import": point.source,
         }
-        for point in handle.database.read(stored_points, study_id)
+        for point in study.database.read(stored_points, study_id)
     }
 
 
@@ -139,10 +139,10 @@ def outcomes_at(point: copying.Row, batch: Batch, snapshot: StudySnapshot) -> di
     return outcomes_of(batch, inputs, snapshot.question.written_outcomes, imported)
 
 
-def everything(handle: StoredStudy, snapshot: StudySnapshot, discarded: bool = False) -> Iterator[Rows]:
+def everything(study: StoredStudy, snapshot: StudySnapshot, discarded: bool = False) -> Iterator[Rows]:
     """Every stored replicate of any revision and stream, or every `discarded` one, under its point's number."""
-    database, study_id = handle.database, snapshot.state.id
-    points, stored = every_point(handle, study_id), database.read(copying.returned_names, study_id)
+    database, study_id = study.database, snapshot.state.id
+    points, stored = every_point(study, study_id), database.read(copying.returned_names, study_id)
     names = [name for name in (*stored, *snapshot.question.written_outcomes) if not name.startswith(GIVEN)]
     keys = ["discard", "point", "simulator", "host"] if discarded else ["point", "simulator", "host"]
     headers = {f"outcomes.{n}" if n in (*keys, "replicate", "failure") else n: n for n in names}

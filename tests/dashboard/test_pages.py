@@ -298,7 +298,7 @@ def test_a_reader_cannot_write_or_simulate_and_opens_no_file(finished, db):
             with pytest.raises(simsize.InputError, match="only to be read"):
                 refused()
         with pytest.raises(simsize.StoreError, match=r"read-?only"):
-            study._handle.database.read(lambda connection: connection.execute(models.tag.delete()))
+            study._stored.database.read(lambda connection: connection.execute(models.tag.delete()))
     assert reader.page().studies == simsize.list_studies(db)
 
 

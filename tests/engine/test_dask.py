@@ -134,7 +134,7 @@ def test_a_file_that_is_first_read_on_the_cluster_is_sent_there(tmp_path, client
 
 def test_what_is_sent_holds_no_path_of_the_drivers_kind(tmp_path):
     with simsize.load_study(small_study.write(tmp_path), tmp_path / "z.db") as study:
-        source = study._handle.source()
+        source = study._stored.source()
     recipe = source.recipe(question_of(source.document), 1)
     assert b"pathlib" in pickle.dumps(recipe) and b"pathlib" not in pickle.dumps(simulators.ship(recipe))
 

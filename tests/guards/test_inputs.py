@@ -87,7 +87,7 @@ def test_the_design_of_a_simulator_that_does_not_replay_is_said_to_be_untested(s
 
 def test_the_probe_and_the_guards_keep_to_small_designs(study):
     trial = study("logs_its_sizes", design={"n": {"min": 10, "max": 100_000}})
-    source = trial._handle.source()
+    source = trial._stored.source()
     with closing(trying.LocalSimulator(source)) as local:
         local.try_out(trying.checked_question(source.document), 1)
     assert max(map(int, Path("sizes.txt").read_text().split())) <= 160

@@ -136,7 +136,7 @@ def test_a_choice_is_listed_as_it_stands_without_the_question_being_read(chosen,
     chosen.revise(power=0.999)
     assert listed() is None
     with monkeypatch.context() as killed:
-        killed.setattr(listing, "refresh", lambda handle: None)
+        killed.setattr(listing, "refresh", lambda study: None)
         chosen.revise(power=0.7)
     assert listed(quickly=False) == design
     chosen.discard(host=socket.gethostname())

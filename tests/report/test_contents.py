@@ -209,7 +209,7 @@ def test_an_unmet_rule_is_called_unmet(tmp_path):
 def test_a_target_is_judged_with_its_tolerance(made_once, open_copy):
     with open_copy(made_once(_answered, "calibrate")) as study:
         study.verify(replicates=50, workers=1)
-        data = publishing.gather(study._handle, None)[1]
+        data = publishing.gather(study._stored, None)[1]
     (check,) = data.checks
     (target,), tolerance = data.question.targets, data.answer.details["targets"]["power"]["tolerance"]
     for gap, refuted in ((tolerance / 2, False), (2 * tolerance, True)):
@@ -274,7 +274,7 @@ def with_cautions(data, cautions):
 
 
 def test_a_saw_tooth_is_a_caution_at_the_top_and_in_the_paragraph(finished):
-    data = publishing.gather(finished._handle, {})[1]
+    data = publishing.gather(finished._stored, {})[1]
     note = "No smooth surrogate fits power: it jumps between neighbouring designs."
     data = with_cautions(data, (Caution("saw-tooth", note),))
     assert [alert.spans for alert in protocol.warnings(data)] == [(note,)]
@@ -282,7 +282,7 @@ def test_a_saw_tooth_is_a_caution_at_the_top_and_in_the_paragraph(finished):
 
 
 def test_a_doubt_about_the_simulator_withdraws_the_promise_of_a_table_of_sizes(tabled):
-    stored = tabled._handle
+    stored = tabled._stored
     snapshot, data = publishing.gather(stored, {})
     assert "With 95% confidence" in sizes(data).caption
     doubt = [Caution("fixed-seed", "It sets a seed.")]

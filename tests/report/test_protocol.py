@@ -133,8 +133,8 @@ def test_warnings_that_differ_only_in_a_number_are_one_line():
 @pytest.mark.usefixtures("undrawn")
 def test_the_section_asks_for_defaults_that_are_not_on_record(finished, tmp_path):
     assert "default arguments" not in words_in(finished.report(tmp_path / "p.docx"))
-    handle = finished._handle
-    handle.database.write(studies.note_defaults, handle.state().id, 1, None)
+    stored = finished._stored
+    stored.database.write(studies.note_defaults, stored.state().id, 1, None)
     section = words_in(finished.report(tmp_path / "p.docx"))
     assert re.search(r"\[To complete:[^]]*default arguments[^]]*simsize run", section)
 

@@ -79,11 +79,11 @@ def test_merged_summaries_have_the_moments_and_extremes_of_the_whole():
 
 def test_a_large_point_is_read_in_pieces_to_the_same_summary_and_values(finished, monkeypatch):
     def gathered():
-        snapshot = finished._handle.snapshot()
+        snapshot = finished._stored.snapshot()
         question = offline.question(
             **KEYS | {"minimize": {"spread": "sd(alt.z)"}}, outcomes={"reject": "z > 2"}
         )
-        return pooled.gather(finished._handle.database, snapshot.state.id, 1, question).points
+        return pooled.gather(finished._stored.database, snapshot.state.id, 1, question).points
 
     whole = gathered()
     raws = [point.raw() for point in whole]

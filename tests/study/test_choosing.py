@@ -190,8 +190,8 @@ def test_a_refutation_withdraws_the_promise_until_what_it_used_changes(tmp_path)
 def test_a_check_is_judged_by_what_it_used_and_by_todays_threshold(study):
     def refuted(**edit):
         study.revise(restore=1, **edit)
-        snapshot = study._handle.snapshot()
-        standing = study._handle.database.read(checks.standing, snapshot)
+        snapshot = study._stored.snapshot()
+        standing = study._stored.database.read(checks.standing, snapshot)
         return [c.name for c, _ in checks.refutations(snapshot.question, standing, {"n": 60})]
 
     study.verify({"n": 60}, 200, workers=1)
@@ -219,7 +219,7 @@ def test_failures_count_against_a_choice_and_draw_cautions_with_warnings(tmp_pat
 
 
 def test_overrides_and_findings_about_the_simulator_are_cautions(study, db, tmp_path):
-    snapshot, write = study._handle.snapshot(), study._handle.database.write
+    snapshot, write = study._stored.snapshot(), study._stored.database.write
     finding = Caution("input-unused", "Try `simsize check`.")
     for _ in range(2):
         write(answers.record, snapshot.state.id, snapshot.simulator, "inputs", [finding])

@@ -70,7 +70,7 @@ def test_a_fork_has_the_evidence_and_goes_its_own_way(study, db):
 def test_forks_share_the_error_that_choose_spends(study):
     def rank(one, n):
         """Open a design's stream, as `choose` does, and give its place in the order."""
-        database, study_id = one._handle.database, one._handle.state().id
+        database, study_id = one._stored.database, one._stored.state().id
         order = Order({"n": n}, "alternative", {"effect": 0.4}, "choose", 1)
         database.write(points.number_orders, study_id, 1, [order])
         tested = copying.rows(database, study_id, models.point, stream="choose")
@@ -129,7 +129,7 @@ def test_a_change_that_is_interrupted_changes_nothing(study, db, monkeypatch):
 
 
 def test_running_workers_stop_a_rename_and_a_delete_but_no_fork(study, db, cli):
-    with Lease(study._handle.database, study._handle.state().id, 1, 600):
+    with Lease(study._stored.database, study._stored.state().id, 1, 600):
         for words in (("rename", "z", "y"), ("delete", "z", "--yes")):
             assert "Stop them with Ctrl-C" in cli(*words, "--db", db, code=2).err
         assert "go on with that study alone" in cli("fork", "z", "y", "--db", db).err
@@ -193,7 +193,7 @@ def test_a_suspended_worker_of_a_deleted_study_leaves_the_next_study_alone(finis
         if simsize.list_studies()[0].study == "z":
             with simsize.load_study("z") as doomed, simsize.load_study("next", "next.db") as other:
                 lapse = models.worker.update().values(lease_until=0.0)
-                doomed._handle.database.write(lambda connection: connection.execute(lapse).close())
+                doomed._stored.database.write(lambda connection: connection.execute(lapse).close())
                 doomed.delete()
                 other.copy_to("simsize.db")
 

@@ -196,7 +196,7 @@ def test_a_bad_table_is_refused_before_anything_is_spent(study, arguments, messa
 def test_a_setting_of_a_distribution_can_vary(study):
     prior = {"distribution": "normal", "mean": 1.5, "sd": 0.1}
     study.revise(scenarios={"alt": {"treated": prior}})
-    (scenario,) = cells_of(study._handle.snapshot(), {"treated.sd": [0.05, 0.2]}, {})[0].question.scenarios
+    (scenario,) = cells_of(study._stored.snapshot(), {"treated.sd": [0.05, 0.2]}, {})[0].question.scenarios
     values = scenario.at({"treated.sd": 0.2})
     assert values["treated"] == prior | {"sd": 0.2}
     assert scenario.setting_of(values) == {"treated.sd": 0.2}
