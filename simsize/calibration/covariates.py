@@ -15,7 +15,7 @@ from simsize.errors import InputError
 from simsize.files.tables import read_table
 from simsize.question import distributions
 from simsize.question.expressions import Floats
-from simsize.question.schema import Real, Table, validate
+from simsize.question.schema import Real, TomlTable, validate
 
 Covariates = (
     Sequence[Mapping[str, Any]] | str | Path | ArrayLike | Callable[[np.random.Generator, int], ArrayLike]
@@ -32,7 +32,7 @@ _QUANTILES: dict[str, Callable[..., Any]] = {
 }
 
 
-class _Bernoulli(Table):
+class _Bernoulli(TomlTable):
     distribution: str
     p: Annotated[Real, Field(ge=0, le=1)]
 

@@ -9,7 +9,7 @@ from pydantic import Field, create_model
 
 from simsize.errors import InputError, suggest
 from simsize.question.expressions import Floats
-from simsize.question.schema import Number, Real, Table, key_of, validate
+from simsize.question.schema import Number, Real, TomlTable, key_of, validate
 
 _Positive, _Spread = Annotated[Real, Field(gt=0)], Annotated[Real, Field(ge=0)]
 # Each family's settings are in the order that NumPy's method of the same name takes them.
@@ -24,8 +24,8 @@ _FAMILIES: dict[str, dict[str, Any]] = {
 
 
 @functools.cache
-def _model_of(family: str) -> type[Table]:
-    return create_model(family, __base__=Table, **_FAMILIES[family])
+def _model_of(family: str) -> type[TomlTable]:
+    return create_model(family, __base__=TomlTable, **_FAMILIES[family])
 
 
 def lacks_family(table: Mapping[str, Any]) -> bool:

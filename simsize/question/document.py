@@ -30,12 +30,12 @@ _NAME = re.compile(r"[^\W\d]\w*")
 _DOTTED_NAME = re.compile(r"[^\W\d]\w*(\.\w+)*")
 
 
-class _Array(schema.Table):
+class _Array(schema.TomlTable):
     array: list[Any]
     names: list[str] | None = None
 
 
-class _Tie(schema.Table):
+class _Tie(schema.TomlTable):
     equals: str
 
 

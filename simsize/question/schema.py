@@ -74,28 +74,28 @@ Line = Annotated[str, Field(min_length=1, max_length=limits.NAME_LENGTH, pattern
 Word = BeforeValidator(_word)
 
 
-class Table(pydantic.BaseModel):
+class TomlTable(pydantic.BaseModel):
     """A TOML table that allows no unknown key. Methods describe their options with it."""
 
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
 
-class Range(Table):
+class Range(TomlTable):
     min: Number
     max: Number
     step: Number | None = None
 
 
-class Choices(Table):
+class Choices(TomlTable):
     choices: Any
 
 
-class CommandTable(Table):
+class CommandTable(TomlTable):
     command: Annotated[list[str], Field(min_length=1)]
     files: list[str] = Field(default_factory=list)
 
 
-class _StudyKeys(Table):
+class _StudyKeys(TomlTable):
     name: Line | None = None
     simulator: Any = None
     power: Share | None = None
@@ -129,7 +129,7 @@ _KIND_TABLES: dict[str, Any] = {
 }
 StudyFile = pydantic.create_model("StudyFile", __base__=_StudyKeys, **_KIND_TABLES)
 
-T = TypeVar("T", bound=Table)
+T = TypeVar("T", bound=TomlTable)
 _SPELLINGS = {"minimise": "minimize", "maximise": "maximize", "minimum": "min", "maximum": "max"}
 _SETTINGS = {"simulator", "budget", "seed", "block", "method", "confidence", "on_failure", "on_warning"}
 _SETTINGS |= {"timeout", "time_limit", "precision", "override", "power", "alpha"}

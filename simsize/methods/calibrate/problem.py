@@ -21,7 +21,7 @@ from simsize.methods.rows import DesignRows, distinct_scenarios, function_of
 from simsize.question.definition import Constraint, Design, Parameter, Question, Term
 from simsize.question.expressions import Floats
 from simsize.question.moments import Summary
-from simsize.question.schema import Real, Table, Whole, Word, validate
+from simsize.question.schema import Real, TomlTable, Whole, Word, validate
 from simsize.question.values import digest
 from simsize.records import Estimate, Request
 from simsize.stats.delta import gradient
@@ -34,7 +34,7 @@ _LOG_RATIO = 100  # a positive range that spans this factor is searched on the l
 _BISECTION_ONLY = ("replicates", "redraw", "max_iterations", "max_rounds")
 
 
-class CalibrateOptions(Table):
+class CalibrateOptions(TomlTable):
     algorithm: Annotated[Literal["refine", "bisection"], Word] = "refine"
     tolerance: Any = None  # a number, or a table with one for each target
     replicates: Annotated[Whole, Field(ge=2)] | None = None
@@ -43,7 +43,7 @@ class CalibrateOptions(Table):
     max_rounds: Annotated[Whole, Field(ge=1, le=100)] = 10
 
 
-class _Tolerance(Table):
+class _Tolerance(TomlTable):
     tolerance: Annotated[Real, Field(gt=0)]
 
 

@@ -32,14 +32,14 @@ from simsize.methods.remarks import PROVE_WITH_CHOOSE, LimitingBound, best_desig
 from simsize.methods.space import Space, distinct
 from simsize.question.definition import Columns, Design, Question
 from simsize.question.expressions import Floats
-from simsize.question.schema import Real, Table, Whole, Word, validate
+from simsize.question.schema import Real, TomlTable, Whole, Word, validate
 from simsize.records import Allowance, Answer, Caution, Fit, Prediction, Step
 from simsize.stats.gp.regressor import KernelName
 from simsize.stats.intervals import normal_quantile
 from simsize.stats.pareto import covers, hypervolume
 
 
-class EgoOptions(Table):
+class EgoOptions(TomlTable):
     replicates: Replicates | None = None
     initial_points: Annotated[Whole, Field(ge=2, le=10_000)] | None = None
     kernel: Annotated[KernelName, Word] = "squared-exponential"

@@ -24,7 +24,7 @@ from simsize.methods.ego.model import (
 from simsize.methods.remarks import CHOOSE
 from simsize.question.definition import Question
 from simsize.question.expressions import Floats
-from simsize.question.schema import Table, Word, validate
+from simsize.question.schema import TomlTable, Word, validate
 from simsize.records import Allowance, Answer, Prediction, Step
 from simsize.stats.intervals import clopper_pearson, normal_quantile, student_t
 
@@ -33,7 +33,7 @@ _MOST = 20_000
 _MANY = 100  # with more designs than this, a lucky one is likely enough to be worth a warning
 
 
-class FixedOptions(Table):
+class FixedOptions(TomlTable):
     replicates: Replicates | None = None
     interval: Annotated[Literal["normal", "exact"], Word] = "normal"
 

@@ -15,7 +15,7 @@ from simsize.methods.emulate.domain import Domain
 from simsize.methods.rows import function_of, scenarios_in
 from simsize.question.definition import Design, Quantity, Question
 from simsize.question.expressions import Floats
-from simsize.question.schema import Real, Table, Whole, Word, validate
+from simsize.question.schema import Real, TomlTable, Whole, Word, validate
 from simsize.records import Prediction
 from simsize.stats.delta import error_effects
 from simsize.stats.gp.kriging import Correlation, Family, Kriging, fit_kriging, fit_published
@@ -24,7 +24,7 @@ from simsize.stats.intervals import adjusted_proportion
 MOST_POINTS = 1_000  # fitting is cubic in the number of points
 
 
-class EmulateOptions(Table):
+class EmulateOptions(TomlTable):
     algorithm: Annotated[Literal["default", "published"], Word] = "default"
     deterministic: bool | None = None
     replicates: Annotated[Whole, Field(ge=1)] | None = None
@@ -41,7 +41,7 @@ class EmulateOptions(Table):
         return self.max_points or (100 if self.published else 200)
 
 
-class Tolerances(Table):
+class Tolerances(TomlTable):
     """What the largest leave-one-out range and the largest standard error may be, in the quantity's units."""
 
     tolerance: Annotated[Real, Field(gt=0)]

@@ -12,14 +12,14 @@ from simsize.errors import InputError
 from simsize.methods.measure_limits import estimate_of, has_summary, has_tied_quantile
 from simsize.methods.rows import DesignRows
 from simsize.question.definition import Design, Measure, Quantity, Question
-from simsize.question.schema import Real, Table, Whole, validate
+from simsize.question.schema import Real, TomlTable, Whole, validate
 from simsize.question.statistics import fewest_replicates, quantiles_in, require_support
 from simsize.stats.stopping import Decision, HalfWidth, Omega, Rule, decide_running
 
 _OMEGA_ONLY = ("run_length", "unitless")
 
 
-class RuleSettings(Table):
+class RuleSettings(TomlTable):
     half_width: Annotated[Real, Field(gt=0)] | None = None
     omega: Annotated[Real, Field(gt=0)] | None = None
     run_length: Annotated[Whole, Field(ge=1)] | None = None

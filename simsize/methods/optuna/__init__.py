@@ -22,7 +22,7 @@ from simsize.methods.rows import scenarios_in
 from simsize.methods.space import Space, distinct
 from simsize.question.definition import Question
 from simsize.question.expressions import Floats
-from simsize.question.schema import Table, Whole, Word, validate
+from simsize.question.schema import TomlTable, Whole, Word, validate
 from simsize.records import Allowance, Answer, Request, Step
 
 __all__ = ["check", "plan", "predict"]
@@ -38,7 +38,7 @@ _NO_PRECISION = (
 )
 
 
-class OptunaOptions(Table):
+class OptunaOptions(TomlTable):
     sampler: Annotated[Literal["tpe", "nsga-ii"], Word] = "tpe"
     replicates: Annotated[Whole, Field(ge=2, le=limits.BUDGET)] | None = None  # in each trial and scenario
     batch: Annotated[Whole, Field(ge=1, le=1000)] | None = None  # trials in each round

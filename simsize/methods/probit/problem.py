@@ -20,7 +20,7 @@ from simsize.evidence.history import History
 from simsize.methods.bounds import bounds_of
 from simsize.question.definition import Design, Parameter, Question, Value
 from simsize.question.expressions import Floats
-from simsize.question.schema import Table, Whole, Word, validate
+from simsize.question.schema import TomlTable, Whole, Word, validate
 from simsize.records import MAIN
 
 Scale = Literal["sqrt", "linear", "log"]
@@ -197,7 +197,7 @@ def _direction(question: Question, parameter: Parameter, values: Floats) -> int:
     return int(signs.pop())
 
 
-class ProbitOptions(Table):
+class ProbitOptions(TomlTable):
     procedure: Annotated[Literal["published", "ordinary", "focused"], Word] = "published"
     replicates: Annotated[Whole, Field(ge=10, le=limits.BUDGET)] = 1000  # m, at each value
     scale: Annotated[Scale, Word] | None = None
