@@ -130,7 +130,7 @@ class Assessor:
         found = replace(found, final=tag.state["final"], spent=tag.state["spent"], budget=tag.state["budget"])
         found = with_cautions(found, [Caution(c["code"], c["text"]) for c in cautions], notes)
         result = self._result(found, said["chosen"], (), present=False)
-        return replace(result, cautions=Records(cautions), tag=Record.of(tag_json(tag)))
+        return replace(result, cautions=Records(cautions), tag=Record(tag_json(tag)))
 
     def check(self, kind: str, stored: Json, number: int | None = None) -> CheckResult:
         """The result of a `verify`, `choose` or `sensitivity`. `number` is given if it is read from the record."""
@@ -145,7 +145,7 @@ class Assessor:
         failed, warned = (sum(row.get(key, 0) for row in rows) for key in ("failed", "warned"))
         cautions += self._troubles(simulated, failed, warned)
         result = {VERIFY: Verification, CHOOSE: Choice}.get(kind, SensitivityResult)
-        return result(Record.of(fields | {"cautions": list(map(vars, cautions))}))
+        return result(fields, cautions=list(map(vars, cautions)))
 
     def sizes(self, stored: Json, simulated: int | None = None, number: int | None = None) -> SizeTable:
         """A table of required sizes, for which `simulated` replicates were just run, or which has this `number`."""
@@ -216,22 +216,22 @@ class Assessor:
             guarantee=answer.guarantee,
             designs=Records(entries_of(answer)),
             kind=kind_of(document).name,
-            requirements=Record.of({**document.get("calibrate", {}), **document.get("constraints", {})}),
+            requirements=Record({**document.get("calibrate", {}), **document.get("constraints", {})}),
             imported=tally.imported,
             spent=found.spent,
             budget=found.budget,
             final=found.final,
             notes=list(answer.notes),
             messages=Records(map(vars, tally.messages)),
-            details=Record.of(answer.details),
+            details=Record(answer.details),
             changes=list(changes),
             dry_run=False,
             cautions=Records(map(vars, answer.cautions)),
-            chosen=Record.of(chosen) if chosen else None,
-            assumptions=Record.of(self._snapshot.assumptions),
-            outcomes=Record.of(definitions_of(document)),
+            chosen=Record(chosen) if chosen else None,
+            assumptions=Record(self._snapshot.assumptions),
+            outcomes=Record(definitions_of(document)),
             tag=None,
-            fixed=Record.of(fixed if len(fixed) < len(parameters) else {}),
+            fixed=Record(fixed if len(fixed) < len(parameters) else {}),
             has_simulator="simulator" in document,
             _present=present,
             _parameters=tuple(document.get("design", {})),

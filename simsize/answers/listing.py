@@ -66,7 +66,7 @@ def status(study: StoredStudy) -> Record:
     queued, running = sum(backlog.queued.values()), sum(backlog.running.values())
     if not living:  # what the dead held is queued again by the next worker
         queued, running = queued + running, 0
-    return Record.of(
+    return Record(
         {
             "study": state.name,
             "state": phase,

@@ -143,7 +143,7 @@ def question(snapshot: StudySnapshot) -> Record:
     outcomes, used = document.get("outcomes", {}), asked.inputs_of_outcomes()
     caps = what_ifs.caps(asked, Answer("undecided", "none"), (), solved=False)
     new = [cap for cap in caps if cap.recorded is None]
-    return Record.of(
+    return Record(
         {
             "revision": snapshot.revision.number,
             "confidence": asked.confidence,

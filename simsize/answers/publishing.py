@@ -212,7 +212,7 @@ def gather(
         assessor, record = Assessor(connection, snapshot), StudyRecord(connection, state.id, state.revision)
         result, solution = assessor.result(found), Solution.of(question, assessor.answer(found))
         if study.tag is not None:
-            result = replace(result, tag=Record.of(tag_json(tags.labelled(connection, state, study.tag))))
+            result = replace(result, tag=Record(tag_json(tags.labelled(connection, state, study.tag))))
         sensitivities, outdated = checks.sensitivities(connection, snapshot)
         applying = {check.number for check in assessor.checks if check.applies}
         return ReportData(

@@ -80,7 +80,7 @@ def add_note(study: StoredStudy, text: str, by: str | None) -> Record:
     if not isinstance(text, str) or not text.strip():
         raise InputError('The note is empty. Say what happened, as in "Sent to the funder".')
     added = study.database.write(events.add, study.state().id, "note", text, current_author(by))
-    return Record.of(_event(added).as_json())
+    return Record(_event(added).as_json())
 
 
 def versions(study: StoredStudy) -> Records:
@@ -303,7 +303,7 @@ def diff(study: StoredStudy, first: int | str | None, second: int | str | None) 
     if old != new:
         found["changes"].append({"key": "simulator version", "before": old, "after": new})
     results = {"before": before.result.to_dict(), "after": after.result.to_dict()}
-    return Record.of({"study": study.name, **found, **results})
+    return Record({"study": study.name, **found, **results})
 
 
 def _previous(study: StoredStudy, after: Side) -> Side:
@@ -326,7 +326,7 @@ def compare(given: Sequence[tuple[str, StoredStudy, str | None]]) -> Record:
 
 def side_by_side(sides: Sequence[Side]) -> Record:
     shown = [{"name": side.name, **side.result.to_dict()} for side in sides]
-    return Record.of({"answers": shown, "differences": [differences(sides[0], other) for other in sides[1:]]})
+    return Record({"answers": shown, "differences": [differences(sides[0], other) for other in sides[1:]]})
 
 
 def differences(before: Side, after: Side) -> dict[str, Any]:

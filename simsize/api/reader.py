@@ -98,7 +98,7 @@ class Reader:
         start = count * ((arguments.whole(number, "page", 1, 10**9) or 1) - 1)
         with self._opened() as database:
             total, rows = listing.page(database, slice(start, start + count), text, where)
-        return Record.of({"total": total, "studies": rows})
+        return Record({"total": total, "studies": rows})
 
     def study(self, name: str) -> Study:
         """Open a study to read. `revise(dry_run=True)` works, and whatever would store or simulate is refused.

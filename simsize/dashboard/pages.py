@@ -50,7 +50,7 @@ def _status_of(study: Study) -> Record:
     withheld = f"`{command('status', study.name)}` gives the reason."
     errors = [withheld for _ in status.errors]
     faults = [{**fault, "reason": withheld} for fault in status.host_faults]
-    return Record.of({**status, "errors": errors, "host_faults": faults})
+    return Record({**status, "errors": errors, "host_faults": faults})
 
 
 def _answer_named(kind: str, typed: str) -> dict[str, Any]:

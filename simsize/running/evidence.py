@@ -57,7 +57,7 @@ def discard(study: StoredStudy, options: Mapping[str, object], dry_run: bool, un
         purposes[each.purpose or "imported"] += each.count
     if undo and not dry_run and purposes.keys() & {"imported", *SEARCH}:
         _answer_again(study)
-    return Record.of(
+    return Record(
         {"study": state.name, "selector": given, "undo": undo, "dry_run": dry_run}
         | {"evaluations": len(found), "replicates": purposes.total(), "failed": sum(e.failed for e in found)}
         | {"hosts": sorted({each.host for each in found} - {""}), "purposes": dict(purposes)}
@@ -259,7 +259,7 @@ def _report(snapshot: StudySnapshot, job: Job, batch: Batch, stored: dict[str, f
     needed = [term.outcome for term in question.terms if term.scenario in names]
     messages = PointSummary.of([batch], outcomes, needed).messages
     failure = next((message for message in messages if message.kind == "failure"), None)
-    return Record.of(
+    return Record(
         {
             "design": job.design,
             "scenario": next(iter(names), None),

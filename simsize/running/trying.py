@@ -173,7 +173,7 @@ def check(study: StoredStudy, workers: int | None) -> Record:
     ]
     # The files whose edits would be noticed.
     files = [*source.identity.sources, *(name for name, file in usage.files.items() if file.sha256)]
-    return Record.of(
+    return Record(
         {"study": document["name"], "kind": question.kind, "method": question.method, "budget": budget}
         | {"block": tried.block, "workers": workers, "seconds": each and each * budget / workers}
         | {

@@ -214,7 +214,7 @@ def pack(study: StoredStudy, to: Path, asked: ArchiveOptions) -> Record:
     for text in contents.cautions():
         warn(text)
     found = {"archive": str(to), "study": study.name, "tag": asked.tag, "files": [*members, unpacking.NAME]}
-    return Record.of(found | listed.model_dump(include={"left_out", "withheld"}))
+    return Record(found | listed.model_dump(include={"left_out", "withheld"}))
 
 
 def _folder(study: StoredStudy) -> Path | None:

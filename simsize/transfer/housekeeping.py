@@ -84,7 +84,7 @@ def delete(study: StoredStudy, dry_run: bool) -> Record:
         database.write(change)
         if not upkeep.give_space_back(database):
             log.warning("%s could not shrink now. Later studies will use the space.", database.label)
-    return Record.of(lost | {"deleted": not dry_run})
+    return Record(lost | {"deleted": not dry_run})
 
 
 def _check_name(name: str, state: StudyState) -> None:

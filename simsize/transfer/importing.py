@@ -81,7 +81,7 @@ def import_table(study: StoredStudy, asked: ImportOptions) -> Record:
         warn(
             f"{aside:,} replicates in {asked.path} have other scenario values. They count only under those values."
         )
-    return Record.of(
+    return Record(
         {"study": study.name, "file": str(asked.path), "rows": reading.rows, "imported": added}
         | {"points": len(groups), "means": _means(imported), "ignored_columns": reading.ignored}
         | {"dry_run": asked.dry_run, "result": None if asked.dry_run else stored_result(study).to_dict()}

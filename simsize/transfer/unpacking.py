@@ -122,7 +122,7 @@ def unpack(file: Path, folder: Path) -> Record:
             f"Cannot unpack {file} into {folder}: {error.strerror}. Nothing was unpacked. Check the file, or name "
             "another folder."
         ) from None
-    return Record.of(
+    return Record(
         {"study": listed.study, "tag": listed.tag, "database": str(folder / DATABASE)}
         | {"file": listed.study_file and str(folder / listed.study_file)}
         | listed.model_dump(include={"left_out", "withheld"})

@@ -117,7 +117,7 @@ class Result(Assessed):
         Example:
             >>> result = simsize.Result.from_json(study.status().result)
         """
-        values: dict[str, Any] = Record.of({name: record[name] for name in _FIELDS})
+        values: dict[str, Any] = Record({name: record[name] for name in _FIELDS})
         for name in ("designs", "messages", "cautions"):  # which may be empty
             values[name] = Records(values[name])
         return cls(**values)

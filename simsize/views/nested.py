@@ -15,27 +15,17 @@ if TYPE_CHECKING:
 class Record(dict[str, Any]):
     """A dictionary of JSON values whose keys can also be read as attributes.
 
+    Args:
+        values, fields: As for `dict`. They are copied as JSON's types, and nested dictionaries become records too.
+
     Example:
-        >>> entry = simsize.Record.of({"design": {"n": 50}})
+        >>> entry = simsize.Record({"design": {"n": 50}})
         >>> entry.design.n == entry["design"]["n"]
         True
     """
 
-    @classmethod
-    def of(cls, values: Mapping[str, Any]) -> "Record":
-        """Make a record, in which nested dictionaries are records too.
-
-        Args:
-            values: The fields. Their values are converted to JSON's types.
-
-        Returns:
-            A copy of `values`.
-
-        Example:
-            >>> simsize.Record.of({"design": {"n": 50}}).design.n
-            50
-        """
-        return cls({key: _wrapped(value) for key, value in as_stored(values).items()})
+    def __init__(self, values: Mapping[str, Any] | Iterable[tuple[str, Any]] = (), /, **fields: Any) -> None:
+        super().__init__({str(key): _wrapped(value) for key, value in dict(values, **fields).items()})
 
     def __getattr__(self, name: str) -> Any:
         try:
@@ -56,7 +46,7 @@ class Records(list[Record]):
     """
 
     def __init__(self, rows: Iterable[Mapping[str, Any]] = ()) -> None:
-        super().__init__(map(Record.of, rows))
+        super().__init__(map(Record, rows))
 
     def flat(self) -> list[dict[str, Any]]:
         """Flatten the records to the rows of a table, as in a CSV export.
@@ -96,8 +86,8 @@ class Records(list[Record]):
 
 
 def _wrapped(value: Any) -> Any:
-    if isinstance(value, dict):
-        return Record({key: _wrapped(item) for key, item in value.items()})
-    if isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
+    if isinstance(value, Mapping):
+        return Record(value)
+    if isinstance(value, list | tuple) and value and all(isinstance(item, Mapping) for item in value):
         return Records(value)
-    return value
+    return as_stored(value)
