@@ -141,7 +141,7 @@ def predict(
 def question(snapshot: StudySnapshot) -> Record:
     asked, document = snapshot.question, snapshot.revision.document
     outcomes, used = document.get("outcomes", {}), asked.inputs_of_outcomes()
-    caps = what_ifs.caps(asked, Answer("undecided", "none"), (), solved=False)
+    caps = what_ifs.caps(asked, Answer("undecided", "none"), {}, solved=False)
     new = [cap for cap in caps if cap.recorded is None]
     return Record(
         {

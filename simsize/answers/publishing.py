@@ -66,7 +66,7 @@ def report(
         raise InputError(f"{path} can hold neither code nor what-ifs. {remedy}")
     snapshot, data = gather(study, thresholds if is_page else {}, with_code)
     if is_page:
-        data = replace(data, what_ifs=list(what_ifs.what_ifs(study, snapshot, data, progress)))
+        data = replace(data, what_ifs=dict(what_ifs.what_ifs(study, snapshot, data, progress)))
         markup = page.render(data, figures.catalogue(data), with_code)
         files, text = {path: markup.encode("utf-8")}, html.unescape(markup)
     else:
@@ -85,7 +85,7 @@ def _section(data: ReportData, path: Path) -> tuple[dict[Path, bytes], str]:
             f"{path} has been edited, or was not written by simsize, and was left as it is. Name another file."
         )
     pictures = {name: chart.picture() for name, chart in figures.catalogue(data).items()}
-    view = protocol.sample_size_section(data, pictures)
+    view = protocol.Protocol(data).section(pictures)
     shown = [block.name for block in view if isinstance(block, blocks.Picture)]
     places = {name: path.with_name(f"{path.stem}-{name}.png") for name in shown}
     text = blocks.as_markdown(view, {name: quote(place.name) for name, place in places.items()})
@@ -151,7 +151,7 @@ def _drawn(
             raise InputError(f"{study.name} has no figure '{name}'. {suggest(str(name), charts)}")
     if any(charts[name].needs_what_ifs for name in wanted):
         solved = what_ifs.what_ifs(study, snapshot, replace(data, caps=()), None)
-        charts = figures.catalogue(replace(data, what_ifs=list(solved)))
+        charts = figures.catalogue(replace(data, what_ifs=dict(solved)))
     for name in filter(None, names):
         if charts[name].advice:
             warn(charts[name].advice)
@@ -206,11 +206,14 @@ def gather(
         fit = stored[1] if stored else None
     seen, diagnostics = History(question, evidence.points), fit.diagnostics if fit else {}
     probabilities = _probabilities(seen)
-    sliders = what_ifs.sliders(snapshot, probabilities, thresholds) if evidence.points else ()
+    sliders = what_ifs.sliders(snapshot, probabilities, thresholds) if evidence.points else {}
 
     def read(connection: sa.Connection) -> ReportData:
         assessor, record = Assessor(connection, snapshot), StudyRecord(connection, state.id, state.revision)
-        result, solution = assessor.result(found), Solution.of(question, assessor.answer(found))
+        result, solution = (
+            assessor.result(found),
+            Solution(question, assessor.answer(found).answer, found.tally),
+        )
         if study.tag is not None:
             result = replace(result, tag=Record(tag_json(tags.labelled(connection, state, study.tag))))
         sensitivities, outdated = checks.sensitivities(connection, snapshot)
@@ -255,7 +258,7 @@ def _probabilities(seen: History) -> frozenset[str]:
 def _chapters(record: StudyRecord, latest: int, present: Solution) -> Iterator[Chapter]:
     for number in range(1, latest):
         then, found = record.snapshots[number], record.last_sets.get(number)
-        solution = Solution.of(then.question, record.assessed(found)) if found else None
+        solution = Solution(then.question, record.assessed(found).answer, found.tally) if found else None
         yield Chapter(then.revision, record.changes(number), solution)
     yield Chapter(record.snapshots[latest].revision, record.changes(latest), present)
 
@@ -266,7 +269,7 @@ def _rounds(record: StudyRecord, now: StudySnapshot) -> Iterator[tuple[int, Solu
         own = [found for found in record.sets if found.revision == number]
         has_grown = len({found.spent for found in own}) > 1
         if has_grown and then.basis == now.basis and then.question.objectives == now.question.objectives:
-            solutions = (Solution.of(then.question, found) for found in own)
+            solutions = (Solution(then.question, found.answer, found.tally) for found in own)
             yield from ((number, solution) for solution in solutions if solution.evidence)
 
 

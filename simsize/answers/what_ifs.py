@@ -2,13 +2,14 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 from simsize import limits
 from simsize.answers.solving import what_if
 from simsize.engine import planner
 from simsize.errors import InputError, SimulatorError, suggest
+from simsize.evidence.ledger import EvidenceCounts
 from simsize.methods.space import Space
 from simsize.question import kinds, syntax
 from simsize.question.definition import Constraint, Objective, Question
@@ -16,7 +17,7 @@ from simsize.question.measures import split_comparison
 from simsize.records import Answer
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.stored import StoredStudy
-from simsize.views.report import Cap, ReportData, Slider, Solution, WhatIf
+from simsize.views.report import Cap, ReportData, Solution
 
 MOST_THRESHOLDS = 200
 _USUAL_SLIDERS = 3
@@ -28,8 +29,8 @@ _LOW_RATES = (0.001, 0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3)
 
 def sliders(
     snapshot: StudySnapshot, probabilities: frozenset[str], given: Mapping[str, Sequence[Any]] | None
-) -> tuple[Slider, ...]:
-    """Those `given`; by default the first few constraints with a number to move, simulated ones first."""
+) -> dict[str, list[float]]:
+    """Those `given`; by default for the first few constraints with a number to move, simulated ones first."""
     question = snapshot.question
     movable = {
         c.name: c
@@ -44,10 +45,8 @@ def sliders(
     else:
         chosen = {name: _given(snapshot, movable, name, values) for name, values in given.items()}
         limits.at_most(sum(map(len, chosen.values())), MOST_THRESHOLDS, "Thresholds to explore")
-    every = (
-        Slider(name, tuple(sorted({*values, movable[name].threshold}))) for name, values in chosen.items()
-    )
-    return tuple(slider for slider in every if len(slider.thresholds) > 1)
+    stops = {name: sorted({*values, movable[name].threshold}) for name, values in chosen.items()}
+    return {name: thresholds for name, thresholds in stops.items() if len(thresholds) > 1}
 
 
 def _affordable(question: Question) -> bool:
@@ -84,14 +83,14 @@ def _given(snapshot: StudySnapshot, movable: Mapping[str, Constraint], name: str
     return [c.threshold for question in moved for c in question.constraints if c.name == name]
 
 
-def caps(question: Question, answer: Answer, moving: Sequence[Slider], solved: bool) -> tuple[Cap, ...]:
+def caps(question: Question, answer: Answer, moving: Collection[str], solved: bool) -> tuple[Cap, ...]:
     """A cap for each objective that no slider bounds. With `solved`, a trade-off gets round values to solve."""
     taken, found = {measure.name for measure in (*question.objectives, *question.constraints)}, []
     solved = solved and len(question.objectives) > 1 and _affordable(question)
     count = _SOLVED_CAPS // len(question.objectives) if solved else 0
     for objective in question.objectives:
         recorded = _recorded_cap(question, objective)
-        if recorded and any(slider.constraint == recorded.name for slider in moving):
+        if recorded and recorded.name in moving:
             continue
         values = [design.objectives[objective.name] for design in answer.designs]
         values += [recorded.threshold * share for share in (0.75, 1.5)] if recorded else []
@@ -145,12 +144,12 @@ def what_ifs(
     snapshot: StudySnapshot,
     data: ReportData,
     progress: Callable[[int, int], None] | None,
-) -> Iterator[WhatIf]:
+) -> Iterator[tuple[tuple[str, float], Solution]]:
     """What `revise --dry-run` gives at each threshold and cap besides the recorded ones, or why it refuses."""
     recorded = {constraint.name: constraint.threshold for constraint in snapshot.question.constraints}
     conditions = {cap.constraint: cap.condition for cap in data.caps}
-    controls: tuple[Slider | Cap, ...] = (*data.sliders, *data.caps)
-    wanted = [(c.constraint, x) for c in controls for x in c.thresholds if x != recorded.get(c.constraint)]
+    controls = {**data.sliders, **{cap.constraint: cap.thresholds for cap in data.caps}}
+    wanted = [(name, x) for name, stops in controls.items() for x in stops if x != recorded.get(name)]
     evidence = planner.evidence_for(study.database, snapshot) if wanted else None
     for done, (name, threshold) in enumerate(wanted, 1):
         edits: dict[str, Any] = {"thresholds": {name: threshold}}
@@ -158,11 +157,11 @@ def what_ifs(
             edits = {"constraints": {name: f"{conditions[name]} {threshold!r}"}}
         try:
             asked, found = what_if(study, snapshot, edits, evidence)
-            solution = Solution.of(asked.question, found)
+            solution = Solution(asked.question, found.answer, found.tally)
         except (InputError, SimulatorError) as error:
             reason = str(error).partition("\n")[0]  # a traceback may follow
             refusal = Answer("undecided", "none", notes=(reason,))
-            solution = Solution(snapshot.edited(edits).question, refusal, 0, 0, 0)
-        yield WhatIf(name, threshold, solution)
+            solution = Solution(snapshot.edited(edits).question, refusal, EvidenceCounts())
+        yield (name, threshold), solution
         if progress:
             progress(done, len(wanted))

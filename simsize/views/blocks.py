@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 from markupsafe import Markup, escape
 from rich.cells import cell_len
@@ -41,6 +41,7 @@ _CHARACTERS_ACROSS = 120  # of a table; a wider one is cut into parts
 # What Markdown, HTML or pandoc would read as markup, anywhere or at the start of a line.
 _MARKUP = re.compile(r"[\\`*{}\[\]<#|$~^&@]|(?<![^\W_])_|_(?![^\W_])|^[-+=>:]|(?<=^\d)[.)](?= )")
 Json = Mapping[str, Any]
+Entry = TypeVar("Entry")
 Role = Literal["fact", "assumption", "note", "detail", "message", "prose", "prompt"]
 _LONGEST_LINE = 110
 _NOTEBOOK_STYLE = ".simsize .alert {border-left: 4px solid #c77700; padding-left: 0.6em}"
@@ -182,7 +183,7 @@ class _Exact(float):
         return super().__format__(".8g")
 
 
-def selection(entries: Sequence[Json], most: int | None) -> list[Json]:
+def selection(entries: Sequence[Entry], most: int | None) -> list[Entry]:
     """Entries evenly spread along the list, with both its ends."""
     if most is None or len(entries) <= most:
         return list(entries)

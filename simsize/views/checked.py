@@ -257,14 +257,17 @@ class ThresholdSweep(_AssessedRows):
         cautions = {caution["text"]: caution for row in self for caution in row.get("cautions", ())}
         hidden = {"constraint"} if cautions else {"constraint", "cautions"}
         shown = alerts({**caution, "text": once_recorded(text)} for text, caution in cautions.items())
-        return [*shown, *_some_of_each(self.rows(), everything, hidden, "Designs at each threshold")]
+        return [*shown, *_designs_view(self.rows(), everything, hidden, "Designs at each threshold")]
 
 
-def _some_of_each(rows: Sequence[Json], everything: bool, hidden: set[str], name: str) -> View:
-    """A table with a few of the designs at each threshold and set of assumptions."""
-    shown: list[Json] = []
-    for _, cell in itertools.groupby(rows, key=lambda row: (row["threshold"], row.get("assumptions"))):
-        shown += [_without(row, hidden) for row in selection(list(cell), None if everything else _FEW)]
+def some_of_each(rows: Sequence[Json]) -> list[Json]:
+    """A few of the designs at each threshold and set of assumptions."""
+    cells = itertools.groupby(rows, key=lambda row: (row["threshold"], row.get("assumptions")))
+    return [row for _, cell in cells for row in selection(list(cell), _FEW)]
+
+
+def _designs_view(rows: Sequence[Json], everything: bool, hidden: set[str], name: str) -> View:
+    shown = [_without(row, hidden) for row in (rows if everything else some_of_each(rows))]
     view: View = [estimates_table(shown, name)]
     if len(shown) < len(rows):
         view.append(note(f"These are {len(shown)} of {len(rows)} rows. For all of them: add --all."))
@@ -320,7 +323,7 @@ class SizeTable(_AssessedRows):
         return [
             Heading(title, f"{self.study} (revision {self.revision})"),
             *alerts(self.cautions),
-            *_some_of_each(self, everything, hidden, "Sizes under other assumptions"),
+            *_designs_view(self, everything, hidden, "Sizes under other assumptions"),
             *map(note, [*remarks, *self.notes]),
             *assessed.message_notes(self.messages),
         ]

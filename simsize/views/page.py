@@ -22,12 +22,13 @@ from simsize.question import kinds
 from simsize.question.definition import Design, Question
 from simsize.question.edits import options_of, revise_command, spellable
 from simsize.question.values import as_stored
-from simsize.views import protocol, tables
 from simsize.views.answer import entries_of
 from simsize.views.assessed import status_text
 from simsize.views.blocks import as_html, spans_html
 from simsize.views.phrases import exact, interval_kind, number
+from simsize.views.protocol import Account, Protocol
 from simsize.views.report import THIN_RATIO, THIN_REPLICATES, Cap, ReportData, ShownDesign, Solution
+from simsize.views.tables import MOST_CELLS
 from simsize.views.text import counted, decimals_for, printable, share_text
 
 if TYPE_CHECKING:
@@ -38,15 +39,10 @@ _GAP = "90718463529071846352"  # stands for what the script fills in; like a num
 
 
 def render(data: ReportData, charts: Mapping[str, "Chart"], with_code: bool) -> str:
-    style, script = (
-        assets("theme.css", "page.css", "explorer.css"),
-        assets("charts.js", "explorer.js", "page.js"),
-    )
-    kind, tag, template = (
-        kinds.KINDS[data.question.kind],
-        data.result.tag,
-        environment().get_template("page.html"),
-    )
+    style = assets("theme.css", "page.css", "explorer.css")
+    script = assets("charts.js", "explorer.js", "page.js")
+    kind, tag = kinds.KINDS[data.question.kind], data.result.tag
+    template = environment().get_template("page.html")
     return template.render(
         data=data,
         title=kind.title,
@@ -58,8 +54,8 @@ def render(data: ReportData, charts: Mapping[str, "Chart"], with_code: bool) -> 
         charts=charts,
         image=image,
         with_code=with_code,
-        protocol=protocol,
-        tables=tables,
+        protocol=Protocol(data),
+        most_cells=MOST_CELLS,
         command=command,
         style=Markup(style),
         script=Markup(script),
@@ -127,19 +123,19 @@ def explorer_data(data: ReportData) -> Json:
 
     def stops(name: str) -> list[Json]:
         listed = []
-        for entry in data.along(name):
-            (moved,) = (c for c in entry.solution.question.constraints if c.name == name)
-            listed.append({"threshold": entry.threshold, "text": words.bound(moved), "view": 0})
-            if entry.solution is not data.solution:
+        for threshold, solution in data.along(name).items():
+            (moved,) = (c for c in solution.question.constraints if c.name == name)
+            listed.append({"threshold": threshold, "text": words.bound(moved), "view": 0})
+            if solution is not data.solution:
                 listed[-1]["view"] = len(views)
-                views.append(_view(data, entry.solution, measures))
+                views.append(_view(data, solution, measures))
         return listed
 
     signs = {constraint.name: constraint.sign for constraint in question.constraints}
     sliders = [
         {"label": words.label(name), "percent": name in data.probabilities, "sign": signs[name]}
         | {"option": _option(question, {"thresholds": {name: _GAP}}), "stops": stops(name)}
-        for name in (slider.constraint for slider in data.sliders)
+        for name in data.sliders
     ]
     caps = {cap.objective: _cap(question, cap) | {"stops": stops(cap.constraint)} for cap in data.caps}
     columns = [{"label": words.label(parameter.name), "kind": "design"} for parameter in question.parameters]
@@ -150,9 +146,8 @@ def explorer_data(data: ReportData) -> Json:
     ]
     columns += [{"label": words.label(name), "kind": "measure"} for name in measures]
     columns.append({"label": "remarks", "kind": "remarks"})
-    revise = revise_command(data.result.study, data.result.revision, _GAP).split(_GAP)
     return {
-        "revise": revise,
+        "revise": revise_command(data.result.study, data.result.revision, _GAP).split(_GAP),
         "columns": columns,
         "objectives": objectives,
         "sliders": sliders,
@@ -188,7 +183,7 @@ def _standing(data: ReportData, question: Question, design: Design) -> str:
 
 
 def _view(data: ReportData, solution: Solution, measures: list[str]) -> Json:
-    answer, words, rows = solution.answer, data.wording, []
+    answer, words, account, rows = solution.answer, data.wording, Account(data, solution), []
     designs = [ShownDesign.of(solution.question, entry) for entry in entries_of(answer)]
     decimals = {
         name: statistics.median_high(decimals_for(vars(shown.estimates[name])) for shown in designs)
@@ -211,8 +206,8 @@ def _view(data: ReportData, solution: Solution, measures: list[str]) -> Json:
                 "marks": list(filter(None, [standing, "thin" if data.is_thin(candidate) else ""])),
                 "failures": share_text(shown.failure_share) if shown.failure_share else "",
                 "design": words.design(shown.design),
-                "opening": protocol.design_sentence(data, shown),
-                "findings": protocol.findings_text(data, solution, shown),
+                "opening": account.design_sentence(shown),
+                "findings": account.findings_text(shown),
             }
         )
     chosen = [row for row, shown in enumerate(designs) if shown.design == (data.chosen or {}).get("design")]
@@ -223,6 +218,6 @@ def _view(data: ReportData, solution: Solution, measures: list[str]) -> Json:
         "first": [*chosen, *verified, len(rows) // 2][0],  # the row that is selected at first
         "cautions": list(map(once_recorded, cautions)),  # the recorded ones head the page
         "notes": answer.notes if solution is data.solution else list(map(once_recorded, answer.notes)),
-        "method": protocol.method_text(data, solution),
+        "method": account.method_text(),
         "rows": rows,
     }

@@ -134,9 +134,9 @@ class Wording:
 
         return one_line(re.sub(r"""'[^']*'|"[^"]*"|[\w.]+|\*\*?|[<>]=""", spelt, text))
 
-    def at_its_worst(self, found: Estimate) -> str:
+    def at_its_worst(self, estimate: Estimate) -> str:
         """As in ` at its worst (drift = -0.22)`, and empty for what is no worst case."""
-        return f" at its worst ({self.briefly(found.worst_at)})" if found.worst_at else ""
+        return f" at its worst ({self.briefly(estimate.worst_at)})" if estimate.worst_at else ""
 
     def value(self, name: str, value: float) -> str:
         return percent(value) if name in self.probabilities else number(value)
@@ -145,23 +145,32 @@ class Wording:
         """To three digits, unless it is exact."""
         return self.value(measure.name, float(f"{value:.3g}") if measure.simulated else value)
 
-    def parts(self, name: str, found: Estimate, decimals: int | None = None) -> tuple[str, str]:
+    def parts(self, name: str, estimate: Estimate, decimals: int | None = None) -> tuple[str, str]:
         """The estimate and its interval."""
-        if not all(map(math.isfinite, (found.estimate, found.low, found.high))):
-            return number(found.estimate), "no interval"
-        decimals = decimals_for(vars(found)) if decimals is None else decimals
+        if not all(map(math.isfinite, (estimate.estimate, estimate.low, estimate.high))):
+            return number(estimate.estimate), "no interval"
+        decimals = decimals_for(vars(estimate)) if decimals is None else decimals
         shape = f".{max(1, decimals - 2)}%" if name in self.probabilities else f",.{decimals}f"
         shape = ".4g" if decimals > 9 else shape
-        return f"{found.estimate:{shape}}", f"{found.low:{shape}} to {found.high:{shape}}"
+        return f"{estimate.estimate:{shape}}", f"{estimate.low:{shape}} to {estimate.high:{shape}}"
 
-    def error(self, name: str, found: Estimate) -> str:
+    def error(self, name: str, estimate: Estimate) -> str:
         """The standard error to two digits, or "" if there is none."""
-        if not found.se or not math.isfinite(found.se):
+        if not estimate.se or not math.isfinite(estimate.se):
             return ""
-        return self.value(name, float(f"{found.se:.2g}"))
+        return self.value(name, float(f"{estimate.se:.2g}"))
 
-    def interval(self, name: str, found: Estimate) -> str:
-        return "{} ({})".format(*self.parts(name, found)) + self.at_its_worst(found)
+    def interval(self, name: str, estimate: Estimate) -> str:
+        return "{} ({})".format(*self.parts(name, estimate)) + self.at_its_worst(estimate)
+
+    def estimate(self, name: str, estimate: Estimate, kind: str = "") -> str:
+        """As in `power is 91.2% (Monte Carlo standard error 0.4%)`, with the limits if their `kind` is given."""
+        (value, limits), error = self.parts(name, estimate), self.error(name, estimate)
+        parts = [error and f"Monte Carlo standard error {error}", kind and f"{kind} {limits}"]
+        remarks = "; ".join(filter(None, parts))
+        return (
+            f"{self.noun(name)}{self.at_its_worst(estimate)} is {value}{f' ({remarks})' if remarks else ''}"
+        )
 
     def bound(self, constraint: Constraint) -> str:
         """As in `at least 90%`."""

@@ -3,13 +3,13 @@
 import math
 import statistics
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from simsize.evidence.ledger import CandidateSet, Revision
+from simsize.evidence.ledger import EvidenceCounts, Revision
 from simsize.question import kinds
 from simsize.question.definition import Constraint, Design, Objective, Parameter, Question, Value
 from simsize.question.expressions import Floats
@@ -32,17 +32,11 @@ class Solution:
 
     question: Question
     answer: Answer
-    replicates: int
-    imported: int
-    failed: int
-
-    @classmethod
-    def of(cls, question: Question, found: CandidateSet) -> "Solution":
-        return cls(question, found.answer, found.tally.replicates, found.tally.imported, found.tally.failed)
+    tally: EvidenceCounts
 
     @property
     def evidence(self) -> int:
-        return self.replicates + self.imported
+        return self.tally.replicates + self.tally.imported
 
     def values(self, objectives: Sequence[Objective]) -> Floats:
         """Shape (designs, objectives)."""
@@ -84,14 +78,6 @@ def _error_of(question: Question, estimate: Estimate) -> float:
 
 
 @dataclass(frozen=True)
-class Slider:
-    """A constraint whose threshold the reader may move. `thresholds` ascend, and include the recorded one."""
-
-    constraint: str
-    thresholds: tuple[float, ...]
-
-
-@dataclass(frozen=True)
 class Cap:
     """A limit on an objective that the reader may type. `thresholds` are those that are solved for the page.
 
@@ -103,13 +89,6 @@ class Cap:
     recorded: float | None
     condition: str
     thresholds: tuple[float, ...]
-
-
-@dataclass(frozen=True)
-class WhatIf:
-    constraint: str
-    threshold: float
-    solution: Solution
 
 
 @dataclass(frozen=True)
@@ -268,13 +247,14 @@ class ReportData:
     `probabilities` names the measures and terms that are the mean of a binary outcome. `rounds` has earlier answers
     that can be compared with this one, each with its revision. `checks` are those that stand, oldest first, and
     `outdated` counts those that are left out. `further_cells` are the tables of the verifications that estimated more
-    than the question asks.
+    than the question asks. `sliders` has the thresholds that the reader may give each constraint, and `what_ifs` the
+    answer for a constraint at a threshold. Those are slow to work out, so only there when something needs them.
     """
 
     result: Result
     solution: Solution
     probabilities: frozenset[str]
-    sliders: tuple[Slider, ...]
+    sliders: Mapping[str, Sequence[float]]
     caps: tuple[Cap, ...]
     chapters: Sequence[Chapter]
     rounds: Sequence[tuple[int, Solution]]
@@ -289,7 +269,7 @@ class ReportData:
     surfaces: Sequence[MeasureSurface] = ()
     power_curves: Sequence[MeasureSurface] = ()
     curves: Sequence[AssumptionCurve] = ()
-    what_ifs: Sequence[WhatIf] = ()  # slow to work out, so only there when something needs them
+    what_ifs: Mapping[tuple[str, float], Solution] = field(default_factory=dict)
 
     @property
     def chosen(self) -> Mapping[str, Any] | None:
@@ -342,12 +322,11 @@ class ReportData:
             limits[name] = min(relative, THIN_REPLICATES**-0.5) if name in self.probabilities else relative
         return limits
 
-    def along(self, constraint: str) -> list[WhatIf]:
-        """The answers at each threshold of a constraint, the recorded one among them, in ascending order."""
-        recorded = [c.threshold for c in self.question.constraints if c.name == constraint]
-        entries = [entry for entry in self.what_ifs if entry.constraint == constraint]
-        entries += [WhatIf(constraint, threshold, self.solution) for threshold in recorded]
-        return sorted(entries, key=lambda entry: entry.threshold)
+    def along(self, constraint: str) -> dict[float, Solution]:
+        """The answer at each threshold of a constraint, the recorded one among them, in ascending order."""
+        solutions = {level: self.what_ifs[name, level] for name, level in self.what_ifs if name == constraint}
+        solutions |= {c.threshold: self.solution for c in self.question.constraints if c.name == constraint}
+        return dict(sorted(solutions.items()))
 
     @property
     def verifications(self) -> list[Check]:

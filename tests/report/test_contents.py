@@ -13,10 +13,10 @@ from simsize.answers import publishing
 from simsize.question.document import normalise, question_of
 from simsize.records import Caution, Estimate
 from simsize.store import answers
-from simsize.views import protocol
 from simsize.views.figures.curves import sizes
 from simsize.views.page import explorer_data
 from simsize.views.phrases import Wording
+from simsize.views.protocol import Protocol
 from tests import small_study
 from tests.report.conftest import study_in
 
@@ -277,7 +277,7 @@ def test_a_saw_tooth_is_a_caution_at_the_top_and_in_the_paragraph(finished):
     data = publishing.gather(finished._stored, {})[1]
     note = "No smooth surrogate fits power: it jumps between neighbouring designs."
     data = with_cautions(data, (Caution("saw-tooth", note),))
-    assert [alert.spans for alert in protocol.warnings(data)] == [(note,)]
+    assert [alert.spans for alert in Protocol(data).warnings()] == [(note,)]
     assert f"Caution: {note}" in explorer_data(data)["views"][0]["rows"][0]["findings"]
 
 

@@ -1,6 +1,7 @@
 """The figures of a study. Each is a `Chart`, whose panels are drawn only when they are asked for."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 from simsize.views.figures import curves, results
 from simsize.views.figures.chart import FORMATS, Chart, Panel, rendered
@@ -8,6 +9,7 @@ from simsize.views.report import ReportData
 
 __all__ = ["FORMATS", "Chart", "Panel", "catalogue", "rendered"]
 
+_MOST_PANELS = 12
 _BY_KIND: Mapping[str, Sequence[Callable[[ReportData], Chart | None]]] = {
     "calibrate": (results.calibration, curves.sensitivity),
     "emulate": (curves.surrogate, results.accuracy, results.forecasts, curves.sensitivity),
@@ -29,5 +31,11 @@ _BY_KIND: Mapping[str, Sequence[Callable[[ReportData], Chart | None]]] = {
 
 def catalogue(data: ReportData) -> dict[str, Chart]:
     """Those that the study has the evidence for, by name, with the main one first."""
-    charts = (draw(data) for draw in _BY_KIND[data.question.kind])
-    return {chart.name: chart for chart in charts if chart and chart.panels}
+    charts = {}
+    for draw in _BY_KIND[data.question.kind]:
+        if (chart := draw(data)) and chart.panels:
+            if len(chart.panels) > _MOST_PANELS:
+                caption = f"{chart.caption} These are the first {_MOST_PANELS} of {len(chart.panels)} panels."
+                chart = replace(chart, caption=caption, panels=chart.panels[:_MOST_PANELS])
+            charts[chart.name] = chart
+    return charts

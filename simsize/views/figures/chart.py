@@ -2,7 +2,7 @@
 
 import io
 import textwrap
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
+from simsize.question.definition import Objective
 from simsize.question.expressions import Floats
 from simsize.records import Estimate, Prediction
 from simsize.views.blocks import Picture
@@ -22,7 +23,6 @@ from simsize.views.report import ReportData
 from simsize.views.text import one_line, printable
 
 FORMATS = ("png", "svg", "pdf")
-MOST_PANELS = 8
 DENSE = 400  # more points than this are drawn as an image, to keep a vector file small
 Panel = Callable[[Axes], None]
 
@@ -129,16 +129,9 @@ def series(position: int) -> dict[str, Any]:
     return {"color": colour, "marker": marker}
 
 
-def named(data: ReportData, name: str) -> str:
-    """The user's label. Without one, a measure's name reads as words, and any other stays as it is typed."""
-    question = data.question
-    is_measure = any(measure.name == name for measure in (*question.measures, *question.objectives))
-    return data.wording.label(name) if is_measure or name in question.labels else name
-
-
 def name_axis(axis: Axis, data: ReportData, name: str, text: str = "") -> None:
     """Label an axis as that of a measure or a parameter, or with `text`, and write its ticks to suit."""
-    axis.set_label_text(wrapped(text or named(data, name)))
+    axis.set_label_text(wrapped(text or data.wording.label(name)))
     axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
     if name in data.probabilities:
         axis.set_major_formatter(lambda value, _: f"{100 * value:.6g}%")
@@ -185,6 +178,12 @@ class Dot:
     estimate: Estimate
     series: str = ""
     line: Hashable = None
+
+    @classmethod
+    def best(cls, value: Any, objective: Objective, values: Iterable[float], series: str = "") -> "Dot":
+        """For the best of some designs' values of an objective. Without any, it has no estimate."""
+        best = (max if objective.maximize else min)(values, default=np.nan)
+        return cls(value, Estimate(best, best, best), series)
 
 
 def is_numeric(values: Sequence[Any]) -> bool:

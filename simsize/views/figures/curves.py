@@ -24,13 +24,12 @@ from simsize.views.report import THIN_REPLICATES, AssumptionCurve, MeasureSurfac
 from simsize.views.text import break_value
 
 Json = Mapping[str, Any]
-_MOST_CELL_PANELS = 12
 _RUG_HEIGHT = 0.14  # of the panel
 _THIN_RATIO = 3.0  # a mean whose error is so many times its curve's smallest has little evidence
 
 
 def worst_case(data: ReportData) -> Chart | None:
-    if not (curves := data.curves[: chart.MOST_PANELS]):
+    if not (curves := data.curves):
         return None
     caption = (
         f"The surrogate's estimate at {data.wording.design(data.free_values(curves[0].design))}, as an assumption "
@@ -45,9 +44,8 @@ def worst_case(data: ReportData) -> Chart | None:
             f"{counted_condition(share)}. The bound on the quantile holds where that share is at least "
             f"{100 * share.threshold:g}%."
         )
-    return Chart(
-        "worst-case", "The worst case", caption, [partial(_worst_case, data, curve) for curve in curves]
-    )
+    panels = [partial(_worst_case, data, curve) for curve in curves]
+    return Chart("worst-case", "The worst case", caption, panels)
 
 
 def _worst_case(data: ReportData, curve: AssumptionCurve, axes: Axes) -> None:
@@ -91,42 +89,36 @@ def sizes(data: ReportData) -> Chart:
         for names in np.array_split(list(lines), -(-len(lines) // len(chart.SERIES))):
             part = {str(name): lines[name] for name in names}
             panels += [partial(_sizes, data, objective, part) for objective in objectives[:2]]
-    caption = (
-        "The best value of each objective under each set of assumptions. It may come at a cost in the others."
-    )
-    if len(objectives) == 1:
-        caption = "The best design under each set of assumptions."
+    caption = "The best design under each set of assumptions."
+    if len(objectives) > 1:
+        caption = "The best value of each objective under each set of assumptions. It may cost in the others."
     caption = " ".join([caption, *dict.fromkeys(table.promise() for table in tables)])
     if any(row["status"] != "solved" for table in tables for row in table):
         caption += " A cross above the axes marks assumptions under which no design was found."
-    if len(panels) > chart.MOST_PANELS:
-        caption += f" These are {chart.MOST_PANELS} of {len(panels)} panels."
-    return Chart("sizes", "Sizes under other assumptions", caption, panels[: chart.MOST_PANELS])
+    return Chart("sizes", "Sizes under other assumptions", caption, panels)
 
 
 def _sizes(data: ReportData, objective: Objective, lines: Mapping[str, Sequence[Json]], axes: Axes) -> None:
-    best, dots = max if objective.maximize else min, []
+    dots = []
     for name, rows in lines.items():
         first = next(iter(rows[0]["assumptions"]))
         for value in {exact(row["assumptions"][first]): row["assumptions"][first] for row in rows}.values():
             solved = [row for row in rows if row["assumptions"][first] == value and "objectives" in row]
-            size = best((row["objectives"][objective.name] for row in solved), default=np.nan)
-            dots.append(Dot(value, Estimate(size, size, size), name))
+            values = (row["objectives"][objective.name] for row in solved)
+            dots.append(Dot.best(value, objective, values, name))
     name_axes(axes, data, first, objective.name)
     chart.draw_dots(axes, dots, unknown="no design")
 
 
 def sensitivity(data: ReportData) -> Chart:
-    analyses = data.sensitivities
-    panels = [partial(_sensitivity, data, one, name) for one in analyses for name in one.points[0].entries]
-    caption = (
-        "Each point is from new simulated trials, as one input varies. Each bar is its Monte Carlo interval."
-    )
+    analyses = data.sensitivities[::-1]  # the latest first
+    panels = [partial(_sensitivity, data, a, name) for a in analyses for name in a.points[0].entries]
+    caption = "Each point is from new simulated trials, as one input varies, with its Monte Carlo interval."
     if any(analysis.breaks for analysis in analyses):
         caption += " A diamond marks where a smooth curve through the points crosses a threshold."
     only_sizes = all(not analysis.points[0].assumptions for analysis in analyses)
     title = "Other sizes, simulated directly" if only_sizes else "If the assumptions are wrong"
-    return Chart("sensitivity", title, caption, panels[-2 * chart.MOST_PANELS :])
+    return Chart("sensitivity", title, caption, panels)
 
 
 def _sensitivity(data: ReportData, analysis: Sensitivity, name: str, axes: Axes) -> None:
@@ -177,16 +169,13 @@ def table(data: ReportData) -> Chart | None:
         axes.set_title(plain(data.wording.label(name), 40))
         chart.draw_dots(axes, dots, apart=True)
         if coloured:
-            title = plain(", ".join(chart.named(data, key) for key in coloured))
+            title = plain(", ".join(map(data.wording.label, coloured)))
             axes.legend(title=title, title_fontsize=8.5, loc="upper left", bbox_to_anchor=(1, 1))
 
     caption = f"Each point is a cell, with its {percent(data.question.confidence)} Monte Carlo interval."
     if uncoloured := [name for name in others if name not in coloured]:
         caption += f" Lines of one colour differ in {listing(uncoloured)}."
-    if len(names) > _MOST_CELL_PANELS:
-        caption += f" These are the first {_MOST_CELL_PANELS} of {len(names)} quantities."
-    panels = [partial(panel, name) for name in names[:_MOST_CELL_PANELS]]
-    return Chart("table", "The cells and their errors", caption, panels)
+    return Chart("table", "The cells and their errors", caption, [partial(panel, name) for name in names])
 
 
 def surrogate(data: ReportData) -> Chart | None:

@@ -11,28 +11,16 @@ from matplotlib.axes import Axes
 from simsize.question import kinds
 from simsize.question.definition import Objective
 from simsize.question.expressions import Floats
-from simsize.records import Estimate, Prediction
+from simsize.records import Prediction
 from simsize.stats.pareto import hypervolume, non_dominated
+from simsize.views.blocks import selection
 from simsize.views.figures import chart
-from simsize.views.figures.chart import (
-    BLUE,
-    GREEN,
-    GREY,
-    INK,
-    ORANGE,
-    Chart,
-    Panel,
-    name_axes,
-    name_axis,
-    plain,
-    series,
-)
+from simsize.views.figures.chart import BLUE, GREEN, GREY, INK, ORANGE, Chart, Dot, Panel, name_axes, series
 from simsize.views.phrases import listing
 from simsize.views.report import ReportData, Solution
 
 _MOST_FRONTS = 6
 Rows = Sequence[Mapping[str, Any]]
-_MOST = 6  # quantities, targets or parameters in one figure
 _MOST_OBJECTIVES = 5  # past this, an exact hypervolume for every round takes too long
 
 
@@ -45,7 +33,7 @@ def trade_off(data: ReportData) -> Chart | None:
             f"{names} against what is required",
             "Each point is the best design at that threshold, and the ring is the recorded answer. A hollow point "
             "has thin evidence, and a cross above the axes means that no design was reported.",
-            [partial(_price, data, slider.constraint) for slider in data.sliders],
+            [partial(_price, data, name) for name in data.sliders],
             needs_what_ifs=True,
         )
     if not data.answer.designs:
@@ -84,13 +72,12 @@ def _pair(data: ReportData, axes: Axes) -> None:
 
 
 def _price(data: ReportData, name: str, axes: Axes) -> None:
-    entries, objectives = data.along(name), data.question.objectives
-    x = np.array([entry.threshold for entry in entries])
-    y = np.array([next(entry.solution.values(objectives).flat, np.nan) for entry in entries])
-    thin = np.array([any(map(data.is_thin, entry.solution.answer.designs)) for entry in entries])
-    ringed = np.array([entry.solution is data.solution for entry in entries]) & np.isfinite(y)
-    name_axes(axes, data, name, objectives[0].name, f"threshold for {data.wording.label(name)}")
-    dots = [chart.Dot(level, Estimate(best, best, best)) for level, best in zip(x, y, strict=True)]
+    solutions, (objective,) = data.along(name), data.question.objectives
+    dots = [Dot.best(x, objective, solution.values([objective]).flat) for x, solution in solutions.items()]
+    x, y = np.array([[dot.value, dot.estimate.estimate] for dot in dots]).T
+    thin = np.array([any(map(data.is_thin, solution.answer.designs)) for solution in solutions.values()])
+    ringed = np.array([solution is data.solution for solution in solutions.values()]) & np.isfinite(y)
+    name_axes(axes, data, name, objective.name, f"threshold for {data.wording.label(name)}")
     chart.draw_dots(axes, dots, unknown="no design")
     if thin.any():
         axes.plot(x[thin], y[thin], "o", color=BLUE, markerfacecolor="white", label="thin evidence")
@@ -142,17 +129,14 @@ def _coloured(data: ReportData, axes: Axes) -> None:
     dots = axes.scatter(x, y, c=z, cmap="viridis", edgecolors=INK, linewidths=0.4)
     _mark_chosen(data, axes)
     name_axes(axes, data, objectives[0].name, objectives[1].name)
-    name_axis(axes.figure.colorbar(dots).ax.yaxis, data, objectives[2].name)
+    chart.name_axis(axes.figure.colorbar(dots).ax.yaxis, data, objectives[2].name)
 
 
 def what_if(data: ReportData) -> Chart:
     words, panels = data.wording, []
-    for name in (slider.constraint for slider in data.sliders):
-        entries, fronts = data.along(name), {}
-        places = np.linspace(0, len(entries) - 1, _MOST_FRONTS).round().astype(int)
-        for entry in (entries[place] for place in places[::-1]):
-            fronts[f"{words.value(name, entry.threshold)} {words.label(name)}"] = entry.solution
-        panels += _pairs(data, fronts)
+    for name in data.sliders:
+        solutions = selection(list(data.along(name).items()), _MOST_FRONTS)[::-1]
+        panels += _pairs(data, {f"{words.value(name, x)} {words.label(name)}": at_x for x, at_x in solutions})
     caption = "The best designs at each of several thresholds, from the same replicates."
     return Chart("what-if", "The trade-off at other thresholds", caption, panels, needs_what_ifs=True)
 
@@ -164,9 +148,7 @@ def revisions(data: ReportData) -> Chart | None:
             alike[chapter.revision.number] = chapter.solution
     if len(alike) < 2 or not any(solution.answer.designs for solution in alike.values()):
         return None
-    caption = (
-        "Each revision's answer as it was reported, for the latest revisions that have today's objectives."
-    )
+    caption = "Each answer as it was reported, for the latest revisions that have today's objectives."
     panels = _pairs(data, _distinct(alike, objectives)) or [partial(_by_revision, data, alike)]
     return Chart("revisions", "The answers of the revisions", caption, panels)
 
@@ -183,20 +165,10 @@ def _distinct(solutions: Mapping[int, Solution], objectives: Sequence[Objective]
 
 
 def _by_revision(data: ReportData, solutions: Mapping[int, Solution], axes: Axes) -> None:
-    (objective,), numbers = data.question.objectives, list(solutions)[-12:]
-    for row, number in enumerate(numbers):
-        values = solutions[number].values([objective])
-        if not len(values):
-            axes.annotate("no design", (0, row), (4, 0), textcoords="offset points", va="center", color=GREY)
-            continue
-        best = values.max() if objective.maximize else values.min()
-        bar = axes.barh(row, best, height=0.55, color=BLUE if number == data.result.revision else "#a9b6c2")
-        axes.bar_label(bar, [data.wording.roughly(objective, best)], padding=4)
-    axes.set_yticks(range(len(numbers)), [f"revision {number}" for number in numbers])
-    axes.set_ylim(len(numbers) - 0.4, -0.6)
-    axes.margins(x=0.15)
-    axes.grid(False, axis="y")
-    name_axis(axes.xaxis, data, objective.name)
+    (objective,) = data.question.objectives
+    name_axes(axes, data, "", objective.name, "revision")
+    dots = [Dot.best(str(n), objective, solutions[n].values([objective]).flat) for n in solutions]
+    chart.draw_dots(axes, dots, unknown="no design")
 
 
 def forecasts(data: ReportData) -> Chart:
@@ -205,7 +177,7 @@ def forecasts(data: ReportData) -> Chart:
         f"{kinds.KINDS[data.question.kind].forecasts} {near:,} of {count:,} ({near / max(count, 1):.0%}) fell within "
         "two standard deviations of what was then observed, allowing for both errors. A sound model gives about 95%."
     )
-    names = list(dict.fromkeys(forecast.quantity for forecast in data.forecasts))[: chart.MOST_PANELS]
+    names = list(dict.fromkeys(forecast.quantity for forecast in data.forecasts))
     panels = [partial(_forecasts, data, name) for name in names]
     return Chart("forecasts", "Predicted against observed", caption, panels)
 
@@ -219,7 +191,7 @@ def _forecasts(data: ReportData, name: str, axes: Axes) -> None:
     if not near.all():
         axes.plot(x[~near], y[~near], "^", color=ORANGE, mew=0, ms=5.5, label="further off", rasterized=dense)
     names = [measure.name for measure in data.question.measures if measure.expression.text == name]
-    axes.set_title(plain(data.wording.label(names[0] if names else name), 40))
+    axes.set_title(chart.plain(data.wording.label(names[0] if names else name), 40))
     name_axes(axes, data, name, name, "predicted", "observed")
 
 
@@ -228,9 +200,7 @@ def progress(data: ReportData) -> Chart | None:
     answered = {solution.evidence for _, solution in data.rounds if solution.answer.designs}
     if len(answered) < 2 or len(objectives) > _MOST_OBJECTIVES:
         return None
-    caption = (
-        "Hypervolume measures how good a whole set of designs is, here as a share of the best set reported."
-    )
+    caption = "Hypervolume measures how good a set of designs is, here as a share of the best set reported."
     if len(objectives) == 1:
         caption = "The best value that could be reported after each round."
     return Chart("progress", "The answer as replicates were added", caption, [partial(_progress, data)])
@@ -261,7 +231,7 @@ def calibration(data: ReportData) -> Chart | None:
         return None
     panels = []
     for group in ("design", "values"):
-        panels += [partial(_calibration, data, rows, group, name) for name in list(rows[0][group])[:_MOST]]
+        panels += [partial(_calibration, data, rows, group, name) for name in rows[0][group]]
     caption = "Each point is one evaluation, in the order in which they were run: the value tried, and what it gave."
     solved = data.answer.status == "solved"
     title = "How the calibration closed in" if solved else "What the calibration tried"
@@ -284,7 +254,7 @@ def _calibration(data: ReportData, rows: Rows, group: str, name: str, axes: Axes
 
 def variance(data: ReportData) -> Chart:
     panels = []
-    for name, trace in list((data.answer.details.get("trace") or {}).items())[:_MOST]:
+    for name, trace in (data.answer.details.get("trace") or {}).items():
         if trace["replicates"]:
             panels += [partial(_running, data, name, trace, statistic) for statistic in ("mean", "variance")]
     caption = (
@@ -316,7 +286,7 @@ def accuracy(data: ReportData) -> Chart:
         "Two measures of the emulator's worst error, after each round: how far a prediction moves when one design is "
         "left out, and the largest standard error. Each dashed line is the limit for its colour."
     )
-    panels = [partial(_accuracy, data, name) for name in names[:_MOST]]
+    panels = [partial(_accuracy, data, name) for name in names]
     return Chart("accuracy", "The emulator's error as it learned", caption, panels)
 
 
@@ -332,6 +302,6 @@ def _accuracy(data: ReportData, name: str, axes: Axes) -> None:
         axes.plot([row["replicates"] for row in rows], values, lw=1.2, ms=3.5, label=text, **series(position))
         if limits.get(limit):
             axes.axhline(limits[limit], color=series(position)["color"], linestyle="--", linewidth=1)
-    axes.set_title(plain(data.wording.label(name), 40))
+    axes.set_title(chart.plain(data.wording.label(name), 40))
     name_axes(axes, data, "", name, "replicates", "largest in the region")
     axes.set_ylim(bottom=0)
