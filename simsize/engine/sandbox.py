@@ -281,7 +281,7 @@ class Crew:
     def run(self, job: Job) -> JobResult:
         """A trial run. Without a `timeout`, only a job that withholds or spoils an input is not waited for."""
         limit = self.timeout
-        if limit is None and any(value is None or isinstance(value, str) for value in job.altered.values()):
+        if limit is None and job.is_meant_to_fail:
             limit = 10 + 10 * self._slowest
         if limit:
             limit = limit * math.ceil(job.count / self.block) if job.seconds is None else limit + job.seconds

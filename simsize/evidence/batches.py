@@ -56,6 +56,11 @@ class Job:
         design = {} if self.stream.startswith(COMMON) else self.design
         return int(digest(self.seed, self.stream, design, unwrapped(self.scenario))[:32], 16)
 
+    @property
+    def is_meant_to_fail(self) -> bool:
+        """Whether a guard has left out an input, or put text in its place, to see that the simulator reads it."""
+        return any(value is None or isinstance(value, str) for value in self.altered.values())
+
     def describe(self) -> str:
         inputs = inputs_text({**self.design, **self.scenario})
         which = f"replicates {self.start} to {self.start + self.count - 1}"

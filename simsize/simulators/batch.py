@@ -130,7 +130,8 @@ def run_or_fail(run: Callable[[Job], Batch], job: Job, block: int) -> Batch:
         return run(job)
     except BlockError as error:
         first = error.problem
-        if first.replicate > job.start or not all(map(raises, range(_TELLING_BLOCKS))):
+        others_raise = (raises(call) for call in range(_TELLING_BLOCKS) if call != job.start // block)
+        if job.is_meant_to_fail or first.replicate > job.start or not all(others_raise):
             raise
     end = min(first.replicate + block, job.start + job.count)
     others = [Problem(replicate, first.message) for replicate in range(job.start + 1, end)]

@@ -1,9 +1,14 @@
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from simsize import limits
 from simsize.errors import InputError, SimulatorError
+from simsize.evidence.batches import Problem
 from simsize.simulators import Crash, Signature
+from simsize.simulators.batch import BlockError, run_or_fail
 from tests.simulators.bench import job
 
 
@@ -154,3 +159,16 @@ def test_a_file_that_python_cannot_decode_gets_the_remedy(bench, encoding):
     (bench.folder / "trial.py").write_text("def simulate(): return {'côté': 1}", encoding=encoding)
     with pytest.raises(InputError, match="Save the file as UTF-8"):
         bench.load("trial.py:simulate")
+
+
+@pytest.mark.parametrize(("altered", "blocks"), [({}, [0, 1, 2, 3, 4]), ({"effect": "nonsense"}, [0])])
+def test_no_block_that_raised_is_run_twice_and_a_spoilt_input_gets_one(altered, blocks):
+    calls = []
+
+    def run(job):
+        calls.append(job.start // 25)
+        raise BlockError("no fit", Problem(job.start, "no fit"))
+
+    with suppress(BlockError):
+        run_or_fail(run, replace(job(count=25), altered=altered), 25)
+    assert calls == blocks
