@@ -277,26 +277,29 @@ class Side:
 
     @classmethod
     def of(cls, study: StoredStudy, name: str, result: Result, answer: int | None = None) -> "Side":
-        """`answer` is the result's number, unless it is its revision's last."""
+        """`answer` is the result's number, unless it is tagged, or its revision's last."""
         snapshot, read = study.snapshot(result.revision), study.database.read
-        if answer is None and (last := read(answers.latest_set, snapshot.state.id, revision=result.revision)):
+        if result.tag:
+            answer = result.tag["answer"]
+        elif answer is None and (
+            last := read(answers.latest_set, snapshot.state.id, revision=result.revision)
+        ):
             answer = last.number
         ran = read(environments.behind, snapshot.state.id, snapshot.simulator.lineage, answer)
         return cls(name, snapshot, result, software_of(ran))
 
 
-def side(study: StoredStudy, which: int | str | None) -> Side:
+def side(study: StoredStudy, which: int | str | None, name: str = "") -> Side:
     """A tagged answer by its label, or the last of a revision, by default the current one."""
     if isinstance(which, str):
-        found = tagging.result(study, which)
-        return Side.of(study, which, found, found.tag["answer"] if found.tag else None)
-    found = stored_result(study, which)
-    return Side.of(study, f"revision {found.revision}", found)
+        return Side.of(study, name or which, tagging.result(study, which))
+    result = stored_result(study, which)
+    return Side.of(study, name or f"revision {result.revision}", result)
 
 
 def diff(study: StoredStudy, first: int | str | None, second: int | str | None) -> Record:
     """By default, from the revision before the current one to the current one."""
-    after = side(study, study.state().revision if second is None else second)
+    after = side(study, second)
     before = _previous(study, after) if first is None else side(study, first)
     found = differences(before, after)
     old, new = before.snapshot.simulator.number, after.snapshot.simulator.number
@@ -317,14 +320,8 @@ def _previous(study: StoredStudy, after: Side) -> Side:
     return after
 
 
-def compare(given: Sequence[tuple[str, StoredStudy, str | None]]) -> Record:
-    """Each answer's differences from the first. They are given by a name to show, a study and perhaps a label."""
-    if len(given) < 2:
-        raise InputError("Name at least two answers to compare, as in `simsize compare trial@march trial`.")
-    return side_by_side([replace(side(study, label), name=name) for name, study, label in given])
-
-
 def side_by_side(sides: Sequence[Side]) -> Record:
+    """The answers, and how each differs from the first."""
     shown = [{"name": side.name, **side.result.to_dict()} for side in sides]
     return Record({"answers": shown, "differences": [differences(sides[0], other) for other in sides[1:]]})
 

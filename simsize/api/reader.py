@@ -1,10 +1,11 @@
 """`Reader`: the studies of a database, for a program that must never change them or run their code."""
 
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
+from collections.abc import Mapping
+from contextlib import closing
 from typing import Any, NoReturn
 
+from simsize.answers import listing, timeline
 from simsize.api.study import Study
 from simsize.errors import InputError
 from simsize.question import arguments
@@ -40,17 +41,22 @@ class Reader:
         self._database = ReadOnlyDatabase(db)
         self.label = self._database.label
 
-    @contextmanager
-    def _opened(self) -> Iterator[ReadOnlyDatabase]:
-        with closing(self._connection()) as database:
-            database.require_current_format()
-            yield database
+    def _connected(self, name: str | None = None) -> ReadOnlyDatabase:
+        """The database, once it is known to be readable, and to have the study of this name.
 
-    def _connection(self) -> ReadOnlyDatabase:
-        """SQLite's engine keeps no connection, so it is shared, with the queries that it has compiled."""
-        if self._database.path:
-            return self._database
-        return ReadOnlyDatabase(self._database.url.render_as_string(hide_password=False))
+        SQLite's engine keeps no connection, so it is shared, with the queries that it has compiled.
+        """
+        database = self._database
+        if not database.path:
+            database = ReadOnlyDatabase(database.url.render_as_string(hide_password=False))
+        try:
+            database.require_current_format()
+            if name is not None:
+                _require(database, name)
+        except BaseException:
+            database.close()
+            raise
+        return database
 
     def studies(self, where: str | None = None) -> Records:
         """List the studies, as `list_studies` does.
@@ -67,9 +73,7 @@ class Reader:
         Example:
             >>> names = [entry.study for entry in simsize.Reader().studies()]
         """
-        from simsize.answers import listing
-
-        with self._opened() as database:
+        with closing(self._connected()) as database:
             return listing.listed(database, where)
 
     def page(self, number: int = 1, size: int = 25, *, text: str = "", where: str | None = None) -> Record:
@@ -92,11 +96,9 @@ class Reader:
         Example:
             >>> running = simsize.Reader().page(text="running").total
         """
-        from simsize.answers import listing
-
         count = arguments.whole(size, "size", 1, 10**6) or 1
         start = count * ((arguments.whole(number, "page", 1, 10**9) or 1) - 1)
-        with self._opened() as database:
+        with closing(self._connected()) as database:
             total, rows = listing.page(database, slice(start, start + count), text, where)
         return Record({"total": total, "studies": rows})
 
@@ -116,14 +118,7 @@ class Reader:
             >>> with simsize.Reader().study("trial") as study:
             ...     answer = study.results()
         """
-        stored = _NamedStudy(database := self._connection(), name)
-        try:
-            database.require_current_format()
-            _require(stored)
-        except BaseException:
-            database.close()
-            raise
-        return Study(stored)
+        return Study(_NamedStudy(self._connected(name), name))
 
     def compare(self, first: Mapping[str, Any], second: Mapping[str, Any]) -> Record:
         """Set any two stored answers side by side.
@@ -141,24 +136,18 @@ class Reader:
         Example:
             >>> found = simsize.Reader().compare({"study": "trial", "revision": 1}, {"study": "trial"})
         """
-        from simsize.answers import comparison
+        return timeline.side_by_side([self._side(**first), self._side(**second)])
 
-        sides = []
-        with self._opened() as database:
-            for given in (first, second):
-                which = {key: value for key, value in given.items() if key != "study"}
-                _require(stored := _NamedStudy(database, given["study"]))
-                result = Study(stored).results(**which)
-                name = ", ".join([stored.name, *(f"{key} {value}" for key, value in which.items())])
-                number = result.tag["answer"] if result.tag else which.get("answer")
-                sides.append(comparison.Side.of(stored, name, result, number))
-        return comparison.side_by_side(sides)
+    def _side(self, study: str, **which: Any) -> timeline.Side:
+        name = ", ".join([study, *(f"{key} {value}" for key, value in which.items())])
+        with self.study(study) as opened:
+            return timeline.Side.of(opened._stored, name, opened.results(**which), which.get("answer"))
 
 
-def _require(stored: StoredStudy) -> None:
-    if (path := stored.database.path) and not path.exists():
-        raise InputError(f"The database {path} does not exist. It may have been moved or deleted.")
-    if "\0" in stored.name or not stored.find():
+def _require(database: ReadOnlyDatabase, name: str) -> None:
+    if database.path and not database.path.exists():
+        raise InputError(f"The database {database.path} does not exist. It may have been moved or deleted.")
+    if "\0" in name or not StoredStudy(database, name).find():
         raise InputError(
-            f"There is no study '{stored.name}' in {stored.database.label}. It may have been renamed or deleted."
+            f"There is no study '{name}' in {database.label}. It may have been renamed or deleted."
         )

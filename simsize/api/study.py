@@ -1,18 +1,22 @@
-"""`Study`. Each method imports its work when it is called, so that a quick one stays quick."""
+"""`Study`: each method checks its arguments, and hands the work to a layer below."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
 
 from simsize import limits
 from simsize.answers import listing, tagging, timeline
 from simsize.answers.solving import numbered_result, stored_result, threshold_sweep
+from simsize.deferred import defer
 from simsize.errors import InputError, suggest
 from simsize.evidence.ledger import Progress
 from simsize.question import arguments
+from simsize.question.arguments import Designs
 from simsize.store import studies
+from simsize.store.snapshots import StudySnapshot
 from simsize.study.stored import StoredStudy
 from simsize.views.answer import Result
 from simsize.views.checked import CheckResult, Predictions, SizeTable, ThresholdSweep
@@ -22,16 +26,27 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
 
+    from simsize.answers import lookups, publishing
+    from simsize.checks import choose, sensitivity, sizes, verify
+    from simsize.running import drift, evidence, revising, sync, trying, work
     from simsize.running.work import WorkerOptions
+    from simsize.study import size_cells
+    from simsize.transfer import archiving, export, housekeeping, importing, optuna_export
+else:
+    defer(globals(), "simsize.answers", "lookups", "publishing")
+    defer(globals(), "simsize.checks", "choose", "sensitivity", "sizes", "verify")
+    defer(globals(), "simsize.running", "drift", "evidence", "revising", "sync", "trying", "work")
+    defer(globals(), "simsize.study", "size_cells")
+    defer(globals(), "simsize.transfer", "archiving", "export", "housekeeping", "importing", "optuna_export")
 
-Designs = Mapping[str, Any] | Sequence[Mapping[str, Any]]
+T = TypeVar("T")
 Shown = bool | Callable[[Progress], None] | None
 Location = str | os.PathLike[str]
 Thresholds = Mapping[str, Sequence[float | str]] | None
 _FORMATS = ("csv", "json", "optuna")
 
 
-class Study:
+class Study(AbstractContextManager["Study"]):
     """One study in one database. Get it from `load_study` or `create_study`, and close it, or use `with`.
 
     Every method raises `InputError`, with the cause and a remedy, for an argument that is not valid, or if it needs a
@@ -54,9 +69,6 @@ class Study:
 
     def __repr__(self) -> str:
         return f"Study({self.name!r}, db={self._stored.database.label!r})"
-
-    def __enter__(self) -> "Study":
-        return self
 
     def __exit__(self, *error: object) -> None:
         self.close()
@@ -86,8 +98,6 @@ class Study:
         Example:
             >>> seconds = study.check(workers=8).seconds
         """
-        from simsize.running import trying
-
         return trying.check(self._stored, arguments.whole(workers, "workers", 1, limits.WORKERS))
 
     def run(
@@ -127,18 +137,11 @@ class Study:
             >>> study.run(workers=1).status
             'solved'
         """
-        from simsize.running import sync, work
-
         budget, more = arguments.replicates_of(budget, "The budget"), arguments.replicates_of(more, "more")
         seed = arguments.whole(seed, "The seed", 0, 2**63 - 1)
         run_options = sync.RunOptions(budget, more, seed, same_simulator, fresh, note)
-        if not self._stored.defines:
-            self._warn_of_unread_edits(simulator=False)
-        found = work.run(
-            self._stored, run_options, _worker_options_of(workers, client, lease, progress), time_limit
-        )
-        listing.refresh(self._stored)
-        return found
+        worker_options = self._workers(workers, client, progress, lease, reads_file=self._stored.defines)
+        return self._summarised(work.run(self._stored, run_options, worker_options, time_limit))
 
     def work(
         self,
@@ -157,10 +160,7 @@ class Study:
         Example:
             >>> study.work(workers=2, time_limit="8h")
         """
-        from simsize.running import work
-
-        self._warn_of_unread_edits(simulator=False)
-        work.join(self._stored, _worker_options_of(workers, client, lease, progress), time_limit)
+        work.join(self._stored, self._workers(workers, client, progress, lease), time_limit)
 
     def pause(self) -> None:
         """Make every worker finish the task in hand, and wait.
@@ -182,7 +182,7 @@ class Study:
         self._stored.database.write(studies.update, self._stored.state().id, paused=False)
 
     def status(self) -> Record:
-        """Report how far the study has come, without simulating or fitting anything.
+        """Report how far the study has come, without simulating anything.
 
         Returns:
             The `state`, the replicates `spent`, `queued`, `running` and `failed`, the live `workers`, any
@@ -209,8 +209,6 @@ class Study:
             >>> study.enqueue({"n": 100}, 500)
             500
         """
-        from simsize.running import evidence
-
         self._warn_of_unread_edits()
         return evidence.enqueue(self._stored, design, arguments.replicates_of(replicates) or 1, scenario)
 
@@ -245,13 +243,9 @@ class Study:
             >>> study.discard(failed="No space left", dry_run=True).replicates
             0
         """
-        from simsize.running import evidence
-
         which = {"host": host, "since": since, "imported": imported, "failed": failed}
-        found = evidence.discard(self._stored, which, dry_run, undo)
-        if not dry_run:
-            listing.refresh(self._stored)
-        return found
+        moved = evidence.discard(self._stored, which, dry_run, undo)
+        return moved if dry_run else self._summarised(moved)
 
     def replay(
         self,
@@ -276,8 +270,6 @@ class Study:
             >>> study.replay({"n": 100}, 7).replicate
             7
         """
-        from simsize.running import evidence
-
         index = arguments.whole(replicate, "replicate", 0, limits.BUDGET)
         return evidence.replay(self._stored, design, scenario, index, stream)
 
@@ -337,13 +329,9 @@ class Study:
         Example:
             >>> result = study.revise(power=0.75, note="The funder accepts 75%")
         """
-        from simsize.running import revising
-
         self._warn_of_unread_edits()
-        found = revising.revise(self._stored, edits, note, author, restore, dry_run)
-        if not dry_run:
-            listing.refresh(self._stored)
-        return found
+        result = revising.revise(self._stored, edits, note, author, restore, dry_run)
+        return result if dry_run else self._summarised(result)
 
     def sweep(self, vary: Any = None, **keywords: Any) -> ThresholdSweep | SizeTable:
         """Find the best designs at each of several thresholds, or under other assumptions.
@@ -376,22 +364,16 @@ class Study:
             >>> sizes = study.sweep(vary={"effect": [0.3, 0.35]}, replicates=1000)
         """
         if vary is None:
-            from simsize.study.size_cells import threshold_list
-
             self._warn_of_unread_edits()
-            return threshold_sweep(self._stored, *threshold_list(keywords))
+            return threshold_sweep(self._stored, *size_cells.threshold_list(keywords))
         if not isinstance(vary, Mapping):
             raise InputError('vary takes a dictionary, as in vary={"effect": [0.25, 0.3]}.')
-
-        from simsize.checks.sizes import size_table
 
         workers, client, progress = (keywords.pop(key, None) for key in ("workers", "client", "progress"))
         replicates = arguments.replicates_of(keywords.pop("replicates", None))
         thresholds = {**(keywords.pop("thresholds", None) or {}), **keywords}
-        self._warn_of_unread_edits(simulator=False)
-        return size_table(
-            self._stored, vary, thresholds, replicates, _worker_options_of(workers, client, None, progress)
-        )
+        worker_options = self._workers(workers, client, progress)
+        return sizes.size_table(self._stored, vary, thresholds, replicates, worker_options)
 
     def evaluations(
         self, where: str | None = None, *, revision: int | None = None, kind: str = "search"
@@ -411,11 +393,7 @@ class Study:
         Example:
             >>> table = study.evaluations("n > 100").to_pandas()
         """
-        from simsize.answers import lookups
-
-        if revision is None:
-            self._warn_of_unread_edits()
-        return lookups.evaluations(self._stored, self._stored.snapshot(revision), where, kind)
+        return lookups.evaluations(self._stored, self._snapshot(revision), where, kind)
 
     def fits(self) -> Records:
         """List the stored surrogate fits.
@@ -426,8 +404,6 @@ class Study:
         Example:
             >>> latest = study.fits()[-1].fit
         """
-        from simsize.answers import lookups
-
         return lookups.fits(self._stored)
 
     def predict(self, design: Designs, *, fit: int | None = None, revision: int | None = None) -> Predictions:
@@ -446,8 +422,6 @@ class Study:
         Example:
             >>> power = study.predict({"n": 180})[0].quantities.power.estimate
         """
-        from simsize.answers import lookups
-
         _at_most_one(fit=fit, revision=revision)
         if fit is None and revision is None:
             self._warn_of_unread_edits()
@@ -495,15 +469,10 @@ class Study:
             >>> choice.status, choice.design
             ('confirmed', {'n': 200})
         """
-        from simsize.checks import choose
-
         most = arguments.replicates_of(replicates)
         request = choose.ChoiceRequest(design, most, bool(only), bool(or_safer), str(note or ""))
-        worker_options = _worker_options_of(workers, client, None, progress)
-        self._warn_of_unread_edits(simulator=False)
-        found = choose.choose(self._stored, request, worker_options)
-        listing.refresh(self._stored)
-        return found
+        worker_options = self._workers(workers, client, progress)
+        return self._summarised(choose.choose(self._stored, request, worker_options))
 
     def verify(
         self,
@@ -536,15 +505,12 @@ class Study:
             >>> study.verify({"n": 200}, 1000).designs[0].constraints.power.verdict
             'confirmed'
         """
-        from simsize.checks import verify
-
         rule = {"half_width": half_width, "omega": omega, "run_length": run_length}
-        worker_options = _worker_options_of(workers, client, None, progress)
-        self._warn_of_unread_edits(simulator=False)
         count = arguments.replicates_of(replicates)
-        found = verify.verify(self._stored, design, count, rule, worker_options, estimate or {})
-        listing.refresh(self._stored)
-        return found
+        worker_options = self._workers(workers, client, progress)
+        return self._summarised(
+            verify.verify(self._stored, design, count, rule, worker_options, estimate or {})
+        )
 
     def sensitivity(
         self,
@@ -577,15 +543,12 @@ class Study:
             >>> study.sensitivity({"n": 200}, {"effect": (0.2, 0.5)}, replicates=200).breaks[0].breaks
             'below'
         """
-        from simsize.checks import sensitivity
-
-        counts = (
-            arguments.whole(points, "points", 2, sensitivity.MOST_CASES),
-            arguments.replicates_of(replicates),
+        points = arguments.whole(points, "points", 2, sensitivity.MOST_CASES)
+        count = arguments.replicates_of(replicates)
+        worker_options = self._workers(workers, client, progress)
+        return sensitivity.sensitivity(
+            self._stored, design, vary or {}, points, count, worker_options, thresholds
         )
-        worker_options = _worker_options_of(workers, client, None, progress)
-        self._warn_of_unread_edits(simulator=False)
-        return sensitivity.sensitivity(self._stored, design, vary or {}, *counts, worker_options, thresholds)
 
     def import_results(
         self,
@@ -622,8 +585,6 @@ class Study:
         Example:
             >>> added = study.import_results("pilot.csv", scenario="alternative")
         """
-        from simsize.transfer import importing
-
         columns = {} if columns is None else columns
         if not isinstance(columns, Mapping) or not all(isinstance(h, str) for h in columns.values()):
             raise InputError("columns gives a header for each name, as in {'replicates': 'n_sims'}.")
@@ -672,26 +633,18 @@ class Study:
         Example:
             >>> study.export("designs.csv", what="designs")
         """
-        if tag is not None:
-            _at_most_one(tag=tag, revision=revision)
-            with self.as_of(tag) as then:
-                return then.export(to, format, what=what, anyway=anyway)
-        snapshot, form = self._stored.snapshot(revision), format or _format_of(to)
+        _at_most_one(tag=tag, revision=revision)
+        form = format or _format_of(to)
         if form not in _FORMATS:
             raise InputError(f"There is no format '{form}'. {suggest(form, _FORMATS)}")
-        if revision is None:
-            self._warn_of_unread_edits()
-        if form == "optuna":
-            from simsize.transfer import optuna_export
-
-            if what is not None:
-                raise InputError("An Optuna study has a trial for each design. Leave out --what.")
-            return optuna_export.export(self._stored, snapshot, to or "optuna.db", anyway)
-        from simsize.transfer import export
-
-        export.export(
-            self._stored, snapshot, form, what, None if to in (None, "-") else Path(to or "."), anyway
-        )
+        if form == "optuna" and what is not None:
+            raise InputError("An Optuna study has a trial for each design. Leave out --what.")
+        with self._at(tag) as study:
+            snapshot = study._snapshot(revision)
+            if form == "optuna":
+                return optuna_export.export(study._stored, snapshot, to or "optuna.db", anyway)
+            path = None if to in (None, "-") else Path(to or ".")
+            export.export(study._stored, snapshot, form, what, path, anyway)
         return None
 
     def copy_to(self, db: Location) -> str:
@@ -709,8 +662,6 @@ class Study:
         Example:
             >>> address = study.copy_to("archive.db")
         """
-        from simsize.transfer import export
-
         return export.copy_to(self._stored, db)
 
     def report(
@@ -747,16 +698,12 @@ class Study:
         Example:
             >>> page = study.report("report.html", thresholds={"power": [0.8, 0.9]})
         """
-        from simsize.answers import publishing
-
-        if tag is not None:
-            with self.as_of(tag) as then:
-                return then.report(
-                    to, thresholds=thresholds, progress=progress, with_code=with_code, anyway=anyway
-                )
-        self._warn_of_unread_edits()
         path = None if to is None else Path(to)
-        return publishing.report(self._stored, path, thresholds, progress, with_code=with_code, anyway=anyway)
+        with self._at(tag) as study:
+            study._warn_of_unread_edits()
+            return publishing.report(
+                study._stored, path, thresholds, progress, with_code=with_code, anyway=anyway
+            )
 
     def figures(self) -> Records:
         """List the figures that the study has the evidence for, the main one first.
@@ -767,8 +714,6 @@ class Study:
         Example:
             >>> names = [entry.figure for entry in study.figures()]
         """
-        from simsize.answers import publishing
-
         return publishing.listed(self._stored)
 
     def plot(
@@ -795,8 +740,6 @@ class Study:
         Example:
             >>> study.plot("power").savefig("power.png")
         """
-        from simsize.answers import publishing
-
         self._warn_of_unread_edits()
         return publishing.plot(self._stored, figure, thresholds, design)
 
@@ -829,8 +772,6 @@ class Study:
         Example:
             >>> files = study.save_figures("figures", "surrogate", format="pdf")
         """
-        from simsize.answers import publishing
-
         self._warn_of_unread_edits()
         names = [figures] if isinstance(figures, str) else figures
         return publishing.save_figures(self._stored, Path(to), names, format, dpi, thresholds, design)
@@ -865,9 +806,7 @@ class Study:
         Example:
             >>> changes = study.diff(1, 2).changes
         """
-        from simsize.answers import comparison
-
-        return comparison.diff(self._stored, first, second)
+        return timeline.diff(self._stored, first, second)
 
     def timeline(self) -> Records:
         """List everything that has happened to the study, oldest first.
@@ -970,8 +909,6 @@ class Study:
         Example:
             >>> required = {entry.name: entry.value for entry in study.question().thresholds}
         """
-        from simsize.answers import lookups
-
         return lookups.question(self._stored.snapshot(revision))
 
     def tables(self) -> Records:
@@ -984,8 +921,6 @@ class Study:
         Example:
             >>> sizes = [entry.result.rows for entry in study.tables() if entry.kind == "sweep"]
         """
-        from simsize.answers import lookups
-
         return lookups.tables(self._stored)
 
     def table(self, number: int) -> CheckResult | SizeTable:
@@ -1000,8 +935,6 @@ class Study:
         Example:
             >>> newest = [study.table(entry.table) for entry in study.tables()[:1]]
         """
-        from simsize.answers import lookups
-
         return lookups.table(self._stored, number)
 
     def archive(
@@ -1035,13 +968,10 @@ class Study:
         Example:
             >>> written = study.archive("trial.zip", what_if=False)
         """
-        from simsize.transfer import archiving
-
         if tag is None:
             self._warn_of_unread_edits()
-        return archiving.pack(
-            self._stored, Path(to), archiving.ArchiveOptions(tag, with_data, what_if, anyway)
-        )
+        options = archiving.ArchiveOptions(tag, with_data, what_if, anyway)
+        return archiving.pack(self._stored, Path(to), options)
 
     def fork(self, name: str) -> Self:
         """Make a new study with the same question, seed, evidence and history. Tags stay with this one.
@@ -1058,8 +988,6 @@ class Study:
             >>> with study.fork("trial-80") as other:
             ...     result = other.revise(power=0.8)
         """
-        from simsize.transfer import housekeeping
-
         stored = self._stored
         database = housekeeping.fork(stored, name)
         return type(self)(StoredStudy(database, name, stored.peek if stored.has_own_source else None))
@@ -1076,8 +1004,6 @@ class Study:
         Example:
             >>> study.rename("trial-2026")
         """
-        from simsize.transfer import housekeeping
-
         housekeeping.rename(self._stored, name)
 
     def delete(self, *, dry_run: bool = False) -> Record:
@@ -1096,28 +1022,44 @@ class Study:
         Example:
             >>> at_stake = study.delete(dry_run=True).replicates
         """
-        from simsize.transfer import housekeeping
-
         return housekeeping.delete(self._stored, dry_run)
 
-    def _warn_of_unread_edits(self, simulator: bool = True) -> None:
-        """Commands that simulate pass False, since they have their own word for a changed simulator."""
-        from simsize.running import drift
+    def _at(self, tag: str | None) -> AbstractContextManager["Study"]:
+        return nullcontext(self) if tag is None else self.as_of(tag)
 
-        drift.warn_of_unread_edits(self._stored, simulator)
+    def _snapshot(self, revision: int | None) -> StudySnapshot:
+        """Whoever names no revision may expect the file's, and is warned if that differs."""
+        if revision is None:
+            self._warn_of_unread_edits()
+        return self._stored.snapshot(revision)
+
+    def _warn_of_unread_edits(self) -> None:
+        drift.warn_of_unread_edits(self._stored)
+
+    def _workers(
+        self,
+        count: int | None,
+        client: Any,
+        progress: Shown,
+        lease: float | None = None,
+        reads_file: bool = False,
+    ) -> "WorkerOptions":
+        """Who is to simulate. Edits of the file are warned of, unless the command reads it."""
+        if not reads_file:  # a command that simulates has its own word for a changed simulator
+            drift.warn_of_unread_edits(self._stored, simulator=False)
+        return work.WorkerOptions(
+            arguments.whole(count, "workers", 1, limits.WORKERS), client, lease, progress
+        )
+
+    def _summarised(self, outcome: T) -> T:
+        """Pass on the outcome of a change, once what `list` shows of the study is stored."""
+        listing.refresh(self._stored)
+        return outcome
 
 
 def _at_most_one(**given: object) -> None:
     if None not in given.values():
         raise InputError(f"Give --{' or --'.join(given)}, and not both.")
-
-
-def _worker_options_of(
-    workers: int | None, client: Any, lease: float | None, progress: Shown
-) -> "WorkerOptions":
-    from simsize.running import work
-
-    return work.WorkerOptions(arguments.whole(workers, "workers", 1, limits.WORKERS), client, lease, progress)
 
 
 def _format_of(to: Location | None) -> str:

@@ -1,60 +1,40 @@
-"""The command line: a thin layer on the API, which each command imports only when it runs."""
+"""The command line: a thin layer on the API, which is imported only when a command runs."""
+
+from types import ModuleType
 
 import click
 
 from simsize import __version__
-from simsize.cli import checking, querying, reporting, revising, running, transferring
+from simsize.cli import asking, essentials, managing, moving, reading, recording, repairing
 from simsize.cli.options import example, remember
 from simsize.cli.process import client_version, run_as_process
 from simsize.errors import InputError
 
+
+def _commands_in(module: ModuleType) -> list[click.Command]:
+    """In the order of their definitions, without those that belong to a group."""
+    commands = [value for value in vars(module).values() if isinstance(value, click.Command)]
+    inner = [each for group in commands if isinstance(group, click.Group) for each in group.commands.values()]
+    return [command for command in commands if command not in inner]
+
+
 _SECTIONS = {
-    "Most studies need only these": [
-        running.init,
-        running.check,
-        running.run,
-        querying.results,
-        revising.revise,
-        checking.choose,
-        reporting.report,
-    ],
-    "Read a study": [
-        querying.list_,
-        querying.status,
-        querying.evaluations,
-        querying.fits,
-        querying.predict,
-        reporting.plot,
-        reporting.dashboard,
-    ],
-    "Ask more of it": [checking.verify, checking.sensitivity, revising.sweep, checking.enqueue],
-    "Run and repair it": [running.worker, running.pause, running.resume, checking.replay, running.discard],
-    "Keep its record": [
-        querying.history,
-        querying.tag,
-        querying.note,
-        querying.diff,
-        querying.compare,
-        querying.versions,
-    ],
-    "Move data": [transferring.import_, transferring.export, transferring.archive, transferring.unpack],
-    "Manage studies, and set up": [
-        transferring.fork,
-        transferring.rename,
-        transferring.delete,
-        transferring.db,
-        running.completion,
-    ],
+    "Most studies need only these": _commands_in(essentials),
+    "Read a study": _commands_in(reading),
+    "Ask more of it": _commands_in(asking),
+    "Run and repair it": _commands_in(repairing),
+    "Keep its record": _commands_in(recording),
+    "Move data": _commands_in(moving),
+    "Manage studies, and set up": _commands_in(managing),
 }
 
 
 class _Sectioned(click.Group):
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for title, commands in _SECTIONS.items():
+            rows = [(f"{command.name:<11}", command.get_short_help_str(64)) for command in commands]
             with formatter.section(title):
-                formatter.write_dl(
-                    [(f"{command.name:<11}", command.get_short_help_str(64)) for command in commands]
-                )
+                formatter.write_dl(rows)
 
 
 @click.group(

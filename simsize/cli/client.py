@@ -5,16 +5,15 @@ A step that has its tag is not done again, and a command can go on from any earl
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import click
 
+from simsize.answers.solving import stored_result
+from simsize.api import Result, Study
 from simsize.errors import InputError
-
-if TYPE_CHECKING:
-    from simsize import Result, Study
-    from simsize.store.tags import Tag
-    from simsize.views.assessed import Assessed
+from simsize.question.differences import question_keys
+from simsize.store import studies, tags
+from simsize.views.assessed import Assessed
 
 STEP, AFTER = "simsize.step", "simsize.after"  # keys of the context's `meta`
 _READING = ("results", "predict", "plot", "report", "export", "evaluations", "fits")
@@ -22,7 +21,7 @@ _PINNING = ("run", "revise", "choose")
 _WORKING = (*_PINNING, "verify", "sensitivity", "sweep", "enqueue", "replay")
 
 
-def at_earlier_step(study: "Study") -> "Study":
+def at_earlier_step(study: Study) -> Study:
     """The study as the step of `--after` left it. To read is to look back, and to work is to go back."""
     context = click.get_current_context()
     label = context.meta.get(AFTER)
@@ -31,7 +30,8 @@ def at_earlier_step(study: "Study") -> "Study":
         return study
     then = study.results(tag=label)
     if verb in _READING:
-        now = _present(study)
+        # `results` would warn of an edited file, but the client writes each value's files as it needs them.
+        now = stored_result(study._stored)
         stands = (then.revision, then.replicates, then.chosen) == (now.revision, now.replicates, now.chosen)
         return study if stands else context.with_resource(study.as_of(label))
     _return_to_simulator(study, then.revision)
@@ -40,14 +40,7 @@ def at_earlier_step(study: "Study") -> "Study":
     return study
 
 
-def _present(study: "Study") -> "Result":
-    """Without the warning of an edited file, since the client writes each value's files as it needs them."""
-    from simsize.answers.solving import stored_result
-
-    return stored_result(study._stored)
-
-
-def _return_to_simulator(study: "Study", revision: int) -> None:
+def _return_to_simulator(study: Study, revision: int) -> None:
     """The client has put that revision's files back, and code that comes back finds its evidence."""
     from simsize.running.sync import FileSync, RunOptions
 
@@ -62,19 +55,16 @@ def _return_to_simulator(study: "Study", revision: int) -> None:
         )
 
 
-def _tags_of_step(study: "Study") -> list["Tag"]:
+def _tags_of_step(study: Study) -> list[tags.Tag]:
     """A step is done again if its simulator has changed, and its tags are then LABEL, LABEL.2 and so on."""
-    from simsize.store import tags
-
     label, state = click.get_current_context().meta.get(STEP), study._stored.find()
     if label is None or state is None:
         return []
-    return [
-        tag for tag in study._stored.database.read(tags.every, state.id) if tag.label.split(".")[0] == label
-    ]
+    every = study._stored.database.read(tags.every, state.id)
+    return [tag for tag in every if tag.label.split(".")[0] == label]
 
 
-def _done_before(study: "Study") -> str | None:
+def _done_before(study: Study) -> str | None:
     """The tag of this step, if it has one that still holds. A step that brings a file has its simulator replayed."""
     stored = study._stored
     for tag in reversed(_tags_of_step(study)):
@@ -88,50 +78,47 @@ def _done_before(study: "Study") -> str | None:
     return None
 
 
-def _pin(study: "Study") -> "Result":
+def _pin(study: Study) -> Result:
     label, earlier = click.get_current_context().meta[STEP], len(_tags_of_step(study))
     return study.tag(f"{label}.{earlier + 1}" if earlier else label)
 
 
-def answer_once(study: "Study", ask: Callable[..., "Result"], run: Callable[..., "Result"]) -> "Result":
+def answer_once(study: Study, ask: Callable[..., Result], run: Callable[..., Result]) -> Result:
     """Ask a question. Under `--step`, also simulate what its answer lacks, and pin it; or return what was pinned."""
     if STEP not in click.get_current_context().meta:
         return ask()
     if label := _done_before(study):
         return study.results(tag=label)
-    if study._stored.find() is None:
+    stored = study._stored
+    if stored.find() is None:
         ask()
         return _pin(study)
-    before = study._stored.snapshot()
-    replicates = _present(study).replicates
-    answer = _run_as_written(study, ask) if study._stored.defines else ask()
+    before, replicates = stored.snapshot(), stored_result(stored).replicates
+    answer = _run_as_written(study, ask) if stored.defines else ask()
     if not answer.final:
         run()
-    elif answer.replicates < replicates / 2 and before.simulator == study._stored.snapshot().simulator:
+    elif answer.replicates < replicates / 2 and before.simulator == stored.snapshot().simulator:
         run(more=replicates - answer.replicates)  # new assumptions get as many replicates as the old had
     return _pin(study)
 
 
-def _run_as_written(study: "Study", run: Callable[..., "Result"]) -> "Result":
+def _run_as_written(study: Study, run: Callable[..., Result]) -> Result:
     """The file is the whole question, whatever was revised since. A changed simulator starts new evidence."""
     from simsize.engine.host_check import HostDiffersError
-    from simsize.question.differences import question_keys
-    from simsize.store import studies
 
     stored = study._stored
     snapshot = stored.snapshot()
     last = stored.database.read(studies.file_document, snapshot.state.id)
     others = {key: value for key, value in last.items() if key not in question_keys(last)}
-    stored.database.write(
-        studies.update, snapshot.state.id, file_document={**others, **snapshot.revision.document}
-    )
+    as_revised = {**others, **snapshot.revision.document}
+    stored.database.write(studies.update, snapshot.state.id, file_document=as_revised)
     try:
         return run(fresh=not stored.source().matches(snapshot.simulator))
     except HostDiffersError:
         return run(fresh=True)
 
 
-def choose_once(study: "Study", choose: Callable[[], "Assessed"]) -> "Assessed":
+def choose_once(study: Study, choose: Callable[[], Assessed]) -> Assessed:
     """Under `--step`, pin the answer that the choice leaves. If that is pinned already, return it instead."""
     if label := _done_before(study):
         return study.results(tag=label)

@@ -1,17 +1,55 @@
 """Arguments and options that several commands share, and reading what is typed in them."""
 
+import inspect
 import re
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from functools import wraps
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 from click.shell_completion import CompletionItem
 
 import simsize
-from simsize.cli import client
+from simsize.deferred import defer
 from simsize.errors import InputError
 
+if TYPE_CHECKING:
+    from simsize.cli import client
+    from simsize.question import arguments
+else:
+    defer(globals(), "simsize.cli", "client")
+    defer(globals(), "simsize.question", "arguments")
+
 F = TypeVar("F", bound=Callable[..., Any])
+Pairs = dict[str, str]  # as typed in NAME=TEXT
+Declaration = Callable[[Callable[..., None]], click.Command]
+
+
+def command(*examples: str) -> Declaration:
+    """Declare a command. It gets --all if its function takes `everything`, and --format if that takes `form`."""
+
+    def declare(function: Callable[..., None]) -> click.Command:
+        declared = click.command(function.__name__.rstrip("_"), epilog=example(*examples))(function)
+        for name, option in (("everything", _everything), ("form", _form)):
+            if name in inspect.signature(function).parameters:
+                option(declared)
+        return declared
+
+    return declare
+
+
+def study_command(*examples: str, file: bool = False) -> Declaration:
+    """Declare a command on STUDY, or on a study's `file`. Its function gets the study, open until it returns."""
+
+    def declare(function: Callable[..., None]) -> click.Command:
+        @wraps(function)
+        def on_study(study: str, **given: Any) -> None:
+            with simsize.load_study(study, chosen_db()) as opened:
+                function(client.at_earlier_step(opened), **given)
+
+        return command(*examples)((_file if file else _study)(db(on_study)))
+
+    return declare
 
 
 def example(*lines: str) -> str:
@@ -29,12 +67,6 @@ def chosen_db() -> str | None:
     return db
 
 
-def open_study(study: str) -> "simsize.Study":
-    """It is closed when the command ends."""
-    opened = click.get_current_context().with_resource(simsize.load_study(study, chosen_db()))
-    return client.at_earlier_step(opened)
-
-
 def _complete_study(context: click.Context, argument: click.Parameter, typed: str) -> list[CompletionItem]:
     try:
         names = [entry.study for entry in simsize.list_studies(context.meta.get("simsize.db"))]
@@ -45,6 +77,8 @@ def _complete_study(context: click.Context, argument: click.Parameter, typed: st
     ]
 
 
+_study = click.argument("study", shell_complete=_complete_study)
+_file = click.argument("study", metavar="FILE", type=click.Path())
 db = click.option(
     "--db",
     metavar="URL|FILE",
@@ -52,14 +86,14 @@ db = click.option(
     callback=remember,
     help="The database. Default: SIMSIZE_DB, else simsize.db in this folder.",
 )
-form = click.option(
+_form = click.option(
     "--format",
     "form",
     type=click.Choice(["table", "csv", "json"], case_sensitive=False),
     default="table",
     help="How to print. Default: table.",
 )
-everything = click.option("--all", "everything", is_flag=True, help="Print every design of a long set.")
+_everything = click.option("--all", "everything", is_flag=True, help="Print every design of a long set.")
 revision = click.option("--revision", type=int, metavar="R", help="An earlier revision.")
 workers = click.option("--workers", metavar="N", help="Local processes. Default: the available cores.")
 dask = click.option("--dask", "client", metavar="ADDRESS", help="Simulate on this Dask scheduler's cluster.")
@@ -70,14 +104,16 @@ tag = click.option("--tag", metavar="LABEL", help="The study as it stood at this
 anyway = click.option(
     "--anyway", is_flag=True, help="Go on although some text looks like a password or a token."
 )
-
-
-def study(command: F) -> F:
-    return click.argument("study", shell_complete=_complete_study)(db(command))
-
-
-def file(command: F) -> F:
-    return click.argument("study", metavar="FILE", type=click.Path())(db(command))
+lease = click.option(
+    "--lease",
+    type=float,
+    metavar="SECONDS",
+    help="Silence after which others take over a worker's tasks. Default: 60.",
+)
+time_limit = click.option(
+    "--time-limit", metavar="DURATION", help="Stop after this long, as in 90s, 10min or 8h."
+)
+quiet = click.option("--quiet", is_flag=True, help="Show no progress.")
 
 
 def _only(option: click.Parameter, typed: tuple[str, ...]) -> str | None:
@@ -99,35 +135,52 @@ def design(text: str, multiple: bool = False, required: bool = False) -> Callabl
     def read(context: click.Context, option: click.Parameter, typed: tuple[str, ...]) -> Any:
         if multiple:
             return list(map(_design, typed)) or None
-        one = _only(option, typed)
-        return None if one is None else _design(one)
+        text = _only(option, typed)
+        return None if text is None else _design(text)
 
     return click.option(
         "--design", metavar="NAME=VALUE,...", multiple=True, required=required, callback=read, help=text
     )
 
 
-def _design(typed: str) -> dict[str, str]:
+def _design(typed: str) -> Pairs:
     return _pairs(re.split(r"[,;\s]\s*(?=[^\W\d][\w.]*\s*=)", typed.strip()), "--design", "n=330,k=41")
 
 
 def entries(flags: str, key: str, metavar: str, sample: str, text: str, **more: Any) -> Callable[[F], F]:
     """A repeatable NAME=TEXT option, which arrives as a dictionary."""
 
-    def read(context: click.Context, option: click.Parameter, typed: tuple[str, ...]) -> dict[str, str]:
+    def read(context: click.Context, option: click.Parameter, typed: tuple[str, ...]) -> Pairs:
         return _pairs(typed, option.opts[0], sample)
 
     return click.option(*flags.split(), key, metavar=metavar, multiple=True, callback=read, help=text, **more)
 
 
-def _pairs(typed: Iterable[str], option: str, sample: str) -> dict[str, str]:
+def _pairs(typed: Iterable[str], option: str, sample: str) -> Pairs:
     """NAME=TEXT, each split at its first equals sign."""
-    found = {}
+    pairs = {}
     for entry in typed:
         match = re.fullmatch(r"\s*([^=<>!]+?)\s*=(?!=)\s*(.+?)[\s,]*", entry, re.DOTALL)
         if match is None:
             raise InputError(f'{option} "{entry}" should be a name, = and a value, as in {option} {sample}.')
-        if match[1] in found:
+        if match[1] in pairs:
             raise InputError(f"{option} gives {match[1]} twice. Keep one.")
-        found[match[1]] = match[2]
-    return found
+        pairs[match[1]] = match[2]
+    return pairs
+
+
+def _lists(
+    context: click.Context, option: click.Parameter, typed: tuple[str, ...]
+) -> dict[str, list[str]] | None:
+    pairs = _pairs(typed, "--set", "power=0.8,0.9")
+    return {name: arguments.listed(text, name) for name, text in pairs.items()} or None
+
+
+thresholds = click.option(
+    "--set",
+    "thresholds",
+    metavar="NAME=NUMBER,...",
+    multiple=True,
+    callback=_lists,
+    help="A constraint and the thresholds to explore, in place of the usual ones.",
+)

@@ -8,66 +8,69 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+import simsize
 from simsize.cli.options import chosen_db
 from simsize.cli.process import client_version, say, send
+from simsize.deferred import defer
 from simsize.views.text import csv_text, flatten, printable
 
 if TYPE_CHECKING:
+    from simsize.views import blocks
+    from simsize.views import listings as listings
     from simsize.views.assessed import Assessed
-    from simsize.views.blocks import View
+else:
+    defer(globals(), "simsize.views", "blocks", "listings")
 
 Json = Mapping[str, Any]
+Wording = Callable[[Any], "blocks.View | str"]
 
 
 def emit(
-    form: str, data: Any, rows: Sequence[Json], worded: Callable[[], "View | str"], header: Sequence[str] = ()
+    form: str, data: Any, worded: Wording, rows: Sequence[Json] | None = None, header: Sequence[str] = ()
 ) -> None:
-    """`data` is the JSON, `rows` the records of the CSV, and `worded` makes what people read.
+    """`data` is the JSON, which `worded` turns into what people read.
 
-    A CSV without rows has the `header`.
+    The CSV has the `rows`, by default a row for each record of the data, and without any the `header`.
     """
-    from simsize.views.blocks import as_text
-
+    if rows is None:
+        rows = [data] if isinstance(data, Mapping) else data
     if client_version():
-        _send_result(data, rows, worded())
+        _send_result(data, rows, worded(data))
     elif form == "json":
         click.echo(json.dumps(data, indent=1, allow_nan=False))
     elif form == "csv":
         sys.stdout.write(csv_text(rows, header))
     else:
-        view = worded()
-        if shown := view if isinstance(view, str) else as_text(view):
+        view = worded(data)
+        if shown := view if isinstance(view, str) else blocks.as_text(view):
             click.echo(shown)
         if "`simsize " in shown and chosen_db():
             click.echo("Add your --db to these commands.")
 
 
-def _send_result(data: Any, rows: Sequence[Json], view: "View | str", **fields: Any) -> None:
-    from simsize.views.blocks import Listing, as_json
+def _send_result(data: Any, rows: Sequence[Json], view: "blocks.View | str", **fields: Any) -> None:
+    view = [blocks.Listing(view)] if isinstance(view, str) else view
+    send("result", data=data, rows=flatten(rows), view=blocks.as_json(view), **fields)
 
-    blocks = [Listing(view)] if isinstance(view, str) else view
-    send("result", data=data, rows=flatten(rows), view=as_json(blocks), **fields)
+
+def without(record: Json, field: str) -> dict[str, Any]:
+    return {key: value for key, value in record.items() if key != field}
 
 
 def emit_said(form: str, record: Json, sentences: str) -> None:
-    emit(form, record, [record], lambda: printable(sentences))
+    emit(form, record, lambda _: printable(sentences))
 
 
 def emit_records(form: str, records: Sequence[Json], empty: str = "", header: Sequence[str] = ()) -> None:
-    from simsize.views.blocks import estimates_table
-
-    emit(form, records, records, lambda: [estimates_table(records, "Records")], header)
+    emit(form, records, lambda _: [blocks.estimates_table(records, "Records")], header=header)
     if not records and empty:
         say(empty)
 
 
 def emit_result(form: str, result: "Assessed", everything: bool = False) -> None:
     """Print an answer, a check or a table. What the rows alone cannot say goes to standard error."""
-    from simsize.views.answer import Result
-    from simsize.views.blocks import Table, as_text
-
-    data = result.to_dict() if isinstance(result, Result) else result
-    if client_version() and isinstance(result, Result):
+    data = result.to_dict() if isinstance(result, simsize.Result) else result
+    if client_version() and isinstance(result, simsize.Result):
         shown = replace(result, tag=None, _present=True)  # the tag of a step is the client's own business
         assumptions = [name for values in result.assumptions.values() for name in values]
         names = {"parameters": result._parameters, "objectives": result._objectives}
@@ -80,7 +83,7 @@ def emit_result(form: str, result: "Assessed", everything: bool = False) -> None
     if form == "csv":
         sys.stdout.write(result.csv())
     else:
-        emit(form, data, (), lambda: result.view(everything))
+        emit(form, data, lambda _: result.view(everything))
     rows_only = form == "csv" or (form == "json" and isinstance(result, list))
-    if rows_only and (said := [block for block in result.view(True) if not isinstance(block, Table)]):
-        say(as_text(said))
+    if rows_only and (said := [block for block in result.view(True) if not isinstance(block, blocks.Table)]):
+        say(blocks.as_text(said))

@@ -22,8 +22,7 @@ forks: Any = multiprocessing.get_context("spawn" if os.name == "nt" else "forkse
 multiprocessing.set_forkserver_preload(
     [
         "simsize.cli",
-        "simsize.api.loading",
-        "simsize.api.study",
+        "simsize.api",
         "simsize.running.work",
         "simsize.methods.adaptive",
         "alembic.command",
