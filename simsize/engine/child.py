@@ -4,10 +4,12 @@ It reads pickles from standard input: the recipe, then jobs. It answers each on 
 result or an exception. The server whose forks become such processes is here too.
 """
 
+import atexit
 import contextlib
 import gc
 import importlib
 import inspect
+import io
 import os
 import pickle
 import queue
@@ -56,6 +58,15 @@ def _end_tidily(number: int, frame: object) -> None:
     _tidy_up()
     signal.signal(number, signal.SIG_DFL)
     signal.raise_signal(number)
+
+
+def _finish_files() -> None:
+    """Those that the simulator left open. The garbage collector may close a file before emptying its buffer."""
+    objects = gc.get_objects()  # which leaves out our own, since they are frozen
+    for kind, finish in ((io.TextIOWrapper, "close"), (io.BufferedWriter, "flush")):
+        for file in (file for file in objects if type(file) is kind):
+            with contextlib.suppress(OSError, ValueError):
+                getattr(file, finish)()
 
 
 def _take_standard_streams() -> tuple[IO[bytes], IO[bytes]]:
@@ -142,6 +153,7 @@ def main(forked: bool = False) -> None:
 
     gc.freeze()
     gc.enable()
+    atexit.register(_finish_files)  # first, so that it runs after the simulator's own handlers
 
     def reply(message: object) -> None:
         with contextlib.suppress(OSError):  # the parent is gone, which `_listen` sees too

@@ -17,13 +17,12 @@ from typing import Any
 
 import numpy as np
 
-from simsize.engine.sandbox import Crew, JobResult, result_of
+from simsize.engine.sandbox import PROBE, Crew, JobResult, result_of
 from simsize.errors import GuardError, HostError, InputError, SimulatorError, inputs_text
 from simsize.evidence.batches import Batch, Job
 from simsize.question.definition import Design, Question, Scenario
 from simsize.simulators import Crash
 
-STREAM = "probe"  # never stored, and independent of all that is
 FEW, DESIGNS = 4, 4  # the replicates of a first look, and its designs
 QUICK_SECONDS, THOROUGH_SECONDS = 0.5, 10.0  # the allowance at the start of a run, and for `check`
 _REPLICATES, _BLOCKS = 19, 2  # allowed however slow they are; a worker's own check is the twentieth replicate
@@ -73,7 +72,7 @@ class Place:
     def at(self, design: Design) -> "Place":
         return replace(self, design=design)
 
-    def job(self, start: int, count: int, stream: str = STREAM) -> Job:
+    def job(self, start: int, count: int, stream: str = PROBE) -> Job:
         return Job(self.design, self.values, 0, start, count, stream, altered=self.held)
 
     def __str__(self) -> str:
@@ -123,7 +122,7 @@ class Experiments:
 
     def next_job(self, place: Place, count: int) -> Job:
         """Replicates that have not yet been run at a place, in whole blocks."""
-        point = place.design, place.values, STREAM
+        point = place.design, place.values, PROBE
         jobs = [run.job for run in self.runs if (run.job.design, run.job.scenario, run.job.stream) == point]
         return place.job(max((job.start + job.count for job in jobs), default=0), self.whole(count))
 

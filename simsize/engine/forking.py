@@ -13,10 +13,12 @@ import pickle
 import re
 import select
 import signal
+import site
 import socket
 import subprocess
 import sys
 import threading
+from pathlib import Path
 from typing import Any, TypeAlias
 
 from simsize.engine.child import NOT_PYTHON, NUMBER, PYTHON
@@ -145,7 +147,7 @@ _lock = threading.Lock()
 
 
 def start_server(language: str = "python") -> ForkServer | None:
-    """The server, where forking is safe. Call it early, and it imports while this process does."""
+    """The server, where forking is safe. It is replaced once a new process would start out otherwise."""
     global _server
     if sys.platform != "linux":
         return None
@@ -154,6 +156,7 @@ def start_server(language: str = "python") -> ForkServer | None:
     with _lock:
         umask = os.umask(0o077)
         os.umask(umask)
+        libraries = map(Path, (*site.getsitepackages(), site.getusersitepackages()))
         inherited = (
             {name: value for name, value in _environment().items() if _READ_AT_START.match(name)},
             [
@@ -162,6 +165,9 @@ def start_server(language: str = "python") -> ForkServer | None:
                 if name.startswith("RLIMIT_")
             ],
             (os.getpid(), os.getpgrp(), os.geteuid(), os.nice(0), os.sched_getaffinity(0), umask),
+            [
+                folder.stat().st_mtime_ns for folder in libraries if os.access(folder, os.R_OK)
+            ],  # for `pip install`
         )
         request = PYTHON if language == "python" else NOT_PYTHON
         # What it has imported for another language would pass for a Python simulator's software.

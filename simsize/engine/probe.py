@@ -11,7 +11,6 @@ import numpy as np
 from simsize.engine import returned
 from simsize.engine.experiments import (
     DESIGNS,
-    STREAM,
     Experiments,
     Run,
     difference,
@@ -19,7 +18,7 @@ from simsize.engine.experiments import (
     some_designs,
     spread,
 )
-from simsize.engine.sandbox import Crew
+from simsize.engine.sandbox import PROBE, Crew
 from simsize.errors import InputError, SimulatorError, suggest
 from simsize.evidence.batches import DRAWN, Batch, Job
 from simsize.evidence.ledger import Message
@@ -146,7 +145,7 @@ def _may_fan_out(run: Run, language: str) -> bool:
 
 
 def _job(scenario: Scenario, design: Design, start: int, count: int, seconds: float = 2.0) -> Job:
-    return Job(design, scenario.at(scenario.middle), 0, start, count, STREAM, seconds)
+    return Job(design, scenario.at(scenario.middle), 0, start, count, PROBE, seconds)
 
 
 def _with_further_designs(question: Question, first: list[Design]) -> list[Design]:

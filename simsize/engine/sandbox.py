@@ -34,6 +34,7 @@ from simsize.simulators.batch import shorten
 from simsize.simulators.programs import signal_name, was_killed
 from simsize.simulators.scratch import remove_temporary_folders
 
+PROBE = "probe"  # the stream of trial runs, which is never stored, and independent of all that is
 _START_SECONDS = 3600.0  # loading may compile a model, or read much data
 _TOUCHED_TRIES = 4
 _TURN_SECONDS = 0.005  # between tries for the lock on a folder
@@ -70,7 +71,8 @@ class Sandbox:
         self.signature: Signature | None = None
         self.usage: Usage | None = None
         self._lock = threading.Lock()
-        self._closed = self._busy = self._alone = False
+        self._closed = self._busy = self._alone = self._misled = False
+        self._met: set[str] = set()  # the inputs at which its process has had a true call
 
     def start(self) -> Signature:
         """Load the simulator, unless it is loaded."""
@@ -79,12 +81,27 @@ class Sandbox:
                 if self._closed:
                     raise RunError("The run has ended.")
                 self._process = start_process(reference_of(self.simulator[0]).language)
+            self._met, self._misled = set(), False
             try:
                 self.signature = self._ask(self.simulator, _START_SECONDS)
             except BaseException:
                 self._stop()
                 raise
         return self.signature
+
+    def prepare(self, job: Job) -> None:
+        """Have the simulator loaded for a job, and loaded again if a guard may have misled it.
+
+        A simulator may keep what it works out in its first call at a design. If that call had an altered input or
+        a shifted seed, the process must give the study no replicates.
+        """
+        inputs, is_true = digest(job.design, job.scenario), not (job.altered or job.shift_seeds)
+        if self._misled and not job.stream.startswith(PROBE):
+            self._stop()
+        self.start()
+        self._misled |= not is_true and inputs not in self._met
+        if is_true:
+            self._met.add(inputs)
 
     def run(self, job: Job, limit: float | None) -> Batch:
         """Raises Crash if the process dies, or has not answered within `limit` seconds."""
@@ -358,7 +375,7 @@ def _despite_kills(sandbox: Sandbox, job: Job, limit: float | None) -> JobResult
     """Being killed from outside is pre-emption. It says nothing about the replicates, so they are not blamed."""
     for _ in range(LOST_TRIES):
         try:
-            sandbox.start()
+            sandbox.prepare(job)
             began = time.monotonic()
             return JobResult(sandbox.run(job, limit), time.monotonic() - began, socket.gethostname())
         except Crash as crash:

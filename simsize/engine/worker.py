@@ -147,6 +147,8 @@ class Worker:
         if self._state.created != self._snapshot.state.created:
             raise InputError(f"{self._snapshot.state.name} was deleted while this worker was suspended.")
         self._refreshed, only = time.monotonic(), self._options.only
+        if only:  # what runs ahead in a search is not this worker's to run, and may have no worker at all
+            self._backlog = replace(self._backlog, ahead=0)
         self._queued = self._backlog.queued.get(only, 0) if only else sum(self._backlog.queued.values())
         if self._state.revision != self._snapshot.revision.number:
             self._snapshot = self._current_snapshot()

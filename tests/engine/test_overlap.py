@@ -1,5 +1,6 @@
 """The end of a round runs ahead, while the next is planned. No plan depends on how far it has come."""
 
+import itertools
 import tomllib
 from contextlib import closing
 from dataclasses import replace
@@ -101,3 +102,22 @@ def test_a_study_that_stops_at_its_precision_answers_from_every_replicate(tmp_pa
     [(stored,)] = rows(tmp_path / "z.db", "SELECT sum(count) FROM simsize_evaluation")
     assert result.final and result.replicates == result.spent == stored < 20000
     assert rows(tmp_path / "z.db", "SELECT final FROM simsize_candidate_set WHERE final") == [(1,)]
+
+
+def test_a_check_does_not_wait_for_what_runs_ahead_in_a_search_that_was_interrupted(tmp_path):
+    """The repeats of a simulator without a seed differ, so the guard shared-file runs some of them alone."""
+    unseeded = small_study.SIMULATOR.replace("rng.normal", "__import__('numpy').random.default_rng().normal")
+
+    def interrupt(progress):
+        if progress.round:
+            raise KeyboardInterrupt
+
+    def count(progress):
+        assert next(readings) < 100
+
+    with simsize.load_study(small_study.write(tmp_path, unseeded), tmp_path / "z.db") as study:
+        with pytest.raises(KeyboardInterrupt):
+            study.run(workers=1, progress=interrupt)
+        assert rows(tmp_path / "z.db", "SELECT 1 FROM simsize_task WHERE round = 2 AND state = 'queued'")
+        readings = itertools.count()
+        assert study.verify({"n": 200}, 20, workers=2, progress=count).designs

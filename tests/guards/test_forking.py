@@ -1,6 +1,7 @@
 """A simulator's process is as a new one would be, though its server has served other runs."""
 
 import os
+import site
 import sys
 from contextlib import closing
 
@@ -44,3 +45,15 @@ def test_each_fork_gets_the_present_surroundings(tmp_path, monkeypatch, capfd):
     assert len(servers) == 1 and os.getpid() not in servers
     monkeypatch.setenv("TZ", "XXX-5")  # which is read only at the start
     assert values_in(tmp_path)["zone"] == -5 * 3600
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks its sandboxes")
+def test_a_package_that_is_installed_between_runs_gets_a_new_server(tmp_path, monkeypatch):
+    (library := tmp_path / "library").mkdir()
+    (tmp_path / "helper.py").write_text("VALUE = 1")
+    monkeypatch.setattr(site, "getsitepackages", lambda: [str(library)])
+    os.utime(library, (0, 0))
+    server = values_in(tmp_path)["server"]
+    assert values_in(tmp_path)["server"] == server
+    (library / "numpy-9.0.dist-info").mkdir()
+    assert values_in(tmp_path)["server"] != server

@@ -91,7 +91,7 @@ def test_check_stops_a_faulty_python_simulator(study, monkeypatch, name, keys, e
     ],
 )
 def test_a_sound_python_simulator_runs_without_a_caution_from_the_guards(study, name, keys):
-    around_the_steep_part = table(500, n={"min": 38, "max": 42})
+    around_the_steep_part = table(500, n={"min": 38, "max": 42, "step": 1})
     assert codes(study(name, **keys, **around_the_steep_part).run(workers=1)) == []
 
 
@@ -135,6 +135,8 @@ AT_LOAD = {
     "own.py": "import numpy as np\ncontrol = np.random.default_rng(7).normal(size=400)\n",
     "shared.py": "import numpy as np\nnp.random.seed(7)\ncontrol = np.random.normal(size=400)\n",
     "legacy.py": "import numpy as np\ncontrol = np.random.RandomState(7).normal(size=400)\n",
+    "seeded.py": "import numpy, random\nrandom.seed(3)\n"
+    "control = numpy.array([random.gauss() for _ in range(400)])\n",
     "standard.py": "import numpy, random\ncontrol = numpy.array([random.gauss() for _ in range(400)])\n",
     "trial.R": "set.seed(7)\ncontrol <- rnorm(400)\n"
     "trial <- function(n, effect) list(z = (mean(rnorm(n, effect)) - mean(control[1:n])) * sqrt(n / 2))\n",
@@ -237,7 +239,8 @@ def test_an_answer_from_a_faulty_simulator_is_marked_and_needs_a_fresh_start(cli
     assert "overridden" in [caution["code"] for caution in first["cautions"]]
 
     small_study.edit(file, 'override = ["fixed-seed"]', "")
-    for arguments in (["run", file], ["check", "z"], ["verify", "z"], ["choose", "z"], ["worker", "z"]):
+    at = ["z", "--design", "n=100"]  # such a simulator need not have left a design to report
+    for arguments in (["run", file], ["check", "z"], ["verify", *at], ["choose", *at], ["worker", "z"]):
         assert "guard fixed-seed" in (error := cli(*arguments, code=2).err)
         assert "--fresh" in error
     assert "Caution (fixed-seed)" in cli("results", "z", "--revision", 1).out

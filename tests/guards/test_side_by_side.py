@@ -2,7 +2,8 @@
 
 import threading
 import zlib
-from contextlib import nullcontext
+from contextlib import closing, nullcontext
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -14,10 +15,10 @@ from simsize.engine import probe
 from simsize.engine.experiments import QUICK_SECONDS, Experiments
 from simsize.engine.guards import inputs
 from simsize.engine.guards.screening import screen
-from simsize.engine.sandbox import Crew, JobResult
+from simsize.engine.sandbox import PROBE, Crew, JobResult
 from simsize.errors import HostError
 from simsize.evidence.batches import Batch, Job
-from simsize.simulators import Crash, Signature
+from simsize.simulators import Crash, Recipe, Signature, identify
 from tests.guards.conftest import KEYS, table
 from tests.support import offline
 
@@ -132,3 +133,22 @@ def test_a_simulator_that_hangs_in_most_trial_runs_leaves_its_inputs_untested(mo
     monkeypatch.setattr(trial_runs, "time", SimpleNamespace(monotonic=lambda: 10.0 * len(asked)))
     verdict, _ = screened(runner, 1, 1)
     assert set(verdict.untested) == {"n", "effect"} and len(asked) < 10
+
+
+@pytest.mark.parametrize("tampered", [{"shift_seeds": 5}, {"altered": {"effect": 0.2}}])
+@pytest.mark.parametrize("comes_first", [False, True])
+def test_a_process_whose_first_call_was_tampered_with_gives_the_study_nothing(
+    tmp_path, tampered, comes_first
+):
+    (tmp_path / "trial.py").write_text(
+        "import os, numpy as np\nkept = {}\ndef simulate(n, effect):\n"
+        "    return {'x': kept.setdefault(n, effect + np.random.default_rng(7).random()), 'pid': os.getpid()}\n"
+    )
+    recipe, trial = Recipe("trial.py:simulate", tmp_path), replace(JOB, stream=PROBE)
+    with closing(Crew(recipe, identify(recipe).fingerprint)) as crew:
+        if not comes_first:
+            crew.run(trial)
+        earlier = crew.run(replace(trial, **tampered)).batch.values
+        values = crew.run(JOB).batch.values
+    assert values["x"][0] == 0.4 + np.random.default_rng(7).random()
+    assert (values["pid"][0] != earlier["pid"][0]) == comes_first

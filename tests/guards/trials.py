@@ -57,7 +57,7 @@ def ties(n, effect, rng):
 
 
 def steep(n, effect, rng):
-    return {"reject": n + rng.normal() > 40}
+    return {"reject": n + rng.normal() > 100 * effect}
 
 
 def formula(n, effect):

@@ -15,7 +15,6 @@ import numpy as np
 
 from simsize.engine.experiments import (
     FEW,
-    STREAM,
     Experiments,
     Place,
     Run,
@@ -27,6 +26,7 @@ from simsize.engine.experiments import (
 )
 from simsize.engine.guards.constancy import Observation
 from simsize.engine.guards.stops import DESIGN_UNUSED, INPUT_UNUSED, SimulatorGuardError
+from simsize.engine.sandbox import PROBE
 from simsize.errors import inputs_text, suggest
 from simsize.evidence.batches import DRAWN, Job
 from simsize.question.definition import Parameter, Question, Scenario
@@ -259,7 +259,7 @@ class _Effects:
             if not (others := self._others(place, name, reach)):
                 yield ()
                 continue
-            base = place.job(start, experiments.whole(count), f"{STREAM}-{name}")
+            base = place.job(start, experiments.whole(count), f"{PROBE}-{name}")
             yield base, replace(base, altered={**base.altered, name: others[turn % len(others)]})
             total, start = total + count, start + base.count
             count = min(count + FEW, 32) if total < FEWEST else min(count + 32, 512)

@@ -20,6 +20,7 @@ DESIGN_UNUSED, INPUT_UNUSED = "design-unused", "input-unused"
 SPOILING = (FIXED_SEED, SEED_SUSPECTED, SHARED_FILE)  # their stops spoil the stored replicates
 GUARDS = (*SPOILING, DESIGN_UNUSED, INPUT_UNUSED)
 SCREENING, _STOP = "screening", "stop:"  # topics of findings
+_EVERYTHING = "*"  # the subject of a stop that spoils every scenario, as migration 0003 writes it
 _START_AFRESH = "\nThe stored replicates are spoiled: after the fix, run with --fresh (fresh=True in Python)."
 SEED_REMEDIES = {
     "python": "Remove the fixed seed (default_rng(42), np.random.seed, random_state=), also from helpers and "
@@ -131,7 +132,7 @@ class Findings:
     def _spoils(self, stop: SimulatorGuardError) -> bool:
         """Whether a stop concerns the evidence on which the question rests."""
         question = self.snapshot.question
-        return any(
+        return stop.subject == _EVERYTHING or any(
             stop.subject == _subject(question, question.scenario(term.scenario), outcome)
             for term in question.terms
             for outcome in ("", term.outcome)
