@@ -2,14 +2,13 @@
 
     python -m benchmarks.planning_time --seeds 3
 
-GPSampler needs PyTorch, which simsize does not: install it for this benchmark only. The target is a tenth of
+GPSampler needs PyTorch, which simsize does not: install it for this benchmark only. The target is a 25th of
 its time. Both sides run on one thread, in turn, after an untimed start that loads their libraries. Processor
 time includes the process in which simsize runs the simulator.
 """
 
 import argparse
 import importlib.util
-import os
 import sys
 import tempfile
 import time
@@ -18,6 +17,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import psutil
 from scipy import special
 from threadpoolctl import threadpool_limits
 
@@ -26,7 +26,7 @@ from benchmarks import optuna_peer
 from tests.support.problems import STANDARD
 
 CLUSTER = STANDARD["cluster"]
-TARGET = 0.1
+TARGET = 0.04
 
 
 def simulate(n: int, k: int, rng: np.random.Generator, replicates: int) -> dict[str, np.ndarray]:
@@ -51,11 +51,17 @@ def whole_study(seed: int) -> list[dict[str, int]]:
         return [found["design"] for found in study.run(workers=1).to_dict()["designs"]]
 
 
+def processor_seconds() -> float:
+    """Of this process, of the server that forks the simulator's processes, and of all that they have waited for."""
+    this = psutil.Process()
+    return sum(sum(process.cpu_times()[:4]) for process in (this, *this.children()))
+
+
 def timed(search: Callable[[int], list], seed: int) -> tuple[float, float, float, float]:
     """Wall and processor seconds, and the quality and validity of the answer."""
-    wall, processor = time.perf_counter(), sum(os.times()[:4])
+    wall, processor = time.perf_counter(), processor_seconds()
     designs = search(seed)
-    seconds = time.perf_counter() - wall, sum(os.times()[:4]) - processor
+    seconds = time.perf_counter() - wall, processor_seconds() - processor
     score = CLUSTER.score(designs)
     return *seconds, score.quality, score.valid
 
