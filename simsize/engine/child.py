@@ -21,7 +21,7 @@ import threading
 import time
 from typing import IO, Any
 
-from simsize.files.text import encoding_of
+from simsize.files.text import decode
 
 NUMBER = struct.Struct("q")  # on a fork's status pipe: first its process id, and at last its exit code
 PYTHON, NOT_PYTHON = b"p", b"n"  # a request for a fork
@@ -119,7 +119,7 @@ def _fork_on_request() -> None:
         if not descriptors:
             break
         if language == NOT_PYTHON:  # whose text is decoded, with models that take a tenth of a second to load
-            encoding_of("é".encode())
+            decode("é".encode(), "a sample")
         *streams, status, folder = descriptors
         signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGCHLD])  # until the child is on the list
         pid = os.fork()

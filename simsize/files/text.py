@@ -12,10 +12,8 @@ from simsize import limits
 from simsize.errors import InputError, warn
 
 _UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
-# A few accents are too little to tell similar code pages apart, so there is one for each script.
-_CODE_PAGES = ("cp1252", "cp1251", "cp1253", "cp1255", "cp1256", "gb18030", "cp932", "cp949", "big5")
-# A lone accent among numbers scores next to nothing in any of them, and is most likely a Western European one.
-_PRIOR: dict[str | None, float] = {"cp1252": 0.04}
+# A few accents are too little to tell Windows-1252 from other code pages of one byte a letter, so those are left out.
+_CODE_PAGES = ("cp1252", "gb18030", "cp932", "cp949", "big5")
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -30,21 +28,13 @@ def read_bytes(path: Path, limit: int) -> bytes:
     return data
 
 
-def encoding_of(data: bytes) -> str | None:
-    """The likeliest encoding, or None for bytes that are no text."""
-    import chardet
-
-    allowed, everything = (*_UNICODE, *_CODE_PAGES), len(data) + 1
-    guesses = chardet.detect_all(
-        data, ignore_threshold=True, max_bytes=everything, include_encodings=allowed, compat_names=False
-    )
-    best = max(guesses, key=lambda guess: guess["confidence"] + _PRIOR.get(guess["encoding"], 0))
-    return best["encoding"]
-
-
 def decode(data: bytes, source: str) -> str:
     """Text with Unix line ends and composed accents. A code page has to be guessed, which draws a warning."""
-    if (encoding := encoding_of(data)) is None:
+    import chardet
+
+    allowed = (*_UNICODE, *_CODE_PAGES)
+    guess = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=allowed, compat_names=False)
+    if (encoding := guess["encoding"]) is None:
         raise InputError(f"{source} is not a text file. Save it as plain text, in UTF-8.")
     try:
         text = data.decode(encoding)

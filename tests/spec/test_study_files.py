@@ -52,7 +52,7 @@ def test_a_windows_code_page_is_read_and_the_guess_is_named(tmp_path):
 @pytest.mark.parametrize(
     ("words", "encoding"),
     [
-        ("Мощность исследования при заданном размере выборки и уровне значимости", "cp1251"),
+        ("검정력을 얻기 위해 필요한 표본 크기를 계산합니다", "cp949"),
         ("検出力を求めるために必要な症例数をシミュレーションで計算します", "cp932"),
         ("Größenänderung für Prüfärzte, coût élevé – 5 €", "cp1252"),
     ],
@@ -61,6 +61,13 @@ def test_a_sentence_shows_its_code_page(words, encoding):
     text = f"{STUDY.encode('ascii', 'ignore').decode()}# {words}\n"
     with pytest.warns(SimsizeWarning, match="not UTF-8"):
         assert decode(text.encode(encoding), "file") == text
+
+
+def test_a_comment_in_another_code_page_leaves_the_study_as_it_is(tmp_path):
+    text = STUDY.replace("è", "e").encode("ascii", "ignore").decode()
+    with pytest.warns(SimsizeWarning, match="If letters look odd"):
+        commented = read(tmp_path, f"{text}# Мощность при заданном размере выборки\n", "cp1251")
+    assert commented == read(tmp_path, text)
 
 
 @pytest.mark.parametrize("word", ["é", "año", "Größe", "Århus", "garçon", "m²", "£5"])
