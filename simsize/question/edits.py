@@ -15,7 +15,7 @@ from simsize.question.expressions import Expression, readable, substitute
 from simsize.question.kinds import KINDS, tables_of
 from simsize.question.measures import at, split_comparison
 from simsize.question.schema import StudyFile, key_of, validate
-from simsize.question.values import Keys, assumptions_of, is_array, is_tied, is_varying
+from simsize.question.values import Keys, assumptions_of, is_array, is_tied, is_varying, left_to_default
 
 _SETTINGS = ("confidence", "method", "on_failure", "precision")
 _NAMED = ("constraints", "outcomes", "describe", *tables_of())
@@ -53,7 +53,25 @@ def edited(document: Keys, edits: Keys, defaults: Keys | None = None, file: Keys
         written = (file or document).get("scenarios", {}).get(name, ())
         for key in (values.keys() & defaults.keys()) - {*written}:
             _leave_to_default(new, name, key, defaults[key])
-    return normalise(new)
+    return normalise(keeping_defaults(new, document, file or {}, defaults, defaults))
+
+
+def keeping_defaults(
+    document: Keys, before: Keys, file: Keys, old: Keys | None, new: Keys | None
+) -> Document:
+    """The document without the `file`'s values that only spell out what the revision `before` left to a default.
+
+    A scenario's values seed its streams, so one more would set its replicates aside. `old` and `new` are the
+    function's defaults before and now. A value comes back once it is not the default, or an expression reads it.
+    """
+    kept = copy.deepcopy(dict(document))
+    for scenario in kept.get("scenarios", {}).keys() & before["scenarios"].keys():
+        written = file.get("scenarios", {}).get(scenario, {})
+        for name, default in left_to_default(before, scenario, old).items():
+            if written.get(name) == default:
+                kept["scenarios"][scenario].setdefault(name, written[name])
+                _leave_to_default(kept, scenario, name, (new or {}).get(name))
+    return kept
 
 
 def _leave_to_default(document: Document, scenario: str, name: str, default: Any) -> None:

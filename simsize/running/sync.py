@@ -19,6 +19,7 @@ from simsize.files.origins import current_author
 from simsize.question import differences
 from simsize.question.definition import Question
 from simsize.question.document import Document, normalise
+from simsize.question.edits import keeping_defaults
 from simsize.records import IMPORTED
 from simsize.running import trying, versions
 from simsize.running.revising import first_revision, next_revision
@@ -154,7 +155,9 @@ class FileSync:
         now = self._document if self._study.defines else self._only_simulator(last)
         self._clash = name_clash(self._database, old, self._source) if self._study.defines else ""
         self._check_seed(old, last, now)
-        document = normalise(differences.with_file(old.revision.document, last, now))
+        before, defaults = old.revision.document, old.simulator.defaults
+        document = normalise(differences.with_file(before, last, now))
+        document = keeping_defaults(document, before, now, defaults, defaults)
         new = self._revised(old, document, now)
         budget = self._budget(old, new, last, now)
         if budget > old.state.budget and (new or old).simulator == old.simulator:
@@ -169,7 +172,8 @@ class FileSync:
         if not self._database.write(rounds.apply_file, old, new, budget, file, note):
             return False
         self._tell(old, new or old, budget)
-        if self._study.defines and (revised := changes_in_words(differences.question_keys(now), document)):
+        spelt_out = keeping_defaults(document, before, now, defaults, None)
+        if self._study.defines and (revised := changes_in_words(differences.question_keys(now), spelt_out)):
             log.warning(
                 "The question is not the file's, since these revisions still hold:\n  %s\n"
                 "`simsize history %s` lists the revisions, and `revise --restore` goes back to one.",
@@ -252,6 +256,9 @@ class FileSync:
         question = trying.checked_question(document)
         version = (
             self._version(old, document, question, change) if change.needed or reblocked else old.simulator
+        )
+        document = keeping_defaults(
+            document, old.revision.document, now, old.simulator.defaults, version.defaults
         )
         new = next_revision(old, document, now, self._options.note, simulator=version, file_text=self._text)
         evidence = planner.evidence_for(self._database, new)

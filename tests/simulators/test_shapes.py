@@ -92,7 +92,7 @@ def test_a_bare_number_that_is_no_p_value_is_refused(bench, code, message):
 
 @needs_r
 def test_only_defaults_that_are_written_out_are_known(bench):
-    expected = {"sd": 10, "shift": -0.15, "paired": False, "e": 1 / 3}
+    expected = {"sd": 10, "shift": -0.15, "paired": False, "e": 1 / 3, "k": 3.5}
     r = """
         K <- 7
         simulate <- function(n, sd = 10, shift = -.15, paired = FALSE, k = K / 2, e = sqrt(1)/3, m = NA, idle = 1) {
@@ -106,6 +106,30 @@ def test_only_defaults_that_are_written_out_are_known(bench):
             return sd, shift, k, e, paired, m
         """
     assert bench.python(python).signature.defaults == expected
+
+
+@needs_r
+def test_a_global_is_known_only_if_the_stored_text_gives_its_value(bench):
+    bench.write("mean.txt", "61.5\n")
+    r = """
+        RATE = log(2) / 12; TWICE <- 2 * RATE; AGE <- 50; AGE <- scan("mean.txt", quiet = TRUE); COUNT <- 0; OWN <- 1
+        LATE <- 1; if (TRUE) LATE <- AGE
+        tick <- function() COUNT <<- COUNT + 1
+        simulate <- function(n, rate = TWICE, age = AGE, late = LATE, count = COUNT, own = OWN) {
+          OWN <- 2
+          c(tick(), rate, age, late, count, own)
+        }"""
+    assert bench.r(r).signature.defaults == {"rate": pytest.approx(0.1155245)}
+    python = """
+        from math import log
+        RATE: float = log(2) / 12; AGE = 50
+        TWICE = 2 * RATE
+        LATE = 1
+        AGE = float(open("mean.txt").read())
+        if True: LATE = AGE
+        def simulate(n, rate=TWICE, age=AGE, late=LATE): return rate, age, late
+        """
+    assert bench.python(python).signature.defaults == {"rate": pytest.approx(0.1155245)}
 
 
 @needs_r

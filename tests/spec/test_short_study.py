@@ -140,3 +140,23 @@ def test_defaults_are_assumptions_and_words_cost_nothing(cli):
         assert 'name = "trial-2"' in " ".join(cli(command, "other.toml", code=2).err.split())
     with pytest.raises(InputError, match="already has a study"):
         simsize.create_study(simulator="trial.py:simulate", power=0.9, alpha=0.05, design=N)
+
+
+def test_a_default_that_is_written_into_the_file_keeps_its_replicates_and_outlives_the_default(cli):
+    def run(*options):
+        ran = cli("run", "study.toml", "--workers", 1, "--format", "json", *options)
+        assert "not the file's" not in ran.err
+        return ran.json
+
+    write()
+    first = run("--budget", 600)
+    write(study=FILE + "[scenarios.alternative]\neffect = 0.5\ndropout = 0.1")
+    assert [run()[key] for key in ("replicates", "revision", "designs")] == [600, 1, first["designs"]]
+    assert "your edit" not in cli("results", "trial").err
+
+    Path("trial.py").write_text("# a comment\n" + TRIAL % '{"pvalue": p}')
+    assert run("--same-simulator")["replicates"] == 600
+    Path("trial.py").write_text(TRIAL.replace("effect=0.5", "effect=0.9") % '{"pvalue": p}')
+    assert run("--fresh")["assumptions"] == first["assumptions"]
+    reading_it = ("--outcome", "reject=pvalue < dropout / 4", "--format", "json")
+    assert cli("revise", "trial", *reading_it).json["assumptions"] == first["assumptions"]

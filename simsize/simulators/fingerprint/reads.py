@@ -214,6 +214,12 @@ def record_of(name: str, path: Path, of_profile: bool = False) -> FileRead:
     return found
 
 
+def stored_text(sources: Sources, path: Path) -> str:
+    """The text that the database keeps of one of a simulator's files. Empty if it keeps none."""
+    texts = (record_of(name, place).text for name, place in sources.paths.items() if place == normal(path))
+    return next(texts, None) or ""
+
+
 def unrecorded(files: Mapping[str, FileRead], known: Collection[str]) -> list[str]:
     """The data and code in the study's folder that are not among the `known` names of a complete record."""
     if len(known) >= _SCRATCH_FILES:  # it may leave out a scratch file, which a later run only reads

@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, chdir, nullcontext, suppress
 from dataclasses import replace
 from decimal import Decimal
+from pathlib import Path
 from types import FunctionType
 from typing import Any
 
@@ -27,14 +28,16 @@ from simsize.simulators import streams
 from simsize.simulators.base import Activity, Crash, Recipe
 from simsize.simulators.batch import STATES, Collector, caught_warnings, message_of, trace_of
 from simsize.simulators.calling import Argument, Calling
+from simsize.simulators.fingerprint.reads import stored_text
 from simsize.simulators.fingerprint.sources import Sources, parse
 from simsize.simulators.python import auditing, seeds
 from simsize.simulators.python.auditing import Auditor
 from simsize.simulators.python.loader import import_function
 
+_Definition = ast.FunctionDef | ast.Lambda
 _INTROSPECTION = {"locals", "vars", "eval", "exec", "f_locals"}
 
-# All that a default such as log(2) / 12 may name.
+# What a default such as log(2) / 12 may name, besides constants.
 _ARITHMETIC = {
     "__builtins__": {},
     "math": math,
@@ -45,13 +48,17 @@ _ARITHMETIC = {
 }
 
 
-def arguments_of(function: Callable[..., Any], texts: Iterable[str]) -> list[Argument]:
-    """In the terms of `calling`, where `...` is `**kwargs`. `texts` are the sources of a function that was sent."""
+def _arguments_of(function: Callable[..., Any], recipe: Recipe, sources: Sources) -> list[Argument]:
+    """In the terms of `calling`, where `...` is `**kwargs`."""
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         raise InputError("The simulator's parameters cannot be read. Wrap it in a plain function.") from None
-    definition, arguments = _definition(function, texts), []
+    inner = inspect.unwrap(getattr(function, "func", function))
+    definition = _definition(inner, recipe.identity.sources.values() if recipe.identity else ())
+    # Of a script's or a notebook's globals, the database has only hashes.
+    file = inner.__code__.co_filename if isinstance(inner, FunctionType) and not recipe.identity else ""
+    constants, arguments = _constants(stored_text(sources, Path(file))), []
     for p in parameters:
         required = p.default is p.empty
         if p.kind is p.POSITIONAL_ONLY and required:
@@ -61,38 +68,52 @@ def arguments_of(function: Callable[..., Any], texts: Iterable[str]) -> list[Arg
             arguments.append(Argument("...", False, (), frozenset(uses)))
         elif p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY):
             uses.update(_uses(definition, p.name) if definition else ())
-            default = p.default if definition and _is_written(definition, p.name, p.default) else None
+            default = p.default if definition and _is_written(definition, p, constants) else None
             arguments.append(Argument(p.name, required, (), frozenset(uses), default))
     return arguments
 
 
-def _definition(function: Callable[..., Any], texts: Iterable[str]) -> ast.FunctionDef | ast.Lambda | None:
-    function = inspect.unwrap(getattr(function, "func", function))
+def _definition(function: Callable[..., Any], texts: Iterable[str]) -> _Definition | None:
     texts = list(texts)
     with suppress(OSError, TypeError, SyntaxError):
         texts.append(inspect.getsource(function))
     names = list(inspect.signature(function).parameters)
     for text in texts:
         for node in parse(textwrap.dedent(text).encode(errors="replace")):
-            if isinstance(node, ast.FunctionDef | ast.Lambda):
+            if isinstance(node, _Definition):
                 is_named_so = getattr(node, "name", "<lambda>") == getattr(function, "__name__", "")
                 if is_named_so and {arg.arg for arg in node.args.args} <= set(names):
                     return node
     return None
 
 
-def _is_written(definition: ast.FunctionDef | ast.Lambda, name: str, value: Any) -> bool:
+def _is_written(definition: _Definition, parameter: inspect.Parameter, constants: dict[str, float]) -> bool:
     """Whether a default is a number or a truth value that the code itself gives. Any other may be private."""
-    if not isinstance(value, int | float) or not abs(value) < math.inf:
-        return False
-    given = definition.args
+    given, name, value = definition.args, parameter.name, parameter.default
     pairs = [*zip(given.args[::-1], given.defaults[::-1], strict=False)]
     pairs += zip(given.kwonlyargs, given.kw_defaults, strict=True)  # type: ignore[arg-type]
-    written = next((ast.unparse(node) for arg, node in pairs if arg.arg == name and node), "None")
+    written = (_written_number(node, constants) for arg, node in pairs if arg.arg == name and node)
+    is_finite = isinstance(value, int | float) and abs(value) < math.inf
+    return is_finite and math.isclose(next(written, math.nan), value, rel_tol=1e-12)
+
+
+def _constants(text: str) -> dict[str, float]:
+    """The globals to which a file assigns a number that it writes out, as in EFFECT = 0.5."""
+    constants: dict[str, float] = {}
+    nodes = parse(text.encode())
+    for statement in ast.iter_child_nodes(nodes[0]) if nodes else ():
+        match statement:
+            case ast.Assign([ast.Name(name)], value) | ast.AnnAssign(ast.Name(name), _, ast.expr() as value):
+                constants[name] = _written_number(value, constants)
+    return constants
+
+
+def _written_number(node: ast.expr, constants: dict[str, float]) -> float:
+    """The value of plain arithmetic, and NaN for any other expression."""
     try:
-        return math.isclose(eval(written, dict(_ARITHMETIC)), value, rel_tol=1e-12)
-    except (NameError, AttributeError, TypeError, ValueError, ArithmeticError):
-        return False
+        return float(eval(ast.unparse(node), constants | _ARITHMETIC))
+    except Exception:
+        return math.nan
 
 
 def _uses(definition: ast.AST, name: str) -> Iterator[str]:
@@ -247,7 +268,7 @@ class PythonFunction:
         self._given: list[Any] = []  # the latest call's `rng`
         self._has_run = False
         self._libraries = streams.loaded_libraries()
-        arguments = arguments_of(self._function, recipe.identity.sources.values() if recipe.identity else ())
+        arguments = _arguments_of(self._function, recipe, sources)
         self._takes_rng = any(argument.name in ("rng", "...") for argument in arguments)
         self._calling = Calling([a for a in arguments if a.name != "rng"], recipe, seeds.drew_since(before))
         reseeded = pickle.dumps(np.random.get_state(legacy=False)) != pickle.dumps(before)

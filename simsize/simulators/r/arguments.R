@@ -70,19 +70,38 @@ ends_in_comparison <- function(code) {
 
 defaults <- list() # of the arguments that may hold several inputs
 
-# A default that is written out as a number, a truth value or plain arithmetic, in JSON. Any other may be private,
-# and gives null.
-written_default <- function(code) {
+# The value of a number, a truth value or plain arithmetic, which may name `constants`. NULL for any other code.
+written_value <- function(code, constants) {
   arithmetic <- c("(", "+", "-", "*", "/", "^", "log", "exp", "sqrt")
-  if (is.call(code) && all(all.names(code) %in% arithmetic)) {
-    code <- tryCatch(suppressWarnings(eval(code, baseenv())), error = function(error) NULL)
+  if (!all(all.names(code) %in% c(arithmetic, names(constants)))) return(NULL)
+  value <- tryCatch(suppressWarnings(eval(code, constants, baseenv())), error = function(error) NULL)
+  if ((is.numeric(value) || is.logical(value)) && length(value) == 1 && is.finite(value)) value
+}
+
+# The globals to which the script assigns such a value, as in EFFECT <- 0.5. R works a default out during the call,
+# so they must still have that value, no function may assign them, and `fun` must not have the name for its own.
+constants_of <- function(script, fun) {
+  constants <- list()
+  for (line in Filter(is.call, as.list(script))) {
+    if (head_of(line) %in% c("<-", "=") && is.name(line[[2]])) {
+      constants[[as.character(line[[2]])]] <- written_value(line[[3]], constants)
+    }
   }
-  if (!(is.numeric(code) || is.logical(code)) || length(code) != 1 || !is.finite(code)) return("null")
-  if (is.logical(code)) tolower(code) else sprintf("%.17g", code)
+  used <- all.names(script)
+  moving <- c(used[which(used == "<<-") + 1], names(formals(fun)), all.names(body(fun)))
+  stands <- function(name) identical(get0(name, environment(fun)), constants[[name]])
+  constants[Filter(stands, setdiff(names(constants), moving))]
+}
+
+# A default that is written out, in JSON. Any other may be private, and gives null.
+written_default <- function(code, constants) {
+  value <- written_value(code, constants)
+  if (is.null(value)) "null" else if (is.logical(value)) tolower(value) else sprintf("%.17g", value)
 }
 
 # For each argument: its name, whether it is required, the names in its default, its uses, and its written default.
-describe_arguments <- function(fun) {
+describe_arguments <- function(fun, script) {
+  constants <- if (setup$stored && !is.primitive(fun)) constants_of(script, fun) else list()
   arguments <- formals(args(fun))
   bare <- is_empty(arguments)
   described <- lapply(names(arguments), function(name) {
@@ -94,7 +113,8 @@ describe_arguments <- function(fun) {
       user$.Random.seed <- state
     }
     required <- bare[[name]] && name != "..." && !"missing" %in% uses
-    c(name, required, counted(names(defaults[[name]])), counted(uses), if (bare[[name]]) "null" else written_default(arguments[[name]]))
+    default <- if (bare[[name]]) "null" else written_default(arguments[[name]], constants)
+    c(name, required, counted(names(defaults[[name]])), counted(uses), default)
   })
   c(length(described), unlist(described))
 }

@@ -24,6 +24,7 @@ from simsize.simulators.base import Activity, Crash, MissingDependency, Recipe, 
 from simsize.simulators.batch import STATES, TRACES, WARNINGS, Collector, shorten
 from simsize.simulators.calling import GROUPS, Argument, Calling
 from simsize.simulators.fingerprint.identity import PERSONAL_PROFILE
+from simsize.simulators.fingerprint.reads import stored_text
 from simsize.simulators.fingerprint.sources import Sources
 from simsize.simulators.scratch import temporary_folder
 
@@ -168,6 +169,7 @@ class RFunction:
         self._reference, self._recipe, self._folder = reference_of(recipe), recipe, sources.folder
         file = self._reference.target
         self._script = decode(read_bytes(self._folder / file, limits.TABLE_BYTES), file)
+        self._is_stored = bool(stored_text(sources, self._folder / file))
         self._running = resources.enter_context(ExitStack())
         self._seen = Activity()
         self._written: set[str] = set()  # ever
@@ -189,6 +191,7 @@ class RFunction:
         setup = {
             "file": file,
             "name": name,
+            "stored": self._is_stored,
             "shift": self._recipe.load_shift,
             "collation": self._recipe.collation,
             "expects": list(self._recipe.expects),

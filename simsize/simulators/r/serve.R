@@ -116,7 +116,7 @@ base::local(envir = base::getOption("simsize.server", base::new.env(parent = bas
     simulate <- get0(setup$name, user, mode = "function", inherits = FALSE) # stats has a simulate() too
     if (is.null(simulate)) return(c("undefined", Filter(function(name) is.function(user[[name]]), ls(user))))
     comparison <<- ends_in_comparison(body(simulate))
-    c("loaded", drew, describe_arguments(simulate))
+    c("loaded", drew, describe_arguments(simulate, code))
   }
   comparison <- FALSE
 
