@@ -29,43 +29,28 @@ class Surface:
     loadings: Floats
 
 
-class _Group:
-    """The surfaces of one group, given the batches chosen so far. It holds only the functionals that it touches."""
+class _Learning:
+    """A surface, given the batches chosen so far. `cross` (t, m) is the covariance of its functionals and points."""
 
-    def __init__(self, surfaces: Sequence[Surface]) -> None:
-        self.functionals = np.unique(np.concatenate([surface.functionals for surface in surfaces]))
-        self._surfaces = surfaces
-        self._places = [np.searchsorted(self.functionals, surface.functionals) for surface in surfaces]
-        self._covariances = [surface.covariance.copy() for surface in surfaces]
-        self._crosses = [surface.loadings @ surface.covariance for surface in surfaces]
+    def __init__(self, surface: Surface) -> None:
+        self._surface, self.functionals = surface, surface.functionals
+        self.cross = surface.loadings @ surface.covariance
+        self._variances = surface.covariance.diagonal().copy()
+        self._learnt = np.empty((0, len(self._variances)))  # L, where the covariance has fallen by L'L
 
-    def variances(self) -> Floats:
-        """Its part of each of its functionals' variances, before any batch."""
-        found = np.zeros(len(self.functionals))
-        for surface, places, cross in zip(self._surfaces, self._places, self._crosses, strict=True):
-            found[places] += (cross * surface.loadings).sum(axis=1)
-        return found
+    def totals(self, batch: int) -> Floats:
+        """The variance of a batch's mean at each point: (m,)."""
+        return np.asarray(np.maximum(self._variances, 0) + 1 / (batch * self._surface.information + 1e-12))
 
-    def reductions(self, batch: int) -> Floats:
-        """By how much a batch at each point would lower those variances: (functionals, m)."""
-        found = np.zeros((len(self.functionals), len(self._covariances[0])))
-        for places, cross, total in zip(self._places, self._crosses, self._totals(batch), strict=True):
-            found[places] += cross**2 / total
-        return found
-
-    def observe(self, point: int, batch: int) -> None:
-        for covariance, cross, total in zip(
-            self._covariances, self._crosses, self._totals(batch), strict=True
-        ):
-            gain = covariance[point] / total[point]
-            cross -= np.outer(cross[:, point], gain)
-            covariance -= np.outer(covariance[point], gain)
-
-    def _totals(self, batch: int) -> list[Floats]:
-        return [
-            np.maximum(np.diag(covariance), 0) + 1 / (batch * surface.information + 1e-12)
-            for covariance, surface in zip(self._covariances, self._surfaces, strict=True)
-        ]
+    def observe(self, point: int, batch: int) -> Floats:
+        """Take a batch at a point, and return the fall in the variances of the functionals: (t,)."""
+        sd = self.totals(batch)[point] ** 0.5
+        moves = (self._surface.covariance[point] - self._learnt[:, point] @ self._learnt) / sd
+        own = self.cross[:, point] / sd
+        self.cross -= np.outer(own, moves)
+        self._variances -= moves**2
+        self._learnt = np.vstack([self._learnt, moves])
+        return np.asarray(own**2)
 
 
 def choose(
@@ -76,26 +61,30 @@ def choose(
     Uncertainty is the mean, under `weights` (T,), of each functional's SD relative to its present SD. What a
     point removes of it is divided by the point's entry in `costs` (m,).
     """
-    names = list(dict.fromkeys(surface.group for surface in surfaces))
-    groups = [_Group([surface for surface in surfaces if surface.group == name]) for name in names]
+    groups: dict[str, list[_Learning]] = {}
     variance = np.full(len(weights), 1e-300)
-    for group in groups:
-        variance[group.functionals] += np.maximum(group.variances(), 0)
+    for surface in surfaces:
+        learning = _Learning(surface)
+        groups.setdefault(surface.group, []).append(learning)
+        variance[surface.functionals] += np.maximum(np.vecdot(learning.cross, surface.loadings), 0)
+    touched = {name: np.unique(np.hstack([s.functionals for s in own])) for name, own in groups.items()}
     prices = weights / weights.sum() / np.sqrt(variance)
 
-    def gains(group: _Group, batch: int) -> Floats:
-        now = variance[group.functionals, None]
-        later = np.maximum(now - group.reductions(batch), 0)
-        return np.asarray(prices[group.functionals] @ (np.sqrt(now) - np.sqrt(later)))
+    def gains(name: str, batch: int) -> Floats:
+        now = variance[touched[name], None]
+        later = np.repeat(now, len(surfaces[0].information), axis=1)
+        for learning in groups[name]:
+            places = touched[name].searchsorted(learning.functionals)
+            later[places] -= learning.cross**2 / learning.totals(batch)
+        return np.asarray(prices[touched[name]] @ (np.sqrt(now) - np.sqrt(np.maximum(later, 0))))
 
     picks = []
     for batch in batches:
-        table = np.array([gains(group, batch) for group in groups]) / costs
+        table = np.array([gains(name, batch) for name in groups]) / costs
         place, point = divmod(int(table.argmax()), table.shape[1])
-        picks.append((names[place], point))
-        group = groups[place]
-        variance[group.functionals] = np.maximum(
-            variance[group.functionals] - group.reductions(batch)[:, point], 0
-        )
-        group.observe(point, batch)
+        name = list(groups)[place]
+        picks.append((name, point))
+        for learning in groups[name]:
+            variance[learning.functionals] -= learning.observe(point, batch)
+        np.maximum(variance, 0, out=variance)
     return picks, float(prices @ np.sqrt(variance))

@@ -30,7 +30,6 @@ from simsize.methods.adaptive.assumptions.worst_case import (
     settings_to_test,
     stored_model,
 )
-from simsize.methods.adaptive.certification import allowed_risk
 from simsize.methods.adaptive.model import Model, Samples
 from simsize.methods.adaptive.no_design import explain, tolerant
 from simsize.methods.adaptive.rescoring import fit_history
@@ -60,7 +59,6 @@ __all__ = [
 ]
 
 _HOPELESS = -5  # with no score above this, more replicates would not change "unreachable"
-_PROVISIONAL = 0.2  # the share of the allowed risk that a set's answer so far gives up, for speed
 _OPENING_POINTS = 96  # where assumptions vary
 _TABLE_OMITS = 0.08  # the share of each model average that a table's round is planned without, for speed
 _NOTHING_ADMITTED = (
@@ -160,9 +158,6 @@ def answer_from(
         return Step(Answer("undecided", "set", notes=(note,), details={"more_budget": {"replicates": more}}))
 
     search, samples = now.fitted([Cell(question, {})] if varies(question) else [])
-    if rounds.is_brisk(question) and not final:
-        risk = _PROVISIONAL * allowed_risk(search.model, space)
-        search = replace(search, model=search.model.provisional(risk))
     state = now.state(search, thorough=final)
     climbs = bool(state and replace(state, largest=now.largest).needs_larger)
     if not final and not climbs and now.is_precise(state):

@@ -145,10 +145,7 @@ def _favourite(state: SearchState) -> int:
     variance 1 / ratio^2 - 1. That gives the chance of being certified in the end.
     """
     model, pool = state.model, state.pool
-    at, constraints = (
-        model.for_searching().at(state.space.columns(pool.rows)),
-        model.question.simulated_constraints,
-    )
+    at, constraints = state.at(pool.rows), model.question.simulated_constraints
     scores = np.array([at.score(constraint) for constraint in constraints])
     doubts = ndtr(1 - scores) + 1e-9
     chances = np.ones(len(pool))

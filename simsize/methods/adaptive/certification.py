@@ -161,10 +161,8 @@ def certify(
     if first is None:  # a set needs a higher level than a lone design does
         first = -float(ndtri(allowed)) + (0.7 if len(box.ideal) > 1 else 0.0)
 
-    draws = _DRAWS if steps > 3 else _DRAWS // 3  # a few trials give only a rough level anyway
-
     def risk_of(sets: Sequence[CandidatePool]) -> float:
-        return set_risk(model, space, sets[0].rows, np.random.default_rng(seed), draws)
+        return set_risk(model, space, sets[0].rows, np.random.default_rng(seed))
 
     (best,) = certify_together([(pool, box)], risk_of, allowed, first, steps)
     safest = pool[np.arange(1)]  # one design may pass where no whole Pareto set does
@@ -205,21 +203,19 @@ def certify_together(
         step += 1
 
 
-def set_risk(
-    model: Model, space: Space, rows: Floats, rng: np.random.Generator, draws: int = _DRAWS
-) -> float:
+def set_risk(model: Model, space: Space, rows: Floats, rng: np.random.Generator) -> float:
     """The sum over constraints of the chance that some row breaks it.
 
     A sum holds whatever the dependence between constraints, which often share their replicates.
     """
     if not len(rows):
         return 0.0
-    columns, risk = space.columns(rows), model.omitted
+    columns, risk = space.columns(rows), 0.0
     joints = model.joints(columns)
     at = model.at(columns, joints)
     for constraint in model.question.simulated_constraints:
         if constraint.is_one_mean:
-            risk += joints[constraint.terms[0]].chance_of_any(at.margins(constraint), draws, rng)
+            risk += joints[constraint.terms[0]].chance_of_any(at.margins(constraint), _DRAWS, rng)
             continue
         chunks = int(np.ceil(0.025 / (1 - model.question.confidence)))
         for _ in range(chunks):

@@ -1,8 +1,8 @@
 """What the evidence says of a question's objectives and constraints, at any design."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -26,7 +26,6 @@ from simsize.question.statistics import Statistic, statistic_of
 from simsize.records import Prediction
 from simsize.stats.gp.likelihoods import (
     SKEWED,
-    Link,
     Observations,
     for_heavy_tail,
     skewed_observations,
@@ -37,7 +36,7 @@ from simsize.stats.gp.priors import Roughness
 
 Posteriors = Mapping[Term, Posterior]
 Samples = Mapping[Term, Sample]
-_KEPT = 6  # terms whose joint or remembered posteriors are kept, since each takes megabytes
+_JOINTS_KEPT = 6  # terms whose joint posteriors are kept, since each takes megabytes
 _SECANT = 1.5  # SDs on each side over which an expression's slope is taken
 
 
@@ -79,8 +78,6 @@ class Model:
     encodings: Mapping[str, Encoding]
     statistics: Statistics = field(default_factory=Statistics)
     rounding_weights: Mapping[Term, Sequence[Weights]] = field(default_factory=dict)
-    omitted: float = 0.0
-    remembered: Collection[Term] = ()
 
     @classmethod
     def fit(cls, question: Question, samples: Samples, known: Statistics, pilot: bool = False) -> Self:
@@ -121,15 +118,6 @@ class Model:
         """A quicker model, without the least likely `share` of each average."""
         return replace(self, surrogates={t: s.without_lightest(share) for t, s in self.surrogates.items()})
 
-    def provisional(self, risk: float) -> Self:
-        """A quicker model that leaves out so much weight in all. Its certificates count that as risk."""
-        return replace(self.simplified(risk / len(self.surrogates)), omitted=risk)
-
-    def for_searching(self) -> Self:
-        """It remembers the posteriors of a few terms: not an objective's, whose values are reported."""
-        reported = {term for objective in self.question.objectives for term in objective.terms}
-        return replace(self, remembered=[term for term in self.surrogates if term not in reported][:_KEPT])
-
     def without_suspicions(self) -> Self:
         """Without the rounding that is merely possible. Probes test that far more cheaply than replicates do."""
         return replace(self, roundings={t: r if r.rules else Rounding() for t, r in self.roundings.items()})
@@ -154,9 +142,7 @@ class Model:
 
         def posterior(term: Term) -> Posterior:
             rivals = None if smooth else self.roundings[term].rival_inputs(self.encoding, columns)
-            surrogate = self.surrogates[term]
-            source = surrogate.remembering if term in self.remembered else surrogate
-            return source.posterior(self.inputs(term, columns, not smooth), smooth, rivals)
+            return self.surrogates[term].posterior(self.inputs(term, columns, not smooth), smooth, rivals)
 
         return OnDemand(self.surrogates, posterior)
 
@@ -165,7 +151,7 @@ class Model:
             rivals = self.roundings[term].rival_inputs(self.encoding, columns)
             return self.surrogates[term].joint(self.inputs(term, columns), rivals)
 
-        return OnDemand(self.surrogates, joint, _KEPT)
+        return OnDemand(self.surrogates, joint, _JOINTS_KEPT)
 
     def inputs(self, term: Term, columns: Columns, rounded: bool = True) -> Floats:
         """The inputs of a term's surrogate, under its likeliest rounding: (designs, input columns)."""
@@ -238,7 +224,7 @@ class ModelAt:
 
     def _gap(self, constraint: Constraint, latent: Floats) -> Floats:
         link = self.model.surrogates[constraint.terms[0]].link
-        return constraint.sign * (latent - _latent(link, constraint.threshold))
+        return constraint.sign * (latent - link.latent(constraint.threshold))
 
     def score(self, constraint: Constraint) -> Floats:
         """The normal quantile of the chance that each design meets the constraint."""
@@ -270,11 +256,6 @@ class ModelAt:
             values = measure.expression.evaluate(self.draws(measure, 2000, np.random.default_rng(0)))
             low, middle, high = np.quantile(values, levels, axis=0)
         return Prediction(middle, self.linear(measure).sd, low, high)
-
-
-@lru_cache(maxsize=256)  # a search asks at every step
-def _latent(link: Link, threshold: float) -> float:
-    return float(link.latent(threshold))
 
 
 def _as_one_test(verdicts: Mapping[Term, Surrogate]) -> dict[Term, Surrogate]:

@@ -59,10 +59,6 @@ class Search:
     def listed(self) -> bool:
         return self.space.size <= _LISTED
 
-    @cached_property
-    def _searched(self) -> Model:
-        return self.model.for_searching()
-
     def start(self, spread: Floats) -> CandidatePool:
         """Assess `spread`, the extremes of the ranges and the simulated designs."""
         if self.listed:
@@ -93,7 +89,7 @@ class Search:
         lean = rows = self._settled(rows)
         for rule in self.model.rules:
             lean = rule.lowest(self.space, lean)
-        return self._usable(assess(self._searched, self.space, distinct(np.vstack([lean, rows]))))
+        return self._usable(assess(self.model, self.space, distinct(np.vstack([lean, rows]))))
 
     def _settled(self, rows: Floats) -> Floats:
         if not self.settled:
@@ -129,7 +125,7 @@ class Search:
 
     def _towards(self, rows: Floats, aims: Floats) -> list[CandidatePool]:
         """The rows, and three steps from each along one parameter towards the score that it aims at."""
-        space, steps = self.space, [assess(self._searched, self.space, self._settled(rows))]
+        space, steps = self.space, [assess(self.model, self.space, self._settled(rows))]
         if not len(space.ordered) or not self.model.question.simulated_constraints:
             return [self._usable(steps[0])]
         axis = self.rng.choice(space.ordered, len(rows))
@@ -141,7 +137,7 @@ class Search:
             trial[moved] = space.from_unit(np.broadcast_to((here + stride)[:, None], rows.shape))[moved]
             trial[moved] += (trial[moved] == rows[moved]) * np.sign(stride) * space.steps[axis]
             rows = space.snap(trial)
-            steps.append(assess(self._searched, space, self._settled(rows)))
+            steps.append(assess(self.model, space, self._settled(rows)))
             there = space.unit(rows)[moved]
             change = np.arcsinh(steps[-1].scores / 4) - np.arcsinh(steps[-2].scores / 4)
             miss = miss + change
@@ -277,12 +273,7 @@ class SearchState:
         """The pool, assessed as if no verdict hid any jumps."""
         if not self.model.verdicts:
             return self.pool
-        model, rows = self.model, self.pool.rows
-        whole = model.for_searching().posteriors(self.space.columns(rows))
-        parts = {
-            t: fit.part_of(model.surrogates[t], whole[t]) for t, fit in model.if_smooth.surrogates.items()
-        }
-        return CandidatePool.join(assess(model.if_smooth, self.space, rows, parts))
+        return CandidatePool.join(assess(self.model.if_smooth, self.space, self.pool.rows))
 
     def at(self, rows: Floats) -> ModelAt:
         return self.model.at(self.space.columns(rows))

@@ -24,8 +24,6 @@ from simsize.stats.gp.variance_law import InputColumns, Law, fit_laws
 JUMPS_SHOWN = 0.98  # the weight of the models with jumps from which the replicates have shown some
 _MISFIT_LEVEL = 0.005
 _SLOPE_STEP = 0.03
-_MOST_REMEMBERED = 400_000  # inputs times models, which take about 10 MB
-_AT_ONCE = 600  # inputs, so that the arrays stay in the processor's cache
 _UNKNOWN = Roughness()
 
 
@@ -49,7 +47,7 @@ class Posterior:
         """(levels, m), by bisection between the models' own quantiles."""
         each = self.means + ndtri(levels)[:, None, None] * self.sds
         low, high = each.min(axis=1), each.max(axis=1)
-        for _ in range(14):
+        for _ in range(20):
             middle = (low + high) / 2
             below = self.weights @ ndtr((middle[:, None] - self.means) / self.sds) < levels[:, None]
             low, high = np.where(below, middle, low), np.where(below, high, middle)
@@ -102,10 +100,8 @@ class JointPosterior(Posterior):
         edges = np.searchsorted(models, np.arange(len(self.weights) + 1)).tolist()
         for model, (start, end) in enumerate(pairwise(edges)):
             if end > start:
-                root, forced = (
-                    self._root(model).astype(np.float32),
-                    (np.arange(end - start), designs[start:end]),
-                )
+                root = self._root(model).astype(np.float32)
+                forced = np.arange(end - start), designs[start:end]
                 errors = normals[start:end] @ root.T
                 errors += (root @ root.T)[forced[1]] * (beyond[start:end] - errors[forced])[:, None]
                 failing = errors > margins[model].astype(np.float32)
@@ -115,9 +111,8 @@ class JointPosterior(Posterior):
 
     def _root(self, model: int) -> Floats:
         """A square root of one model's correlation matrix, which rounding may have left short of definite."""
-        correlation = self.within(np.eye(len(self.weights))[model]) / np.outer(
-            self.sds[model], self.sds[model]
-        )
+        covariance = self.within(np.eye(len(self.weights))[model])
+        correlation = covariance / np.outer(self.sds[model], self.sds[model])
         np.fill_diagonal(correlation, 1 + 1e-7)
         root, failed = lapack.dpotrf(correlation.T, lower=1)
         if failed:
@@ -183,21 +178,9 @@ class Surrogate:
 
         `rivals` (R, m) has each shift's value of its input column. Without it the shifts are left out.
         """
-        if len(inputs) > _AT_ONCE:
-            cuts = (slice(start, start + _AT_ONCE) for start in range(0, len(inputs), _AT_ONCE))
-            parts = [
-                self.posterior(inputs[c], smooth, None if rivals is None else rivals[:, c]) for c in cuts
-            ]
-            means, sds = np.hstack([part.means for part in parts]), np.hstack([part.sds for part in parts])
-            return Posterior(parts[0].weights, means, sds)
         pairs = Pairs(self._points(inputs), self.observed)
-        return self._mixture(
-            pairs, [process.conditioned(pairs, smooth) for process in self.processes], rivals
-        )
-
-    @cached_property
-    def remembering(self) -> "Remembering":
-        return Remembering(replace(self))  # a copy, so that no circle of references keeps the memory
+        parts = [process.conditioned(pairs, smooth) for process in self.processes]
+        return self._mixture(pairs, parts, rivals)
 
     def joint(self, inputs: Floats, rivals: Floats | None = None) -> JointPosterior:
         points = self._points(inputs)
@@ -205,10 +188,8 @@ class Surrogate:
         parts = [process.conditioned(pairs) for process in self.processes]
 
         def within(weights: Floats) -> Floats:
-            own = weights[: len(parts)].copy()
-            own[self._lead] += weights[
-                len(parts) :
-            ].sum()  # a shift has the covariance of the leading process
+            own, shifted = np.split(weights.copy(), [len(parts)])
+            own[self._lead] += shifted.sum()  # a shift has the covariance of the leading process
             used = np.flatnonzero(own).tolist()
             reduction = np.hstack([parts[i][2] * own[i] ** 0.5 for i in used])
             prior = among.covariance({self.processes[i].kernel: own[i] for i in used})
@@ -237,9 +218,8 @@ class Surrogate:
 
     def leading_mean(self, inputs: Floats) -> Floats:
         """The smooth latent mean (m,) under the likeliest process."""
-        return self.processes[self._lead].conditioned(
-            Pairs(self._points(inputs), self.observed), smooth=True
-        )[0]
+        pairs = Pairs(self._points(inputs), self.observed)
+        return self.processes[self._lead].conditioned(pairs, smooth=True)[0]
 
     @cached_property
     def slopes(self) -> Floats:
@@ -281,13 +261,6 @@ class Surrogate:
         if self.weights @ jumpy > unless:
             return self
         return replace(self._only(np.flatnonzero(~jumpy)), shifts=None)
-
-    def part_of(self, whole: "Surrogate", posterior: Posterior) -> Posterior:
-        """Its posterior, from that of the `whole` surrogate that it is `without_jumps` of."""
-        if self is whole:
-            return posterior
-        smooth = np.flatnonzero([not process.kernel.jumpy for process in whole.processes])
-        return Posterior(self.weights, posterior.means[smooth], posterior.sds[smooth])
 
     def with_jumps(self) -> Self:
         """Only the models with jumps, if there are any."""
@@ -341,38 +314,7 @@ class Surrogate:
         return cls(data, observed, processes, kept / kept.sum(), Misfit(**stored["misfit"]), shifts)
 
 
-class Remembering:
-    """Works out a surrogate's posterior only once at each input, for searches, which come back to many.
-
-    A value's last digits depend on the other inputs that it was first worked out with, so none may be reported.
-    """
-
-    def __init__(self, surrogate: Surrogate) -> None:
-        self._surrogate, self._weights = surrogate, surrogate.weights
-        self._known: dict[bytes, bytes] = {}
-
-    def posterior(self, inputs: Floats, smooth: bool, rivals: Floats | None) -> Posterior:
-        if smooth or not len(inputs):
-            return self._surrogate.posterior(inputs, smooth, rivals)
-        if len(self._known) * len(self._weights) > _MOST_REMEMBERED:
-            self._known = {}
-        known, keys = self._known, _as_bytes(inputs if rivals is None else np.hstack([inputs, rivals.T]))
-        if new := {key: i for i, key in enumerate(keys) if key not in known}:
-            rows = np.array(list(new.values()))
-            fresh = self._surrogate.posterior(
-                inputs[rows], False, None if rivals is None else rivals[:, rows]
-            )
-            self._weights = fresh.weights
-            known.update(zip(new, _as_bytes(np.vstack([fresh.means, fresh.sds]).T), strict=True))
-        table = np.frombuffer(b"".join([known[key] for key in keys])).reshape(len(keys), 2, -1)
-        return Posterior(self._weights, *np.ascontiguousarray(table.transpose(1, 2, 0)))
-
-
-def _as_bytes(rows: Floats) -> list[bytes]:
-    return list(np.ascontiguousarray(rows).view(f"V{8 * rows.shape[1]}").ravel().tolist())
-
-
-@lru_cache(maxsize=8)  # a sweep over thresholds asks for the same fit again and again
+@lru_cache(maxsize=8)  # every what-if asks for the same fit again and again
 def fit_surrogate(
     columns: InputColumns, data: Observations, negligible: float = 1e-3, roughness: Roughness = _UNKNOWN
 ) -> Surrogate:
