@@ -100,8 +100,10 @@ def add(
         for number, start, count in connection.execute(query, {"study": study_id}):
             taken[number].append((start, count))
     rows = []
-    for number, order in zip(numbers, orders, strict=True):
-        for round_, wanted in ((state.round, order.replicates - order.ahead), (state.round + 1, order.ahead)):
+    # Scenarios may share a point, where the replicates that the next plan sees must have no gap.
+    awaited = [order.replicates - order.ahead for order in orders]
+    for round_, counts in enumerate((awaited, [order.ahead for order in orders]), state.round):
+        for number, wanted in zip(numbers, counts, strict=True):
             gaps = list(_gaps(taken[number], wanted))
             if top_up:
                 gaps = [(start, min(count, wanted - start)) for start, count in gaps if start < wanted]

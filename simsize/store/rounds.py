@@ -77,6 +77,11 @@ def _enter(connection: sa.Connection, old: StudySnapshot, new: StudySnapshot) ->
         queue.withdraw(connection, study_id, ("failed",))
         if new.region != old.region:
             queue.withdraw(connection, study_id, ("queued",), ("method",))
+    # A method counts on what runs ahead. That may now be no evidence, or hidden from a method that never asked for it.
+    if (new.inputs, new.question.method) != (old.inputs, old.question.method):
+        state = studies.state(connection, study_id)
+        if queue.ahead(connection, state):
+            studies.update(connection, study_id, round=state.round + 1)
 
 
 def revise(connection: sa.Connection, old: StudySnapshot, plan: Plan) -> CandidateSet | None:
@@ -94,7 +99,8 @@ def revise(connection: sa.Connection, old: StudySnapshot, plan: Plan) -> Candida
     finished = plan.finished and state.epoch == old.state.epoch
     if state.epoch != old.state.epoch:  # a discard may have outdated these pools, and left their counts right
         plan = replace(plan, evidence=replace(plan.evidence, stale={}))
-    return _store(connection, replace(plan, snapshot=replace(plan.snapshot, state=state), finished=finished))
+    snapshot = replace(plan.snapshot, state=studies.state(connection, state.id))
+    return _store(connection, replace(plan, snapshot=snapshot, finished=finished))
 
 
 def apply_file(

@@ -68,6 +68,23 @@ def test_a_pool_that_was_saved_in_mid_round_is_not_mistaken_for_the_awaited_repl
     assert (count, mean) == (20, pytest.approx(sum(values) / 20))
 
 
+@pytest.mark.parametrize(
+    ("keys", "ahead"),
+    [({"scenarios": {"alternative": {"effect": 0.3}}}, 0), ({"method": "ego"}, 0), ({"confidence": 0.9}, 10)],
+)
+def test_no_plan_counts_on_replicates_that_ran_ahead_for_other_inputs_or_another_method(desk, keys, ahead):
+    desk.work()
+    desk.revise(**keys)
+    assert desk.read(queue.ahead, desk.snapshot.state) == ahead
+
+
+def test_orders_that_share_a_point_leave_no_gap_in_what_the_next_plan_sees(desk):
+    desk.write(queue.add, desk.id, 1, [Order({"n": 12}, "alternative", VALUES, "main", 30, 10)] * 2, "method")
+    desk.work()
+    count, _, values = seen(desk)[2]
+    assert count == len(values) == 40
+
+
 @pytest.mark.parametrize("block", [1, 25])
 def test_an_eighth_runs_ahead_in_whole_blocks_but_no_probe_and_nothing_of_the_last_round(block):
     question = offline.question(**tomllib.loads(small_study.STUDY))
