@@ -53,7 +53,7 @@ def add_history(connection: sa.Connection, count: int) -> None:
             place = {"study_id": 1, "point": number, "start": start, "count": REPLICATES}
             tasks.append(place | {"round": state.round, "purpose": "method", "state": "done", "lost": 0})
         connection.execute(models.task.insert(), tasks)
-        evaluations.add(connection, 1, 1, state.round, results)
+        evaluations.add(connection, state, state.round, results)
     spent = state.asked + count * REPLICATES
     studies.reopen(connection, 1, asked=spent, budget=spent)
 

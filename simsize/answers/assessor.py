@@ -300,14 +300,9 @@ class Assessor:
 
     def _findings(self) -> Iterator[_Doubt]:
         """What the guards have found about the simulator. The latest finding on a topic replaces the others."""
-        latest = {}
-        for row in answers.analyses(self._connection, self._id, answers.FINDING):
-            for topic, cautions in answers.by_topic([row], self._snapshot.simulator.lineage).items():
-                latest[topic] = row, cautions
-        for row, cautions in latest.values():
-            for caution in cautions:
-                text = completed(caution.text, self._name)
-                yield _Doubt(Caution(caution.code, text), row)
+        for row in answers.findings(self._connection, self._id, self._snapshot.simulator.lineage).values():
+            for caution in row.result["cautions"]:
+                yield _Doubt(Caution(caution["code"], completed(caution["text"], self._name)), row)
 
     # Cautions that follow from the result itself
 

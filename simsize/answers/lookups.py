@@ -51,7 +51,7 @@ def evaluations(
 def _gathered(study: StoredStudy, snapshot: StudySnapshot, asked: Question, kind: str) -> list[Row]:
     """In the order of the scenarios."""
     is_wanted = pooled.chooses if kind == "search" else kind.__eq__
-    evidence = pooled.gather(study.database, snapshot.state.id, snapshot.simulator.lineage, asked, is_wanted)
+    evidence = pooled.gather(study.database, snapshot, asked, is_wanted)
     groups: dict[tuple[Any, ...], list[pooled.Entry]] = {}
     for scenario in asked.scenarios:
         for entry in (entry for entry in evidence.entries if scenario.name in entry.scenarios):

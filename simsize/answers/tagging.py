@@ -15,7 +15,7 @@ from simsize.answers.solving import is_unanswered, solve
 from simsize.command_lines import command
 from simsize.errors import InputError, SimulatorError, warn
 from simsize.files.origins import current_author
-from simsize.store import answers, copying, formats, rounds, snapshots, studies, tags
+from simsize.store import answers, copying, formats, pooled, rounds, snapshots, studies, tags
 from simsize.store.database import Database
 from simsize.study.stored import StoredStudy
 from simsize.views.answer import Result
@@ -90,20 +90,14 @@ def _result(connection: sa.Connection, study_id: int, label: str) -> Result:
     return Assessor(connection, snapshots.load(connection, study_id, tag.revision)).tagged(tag, found)
 
 
-def copy_as_of(study: StoredStudy, label: str, target: Database) -> None:
+def _copy_as_of(study: StoredStudy, label: str, target: Database) -> None:
     """Copy a study to an empty database as it stood at a tag. Later cautions are stored with the tagged answer."""
-    from simsize.engine import planner
-    from simsize.store import pooled
-
     state = study.state()
     tag, cautions = study.database.read(tags.labelled, state, label), result(study, label).cautions
     formats.prepare(target, create=True)
-    copying.copy_study(study.database, state.id, target)
-    (copy,) = (other for other in target.read(studies.every) if other.name == state.name)
-    target.write(tags.rewind, copy.id, tag)
-    target.write(tags.set_cautions, copy.id, tag, cautions)
-    evidence = planner.evidence_for(target, target.read(snapshots.load, copy.id))
-    target.write(pooled.save, copy.id, evidence.stale)
+    copy_id = copying.copy_study(study.database, state.id, target)
+    target.write(tags.rewind, copy_id, tag, cautions)
+    target.write(pooled.save, copy_id, pooled.gather(target, target.read(snapshots.load, copy_id)).stale)
 
 
 class _TemporaryCopy(Database):
@@ -114,7 +108,7 @@ class _TemporaryCopy(Database):
         self._what, path = f"{study.name} as it stood at '{label}'", Path(self._folder.name, "tagged.db")
         try:
             with closing(Database(path)) as writable:
-                copy_as_of(study, label, writable)
+                _copy_as_of(study, label, writable)
         except BaseException:
             self._folder.cleanup()
             raise

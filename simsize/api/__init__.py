@@ -15,7 +15,7 @@ from simsize.api.study import Study as Study
 from simsize.deferred import defer
 from simsize.errors import InputError, suggest, warn
 from simsize.files.origins import bundled
-from simsize.store import formats, upkeep
+from simsize.store import formats
 from simsize.store.database import Database
 from simsize.study.stored import StoredStudy, require_own_name
 from simsize.views.answer import Result as Result
@@ -139,7 +139,7 @@ def list_studies(db: Db = None, *, where: str | None = None) -> Records:
     """
     with closing(Database(db)) as database:
         found = listing.listed(database, where)
-        if not found and where is None and (hint := upkeep.wal_hint(database)):
+        if not found and where is None and (hint := formats.wal_hint(database)):
             warn(hint.strip())
         return found
 

@@ -644,7 +644,7 @@ class Study(AbstractContextManager["Study"]):
             if form == "optuna":
                 return optuna_export.export(study._stored, snapshot, to or "optuna.db", anyway)
             path = None if to in (None, "-") else Path(to or ".")
-            export.export(study._stored, snapshot, form, what, path, anyway)
+            export.Exporter(study._stored, snapshot).export(form, what, path, anyway)
         return None
 
     def copy_to(self, db: Location) -> str:
@@ -662,7 +662,7 @@ class Study(AbstractContextManager["Study"]):
         Example:
             >>> address = study.copy_to("archive.db")
         """
-        return export.copy_to(self._stored, db)
+        return housekeeping.copy_to(self._stored, db)
 
     def report(
         self,
@@ -970,8 +970,7 @@ class Study(AbstractContextManager["Study"]):
         """
         if tag is None:
             self._warn_of_unread_edits()
-        options = archiving.ArchiveOptions(tag, with_data, what_if, anyway)
-        return archiving.pack(self._stored, Path(to), options)
+        return archiving.pack(self._stored, Path(to), tag, with_data, what_if, anyway)
 
     def fork(self, name: str) -> Self:
         """Make a new study with the same question, seed, evidence and history. Tags stay with this one.

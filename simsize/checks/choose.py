@@ -76,14 +76,11 @@ def _opened(connection: sa.Connection, snapshot: StudySnapshot) -> list[_Opened]
     question, study_id = snapshot.question, snapshot.state.id
     used = {term.scenario for constraint in question.simulated_constraints for term in constraint.terms}
     asked = replace(question, scenarios=tuple(s for s in question.scenarios if s.name in used))
-    matches = pooled.matching_values(connection, study_id, asked)
-    opened = [
-        _Opened(point, matches[point.scenario][1], block)
-        for lineage, block in _blocks_with_same_code(connection, snapshot).items()
-        for keys in points.chunks(list(matches))
-        for point in points.matching(connection, study_id, lineage, keys)
-        if point.stream.startswith(CHOOSE)
-    ]
+    opened = []
+    for lineage, block in _blocks_with_same_code(connection, snapshot).items():
+        stored, matches = pooled.matching(connection, study_id, lineage, asked)
+        tested = (point for point in stored if point.stream.startswith(CHOOSE))
+        opened += [_Opened(point, matches[point.values_key][1], block) for point in tested]
     return sorted(opened, key=lambda entry: entry.point.number)
 
 

@@ -98,8 +98,7 @@ def _warning_rates(case: Case, evidence: pooled.Evidence) -> dict[str, float]:
 def gather(
     study: StoredStudy, snapshot: StudySnapshot, question: Question, streams: Callable[[str], bool]
 ) -> pooled.Evidence:
-    lineage, version = snapshot.simulator.lineage, snapshot.simulator.number
-    stored = pooled.gather(study.database, snapshot.state.id, lineage, question, streams, version)
+    stored = pooled.gather(study.database, snapshot, question, streams)
     check_evidence(question, stored)
     return stored
 

@@ -19,8 +19,8 @@ from simsize.engine.sandbox import JobResult
 from simsize.errors import HostError, InputError, SimsizeError, warn
 from simsize.evidence.ledger import StudyState, WorkerState
 from simsize.files.origins import Commit
-from simsize.store import address, environments, workers
-from simsize.store.database import Database
+from simsize.store import environments, workers
+from simsize.store.database import Database, on_network_disk
 
 _REMEDY = "For several hosts use PostgreSQL: `simsize db copy` moves the study there."
 
@@ -112,7 +112,7 @@ class Lease:
                 f"A worker on {others[0].host} is using {path}, and SQLite can be corrupted when two hosts share "
                 f"a file. {_REMEDY}"
             )
-        if address.on_network_disk(path):
+        if on_network_disk(path):
             where = "on a network disk or in a synchronised folder"
             log.warning("%s is %s, where SQLite is safe for one host only. %s", path, where, _REMEDY)
 

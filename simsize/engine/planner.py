@@ -42,15 +42,7 @@ def _libraries(modules: int) -> ThreadpoolController:
 
 
 def evidence_for(database: Database, snapshot: StudySnapshot, last_round: int = EVER) -> Evidence:
-    study_id, simulator = snapshot.state.id, snapshot.simulator
-    return gather(
-        database,
-        study_id,
-        simulator.lineage,
-        snapshot.question,
-        version=simulator.number,
-        last_round=last_round,
-    )
+    return gather(database, snapshot, last_round=last_round)
 
 
 def plan(

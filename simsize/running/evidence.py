@@ -20,7 +20,6 @@ from simsize.errors import InputError, SimulatorError, suggest, warn
 from simsize.evidence.batches import Batch, Job, Problem
 from simsize.evidence.ledger import SEARCH, Order
 from simsize.evidence.pooling import PointSummary, outcomes_of
-from simsize.files.origins import current_author
 from simsize.question import arguments
 from simsize.question.arguments import narrowed, placed, split
 from simsize.question.definition import Design, Question
@@ -51,7 +50,7 @@ def discard(study: StoredStudy, options: Mapping[str, object], dry_run: bool, un
     if dry_run:
         found = database.read(discards.find, state.id, selector, undo)
     else:
-        found = database.write(discards.apply, state.id, selector, undo, given, current_author())
+        found = database.write(discards.apply, state.id, selector, undo, given)
     purposes: Counter[str] = Counter()
     for each in found:
         purposes[each.purpose or "imported"] += each.count
@@ -122,7 +121,7 @@ def failures_that_do_not_recur(study: StoredStudy, snapshot: StudySnapshot, crew
     except (simulators.Crash, SimulatorError):
         return
     if not batch.failed(references.needed_for(snapshot.question, job)).all():
-        found = database.write(discards.apply, state.id, everything, False, {"failed": ""}, current_author())
+        found = database.write(discards.apply, state.id, everything, False, {"failed": ""})
         log.warning(
             "All %s stored replicates had failed, but they do not fail here, so the fault was their host's. They "
             "are set aside, and are simulated again at no cost to the budget.",
@@ -171,8 +170,7 @@ def replay(
     design = None if given is None or (assumed and not given) else arguments.design_of(question, given)
     if scenario is not None:
         arguments.scenario_of(question, scenario)
-    lineage = snapshot.simulator.lineage
-    entries = pooled.gather(study.database, snapshot.state.id, lineage, question, IMPORTED.__ne__).entries
+    entries = pooled.gather(study.database, snapshot, question, IMPORTED.__ne__).entries
     wanted = [
         entry
         for entry in entries

@@ -57,10 +57,8 @@ def add_set(connection: sa.Connection, study_id: int, new: CandidateSet) -> Cand
     answer = new.answer
     head = {name: getattr(new, name) for name in ("revision", "fit", "final", "spent", "budget")}
     head |= {name: getattr(answer, name) for name in ("status", "guarantee", "notes", "details")}
-    cautions = [vars(caution) for caution in answer.cautions]
-    number = studies.append(
-        connection, candidate_set, study_id, cautions=cautions, **head, **asdict(new.tally)
-    )
+    head["cautions"] = [vars(caution) for caution in answer.cautions]
+    number = studies.append(connection, candidate_set, study_id, **head, **asdict(new.tally))
     members = [
         {"study_id": study_id, "candidate_set": number, "position": position}
         | {"design": member.design, "objectives": member.objectives, "assumptions": member.assumptions}
@@ -92,10 +90,8 @@ def sets(connection: sa.Connection, /, study_id: int, **wanted: Any) -> list[Can
         members[row.candidate_set].append(
             Candidate(row.design, row.objectives, *estimates, row.simulated, row.assumptions or {})
         )
-    return [
-        _as_set(row, members[row.number])
-        for row in connection.execute(chosen.order_by(candidate_set.c.number))
-    ]
+    rows = connection.execute(chosen.order_by(candidate_set.c.number))
+    return [_as_set(row, members[row.number]) for row in rows]
 
 
 def _as_set(row: Any, members: list[Candidate]) -> CandidateSet:
@@ -130,6 +126,12 @@ def analyses(connection: sa.Connection, study_id: int, *kinds: str) -> list[Anal
 FINDING = "finding"
 
 
+def findings(connection: sa.Connection, study_id: int, lineage: int) -> dict[str, Analysis]:
+    """The latest finding on each topic, for one lineage of the simulator."""
+    every = analyses(connection, study_id, FINDING)
+    return {finding.result["topic"]: finding for finding in every if finding.result["lineage"] == lineage}
+
+
 def record(
     connection: sa.Connection,
     study_id: int,
@@ -143,30 +145,16 @@ def record(
     No cautions clear the topic, and recording the same again adds nothing. `kept` is JSON that `details` gives back.
     """
     state = studies.lock(connection, study_id)
-    result = {"lineage": simulator.lineage, "topic": topic, "cautions": list(map(vars, cautions))}
-    known = _latest(connection, study_id, simulator, topic)
-    if (known.get("cautions", []), known.get("details")) != (result["cautions"], kept):
-        add_analysis(connection, study_id, FINDING, state.revision, result | {"details": kept})
+    cleared: dict[str, Any] = {"lineage": simulator.lineage, "topic": topic, "cautions": [], "details": None}
+    result = cleared | {"cautions": list(map(vars, cautions)), "details": kept}
+    latest = findings(connection, study_id, simulator.lineage).get(topic)
+    if result != (latest.result if latest else cleared):
+        add_analysis(connection, study_id, FINDING, state.revision, result)
 
 
 def details(
     connection: sa.Connection, study_id: int, simulator: SimulatorVersion, topic: str
 ) -> Mapping[str, Any] | None:
     """What was kept with the lineage's latest finding on a topic."""
-    return _latest(connection, study_id, simulator, topic).get("details")
-
-
-def _latest(
-    connection: sa.Connection, study_id: int, simulator: SimulatorVersion, topic: str
-) -> Mapping[str, Any]:
-    findings = (row.result for row in analyses(connection, study_id, FINDING))
-    return {(each["lineage"], each["topic"]): each for each in findings}.get((simulator.lineage, topic), {})
-
-
-def by_topic(analyses: Sequence[Analysis], lineage: int) -> Mapping[str, tuple[Caution, ...]]:
-    """The latest findings on each topic, for one lineage of the simulator."""
-    return {
-        row.result["topic"]: tuple(Caution(**caution) for caution in row.result["cautions"])
-        for row in analyses
-        if row.kind == FINDING and row.result["lineage"] == lineage
-    }
+    latest = findings(connection, study_id, simulator.lineage).get(topic)
+    return latest.result.get("details") if latest else None

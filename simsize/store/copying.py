@@ -5,7 +5,7 @@ Each page of rows is read in a transaction of its own, so a slow reader holds no
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime
 from operator import itemgetter
 from typing import Any
 
@@ -29,11 +29,7 @@ def tables() -> list[sa.Table]:
     return [table for table in models.metadata.sorted_tables if "study_id" in table.c]
 
 
-def short_name(table: sa.Table) -> str:
-    return table.name.removeprefix(models.PREFIX)
-
-
-def page_size(table: sa.Table) -> int:
+def _page_size(table: sa.Table) -> int:
     return 20 if table in _LARGE_ROWS else 1000
 
 
@@ -47,7 +43,7 @@ def _fetch(connection: sa.Connection, query: "sa.Select[*tuple[Any, ...]]") -> l
 
 def rows(database: Database, study_id: int, table: sa.Table, **equal: Any) -> Iterator[Row]:
     """A table's rows in the order of their keys, without the study's id and raw values."""
-    given, size = {"study_id": study_id, **equal}, page_size(table)
+    given, size = {"study_id": study_id, **equal}, _page_size(table)
     keys = _keys(table, given)
     wanted = (c for c in table.c if c.name != "study_id" and not isinstance(c.type, sa.LargeBinary))
     first = sa.select(*wanted).filter_by(**given).order_by(*keys).limit(size)
@@ -65,19 +61,17 @@ def batches(
     """Each evaluation with its raw values: of those that count, or of those that were `discarded`."""
     heads, values = (models.discarded,) * 2 if discarded else (models.evaluation, models.replicates)
     given = {"study_id": study_id, **equal}
-    keys = _keys(values, given)
+    keys, every_head = _keys(values, given), rows(database, study_id, heads, **equal)
 
     def key_of(row: Row) -> tuple[Any, ...]:
         return tuple(row[key.name] for key in keys)
 
-    for group in points.parts(
-        rows(database, study_id, heads, **equal), itemgetter("count"), _REPLICATES_AT_ONCE
-    ):
+    for group in points.parts(every_head, itemgetter("count"), _REPLICATES_AT_ONCE):
         query = sa.select(*keys, values.c.names, values.c.data).filter_by(**given)
         query = query.where(sa.tuple_(*keys) >= key_of(group[0]), sa.tuple_(*keys) <= key_of(group[-1]))
-        found = {key_of(row): row for row in database.read(_fetch, query)}
+        raws = {key_of(row): row for row in database.read(_fetch, query)}
         for head in group:
-            if raw := found.get(key_of(head)):  # unless it has been discarded just now
+            if raw := raws.get(key_of(head)):  # unless it has been discarded just now
                 stored = head["start"], head["count"], head["problems"], raw["names"], raw["data"]
                 yield head, evaluations.decode(*stored)
 
@@ -92,10 +86,12 @@ def returned_names(connection: sa.Connection, study_id: int) -> list[str]:
     return list(names)
 
 
-def values_of(connection: sa.Connection, study_id: int, column: str) -> list[str]:
-    """The distinct values of every column with this name, such as `host`, in any table."""
-    queries = (sa.select(t.c[column]).filter_by(study_id=study_id) for t in tables() if column in t.c)
-    return sorted({value for query in queries for value in connection.scalars(query.distinct()) if value})
+def hosts(connection: sa.Connection, study_id: int) -> list[str]:
+    """Every host that any table names."""
+    queries = (
+        sa.select(table.c.host).filter_by(study_id=study_id) for table in tables() if "host" in table.c
+    )
+    return sorted(filter(None, connection.scalars(sa.union(*queries))))
 
 
 # Given a table and one of its rows, the row to write, or None to leave it out.
@@ -104,49 +100,42 @@ Finish = Callable[[sa.Connection, int], Any]
 
 
 class _ReadError(Exception):
-    """Carries the source's error past the target, which would otherwise take it for its own."""
-
-    def __init__(self, error: sa.exc.DBAPIError) -> None:
-        self.error = error
+    """Carries the source's error, as its cause, past the target, which would otherwise take it for its own."""
 
 
 def copy_study(
     source: Database, study_id: int, target: Database, edit: Edit | None = None, finish: Finish | None = None
-) -> None:
+) -> int:
     """One snapshot of the study, in one transaction. Tasks that were running are queued in the copy.
 
-    `finish` is called with the copy's id, in the same transaction.
+    `finish` is called with the copy's id, in the same transaction. That id is returned.
     """
 
-    def write(writer: sa.Connection, reader: sa.Connection) -> None:
+    def write(writer: sa.Connection, reader: sa.Connection) -> int:
         new_id = _write(writer, reader, study_id, target.label, edit or (lambda _, row: row))
         if finish:
             finish(writer, new_id)
+        return new_id
 
-    def copy(reader: sa.Connection) -> None:
+    def copy(reader: sa.Connection) -> int:
         allow_idling(reader)  # each waits while the other works
-        target.write(write, reader)
+        try:
+            # Without a WAL, a reader of the same file would block the writer.
+            return write(reader, reader) if is_one_file else target.write(write, reader)
+        except _ReadError as failure:
+            raise failure.__cause__ or failure from None
 
-    if source.path and source.path == target.path:  # without a WAL, a reader would block the writer
-        target.write(_guarded, lambda connection: write(connection, connection))
-    else:
-        source.read(_guarded, copy)
-
-
-def _guarded(connection: sa.Connection, work: Callable[[sa.Connection], None]) -> None:
-    try:
-        work(connection)
-    except _ReadError as failure:
-        raise failure.error from None
+    is_one_file = source.path is not None and source.path == target.path
+    return target.write(copy) if is_one_file else source.read(copy)
 
 
 def _read(reader: sa.Connection, table: sa.Table, **equal: Any) -> Iterator[Sequence[sa.RowMapping]]:
-    query = table.select().filter_by(**equal).execution_options(yield_per=page_size(table))
+    query = table.select().filter_by(**equal).execution_options(yield_per=_page_size(table))
     try:
         with reader.execute(query) as result:
             yield from result.mappings().partitions()
     except sa.exc.DBAPIError as error:
-        raise _ReadError(error) from None
+        raise _ReadError from error
 
 
 def _write(writer: sa.Connection, reader: sa.Connection, study_id: int, label: str, edit: Edit) -> int:
@@ -201,21 +190,19 @@ def give_name(connection: sa.Connection, study_id: int, name: str) -> None:
             studies.update(connection, study_id, name=name, file_document=document)
     except sa.exc.IntegrityError:
         raise InputError(f"There is a study named '{name}' already. Choose another name.") from None
-    for one in studies.revisions(connection, study_id):
-        row = revision.update().filter_by(study_id=study_id, number=one.number)
-        connection.execute(row.values(document={**one.document, "name": name}))
+    for old in studies.revisions(connection, study_id):
+        row = revision.update().filter_by(study_id=study_id, number=old.number)
+        connection.execute(row.values(document={**old.document, "name": name}))
     connection.execute(former_name.delete().filter_by(name=name))
 
 
 def leave_name(connection: sa.Connection, name: str, successor: str | None) -> None:
     """Record what became of the study of this name, also under the names that it had before."""
-    now: dict[str, Any] = {"successor": successor}
+    act = {"author": current_author(), "created": datetime.now(UTC)}
     connection.execute(former_name.delete().filter_by(name=name))
-    connection.execute(former_name.insert().values(name=name, author=current_author(), **now))
-    if successor is None:
-        gone = former(connection, name)
-        now |= {"author": gone.author, "created": gone.created} if gone else {}
-    connection.execute(former_name.update().filter_by(successor=name).values(**now))
+    connection.execute(former_name.insert().values(name=name, successor=successor, **act))
+    earlier = former_name.update().filter_by(successor=name).values(successor=successor)
+    connection.execute(earlier if successor else earlier.values(act))
 
 
 def contents(connection: sa.Connection, study_id: int) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Connections and transactions: the one place that commits, retries and explains database errors."""
+"""Addresses, connections and transactions: the one place that commits, retries and explains database errors."""
 
 import contextlib
 import json
@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, TypeVar
+from urllib.parse import quote
 
 import sqlalchemy as sa
 from sqlalchemy.ext.compiler import compiles
@@ -18,7 +19,6 @@ from sqlalchemy.sql.functions import FunctionElement
 
 from simsize.errors import InputError, SimsizeError, StoreError
 from simsize.question.values import as_stored
-from simsize.store import address
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -61,6 +61,71 @@ _CROWDED = """
             > (SELECT nullif(rolconnlimit, -1) FROM pg_roles WHERE rolname = session_user)
     FROM pg_stat_activity"""
 
+_NETWORK = re.compile(
+    r"nfs|cifs|smb|afs|afpfs|lustre|gpfs|beegfs|ceph|gluster|sshfs|panfs|weka|davfs|webdav|dvs|9p|virtiofs"
+    r"|vboxsf|vmhgfs|drvfs|rclone"
+)
+# Such a service copies a database and its WAL at different moments.
+_SYNCHRONISED = re.compile(
+    r"(OneDrive|Dropbox)( ?-.+| \(.+\))?|.+ Dropbox|Google Drive|My Drive|Shared drives|CloudStorage"
+    r"|Mobile Documents|iCloud ?Drive|Nextcloud|ownCloud"
+)
+_LIBPQ_KEYWORD = re.compile(
+    r"\s*(host|hostaddr|port|dbname|user|passfile|service|options|ssl\w+|gss\w+|krbsrvname|connect_timeout"
+    r"|client_encoding|application_name|keepalives\w*|target_session_attrs|channel_binding|require\w+)\s*="
+)
+_URL = re.compile(r"://|^postgres(ql)?(\+\w+)?:|\bpassword=")
+_SECRETS = ("password", "sslpassword")
+
+
+def resolve(db: str | os.PathLike[str] | None) -> sa.URL:
+    """The URL for `--db`: a URL or a file's path, else SIMSIZE_DB, else simsize.db in the current folder."""
+    text = os.fspath(db or os.environ.get("SIMSIZE_DB") or "simsize.db")
+    if _LIBPQ_KEYWORD.match(text) and not os.path.isfile(text):  # noqa: PTH113 - Path raises for a long name
+        raise InputError(  # the text may hold a password
+            "The database is given in libpq's keyword=value form, which simsize does not read. Write "
+            "postgresql://USER@HOST:5432/NAME, or postgresql:///?service=NAME."
+        )
+    url = _parse_url(text) if _URL.search(text) else sa.URL.create("sqlite", database=text)
+    backend = url.get_backend_name()
+    if backend in ("postgres", "postgresql"):
+        return url.set(drivername="postgresql+psycopg")
+    if backend != "sqlite":
+        raise InputError(f"simsize works on SQLite and PostgreSQL, not on {backend}. Give one of those.")
+    if url.database in (None, "", ":memory:"):
+        raise InputError("A database in memory would lose every simulation. Give a file's path.")
+    return sa.URL.create("sqlite", database=str(Path(str(url.database)).expanduser().resolve()))
+
+
+def _parse_url(text: str) -> sa.URL:
+    try:
+        url = sa.make_url(text)
+    except (sa.exc.ArgumentError, ValueError):
+        url = None
+    # The text is never repeated: in a malformed URL there is no telling which part is the password.
+    if url is None or (url.get_backend_name() != "sqlite" and _has_stray_at(text)):
+        raise InputError(
+            "The database URL cannot be read. Write postgresql://USER:PASSWORD@HOST:5432/NAME, with %40 for "
+            "an @ in the password, or give an SQLite file's path."
+        )
+    return url
+
+
+def _has_stray_at(text: str) -> bool:
+    """A second @, unless it is in an option's value after the database's name."""
+    return "@" in re.sub(r"(/[^?@]*)\?\w+=.*", r"\1", text.partition("@")[2])
+
+
+def on_network_disk(path: Path) -> bool:
+    """Whether a file is on a shared or synchronised disk, where SQLite's locks and WAL cannot be trusted."""
+    import psutil
+
+    if str(path).startswith("\\\\") or any(map(_SYNCHRONISED.fullmatch, path.parent.parts)):
+        return True
+    mounts = [mount for mount in psutil.disk_partitions(all=True) if path.is_relative_to(mount.mountpoint)]
+    nearest = max(reversed(mounts), key=lambda mount: len(mount.mountpoint), default=None)
+    return nearest is not None and bool(_NETWORK.search(nearest.fstype.lower()) or "remote" in nearest.opts)
+
 
 class Now(FunctionElement[float]):
     """Seconds since 1970 on the database's clock."""
@@ -83,9 +148,10 @@ class Database:
     """An SQLite file or a PostgreSQL database. Nothing is opened until the first transaction."""
 
     def __init__(self, db: str | os.PathLike[str] | None = None) -> None:
-        self.url = address.resolve(db)
-        self.label = address.label(self.url)
+        self.url = resolve(db)
         self.path = Path(str(self.url.database)) if self.url.get_backend_name() == "sqlite" else None
+        server = self.url.set(drivername="postgresql").difference_update_query(_SECRETS)
+        self.label = str(self.url.database) if self.path else server.render_as_string()  # with no password
         self.patience, self._deadline = PATIENCE, math.inf
         self.engine = _sqlite_engine(self.path) if self.path else _postgresql_engine(self.url)
         self._reached = False
@@ -124,7 +190,7 @@ class Database:
 
     def choose_journal(self) -> None:
         """Put an SQLite file in WAL mode, in which readers block nobody. That needs a local disk."""
-        if self.path and not address.on_network_disk(self.path):
+        if self.path and not on_network_disk(self.path):
             self._run(
                 "bare", lambda connection: connection.exec_driver_sql("PRAGMA journal_mode = WAL").all()
             )
@@ -167,10 +233,10 @@ class Database:
                 if now > self._deadline and now - first_fault > _GRACE:
                     raise StoreError(
                         f"The time limit passed while waiting for the database {self.label}: "
-                        f"{self._cause(error)}. {_KEPT}; run the same command again."
+                        f"{self.cause_of(error)}. {_KEPT}; run the same command again."
                     ) from None
                 if now - first_fault > _QUIET_SECONDS and not told and isinstance(error, sa.exc.DBAPIError):
-                    log.warning("Waiting for the database %s: %s", self.label, self._cause(error))
+                    log.warning("Waiting for the database %s: %s", self.label, self.cause_of(error))
                     told = True
             time.sleep(pause * (0.5 + os.urandom(1)[0] / 255))
             pause = min(2 * pause, 1.0)
@@ -197,9 +263,13 @@ class Database:
                 if not connection.invalidated and connection.info.get(_BRIEF):
                     connection.invalidate()
 
-    def _cause(self, error: sa.exc.SQLAlchemyError) -> str:
-        text = str(getattr(error, "orig", None) or error).strip()
-        return address.scrub(text.splitlines()[0] if text else type(error).__name__, self.url).rstrip(".")
+    def cause_of(self, error: Exception) -> str:
+        """The first line of a driver's message, without any password."""
+        text = (str(getattr(error, "orig", None) or error).strip() or type(error).__name__).splitlines()[0]
+        for secret in (self.url.password, *map(self.url.query.get, _SECRETS), os.environ.get("PGPASSWORD")):
+            if isinstance(secret, str) and secret:
+                text = text.replace(secret, "***").replace(quote(secret, safe=""), "***")
+        return text.rstrip(".")
 
     def _will_pass(self, error: sa.exc.SQLAlchemyError) -> bool:
         if not isinstance(error, sa.exc.DBAPIError):
@@ -210,7 +280,7 @@ class Database:
         if state := getattr(error.orig, "sqlstate", None):
             return bool(state.startswith(_PASSING_STATES))
         # A refused connection has no state. One that never worked is a wrong address, unless the server spoke.
-        cause = self._cause(error)
+        cause = self.cause_of(error)
         if any(words in cause for words in _BUSY):
             return True
         lost = error.connection_invalidated or "connection" in cause
@@ -219,7 +289,7 @@ class Database:
     def _explain(self, error: sa.exc.SQLAlchemyError, mode: str) -> SimsizeError:
         origin = getattr(error, "orig", None)
         code = getattr(origin, "sqlite_errorname", None) or getattr(origin, "sqlstate", None) or ""
-        cause = self._cause(error)
+        cause = self.cause_of(error)
         if code.startswith(("SQLITE_FULL", "SQLITE_IOERR", "53100", "58030")):
             remedy = "Its disk is probably full: free some space, then run the same command again"
             return StoreError(f"Cannot write to {self.label}: {cause}. {remedy}. {_KEPT}.")
@@ -245,14 +315,13 @@ class Database:
         if code.startswith("SQLITE_CANTOPEN"):
             if self.path and os.path.isfile(self.path) and not os.access(self.path, os.R_OK):  # noqa: PTH113
                 return InputError(f"You may not read {self.label}. Ask its owner for permission.")
-            return InputError(
-                f"Cannot open {self.label}. Check that its folder exists and that you may write there."
-            )
+            remedy = "Check that its folder exists and that you may write there"
+            return InputError(f"Cannot open {self.label}. {remedy}.")
         if not self._reached:
-            remedy = (
-                "Check that the server is running, and the host, port, user and name in --db or SIMSIZE_DB"
+            return InputError(
+                f"Cannot reach the database {self.label}: {cause}. Check that the server is running, and the host, "
+                "port, user and name in --db or SIMSIZE_DB."
             )
-            return InputError(f"Cannot reach the database {self.label}: {cause}. {remedy}.")
         return StoreError(f"The database {self.label} failed: {cause}. {_KEPT}; run the same command again.")
 
     def _not_permitted(self, cause: str, mode: str) -> StoreError:
@@ -264,15 +333,11 @@ class Database:
             )
         # Since PostgreSQL 15, only a database's owner may create tables in `public`.
         if schema := re.search(r"permission denied for schema (\S+)", cause):
-            fault, grant = (
-                f"You may not create tables in {self.label}",
-                f"CREATE ON SCHEMA {schema[1]} TO {user};",
-            )
+            fault = f"You may not create tables in {self.label}"
+            grant = f"CREATE ON SCHEMA {schema[1]} TO {user};"
         elif mode == "read":
-            fault, grant = (
-                f"You may not read {self.label}",
-                f"SELECT ON ALL TABLES IN SCHEMA public TO {user};",
-            )
+            fault = f"You may not read {self.label}"
+            grant = f"SELECT ON ALL TABLES IN SCHEMA public TO {user};"
         else:
             fault = f"The database {self.label} is read-only for you"
             grant = (
@@ -306,7 +371,7 @@ def _sqlite_engine(path: Path) -> sa.Engine:
         try:
             connection.execute("PRAGMA foreign_keys = ON")
             if connection.execute("PRAGMA journal_mode").fetchone()[0] == "wal":
-                if address.on_network_disk(path):  # the mode is kept in the file, which has been moved here
+                if on_network_disk(path):  # the mode is kept in the file, which has been moved here
                     with contextlib.suppress(sqlite3.OperationalError):  # it is read-only, or in use
                         connection.execute("PRAGMA journal_mode = DELETE")
                 else:  # a power cut may undo the last commits only

@@ -14,11 +14,12 @@ from typing import Any
 import sqlalchemy as sa
 
 from simsize.evidence.ledger import SEARCH
+from simsize.files.origins import current_author
 from simsize.question.definition import Design
 from simsize.records import SWEEP
-from simsize.store import evaluations, models, points, studies
+from simsize.store import evaluations, models, pooled, studies
 from simsize.store.evaluations import Evaluation
-from simsize.store.models import discard, discarded, evaluation, point, replicates, source, task
+from simsize.store.models import discard, discarded, evaluation, point, replicates, same_start, source, task
 
 # The failure that is not stored as such.
 NO_VALUE = "has no value: the simulator gave NaN, NA or nothing for it"
@@ -69,10 +70,8 @@ def every(connection: sa.Connection, study_id: int) -> list[Discard]:
 
 def hosts(connection: sa.Connection, study_id: int) -> list[str]:
     """Every host that has simulated for a study."""
-    both = (
-        sa.select(t.c.host).where(t.c.study_id == study_id, t.c.host != "") for t in (evaluation, discarded)
-    )
-    return sorted(connection.scalars(sa.union(*both)))
+    both = (sa.select(table.c.host).filter_by(study_id=study_id) for table in (evaluation, discarded))
+    return sorted(filter(None, connection.scalars(sa.union(*both))))
 
 
 def failed(connection: sa.Connection, study_id: int) -> int:
@@ -81,8 +80,8 @@ def failed(connection: sa.Connection, study_id: int) -> int:
     return int(connection.scalar(query.where(discarded.c.purpose.is_not(None))) or 0)
 
 
-def _at(table: sa.Table, study_id: int, found: Moved) -> sa.ColumnElement[bool]:
-    return sa.and_(table.c.study_id == study_id, table.c.point == found.point, table.c.start == found.start)
+def _at(table: sa.Table, study_id: int, moved: Moved) -> sa.ColumnElement[bool]:
+    return sa.and_(table.c.study_id == study_id, table.c.point == moved.point, table.c.start == moved.start)
 
 
 def find(connection: sa.Connection, study_id: int, selector: Selector, undo: bool) -> list[Moved]:
@@ -95,9 +94,7 @@ def find(connection: sa.Connection, study_id: int, selector: Selector, undo: boo
         query = query.add_columns(table.c.purpose, table.c.discard).join_from(table, discard)
         query = query.where(~discard.c.undo).order_by(table.c.discard.desc())
     else:
-        query = query.add_columns(task.c.purpose, sa.literal(0)).outerjoin(
-            task, models.same_start(task, table)
-        )
+        query = query.add_columns(task.c.purpose, sa.literal(0)).outerjoin(task, same_start(task, table))
     query = query.order_by(table.c.point, table.c.start)
     if selector.imported is not None:
         query = query.where(point.c.source.in_(selector.imported))
@@ -111,8 +108,8 @@ def find(connection: sa.Connection, study_id: int, selector: Selector, undo: boo
     if selector.failed is not None:
         rows = connection.execute(query.where(table.c.failed > 0).add_columns(table.c.problems))
         return [Moved(*row[:-1]) for row in rows if _failed_with(selector.failed, row.failed, row.problems)]
-    found = [Moved(*row) for row in connection.execute(query)]
-    return [each for each in found if selector != Selector() or each.discard == found[0].discard]
+    selected = [Moved(*row) for row in connection.execute(query)]
+    return [each for each in selected if selector != Selector() or each.discard == selected[0].discard]
 
 
 def _failed_with(text: str, count: int, problems: Sequence[Mapping[str, Any]]) -> bool:
@@ -127,34 +124,21 @@ def _failed_with(text: str, count: int, problems: Sequence[Mapping[str, Any]]) -
 
 
 def apply(
-    connection: sa.Connection,
-    study_id: int,
-    selector: Selector,
-    undo: bool,
-    given: Mapping[str, str],
-    author: str,
+    connection: sa.Connection, study_id: int, selector: Selector, undo: bool, given: Mapping[str, str]
 ) -> list[Moved]:
     """Set aside what `find` finds, or bring it back, and enter that in the record."""
     state = studies.lock(connection, study_id)
-    found = find(connection, study_id, selector, undo)
-    if not found:
-        return found
+    selected = find(connection, study_id, selector, undo)
+    if not selected:
+        return []
+    entry = {"undo": undo, "selector": given, "author": current_author(), "revision": state.revision}
+    entry["last_answer"] = studies.last_number(connection, models.candidate_set, study_id)
+    entry["last_analysis"] = studies.last_number(connection, models.analysis, study_id)
     # Each discard that is undone gets an entry of its own, since two may displace evaluations with one start.
-    for _, group in itertools.groupby(found, key=lambda each: each.discard):
+    for _, group in itertools.groupby(selected, key=lambda each: each.discard):
         moved = list(group)
-        number = studies.append(
-            connection,
-            discard,
-            study_id,
-            undo=undo,
-            selector=given,
-            author=author,
-            revision=state.revision,
-            evaluations=len(moved),
-            replicates=sum(each.count for each in moved),
-            last_answer=studies.last_number(connection, models.candidate_set, study_id),
-            last_analysis=studies.last_number(connection, models.analysis, study_id),
-        )
+        totals = {"evaluations": len(moved), "replicates": sum(each.count for each in moved)}
+        number = studies.append(connection, discard, study_id, **entry, **totals)
         for each in moved:
             if not undo:
                 _set_aside(connection, study_id, number, each)
@@ -164,31 +148,28 @@ def apply(
                 _restore_import(connection, study_id, number, each)
             else:
                 _restore(connection, study_id, number, each)
-    for chunk in points.chunks(sorted({each.point for each in found})):
-        for table in (models.pooled_outcome, models.pool):  # a pool is taken to be right if its count is
-            connection.execute(table.delete().where(table.c.study_id == study_id, table.c.point.in_(chunk)))
-    if not undo:  # so that the same file may be imported again
-        emptied = source.update().where(
-            source.c.study_id == study_id, source.c.number.in_(selector.imported or ())
-        )
+    # A pool is taken to be right if its count is.
+    pooled.forget(connection, study_id, {each.point for each in selected})
+    if selector.imported and not undo:  # so that the same file may be imported again
+        emptied = source.update().filter_by(study_id=study_id).where(source.c.number.in_(selector.imported))
         connection.execute(emptied.values(digest=f"discard {number}: " + source.c.digest))
-    searched = any(each.purpose in (None, *SEARCH) for each in found)
+    searched = any(each.purpose in (None, *SEARCH) for each in selected)
     studies.reopen(connection, study_id, finished=state.finished and not searched)
-    return found
+    return selected
 
 
-def _set_aside(connection: sa.Connection, study_id: int, number: int, found: Moved) -> Mapping[str, Any]:
+def _set_aside(connection: sa.Connection, study_id: int, number: int, moved: Moved) -> Mapping[str, Any]:
     """Move one evaluation out, and return its row."""
     query = sa.select(evaluation, replicates.c.names, replicates.c.data).join_from(evaluation, replicates)
-    row = dict(connection.execute(query.where(_at(evaluation, study_id, found))).mappings().one())
-    connection.execute(discarded.insert(), row | {"discard": number, "purpose": found.purpose})
+    row = dict(connection.execute(query.where(_at(evaluation, study_id, moved))).mappings().one())
+    connection.execute(discarded.insert(), row | {"discard": number, "purpose": moved.purpose})
     for table in (replicates, evaluation):
-        connection.execute(table.delete().where(_at(table, study_id, found)))
+        connection.execute(table.delete().where(_at(table, study_id, moved)))
     return row
 
 
-def _take_back(connection: sa.Connection, study_id: int, found: Moved) -> Mapping[str, Any]:
-    ours = discarded.delete().where(_at(discarded, study_id, found), discarded.c.discard == found.discard)
+def _take_back(connection: sa.Connection, study_id: int, moved: Moved) -> Mapping[str, Any]:
+    ours = discarded.delete().where(_at(discarded, study_id, moved), discarded.c.discard == moved.discard)
     row = dict(connection.execute(ours.returning(discarded)).mappings().one())
     insert(connection, row)
     return row
@@ -200,24 +181,24 @@ def insert(connection: sa.Connection, row: Mapping[Any, Any]) -> None:
         connection.execute(table.insert(), {column.name: row[column.name] for column in table.c})
 
 
-def _restore_import(connection: sa.Connection, study_id: int, number: int, found: Moved) -> None:
+def _restore_import(connection: sa.Connection, study_id: int, number: int, moved: Moved) -> None:
     """Bring imported rows back, in place of the same rows from a file that was imported meanwhile."""
-    content = _take_back(connection, study_id, found)["entropy"]
-    when = sa.select(discard.c.created).filter_by(study_id=study_id, number=found.discard).scalar_subquery()
-    lineage = sa.select(point.c.lineage).filter_by(study_id=study_id, number=found.point).correlate(None)
+    content = _take_back(connection, study_id, moved)["entropy"]
+    when = sa.select(discard.c.created).filter_by(study_id=study_id, number=moved.discard).scalar_subquery()
+    lineage = sa.select(point.c.lineage).filter_by(study_id=study_id, number=moved.point).correlate(None)
     twins = sa.select(*evaluation.c["point", "start", "count", "failed", "host"]).join_from(evaluation, point)
     twins = twins.where(point.c.study_id == study_id, point.c.lineage == lineage.scalar_subquery())
     twins = twins.where(
         point.c.source.is_not(None), evaluation.c.entropy == content, evaluation.c.created > when
     )
-    for twin in connection.execute(twins.where(evaluation.c.point != found.point)).mappings().all():
+    for twin in connection.execute(twins.where(evaluation.c.point != moved.point)).mappings().all():
         _set_aside(connection, study_id, number, Moved(**twin, purpose=None))
 
 
-def _restore(connection: sa.Connection, study_id: int, number: int, found: Moved) -> None:
+def _restore(connection: sa.Connection, study_id: int, number: int, moved: Moved) -> None:
     """Bring an evaluation back, in place of whatever has its replicates now: queued, running or simulated again."""
-    start, end, asked = found.start, found.start + found.count, studies.lock(connection, study_id).asked
-    here = sa.and_(task.c.study_id == study_id, task.c.point == found.point)
+    start, end, asked = moved.start, moved.start + moved.count, studies.lock(connection, study_id).asked
+    here = sa.and_(task.c.study_id == study_id, task.c.point == moved.point)
     overlapping = sa.and_(here, task.c.start < end, task.c.start + task.c.count > start)
     # A claim or a result that commits meanwhile may queue the rest of its task, which the DELETE does not see.
     while connection.scalar(sa.select(sa.exists().where(overlapping))):
@@ -227,10 +208,10 @@ def _restore(connection: sa.Connection, study_id: int, number: int, found: Moved
                 asked -= min(end, old_end) - max(start, old["start"])
             outside = [(low, high) for low, high in ((old["start"], start), (end, old_end)) if low < high]
             _keep_only(connection, number, dict(old), outside)
-    row = _take_back(connection, study_id, found)
+    row = _take_back(connection, study_id, moved)
     done = {name: row[name] for name in ("study_id", "point", "start", "count", "round", "purpose")}
     connection.execute(task.insert(), done | {"state": "done", "lost": 0})
-    studies.update(connection, study_id, asked=asked + found.count * (found.purpose == "method"))
+    studies.update(connection, study_id, asked=asked + moved.count * (moved.purpose == "method"))
 
 
 def _keep_only(

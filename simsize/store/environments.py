@@ -48,7 +48,7 @@ def record(
 ) -> list[tuple[Environment, Environment]]:
     """Record a host's software. Returns it, paired with each host's previous software from which it newly differs."""
     state = studies.lock(connection, study_id)
-    latest = {found.host: found for found in every(connection, study_id)}
+    latest = {ran.host: ran for ran in every(connection, study_id)}
     mine, git = latest.get(host), (commit.hash, commit.modified) if commit else (None, None)
     known = mine.versions if mine else {}
     same = mine and (mine.simulator, mine.git_commit, mine.git_modified) == (simulator, *git)
@@ -63,22 +63,22 @@ def record(
         row |= {"versions": dict(versions), "git_commit": git[0], "git_modified": git[1]}
         last_answer = studies.last_number(connection, candidate_set, study_id)
         number = studies.append(connection, environment, study_id, last_answer=last_answer, **row)
-    new = next(found for found in every(connection, study_id) if found.number == number)
+    new = next(ran for ran in every(connection, study_id) if ran.number == number)
     news = {name: version for name, version in versions.items() if known.get(name) != version}
     return [(other, new) for other in latest.values() if differing(news, other.versions)]
 
 
 def behind(connection: sa.Connection, study_id: int, lineage: int, answer: int | None) -> list[Environment]:
     """Those that had run a lineage of the simulator when an answer was made; without an answer, by now."""
-    found = [e for e in every(connection, study_id) if answer is None or e.last_answer < answer]
-    versions = studies.simulators(connection, study_id) if found else {}
-    return [e for e in found if versions[e.simulator].lineage == lineage]
+    environments = [e for e in every(connection, study_id) if answer is None or e.last_answer < answer]
+    versions = studies.simulators(connection, study_id) if environments else {}
+    return [e for e in environments if versions[e.simulator].lineage == lineage]
 
 
-def first_difference(found: Sequence[Environment]) -> tuple[Environment, Environment] | None:
+def first_difference(environments: Sequence[Environment]) -> tuple[Environment, Environment] | None:
     """Two of these that loaded a package in different versions, the earlier first."""
     first: dict[str, Environment] = {}
-    for later in found:
+    for later in environments:
         for name, version in later.versions.items():
             if (earlier := first.setdefault(name, later)).versions[name] != version:
                 return earlier, later

@@ -11,7 +11,7 @@ import numpy as np
 import sqlalchemy as sa
 
 from simsize.evidence.batches import DRAWN, Batch, Problem, without_output
-from simsize.evidence.ledger import SimulatorVersion
+from simsize.evidence.ledger import SimulatorVersion, StudyState
 from simsize.question.moments import LEFT_OUT
 from simsize.records import IMPORTED
 from simsize.store import points, studies
@@ -95,13 +95,8 @@ def part_of(batch: Batch, start: int, end: int) -> Batch:
 def _group(kind: str, problems: Sequence[Problem]) -> list[dict[str, Any]]:
     groups: dict[str, dict[str, Any]] = {}
     for problem in problems:
-        empty = {
-            "kind": kind,
-            "message": problem.message,
-            "trace": without_output(problem.trace),
-            "replicates": [],
-        }
-        groups.setdefault(problem.message, empty)["replicates"].append(problem.replicate)
+        first = {"kind": kind, "message": problem.message, "trace": without_output(problem.trace)}
+        groups.setdefault(problem.message, first | {"replicates": []})["replicates"].append(problem.replicate)
     return list(groups.values())
 
 
@@ -119,17 +114,13 @@ _ADD_HEAD, _ADD_VALUES = evaluation.insert(), replicates.insert()
 
 
 def add(
-    connection: sa.Connection,
-    study_id: int,
-    simulator: int,
-    round_: int,
-    results: Sequence[tuple[int, Evaluation]],
+    connection: sa.Connection, state: StudyState, round_: int, results: Sequence[tuple[int, Evaluation]]
 ) -> None:
-    """Store evaluations, each at its point's number."""
+    """Store evaluations of the state's simulator, each at its point's number."""
     heads, values = [], []
     for number, result in results:
-        key = {"study_id": study_id, "point": number, "start": result.batch.start}
-        heads.append(key | result.rows[0] | {"simulator": simulator, "round": round_})
+        key = {"study_id": state.id, "point": number, "start": result.batch.start}
+        heads.append(key | result.rows[0] | {"simulator": state.simulator, "round": round_})
         values.append(key | result.rows[1])
     connection.execute(_ADD_HEAD, heads)
     connection.execute(_ADD_VALUES, values)
@@ -202,14 +193,13 @@ def read_batches(
     if starts is not None:
         query = query.where(evaluation.c.start.between(starts.start, starts.stop - 1))
     batches = defaultdict(list)
-    for chunk in points.chunks(numbers):
-        bound = {"study": study_id, "points": list(chunk), "last": last_round}
-        for number, version, stream, *stored in connection.execute(query, bound):
-            batch = decode(*stored)
-            if lacking and version in lacking and stream != IMPORTED:
-                marks = {name: np.full(batch.count, LEFT_OUT) for name in lacking[version]}
-                batch = replace(batch, values={**batch.values, **marks})
-            batches[number].append(batch)
+    bound = {"study": study_id, "points": list(numbers), "last": last_round}
+    for number, version, stream, *stored in connection.execute(query, bound):
+        batch = decode(*stored)
+        if lacking and version in lacking and stream != IMPORTED:
+            marks = {name: np.full(batch.count, LEFT_OUT) for name in lacking[version]}
+            batch = replace(batch, values={**batch.values, **marks})
+        batches[number].append(batch)
     return dict(batches)
 
 
@@ -241,7 +231,8 @@ class ReplicateReader:
         lacking: Mapping[int, tuple[str, ...]],
     ) -> None:
         self._database, self._study_id = database, study_id
-        self._read = partial(database.read, read_batches, study_id, last_round=last_round, lacking=lacking)
+        query = partial(read_batches, last_round=last_round, lacking=lacking)
+        self._read: Callable[..., dict[int, list[Batch]]] = partial(database.read, query, study_id)
         self._read_together = lru_cache(1)(self._read)
         # A batch costs some memory of its own.
         sizes = {number: total + 50 * batches for number, (total, batches) in counts.items()}
@@ -288,27 +279,20 @@ class ReplicateReader:
 
 
 def lacking_names(
-    connection: sa.Connection,
-    study_id: int,
-    lineage: int,
-    version: int,
-    needed: Collection[str],
-    last_round: int,
+    connection: sa.Connection, study_id: int, now: SimulatorVersion, needed: Collection[str], last_round: int
 ) -> dict[int, tuple[str, ...]]:
-    """For each version of a lineage besides `version`, those of the `needed` names that it never returned."""
-    versions = sa.select(simulator.c.number).filter_by(study_id=study_id, lineage=lineage)
-    others = [number for number in connection.scalars(versions) if number != version]
-    if not others:
+    """For each other version of a lineage, those of the `needed` names that it never returned."""
+    related = sa.select(simulator.c.number).filter_by(study_id=study_id, lineage=now.lineage)
+    versions = connection.scalars(related).all()
+    if len(versions) < 2:
         return {}
     c = evaluation.c
     query = sa.select(c.simulator, c.summaries).join_from(evaluation, point).where(c.round <= last_round)
-    query = query.where(
-        c.study_id == study_id, c.simulator.in_([version, *others]), point.c.stream != IMPORTED
-    )
+    query = query.where(c.study_id == study_id, c.simulator.in_(versions), point.c.stream != IMPORTED)
     returned: dict[int, set[str]] = defaultdict(set)
     for number, summaries in connection.execute(query):
         returned[number].update(name for name in summaries if not name.startswith(DRAWN))
-    if current := returned.pop(version, None):  # a name that it lacks too is a mistake, and must show as one
+    if current := returned.pop(now.number, None):  # a name that it lacks too is a mistake, and must show
         needed = current.intersection(needed)
     # A version that returned nothing at all has simply failed.
     lacking = {number: tuple(sorted(set(needed) - names)) for number, names in returned.items() if names}

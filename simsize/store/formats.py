@@ -1,4 +1,4 @@
-"""A database's format: recognising it, creating it and migrating it."""
+"""A database as a whole: recognising its format, creating and migrating it, backing it up and compacting it."""
 
 import contextlib
 import glob
@@ -12,8 +12,9 @@ import sqlalchemy as sa
 
 from simsize.errors import InputError, SimsizeError, StoreError
 from simsize.files.origins import bundled
-from simsize.store import models, upkeep, workers
-from simsize.store.database import NOT_PERMITTED, OUT_OF_RANGE, Database, allow_idling
+from simsize.files.text import replacing
+from simsize.store import copying, models, workers
+from simsize.store.database import NOT_PERMITTED, OUT_OF_RANGE, Database, Now, allow_idling
 
 if TYPE_CHECKING:
     from alembic.config import Config
@@ -43,10 +44,10 @@ def _has_table(connection: sa.Connection, name: str) -> bool:
     return sa.inspect(connection).has_table(name)
 
 
-def prepare(database: Database, create: bool, like: Database | None = None, back_up: bool = True) -> bool:
+def prepare(database: Database, create: bool, like: Database | None = None, keep_old: bool = True) -> bool:
     """Bring a database to the current format. Without `create`, an empty one is left so, and gives False.
 
-    A new file is no more readable than the database that it is `like`. A temporary one needs no `back_up`.
+    A new file is no more readable than the database that it is `like`. `keep_old` backs up an earlier format.
     """
     if database.path and not database.path.exists():
         if not create:
@@ -54,14 +55,14 @@ def prepare(database: Database, create: bool, like: Database | None = None, back
         if like:
             with contextlib.suppress(OSError):  # opening it explains what is wrong
                 database.path.touch(like.permissions | 0o600)
-    found = database.read(stored_format)
-    refuse_newer(found, database)
-    if found is None and not create:
+    stored = database.read(stored_format)
+    _refuse_newer(stored, database)
+    if stored is None and not create:
         return False
-    if found != FORMATS[-1]:
+    if stored != FORMATS[-1]:
         database.choose_journal()
         configuration = alembic_configuration()  # imports Alembic, which is slow, before the lock is taken
-        if database.write(_migrate, database, configuration, back_up) and back_up:
+        if database.write(_migrate, database, configuration, keep_old) and keep_old:
             _tell_of_backups(database)
     if database.read(_has_table, _UNSCRUBBED):
         _scrub(database)
@@ -76,29 +77,33 @@ def alembic_configuration() -> "Config":
     return configuration
 
 
-def refuse_newer(found: str | None, database: Database) -> None:
-    if found is not None and found not in FORMATS:
-        raise InputError(
-            f"{database.label} was written by a newer simsize (format {found}; this one knows up to "
+def _refuse_newer(stored: str | None, database: Database, error: type[SimsizeError] = InputError) -> None:
+    if stored is not None and stored not in FORMATS:
+        raise error(
+            f"{database.label} was written by a newer simsize (format {stored}; this one knows up to "
             f"{FORMATS[-1]}). It was not changed. Install the newer simsize to open it."
         )
 
 
-def _migrate(connection: sa.Connection, database: Database, configuration: "Config", back_up: bool) -> bool:
+def _migrate(connection: sa.Connection, database: Database, configuration: "Config", keep_old: bool) -> bool:
     """Whether there was an older format. Both databases roll back DDL, so a kill leaves that whole."""
     from alembic import command
 
     if database.path is None:
         allow_idling(connection)
         connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
-    found = stored_format(connection)  # again, now that no one else can be migrating
-    refuse_newer(found, database)
-    if found == FORMATS[-1]:
+    stored = stored_format(connection)  # again, now that no one else can be migrating
+    _refuse_newer(stored, database)
+    if stored == FORMATS[-1]:
         return False
-    if found:
+    if stored:
         _refuse_workers(connection, database)
-        if database.path and back_up:
-            _back_up(database, Path(f"{database.path}.format-{found}.bak"))
+        if database.path and keep_old:
+            file = Path(f"{database.path}.format-{stored}.bak")
+            # Under the write lock, a partial copy can only be left from a migration that was killed.
+            for leftover in file.parent.glob(f"{glob.escape(file.name)}.*.partial*"):
+                leftover.unlink()
+            back_up(database, file)
     is_empty_file = database.path is not None and not _schema_of(connection)
     if is_empty_file and FORMATS[-1] in _schemas:
         for statement in _schemas[FORMATS[-1]]:
@@ -109,7 +114,7 @@ def _migrate(connection: sa.Connection, database: Database, configuration: "Conf
     command.upgrade(configuration, FORMATS[-1])
     if is_empty_file:
         _schemas[FORMATS[-1]] = _schema_of(connection)
-    return found is not None
+    return stored is not None
 
 
 def _schema_of(connection: sa.Connection) -> list[str]:
@@ -130,13 +135,6 @@ def _refuse_workers(connection: sa.Connection, database: Database) -> None:
         )
 
 
-def _back_up(database: Database, file: Path) -> None:
-    """The caller holds the write lock, so a partial copy can only be left from a migration that was killed."""
-    for leftover in file.parent.glob(f"{glob.escape(file.name)}.*.partial*"):
-        leftover.unlink()
-    upkeep.back_up(database, file)
-
-
 def _tell_of_backups(database: Database) -> None:
     if path := database.path:
         files = ", ".join(map(str, sorted(path.parent.glob(f"{glob.escape(path.name)}.format-*.bak"))))
@@ -153,11 +151,9 @@ def _tell_of_backups(database: Database) -> None:
 
 
 def _scrub(database: Database) -> None:
-    if upkeep.give_space_back(database):
+    if give_space_back(database):
         with contextlib.suppress(StoreError):  # a reader of PostgreSQL leaves it to the owner
-            database.write(
-                lambda connection: connection.exec_driver_sql(f"DROP TABLE IF EXISTS {_UNSCRUBBED}")
-            )
+            database.write(sa.Connection.exec_driver_sql, f"DROP TABLE IF EXISTS {_UNSCRUBBED}")
     else:
         log.warning(
             "The free space of %s may still hold the private text that its migration removed, because it is in "
@@ -166,7 +162,62 @@ def _scrub(database: Database) -> None:
         )
 
 
-_PATIENCE = 3.0  # seconds, since someone is waiting for a page
+def back_up(database: Database, file: Path) -> None:
+    """Write one snapshot of an SQLite database to a file that appears whole, and needs no -wal file."""
+
+    def copy(connection: sa.Connection, partial: Path) -> None:
+        connection.exec_driver_sql("SELECT count(*) FROM sqlite_master").all()  # waits out a writer's lock
+        source = connection.connection.driver_connection
+        assert isinstance(source, sqlite3.Connection)
+        with contextlib.closing(sqlite3.connect(partial)) as target:
+            source.backup(target)
+            target.execute("PRAGMA journal_mode = DELETE")
+
+    try:
+        with replacing(file, database.permissions) as partial:
+            database.read(copy, partial)
+    except sqlite3.Error as error:
+        raise StoreError(f"Cannot write the backup {file}: {error}. Free some space there.") from None
+
+
+def wal_hint(database: Database) -> str:
+    """A sentence for an SQLite file that lacks its studies, if it may have been parted from its -wal file."""
+    if database.path is None or not database.path.is_file() or database.path.stat().st_size == 0:
+        return ""
+    if database.read(lambda connection: connection.exec_driver_sql("PRAGMA journal_mode").scalar()) != "wal":
+        return ""
+    return (
+        f" If {database.path.name} was copied during a run or after a kill, its studies are still in the "
+        "original's -wal file. Copy the original with `simsize db backup FILE`."
+    )
+
+
+def give_space_back(database: Database) -> bool:
+    """Rewrite the database without what was deleted. False if that still lies in its free space."""
+    in_use = sa.select(sa.exists().where(models.worker.c.lease_until > Now()))
+    try:
+        with database.engine.connect() as connection:
+            if database.path:
+                connection.exec_driver_sql("VACUUM")
+                return not connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").one()[0]
+            connection.execution_options(isolation_level="AUTOCOMMIT")
+            # Rewriting a table would hold up the workers of other studies.
+            whole = not connection.scalar(in_use)
+            names = ", ".join(table.name for table in copying.tables())
+            connection.exec_driver_sql(f"VACUUM ({'FULL, ' * whole}ANALYZE, SKIP_LOCKED) {names}")
+            return whole
+    except sa.exc.DBAPIError:
+        return False
+
+
+def fault_of(connection: sa.Connection) -> str | None:
+    """What is wrong with an SQLite database from someone else. SQL that it holds would run as it is used."""
+    stored = connection.exec_driver_sql("SELECT type, name, rootpage FROM sqlite_master").all()
+    ours = {*models.metadata.tables, models.VERSION_TABLE}
+    for kind, name, first_page in stored:
+        if kind == "trigger" or (name.lower() in ours and not first_page):
+            return f"holds SQL that simsize did not write, in {name}"
+    return None if connection.exec_driver_sql("PRAGMA quick_check").scalar() == "ok" else "is damaged"
 
 
 class ReadOnlyDatabase(Database):
@@ -174,7 +225,7 @@ class ReadOnlyDatabase(Database):
 
     def __init__(self, db: str | os.PathLike[str] | None = None) -> None:
         super().__init__(db)
-        self.patience = _PATIENCE
+        self.patience = 3.0  # someone is waiting for a page
         if path := self.path:
             self.engine = sa.create_engine("sqlite://", creator=lambda: _connect(path), poolclass=sa.NullPool)
         else:
@@ -184,16 +235,13 @@ class ReadOnlyDatabase(Database):
         """Refuse a format that would have to be migrated, or that is unknown. An empty database passes."""
         if self.path and not self.path.exists():
             return
-        found = self.read(stored_format)
-        if found in FORMATS[:-1]:
+        stored = self.read(stored_format)
+        _refuse_newer(stored, self, StoreError)
+        if stored in FORMATS[:-1]:
             raise StoreError(
                 f"{self.label} was written by an older simsize, and is open here only to be read. "
                 "`simsize db upgrade` brings it up to date, as does any command that opens a study."
             )
-        try:
-            refuse_newer(found, self)
-        except InputError as error:
-            raise StoreError(str(error)) from None
 
     def write(self, *arguments: Any, **keywords: Any) -> NoReturn:
         raise InputError(f"{self.label} is open only to be read. To change a study, use load_study.")
@@ -201,7 +249,7 @@ class ReadOnlyDatabase(Database):
     def _explain(self, error: sa.exc.SQLAlchemyError, mode: str) -> SimsizeError:
         if getattr(getattr(error, "orig", None), "sqlstate", None) in (OUT_OF_RANGE, NOT_PERMITTED):
             return super()._explain(error, mode)
-        return StoreError(f"Cannot read the database {self.label}: {self._cause(error)}.")
+        return StoreError(f"Cannot read the database {self.label}: {self.cause_of(error)}.")
 
 
 def _connect(path: Path) -> sqlite3.Connection:
@@ -209,11 +257,10 @@ def _connect(path: Path) -> sqlite3.Connection:
     # A reader makes the WAL's files if there are none. Another user's would lock the database's owner out.
     writable = os.access(path, os.W_OK) and os.access(path.parent, os.W_OK)
     frozen = not writable and not Path(f"{path}-wal").exists()
-    target = f"file:{_in_uri(path)}?mode=ro{'&immutable=1' * frozen}"
+    location = path.as_uri().removeprefix("file:")
+    if not location.startswith(
+        "///"
+    ):  # SQLite takes no host in a URI, so a Windows share's stays in the path
+        location = f"//{location}"
+    target = f"file:{location}?mode=ro{'&immutable=1' if frozen else ''}"
     return sqlite3.connect(target, timeout=1, isolation_level=None, uri=True)
-
-
-def _in_uri(path: Path) -> str:
-    """SQLite takes no host in a URI, so a Windows share's stays in the path."""
-    rest = path.as_uri().removeprefix("file:")
-    return rest if rest.startswith("///") else f"//{rest}"

@@ -4,6 +4,7 @@ Apart from the study's id, keys are numbers within the study. So they are the sa
 study is copied without renumbering.
 """
 
+from collections.abc import Iterable
 from datetime import UTC, datetime
 from typing import Any
 
@@ -59,6 +60,11 @@ def _refers(table: str, **columns: str) -> sa.ForeignKeyConstraint:
 def same_start(one: sa.Table, other: sa.Table, *more: str) -> sa.ColumnElement[bool]:
     """Joins rows that begin at the same replicate of the same point, and agree in any `more` columns."""
     return sa.and_(*(one.c[name] == other.c[name] for name in ("study_id", "point", "start", *more)))
+
+
+def among(column: sa.ColumnElement[Any], values: Iterable[Any]) -> sa.ColumnElement[bool]:
+    """IN, for any number of values. They are written out, since both databases limit a statement's parameters."""
+    return column.in_(sa.bindparam(None, list(values), expanding=True, literal_execute=True))
 
 
 def _part(name: str, *items: Any) -> sa.Table:

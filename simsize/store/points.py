@@ -1,6 +1,6 @@
 """Design points: a simulator's lineage, a design, a scenario's values and a stream."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -12,22 +12,42 @@ from simsize.question.definition import Design
 from simsize.question.values import digest
 from simsize.records import CHOOSE
 from simsize.store import studies
-from simsize.store.models import evaluation, point, revision, scenario, simulator, study
+from simsize.store.models import among, point, revision, scenario, simulator, study
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class StoredPoint:
+    """`scenario` is the name under which its `values` were first stored, and `source` its imported file."""
+
     number: int
+    lineage: int
     design: Design
-    scenario: str  # the digest of its values
     stream: str
+    source: int | None
+    values_key: str  # their digest
+    scenario: str
+    values: Mapping[str, Any]
 
 
-def chunks(items: Sequence[T], size: int = 500) -> Iterator[Sequence[T]]:
-    """Pieces that fit an IN list on any database."""
-    return (items[start : start + size] for start in range(0, len(items), size))
+def every_point(
+    connection: sa.Connection, study_id: int, *where: sa.ColumnElement[bool]
+) -> list[StoredPoint]:
+    """In the order of their creation. Points share their scenario's values, which may be long."""
+    query = sa.select(*point.c["number", "lineage", "design", "stream", "source", "scenario"])
+    query = query.where(point.c.study_id == study_id, *where)
+    named = sa.select(*scenario.c["key", "name", "assumptions"]).filter_by(study_id=study_id)
+    rows = connection.execute(query.order_by(point.c.number)).all()
+    used = named.where(among(scenario.c.key, {row.scenario for row in rows}))
+    scenarios = {row.key: row for row in connection.execute(used)}
+    return [StoredPoint(*row[:-1], *scenarios[row.scenario]) for row in rows]
+
+
+def job_at(connection: sa.Connection, state: StudyState, number: int, start: int = 0, count: int = 0) -> Job:
+    """The job for some replicates at a point."""
+    (stored,) = every_point(connection, state.id, point.c.number == number)
+    return Job(stored.design, stored.values, state.seed, start, count, stored.stream)
 
 
 def parts(items: Iterable[T], size_of: Callable[[T], int], enough: int) -> Iterator[list[T]]:
@@ -76,8 +96,8 @@ def adopt_tests(connection: sa.Connection, study_id: int, relative: int) -> None
     new design the largest share of it again.
     """
     for own, same in connection.execute(_SAME_LINEAGES, {"study": study_id, "relative": relative}).all():
-        tests = connection.execute(_TESTS, {"study": relative, "lineage": same})
-        orders = [Order(design, name, values, stream, 0) for design, name, values, stream in tests]
+        tests = every_point(connection, relative, point.c.lineage == same, point.c.stream.startswith(CHOOSE))
+        orders = [Order(test.design, test.scenario, test.values, test.stream, 0) for test in tests]
         _numbered(connection, study_id, own, orders, None)
 
 
@@ -89,13 +109,6 @@ _SAME_LINEAGES = (
     .where(_ours.c.study_id == sa.bindparam("study"), _theirs.c.study_id == sa.bindparam("relative"))
     .order_by(_ours.c.lineage, _theirs.c.lineage)
 )
-_TESTS = (
-    sa.select(point.c.design, scenario.c.name, scenario.c.assumptions, point.c.stream)
-    .join_from(point, scenario)
-    .where(point.c.study_id == sa.bindparam("study"), point.c.lineage == sa.bindparam("lineage"))
-    .where(point.c.stream.startswith(CHOOSE))
-    .order_by(point.c.number)
-)
 
 
 def _numbered(
@@ -106,10 +119,10 @@ def _numbered(
         digest(lineage, order.design, values, order.stream, source)
         for order, values in zip(orders, scenarios, strict=True)
     ]
-    numbers: dict[str, int] = {}
-    for chunk in chunks(keys):
-        query = sa.select(point.c.key, point.c.number).where(point.c.study_id == study_id)
-        numbers |= {row.key: row.number for row in connection.execute(query.where(point.c.key.in_(chunk)))}
+    query = sa.select(point.c.key, point.c.number).where(
+        point.c.study_id == study_id, among(point.c.key, keys)
+    )
+    numbers = {row.key: row.number for row in connection.execute(query)}
     first = studies.last_number(connection, point, study_id) + 1
     rows: list[dict[str, Any]] = []
     for order, values, key in zip(orders, scenarios, keys, strict=True):
@@ -135,48 +148,3 @@ def _scenario_keys(connection: sa.Connection, study_id: int, orders: Sequence[Or
                 row = {"study_id": study_id, "key": key, "name": order.scenario, "assumptions": order.values}
                 connection.execute(scenario.insert(), row)
     return [keys[id(order.values)] for order in orders]
-
-
-def matching(
-    connection: sa.Connection, study_id: int, lineage: int, scenarios: Collection[str]
-) -> list[StoredPoint]:
-    """The points of a lineage in the scenarios with these digests, in the order of their creation."""
-    everything = studies.records(connection, StoredPoint, point, study_id, point.c.lineage == lineage)
-    return [each for each in everything if each.scenario in scenarios]
-
-
-def job_at(connection: sa.Connection, state: StudyState, number: int, start: int = 0, count: int = 0) -> Job:
-    """The job for some replicates at a point."""
-    query = sa.select(point.c.design, scenario.c.assumptions, point.c.stream).join_from(point, scenario)
-    query = query.where(point.c.study_id == state.id, point.c.number == number)
-    design, values, stream = connection.execute(query).one()
-    return Job(design, values, state.seed, start, count, stream)
-
-
-@dataclass(frozen=True)
-class Listed:
-    """`scenario` is the name under which its `values` were first stored, and `source` its imported file."""
-
-    number: int
-    lineage: int
-    design: Design
-    stream: str
-    source: int | None
-    scenario: str
-    values: Mapping[str, Any]
-
-
-def every_point(connection: sa.Connection, study_id: int) -> list[Listed]:
-    query = sa.select(scenario.c.key, scenario.c.name, scenario.c.assumptions).filter_by(study_id=study_id)
-    scenarios = {key: (name, values) for key, name, values in connection.execute(query)}
-    columns = (point.c.number, point.c.lineage, point.c.design, point.c.stream, point.c.source)
-    rows = connection.execute(
-        sa.select(point.c.scenario, *columns).filter_by(study_id=study_id).order_by(point.c.number)
-    )
-    return [Listed(*row[1:], *scenarios[row[0]]) for row in rows]
-
-
-def imported_contents(connection: sa.Connection, study_id: int) -> list[str]:
-    """The digest of each imported point's results."""
-    query = sa.select(evaluation.c.entropy).join_from(evaluation, point)
-    return list(connection.scalars(query.where(point.c.study_id == study_id, point.c.source.is_not(None))))

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 from typing import Any
@@ -19,12 +19,12 @@ from simsize.question.expressions import Expression, Floats
 from simsize.question.scenarios import Setting
 from simsize.question.values import digest
 from simsize.records import CHOOSE, IMPORTED, SENSITIVITY, SWEEP, VERIFY
-from simsize.store import evaluations, points
+from simsize.store import evaluations, models, points
 from simsize.store.database import Database
 from simsize.store.evaluations import EVER, PIECE, ReplicateReader, lacking_names
-from simsize.store.models import pool, pooled_outcome
-from simsize.store.models import scenario as scenario_table
+from simsize.store.models import among, pool, pooled_outcome
 from simsize.store.points import StoredPoint
+from simsize.store.snapshots import StudySnapshot
 
 _NUMBERS = ("mean", "variance", "skewness", "minimum", "maximum", "tied")
 
@@ -42,29 +42,28 @@ def load(connection: sa.Connection, study_id: int) -> Pools:
         outcomes[row["point"]][row["outcome"]] = Summary(
             row["valid"], binary=row["yes_no"], left_out=row["left_out"] or 0, **numbers
         )
-    return {
-        row.point: (
-            row.definitions,
-            PointSummary(
-                row.replicates, row.failed, outcomes[row.point], tuple(Message(**m) for m in row.messages)
-            ),
-        )
-        for row in connection.execute(pool.select().where(pool.c.study_id == study_id))
-    }
+    pools = {}
+    for head in connection.execute(pool.select().where(pool.c.study_id == study_id)):
+        messages = tuple(Message(**message) for message in head.messages)
+        summary = PointSummary(head.replicates, head.failed, outcomes[head.point], messages)
+        pools[head.point] = head.definitions, summary
+    return pools
+
+
+def forget(connection: sa.Connection, study_id: int, numbers: Collection[int]) -> None:
+    """Delete these points' pools."""
+    for table in (pooled_outcome, pool):
+        connection.execute(table.delete().where(table.c.study_id == study_id, among(table.c.point, numbers)))
 
 
 def save(connection: sa.Connection, study_id: int, pools: Pools) -> None:
     """Replace these points' pools. The caller holds the study's lock."""
-    for chunk in points.chunks(list(pools)):
-        for table in (pooled_outcome, pool):
-            connection.execute(table.delete().where(table.c.study_id == study_id, table.c.point.in_(chunk)))
+    forget(connection, study_id, pools)
     heads, rows = [], []
     for number, (definitions, pooled) in pools.items():
         key = {"study_id": study_id, "point": number}
-        counts = {"replicates": pooled.replicates, "failed": pooled.failed}
-        heads.append(
-            key | counts | {"definitions": definitions, "messages": list(map(vars, pooled.messages))}
-        )
+        counts = {"definitions": definitions, "replicates": pooled.replicates, "failed": pooled.failed}
+        heads.append(key | counts | {"messages": list(map(vars, pooled.messages))})
         for position, (name, summary) in enumerate(pooled.outcomes.items()):
             numbers = {name: getattr(summary, name) for name in _NUMBERS}
             moments = {name: None if math.isnan(value) else value for name, value in numbers.items()}
@@ -104,8 +103,7 @@ class Evidence:
 
     entries: tuple[Entry, ...]
     stale: Pools
-    # The definitions that it was pooled under.
-    outcomes: Mapping[str, Expression] = field(default_factory=dict)
+    outcomes: Mapping[str, Expression] = field(default_factory=dict)  # the definitions it was pooled under
 
     @cached_property
     def points(self) -> tuple[Point, ...]:
@@ -134,47 +132,31 @@ def chooses(stream: str) -> bool:
 
 def gather(
     database: Database,
-    study_id: int,
-    lineage: int,
-    question: Question,
+    snapshot: StudySnapshot,
+    question: Question | None = None,
     streams: Callable[[str], bool] = chooses,
-    version: int | None = None,
     last_round: int = EVER,
 ) -> Evidence:
-    """The points of a simulator's lineage that have the question's parameters and one of its scenarios' values.
+    """The points of the simulator's lineage that have the question's parameters and one of its scenarios' values.
 
-    `version` is the simulator's present version. Others' replicates are left out of what they did not yet return.
-    Evaluations of a round after `last_round` are not seen.
+    The question is by default the snapshot's. Replicates of another version of the simulator are left out of what
+    that did not yet return. Evaluations of a round after `last_round` are not seen.
     """
-
-    def read_heads(connection: sa.Connection) -> tuple[Matches, list[StoredPoint], Counts, Pools]:
-        matches = matching_values(connection, study_id, question)
-        counts, saved = evaluations.counts(connection, study_id, last_round), load(connection, study_id)
-        if last_round != EVER:  # a pool that has unseen replicates in it may have the right count by chance
-            whole = evaluations.counts(connection, study_id)
-            saved = {
-                number: pool for number, pool in saved.items() if counts.get(number) == whole.get(number)
-            }
-        return matches, points.matching(connection, study_id, lineage, matches), counts, saved
-
-    matches, stored, counts, saved = database.read(read_heads)
+    study_id, question = snapshot.state.id, question or snapshot.question
+    counts, saved = database.read(_counts_and_pools, study_id, last_round)
+    stored, matches = database.read(matching, study_id, snapshot.simulator.lineage, question)
     stored = [p for p in stored if p.number in counts and streams(p.stream) and _fits(p, question)]
+    counts = {point.number: counts[point.number] for point in stored}
     returned = {name for scenario in question.scenarios for name in question.returned_names(scenario)}
-    lacking = (
-        {}
-        if version is None
-        else database.read(lacking_names, study_id, lineage, version, returned, last_round)
-    )
-    reader = ReplicateReader(
-        database, study_id, {p.number: counts[p.number] for p in stored}, last_round, lacking
-    )
+    lacking = database.read(lacking_names, study_id, snapshot.simulator, returned, last_round)
+    reader = ReplicateReader(database, study_id, counts, last_round, lacking)
     definitions = {name: definition.text for name, definition in question.outcomes.items()}
     rules = digest(_RULES, definitions, sorted(lacking.items()))
     poolers = {key: _Pooler(question, *match, rules) for key, match in matches.items()}
 
     entries, stale = [], {}
     for point in stored:
-        pooler, (count, batches) = poolers[point.scenario], counts[point.number]
+        pooler, (count, batches) = poolers[point.values_key], counts[point.number]
         key, pool = saved.get(point.number, ("", None))
         if pool is None or (key, pool.replicates) != (pooler.key, count):
             pieces = (pooler.pool(point, piece) for piece in reader.pieces(point.number, count))
@@ -188,21 +170,29 @@ def gather(
     return Evidence(tuple(entries), stale, question.outcomes)
 
 
-def matching_values(connection: sa.Connection, study_id: int, question: Question) -> Matches:
-    """The sets of values that belong to a scenario of the question. Where some vary, any that were simulated."""
-    query = sa.select(scenario_table.c.key, scenario_table.c.assumptions).where(
-        scenario_table.c.study_id == study_id
-    )
-    simulated = connection.execute(query).all() if any(s.varying for s in question.scenarios) else []
+def _counts_and_pools(connection: sa.Connection, study_id: int, last_round: int) -> tuple[Counts, Pools]:
+    counts, saved = evaluations.counts(connection, study_id, last_round), load(connection, study_id)
+    if last_round != EVER:  # a pool that has unseen replicates in it may have the right count by chance
+        whole = evaluations.counts(connection, study_id)
+        saved = {number: pool for number, pool in saved.items() if counts.get(number) == whole.get(number)}
+    return counts, saved
+
+
+def matching(
+    connection: sa.Connection, study_id: int, lineage: int, question: Question
+) -> tuple[list[StoredPoint], Matches]:
+    """A lineage's points whose values belong to a scenario of the question, and those sets of values."""
+    stored = points.every_point(connection, study_id, models.point.c.lineage == lineage)
+    simulated = {point.values_key: point.values for point in stored}
     matches: Matches = {}
     for scenario in question.scenarios:
         if not scenario.varying:
             matches.setdefault(digest(scenario.values), (scenario.values, {}))[1][scenario.name] = {}
             continue
-        for key, values in simulated:
+        for key, values in simulated.items():
             if (setting := scenario.setting_of(values)) is not None:
                 matches.setdefault(key, (values, {}))[1][scenario.name] = setting
-    return matches
+    return [point for point in stored if point.values_key in matches], matches
 
 
 def _fits(point: StoredPoint, question: Question) -> bool:
@@ -228,9 +218,8 @@ class _Pooler:
         self.key = digest(rules, self._needed)
 
     def outcomes(self, point: StoredPoint, batch: Batch) -> dict[str, Floats]:
-        return outcomes_of(
-            batch, {**point.design, **self._values}, self._definitions, point.stream == IMPORTED
-        )
+        inputs = {**point.design, **self._values}
+        return outcomes_of(batch, inputs, self._definitions, point.stream == IMPORTED)
 
     def raw(
         self, point: StoredPoint, pool: PointSummary, read: Callable[[], Iterator[Batch]]

@@ -17,7 +17,7 @@ from simsize.evidence.batches import Job, without_output
 from simsize.evidence.ledger import Backlog, Order, Purpose, StudyState, Task
 from simsize.store import evaluations, points, studies, workers
 from simsize.store.evaluations import Evaluation
-from simsize.store.models import point, scenario, study, task
+from simsize.store.models import among, point, scenario, study, task
 
 EVERY_PURPOSE: tuple[Purpose, ...] = get_args(Purpose)
 UNFINISHED = ("queued", "running", "failed")
@@ -51,32 +51,25 @@ _BACKLOG = sa.union_all(
         for state in UNFINISHED
     )
 )
-
-
-def _first_in_line() -> sa.Executable:
-    """The first queued tasks, with their inputs. They stay locked, and another claim passes over them."""
-    purpose = sa.bindparam("only", type_=sa.Text)
-    may_work = sa.exists().where(
-        study.c.id == sa.bindparam("study"), study.c.simulator == sa.bindparam("version"), ~study.c.paused
-    )
-    head = (
-        sa.select(*task.c["study_id", "point", "start", "count", "round", "purpose", "lost"])
-        .where(_OURS, task.c.state == sa.literal_column("'queued'"))
-        .where(task.c.purpose == sa.func.coalesce(purpose, task.c.purpose), may_work)
-        .order_by(task.c.round, task.c.point, task.c.start)
-        .limit(sa.bindparam("tasks"))
-        .with_for_update(skip_locked=True, of=task)
-        .subquery()
-    )
-    return (
-        sa.select(head, point.c.design, point.c.stream, scenario.c.assumptions)
-        .join_from(head, point, sa.and_(point.c.study_id == head.c.study_id, point.c.number == head.c.point))
-        .join_from(point, scenario)
-        .order_by(head.c.round, head.c.point, head.c.start)
-    )
-
-
-_FIRST_IN_LINE = _first_in_line()
+# The first queued tasks stay locked, and another claim passes over them.
+_MAY_WORK = sa.exists().where(
+    study.c.id == sa.bindparam("study"), study.c.simulator == sa.bindparam("version"), ~study.c.paused
+)
+_HEAD = (
+    sa.select(*task.c["study_id", "point", "start", "count", "round", "purpose", "lost"])
+    .where(_OURS, task.c.state == sa.literal_column("'queued'"))
+    .where(task.c.purpose == sa.func.coalesce(sa.bindparam("only", type_=sa.Text), task.c.purpose), _MAY_WORK)
+    .order_by(task.c.round, task.c.point, task.c.start)
+    .limit(sa.bindparam("tasks"))
+    .with_for_update(skip_locked=True, of=task)
+    .subquery()
+)
+_FIRST_IN_LINE = (
+    sa.select(_HEAD, point.c.design, point.c.stream, scenario.c.assumptions)
+    .join_from(_HEAD, point, sa.and_(point.c.study_id == _HEAD.c.study_id, point.c.number == _HEAD.c.point))
+    .join_from(point, scenario)
+    .order_by(_HEAD.c.round, _HEAD.c.point, _HEAD.c.start)
+)
 
 
 def add(
@@ -95,10 +88,9 @@ def add(
     state = studies.lock(connection, study_id)
     numbers = points.number_orders(connection, study_id, lineage, orders)
     taken: dict[int, list[tuple[int, int]]] = defaultdict(list)
-    for chunk in points.chunks(sorted(set(numbers))):
-        query = sa.select(task.c.point, task.c.start, task.c.count).where(_OURS, task.c.point.in_(chunk))
-        for number, start, count in connection.execute(query, {"study": study_id}):
-            taken[number].append((start, count))
+    query = sa.select(*task.c["point", "start", "count"]).where(_OURS, among(task.c.point, numbers))
+    for number, start, count in connection.execute(query, {"study": study_id}):
+        taken[number].append((start, count))
     rows = []
     # Scenarios may share a point, where the replicates that the next plan sees must have no gap.
     awaited = [order.replicates - order.ahead for order in orders]
@@ -156,9 +148,8 @@ def claim(
         start, end = row["start"], row["start"] + row["count"]
         while start < end and len(claimed) < slots + spare:
             count = end - start
-            if (
-                count > most and not row["lost"]
-            ):  # a lost task keeps its size, so that a late result counts in full
+            # A lost task keeps its size, so that a late result counts in full.
+            if count > most and not row["lost"]:
                 count = min(count, max((start + most) // block, start // block + 1) * block - start)
             if len(claimed) >= slots and count > wanted:
                 break
@@ -209,7 +200,7 @@ def complete(
         was_cut = count > row["count"]  # by another claim meanwhile
         by_round[row["round"]].append((number, result.first(row["count"]) if was_cut else result))
     for round_, stored in by_round.items():
-        evaluations.add(connection, state.id, state.simulator, round_, stored)
+        evaluations.add(connection, state, round_, stored)
         workers.credit(connection, state.id, token, [result for _, result in stored])
     return sum(map(len, by_round.values()))
 
@@ -249,7 +240,6 @@ def withdraw(
     """Delete unfinished tasks, and give their replicates back to the budget."""
     asked = studies.lock(connection, study_id).asked
     doomed = sa.and_(task.c.study_id == study_id, task.c.state.in_(states), task.c.purpose.in_(purposes))
-    doomed &= task.c.state != "done"
     # A claim or a result that commits meanwhile may queue the rest of its task, which the DELETE does not see.
     while connection.scalar(sa.select(sa.exists().where(doomed))):
         rows = connection.execute(task.delete().where(doomed).returning(task.c.purpose, task.c.count))

@@ -1,9 +1,9 @@
 """Studies, their revisions and their simulator versions."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import fields
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import sqlalchemy as sa
 
@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 
 @cache
-def select_as(record: type[Any], table: sa.Table) -> "sa.Select[*tuple[Any, ...]]":
+def select_as(record: Any, table: sa.Table) -> "sa.Select[*tuple[Any, ...]]":
     """The columns of `table` that make up a record, in its order."""
     return sa.select(*(table.c[field.name] for field in fields(record)))
 
@@ -39,8 +39,8 @@ def records(
     connection: sa.Connection, record: type[T], table: sa.Table, study_id: int, *where: sa.ColumnElement[bool]
 ) -> list[T]:
     """A study's numbered rows in a table, oldest first."""
-    query = select_as(record, table).where(table.c.study_id == study_id, *where).order_by(table.c.number)
-    return [record(*row) for row in connection.execute(query)]
+    query = select_as(cast(Hashable, record), table).where(table.c.study_id == study_id, *where)
+    return [record(*row) for row in connection.execute(query.order_by(table.c.number))]
 
 
 _STATES = select_as(StudyState, study)
@@ -96,11 +96,9 @@ def create(
     file_document: Mapping[str, Any],
 ) -> bool:
     """Create a study with its first revision. False when another process got there first."""
-    counters = {"asked": 0, "round": 0, "epoch": 0, "planning_seconds": 0.0, "revision": 1, "simulator": 1}
-    given = {"name": first.document["name"], "seed": seed, "budget": budget, "file_path": file_path}
-    study_id = insert(
-        connection, given | counters | {"finished": False, "paused": False, "file_document": file_document}
-    )
+    row = {"name": first.document["name"], "seed": seed, "budget": budget, "revision": 1, "simulator": 1}
+    row |= {"asked": 0, "round": 0, "epoch": 0, "planning_seconds": 0.0, "finished": False, "paused": False}
+    study_id = insert(connection, row | {"file_path": file_path, "file_document": file_document})
     if study_id is not None:
         add_simulator(connection, study_id, simulator)
         add_revision(connection, study_id, first)
@@ -123,9 +121,8 @@ def simulators(connection: sa.Connection, study_id: int) -> dict[int, SimulatorV
 
 def simulators_used(connection: sa.Connection, study_id: int) -> set[int]:
     """The numbers of the versions under which evaluations are stored."""
-    return set(
-        connection.scalars(sa.select(models.evaluation.c.simulator).filter_by(study_id=study_id).distinct())
-    )
+    query = sa.select(models.evaluation.c.simulator).filter_by(study_id=study_id)
+    return set(connection.scalars(query.distinct()))
 
 
 def note_reads(connection: sa.Connection, study_id: int, number: int, files: Mapping[str, FileRead]) -> None:

@@ -42,11 +42,11 @@ def every(connection: sa.Connection, study_id: int) -> list[Tag]:
 
 def labelled(connection: sa.Connection, study: StudyState, label: str) -> Tag:
     """The tag with this label. Raises InputError if there is none."""
-    found = {one.label: one for one in every(connection, study.id)}
-    if label not in found:
-        remedy = suggest(str(label), found) if found else "It has none: `simsize tag` pins an answer."
+    by_label = {tag.label: tag for tag in every(connection, study.id)}
+    if label not in by_label:
+        remedy = suggest(str(label), by_label) if by_label else "It has none: `simsize tag` pins an answer."
         raise InputError(f"{study.name} has no tag '{label}'. {remedy}")
-    return found[label]
+    return by_label[label]
 
 
 def add(connection: sa.Connection, study: StudyState, state: Mapping[str, Any], **values: Any) -> Tag:
@@ -71,8 +71,11 @@ def _names(connection: sa.Connection, study_id: int, column: sa.Column[Any]) -> 
     return {str(number): None if value is None else list(value) for number, value in rows}
 
 
-def rewind(connection: sa.Connection, study_id: int, tag: Tag) -> None:
-    """Remove what came after a tag, and bring back what has been discarded since."""
+def rewind(connection: sa.Connection, study_id: int, tag: Tag, cautions: Sequence[Mapping[str, Any]]) -> None:
+    """Remove what came after a tag, and bring back what has been discarded since.
+
+    `cautions` are stored with the tag and its answer, since the later events that they come from are gone.
+    """
 
     def delete(table: sa.Table, *conditions: sa.ColumnElement[bool]) -> None:
         connection.execute(table.delete().where(table.c.study_id == study_id, *conditions))
@@ -89,26 +92,18 @@ def rewind(connection: sa.Connection, study_id: int, tag: Tag) -> None:
     for name in NUMBERED:
         table = getattr(models, name)
         delete(table, table.c.number > last[name])
-    delete(models.scenario, models.scenario.c.key.not_in(_column(models.point, "scenario", study_id)))
     delete(models.revision, models.revision.c.number > tag.revision)
-    delete(
-        models.simulator, models.simulator.c.number.not_in(_column(models.revision, "simulator", study_id))
-    )
+    scenarios = sa.select(models.point.c.scenario).filter_by(study_id=study_id)
+    delete(models.scenario, models.scenario.c.key.not_in(scenarios))
+    simulators = sa.select(models.revision.c.simulator).filter_by(study_id=study_id)
+    delete(models.simulator, models.simulator.c.number.not_in(simulators))
     _keep_names(connection, study_id, models.simulator.c.reads, tag.state["reads"])
     _keep_names(connection, study_id, models.environment.c.versions, tag.state["packages"])
     delete(models.worker, models.worker.c.joined > tag.created.timestamp())
     simulator = studies.revision(connection, studies.state(connection, study_id), tag.revision).simulator
     then = {name: tag.state[name] for name in ("budget", "finished", "round", "file_document")}
-    then["standing"] = None
-    studies.update(
-        connection, study_id, revision=tag.revision, simulator=simulator, asked=tag.state["spent"], **then
-    )
-
-
-def set_cautions(
-    connection: sa.Connection, study_id: int, tag: Tag, cautions: Sequence[Mapping[str, Any]]
-) -> None:
-    """Store cautions with a tag and its answer, since the copy lacks the later events that they come from."""
+    then |= {"revision": tag.revision, "simulator": simulator, "asked": tag.state["spent"], "standing": None}
+    studies.update(connection, study_id, **then)
     answer = models.candidate_set.update().filter_by(study_id=study_id, number=tag.answer)
     connection.execute(answer.values(cautions=[{"code": c["code"], "text": c["text"]} for c in cautions]))
     pinned = models.tag.update().filter_by(study_id=study_id, number=tag.number)
@@ -127,24 +122,15 @@ def _keep_names(
         connection.execute(table.update().filter_by(study_id=study_id, number=number).values({column: then}))
 
 
-def _column(table: sa.Table, name: str, study_id: int) -> "sa.Select[Any]":
-    return sa.select(table.c[name]).where(table.c.study_id == study_id)
-
-
 def _restore_evaluations(connection: sa.Connection, study_id: int, tag: int) -> None:
     ours = sa.and_(tagged.c.study_id == study_id, tagged.c.tag == tag)
-    later = sa.and_(
-        evaluation.c.study_id == study_id,
-        ~sa.exists().where(ours, same_start(tagged, evaluation, "count", "created")),
-    )
-    keys = sa.select(evaluation.c.point, evaluation.c.start).where(later)
-    values = replicates.delete().where(replicates.c.study_id == study_id)
-    connection.execute(values.where(sa.tuple_(replicates.c.point, replicates.c.start).in_(keys)))
-    connection.execute(evaluation.delete().where(later))
-    absent = sa.select(tagged.c.point, tagged.c.start).where(ours)
-    for point, start in connection.execute(
-        absent.where(~sa.exists().where(same_start(tagged, evaluation)))
-    ).all():
+    is_tagged = sa.exists().where(ours, same_start(tagged, evaluation, "count", "created"))
+    later = sa.select(evaluation.c.point, evaluation.c.start).filter_by(study_id=study_id).where(~is_tagged)
+    for table in (replicates, evaluation):
+        is_later = sa.tuple_(table.c.point, table.c.start).in_(later.correlate(None))
+        connection.execute(table.delete().where(table.c.study_id == study_id, is_later))
+    absent = sa.select(*tagged.c["point", "start"]).where(~sa.exists().where(same_start(tagged, evaluation)))
+    for point, start in connection.execute(absent.where(ours)).all():
         query = sa.select(discarded).join(tagged, same_start(tagged, discarded, "count", "created"))
         query = query.where(ours, tagged.c.point == point, tagged.c.start == start)
         discards.insert(connection, connection.execute(query.limit(1)).mappings().one())

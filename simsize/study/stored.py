@@ -17,7 +17,7 @@ from simsize.errors import InputError, StoreError, suggest
 from simsize.evidence.ledger import StudyState
 from simsize.files.origins import current_author
 from simsize.question import differences
-from simsize.store import copying, formats, snapshots, studies, upkeep
+from simsize.store import copying, formats, snapshots, studies
 from simsize.store.database import Database
 
 if TYPE_CHECKING:
@@ -152,7 +152,7 @@ class StoredStudy:
             remedy = suggest(self.name, names)
         else:
             remedy = "It has none: start one with `simsize run FILE`, or name another database with --db."
-        remedy += "" if names else upkeep.wal_hint(self.database)
+        remedy += "" if names else formats.wal_hint(self.database)
         raise InputError(f"There is no study '{self.name}' in {self.database.label}. {remedy}")
 
     def refuse_former_name(self) -> None:

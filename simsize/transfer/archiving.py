@@ -1,6 +1,7 @@
 """`archive`. The study is copied to a new database, less what is private, and every other member is made from that.
 
 So nothing can be in the report or the tables that is not in the copy, and the copy has no deleted rows to leak.
+The user's words and code are taken as they are. Only what simsize itself recorded about machines is changed.
 """
 
 import fnmatch
@@ -8,40 +9,58 @@ import hashlib
 import itertools
 import json
 import posixpath
+import re
 import stat
 import tempfile
 import time
+import tomllib
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+import sqlalchemy as sa
+import tomli_w
+
 import simsize
 from simsize.answers import publishing, timeline
 from simsize.answers.solving import stored_result
-from simsize.answers.tagging import copy_as_of
+from simsize.answers.tagging import TaggedStudy
 from simsize.command_lines import command, design_text, without_advice
-from simsize.engine import planner
 from simsize.errors import InputError, warn
+from simsize.evidence.batches import FileRead
+from simsize.files import kept_text
 from simsize.files.credentials import refuse_credentials
+from simsize.question import differences
+from simsize.question.document import normalise
 from simsize.records import MAIN
+from simsize.simulators.base import Recipe, reference_of
+from simsize.simulators.fingerprint import reads
+from simsize.simulators.fingerprint.identity import fingerprint_of
 from simsize.simulators.fingerprint.sources import read_file
-from simsize.store import copying, formats, models, studies, tags, upkeep
+from simsize.store import copying, formats, models, pooled, studies
 from simsize.store.database import Database
-from simsize.store.snapshots import StudySnapshot
+from simsize.store.sharing import Sharing, sharing_of, without_private
 from simsize.study import outputs, stored
 from simsize.study.stored import StoredStudy
-from simsize.transfer import export, replicate_tables, unpacking
-from simsize.transfer.contents import STUDY_FILE, Contents, SimulatorFile
+from simsize.transfer import unpacking
+from simsize.transfer.export import Exporter, text_file, write_replicates
 from simsize.transfer.unpacking import DATABASE, DataFile, Manifest
 from simsize.views.blocks import as_text
 from simsize.views.nested import Record, Records
-from simsize.views.text import write_csv
+from simsize.views.text import csv_text
 
+_STUDY_FILE = "study.toml"
+_EXTERNAL = "external"  # the folder for files that do not move with the study's
 _DOCUMENTS = ("README.md", "report.html", "record.json", "versions.json", "tables")
+
+# The tables in which simsize's own sentences may name a host, and the keys under which those stand.
+_WITH_SENTENCES = ("study", "candidate_set", "analysis", "tag", "event", "discard")
+_SENTENCES = ("text", "notes")
+_ABSOLUTE_PATH = re.compile(r"""["']((?:~|/(?!dev/)[\w.-]+|[A-Za-z]:)[\\/][^"'\n]+)["']""")
 
 _README = """\
 # {study}
@@ -84,44 +103,278 @@ cd study
 _NO_FILE = "# To simulate, give the author's function to simsize.load_study(name, simulator=...).\n"
 
 
+def pack(
+    study: StoredStudy, to: Path, tag: str | None, with_data: bool, what_if: bool, anyway: bool
+) -> Record:
+    """With `anyway`, text that looks like a credential does not stop the archive."""
+    folder = _folder(study)
+    if to.suffix.lower() != ".zip":
+        raise InputError(f"{to} should end in .zip. Name another file.")
+    with outputs.output_file(study.database, to) as partial, ExitStack() as stack:
+        work = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="simsize-")))
+        if tag is not None:
+            study = TaggedStudy(study, tag)
+            stack.callback(study.database.close)
+        contents = _Contents(study, folder, with_data)
+        if not anyway:
+            refuse_credentials(itertools.chain(outputs.texts_of(study), contents.data_texts()))
+        listed, own = contents.manifest(tag), work / "archive"
+        with closing(Database(work / DATABASE)) as database:
+            contents.copy_rows(database, listed.study_file)
+            _write_documents(StoredStudy(database, study.name), own, listed, what_if)
+        written = (path for path in sorted(own.rglob("*")) if path.is_file())
+        members = {path.relative_to(own).as_posix(): path for path in written} | contents.members()
+        _zip(partial, members, listed)
+    for text in contents.cautions():
+        warn(text)
+    about = {"archive": str(to), "study": study.name, "tag": tag, "files": [*members, unpacking.NAME]}
+    return Record(about | listed.model_dump(include={"left_out", "withheld"}))
+
+
+def _folder(study: StoredStudy) -> Path | None:
+    """Where the simulator's files are on this host. They are only read, and used only if they are the stored ones."""
+    study_file = stored.study_file(study.database.original, study.state())
+    with suppress(InputError):
+        if study.has_own_source:
+            return study.peek().folder
+    return study_file.parent if study_file else None
+
+
+@dataclass(frozen=True)
+class _SimulatorFile:
+    """`name` is the stored one, and `place` starts at the archive's study file.
+
+    `content` is the bytes of code, or the path of data. It is None for data that are left out.
+    """
+
+    name: str
+    place: str
+    stored: FileRead
+    content: bytes | Path | None
+
+
+class _Contents:
+    """What an archive takes from a study: its rows, its study file, and its simulator's files, as from `folder`."""
+
+    def __init__(self, study: StoredStudy, folder: Path | None, with_data: bool) -> None:
+        self._study, self._folder, self._with_data = study, folder or Path.cwd(), with_data
+        self._snapshot = snapshot = study.snapshot()
+        self._keys, self._aliases = snapshot.revision.document, _aliases(study.database, snapshot.state.id)
+        self._study_text = self._study_file()
+        self._files: list[_SimulatorFile] = []
+        self._withheld: list[str] = []  # of which the study has only a hash, and which no option includes
+        self._sources = {name: _stored_file(text) for name, text in snapshot.simulator.sources.items()}
+        self._is_from_script = any(name.startswith("<") for name in self._sources)
+        for name, file in (FileRead.all_of(snapshot.simulator.reads) | self._sources).items():
+            self._sort(name, file)
+
+    def _sort(self, name: str, file: FileRead) -> None:
+        if _is_of_profile(name, file) or name.startswith("<global "):
+            self._withheld.append(name.strip("<>"))
+        elif name.startswith("<") and name in self._sources and file.text:  # a script's function, to be read
+            place = f"{re.sub(r'[^A-Za-z0-9_]+', '-', name).strip('-')}.txt"
+            self._files.append(_SimulatorFile(name, place, file, file.text.encode(errors="replace")))
+        elif file.sha256 and not (name.startswith(("<", "simsize/")) or reads.is_pattern(name)):
+            self._files.append(self._packed(name, file))
+
+    def _packed(self, name: str, file: FileRead) -> _SimulatorFile:
+        place, path = name, reads.locate(name, self._folder)
+        if reads.is_elsewhere(name):
+            place = f"{_EXTERNAL}/{PurePosixPath(name).name}"
+            if any(other.place.casefold() == place.casefold() for other in self._files):
+                place = f"{_EXTERNAL}/{len(self._files)}/{PurePosixPath(name).name}"
+        if file.text is not None:
+            if path and (here := read_file(path)).text == file.text:  # the stored text lacks its encoding
+                return _SimulatorFile(name, place, here, path.read_bytes())
+            return _SimulatorFile(name, place, file, file.text.encode(errors="replace"))
+        if self._with_data and (path is None or read_file(path).sha256 != file.sha256):
+            raise InputError(
+                f"The study used {name} {file.shown.strip()}, which {'has changed' if path else 'is missing here'}. "
+                "Put that copy back, or leave out --with-data."
+            )
+        return _SimulatorFile(name, place, file, path if self._with_data else None)
+
+    def data_texts(self) -> Iterator[tuple[str, str]]:
+        """The start of each data file, since a file of settings counts as data too."""
+        for file in self._files:
+            if isinstance(file.content, Path):
+                with file.content.open("rb") as data:
+                    yield file.place, data.read(unpacking.CHUNK).decode(errors="replace")
+
+    def manifest(self, tag: str | None) -> Manifest:
+        """All but the members' hashes."""
+        return Manifest(
+            format=unpacking.FORMAT,
+            simsize=simsize.__version__,
+            study=self._study.name,
+            tag=tag,
+            study_file=None if self._is_from_script else posixpath.join(self._inner_folder(), _STUDY_FILE),
+            left_out=[
+                DataFile(name=file.name, size=file.stored.size, sha256=file.stored.sha256 or "")
+                for file in self._files
+                if file.content is None
+            ],
+            withheld=self._withheld,
+            files={},
+        )
+
+    def members(self) -> dict[str, bytes | Path]:
+        """The user's files, by their names in the archive."""
+        files = {file.place: file.content for file in self._files if file.content is not None}
+        files[_STUDY_FILE], inner = self._study_text.encode(errors="replace"), self._inner_folder()
+        return {posixpath.normpath(posixpath.join(inner, place)): files[place] for place in files}
+
+    def _inner_folder(self) -> str:
+        """The top of the archive, unless the simulator's files lie above the study file or clash with the archive's."""
+        names = [file.place for file in self._files]
+        depth = max((PurePosixPath(name).parts.count("..") for name in names), default=0)
+        tables = [table for table in (self._keys, self._keys.get("simulator")) if isinstance(table, dict)]
+        names += [pattern for table in tables for pattern in table.get("files", ())]
+        own = [name.casefold() for name in (*_DOCUMENTS, unpacking.NAME, DATABASE)]
+        tops = [PurePosixPath("/", name.replace("../", "")).parts[1:2] or ("*",) for name in names]
+        clash = any(fnmatch.filter(own, top.casefold()) for (top,) in tops)
+        return "/".join(["study"] * (depth + clash))
+
+    def _study_file(self) -> str:
+        """The user's own file, with its comments, if it asks the current question. Otherwise one that does."""
+        state = self._snapshot.state
+        for revision in self._study.database.read(studies.revisions, state.id)[::-1]:
+            text = revision.file_text or ""
+            with suppress(tomllib.TOMLDecodeError, InputError):
+                if differences.same(differences.question_keys(normalise(tomllib.loads(text))), self._keys):
+                    return text
+        budget = {"budget": state.budget} if state.budget else {}
+        return tomli_w.dumps({**self._keys, **budget, "seed": state.seed})
+
+    def copy_rows(self, target: Database, study_file: str | None) -> None:
+        """Copy the study without its private columns, and with an alias for each host."""
+        document = normalise(tomllib.loads(self._study_text)) if study_file else self._keys
+
+        def edit(table: sa.Table, row: copying.Row) -> copying.Row:
+            if table is models.revision and row["number"] > self._snapshot.state.revision:
+                raise InputError("The study has just been revised. Archive it again.")
+            row = without_private(table, row)
+            for name, value in row.items():
+                if sharing_of(table, name) is Sharing.HOST:
+                    if value and value not in self._aliases:
+                        raise InputError(f"A worker on {value} has just joined the study. Archive it again.")
+                    row[name] = self._aliases.get(value, "")
+                elif table.name.removeprefix(models.PREFIX) in _WITH_SENTENCES:
+                    row[name] = self._for_others(value, name)
+            if table is models.simulator and row["reads"]:
+                row["reads"] = _without_personal_profile(row["reads"])
+            if table is models.study:
+                row |= {"file_path": study_file, "file_document": document, "paused": False}
+            return row
+
+        formats.prepare(target, create=True)
+        copying.copy_study(self._study.database, self._snapshot.state.id, target, edit)
+
+    def _for_others(self, value: Any, key: str) -> Any:
+        """A value of simsize's own, with hosts' aliases. `key` is its column, or its key in an object."""
+        if isinstance(value, Mapping):
+            return {name: self._for_others(item, name) for name, item in value.items()}
+        if isinstance(value, list):
+            return [self._for_others(item, key) for item in value]
+        if isinstance(value, str) and key in ("host", "hosts"):
+            return self._aliases.get(value, value)
+        if isinstance(value, str) and key in _SENTENCES:
+            for host, alias in self._aliases.items():
+                value = re.sub(rf"\b(on|from|host) {re.escape(host)}(?![\w-]|\.\w)", rf"\1 {alias}", value)
+        if (
+            isinstance(value, str) and key == "text" and self._study.tag
+        ):  # it has no later revision to compare
+            return without_advice(value, ("diff",))
+        return value
+
+    def cautions(self) -> Iterator[str]:
+        """What will keep the unpacked study from simulating, or shows more than the user may expect."""
+        code = {_STUDY_FILE: self._study_text.encode(errors="replace")}
+        code |= {file.place: file.content for file in self._files if isinstance(file.content, bytes)}
+        paths = [
+            f"{place}, line {number} ({path})"
+            for place, content in code.items()
+            for number, line in enumerate(content.decode(errors="replace").splitlines(), 1)
+            for path in _ABSOLUTE_PATH.findall(line)
+        ]
+        if paths:
+            yield (
+                f"The archive has paths on this machine, as you wrote them: {'; '.join(paths[:5])}. To simulate "
+                "elsewhere, they must be edited, followed by `simsize run study.toml --same-simulator`. Paths that "
+                "start at the study file need no editing."
+            )
+        if self._is_from_script:
+            yield (
+                "The simulator is a function from a script, so the archive has only its text, without the values of "
+                "its globals. Send the script too: simulating needs load_study(name, simulator=...)."
+            )
+        elif "simulator" in self._keys and self._fingerprint() != self._snapshot.simulator.fingerprint:
+            yield (
+                "The simulator's files are no longer here as they ran, and their stored text lacks its encoding. The "
+                "unpacked study needs `simsize run study.toml --same-simulator` before it simulates."
+            )
+
+    def _fingerprint(self) -> str:
+        """Of the files as they are packed."""
+        packed = self._sources | {
+            file.name: file.stored for file in self._files if file.name in self._sources
+        }
+        reference = reference_of(Recipe(self._keys["simulator"], Path()))
+        hashes = {name: file.sha256 for name, file in packed.items()}
+        return fingerprint_of(reference, "", hashes, self._keys.get("on_warning", "keep"))
+
+
+def _is_of_profile(name: str, file: FileRead) -> bool:
+    return file.of_profile or kept_text.is_profile(name)
+
+
+def _without_personal_profile(files: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+    """A reader's own profile would otherwise count as an edit of the author's."""
+    kept = {
+        name: file
+        for name, file in FileRead.all_of(files).items()
+        if not (_is_of_profile(name, file) and (reads.is_elsewhere(name) or name.startswith("../")))
+    }
+    return FileRead.stored(kept)
+
+
+def _stored_file(text: str) -> FileRead:
+    if description := kept_text.described(text):
+        return FileRead(*description)
+    data = text.encode(errors="replace")
+    return FileRead(len(data), hashlib.sha256(data).hexdigest(), text)
+
+
+def _aliases(source: Database, study_id: int) -> dict[str, str]:
+    """host-1, host-2 and so on, in the order in which they joined. An alias from an earlier archive stays."""
+    joined = sorted(copying.rows(source, study_id, models.worker), key=lambda row: row["joined"])
+    hosts = dict.fromkeys([row["host"] for row in joined] + source.read(copying.hosts, study_id))
+    free = (alias for number in range(1, len(hosts) + 1) if (alias := f"host-{number}") not in hosts)
+    return {host: host if re.fullmatch(r"host-\d+", host) else next(free) for host in hosts}
+
+
 def _write_documents(study: StoredStudy, folder: Path, listed: Manifest, what_if: bool) -> None:
-    snapshot = study.snapshot()
-    publishing.report(
-        study, folder / "report.html", None if what_if else {}, None, with_code=True, anyway=True
-    )
-    export.export(study, snapshot, "json", None, folder / "record.json", anyway=True)
-    versions = json.dumps(_versions(study, snapshot), indent=1, default=datetime.isoformat)
+    """The copy's database as one file, and the documents that are made from it."""
+    database, study_id, exporter = study.database, study.state().id, Exporter(study, study.snapshot())
+    (folder / "tables").mkdir(parents=True)
+    thresholds: dict[str, Any] | None = None if what_if else {}
+    publishing.report(study, folder / "report.html", thresholds, None, with_code=True, anyway=True)
+    exporter.export("json", None, folder / "record.json", anyway=True)
+    hosts = list(copying.rows(database, study_id, models.environment))
+    own = [{"revision": r.number, "versions": r.versions} for r in database.read(studies.revisions, study_id)]
+    versions = json.dumps({"hosts": hosts, "revisions": own}, indent=1, default=datetime.isoformat)
     (folder / "versions.json").write_text(versions, encoding="utf-8")
     (folder / "README.md").write_text(_readme(study, listed), encoding="utf-8", errors="replace")
-    _tables(study, snapshot, folder / "tables")
-
-
-def _versions(study: StoredStudy, snapshot: StudySnapshot) -> dict[str, Any]:
-    database, study_id = study.database, snapshot.state.id
-    revisions = database.read(studies.revisions, study_id)
-    return {
-        "hosts": list(copying.rows(database, study_id, models.environment)),
-        "revisions": [{"revision": one.number, "versions": one.versions} for one in revisions],
-    }
-
-
-def _tables(study: StoredStudy, snapshot: StudySnapshot, folder: Path) -> None:
-    def table(name: str, rows: Iterable[Mapping[str, Any]]) -> None:
-        with export.text_file(folder / f"{name}.csv") as file:
-            write_csv(Records(rows).flat(), file)
-
-    folder.mkdir()
-    for what in ("designs", "evaluations"):
-        export.export(study, snapshot, "csv", what, folder / f"{what}.csv", anyway=True)
-    table("history", timeline.timeline(study))
-    points = replicate_tables.every_point(study, snapshot.state.id).values()
-    table("points", (export.summary_at(study, snapshot, point) for point in points))
-    any_discarded = any(copying.rows(study.database, snapshot.state.id, models.discarded))
+    for name in ("designs", "evaluations"):
+        exporter.export("csv", name, folder / f"tables/{name}.csv", anyway=True)
+    for name, rows in (("history", timeline.timeline(study)), ("points", Records(exporter.summaries()))):
+        with text_file(folder / f"tables/{name}.csv") as file:
+            file.write(csv_text(rows))
+    any_discarded = any(copying.rows(database, study_id, models.discarded))
     for name in ("replicates", "discarded") if any_discarded else ("replicates",):
-        with export.text_file(folder / f"{name}.csv") as file:
-            replicate_tables.write_csv(
-                replicate_tables.everything(study, snapshot, name == "discarded"), file
-            )
+        with text_file(folder / f"tables/{name}.csv") as file:
+            write_replicates(exporter.every_replicate(name == "discarded"), file)
+    formats.back_up(database, folder / DATABASE)
 
 
 def _commands(study: StoredStudy) -> Iterator[str]:
@@ -129,7 +382,7 @@ def _commands(study: StoredStudy) -> Iterator[str]:
     snapshot = study.snapshot()
     if "simulator" not in snapshot.revision.document:
         return
-    entries = planner.evidence_for(study.database, snapshot).entries
+    entries = pooled.gather(study.database, snapshot).entries
     if point := next((entry.point for entry in entries if entry.point.stream == MAIN), None):
         design = ["--design", design_text(point.design)] if point.design else []
         yield command("replay", study.name, *design, "--scenario", point.scenario, "--replicate", 0) + "\n"
@@ -157,125 +410,14 @@ def _readme(study: StoredStudy, listed: Manifest) -> str:
         date=f"{datetime.now(UTC):%Y-%m-%d}",
         version=listed.simsize,
         answer="\n".join(f"    {line}".rstrip() for line in answer.splitlines()),
-        study_file=listed.study_file or "study.toml",
+        study_file=listed.study_file or _STUDY_FILE,
         left_out=left_out,
         results=command("results", listed.study),
         commands="".join(_commands(study)) if listed.study_file else _NO_FILE,
     )
 
 
-Content = bytes | Path
-
-
-@dataclass(frozen=True)
-class ArchiveOptions:
-    """With `anyway`, text that looks like a credential does not stop the archive."""
-
-    tag: str | None
-    with_data: bool
-    what_if: bool
-    anyway: bool
-
-
-def pack(study: StoredStudy, to: Path, asked: ArchiveOptions) -> Record:
-    folder = _folder(study)
-    if to.suffix.lower() != ".zip":
-        raise InputError(f"{to} should end in .zip. Name another file.")
-    with outputs.output_file(study.database, to) as partial, ExitStack() as stack:
-        work = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="simsize-")))
-        source = study
-        if asked.tag is not None:
-            source = StoredStudy(stack.enter_context(closing(Database(work / "tagged.db"))), study.name)
-            _copy_as_of(study, asked.tag, source.database)
-        contents = Contents(source.database, source.snapshot(), folder)
-        included = [file for file in contents.files if asked.with_data or file.content is not None]
-        files = {file.place: _content(file) for file in included}
-        if not asked.anyway:
-            refuse_credentials(itertools.chain(outputs.texts_of(source), _data_texts(files)))
-        inner = _study_folder([file.place for file in contents.files], contents.listed_files)
-        listed = Manifest(
-            format=unpacking.FORMAT,
-            simsize=simsize.__version__,
-            study=study.name,
-            tag=asked.tag,
-            study_file=None if contents.is_from_script else posixpath.join(inner, STUDY_FILE),
-            left_out=[
-                DataFile(name=file.name, size=file.stored.size, sha256=file.stored.sha256 or "")
-                for file in contents.files
-                if file.place not in files
-            ],
-            withheld=contents.withheld,
-            files={},
-        )
-        members = _own_members(contents, listed, work / "archive", asked.what_if)
-        files[STUDY_FILE] = contents.study_file.encode(errors="replace")
-        members |= {posixpath.normpath(posixpath.join(inner, place)): c for place, c in files.items()}
-        _zip(partial, members, listed)
-    for text in contents.cautions():
-        warn(text)
-    found = {"archive": str(to), "study": study.name, "tag": asked.tag, "files": [*members, unpacking.NAME]}
-    return Record(found | listed.model_dump(include={"left_out", "withheld"}))
-
-
-def _folder(study: StoredStudy) -> Path | None:
-    """Where the simulator's files are on this host. They are only read, and used only if they are the stored ones."""
-    study_file = stored.study_file(study.database.original, study.state())
-    with suppress(InputError):
-        if study.has_own_source:
-            return study.peek().folder
-    return study_file.parent if study_file else None
-
-
-def _own_members(contents: Contents, listed: Manifest, folder: Path, what_if: bool) -> dict[str, Content]:
-    """The database, and the documents that are made from it."""
-    folder.mkdir()
-    with closing(Database(folder / DATABASE)) as database:
-        formats.prepare(database, create=True)
-        contents.copy_rows(database, listed.study_file)
-        _write_documents(StoredStudy(database, listed.study), folder, listed, what_if)
-        upkeep.leave_wal(database)
-    return {path.relative_to(folder).as_posix(): path for path in sorted(folder.rglob("*")) if path.is_file()}
-
-
-def _data_texts(files: Mapping[str, Content]) -> Iterator[tuple[str, str]]:
-    """The start of each data file, since a file of settings counts as data too."""
-    for place, content in files.items():
-        if isinstance(content, Path):
-            with content.open("rb") as file:
-                yield place, file.read(unpacking.CHUNK).decode(errors="replace")
-
-
-def _copy_as_of(study: StoredStudy, label: str, target: Database) -> None:
-    """The copy has no later revision, so its cautions must not suggest a `diff` with one."""
-    copy_as_of(study, label, target)
-    state = StoredStudy(target, study.name).state()
-    tag = target.read(tags.labelled, state, label)
-    said = tag.assessment["cautions"]
-    cautions = [{**caution, "text": without_advice(caution["text"], ("diff",))} for caution in said]
-    target.write(tags.set_cautions, state.id, tag, cautions)
-
-
-def _content(file: SimulatorFile) -> Content:
-    if file.content is not None:
-        return file.content
-    if file.path is None or read_file(file.path).sha256 != file.stored.sha256:
-        raise InputError(
-            f"The study used {file.name} {file.stored.shown.strip()}, which "
-            f"{'has changed' if file.path else 'is missing here'}. Put that copy back, or leave out --with-data."
-        )
-    return file.path
-
-
-def _study_folder(names: Sequence[str], listed: Sequence[str]) -> str:
-    """The top of the archive, unless the simulator's files lie above the study file or clash with the archive's."""
-    depth = max((PurePosixPath(name).parts.count("..") for name in names), default=0)
-    own = [name.casefold() for name in (*_DOCUMENTS, unpacking.NAME, DATABASE)]
-    tops = [PurePosixPath("/", name.replace("../", "")).parts[1:2] or ("*",) for name in (*names, *listed)]
-    clash = any(fnmatch.filter(own, top.casefold()) for (top,) in tops)
-    return "/".join(["study"] * (depth + clash))
-
-
-def _zip(path: Path, members: Mapping[str, Content], listed: Manifest) -> None:
+def _zip(path: Path, members: Mapping[str, bytes | Path], listed: Manifest) -> None:
     with zipfile.ZipFile(path, "w") as archive:
         hashes = {name: _add(archive, name, content) for name, content in members.items()}
         manifest = listed.model_copy(update={"files": hashes})
@@ -287,7 +429,7 @@ def _zip(path: Path, members: Mapping[str, Content], listed: Manifest) -> None:
             )
 
 
-def _add(archive: zipfile.ZipFile, name: str, content: Content) -> str:
+def _add(archive: zipfile.ZipFile, name: str, content: bytes | Path) -> str:
     """Returns the member's SHA-256."""
     member = zipfile.ZipInfo(name, time.localtime()[:6])
     runs = content.startswith(b"#!") if isinstance(content, bytes) else content.stat().st_mode & stat.S_IXUSR

@@ -6,6 +6,7 @@ Each sign is a sentence that names the column and the flag that mends it. `--any
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,7 @@ from scipy import special
 from simsize.command_lines import quoted
 from simsize.errors import InputError
 from simsize.files.tables import DataTable, name_key
+from simsize.question.distributions import draw
 from simsize.question.expressions import Floats, write
 from simsize.question.syntax import Name
 
@@ -34,6 +36,7 @@ _VERDICT = re.compile(r"reject(ed|ion)?|sig(nificant)?")
 _CHANCE = 1e-6  # below which results are said to differ between a column's values
 _FEWEST_EVENTS = 10  # of either kind at a design, below which that test's chi-squared law fails
 _FEWEST_VERDICTS = 20  # p-values that must all be 0 or 1 before they are taken for verdicts
+_DRAWS = 20_000
 
 Codes = NDArray[np.intp]
 
@@ -157,14 +160,12 @@ def _results_differ(rows: ReadRows, codes: Codes) -> bool:
 
 
 def _pick_one(rows: ReadRows, header: str) -> str:
-    values = list(dict.fromkeys(rows.table.texts(header)))
+    texts, numbers = rows.table.texts(header), rows.numbers(header)
+    values = list(dict.fromkeys(texts))
     listed = ", ".join(values[:5]) + (" and more" if len(values) > 5 else "")
     example = next((value for value in values if value and "intercept" not in value.lower()), values[0])
-    numbers = rows.numbers(header)
-    if numbers is None:
-        condition = f"{write(Name(header))} == '{example}'"
-    else:
-        condition = f"{write(Name(header))} == {numbers[rows.table.texts(header).index(example)]:.15g}"
+    written = f"'{example}'" if numbers is None else f"{numbers[texts.index(example)]:.15g}"
+    condition = f"{write(Name(header))} == {written}"
     return (
         f"at one design it has rows for several values of '{header}' ({listed}), which would be pooled as if they "
         f"were replicates of one trial. Pick the rows that the study is about, as in --where {quoted(condition)}."
@@ -174,7 +175,7 @@ def _pick_one(rows: ReadRows, header: str) -> str:
 def summary_rows(rows: ReadRows, outcomes: Sequence[str]) -> Iterator[str]:
     """A row for each design, with the rate or the mean of many replicates. `outcomes` could be counted."""
     most_rows = max(map(len, rows.groups))
-    numbers = {header: found for header in rows.unused if (found := rows.numbers(header)) is not None}
+    numbers = {header: x for header in rows.unused if (x := rows.numbers(header)) is not None}
     large = [header for header, x in numbers.items() if np.all((x % 1 == 0) & (x >= 5 * most_rows))]
     counts = [header for header in large if _COUNT.fullmatch(name_key(header))]
     verdicts = rows.results and all(np.isin(x[~np.isnan(x)], (0, 1)).all() for x in rows.results.values())
@@ -186,14 +187,11 @@ def summary_rows(rows: ReadRows, outcomes: Sequence[str]) -> Iterator[str]:
         rates = [h for h, x in {**numbers, **rows.results}.items() if not np.any((x < 0) | (x > 1))]
         is_plain = len(rates) == len(outcomes) == 1
         flags += [f"{outcome}_rate={rates[0] if is_plain else 'HEADER'}" for outcome in outcomes]
-    sign = (
-        f"'{counts[0]}' looks like a number of replicates"
-        if counts
-        else "it has a row or two for each design"
-    )
-    held = (
-        f", and {', '.join(map(repr, rows.results))} would be taken for one trial's" if rows.results else ""
-    )
+    sign = "it has a row or two for each design"
+    if counts:
+        sign = f"'{counts[0]}' looks like a number of replicates"
+    results = ", ".join(map(repr, rows.results))
+    held = f", and {results} would be taken for one trial's" if results else ""
     yield (
         f"{sign}, so a row seems to sum up many trials{held}. If it does, say which columns hold their number and "
         f"the share of successes: {' '.join(f'--column {quoted(flag)}' for flag in flags)}. Its columns are "
@@ -215,3 +213,13 @@ def impossible_values(table: DataTable, name: str, header: str, numbers: Floats)
     elif _VERDICT.fullmatch(name_key(name)):
         for row in others[:1]:
             yield f"on line {table.lines[row]}, '{header}' is {numbers[row]:g}, and not yes or no. {remedy}"
+
+
+def is_far_from(distribution: Mapping[str, Any], values: Floats) -> bool:
+    """By Kolmogorov's distance, with room for values that were rounded."""
+    from scipy.stats import ks_2samp
+
+    values, usual = values[np.isfinite(values)], draw(distribution, np.random.default_rng(0), _DRAWS)
+    return (
+        len(values) > 0 and ks_2samp(values, usual, method="asymp").statistic > 0.1 + 2 / len(values) ** 0.5
+    )

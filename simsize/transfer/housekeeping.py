@@ -1,10 +1,11 @@
-"""`fork`, `rename`, `delete` and `db backup`. Each is one transaction, or one file that appears whole."""
+"""`fork`, `rename`, `delete`, `db copy` and `db backup`. Each is one transaction, or one file that appears whole."""
 
 import logging
 import os
 import re
 from contextlib import closing
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 
 import sqlalchemy as sa
@@ -12,8 +13,9 @@ import sqlalchemy as sa
 from simsize import limits
 from simsize.errors import InputError
 from simsize.evidence.ledger import StudyState
-from simsize.store import copying, events, formats, models, upkeep, workers
+from simsize.store import copying, events, formats, models, studies, workers
 from simsize.store.database import Database
+from simsize.study import outputs, stored
 from simsize.study.stored import StoredStudy
 from simsize.views.nested import Record
 from simsize.views.text import counted
@@ -55,16 +57,7 @@ def fork(study: StoredStudy, name: str) -> Database:
 def rename(study: StoredStudy, name: str) -> None:
     state = study.state()
     _check_name(name, state)
-
-    def change(connection: sa.Connection) -> None:
-        if _hold(connection, state, "renamed"):
-            copying.give_name(connection, state.id, name)
-            copying.leave_name(connection, state.name, name)
-            events.add(connection, state.id, "note", f"Renamed from {state.name} to {name}.")
-        else:
-            _require_done(connection, state, name)
-
-    study.database.write(change)
+    study.database.write(_give_up_name, state, name)
     study.name, study.defines = name, False  # its file still has the old name
 
 
@@ -72,19 +65,30 @@ def delete(study: StoredStudy, dry_run: bool) -> Record:
     state, database = study.state(), study.database
     database.read(_refuse_workers, state, "deleted")
     lost = {"study": state.name} | database.read(copying.contents, state.id)
-
-    def change(connection: sa.Connection) -> None:
-        if _hold(connection, state, "deleted"):
-            copying.delete(connection, state.id)
-            copying.leave_name(connection, state.name, None)
-        else:
-            _require_done(connection, state, None)
-
     if not dry_run:
-        database.write(change)
-        if not upkeep.give_space_back(database):
+        database.write(_give_up_name, state, None)
+        if not formats.give_space_back(database):
             log.warning("%s could not shrink now. Later studies will use the space.", database.label)
     return Record(lost | {"deleted": not dry_run})
+
+
+def _give_up_name(connection: sa.Connection, state: StudyState, successor: str | None) -> None:
+    """Rename a study, or without a `successor` delete it."""
+    if not copying.hold(connection, state.id, state.name):
+        # A transaction may be repeated after it was committed. Anything else is someone else's doing.
+        former = copying.former(connection, state.name)
+        if former is None or former.successor != successor:
+            raise InputError(
+                f"{state.name} has just been renamed or deleted. `simsize list` has the studies."
+            )
+        return
+    _refuse_workers(connection, state, "renamed" if successor else "deleted")
+    if successor:
+        copying.give_name(connection, state.id, successor)
+        events.add(connection, state.id, "note", f"Renamed from {state.name} to {successor}.")
+    else:
+        copying.delete(connection, state.id)
+    copying.leave_name(connection, state.name, successor)
 
 
 def _check_name(name: str, state: StudyState) -> None:
@@ -98,19 +102,6 @@ def _check_name(name: str, state: StudyState) -> None:
         raise InputError(f"The study is called '{name}' already. Choose another name.")
 
 
-def _hold(connection: sa.Connection, state: StudyState, done: str) -> bool:
-    if held := copying.hold(connection, state.id, state.name):
-        _refuse_workers(connection, state, done)
-    return held
-
-
-def _require_done(connection: sa.Connection, state: StudyState, successor: str | None) -> None:
-    """A transaction may be repeated after it was committed. Anything else is someone else's doing."""
-    former = copying.former(connection, state.name)
-    if former is None or former.successor != successor:
-        raise InputError(f"{state.name} has just been renamed or deleted. `simsize list` has the studies.")
-
-
 def _refuse_workers(connection: sa.Connection, state: StudyState, done: str) -> None:
     if living := workers.living(workers.every(connection, state.id)):
         where = workers.places(living)
@@ -118,6 +109,19 @@ def _refuse_workers(connection: sa.Connection, state: StudyState, done: str) -> 
             f"{state.name} cannot be {done} while it has {counted(len(living), 'running worker')} ({where}). "
             "Stop them with Ctrl-C, which loses nothing, or wait until they finish; then try again."
         )
+
+
+def copy_to(study: StoredStudy, db: str | os.PathLike[str]) -> str:
+    state, database = study.state(), study.database
+    with closing(Database(db)) as target:
+        if target.url == database.url:
+            raise InputError(f"{study.name} is in {target.label} already. Copy it to another database.")
+        if target.path:
+            outputs.refuse_users_file(database, target.path)
+        formats.prepare(target, create=True, like=database.original)
+        place = stored.stored(target, stored.study_file(database.original, state))
+        copying.copy_study(database, state.id, target, finish=partial(studies.update, file_path=place))
+        return target.label
 
 
 def back_up(database: Database, file: Path) -> None:
@@ -129,9 +133,9 @@ def back_up(database: Database, file: Path) -> None:
         )
     if not database.path.is_file() or database.read(formats.stored_format) is None:
         raise InputError(
-            f"{database.label} holds no studies. Name the database with --db.{upkeep.wal_hint(database)}"
+            f"{database.label} holds no studies. Name the database with --db.{formats.wal_hint(database)}"
         )
     for taken in (file, Path(f"{file}-wal"), Path(f"{file}-journal")):  # SQLite would apply a stale journal
         if os.path.lexists(taken):
             raise InputError(f"{taken} exists, and a backup replaces nothing. Name a new file.")
-    upkeep.back_up(database, file)
+    formats.back_up(database, file)

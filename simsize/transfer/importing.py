@@ -8,32 +8,26 @@ import sqlalchemy as sa
 
 from simsize.answers import listing
 from simsize.answers.solving import solve, stored_result
-from simsize.engine import planner
 from simsize.errors import InputError, warn
-from simsize.evidence.history import History, Point
+from simsize.evidence.history import History
 from simsize.evidence.ledger import Order
-from simsize.evidence.pooling import Summary, outcomes_of
-from simsize.files.origins import current_author
 from simsize.files.tables import Mark, read_table
 from simsize.question import arguments
 from simsize.question.definition import Question
 from simsize.question.grid import is_table
-from simsize.question.values import digest
 from simsize.records import IMPORTED
 from simsize.running import drift, revising, trying
 from simsize.running.sync import FileSync, RunOptions
-from simsize.store import answers, imports, points, rounds, studies
+from simsize.store import answers, imports, pooled, rounds, studies
 from simsize.store.evaluations import Evaluation
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.stored import StoredStudy
-from simsize.transfer.columns import TableColumns
 from simsize.transfer.overlaps import disagreement, strongest
-from simsize.transfer.rows import Group, Reading, expected_names
+from simsize.transfer.rows import RESULTS_DIGEST, Group, Reading, TableColumns, expected_names, is_listed
 from simsize.views.nested import Record
 from simsize.views.text import counted
 
 _REFUSED_BELOW, _MENTIONED_BELOW = 1e-3, 0.1  # chances of an overlap between independent results
-_HALF = 16  # characters of a part's digest for its results; the others are for its scenario's values
 _ANYWAY = "Nothing was imported. If the table is right as it is, give --anyway."
 
 
@@ -57,8 +51,8 @@ def import_table(study: StoredStudy, asked: ImportOptions) -> Record:
     if snapshot is None:
         stored = History(trying.checked_question(revising.resolved(study.source().document, study.database)))
     else:
-        stored = History(snapshot.question, planner.evidence_for(study.database, snapshot).points)
-    reading, groups, imported = _read(asked, stored)
+        stored = History(snapshot.question, pooled.gather(study.database, snapshot).points)
+    columns, groups, imported = _read(asked, stored)
     question, doubt = stored.question, None
     if snapshot is None and asked.dry_run:
         added = sum(group.batch.count for group in groups)
@@ -82,28 +76,25 @@ def import_table(study: StoredStudy, asked: ImportOptions) -> Record:
             f"{aside:,} replicates in {asked.path} have other scenario values. They count only under those values."
         )
     return Record(
-        {"study": study.name, "file": str(asked.path), "rows": reading.rows, "imported": added}
-        | {"points": len(groups), "means": _means(imported), "ignored_columns": reading.ignored}
+        {"study": study.name, "file": str(asked.path), "rows": len(columns.table), "imported": added}
+        | {"points": len(groups), "means": _means(imported), "ignored_columns": columns.left}
         | {"dry_run": asked.dry_run, "result": None if asked.dry_run else stored_result(study).to_dict()}
     )
 
 
 def _counts(question: Question, group: Group) -> bool:
     """Whether a group has today's assumptions. A surrogate learns from any value of one that varies; a table cannot."""
-    settings = ((s, s.setting_of(group.scenario.values)) for s in question.scenarios)
-    return any(
-        setting is not None and (not is_table(question) or all(p.allows(setting[p.name]) for p in s.varying))
-        for s, setting in settings
-    )
+    if is_table(question):
+        return any(is_listed(scenario, group.values) for scenario in question.scenarios)
+    return any(scenario.setting_of(group.values) is not None for scenario in question.scenarios)
 
 
 def _snapshot(study: StoredStudy, asked: ImportOptions) -> StudySnapshot | None:
     """None for a study that is still only a file. It is stored once the table has been found good."""
     if study.defines and study.find() is None:
         return None
-    if not asked.anyway and (
-        edits := [key for key in drift.unread_edits(study) if drift.moves_evidence(key)]
-    ):
+    edits = [] if asked.anyway else list(filter(drift.moves_evidence, drift.unread_edits(study)))
+    if edits:
         raise InputError(
             f"`run` has not yet applied your edit of {', '.join(edits)}, so it is not clear what the rows of "
             f"{asked.path} are results of. Run the study file first, or give --anyway for the study as it is stored."
@@ -111,21 +102,19 @@ def _snapshot(study: StoredStudy, asked: ImportOptions) -> StudySnapshot | None:
     return study.snapshot()
 
 
-def _read(asked: ImportOptions, stored: History) -> tuple[Reading, list[Group], History]:
+def _read(asked: ImportOptions, stored: History) -> tuple[TableColumns, list[Group], History]:
     """The table's groups, and those of them that apply to the question. A fault is refused."""
     question = stored.question
     if asked.scenario is not None:
         arguments.scenario_of(question, asked.scenario)
     names = [*expected_names(question), *asked.columns.values()]
     table = read_table(asked.path, names, decimal=asked.decimal, sheet=asked.sheet, data=asked.data)
-    if asked.where is not None:
-        table = TableColumns(table, asked.columns).where(asked.where)
-    reading = Reading(TableColumns(table, asked.columns), question, asked.scenario, _kinds(stored))
+    columns = TableColumns(table, asked.columns, asked.where)
+    reading = Reading(columns, question, asked.scenario, _kinds(stored))
     groups = reading.groups()
     if reading.doubts and not asked.anyway:
         raise InputError(f"{asked.path}: {reading.doubts[0]} {_ANYWAY}")
-    points = [_point(question, group) for group in groups]
-    if not any(term.outcome in point.outcomes for point in points for term in question.terms):
+    if not any(term.outcome in group.point.outcomes for group in groups for term in question.terms):
         needed = dict.fromkeys(term.outcome for term in question.terms)
         returned = dict.fromkeys(name for s in question.scenarios for name in question.returned_names(s))
         raise InputError(
@@ -136,31 +125,21 @@ def _read(asked: ImportOptions, stored: History) -> tuple[Reading, list[Group], 
             f"{next(iter(needed), 'NAME')}_rate=HEADER for shares of successes."
         )
     applying = [
-        replace(point, scenario=scenario.name, assumptions=setting)
-        for point, group in zip(points, groups, strict=True)
+        replace(group.point, scenario=scenario.name, assumptions=setting)
+        for group in groups
         for scenario in question.scenarios
-        if (setting := scenario.setting_of(group.scenario.values)) is not None
+        if (setting := scenario.setting_of(group.values)) is not None
     ]
     together = History(question, (*stored.points, *applying))
     for term in question.terms:
         together.sample(term)  # which refuses failures that would stop the study from answering
-    return reading, groups, History(question, tuple(applying))
+    return columns, groups, History(question, tuple(applying))
 
 
 def _kinds(stored: History) -> dict[str, bool]:
     seen = {name for point in stored.points for name, summary in point.outcomes.items() if summary.count}
     kinds = {name: stored.is_binary(name) for name in sorted(seen)}
-    return kinds | {
-        name: True for name, definition in stored.question.outcomes.items() if definition.is_yes_no
-    }
-
-
-def _point(question: Question, group: Group) -> Point:
-    raw = outcomes_of(
-        group.batch, {**group.design, **group.scenario.values}, question.outcomes, imported=True
-    )
-    summaries = {name: Summary.of(column) for name, column in raw.items()}
-    return Point(group.design, group.scenario.name, IMPORTED, group.batch.count, summaries, lambda: raw)
+    return kinds | {name: True for name, rule in stored.question.outcomes.items() if rule.is_yes_no}
 
 
 def _admit(
@@ -169,42 +148,41 @@ def _admit(
     """The replicates that are new, and a warning. One transaction, so that two imports see each other."""
     if not asked.dry_run:
         studies.lock(connection, snapshot.state.id)
-    parts = list(map(_part, groups))
-    unseen = imports.unseen(connection, snapshot, parts)
-    new, doubt = [group for group, part in zip(groups, parts, strict=True) if part[1].entropy in unseen], None
+    whole, doubt = {group.content for group in groups}, None
+    unseen = imports.unseen(connection, snapshot, whole)
+    new = [group for group in groups if group.content in unseen]
     if new and not asked.anyway:
-        known = {content[:_HALF] for content in points.imported_contents(connection, snapshot.state.id)}
-        if len(new) == len(groups) and all(content[:_HALF] in known for content in unseen):
+        files = imports.contents(connection, snapshot.state.id)
+        known = {content[:RESULTS_DIGEST] for file in files for content in file}
+        if unseen == whole and all(content[:RESULTS_DIGEST] in known for content in whole):
             return 0, (
                 f"The results in {asked.path} were imported before, for other scenario values, another simulator or "
                 "in other files. If they also hold as they are read today, give --anyway."
             )
-        if found := strongest(connection, snapshot, [_point(snapshot.question, group) for group in new]):
-            same = (
-                f"At {counted(found.designs, 'design')}, {asked.path} has the same results as {found.origin}"
-            )
-            if found.chance < _REFUSED_BELOW:
+        if overlap := strongest(connection, snapshot, [group.point for group in new]):
+            designs = counted(overlap.designs, "design")
+            same = f"At {designs}, {asked.path} has the same results as {overlap.origin}"
+            if overlap.chance < _REFUSED_BELOW:
                 raise InputError(f"{same}, which would count twice. Remove those rows. {_ANYWAY}")
-            if found.chance < _MENTIONED_BELOW:
+            if overlap.chance < _MENTIONED_BELOW:
                 doubt = f"{same}. That can be chance, so they count again."
     if new and not asked.dry_run:
-        return imports.add(connection, snapshot, asked.path.name, current_author(), parts), doubt
+        imports.add(connection, snapshot, asked.path.name, whole, list(map(_part, new)))
     return sum(group.batch.count for group in new), doubt
 
 
 def _part(group: Group) -> tuple[Order, Evaluation]:
-    order = Order(group.design, group.scenario.name, group.scenario.values, IMPORTED, group.batch.count)
-    content = digest(group.design, group.content)[:_HALF] + digest(group.scenario.values)[:_HALF]
-    return order, Evaluation(group.batch, content)
+    order = Order(group.point.design, group.point.scenario, group.values, IMPORTED, group.batch.count)
+    return order, Evaluation(group.batch, group.content)
 
 
 def _answer(study: StoredStudy) -> None:
     """Until the answer has all that is imported: also after an import that was cut off, or one beside this one."""
     while True:
         snapshot = study.snapshot()
-        evidence = planner.evidence_for(study.database, snapshot)
-        found = study.database.read(answers.latest_set, snapshot.state.id, revision=snapshot.revision.number)
-        if found and found.tally.imported == evidence.tally.imported:
+        evidence = pooled.gather(study.database, snapshot)
+        latest = study.database.read(answers.latest_set, snapshot.state.id, revision=snapshot.revision.number)
+        if latest and latest.tally.imported == evidence.tally.imported:
             return
         study.database.write(rounds.commit, solve(study, snapshot, evidence))
 

@@ -3,7 +3,6 @@
 import math
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,8 @@ from simsize.evidence.history import History
 from simsize.files.credentials import refuse_credentials
 from simsize.question.definition import Constraint, Design, Parameter, Question
 from simsize.question.values import digest
-from simsize.store import address, answers
+from simsize.store import answers, pooled
+from simsize.store.database import Database
 from simsize.store.snapshots import StudySnapshot
 from simsize.study import outputs
 from simsize.study.stored import StoredStudy
@@ -36,25 +36,24 @@ def export(study: StoredStudy, snapshot: StudySnapshot, storage: str | os.PathLi
         raise InputError(
             f"An Optuna study needs objectives, and [{question.kind}] has none. Export CSV or JSON."
         )
-    trials, url = _trials(study, snapshot), address.resolve(storage)
-    if url == study.database.original.url:
+    trials, other = _trials(study, snapshot), Database(storage)
+    if other.url == study.database.original.url:
         raise InputError("That is the study's own database. Give Optuna another, such as optuna.db.")
     if not anyway:
         refuse_credentials(outputs.texts_of(study), lambda: repr([trials, question.constraints]))
-    if url.get_backend_name() == "sqlite":
-        file = Path(str(url.database))
-        outputs.refuse_users_file(study.database, file)
-        if not file.exists():
-            with outputs.output_file(study.database, file):
+    if other.path:
+        outputs.refuse_users_file(study.database, other.path)
+        if not other.path.exists():
+            with outputs.output_file(study.database, other.path):
                 pass  # Optuna fills the empty file, which has the database's permissions
     name, usual = f"{study.name}-r{snapshot.revision.number}", optuna.logging.get_verbosity()
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     try:
-        target = optuna.storages.RDBStorage(url.render_as_string(hide_password=False))
+        target = optuna.storages.RDBStorage(other.url.render_as_string(hide_password=False))
         if name in optuna.get_all_study_names(target):
             if _MARK not in optuna.load_study(study_name=name, storage=target).user_attrs:
                 raise InputError(
-                    f"{address.label(url)} has a study '{name}' from elsewhere. Export to another file."
+                    f"{other.label} has a study '{name}' from elsewhere. Export to another file."
                 )
             optuna.delete_study(study_name=name, storage=target)
         way = optuna.study.StudyDirection
@@ -62,18 +61,16 @@ def export(study: StoredStudy, snapshot: StudySnapshot, storage: str | os.PathLi
         exported = optuna.create_study(storage=target, study_name=name, directions=directions)
         exported.set_user_attr(_MARK, {"study": study.name, "revision": snapshot.revision.number})
         exported.set_user_attr("cautions", list(stored_result(study, snapshot.revision.number).cautions))
-        exported.set_user_attr(
-            "constraints", [*(c.text for c in question.constraints), "no better than the reported set"]
-        )
-        target.set_study_system_attr(
-            exported._study_id, "study:metric_names", [o.name for o in question.objectives]
-        )
+        conditions = [*(c.text for c in question.constraints), "no better than the reported set"]
+        exported.set_user_attr("constraints", conditions)
+        metrics = [objective.name for objective in question.objectives]
+        target.set_study_system_attr(exported._study_id, "study:metric_names", metrics)
         exported.add_trials(trials)
         target.remove_session()
         target.engine.dispose()
     except (sa.exc.SQLAlchemyError, RuntimeError) as error:
-        cause = address.scrub(str(error).splitlines()[0], url)
-        raise InputError(f"Optuna cannot use {address.label(url)}: {cause}. Name a new file.") from None
+        cause = other.cause_of(error)
+        raise InputError(f"Optuna cannot use {other.label}: {cause}. Name a new file.") from None
     finally:
         optuna.logging.set_verbosity(usual)
     return name
@@ -81,41 +78,34 @@ def export(study: StoredStudy, snapshot: StudySnapshot, storage: str | os.PathLi
 
 def _trials(study: StoredStudy, snapshot: StudySnapshot) -> list[optuna.trial.FrozenTrial]:
     question, reported = snapshot.question, stored_result(study, snapshot.revision.number).designs
-    history = History(question, planner.evidence_for(study.database, snapshot).points)
+    history = History(question, pooled.gather(study.database, snapshot).points)
     every = [*(point.design for point in history.points), *(entry.design for entry in reported)]
     designs = list({digest(design): dict(design) for design in every}.values())
     values = dict(zip(map(digest, designs), _values(study, snapshot, history, designs), strict=True))
     for entry in reported:
-        values[digest(entry.design)] |= entry.objectives | {
-            k: v.estimate for k, v in entry.constraints.items()
-        }
+        estimates = {name: limits.estimate for name, limits in entry.constraints.items()}
+        values[digest(entry.design)] |= entry.objectives | estimates
     signs = np.array([-1 if objective.maximize else 1 for objective in question.objectives])
-    front = signs * np.reshape(
-        [[e.objectives[o.name] for o in question.objectives] for e in reported], (-1, len(signs))
-    )
+    best = [[entry.objectives[objective.name] for objective in question.objectives] for entry in reported]
+    front = signs * np.reshape(best, (-1, len(signs)))
     spaces = {p.name: _distribution(p, [design[p.name] for design in designs]) for p in question.parameters}
     trials = []
-    for design, found in zip(designs, values.values(), strict=True):
-        objectives = [float(found[objective.name]) for objective in question.objectives]
-        if all(map(math.isfinite, objectives)):
-            # A design that would beat the reported set is one that simsize could not certify.
-            certified = (front <= signs * objectives).all(axis=1).any()
-            shortfalls = [
-                *(_shortfall(c, design, found) for c in question.constraints),
-                0.0 if certified else 1.0,
-            ]
-            trials.append(
-                optuna.trial.create_trial(
-                    params=design,
-                    distributions=spaces,
-                    values=objectives,
-                    user_attrs={
-                        m.name: found[m.name] for m in question.measures if math.isfinite(found[m.name])
-                    },
-                    # Optuna also reads this older list, and optuna-dashboard reads nothing else.
-                    system_attrs={"constraints": shortfalls},
-                )
-            )
+    for design, there in zip(designs, values.values(), strict=True):
+        objectives = [float(there[objective.name]) for objective in question.objectives]
+        if not all(map(math.isfinite, objectives)):
+            continue
+        shortfalls = [_shortfall(constraint, design, there) for constraint in question.constraints]
+        # A design that would beat the reported set is one that simsize could not certify.
+        shortfalls.append(0.0 if (front <= signs * objectives).all(axis=1).any() else 1.0)
+        trial = optuna.trial.create_trial(
+            params=design,
+            distributions=spaces,
+            values=objectives,
+            user_attrs={m.name: there[m.name] for m in question.measures if math.isfinite(there[m.name])},
+            # Optuna also reads this older list, and optuna-dashboard reads nothing else.
+            system_attrs={"constraints": shortfalls},
+        )
+        trials.append(trial)
     return trials
 
 
@@ -125,9 +115,9 @@ def _values(
     """Objectives and simulated measures at each design: the surrogate's estimates, else the observed means."""
     question: Question = snapshot.question
     columns = dict(question.columns(designs))
-    if found := study.database.read(answers.latest_fit, snapshot.state.id, revision=snapshot.revision.number):
+    if fit := study.database.read(answers.latest_fit, snapshot.state.id, revision=snapshot.revision.number):
         with planner.method_of(snapshot) as method:
-            table = {name: p.estimate for name, p in method.predict(question, found[1], columns).items()}
+            table = {name: p.estimate for name, p in method.predict(question, fit[1], columns).items()}
     else:
         for term in question.terms:
             sample = history.sample(term)
@@ -138,11 +128,11 @@ def _values(
     return [{name: float(column[row]) for name, column in table.items()} for row in range(len(designs))]
 
 
-def _shortfall(constraint: Constraint, design: Design, found: Mapping[str, float]) -> float:
+def _shortfall(constraint: Constraint, design: Design, values: Mapping[str, float]) -> float:
     """At most 0 where the constraint is met."""
     if not constraint.simulated:
         return 0.0 if constraint.holds(design) else 1.0
-    gap = constraint.sign * (constraint.threshold - found[constraint.name])
+    gap = constraint.sign * (constraint.threshold - values[constraint.name])
     return gap if math.isfinite(gap) else 1.0
 
 

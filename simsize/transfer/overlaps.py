@@ -45,29 +45,23 @@ def strongest(connection: sa.Connection, snapshot: StudySnapshot, new: Sequence[
         at_design[digest(point.design)].append(point)
     trials: dict[tuple[int | None, str], list[tuple[float, bool]]] = defaultdict(list)
     for stored in every_point(connection, study_id):
-        points = at_design.get(digest(stored.design), ())
-        if batches := points and evaluations.read_batches(connection, study_id, [stored.number]).get(
-            stored.number
-        ):
-            old = outcomes_of(
-                Batch.join(batches), {**stored.design, **stored.values}, snapshot.question.outcomes
-            )
-            for point in points:
-                chance, agrees = _comparison(point.raw(), old)
-                if chance < _TELLING:
-                    origin = digest(stored.lineage, stored.stream, stored.values, point.scenario)
-                    trials[stored.source, origin].append((chance, agrees))
-    names = {
-        file.number: f"{file.file_name}, imported earlier" for file in imports.every(connection, study_id)
-    }
-    found = [
-        Overlap(
-            names.get(source or 0, "this study's own replicates"), agreeing, len(trials) * _chance_of(pairs)
-        )
-        for (source, _), pairs in trials.items()
-        if (agreeing := sum(agrees for _, agrees in pairs))
-    ]
-    return min(found, key=lambda overlap: overlap.chance, default=None)
+        points = at_design.get(digest(stored.design), [])
+        batches = evaluations.read_batches(connection, study_id, [stored.number]) if points else {}
+        if not batches:
+            continue
+        inputs = {**stored.design, **stored.values}
+        old = outcomes_of(Batch.join(batches[stored.number]), inputs, snapshot.question.outcomes)
+        for point in points:
+            chance, agrees = _comparison(point.raw(), old)
+            if chance < _TELLING:
+                origin = digest(stored.lineage, stored.stream, stored.values, point.scenario)
+                trials[stored.source, origin].append((chance, agrees))
+    files, overlaps = {file.number: file.file_name for file in imports.every(connection, study_id)}, []
+    for (source, _), pairs in trials.items():
+        if agreeing := sum(agrees for _, agrees in pairs):
+            origin = f"{files[source]}, imported earlier" if source else "this study's own replicates"
+            overlaps.append(Overlap(origin, agreeing, len(trials) * _chance_of(pairs)))
+    return min(overlaps, key=lambda overlap: overlap.chance, default=None)
 
 
 def _chance_of(pairs: list[tuple[float, bool]]) -> float:
@@ -110,8 +104,10 @@ def disagreement(database: Database, snapshot: StudySnapshot, imported: History)
     """In words, the result that lies furthest from the latest fit, if it is too far for chance."""
     question = snapshot.question
     fit = database.read(answers.latest_fit, snapshot.state.id, revision=snapshot.revision.number)
+    if fit is None:
+        return None
     furthest, words = _FAR, None
-    for measure in question.measures if fit else ():
+    for measure in question.measures:
         sample = imported.sample(measure.terms[0])
         rows = [
             row
@@ -119,7 +115,7 @@ def disagreement(database: Database, snapshot: StudySnapshot, imported: History)
             if sample.count[row] >= 30 and all(p.allows(design[p.name]) for p in question.parameters)
         ][:_MOST_DESIGNS]
         # Where assumptions vary, the prediction is of the worst case, which a row need not be.
-        if not (fit and measure.is_one_mean and rows) or any(sample.assumptions):
+        if not (measure.is_one_mean and rows) or any(sample.assumptions):
             continue
         designs = [sample.designs[row] for row in rows]
         with planner.method_of(snapshot) as method:
@@ -128,14 +124,12 @@ def disagreement(database: Database, snapshot: StudySnapshot, imported: History)
             continue
         mean, count, variance = sample.mean[rows], sample.count[rows], sample.variance[rows]
         if sample.binary:
-            variance = np.maximum(
-                variance, np.maximum(expected.estimate * (1 - expected.estimate), 1 / count)
-            )
+            binomial = expected.estimate * (1 - expected.estimate)
+            variance = np.max([variance, binomial, 1 / count], axis=0)
         spread = np.maximum(expected.high - expected.estimate, expected.estimate - expected.low) / 2
+        error = np.sqrt(spread**2 + variance / count)
         with np.errstate(invalid="ignore", divide="ignore"):
-            gaps = np.nan_to_num(
-                np.abs(mean - expected.estimate) / np.sqrt(spread**2 + variance / count), posinf=0
-            )
+            gaps = np.nan_to_num(np.abs(mean - expected.estimate) / error, posinf=0)
         if gaps[worst := int(gaps.argmax())] > furthest:
             furthest = gaps[worst]
             words = (

@@ -16,7 +16,7 @@ from pydantic import BaseModel, ValidationError
 
 from simsize import limits
 from simsize.errors import InputError, SimsizeError
-from simsize.store import formats, studies, upkeep
+from simsize.store import formats, studies
 from simsize.store.database import Database
 from simsize.views.nested import Record
 from simsize.views.text import printable
@@ -200,12 +200,13 @@ def _adopt(path: Path, name: str, study_file: str | None) -> None:
     """Check the database, and point it at the study file beside it, wherever it pointed before."""
     with closing(Database(path)) as database:
         try:
-            if fault := database.read(upkeep.fault_of):
+            if fault := database.read(formats.fault_of):
                 raise _RefusedError(f"its database {fault}")
         except SimsizeError:
             raise _RefusedError("its database is damaged") from None
-        found = database.read(studies.every) if formats.prepare(database, create=False, back_up=False) else []
-        if [study.name for study in found] != [name]:
+        is_ours = formats.prepare(database, create=False, keep_old=False)
+        held = database.read(studies.every) if is_ours else []
+        if [study.name for study in held] != [name]:
             raise _RefusedError(f"its database does not hold the one study '{name}'")
-        database.write(studies.update, found[0].id, file_path=study_file)
+        database.write(studies.update, held[0].id, file_path=study_file)
         database.choose_journal()

@@ -7,7 +7,7 @@ import math
 import re
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping
-from typing import IO, Any
+from typing import Any
 
 from simsize.question.differences import between
 
@@ -158,12 +158,6 @@ def _csv_cell(value: Any) -> Any:
         texts = isinstance(value, list) and all(isinstance(item, str) for item in value)
         value = "; ".join(value) if texts else json.dumps(value, ensure_ascii=False)
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
-
-
-def write_csv(rows: Iterable[Mapping[str, Any]], file: IO[str]) -> None:
-    """Flat rows, which all have the columns of the first."""
-    for position, row in enumerate(rows):
-        file.write(csv_line(row.values()) if position else csv_line(row.keys()) + csv_line(row.values()))
 
 
 def csv_text(records: Iterable[Mapping[str, Any]], columns: Iterable[str] = ()) -> str:

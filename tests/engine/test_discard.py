@@ -115,13 +115,13 @@ def test_an_undo_takes_only_its_own_replicates_from_tasks_that_were_cut_otherwis
             simulate(10, host)
         whole = replicates(db)
         for host in ("one", "two", "three"):
-            desk.write(discards.apply, desk.id, Selector(host=host), False, {}, "ana")
+            desk.write(discards.apply, desk.id, Selector(host=host), False, {})
         desk.write(queue.withdraw, desk.id, ("queued",))
         desk.order(40)
         simulate(15, "four")
         late = desk.claim(most=20)
 
-        desk.write(discards.apply, desk.id, Selector(host="two"), True, {}, "ana")
+        desk.write(discards.apply, desk.id, Selector(host="two"), True, {})
         assert not desk.write(queue.complete, desk.state, "a", [(late.point, result(late.job))])
         assert (desk.snapshot.spent, desk.snapshot.state.asked) == (30, 40)
         simulate(100, "five"), simulate(100, "five")

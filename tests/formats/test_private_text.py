@@ -13,7 +13,7 @@ import sqlalchemy as sa
 from alembic import command
 
 import simsize
-from simsize.store import formats, upkeep
+from simsize.store import formats
 from simsize.store.database import Database
 from tests.examples.running import needs_r
 from tests.formats import private_studies, saved
@@ -206,7 +206,7 @@ def test_a_cleaning_that_was_cut_short_is_finished_by_the_next_command(old, monk
         "DROP TABLE t",
     )
     with monkeypatch.context() as patch:
-        patch.setattr(upkeep, "give_space_back", lambda database: False)
+        patch.setattr(formats, "give_space_back", lambda database: False)
         simsize.upgrade_database(old)
     assert "may still hold" in caplog.text and markers(old)
     simsize.list_studies(old)

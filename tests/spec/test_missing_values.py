@@ -83,7 +83,7 @@ def test_a_large_point_is_read_in_pieces_to_the_same_summary_and_values(finished
         question = offline.question(
             **KEYS | {"minimize": {"spread": "sd(alt.z)"}}, outcomes={"reject": "z > 2"}
         )
-        return pooled.gather(finished._stored.database, snapshot.state.id, 1, question).points
+        return pooled.gather(finished._stored.database, snapshot, question).points
 
     whole = gathered()
     raws = [point.raw() for point in whole]

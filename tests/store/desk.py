@@ -88,8 +88,7 @@ class Desk:
         assert self.write(rounds.apply_file, old, new, old.state.budget, {})
 
     def evidence(self):
-        snapshot = self.snapshot
-        return pooled.gather(self.database, self.id, snapshot.simulator.lineage, snapshot.question)
+        return pooled.gather(self.database, self.snapshot)
 
     def rows(self, query):
         return self.read(lambda connection: [tuple(row) for row in connection.execute(sa.text(query))])

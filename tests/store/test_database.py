@@ -17,8 +17,8 @@ import sqlalchemy as sa
 
 from simsize.engine.lease import Lease
 from simsize.errors import InputError, StoreError
-from simsize.store import address, answers, formats, queue, studies, upkeep, workers
-from simsize.store.database import Database
+from simsize.store import answers, formats, queue, studies, workers
+from simsize.store.database import Database, on_network_disk
 from simsize.store.formats import ReadOnlyDatabase
 from tests.store.desk import Desk, at_once
 from tests.support.processes import administer
@@ -155,7 +155,7 @@ def test_sqlite_on_a_network_disk_has_no_wal_and_points_to_postgresql(tmp_path, 
         with Lease(database, desk.id, 1, 60):
             assert desk.rows("PRAGMA journal_mode") == [("delete",)]
     assert "network disk" in caplog.text and "use PostgreSQL" in caplog.text
-    assert not address.on_network_disk(tmp_path.parent / "z.db")
+    assert not on_network_disk(tmp_path.parent / "z.db")
 
 
 def test_of_two_hosts_that_join_an_sqlite_file_together_the_later_is_refused(tmp_path, monkeypatch):
@@ -214,7 +214,7 @@ def test_a_number_too_large_for_the_database_is_a_wrong_input(desk, db, kind):
 def test_the_file_without_its_wal_holds_the_study_up_to_the_round_in_progress(tmp_path):
     def simulated_in_a_plain_copy(name):
         with closing(Database(shutil.copy(database.path, tmp_path / name))) as copy:
-            assert copy.read(upkeep.fault_of) is None and copy.read(studies.find, "z")
+            assert copy.read(formats.fault_of) is None and copy.read(studies.find, "z")
             return copy.read(queue.simulated, 1)
 
     with closing(Database(tmp_path / "open.db")) as database:  # as a kill finds it

@@ -13,7 +13,7 @@ import sqlalchemy as sa
 
 import simsize
 from simsize.errors import InputError, StoreError
-from simsize.store import address, database, formats, studies
+from simsize.store import database, formats, studies
 from simsize.store.database import Database
 from tests import small_study
 from tests.store.desk import Desk
@@ -39,8 +39,8 @@ def test_synchronised_folders_count_as_network_disks(monkeypatch):
         "Dropbox (Personal)",
         "Library/CloudStorage",
     ):
-        assert address.on_network_disk(Path("/home/ana", folder, "trial/simsize.db"))
-    assert not address.on_network_disk(Path("/home/ana/Dropboxes/simsize.db"))
+        assert database.on_network_disk(Path("/home/ana", folder, "trial/simsize.db"))
+    assert not database.on_network_disk(Path("/home/ana/Dropboxes/simsize.db"))
 
 
 @pytest.mark.parametrize(
@@ -54,7 +54,7 @@ def test_synchronised_folders_count_as_network_disks(monkeypatch):
 )
 def test_the_keyword_form_of_libpq_is_not_taken_for_a_file(text):
     with pytest.raises(InputError, match="postgresql://USER@HOST") as refused:
-        address.resolve(text)
+        database.resolve(text)
     assert "secret" not in str(refused.value)
 
 
@@ -62,7 +62,7 @@ def test_a_file_may_have_an_equals_sign_in_its_name(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("host=a.db").touch()
     for name in ("host=a.db", "icc=0.05.db"):
-        assert Path(address.resolve(name).database).name == name
+        assert Path(database.resolve(name).database).name == name
 
 
 @pytest.mark.parametrize("written", ["ana_{}", '"Ana.Silva-{}"'])

@@ -13,8 +13,8 @@ import pytest
 import simsize
 from simsize import InputError
 from simsize.evidence.batches import Batch, Problem
-from simsize.transfer import export, replicate_tables
-from simsize.views.text import write_csv
+from simsize.transfer import export
+from simsize.views.text import csv_text
 from tests import small_study
 
 
@@ -71,16 +71,21 @@ def test_json_has_the_replicates_of_every_assumption_and_stream_and_those_discar
 
 
 @pytest.mark.parametrize("label", ["plain", "a,b", "a;b", "=1+1", None, 2.5])
-def test_the_quick_csv_is_what_the_general_writer_gives(label, monkeypatch):
-    monkeypatch.setattr(replicate_tables, "ROWS_AT_ONCE", 3)
+def test_the_quick_csv_is_what_the_general_writer_gives(label):
     columns = {"label": label, "replicate": np.arange(10, 14), "yes": np.array([0.0, 1, 1, 0])}
     columns["x"] = np.array([-1e-300, np.inf, 0.1, np.nan])
-    table = [replicate_tables.Rows(Batch(10, 4, failures=(Problem(13, '=no; "why"\n'),)), columns)] * 2
-    quick, general = io.StringIO(), io.StringIO()
-    replicate_tables.write_csv(table, quick)
-    write_csv(replicate_tables.records(table), general)
-    assert quick.getvalue() == general.getvalue()
+    table = [export.ReplicateRows(Batch(10, 4, failures=(Problem(13, '=no; "why"\n'),)), columns)] * 2
+    quick = io.StringIO()
+    export.write_replicates(table, quick)
+    assert quick.getvalue() == csv_text(record for rows in table for record in rows.records())
     assert len(list(csv.reader(io.StringIO(quick.getvalue())))) == 9
+
+
+def test_long_batches_are_written_in_pieces_to_the_same_table(finished, monkeypatch):
+    finished.export("whole.csv", what="replicates")
+    monkeypatch.setattr(export, "_ROWS_AT_ONCE", 7)
+    finished.export("pieces.csv", what="replicates")
+    assert Path("pieces.csv").read_text() == Path("whole.csv").read_text()
 
 
 def test_json_is_strict_and_keeps_infinite_values():
