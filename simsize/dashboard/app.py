@@ -21,8 +21,8 @@ from werkzeug.routing import BaseConverter
 
 from simsize import methods
 from simsize.api import Reader
-from simsize.dashboard import context, pages
-from simsize.dashboard.context import TOKEN_KEY, Shared, message_of, same_page
+from simsize.dashboard import pages
+from simsize.dashboard.pages import TOKEN_KEY, Shared, message_of, same_page
 from simsize.errors import InputError, SimsizeError, StoreError
 from simsize.views import page
 
@@ -225,11 +225,11 @@ def _explain(error: Exception) -> Response:
     if request.path.startswith("/api/"):
         return make_response(jsonify(error=message), code, headers)
     title = _TITLES.get(code, "This page could not be made")
-    shown = context.render("message.html", title=title, message=message, code=code)
+    shown = pages.render("message.html", title=title, message=message, code=code)
     return make_response(shown, code, headers)
 
 
-_THREADS = context.AT_ONCE + context.WAITING + 4  # so that some are always free for light pages
+_THREADS = pages.AT_ONCE + pages.WAITING + 4  # so that some are always free for light pages
 
 
 def serve(db: str | None, host: str, port: int, access: Access, say: Callable[[str], None]) -> None:

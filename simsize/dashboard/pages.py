@@ -1,47 +1,180 @@
-"""The pages, the report and the tables as files, and JSON for scripts."""
+"""The pages and what they share, the report and the tables as files, JSON for scripts, and the what-if form."""
 
 import base64
 import io
+import itertools
 import math
 import tempfile
+import threading
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
+from urllib.parse import quote, urlencode
 
-from flask import Blueprint, abort, g, jsonify, request, send_file
+from flask import Blueprint, abort, current_app, g, jsonify, redirect, request, send_file, url_for
 from werkzeug import Response
+from werkzeug.exceptions import NotFound, ServiceUnavailable
 
-from simsize.api import Record, Records, Result, Study
+from simsize.api import Reader, Record, Records, Result, Study
 from simsize.command_lines import command, option_name
-from simsize.dashboard import context
-from simsize.dashboard.context import (
-    form_errors,
-    front,
-    open_as_asked,
-    open_study,
-    render,
-    shared,
-    text,
-    whole,
-)
-from simsize.errors import InputError
+from simsize.errors import InputError, SimsizeError, StoreError, inputs_text
 from simsize.files.credentials import refuse_credentials
 from simsize.question import arguments
 from simsize.question import edits as editing
 from simsize.question.values import digest
-from simsize.views import listings
-from simsize.views.blocks import Listing
+from simsize.views import listings, page
+from simsize.views.blocks import Listing, Paragraph, Table, View, estimates_table
 from simsize.views.phrases import label
-from simsize.views.text import csv_text, file_stem, flatten
+from simsize.views.text import cell_text, csv_text, duration_text, file_stem, flatten, minute_text
 
+Json = Mapping[str, Any]
+TOKEN_KEY = "simsize_token"  # in an address. Behind Jupyter, `token` is Jupyter's own.
+AT_ONCE, WAITING = 2, 4  # what-ifs, reports and figures
+_LONGEST_WAIT = 60.0  # seconds
 views = Blueprint("pages", __name__)
 api = Blueprint("api", __name__, url_prefix="/api/studies")
 _KINDS_OF_ANSWER = ("revision", "answer", "tag")
 _STUDIES, _ROWS = 20, 200  # on a page
 _EVALUATIONS = ("search", "imported", "choose", "verify", "sensitivity")
 _REQUIREMENTS = "Requirements"
+
+
+class Shared:
+    """One dashboard's state. `drawing` is held while matplotlib works, since its settings are global."""
+
+    def __init__(self, reader: Reader) -> None:
+        self.reader, self.drawing = reader, threading.Lock()
+        self.admitted, self.working = threading.Semaphore(AT_ONCE + WAITING), threading.Semaphore(AT_ONCE)
+
+    @property
+    def label(self) -> str:
+        """What the pages call the database: its path from the working folder if it lies there, or else its name."""
+        if "://" in self.reader.label:
+            return self.reader.label.partition("?")[0]  # an option may name a folder
+        path, here = Path(self.reader.label), Path.cwd()
+        inside = here in path.parents and here != here.parent
+        return path.relative_to(here).as_posix() if inside else path.name
+
+
+def shared() -> Shared:
+    return cast(Shared, current_app.extensions["simsize"])
+
+
+def message_of(error: object) -> str:
+    """An error's text, as a visitor may see it."""
+    return str(error).replace(shared().reader.label, shared().label)
+
+
+def open_study(name: str) -> Study:
+    """Open a study until the request ends, or answer that there is none."""
+    try:
+        study: Study = g.resources.enter_context(shared().reader.study(name))
+    except InputError as error:
+        abort(404, str(error))
+    g.study = study.name
+    return study
+
+
+def open_as_asked(name: str) -> Study:
+    """Open a study, as it stood at the tag if the request's address has one."""
+    study = open_study(name)
+    if tag := text("tag"):
+        with slow_work():
+            study = g.resources.enter_context(study.as_of(tag))
+        g.tag, g.revision = tag, study.question().revision
+    return study
+
+
+def same_page(**changes: object) -> Response:
+    """Send the visitor to this page, with these arguments added to its address. None takes one away.
+
+    The address is relative, since a proxy may put its prefix before any other.
+    """
+    merged = {**request.args.to_dict(), **changes}
+    query = urlencode({key: value for key, value in merged.items() if value is not None})
+    last_step = quote(request.path.rpartition("/")[2], safe="")
+    return redirect(f"./{last_step}?{query}".removesuffix("?"))
+
+
+@contextmanager
+def form_errors() -> Iterator[None]:
+    """Keep a mistake in a form for the page, which then shows it beside the form."""
+    try:
+        yield
+    except StoreError:
+        raise
+    except SimsizeError as error:
+        g.error, g.status = message_of(error), 400
+    except NotFound as error:
+        g.error, g.status = message_of(error.description), 404
+
+
+@contextmanager
+def slow_work() -> Iterator[None]:
+    """Take a turn at slow work. Beyond a short queue, visitors are asked to come back."""
+    with ExitStack() as held:
+        for places, wait in (shared().admitted, 0), (shared().working, _LONGEST_WAIT):
+            if not places.acquire(timeout=wait):
+                busy = "Other what-ifs or reports are being worked out. Try again soon."
+                raise ServiceUnavailable(busy, retry_after=5)
+            held.callback(places.release)
+        yield
+
+
+def text(name: str) -> str:
+    """An argument of the request, or "" if there is none."""
+    value = request.args.get(name, "").strip()
+    if "\0" in value:
+        raise InputError(f"{name} has a null character. Type it again.")
+    return value
+
+
+def whole(name: str, typed: str = "") -> int | None:
+    """By default from the request's argument of that name."""
+    return arguments.whole(typed or text(name) or None, name, 1, 10**9)
+
+
+def render(template: str, **values: Any) -> Response:
+    markup = _TEMPLATES.get_template(template).render(values, database=shared().label)
+    return Response(markup, g.get("status", 200), mimetype="text/html")
+
+
+def _laid_out(view: View) -> tuple[View, View, View]:
+    """The blocks of the box at the top, the first table, which stands beside any chart, and the rest."""
+    assumed: View = [block for block in view if isinstance(block, Paragraph) and block.role == "assumption"]
+    blocks = [block for block in view if block not in assumed]
+    place = next((place for place, block in enumerate(blocks) if isinstance(block, Table)), len(blocks))
+    return blocks[:place] + assumed, blocks[place : place + 1], blocks[place + 1 :]
+
+
+def front(objectives: Records, result: Result, other: Result | None = None, name: str = "") -> Json | None:
+    """What the chart of a trade-off draws: an answer's designs, and dotted, those of the `other`, called `name`."""
+
+    def points(answer: Result) -> list[Json]:
+        return [
+            {"values": [one["objectives"][o["name"]] for o in objectives], "text": inputs_text(one["design"])}
+            for one in answer.designs
+            if all(one["objectives"].get(o["name"]) is not None for o in objectives)
+        ]
+
+    if len(objectives) < 2 or not points(result):
+        return None
+    return {
+        "objectives": [{"label": label(o["name"]), "maximize": o["maximize"]} for o in objectives],
+        "designs": points(result),
+        "others": points(other) if other else [],
+        "name": name,
+        "chosen": result.chosen and inputs_text(result.chosen.design),
+    }
+
+
+_TEMPLATES = page.environment("simsize.dashboard")
+_TEMPLATES.globals |= {"url_for": url_for, "request": request, "g": g, "token_key": TOKEN_KEY}
+_TEMPLATES.filters |= {"cell": cell_text, "duration": duration_text, "design": listings.design_cell}
+_TEMPLATES.filters |= {"laid_out": _laid_out, "minute": lambda moment: f"{minute_text(moment)} UTC"}
+_TEMPLATES.filters["table"] = lambda records, name: [estimates_table(records, name)]
 
 
 def _status_of(study: Study) -> Record:
@@ -62,10 +195,7 @@ def _answer_named(kind: str, typed: str) -> dict[str, Any]:
 
 def _answer_asked() -> dict[str, Any]:
     """The keywords of `Study.results` that the request's address has."""
-    asked: dict[str, Any] = {}
-    for kind in filter(text, _KINDS_OF_ANSWER):
-        asked |= _answer_named(kind, text(kind))
-    return asked
+    return {kind: _answer_named(kind, text(kind))[kind] for kind in _KINDS_OF_ANSWER if text(kind)}
 
 
 @views.get("/")
@@ -112,7 +242,7 @@ def answer(name: str) -> Response:
     study, which = open_study(name), _answer_asked()
     latest = study.question().revision
     if not which:
-        return context.same_page(revision=latest)
+        return same_page(revision=latest)
     result = study.results(**which)
     g.tag, g.revision = which.get("tag"), result.revision
     chart = front(study.question(result.revision).objectives, result)
@@ -163,7 +293,7 @@ def figures(name: str) -> Response:
     from simsize.views.figures import rendered
 
     study, image = open_as_asked(name), None
-    with context.slow_work(), shared().drawing:
+    with slow_work(), shared().drawing:
         listed = study.figures()
         picked = text("figure") or (listed[0].figure if listed else None)
         if picked:
@@ -178,8 +308,7 @@ def figures(name: str) -> Response:
 def tables(name: str) -> Response:
     study, number = open_as_asked(name), whole("table")
     stored, present = study.tables(), study.status().result
-    own = Result.from_json(present) if present else None
-    own = own if own and own.is_table else None
+    own = result if present and (result := Result.from_json(present)).is_table else None
     if number is None and stored and own is None:
         number = stored[0].table
     picked = next((entry for entry in stored if entry.table == number), None)
@@ -200,7 +329,7 @@ def compare() -> Response:
             side |= _side(side["study"], side["at"])
         if text("a") and len({(side["study"], side["at"]) for side in sides}) == 2:
             if any(side["at"] != text(f"{side['key']}_at") for side in sides):
-                return context.same_page(**{f"{side['key']}_at": side["at"] for side in sides})
+                return same_page(**{f"{side['key']}_at": side["at"] for side in sides})
             shown = _compared(*sides)
     names = [entry.study for entry in shared().reader.page(size=100).studies]
     return render("compare.html", sides=sides, names=names, typical=listings.TYPICAL, **shown)
@@ -262,7 +391,7 @@ def report_file(name: str) -> Response:
     study, tag = open_study(name), text("tag") or None
     with (
         _naming_the_command("report", name),
-        context.slow_work(),
+        slow_work(),
         shared().drawing,
         tempfile.TemporaryDirectory(prefix="simsize-") as folder,
     ):
@@ -316,9 +445,17 @@ class Field:
     table: str
     name: str
     title: str
-    condition: str
-    recorded: str
+    condition: str = ""
+    recorded: str = ""
     numeric: bool = True
+
+    @classmethod
+    def comparing(cls, entry: Record, prefix: str, group: str, table: str) -> "Field":
+        """For the number that ends a requirement or an outcome, or else for all of it."""
+        key, title = f"{prefix}.{entry.name}", label(entry.name)
+        if entry.condition:
+            return cls(key, group, table, entry.name, title, entry.condition, _written(entry.value))
+        return cls(key, group, table, entry.name, title, recorded=entry.text, numeric=False)
 
     @property
     def typed(self) -> str:
@@ -336,64 +473,57 @@ def _written(number: float) -> str:
     return repr(number).removesuffix(".0")
 
 
-def _comparison(entry: Record, prefix: str, group: str, table: str) -> Field:
-    """For the number that ends a requirement or an outcome, or else for all of it."""
-    key, title = f"{prefix}.{entry.name}", label(entry.name)
-    if entry.condition:
-        return Field(key, group, table, entry.name, title, entry.condition, _written(entry.value))
-    return Field(key, group, table, entry.name, title, "", entry.text, numeric=False)
+class _WhatIfForm:
+    """The fields of a revision's question, and the keywords of `revise` that the visitor's entries amount to."""
 
+    def __init__(self, question: Record) -> None:
+        self._question = question
+        self._names = {entry.name for entry in (*question.thresholds, *question.objectives)}
+        self.fields = list(self._fields(question))
 
-def _fields(question: Record) -> Iterator[Field]:
-    for entry in question.thresholds:
-        prefix, table = ("set", "thresholds") if entry.condition else ("constraint", "constraints")
-        # No command can move a target whose name an option cannot spell.
-        if question.objectives or option_name(entry.name, ()) == entry.name:
-            yield _comparison(entry, prefix, _REQUIREMENTS, table)
-    for entry in question.outcomes:
-        yield _comparison(entry, "outcome", "Significance and outcomes", "outcomes")
-    for cap in question.caps:
-        title = label(cap.objective)
-        yield Field(f"cap.{cap.objective}", "Caps", "constraints", cap.name, title, cap.condition, "")
-    if question.objectives:
-        name = "limit"
-        while name in _names(question):
-            name += "_"
-        yield Field("also", "More", "constraints", name, "another constraint", "", "", False)
-    yield Field("confidence", "More", "confidence", "", "confidence", "", _written(question.confidence))
+    def _fields(self, question: Record) -> Iterator[Field]:
+        for entry in question.thresholds:
+            prefix, table = ("set", "thresholds") if entry.condition else ("constraint", "constraints")
+            # No command can move a target whose name an option cannot spell.
+            if question.objectives or option_name(entry.name, ()) == entry.name:
+                yield Field.comparing(entry, prefix, _REQUIREMENTS, table)
+        for entry in question.outcomes:
+            yield Field.comparing(entry, "outcome", "Significance and outcomes", "outcomes")
+        for cap in question.caps:
+            title = label(cap.objective)
+            yield Field(f"cap.{cap.objective}", "Caps", "constraints", cap.name, title, cap.condition)
+        if question.objectives:
+            name = "limit"
+            while name in self._names:
+                name += "_"
+            yield Field("also", "More", "constraints", name, "another constraint", numeric=False)
+        yield Field("confidence", "More", "confidence", "", "confidence", "", _written(question.confidence))
 
-
-def _names(question: Record) -> set[str]:
-    return {entry.name for entry in (*question.thresholds, *question.objectives)}
-
-
-def _edits(question: Record, fields: list[Field]) -> dict[str, Any]:
-    """The keywords of `revise`. A requirement whose box is cleared is dropped."""
-    known = {field.key for field in fields}
-    for key in request.args:
-        if "." in key and key not in known:
-            raise InputError(f"Revision {question.revision} has no '{key}'. Use the boxes of this form.")
-    edits: dict[str, Any] = {}
-    for field in fields:
-        value = field.value()
-        if value == field.recorded:
-            continue
-        if not value and field.group != _REQUIREMENTS:
-            raise InputError(f"{field.title} cannot be empty. It is recorded as {field.recorded}.")
-        if not value:
-            dropped = f"constraints.{field.name}" if question.objectives else field.name
-            edits.setdefault("drop", []).append(dropped)
-        elif field.table == "confidence":
-            edits["confidence"] = value
-        elif field.table == "thresholds":
-            edits.setdefault("thresholds", {})[field.name] = value
-        else:
-            edits.setdefault(field.table, {})[field.name] = f"{field.condition} {value}".strip()
-    return editing.spellable(edits, {one.name: one.text for one in question.thresholds}, _names(question))
+    def edits(self) -> dict[str, Any]:
+        """A requirement whose box is cleared is dropped."""
+        question, edits = self._question, dict[str, Any]()
+        for key in request.args.keys() - {field.key for field in self.fields}:
+            if "." in key:
+                raise InputError(f"Revision {question.revision} has no '{key}'. Use the boxes of this form.")
+        for field in self.fields:
+            if (value := field.value()) == field.recorded:
+                continue
+            if not value and field.group != _REQUIREMENTS:
+                raise InputError(f"{field.title} cannot be empty. It is recorded as {field.recorded}.")
+            if not value:
+                dropped = f"constraints.{field.name}" if question.objectives else field.name
+                edits.setdefault("drop", []).append(dropped)
+            elif field.table == "confidence":
+                edits["confidence"] = value
+            elif field.table == "thresholds":
+                edits.setdefault("thresholds", {})[field.name] = value
+            else:
+                edits.setdefault(field.table, {})[field.name] = f"{field.condition} {value}".strip()
+        return editing.spellable(edits, {c.name: c.text for c in question.thresholds}, self._names)
 
 
 def _answered(study: Study, question: Record, edits: dict[str, Any]) -> dict[str, Any]:
-    with context.slow_work():
+    with slow_work():
         recorded = study.results(question.revision)
         result = study.revise(dry_run=True, restore=question.revision, **edits) if edits else recorded
     chart = front(question.objectives, result, recorded if edits else None, f"revision {question.revision}")
@@ -411,13 +541,11 @@ def what_if(name: str) -> Response:
     study = open_study(name)
     latest = study.question().revision
     question = study.question(whole("revision") or latest)
-    fields = list(_fields(question))
-    if not text("revision") and any(field.key in request.args for field in fields):
-        return context.same_page(revision=latest)
+    form = _WhatIfForm(question)
+    if not text("revision") and any(field.key in request.args for field in form.fields):
+        return same_page(revision=latest)
     shown: dict[str, Any] = {"result": None}
     with form_errors():
-        shown = _answered(study, question, _edits(question, fields))
-    groups: dict[str, list[Field]] = {}
-    for field in fields:
-        groups.setdefault(field.group, []).append(field)
+        shown = _answered(study, question, form.edits())
+    groups = itertools.groupby(form.fields, lambda field: field.group)
     return render("what_if.html", groups=groups, revision=question.revision, latest=latest, **shown)

@@ -1,6 +1,6 @@
 """A study's answer, as users get it, and its wording."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,17 +11,7 @@ from simsize.question.values import as_stored
 from simsize.records import Answer
 from simsize.views import assessed
 from simsize.views.assessed import Assessed, codes_of
-from simsize.views.blocks import (
-    Heading,
-    Paragraph,
-    Table,
-    View,
-    alerts,
-    estimates_table,
-    fact,
-    note,
-    selection,
-)
+from simsize.views.blocks import Block, Heading, Table, View, alerts, estimates_table, fact, note, selection
 from simsize.views.nested import Record, Records
 from simsize.views.phrases import exact, percent, settings_text
 from simsize.views.text import cell_text, counted, interval_text, one_line, share_text
@@ -30,7 +20,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Json = Mapping[str, Any]
-MOST_DESIGNS = 15
+_MOST_DESIGNS = 15
 _CELLS_PER_DESIGN = 4  # a table may show so many cells for each design that a set may
 _CONSTRAINTS_ACROSS = 4
 _RETURNED = "as the simulator returns it"
@@ -219,7 +209,7 @@ class Result(Assessed):
         Example:
             >>> title = study.results().view()[0].text
         """
-        return answer_view(self, None if everything else MOST_DESIGNS)
+        return AnswerWording(self).view(None if everything else _MOST_DESIGNS)
 
 
 class _Designs(Records):
@@ -273,86 +263,165 @@ def _assumed_columns(result: Result) -> dict[str, Any]:
     return assumed | {f"definition.{name}": text or _RETURNED for name, text in result.outcomes.items()}
 
 
-def answer_view(result: Result, most: int | None) -> View:
-    """The answer with at most so many designs. A what-if leads with its own answer, and not with a choice."""
-    is_what_if = result.dry_run and result.changes
-    if most and result.chosen and not is_what_if:
-        most = _BESIDE_A_CHOICE
-    shown, tables = designs_tables(result, most)
-    choice = _choice(result, result.chosen) if result.chosen else []
-    cautions = alerts({**caution, "text": _advice(result, caution["text"])} for caution in result.cautions)
-    view: View = [_heading(result), *(fact(f"changed {change}") for change in result.changes)]
-    view += [fact(f"{name}: {text}") for name, text in result.requirements.items()]
-    if is_what_if:
-        view += [*cautions, *tables, *choice]
-    elif choice and shown:
-        view += [*choice, *cautions, replace(tables[0], caption="The search reported:"), *tables[1:]]
-    else:
-        view += [*choice, *cautions, *tables]
-    view += [*_assumed(result), *_remarks(result, shown), *_details(result)]
-    view += assessed.message_notes(result.messages)
-    if result.failed and result.has_simulator:
-        replay = command("replay", result.study)
-        view.append(note(f"`{replay}` runs a failed replicate again.", "message"))
-    return [*view, note(_next_step(result), "prompt")]
+class AnswerWording:
+    def __init__(self, result: Result) -> None:
+        self._result, self._codes = result, codes_of(result.cautions)
+        self._optimises = KINDS[result.kind].entries == "objectives"
+        self._count = counted(len(result.designs), "cell" if result.is_table else "design")
 
+    def view(self, most: int | None) -> View:
+        """With at most so many designs. A what-if leads with its own answer, and not with a choice."""
+        result, is_what_if = self._result, self._result.dry_run and self._result.changes
+        shown, tables = self._tables(_BESIDE_A_CHOICE if most and result.chosen and not is_what_if else most)
+        choice = self._choice(result.chosen) if result.chosen else []
+        cautions = alerts({**caution, "text": self._advice(caution["text"])} for caution in result.cautions)
+        view: View = [self._heading(), *(fact(f"changed {change}") for change in result.changes)]
+        view += [fact(f"{name}: {text}") for name, text in result.requirements.items()]
+        if choice and shown and not is_what_if:
+            tables[0] = replace(tables[0], caption="The search reported:")
+        view += [*cautions, *tables, *choice] if is_what_if else [*choice, *cautions, *tables]
+        view += [*self._assumed(), *self._remarks(shown), *self._details()]
+        view += assessed.message_notes(result.messages)
+        if result.failed and result.has_simulator:
+            replay = command("replay", result.study)
+            view.append(note(f"`{replay}` runs a failed replicate again.", "message"))
+        return [*view, note(self._next_step(), "prompt")]
 
-def _optimises(result: Result) -> bool:
-    return KINDS[result.kind].entries == "objectives"
+    def brief(self, name: str, most: int) -> View:
+        """As one side of a comparison."""
+        result, (shown, tables) = self._result, self._tables(most)
+        evidence = counted(result.replicates + result.imported, "replicate")
+        status = assessed.status_text(result.status, self._codes)
+        view: View = [Heading(f"{status}, {self._count} from {evidence}.", name)]
+        if result.tag and result.tag["note"]:
+            view.append(fact(f"Note: {result.tag['note']}"))
+        if result.chosen:
+            view.append(fact(f"Chosen: {inputs_text(result.chosen['design'])}"))
+        if not result.final:
+            view.append(fact("The study had not ended."))
+        view += [*alerts(result.cautions), *tables]
+        return [*view, note(f"These are {shown} of them.")] if shown < len(result.designs) else view
 
+    def _advice(self, text: str) -> str:
+        return once_recorded(text) if self._result.dry_run else text
 
-def _advice(result: Result, text: str) -> str:
-    return once_recorded(text) if result.dry_run else text
+    def _heading(self) -> Heading:
+        result, text = self._result, self._result.status
+        revision = "dry run, nothing recorded" if result.dry_run else f"revision {result.revision}"
+        if result.tag:
+            revision = f"tag {result.tag['label']}, {revision}"
+        if result.is_table or (self._optimises and result.designs):
+            text += f", {self._count}"
+        if not result.final:
+            text += " so far"
+        sound = result.status == "solved" and not assessed.withdraws_promise(self._codes)
+        return Heading(assessed.status_text(text, self._codes), f"{result.study} ({revision})", sound=sound)
 
+    def _tables(self, most: int | None) -> tuple[int, list[Table]]:
+        """How many designs are shown, and their table. A lone design's many constraints run down a second one."""
+        if self._result.is_table:
+            cells = self._result.designs[: most and most * _CELLS_PER_DESIGN]
+            return len(cells), [assessed.readable(cells)]
+        entries = selection(self._result.designs, most)
+        if len(entries) != 1 or len(entries[0]["constraints"]) <= _CONSTRAINTS_ACROSS:
+            return len(entries), [estimates_table(entries, "Designs")]
+        across = estimates_table([{"constraints": entries[0]["constraints"]}], "Constraints")
+        rows = tuple(zip(across.columns, across.rows[0], strict=True))
+        down = Table(across.name, ("quantity", "estimate"), rows, numeric=(False, False))
+        return 1, [estimates_table([{**entries[0], "constraints": {}}], "Designs"), down]
 
-def count_text(result: Result) -> str:
-    return counted(len(result.designs), "cell" if result.is_table else "design")
+    def _choice(self, chosen: Json) -> View:
+        """The chosen design, and what its test showed."""
+        intervals = chosen.get("intervals", {})  # a tag holds the choice as an earlier release gave it
+        exactly = {name: value for name, value in chosen["objectives"].items() if name not in intervals}
+        title = f"Chosen: {inputs_text(chosen['design'])}" + (f" ({cell_text(exactly)})" if exactly else "")
+        how = f" with {'' if chosen['exact'] else 'about '}{percent(chosen['confidence'])} confidence"
+        if assessed.doubts_the_choice(self._codes):
+            how = ", subject to the cautions,"
+        evidence = counted(chosen["replicates"], "fresh replicate")
+        lines = [f"Confirmed{how} on {evidence}: {_intervals(chosen['constraints'])}."]
+        if others := {**chosen.get("described", {}), **intervals}:
+            lines.append(f"Also estimated: {_intervals(others)}.")
+        lines += [*assessed.remarks_in(others), *assessed.tested_lines(chosen["constraints"])]
+        if share := chosen.get("failure_share"):
+            lines.append(f"Of those replicates, {share_text(share)} failed.")
+        lines += [*choice_story(chosen), signature("By", chosen)]
+        return [Heading(title, level=2), *map(fact, lines)]
 
+    def _assumed(self) -> View:
+        result, lines = self._result, assumed_lines(self._result.assumptions)
+        if result.fixed:
+            lines.append(f"Fixed in the design: {settings_text(result.fixed)}")
+        lines += [f"Outcome {name}: {one_line(text)}" for name, text in result.outcomes.items() if text]
+        if returned := [name for name, text in result.outcomes.items() if not text]:
+            lines.append(f"Outcome {', '.join(returned)}: {_RETURNED}")
+        return [fact(line, "assumption") for line in lines]
 
-def _heading(result: Result) -> Heading:
-    revision = "dry run, nothing recorded" if result.dry_run else f"revision {result.revision}"
-    if result.tag:
-        revision = f"tag {result.tag['label']}, {revision}"
-    text, codes = result.status, codes_of(result.cautions)
-    if result.is_table or (_optimises(result) and result.designs):
-        text += f", {count_text(result)}"
-    if not result.final:
-        text += " so far"
-    sound = result.status == "solved" and not assessed.withdraws_promise(codes)
-    return Heading(assessed.status_text(text, codes), f"{result.study} ({revision})", sound=sound)
+    def _remarks(self, shown: int) -> Iterator[Block]:
+        """What follows the table."""
+        result = self._result
+        if 0 < shown < len(result.designs):
+            yield note(self._shortened(shown))
+        if shown and result.is_table:
+            yield note(assessed.KEY)
+        evidence = counted(result.replicates, "replicate")
+        evidence += f" and {result.imported:,} imported" if result.imported else ""
+        origin = f"Reused {evidence} and simulated nothing" if result.changes else f"From {evidence}"
+        summary = f"{origin}; {result.failed:,} failed." if result.failed else f"{origin}."
+        if result.method != KINDS[result.kind].methods[0].name:
+            summary += f" Method: {result.method}."
+        if result.designs and self._optimises and result.requirements:
+            claim = assessed.promise(result.guarantee, result.confidence, self._codes, len(result.designs))
+            sides = " Limits in brackets are one-sided." if METHODS[result.method].one_sided else ""
+            summary = f"{claim}{sides} {summary}"
+        yield note(summary)
+        if not result.final:
+            yield note(unfinished_text(result))
+        if result.tag:
+            yield fact(signature("Tagged by", result.tag), "note")
+        for text in result.notes:
+            # Advice on how to go on searching is beside the point once a design is chosen.
+            goes_on = without_advice(text, ("run", "choose")) != text
+            if not (goes_on and result.chosen) or result.dry_run:
+                yield note(self._advice(text))
 
+    def _shortened(self, shown: int) -> str:
+        result, again = self._result, "add --all"
+        if result.tag or (result._present and not result.dry_run):
+            tag = ("--tag", result.tag["label"]) if result.tag else ()
+            again = f"`{command('results', result.study, *tag, '--all')}`"
+        if result.is_table:
+            return f"These are the first {shown} of {self._count}. For all of them: {again}."
+        return f"These are {shown} of {self._count}, spread along the set. For all of them: {again}."
 
-def designs_tables(result: Result, most: int | None) -> tuple[int, list[Table]]:
-    """How many designs are shown, and their table. A lone design's many constraints run down a second one."""
-    if result.is_table:
-        cells = result.designs[: most and most * _CELLS_PER_DESIGN]
-        return len(cells), [assessed.readable(cells)]
-    entries = selection(result.designs, most)
-    if len(entries) != 1 or len(entries[0]["constraints"]) <= _CONSTRAINTS_ACROSS:
-        return len(entries), [estimates_table(entries, "Designs")]
-    across = estimates_table([{"constraints": entries[0]["constraints"]}], "Constraints")
-    rows = tuple(zip(across.columns, across.rows[0], strict=True))
-    down = Table(across.name, ("quantity", "estimate"), rows, numeric=(False, False))
-    return 1, [estimates_table([{**entries[0], "constraints": {}}], "Designs"), down]
+    def _next_step(self) -> str:
+        """The command that usually comes next. There is none if it would act on another answer, or a note has one."""
+        result = self._result
+        is_current = result._present and result.final and not (result.dry_run or result.tag)
+        if not is_current or not self._optimises or "set-aside" in self._codes:
+            return ""
+        if result.chosen:
+            write = command("report", result.study, "-o", "protocol.docx")
+            return f"Next, `{write}` writes the sample size section."
+        texts = [*result.notes, *(caution["text"] for caution in result.cautions)]
+        can_choose = result.has_simulator and result.designs and result.designs[0]["constraints"]
+        if not can_choose or any("simsize choose" in text for text in texts):
+            return ""
+        if len(result.designs) == 1:
+            choose = command("choose", result.study)
+            return f"Next, `{choose}` proves this design, or the nearest safer one, on fresh replicates."
+        example = design_text(result.designs[len(result.designs) // 2]["design"])
+        choose = command("choose", result.study, "--design", example)
+        return f"Next, pick a design and prove it on fresh replicates, as in `{choose}`."
 
-
-def _choice(result: Result, chosen: Json) -> View:
-    """The chosen design, and what its test showed."""
-    intervals = chosen.get("intervals", {})  # a tag holds the choice as an earlier release gave it
-    exactly = {name: value for name, value in chosen["objectives"].items() if name not in intervals}
-    costs = f" ({cell_text(exactly)})" if exactly else ""
-    how = f"Confirmed with {'' if chosen['exact'] else 'about '}{percent(chosen['confidence'])} confidence"
-    if assessed.doubts_the_choice(codes_of(result.cautions)):
-        how = "Confirmed, subject to the cautions,"
-    evidence = counted(chosen["replicates"], "fresh replicate")
-    lines = [f"{how} on {evidence}: {_intervals(chosen['constraints'])}."]
-    if others := {**chosen.get("described", {}), **intervals}:
-        lines.append(f"Also estimated: {_intervals(others)}.")
-    lines += [*assessed.remarks_in(others), *assessed.tested_lines(chosen["constraints"])]
-    if share := chosen.get("failure_share"):
-        lines.append(f"Of those replicates, {share_text(share)} failed.")
-    lines += [*choice_story(chosen), signature("By", chosen)]
-    return [Heading(f"Chosen: {inputs_text(chosen['design'])}{costs}", level=2), *map(fact, lines)]
+    def _details(self) -> Iterator[Block]:
+        """The simple ones. A certifying method's notes say in words what its details hold."""
+        if METHODS[self._result.method].one_sided or self._result.is_table:
+            return
+        for name, value in self._result.details.items():
+            parts = value.values() if isinstance(value, Mapping) else [value]
+            if parts and not any(isinstance(part, Mapping | list | None) for part in parts):
+                yield fact(f"{name.replace('_', ' ')}: {cell_text(value)}", "detail")
 
 
 def _intervals(estimates: Json) -> str:
@@ -385,94 +454,7 @@ def assumed_lines(scenarios: Json) -> list[str]:
     return [f"Assumed in {name}: {settings_text(values)}" for name, values in scenarios.items() if values]
 
 
-def _assumed(result: Result) -> list[Paragraph]:
-    lines = assumed_lines(result.assumptions)
-    if result.fixed:
-        lines.append(f"Fixed in the design: {settings_text(result.fixed)}")
-    lines += [f"Outcome {name}: {one_line(text)}" for name, text in result.outcomes.items() if text]
-    if returned := [name for name, text in result.outcomes.items() if not text]:
-        lines.append(f"Outcome {', '.join(returned)}: {_RETURNED}")
-    return [fact(line, "assumption") for line in lines]
-
-
-def _remarks(result: Result, shown: int) -> list[Paragraph]:
-    """What follows the table."""
-    remarks = []
-    if 0 < shown < len(result.designs):
-        remarks.append(note(_shortened(result, shown)))
-    if shown and result.is_table:
-        remarks.append(note(assessed.KEY))
-    evidence = counted(result.replicates, "replicate")
-    evidence += f" and {result.imported:,} imported" if result.imported else ""
-    origin = f"Reused {evidence} and simulated nothing" if result.changes else f"From {evidence}"
-    summary = f"{origin}; {result.failed:,} failed." if result.failed else f"{origin}."
-    if result.method != KINDS[result.kind].methods[0].name:
-        summary += f" Method: {result.method}."
-    if result.designs and _optimises(result) and result.requirements:
-        codes = codes_of(result.cautions)
-        claim = assessed.promise(result.guarantee, result.confidence, codes, len(result.designs))
-        sides = " Limits in brackets are one-sided." if METHODS[result.method].one_sided else ""
-        summary = f"{claim}{sides} {summary}"
-    remarks.append(note(summary))
-    if not result.final:
-        remarks.append(note(unfinished_text(result.spent, result.budget)))
-    if result.tag:
-        remarks.append(fact(signature("Tagged by", result.tag), "note"))
-    for text in result.notes:
-        # Advice on how to go on searching is beside the point once a design is chosen.
-        goes_on = without_advice(text, ("run", "choose")) != text
-        if not (goes_on and result.chosen) or result.dry_run:
-            remarks.append(note(_advice(result, text)))
-    return remarks
-
-
-def unfinished_text(spent: int, budget: int) -> str:
-    if spent >= budget:
+def unfinished_text(result: Result) -> str:
+    if result.spent >= result.budget:
         return "The study has not ended: replicates are still queued."
-    return f"The study has not ended: {spent:,} of {budget:,} replicates are spent."
-
-
-def _shortened(result: Result, shown: int) -> str:
-    count, again = len(result.designs), "add --all"
-    if result.tag:
-        again = f"`{command('results', result.study, '--tag', result.tag['label'], '--all')}`"
-    elif result._present and not result.dry_run:
-        again = f"`{command('results', result.study, '--all')}`"
-    if result.is_table:
-        return f"These are the first {shown} of {count:,} cells. For all of them: {again}."
-    return f"These are {shown} of {count} designs, spread along the set. For all of them: {again}."
-
-
-def _next_step(result: Result) -> str:
-    """The command that usually comes next. There is none if it would act on another answer, or a note has one."""
-    is_current = result._present and result.final and not (result.dry_run or result.tag)
-    if not is_current or not _optimises(result) or "set-aside" in codes_of(result.cautions):
-        return ""
-    if result.chosen:
-        write = command("report", result.study, "-o", "protocol.docx")
-        return f"Next, `{write}` writes the sample size section."
-    said = [*result.notes, *(caution["text"] for caution in result.cautions)]
-    can_choose = result.has_simulator and result.designs and result.designs[0]["constraints"]
-    if not can_choose or any("simsize choose" in text for text in said):
-        return ""
-    if len(result.designs) == 1:
-        choose = command("choose", result.study)
-        return f"Next, `{choose}` proves this design, or the nearest safer one, on fresh replicates."
-    example = design_text(result.designs[len(result.designs) // 2]["design"])
-    choose = command("choose", result.study, "--design", example)
-    return f"Next, pick a design and prove it on fresh replicates, as in `{choose}`."
-
-
-def _details(result: Result) -> list[Paragraph]:
-    """The simple ones. A certifying method's notes say in words what its details hold."""
-    if METHODS[result.method].one_sided or result.is_table:
-        return []
-
-    def is_simple(value: Any) -> bool:
-        return value is not None and not isinstance(value, Mapping | list)
-
-    return [
-        fact(f"{name.replace('_', ' ')}: {cell_text(value)}", "detail")
-        for name, value in result.details.items()
-        if is_simple(value) or (isinstance(value, Mapping) and value and all(map(is_simple, value.values())))
-    ]
+    return f"The study has not ended: {result.spent:,} of {result.budget:,} replicates are spent."

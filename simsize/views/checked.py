@@ -12,7 +12,7 @@ from simsize.views.answer import limits_of
 from simsize.views.assessed import Assessed, codes_of, remarks_in, tested_lines, withdraws_promise
 from simsize.views.blocks import Heading, Table, View, alerts, estimates_table, fact, note, selection
 from simsize.views.nested import Record, Records
-from simsize.views.phrases import percent
+from simsize.views.phrases import percent, settings_text
 from simsize.views.text import break_value, cell_text, counted
 
 Json = Mapping[str, Any]
@@ -126,7 +126,7 @@ class SensitivityResult(CheckResult):
         remarks += dict.fromkeys(line for row in points for line in tested_lines(row["constraints"]))
         return [
             self._head(f"sensitivity at {inputs_text(self.design)}" if self.design else "sensitivity"),
-            fact(f"assumed: {cell_text(assumed)}" if assumed else ""),
+            fact(f"assumed: {settings_text(assumed)}" if assumed else ""),
             *alerts(self.cautions),
             _rows_table(points, "Sensitivity"),
             *map(note, [*remarks, *self._remarks_on_limits(points)]),
@@ -147,19 +147,20 @@ class SensitivityResult(CheckResult):
         return remarks
 
 
-def _break_text(found: Json) -> str:
-    low, high = (cell_text(found[side]) for side in ("low", "high"))
+def _break_text(crossing: Json) -> str:
+    low, high = (cell_text(crossing[side]) for side in ("low", "high"))
     if low and high:
         sure = f"The verdicts show that the break lies between {low} and {high}."
     elif low or high:
         sure = f"The verdicts show that the break lies {f'above {low}' if low else f'below {high}'}."
     else:
         sure = "No value that was tried gave a clear verdict."
-    given = f"With {cell_text(found['given'])}: " if found["given"] else ""
-    name, where = found["constraint"], f"{found['assumption']} = {break_value(found['value'])}"
-    if found.get("threshold"):
-        return f"{given}{name} is {found['threshold']:g} at about {where}, and breaks {found['breaks']} that. {sure}"
-    return f"{given}{name} breaks {found['breaks']} about {where}. {sure}"
+    given = f"With {settings_text(crossing['given'])}: " if crossing["given"] else ""
+    name, side = crossing["constraint"], crossing["breaks"]
+    where = f"{crossing['assumption']} = {break_value(crossing['value'])}"
+    if crossing.get("threshold"):
+        return f"{given}{name} is {crossing['threshold']:g} at about {where}, and breaks {side} that. {sure}"
+    return f"{given}{name} breaks {side} about {where}. {sure}"
 
 
 def _unbroken_text(name: str, points: Sequence[Json]) -> str:

@@ -11,9 +11,10 @@ from simsize.errors import inputs_text
 from simsize.evidence.ledger import SEARCH
 from simsize.question.values import as_stored
 from simsize.views import blocks
-from simsize.views.answer import Result, answer_view, assumed_lines, count_text, designs_tables
+from simsize.views.answer import AnswerWording, Result, assumed_lines
 from simsize.views.assessed import doubts_the_choice, message_notes, withdraws_promise
 from simsize.views.blocks import Heading, Listing, Table, View, alerts, fact, note
+from simsize.views.phrases import settings_text
 from simsize.views.text import cell_text, change_text, counted, duration_text, minute_text
 
 Json = Mapping[str, Any]
@@ -100,20 +101,7 @@ def difference_view(difference: Json, subject: str = "") -> View:
 
 
 def _brief_answer(name: str, record: Json) -> View:
-    result = Result.from_json(record)
-    shown, tables = designs_tables(result, _FEW)
-    evidence = counted(result.replicates + result.imported, "replicate")
-    view: View = [Heading(f"{result.status}, {count_text(result)} from {evidence}.", name)]
-    if result.tag and result.tag["note"]:
-        view.append(fact(f"Note: {result.tag['note']}"))
-    if result.chosen:
-        view.append(fact(f"Chosen: {inputs_text(result.chosen['design'])}"))
-    if not result.final:
-        view.append(fact("The study had not ended."))
-    view += [*alerts(result.cautions), *tables]
-    if shown < len(result.designs):
-        view.append(note(f"These are {shown} of them."))
-    return view
+    return AnswerWording(Result.from_json(record)).brief(name, _FEW)
 
 
 def diff_view(diff: Json) -> View:
@@ -159,12 +147,12 @@ def status_view(status: Json) -> View:
     if status["errors"]:
         view.append(Listing(f"A task failed: {status['errors'][0]}"))
     if status["result"]:
-        view += answer_view(Result.from_json(status["result"]), _FEW)
+        view += AnswerWording(Result.from_json(status["result"])).view(_FEW)
     return view
 
 
 def replay_view(replay: Json) -> View:
-    where = ", ".join(filter(None, [inputs_text(replay["design"]), cell_text(replay["assumptions"])]))
+    where = ", ".join(filter(None, [inputs_text(replay["design"]), settings_text(replay["assumptions"])]))
     view: View = [Heading(f"Replicate {replay['replicate']} of the {replay['stream']} stream, at {where}")]
     for name, value in replay["outcomes"].items():
         view.append(fact(f"{name} = {'NaN' if value is None else value}"))
@@ -230,56 +218,56 @@ _MARGIN = (
 )
 
 
-def check_text(found: Json) -> View:
+def check_text(report: Json) -> View:
     """The verdict, any cautions, the replicates that were tried, what was tested, and the forecast."""
     rows = [
         {key: entry[key] for key in ("scenario", "replicates", "failed")}
         | {"time each": duration_text(entry["seconds_per_replicate"])}
         | {f"mean {name}": outcome["mean"] for name, outcome in list(entry["outcomes"].items())[:5]}
-        for entry in found["scenarios"]
+        for entry in report["scenarios"]
     ]
     if not rows:
         fault = "no design was found that meets its constraints. Relax them."
-        return [Heading(f"{found['study']} is valid, but {fault}")]
-    workers = counted(found["workers"], "worker")
+        return [Heading(f"{report['study']} is valid, but {fault}")]
+    workers = counted(report["workers"], "worker")
     forecast = (
-        f"{counted(found['budget'], 'replicate')} would take about {duration_text(found['seconds'])} on "
+        f"{counted(report['budget'], 'replicate')} would take about {duration_text(report['seconds'])} on "
         f"{workers}, besides planning. That is from a few designs of middling size."
     )
-    if found["stops_early"]:
+    if report["stops_early"]:
         forecast += " This study stops once its goal is met, which may be far sooner."
-    view: View = [Heading(f"{found['study']} is valid, and its simulator runs. Method: {found['method']}.")]
-    view += alerts(found["cautions"])
-    if found["expansion"]:
-        written = tomli_w.dumps(as_stored(found["expansion"]))
+    view: View = [Heading(f"{report['study']} is valid, and its simulator runs. Method: {report['method']}.")]
+    view += alerts(report["cautions"])
+    if report["expansion"]:
+        written = tomli_w.dumps(as_stored(report["expansion"]))
         view += [note("It is read as if it also said:"), Listing(indent(written.strip(), "  "))]
-    view += map(fact, assumed_lines(found["assumptions"]))
-    view += [Table.of(rows, "Trial runs"), *message_notes(found["messages"])]
-    view += [fact(line, "detail") for line in _tested(found)]
-    view += [*map(note, found["advice"]), note(forecast)]
+    view += map(fact, assumed_lines(report["assumptions"]))
+    view += [Table.of(rows, "Trial runs"), *message_notes(report["messages"])]
+    view += [fact(line, "detail") for line in _tested(report)]
+    view += [*map(note, report["advice"]), note(forecast)]
     budgets = []
-    for row in found["budgets"]:
+    for row in report["budgets"]:
         time, margin = duration_text(row["seconds"]), f"{row['margin']:.1%}"
         budgets.append({"budget": f"{row['budget']:,}", "time": time, "margin": margin})
     return [*view, Table.of(budgets, "Budgets"), note(_MARGIN)] if budgets else view
 
 
-def _tested(found: Json) -> Iterator[str]:
-    codes = {caution["code"] for caution in found["cautions"]}
-    if "fixed-seed" in found["override"]:
+def _tested(report: Json) -> Iterator[str]:
+    codes = {caution["code"] for caution in report["cautions"]}
+    if "fixed-seed" in report["override"]:
         yield "Independence: not tested, since the study overrides fixed-seed."
     elif not codes & {"no-variation", "seed-suspected"}:
         yield "Independence: no sign of a fixed seed so far. A run goes on testing its replicates."
-    if off := [guard for guard in ("design-unused", "input-unused") if guard in found["override"]]:
+    if off := [guard for guard in ("design-unused", "input-unused") if guard in report["override"]]:
         yield f"Inputs: not all were tested, since the study overrides {' and '.join(off)}."
-    elif found["untested_inputs"]:
-        yield f"Inputs: it could not be shown whether the simulator uses {', '.join(found['untested_inputs'])}."
+    elif report["untested_inputs"]:
+        yield f"Inputs: it could not be shown whether the simulator uses {', '.join(report['untested_inputs'])}."
     elif not codes & {"design-unused", "input-unused"}:
         yield "Inputs: no unused design parameter or scenario value was found."
-    files = found["files"]
+    files = report["files"]
     more = f" and {len(files) - _MOST_FILES} more" if len(files) > _MOST_FILES else ""
     watched = f"an edit to {', '.join(files[:_MOST_FILES])}{more} counts as a changed simulator."
-    if not found["shows_reads"]:
+    if not report["shows_reads"]:
         yield (
             f"Files: {watched if files else 'none is watched.'} simsize cannot see what a command reads, so only the "
             "files in the command and under `files` are covered. List its data and helper scripts there."

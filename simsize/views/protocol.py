@@ -299,7 +299,7 @@ class Protocol(Account):
         """What must not be missed by someone who reads only the top."""
         result, shown = self.data.result, alerts(map(vars, self.answer.cautions))
         if not result.final:
-            shown.insert(0, Alert("provisional", (unfinished_text(result.spent, result.budget),)))
+            shown.insert(0, Alert("provisional", (unfinished_text(result),)))
         return shown
 
     def first_screen(self) -> View:

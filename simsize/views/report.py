@@ -124,6 +124,10 @@ class MeasureSurface:
         """The prediction, unless it is blank everywhere."""
         return self.prediction if self.prediction and np.isfinite(self.prediction.estimate).any() else None
 
+    @property
+    def has_gaps(self) -> bool:
+        return bool(self.prediction and np.isnan(self.prediction.estimate).any())
+
 
 @dataclass(frozen=True)
 class Forecast:

@@ -5,7 +5,6 @@ import io
 import json
 import math
 import re
-import textwrap
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -40,31 +39,24 @@ def cell_text(value: Any) -> str:
     if isinstance(value, list):
         return "; ".join(map(cell_text, value))
     if isinstance(value, Mapping):
-        return ", ".join(f"{name}={_inner_text(item)}" for name, item in value.items())
+        return ", ".join(f"{name}={cell_text(item)}" for name, item in value.items())
     return str(value)
 
 
-def _inner_text(value: Any) -> str:
-    if not (isinstance(value, Mapping) and "distribution" in value):
-        return cell_text(value)
-    settings = cell_text({name: item for name, item in value.items() if name != "distribution"})
-    return f"{value['distribution']}({textwrap.shorten(settings, 60, placeholder=' ...')})"
-
-
-def decimals_for(found: Mapping[str, Any]) -> int:
+def decimals_for(interval: Mapping[str, Any]) -> int:
     """As many as an interval's width calls for, and at least three for a probability."""
-    low, high = found["low"], found["high"]
+    low, high = interval["low"], interval["high"]
     if low is None or high is None or not high > low:
         return 3
     return max(1 - math.floor(math.log10(2 * (high - low))), 3 if max(abs(low), abs(high)) <= 1 else 0)
 
 
-def interval_text(found: Mapping[str, Any], decimals: int | None = None) -> str:
+def interval_text(interval: Mapping[str, Any], decimals: int | None = None) -> str:
     """As in `0.911 (0.903 to 0.918)`."""
-    estimate, low, high = found["estimate"], found["low"], found["high"]
+    estimate, low, high = interval["estimate"], interval["low"], interval["high"]
     if estimate is None or low is None or high is None:
         return cell_text(estimate)
-    decimals = decimals_for(found) if decimals is None else decimals
+    decimals = decimals_for(interval) if decimals is None else decimals
     shape = ".4g" if decimals > 9 else f".{decimals}f"
     return f"{estimate:{shape}} ({low:{shape}} to {high:{shape}})"
 

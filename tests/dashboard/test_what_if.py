@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from simsize.dashboard import context
+from simsize.dashboard import pages
 from tests.dashboard.conftest import address, app_of, follow, rows_for, rows_of, text_of
 from tests.report import hostile
 from tests.support.shell import words_of
@@ -48,7 +48,7 @@ def test_an_address_keeps_its_question_whatever_is_recorded_later(client, cli):
 
 def test_clearing_a_recorded_cap_lifts_it(client, cli):
     uncapped = rows_of(client.get(address()))
-    cli("revise", hostile.NAME, "--constraint", "sites=clusters <= 60")
+    cli("revise", hostile.NAME, "--constraint", "sites=clusters <= 40")
     assert rows_of(client.get(address())) != uncapped
     response = ask(client, {"set.sites": ""})
     assert rows_of(response) == uncapped
@@ -106,11 +106,11 @@ def test_the_command_works_for_a_name_that_set_cannot_spell(finished, cli):
 
 def test_beyond_a_few_what_ifs_visitors_are_asked_to_come_back(client, monkeypatch):
     state = client.application.extensions["simsize"]
-    monkeypatch.setattr(context, "_LONGEST_WAIT", 0.01)
-    for _ in range(context.AT_ONCE):
+    monkeypatch.setattr(pages, "_LONGEST_WAIT", 0.01)
+    for _ in range(pages.AT_ONCE):
         state.working.acquire()
     assert "Try again" in text_of(ask(client, EDITS), 503)
     assert client.get(address()).status_code == 200
     state.working.release()
-    for _ in range(context.AT_ONCE + context.WAITING + 1):  # each gives its turn back, also after an error
+    for _ in range(pages.AT_ONCE + pages.WAITING + 1):  # each gives its turn back, also after an error
         assert ask(client, {"confidence": "2"}).status_code == 400

@@ -51,6 +51,13 @@ def test_a_map_has_each_parameter_on_its_own_axis(trial):
     assert found.estimate == pytest.approx(0.85, abs=0.005)
 
 
+def test_the_figure_of_revisions_has_each_one_s_best_design(finished):
+    first, second = finished.results(), finished.revise(power=0.8)
+    axes = finished.plot("revisions").axes[0]
+    assert list(axes.lines[0].get_ydata()) == [r.designs[0].objectives.participants for r in (first, second)]
+    assert [label.get_text() for label in axes.get_xticklabels()] == ["1", "2"]
+
+
 def test_a_notebook_shows_a_figure_and_a_result(trial):
     assert Image.open(io.BytesIO(trial.plot()._repr_png_())).format == "PNG"
     shown = trial.results()._repr_html_()

@@ -10,6 +10,7 @@ import simsize
 from simsize.store import studies
 from simsize.views.assessed import message_notes
 from simsize.views.blocks import as_markdown, as_text, as_word, fact
+from simsize.views.listings import diff_view
 from tests.report import hostile
 from tests.report.conftest import study_in
 
@@ -94,6 +95,7 @@ def test_a_doubt_is_in_the_section_on_a_figure_and_beside_an_earlier_revision(ov
     )
     assert "confidence cannot be claimed" in section and "With 95% confidence" not in section
     assert page.count("Solved, but in doubt") == 2
+    assert "Revision 3: solved, but in doubt, 1 design" in as_text(diff_view(overridden.diff(1, 3)))
 
 
 @pytest.mark.usefixtures("undrawn")

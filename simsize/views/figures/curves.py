@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from matplotlib import patheffects, ticker
 from matplotlib.axes import Axes
-from numpy.typing import NDArray
 
 from simsize.command_lines import command, design_text
 from simsize.question import kinds
@@ -202,7 +201,7 @@ def _caption(data: ReportData, first: MeasureSurface) -> str:
         fit = " Colour shows the fitted model."
     if first.fitted:
         text += fit
-    if _has_gaps(first):
+    if first.has_gaps:
         text += " Designs that break a constraint are left blank."
     for surface in data.surfaces:
         if surface.held:
@@ -213,21 +212,13 @@ def _caption(data: ReportData, first: MeasureSurface) -> str:
     return text
 
 
-def _has_gaps(surface: MeasureSurface) -> bool:
-    return bool(surface.prediction and np.isnan(surface.prediction.estimate).any())
-
-
-def _is_crossing(data: ReportData) -> bool:
-    """Whether the fit says nothing beyond its evidence."""
-    return kinds.METHODS[data.question.method].crossing
-
-
 def _curve(data: ReportData, surface: MeasureSurface, shows_sd: bool, axes: Axes) -> None:
     (parameter,), (x,), points, fitted = surface.axes, surface.grid, surface.points[:, 0], surface.fitted
     name_axes(axes, data, parameter.name, surface.measure, y_text=_scale_text(data, surface, shows_sd))
     if parameter.choices:
         chart.name_choices(axes, parameter.choices)
-    if fitted and _is_crossing(data) and len(points) >= 3:
+    is_crossing = kinds.METHODS[data.question.method].crossing  # such a fit says nothing beyond its evidence
+    if fitted and is_crossing and len(points) >= 3:
         first, last = np.searchsorted(x, [points.min(), points.max()])
         part = slice(max(0, first - 1), last + 1)
         x, fitted = x[part], Prediction(*(values[part] for values in vars(fitted).values()))
@@ -246,7 +237,7 @@ def _curve(data: ReportData, surface: MeasureSurface, shows_sd: bool, axes: Axes
         axes.plot(points, surface.observed, "o", c=INK, ms=3, alpha=0.7, label="simulated", rasterized=dense)
     chart.mark_threshold(axes, data, surface.measure)
     crossing = data.answer.details.get("point_estimate")
-    if _is_crossing(data) and crossing and crossing["se"]:
+    if is_crossing and crossing and crossing["se"]:
         centre, margin = crossing["estimate"], 2 * crossing["se"]
         axes.axvspan(centre - margin, centre + margin, color=GREEN, alpha=0.25, lw=0, label="crossing ± 2 SE")
     if len(data.answer.designs) == 1 and not parameter.choices:
@@ -282,133 +273,120 @@ def _map(data: ReportData, surface: MeasureSurface, shows_sd: bool, axes: Axes) 
 
 
 def power(data: ReportData) -> Chart | None:
-    curves = [curve for curve in data.power_curves if curve.fitted or len(_simulated(data, curve))]
-    if not curves:
+    curves = [_PowerCurve(data, surface) for surface in data.power_curves]
+    if not (curves := [curve for curve in curves if curve.fitted or len(curve.points)]):
         return None
-    wording = data.wording
-    measures = listing(dict.fromkeys(wording.label(curve.measure) for curve in curves))
-    sizes = listing(dict.fromkeys(wording.label(curve.axes[0].name) for curve in curves))
-    advice = " ".join(dict.fromkeys(filter(None, (_advice(data, curve) for curve in curves))))
-    panels = [partial(_power, data, curve) for curve in curves]
+    measures = listing(dict.fromkeys(data.wording.label(curve.measure) for curve in curves))
+    sizes = listing(dict.fromkeys(data.wording.label(curve.size.name) for curve in curves))
+    advice = " ".join(dict.fromkeys(filter(None, (curve.advice() for curve in curves))))
     title = f"{measures[:1].upper()}{measures[1:]} against {sizes}"
-    return Chart("power", title, _power_caption(data, curves), panels, advice=advice)
+    return Chart("power", title, _power_caption(data, curves), [c.draw for c in curves], advice=advice)
 
 
-def _power_caption(data: ReportData, curves: list[MeasureSurface]) -> str:
+def _power_caption(data: ReportData, curves: Sequence["_PowerCurve"]) -> str:
     question, sentences = data.question, []
     if any(curve.fitted for curve in curves):
         level = percent(question.confidence)
         band = f"one-sided {level} limits" if kinds.METHODS[question.method].one_sided else f"{level} limits"
         sentences.append(f"The curve is fitted to the simulated trials, and the band shows its {band}.")
-    if any(_thin(data, curve).any() for curve in curves):
+    if any(curve.thin.any() for curve in curves if curve.fitted):
         sentences.append("Where it is dotted, few trials were simulated and the curve is only a rough guide.")
-    if any(len(_simulated(data, curve)) for curve in curves):
+    if any(len(curve.points) for curve in curves):
         sentences.append("Each point is the result of simulating one design, with its Monte Carlo interval.")
     sentences.append("The dashed line is the requirement.")
-    drawn = {curve.measure for curve in curves}
-    terms = [term for measure in question.measures if measure.name in drawn for term in measure.terms]
+    terms = [term for curve in curves for term in data.bounds[curve.measure].terms]
     if any(question.scenario(term.scenario).varying for term in terms):
         sentences.append("Each value is the worst over the assumptions that vary.")
-    if any(map(_has_gaps, curves)):
+    if any(curve.surface.has_gaps for curve in curves):
         sentences.append("Designs that another requirement rules out are left blank.")
     return " ".join(sentences)
 
 
-def _is_on(curve: MeasureSurface, design: Design) -> bool:
-    grid = curve.grid[0]
-    return curve.held.items() <= design.items() and grid[0] <= float(design[curve.axes[0].name]) <= grid[-1]
+class _PowerCurve:
+    """A constraint along one size. `thin` (grid,) says where there is no fit, or one on little evidence.
 
-
-def _simulated(data: ReportData, curve: MeasureSurface) -> Floats:
-    """The position, estimate and limits of each design on the curve that has fresh replicates. Shape (designs, 4).
-
-    Without a fit, the search's own designs are shown too.
+    `points` (designs, 4) has the size, estimate and limits of each design on the curve that has fresh replicates.
+    Without a fit, it has the search's own designs too.
     """
-    checks = [*data.sensitivity_points, *data.verifications]
-    rows = {}
-    if not curve.fitted:
-        for x, mean, se in zip(curve.points[:, 0], curve.observed, curve.se, strict=True):
-            if np.isfinite(mean) and curve.grid[0][0] <= x <= curve.grid[0][-1]:
+
+    def __init__(self, data: ReportData, surface: MeasureSurface) -> None:
+        self.data, self.surface, self.measure, self.fitted = data, surface, surface.measure, surface.fitted
+        (self.size,), (self.grid,) = surface.axes, surface.grid
+        self.points, self.thin = self._simulated(), np.ones(len(self.grid), bool)
+        if self.fitted and self.measure in data.probabilities:
+            share = np.clip(self.fitted.estimate, 0.01, 0.99)
+            self.thin = self.fitted.sd > np.sqrt(share * (1 - share) / THIN_REPLICATES)
+        elif self.fitted:
+            self.thin = self.fitted.sd > _THIN_RATIO * np.nanmin(self.fitted.sd)
+        if kinds.METHODS[data.question.method].crossing:
+            seen = surface.points
+            self.thin |= (self.grid < seen.min(initial=np.inf)) | (self.grid > seen.max(initial=-np.inf))
+
+    def _has(self, design: Design) -> bool:
+        is_within = self.grid[0] <= float(design[self.size.name]) <= self.grid[-1]
+        return is_within and self.surface.held.items() <= design.items()
+
+    def _simulated(self) -> Floats:
+        surface, checks, rows = self.surface, [*self.data.sensitivity_points, *self.data.verifications], {}
+        for x, mean, se in zip(surface.points[:, 0], surface.observed, surface.se, strict=True):
+            if not self.fitted and np.isfinite(mean) and self.grid[0] <= x <= self.grid[-1]:
                 rows[x] = (x, mean, mean - 2 * se, mean + 2 * se)
-    for check in sorted(checks, key=lambda check: check.replicates):
-        if not check.assumptions and curve.measure in check.entries and _is_on(curve, check.design):
-            x, value = float(check.design[curve.axes[0].name]), check.estimates[curve.measure]
-            rows[x] = (x, value.estimate, value.low, value.high)
-    return np.array(sorted(rows.values()), float).reshape(-1, 4)
+        for check in sorted(checks, key=lambda check: check.replicates):
+            if not check.assumptions and self.measure in check.entries and self._has(check.design):
+                x, value = float(check.design[self.size.name]), check.estimates[self.measure]
+                rows[x] = (x, value.estimate, value.low, value.high)
+        return np.array(sorted(rows.values()), float).reshape(-1, 4)
 
+    def advice(self) -> str:
+        """How to firm up the part that is thin, unless fresh points already cover it."""
+        grid, name = self.grid, self.size.name
+        weak = self.thin & (np.abs(grid - self.points[:, :1]) > np.ptp(grid) / 10).all(axis=0)
+        edges = np.flatnonzero(np.diff(np.r_[False, weak, False])).reshape(-1, 2)
+        stretches = [
+            [exact(self.size.typed(float(f"{grid[end]:.6g}"))) for end in (start, stop - 1)]
+            for start, stop in edges
+            if stop - start > 1
+        ]
+        if not stretches:
+            return ""
+        where = listing(f"from {low} to {high}" for low, high in stretches)
+        held = ("--design", design_text(self.surface.held)) if self.surface.held else ()
+        span = f"{name}={stretches[0][0]}:{stretches[-1][1]}"
+        line = command("sensitivity", self.data.result.study, *held, "--vary", span)
+        return f"The curve rests on little evidence for {name} {where}. `{line}` adds fresh points to it."
 
-def _thin(data: ReportData, curve: MeasureSurface) -> NDArray[np.bool_]:
-    """Where the fit rests on little evidence. Shape (grid,)."""
-    grid, fitted = curve.grid[0], curve.fitted
-    if fitted is None:
-        return np.zeros(len(grid), bool)
-    if curve.measure in data.probabilities:
-        share = np.clip(fitted.estimate, 0.01, 0.99)
-        thin = fitted.sd > np.sqrt(share * (1 - share) / THIN_REPLICATES)
-    else:
-        thin = fitted.sd > _THIN_RATIO * np.nanmin(fitted.sd)
-    if _is_crossing(data):
-        thin |= (grid < curve.points.min(initial=np.inf)) | (grid > curve.points.max(initial=-np.inf))
-    return np.asarray(thin)
+    def draw(self, axes: Axes) -> None:
+        if fitted := self.fitted:
+            firm = replace(fitted, estimate=np.where(self.thin, np.nan, fitted.estimate))
+            chart.draw_fit(axes, self.grid, firm, False, "" if self.thin.all() else "fitted curve")
+            if self.thin.any():
+                joined = np.convolve(self.thin, [1, 1, 1])[1:-1] > 0  # so that the two parts meet
+                rough = np.where(joined, fitted.estimate, np.nan)
+                axes.plot(self.grid, rough, color=BLUE, linestyle=":", label="few trials simulated")
+        x, estimate, low, high = self.points.T
+        if len(x):
+            axes.vlines(x, low, high, color=INK, linewidth=1)
+            axes.plot(x, estimate, "o", color=INK, markersize=3.5, zorder=3, label="simulated directly")
+        chart.mark_threshold(axes, self.data, self.measure)
+        self._mark_design(axes)
+        name_axes(axes, self.data, self.size.name, self.measure)
+        if self.measure in self.data.probabilities:
+            bottom, top = axes.get_ylim()
+            axes.set_ylim(max(bottom, 0), min(top, 1.01))
+        if self.surface.held:
+            axes.set_title(chart.wrapped(f"With {self.data.wording.briefly(self.surface.held)}"))
+        axes.legend(edgecolor=GREY)
 
-
-def _advice(data: ReportData, curve: MeasureSurface) -> str:
-    """How to firm up the part of a curve that is thin, unless fresh points already cover it."""
-    (parameter,), grid, name = curve.axes, curve.grid[0], curve.axes[0].name
-    weak = _thin(data, curve) if curve.fitted else np.ones(len(grid), bool)
-    for x in _simulated(data, curve)[:, 0]:
-        weak = weak & (np.abs(grid - x) > np.ptp(grid) / 10)
-    edges = np.flatnonzero(np.diff(np.r_[False, weak, False])).reshape(-1, 2)
-    stretches = [
-        [exact(parameter.typed(float(f"{grid[end]:.6g}"))) for end in (start, stop - 1)]
-        for start, stop in edges
-        if stop - start > 1
-    ]
-    if not stretches:
-        return ""
-    where = listing(f"from {low} to {high}" for low, high in stretches)
-    held = ("--design", design_text(curve.held)) if curve.held else ()
-    span = f"{name}={stretches[0][0]}:{stretches[-1][1]}"
-    line = command("sensitivity", data.result.study, *held, "--vary", span)
-    return f"The curve rests on little evidence for {name} {where}. `{line}` adds fresh points to it."
-
-
-def _power(data: ReportData, curve: MeasureSurface, axes: Axes) -> None:
-    if fitted := curve.fitted:
-        grid, thin = curve.grid[0], _thin(data, curve)
-        firm = replace(fitted, estimate=np.where(thin, np.nan, fitted.estimate))
-        chart.draw_fit(axes, grid, firm, False, "" if thin.all() else "fitted curve")
-        if thin.any():
-            joined = np.convolve(thin, [1, 1, 1])[1:-1] > 0  # so that the two parts meet
-            rough = np.where(joined, fitted.estimate, np.nan)
-            axes.plot(grid, rough, color=BLUE, linestyle=":", label="few trials simulated")
-    x, estimate, low, high = _simulated(data, curve).T
-    if len(x):
-        axes.vlines(x, low, high, color=INK, linewidth=1)
-        axes.plot(x, estimate, "o", color=INK, markersize=3.5, zorder=3, label="simulated directly")
-    chart.mark_threshold(axes, data, curve.measure)
-    _mark_design(data, curve, axes)
-    name_axes(axes, data, curve.axes[0].name, curve.measure)
-    if curve.measure in data.probabilities:
-        bottom, top = axes.get_ylim()
-        axes.set_ylim(max(bottom, 0), min(top, 1.01))
-    if curve.held:
-        axes.set_title(chart.wrapped(f"With {data.wording.briefly(curve.held)}"))
-    axes.legend(edgecolor=GREY)
-
-
-def _mark_design(data: ReportData, curve: MeasureSurface, axes: Axes) -> None:
-    """The chosen design if it lies on the curve, and else one that the search reports."""
-    name = curve.axes[0].name
-    designs = [(data.chosen["design"], "chosen", GREEN)] if data.chosen else []
-    designs += [(member.design, "found", GREY) for member in data.answer.designs]
-    for design, word, colour in designs:
-        if _is_on(curve, design):
+    def _mark_design(self, axes: Axes) -> None:
+        """The chosen design if it lies on the curve, and else one that the search reports."""
+        data, name = self.data, self.size.name
+        designs = [(data.chosen["design"], "chosen", GREEN)] if data.chosen else []
+        designs += [(member.design, "found", GREY) for member in data.answer.designs]
+        for design, word, colour in [entry for entry in designs if self._has(entry[0])][:1]:
             text = chart.plain(f"{word}: {data.wording.briefly({name: design[name]})}", 36)
             x = float(design[name])
-            y = np.interp(x, curve.grid[0], curve.prediction.estimate) if curve.prediction else np.nan
+            y = np.interp(x, self.grid, self.fitted.estimate) if self.fitted else np.nan
             if np.isfinite(y):
                 axes.plot(x, y, "D", color=colour, markersize=7, zorder=4, label=text)
             else:
                 axes.axvline(x, color=colour, linewidth=1.4, label=text)
-            return

@@ -24,151 +24,165 @@ Rows = Sequence[Mapping[str, Any]]
 _MOST_OBJECTIVES = 5  # past this, an exact hypervolume for every round takes too long
 
 
-def trade_off(data: ReportData) -> Chart | None:
-    objectives = data.question.objectives
-    names = listing(data.wording.label(objective.name) for objective in objectives)
-    if len(objectives) == 1:
-        return Chart(
-            "trade-off",
-            f"{names} against what is required",
-            "Each point is the best design at that threshold, and the ring is the recorded answer. A hollow point "
-            "has thin evidence, and a cross above the axes means that no design was reported.",
-            [partial(_price, data, name) for name in data.sliders],
-            needs_what_ifs=True,
-        )
-    if not data.answer.designs:
-        return None
-    caption = "Each line is a design that meets the requirements. Lines that cross show a trade-off."
-    panels: list[Panel] = [partial(_parallel, data)]
-    if len(objectives) == 2:
-        caption = (
-            "Each point is a design that meets the requirements. Doing better on one axis means doing worse on the "
-            "other."
-        )
-        panels = [partial(_pair, data)]
-    if len(objectives) == 3:
-        panels.append(partial(_coloured, data))
-    if len(_chosen(data)):
-        caption += " The chosen design is in green."
-    return Chart("trade-off", f"The trade-off between {names}", caption, panels)
+class ObjectiveCharts:
+    """The figures of a search's objectives. `_chosen` has the chosen design's, with shape (0 or 1, objectives)."""
 
+    def __init__(self, data: ReportData) -> None:
+        self._data, self._words, self._objectives = data, data.wording, data.question.objectives
+        values = data.chosen["objectives"] if data.chosen else {}
+        row = np.array([[values.get(objective.name) for objective in self._objectives]], float)
+        self._chosen = row[np.isfinite(row).all(axis=1)]
 
-def _chosen(data: ReportData) -> Floats:
-    """The chosen design's objectives, with no row if there is none. Shape (0 or 1, objectives)."""
-    values = data.chosen["objectives"] if data.chosen else {}
-    row = np.array([[values.get(objective.name) for objective in data.question.objectives]], float)
-    return np.asarray(row[np.isfinite(row).all(axis=1)])
+    def trade_off(self) -> Chart | None:
+        names = listing(self._words.label(objective.name) for objective in self._objectives)
+        if len(self._objectives) == 1:
+            caption = (
+                "Each point is the best design at that threshold, and the ring is the recorded answer. A hollow "
+                "point has thin evidence, and a cross above the axes means that no design was reported."
+            )
+            prices = [partial(self._price, name) for name in self._data.sliders]
+            return Chart("trade-off", f"{names} against each threshold", caption, prices, needs_what_ifs=True)
+        if not self._data.answer.designs:
+            return None
+        caption = "Each line is a design that meets the requirements. Lines that cross show a trade-off."
+        panels: list[Panel] = [self._parallel]
+        if len(self._objectives) == 2:
+            caption = "Each point is a design that meets the requirements. A gain on one axis is a loss on the other."
+            panels = [self._pair]
+        if len(self._objectives) == 3:
+            panels.append(self._coloured)
+        if len(self._chosen):
+            caption += " The chosen design is in green."
+        return Chart("trade-off", f"The trade-off between {names}", caption, panels)
 
+    def _mark_chosen(self, axes: Axes) -> None:
+        for x, y, *_ in self._chosen:
+            axes.plot(x, y, "D", color=GREEN, markersize=7, zorder=4, label="chosen design")
+            axes.legend(edgecolor=GREY)
 
-def _mark_chosen(data: ReportData, axes: Axes) -> None:
-    for x, y, *_ in _chosen(data):
-        axes.plot(x, y, "D", color=GREEN, markersize=7, zorder=4, label="chosen design")
-        axes.legend(edgecolor=GREY)
+    def _pair(self, axes: Axes) -> None:
+        self._overlay(self._objectives, {"": self._data.solution}, axes)
+        self._mark_chosen(axes)
 
+    def _draw_best(self, solutions: Mapping[Any, Solution], axes: Axes) -> Floats:
+        """The best value of the only objective in each answer, at the answer's key. It gives those values."""
+        (goal,) = self._objectives
+        dots = [Dot.best(x, goal, solution.values([goal]).flat) for x, solution in solutions.items()]
+        chart.draw_dots(axes, dots, unknown="no design")
+        return np.array([dot.estimate.estimate for dot in dots])
 
-def _pair(data: ReportData, axes: Axes) -> None:
-    _overlay(data, data.question.objectives, {"": data.solution}, axes)
-    _mark_chosen(data, axes)
+    def _price(self, name: str, axes: Axes) -> None:
+        data, solutions = self._data, self._data.along(name)
+        name_axes(axes, data, name, self._objectives[0].name, f"threshold for {self._words.label(name)}")
+        x, y = np.array(list(solutions)), self._draw_best(solutions, axes)
+        thin = np.array([any(map(data.is_thin, solution.answer.designs)) for solution in solutions.values()])
+        ring = np.array([solution is data.solution for solution in solutions.values()]) & np.isfinite(y)
+        if thin.any():
+            axes.plot(x[thin], y[thin], "o", color=BLUE, markerfacecolor="white", label="thin evidence")
+        if ring.any():
+            axes.plot(x[ring], y[ring], "o", ms=11, mfc="none", mec=ORANGE, mew=2, label="recorded answer")
+        if np.isnan(y).all():
+            axes.set_yticks([])
 
+    def _overlay(self, pair: Sequence[Objective], fronts: Mapping[str, Solution], axes: Axes) -> None:
+        """Staircases, which show the best that can be had under any cap on either objective."""
+        signs = np.array([-1 if objective.maximize else 1 for objective in pair])
+        for position, (name, solution) in enumerate(fronts.items()):
+            costs = solution.values(pair) * signs
+            costs = costs[non_dominated(costs)]
+            x, y = (costs[costs[:, 0].argsort()] * signs).T
+            text = chart.plain(name if len(x) else f"{name}: no design")
+            size, order = 4.5 if len(fronts) == 1 else 3, 3 - position / 100
+            axes.step(x, y, where="post", lw=1, ms=size, zorder=order, label=text, **series(position))
+        name_axes(axes, self._data, pair[0].name, pair[1].name)
 
-def _price(data: ReportData, name: str, axes: Axes) -> None:
-    solutions, (objective,) = data.along(name), data.question.objectives
-    dots = [Dot.best(x, objective, solution.values([objective]).flat) for x, solution in solutions.items()]
-    x, y = np.array([[dot.value, dot.estimate.estimate] for dot in dots]).T
-    thin = np.array([any(map(data.is_thin, solution.answer.designs)) for solution in solutions.values()])
-    ringed = np.array([solution is data.solution for solution in solutions.values()]) & np.isfinite(y)
-    name_axes(axes, data, name, objective.name, f"threshold for {data.wording.label(name)}")
-    chart.draw_dots(axes, dots, unknown="no design")
-    if thin.any():
-        axes.plot(x[thin], y[thin], "o", color=BLUE, markerfacecolor="white", label="thin evidence")
-    if ringed.any():
-        axes.plot(x[ringed], y[ringed], "o", ms=11, mfc="none", mec=ORANGE, mew=2, label="recorded answer")
-    if np.isnan(y).all():
-        axes.set_yticks([])
+    def _pairs(self, fronts: Mapping[str, Solution]) -> list[Panel]:
+        first, *others = self._objectives
+        return [partial(self._overlay, (first, other), fronts) for other in others]
 
+    def _parallel(self, axes: Axes) -> None:
+        objectives, count = self._objectives, len(self._data.answer.designs)
+        values = np.vstack([self._data.solution.values(objectives), self._chosen])
+        low, high = values.min(axis=0), values.max(axis=0)
+        heights = np.where(high > low, (values - low) / np.where(high > low, high - low, 1), 0.5)
+        axes.plot(heights[:count].T, color=BLUE, alpha=0.5, linewidth=1, marker="o", markersize=3)
+        axes.plot(heights[count:].T, color=GREEN, linewidth=2, marker="D", zorder=4)
+        for x, objective in enumerate(objectives):
+            axes.plot([x, x], [0, 1], color=INK, linewidth=0.8)
+            for y, end in ((-0.06, low[x]), (1.05, high[x])):
+                axes.text(x, y, self._words.roughly(objective, end), ha="center", va="center", fontsize=9)
+        names = [chart.wrapped(self._words.label(o.name), max(6, 48 // len(objectives))) for o in objectives]
+        axes.set_xticks(range(len(objectives)), names, color=INK)
+        axes.set(yticks=[], ylim=(-0.12, 1.1), xlim=(-0.3, len(objectives) - 0.7), frame_on=False)
+        axes.tick_params(length=0)
+        axes.grid(False)
 
-def _overlay(data: ReportData, pair: Sequence[Objective], fronts: Mapping[str, Solution], axes: Axes) -> None:
-    """Staircases, which show the best that can be had under any cap on either objective."""
-    signs = np.array([-1 if objective.maximize else 1 for objective in pair])
-    for position, (name, solution) in enumerate(fronts.items()):
-        costs = solution.values(pair) * signs
-        costs = costs[non_dominated(costs)]
-        x, y = (costs[costs[:, 0].argsort()] * signs).T
-        text = chart.plain(name if len(x) else f"{name}: no design")
-        size, order = 4.5 if len(fronts) == 1 else 3, 3 - position / 100
-        axes.step(x, y, where="post", lw=1, ms=size, zorder=order, label=text, **chart.series(position))
-    name_axes(axes, data, pair[0].name, pair[1].name)
+    def _coloured(self, axes: Axes) -> None:
+        x, y, z = self._data.solution.values(self._objectives).T
+        dots = axes.scatter(x, y, c=z, cmap="viridis", edgecolors=INK, linewidths=0.4)
+        self._mark_chosen(axes)
+        name_axes(axes, self._data, self._objectives[0].name, self._objectives[1].name)
+        chart.name_axis(axes.figure.colorbar(dots).ax.yaxis, self._data, self._objectives[2].name)
 
+    def what_if(self) -> Chart:
+        words, panels = self._words, []
+        for name in self._data.sliders:
+            stops = selection(list(self._data.along(name).items()), _MOST_FRONTS)[::-1]
+            panels += self._pairs({f"{words.value(name, x)} {words.label(name)}": at for x, at in stops})
+        caption = "The best designs at each of several thresholds, from the same replicates."
+        return Chart("what-if", "The trade-off at other thresholds", caption, panels, needs_what_ifs=True)
 
-def _pairs(data: ReportData, fronts: Mapping[str, Solution]) -> list[Panel]:
-    first, *others = data.question.objectives
-    return [partial(_overlay, data, (first, other), fronts) for other in others[:4]]
+    def revisions(self) -> Chart | None:
+        alike = {}
+        for chapter in self._data.chapters:
+            if chapter.solution and set(self._objectives) <= set(chapter.solution.question.objectives):
+                alike[str(chapter.revision.number)] = chapter.solution
+        if len(alike) < 2 or not any(solution.answer.designs for solution in alike.values()):
+            return None
+        caption = "Each answer as it was reported, for the latest revisions that have today's objectives."
+        panels = self._pairs(self._distinct(alike)) or [partial(self._by_revision, alike)]
+        return Chart("revisions", "The answers of the revisions", caption, panels)
 
+    def _distinct(self, solutions: Mapping[str, Solution]) -> dict[str, Solution]:
+        """The latest first. Revisions with one answer share a line, since one would hide the other."""
+        groups: dict[bytes, list[str]] = {}
+        for number in reversed(list(solutions)):
+            groups.setdefault(solutions[number].values(self._objectives).tobytes(), []).insert(0, number)
+        return {
+            f"{'revisions' if numbers[1:] else 'revision'} {listing(numbers)}": solutions[numbers[-1]]
+            for numbers in list(groups.values())[:_MOST_FRONTS]
+        }
 
-def _parallel(data: ReportData, axes: Axes) -> None:
-    objectives, count = data.question.objectives, len(data.answer.designs)
-    values = np.vstack([data.solution.values(objectives), _chosen(data)])
-    low, high = values.min(axis=0), values.max(axis=0)
-    heights = np.where(high > low, (values - low) / np.where(high > low, high - low, 1), 0.5)
-    axes.plot(heights[:count].T, color=BLUE, alpha=0.5, linewidth=1, marker="o", markersize=3)
-    axes.plot(heights[count:].T, color=GREEN, linewidth=2, marker="D", zorder=4)
-    for x, objective in enumerate(objectives):
-        axes.plot([x, x], [0, 1], color=INK, linewidth=0.8)
-        for y, end in ((-0.06, low[x]), (1.05, high[x])):
-            axes.text(x, y, data.wording.roughly(objective, end), ha="center", va="center", fontsize=9)
-    names = [chart.wrapped(data.wording.label(o.name), max(6, 48 // len(objectives))) for o in objectives]
-    axes.set_xticks(range(len(objectives)), names, color=INK)
-    axes.set(yticks=[], ylim=(-0.12, 1.1), xlim=(-0.3, len(objectives) - 0.7), frame_on=False)
-    axes.tick_params(length=0)
-    axes.grid(False)
+    def _by_revision(self, solutions: Mapping[str, Solution], axes: Axes) -> None:
+        name_axes(axes, self._data, "", self._objectives[0].name, "revision")
+        self._draw_best(solutions, axes)
 
+    def progress(self) -> Chart | None:
+        answered = {solution.evidence for _, solution in self._data.rounds if solution.answer.designs}
+        if len(answered) < 2 or len(self._objectives) > _MOST_OBJECTIVES:
+            return None
+        caption = "Hypervolume measures how good a set of designs is, here as a share of the best reported."
+        if len(self._objectives) == 1:
+            caption = "The best value that could be reported after each round."
+        return Chart("progress", "The answer as replicates were added", caption, [self._progress])
 
-def _coloured(data: ReportData, axes: Axes) -> None:
-    objectives = data.question.objectives
-    x, y, z = data.solution.values(objectives).T
-    dots = axes.scatter(x, y, c=z, cmap="viridis", edgecolors=INK, linewidths=0.4)
-    _mark_chosen(data, axes)
-    name_axes(axes, data, objectives[0].name, objectives[1].name)
-    chart.name_axis(axes.figure.colorbar(dots).ax.yaxis, data, objectives[2].name)
-
-
-def what_if(data: ReportData) -> Chart:
-    words, panels = data.wording, []
-    for name in data.sliders:
-        solutions = selection(list(data.along(name).items()), _MOST_FRONTS)[::-1]
-        panels += _pairs(data, {f"{words.value(name, x)} {words.label(name)}": at_x for x, at_x in solutions})
-    caption = "The best designs at each of several thresholds, from the same replicates."
-    return Chart("what-if", "The trade-off at other thresholds", caption, panels, needs_what_ifs=True)
-
-
-def revisions(data: ReportData) -> Chart | None:
-    objectives, alike = data.question.objectives, {}
-    for chapter in data.chapters:
-        if chapter.solution and set(objectives) <= set(chapter.solution.question.objectives):
-            alike[chapter.revision.number] = chapter.solution
-    if len(alike) < 2 or not any(solution.answer.designs for solution in alike.values()):
-        return None
-    caption = "Each answer as it was reported, for the latest revisions that have today's objectives."
-    panels = _pairs(data, _distinct(alike, objectives)) or [partial(_by_revision, data, alike)]
-    return Chart("revisions", "The answers of the revisions", caption, panels)
-
-
-def _distinct(solutions: Mapping[int, Solution], objectives: Sequence[Objective]) -> dict[str, Solution]:
-    """The latest first. Revisions with one answer share a line, since one would hide the other."""
-    groups: dict[bytes, list[int]] = {}
-    for number in sorted(solutions, reverse=True):
-        groups.setdefault(solutions[number].values(objectives).tobytes(), []).insert(0, number)
-    return {
-        f"{'revisions' if numbers[1:] else 'revision'} {listing(map(str, numbers))}": solutions[numbers[-1]]
-        for numbers in list(groups.values())[:_MOST_FRONTS]
-    }
-
-
-def _by_revision(data: ReportData, solutions: Mapping[int, Solution], axes: Axes) -> None:
-    (objective,) = data.question.objectives
-    name_axes(axes, data, "", objective.name, "revision")
-    dots = [Dot.best(str(n), objective, solutions[n].values([objective]).flat) for n in solutions]
-    chart.draw_dots(axes, dots, unknown="no design")
+    def _progress(self, axes: Axes) -> None:
+        data, signs = self._data, [-1 if objective.maximize else 1 for objective in self._objectives]
+        fronts = [solution.values(self._objectives) * signs for _, solution in data.rounds]
+        if len(signs) == 1:
+            scores = np.array([signs[0] * costs.min() if len(costs) else np.nan for costs in fronts])
+            name_axes(axes, data, "", self._objectives[0].name, "replicates")
+        else:
+            spans = np.ptp(np.vstack(fronts), axis=0)
+            reference = np.vstack(fronts).max(axis=0) + 0.1 * np.where(spans > 0, spans, 1)
+            scores = np.array([hypervolume(costs, reference) for costs in fronts])
+            scores /= scores.max()
+            name_axes(axes, data, "", "", "replicates", "hypervolume, relative")
+        revisions, counts = np.array([[number, solution.evidence] for number, solution in data.rounds]).T
+        for position, revision in enumerate(np.unique(revisions[np.isfinite(scores)])[:-7:-1]):
+            own, label = revisions == revision, f"revision {revision}" if len(data.chapters) > 1 else ""
+            axes.plot(counts[own], scores[own], linewidth=1.2, label=label, **series(position))
+        axes.set_xlim(left=0)
 
 
 def forecasts(data: ReportData) -> Chart:
@@ -193,37 +207,6 @@ def _forecasts(data: ReportData, name: str, axes: Axes) -> None:
     names = [measure.name for measure in data.question.measures if measure.expression.text == name]
     axes.set_title(chart.plain(data.wording.label(names[0] if names else name), 40))
     name_axes(axes, data, name, name, "predicted", "observed")
-
-
-def progress(data: ReportData) -> Chart | None:
-    objectives = data.question.objectives
-    answered = {solution.evidence for _, solution in data.rounds if solution.answer.designs}
-    if len(answered) < 2 or len(objectives) > _MOST_OBJECTIVES:
-        return None
-    caption = "Hypervolume measures how good a set of designs is, here as a share of the best set reported."
-    if len(objectives) == 1:
-        caption = "The best value that could be reported after each round."
-    return Chart("progress", "The answer as replicates were added", caption, [partial(_progress, data)])
-
-
-def _progress(data: ReportData, axes: Axes) -> None:
-    objectives = data.question.objectives
-    signs = [-1 if objective.maximize else 1 for objective in objectives]
-    fronts = [solution.values(objectives) * signs for _, solution in data.rounds]
-    if len(objectives) == 1:
-        scores = np.array([signs[0] * costs.min() if len(costs) else np.nan for costs in fronts])
-        name_axes(axes, data, "", objectives[0].name, "replicates")
-    else:
-        spans = np.ptp(np.vstack(fronts), axis=0)
-        reference = np.vstack(fronts).max(axis=0) + 0.1 * np.where(spans > 0, spans, 1)
-        scores = np.array([hypervolume(costs, reference) for costs in fronts])
-        scores /= scores.max()
-        name_axes(axes, data, "", "", "replicates", "hypervolume, relative")
-    revisions, counts = np.array([[revision, solution.evidence] for revision, solution in data.rounds]).T
-    for position, revision in enumerate(np.unique(revisions[np.isfinite(scores)])[:-7:-1]):
-        own, label = revisions == revision, f"revision {revision}" if len(data.chapters) > 1 else ""
-        axes.plot(counts[own], scores[own], linewidth=1.2, label=label, **series(position))
-    axes.set_xlim(left=0)
 
 
 def calibration(data: ReportData) -> Chart | None:
