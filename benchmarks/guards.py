@@ -20,13 +20,13 @@ from typing import Any
 
 import numpy as np
 
-from simsize.engine.experiments import Experiments, Place, Run, some_designs
+from simsize.engine.experiments import Experiments, Place, some_designs
 from simsize.engine.guards import inputs, seeds
 from simsize.engine.guards.constancy import Constancy, Observation
 from simsize.engine.guards.disturbance import Disturbance
 from simsize.engine.guards.screening import screen
 from simsize.engine.guards.stops import SimulatorGuardError
-from simsize.engine.sandbox import JobResult
+from simsize.engine.sandbox import Run
 from simsize.evidence.batches import Batch, Job
 from simsize.question.document import normalise, question_of
 from simsize.question.expressions import Floats
@@ -75,7 +75,7 @@ def is_stopped(draw: Draw, form: str, seconds: float, rng: np.random.Generator) 
     (language, block), calls, seed = FORMS[form], itertools.count(1), int(rng.integers(2**62))
     counts: dict[int, int] = {}  # by a job's key, so that its first replicates can be drawn again
 
-    def runner(job: Job) -> JobResult:
+    def runner(job: Job) -> Run:
         key = job.entropy + job.start
         firsts = range(job.start, job.start + job.count, block)[: 0 if form == "command" else 32]
         states = {first: "" if form == "unseeded" else str(next(calls)) for first in firsts}
@@ -83,10 +83,10 @@ def is_stopped(draw: Draw, form: str, seconds: float, rng: np.random.Generator) 
         source = rng if form == "unseeded" else np.random.default_rng([seed, key])
         size = max(job.count, counts.setdefault(key, job.count))
         values: Floats = np.asarray(draw(source, design["n"], design["k"], size), dtype=float)
-        return JobResult(Batch(job.start, job.count, {"z": values[: job.count]}, states=states), 1e-4, "here")
+        return Run(job, Batch(job.start, job.count, {"z": values[: job.count]}, states=states), 1e-4, "here")
 
-    def submit(job: Job) -> Future[JobResult | None]:
-        future: Future[JobResult | None] = Future()
+    def submit(job: Job) -> Future[Run]:
+        future: Future[Run] = Future()
         future.set_result(runner(job))
         return future
 
@@ -100,13 +100,13 @@ def is_stopped(draw: Draw, form: str, seconds: float, rng: np.random.Generator) 
         repetition, runs, sizes = seeds.Repetition(language, block), [], rng.integers(10, 400, DESIGNS)
         for index in range(BATCHES):
             at = PLACE.at({"n": int(sizes[index % DESIGNS]), "k": 4})
-            runs.append(Run(job := at.job(10**6 + 1000 * index, 50), runner(job).batch, 0.0))
-            repetition.see(at, job, runs[-1].batch)
+            runs.append(runner(at.job(10**6 + 1000 * index, 50)))
+            repetition.see(at, runs[-1])
         seen = Observation.merged(Observation.of(QUESTION, run) for run in runs)
         Constancy(PLACE, experiments, ()).judge(seen, others_vary=False)
         disturbance = Disturbance()
         for run in runs[:2]:
-            disturbance.see(run.job, JobResult(run.batch, 0.0, "here"))
+            disturbance.see(run)
         disturbance.repeat(submit)
         disturbance.look(QUESTION, Experiments(runner, language, block), False)
     except SimulatorGuardError as stop:
@@ -117,9 +117,9 @@ def is_stopped(draw: Draw, form: str, seconds: float, rng: np.random.Generator) 
 def fixed_part_is_stopped(share: float, rng: np.random.Generator) -> bool:
     """Measure a simulator in which a seed of its own holds a share of the variance still."""
 
-    def runner(job: Job) -> JobResult:
+    def runner(job: Job) -> Run:
         values = rng.normal(0, share**0.5) + rng.normal(0, (1 - share) ** 0.5, job.count)
-        return JobResult(Batch(job.start, job.count, {"z": values}), 0.0, "here")
+        return Run(job, Batch(job.start, job.count, {"z": values}), 0.0, "here")
 
     try:
         seeds.measure_fixed_part(PLACE, Experiments(runner, "python", 1))

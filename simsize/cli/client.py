@@ -104,7 +104,7 @@ def answer_once(study: Study, ask: Callable[..., Result], run: Callable[..., Res
 
 def _run_as_written(study: Study, run: Callable[..., Result]) -> Result:
     """The file is the whole question, whatever was revised since. A changed simulator starts new evidence."""
-    from simsize.engine.host_check import HostDiffersError
+    from simsize.engine.replaying import HostDiffersError
 
     stored = study._stored
     snapshot = stored.snapshot()

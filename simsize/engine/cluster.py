@@ -3,20 +3,20 @@
 import contextlib
 import logging
 import pickle
+import socket
 import threading
 import time
 import uuid
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 from simsize import limits, simulators
-from simsize.engine import dask_worker
-from simsize.engine.sandbox import LOST_TRIES, JobResult
-from simsize.engine.slots import FIX_AND_REPEAT, Assignment, explained
-from simsize.errors import HostError, InputError, RunError
+from simsize.engine.sandbox import LOST_TRIES, Run
+from simsize.engine.slots import FIX_AND_REPEAT, Assignment, Host, JobDroppedError, Slots, explained
+from simsize.errors import HostError, InputError, RunError, SimsizeError
 
+IDLE_SECONDS = 300.0  # a driver that is killed cannot say so, and its simulators must not stay for ever
 _SMALL_BYTES = 50_000  # a larger simulator is sent only after a worker has said that it lacks it
 _COUNT_SECONDS, _DROP_SECONDS = 2.0, 1.0
 
@@ -62,29 +62,88 @@ def _without_dask_errors() -> Iterator[None]:
             logging.getLogger(name).removeFilter(is_mild)
 
 
-@dataclass(frozen=True)
 class _Shipment:
     """The simulator with its files. The workers keep their sandboxes under its `name`."""
 
-    name: str
-    recipe: simulators.Recipe
-    pickled: bytes
-
-    @classmethod
-    def of(cls, recipe: simulators.Recipe, fingerprint: str) -> "_Shipment":
-        return cls(uuid.uuid4().hex, recipe, pickle.dumps((recipe, fingerprint)))
+    def __init__(self, recipe: simulators.Recipe, fingerprint: str) -> None:
+        self.name, self.recipe, self.pickled = uuid.uuid4().hex, recipe, pickle.dumps((recipe, fingerprint))
 
 
-class DaskSlots:
+@dataclass(frozen=True)
+class Reply:
+    """`outcome` is None if the worker must first be sent the simulator."""
+
+    worker: str
+    host: str
+    outcome: Run | SimsizeError | None
+
+
+@dataclass
+class _Guest:
+    """The sandboxes that a Dask worker keeps for one shipment."""
+
+    host: Host
+    jobs: int = 0
+    used: float = 0.0
+
+
+_guests: dict[str, _Guest] = {}
+_lock = threading.Lock()
+
+
+def _run_there(name: str, simulator: bytes | None, assignment: Assignment) -> Reply:
+    """Run a job on a Dask worker, for the shipment of this name. `simulator` is the pickled recipe and fingerprint."""
+    from distributed import get_worker
+
+    here = get_worker().address, socket.gethostname()
+    with _lock:
+        if name not in _guests:
+            if simulator is None:
+                return Reply(*here, None)
+            _guests[name] = _Guest(Host(*pickle.loads(simulator)))
+            threading.Thread(target=_close_when_idle, args=(name,), daemon=True).start()
+        guest = _guests[name]
+        guest.jobs += 1
+    try:
+        return Reply(*here, guest.host.work(assignment))
+    except SimsizeError as error:  # raised, it would fill the cluster's log with our frames
+        return Reply(*here, error)
+    finally:
+        with _lock:
+            guest.jobs, guest.used = guest.jobs - 1, time.monotonic()
+
+
+def _close_there(names: list[str]) -> None:
+    """End the simulators of these shipments."""
+    with _lock:
+        ended = [_guests.pop(name) for name in names if name in _guests]
+    for guest in ended:
+        guest.host.close()
+
+
+def _close_when_idle(name: str) -> None:
+    while True:
+        time.sleep(IDLE_SECONDS / 10)
+        with _lock:
+            guest = _guests.get(name)
+            if guest is None:
+                return
+            if not guest.jobs and time.monotonic() - guest.used > IDLE_SECONDS:
+                del _guests[name]
+                break
+    guest.host.close()
+
+
+class DaskSlots(Slots):
     """A slot for each thread of the cluster, which may grow and shrink. A worker whose host fails gets no more work."""
 
     def __init__(self, recipe: simulators.Recipe, fingerprint: str, client: Any, fewest: int) -> None:
+        super().__init__(8 * limits.WORKERS)
         self._client, self._fewest, self._fingerprint = client, fewest, fingerprint
-        self._shipments = [_Shipment.of(simulators.ship(recipe), fingerprint)]
-        self._waiters = ThreadPoolExecutor(8 * limits.WORKERS, thread_name_prefix="simsize-dask")
+        self._shipments = [_Shipment(simulators.ship(recipe), fingerprint)]
         self._lock = threading.Lock()
         self._futures: set[Any] = set()
-        self._threads: dict[str, int] | None = None  # of the sound workers, by address
+        self._sound: dict[str, int] | None = None  # the threads of the sound workers, by address
         self._excluded: set[str] = set()
         self._fault: HostError | None = None  # the latest
         self._hosts_named: set[str] = set()
@@ -96,39 +155,27 @@ class DaskSlots:
     @property
     def size(self) -> int:
         if time.monotonic() - self._counted > _COUNT_SECONDS:
-            had_any = self._threads != {}
+            had_any = self._sound != {}
             if not self._count() and had_any:
                 log.warning("The Dask cluster has no worker just now. Waiting for one.")
-        return max(self._fewest, sum((self._threads or {}).values()))
+        return max(self._fewest, sum((self._sound or {}).values()))
 
     def _count(self) -> int:
-        try:
+        with _cluster_faults():
             threads = self._client.nthreads()
-        except Exception as error:
-            raise _cluster_failed(error) from None
-        self._threads = sound = {worker: n for worker, n in threads.items() if worker not in self._excluded}
+        self._sound = sound = {worker: n for worker, n in threads.items() if worker not in self._excluded}
         self._counted = time.monotonic()
         return len(sound)
 
-    def submit(self, assignment: Assignment) -> Future[JobResult | None]:
-        return self._waiters.submit(self._wait, assignment)
-
-    def _wait(self, assignment: Assignment) -> JobResult | None:
-        from distributed import KilledWorker
-
+    def _run(self, assignment: Assignment) -> Run:
         killed, lacking = 0, False
         while killed < LOST_TRIES:
             shipment = self._shipments[-1]
-            try:
+            with _cluster_faults():
                 reply = self._ask(shipment, lacking or len(shipment.pickled) < _SMALL_BYTES, assignment)
-            except KilledWorker:  # Dask has given up after its own retries, but a sandbox kills no worker
-                killed += 1
-                continue
-            except Exception as error:
-                raise _cluster_failed(error) from None
             if reply is None:
-                return None
-            if isinstance(reply.outcome, JobResult):
+                killed += 1
+            elif isinstance(reply.outcome, Run):
                 if reply.worker not in self._excluded:
                     return replace(reply.outcome, dask_worker=reply.worker)
                 self._require_sound_worker()
@@ -140,26 +187,24 @@ class DaskSlots:
                 self._exclude(reply.worker, reply.host, reply.outcome)
         raise RunError("Dask's workers keep dying. See the cluster's log, then run the same command again.")
 
-    def _ask(self, shipment: _Shipment, whole: bool, assignment: Assignment) -> dask_worker.Reply | None:
-        # A strict list would leave the job waiting for ever if those workers went.
-        sound = {"workers": list(self._threads), "allow_other_workers": True} if self._threads else {}
-        future = self._client.submit(
-            dask_worker.run,
-            shipment.name,
-            shipment.pickled if whole else None,
-            assignment,
-            key=f"simsize-{uuid.uuid4()}",
-            **(sound if self._excluded else {}),
-        )
+    def _ask(self, shipment: _Shipment, whole: bool, assignment: Assignment) -> Reply | None:
+        from distributed import KilledWorker
+
+        options: dict[str, Any] = {"key": f"simsize-{uuid.uuid4()}"}
+        if self._excluded and self._sound:  # a strict list would leave the job waiting if those workers went
+            options |= {"workers": list(self._sound), "allow_other_workers": True}
+        simulator = shipment.pickled if whole else None
+        future = self._client.submit(_run_there, shipment.name, simulator, assignment, **options)
         self._futures.add(future)
         try:
             if self._closed:
                 future.cancel()
-            reply: dask_worker.Reply = future.result()
-            return reply
+            return cast(Reply, future.result())
+        except KilledWorker:  # Dask has given up after its own retries, but a sandbox kills no worker
+            return None
         except Exception:
             if future in self._dropped:
-                return None
+                raise JobDroppedError("The time limit passed before the replicates could run.") from None
             raise
         finally:
             self._futures.discard(future)
@@ -169,11 +214,11 @@ class DaskSlots:
         missing = getattr(fault, "missing", None)
         with self._lock:
             if sent is self._shipments[-1] and (more := simulators.ship_missing(sent.recipe, missing)):
-                self._shipments.append(_Shipment.of(more, self._fingerprint))
+                self._shipments.append(_Shipment(more, self._fingerprint))
             return bool(missing) and sent is not self._shipments[-1]
 
-    def reject(self, result: JobResult, fault: HostError) -> None:
-        self._exclude(result.dask_worker, result.host, fault)
+    def reject(self, run: Run, fault: HostError) -> None:
+        self._exclude(run.dask_worker, run.host, fault)
 
     def _exclude(self, worker: str, host: str, fault: HostError) -> None:
         heading = f"The Dask worker {worker} on {host} gets no more work"
@@ -192,28 +237,30 @@ class DaskSlots:
     def drop_waiting(self) -> None:
         if time.monotonic() - self._looked < _DROP_SECONDS:
             return
-        try:
+        with _cluster_faults():
             begun = {key for stacks in self._client.call_stack().values() for key in stacks}
-            waiting = {
-                future for future in list(self._futures) if future.key not in begun and not future.done()
-            }
+            waiting = {future for future in list(self._futures) if not (future.key in begun or future.done())}
             # Twice, since a job that has just ended is not running either.
             overdue, self._waiting, self._looked = waiting & self._waiting, waiting, time.monotonic()
             self._dropped |= overdue
             self._client.cancel(list(overdue))
-        except Exception as error:
-            raise _cluster_failed(error) from None
 
     def close(self) -> None:
         self._closed = True
         with contextlib.suppress(Exception):  # the cluster may be gone, and then so are its sandboxes
             self._client.cancel(list(self._futures))
-            self._client.run(dask_worker.close, [sent.name for sent in self._shipments], on_error="ignore")
-        self._waiters.shutdown(wait=False, cancel_futures=True)
+            self._client.run(_close_there, [sent.name for sent in self._shipments], on_error="ignore")
+        self._threads.shutdown(wait=False, cancel_futures=True)
 
 
-def _cluster_failed(error: Exception) -> RunError:
-    return RunError(
-        f"The Dask cluster failed: {type(error).__name__}: {error}. Check that it is running and that its workers "
-        "have this version of simsize, then run the same command again. Finished batches are stored."
-    )
+@contextlib.contextmanager
+def _cluster_faults() -> Iterator[None]:
+    try:
+        yield
+    except JobDroppedError:
+        raise
+    except Exception as error:
+        raise RunError(
+            f"The Dask cluster failed: {type(error).__name__}: {error}. Check that it is running and that its workers "
+            "have this version of simsize, then run the same command again. Finished batches are stored."
+        ) from None

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from simsize.engine.sandbox import PROBE, Crew, JobResult, result_of
+from simsize.engine.sandbox import PROBE, Crew, Run, result_of
 from simsize.errors import GuardError, HostError, InputError, SimulatorError, inputs_text
 from simsize.evidence.batches import Batch, Job
 from simsize.question.definition import Design, Question, Scenario
@@ -31,17 +31,7 @@ _CALLS_IN_A_LOAD = 8
 _SMALL, _RUNG = 16.0, 8  # the reach of small designs, and the factor from each reach to the next
 FAILURES = (Crash, SimulatorError, InputError)  # of a job as a whole
 
-Runner = Callable[[Job], JobResult]
-
-
-@dataclass(frozen=True)
-class Run:
-    """A job, what it gave, the seconds that it took, and where."""
-
-    job: Job
-    batch: Batch
-    seconds: float
-    host: str = ""
+Runner = Callable[[Job], Run]
 
 
 @dataclass(frozen=True)
@@ -99,8 +89,8 @@ class Experiments:
         self._runner, self._seconds, self._workers, self._slow = runner, seconds, workers, _SLOW_SECONDS
         self._failed: list[Job] = []
         self._threads: ThreadPoolExecutor | None = None
-        self._begun: list[tuple[Job, list[Future[JobResult]]]] = []
-        self._witness: tuple[Run, Future[JobResult]] | None = None
+        self._begun: list[tuple[Job, list[Future[Run]]]] = []
+        self._witness: tuple[Run, Future[Run]] | None = None
 
     @classmethod
     def of(cls, crew: Crew, seconds: float = 0.0) -> "Experiments":
@@ -148,7 +138,7 @@ class Experiments:
         began = time.monotonic()
         try:
             run = self.result(job)
-        except GuardError:  # from a worker, which stores its other batches meanwhile
+        except GuardError:  # a worker's host has failed its check
             raise
         except FAILURES:  # if it matters, the study's own replicates will meet it and report it
             self.spent += time.monotonic() - began
@@ -242,7 +232,7 @@ class Experiments:
             self._begun.append((job, [threads.submit(self._runner, part) for part in self._parts(job)]))
         return [begun for begun, _ in self._begun].index(job)
 
-    def _side_by_side(self, job: Job) -> list[JobResult]:
+    def _side_by_side(self, job: Job) -> list[Run]:
         """The parts of a job. At any sign that company matters, there are none, and all goes on in one process."""
         if self._threads is None:
             return []

@@ -1,4 +1,4 @@
-"""A worker's place in a study: its lease, its pace, and the record of its software."""
+"""A worker's place in a study: its lease, its pace, and the record of what its simulator uses."""
 
 import contextlib
 import logging
@@ -15,14 +15,16 @@ from pathlib import Path
 import psutil
 
 from simsize import command_lines
-from simsize.engine.sandbox import JobResult
+from simsize.engine.sandbox import Run
 from simsize.errors import HostError, InputError, SimsizeError, warn
+from simsize.evidence.batches import Usage
 from simsize.evidence.ledger import StudyState, WorkerState
 from simsize.files.origins import Commit
-from simsize.store import environments, workers
+from simsize.store import environments, studies, workers
 from simsize.store.database import Database, on_network_disk
 
 _REMEDY = "For several hosts use PostgreSQL: `simsize db copy` moves the study there."
+_LEASE_SECONDS = 60.0
 
 _TARGET_SECONDS = 20.0  # a kill loses about this much for each slot
 _LONGEST_SECONDS = 45.0
@@ -37,8 +39,8 @@ log = logging.getLogger("simsize")
 class Lease:
     """Held for the length of a `with` block, and renewed from a thread."""
 
-    def __init__(self, database: Database, study_id: int, slots: int, seconds: float) -> None:
-        self._database, self._study_id, self._seconds = database, study_id, seconds
+    def __init__(self, database: Database, study_id: int, slots: int, seconds: float | None) -> None:
+        self._database, self._study_id, self._seconds = database, study_id, seconds or _LEASE_SECONDS
         self.token, started = uuid.uuid4().hex, workers.started_at(psutil.Process())
         self._me = WorkerState(
             self.token, socket.gethostname(), workers.this_machine(), os.getpid(), started, slots
@@ -181,21 +183,23 @@ class Pace:
         return timeout or (self.slowest and max(600.0, 100 * self.slowest * self.block))
 
 
-class SoftwareLog:
-    """Stores the versions that results report. The database is asked only when they have something new."""
+class UsageLog:
+    """Stores the files and versions that runs report. The database is asked only when they have something new."""
 
     def __init__(self, database: Database, commit: Commit | None) -> None:
         self._database, self._commit = database, commit
-        self._seen: set[tuple[str, tuple[tuple[str, str], ...]]] = set()
+        self._files: object = {}
+        self._software: set[object] = set()
 
-    def see(self, state: StudyState, result: JobResult) -> None:
-        versions = result.batch.usage.versions if result.batch.usage else {}
-        if (key := (result.host, tuple(versions.items()))) in self._seen:
+    def see(self, state: StudyState, run: Run) -> None:
+        usage, write = run.batch.usage or Usage(), self._database.write
+        if usage.files and usage.files != self._files:
+            write(studies.note_reads, state.id, state.simulator, usage.files)
+            self._files = usage.files
+        if (software := (run.host, *usage.versions.items())) in self._software:
             return
-        self._seen.add(key)
-        pairs = self._database.write(
-            environments.record, state.id, state.simulator, result.host, versions, self._commit
-        )
+        self._software.add(software)
+        pairs = write(environments.record, state.id, state.simulator, run.host, usage.versions, self._commit)
         if pairs:
             warn(
                 f"The simulator's software differs: {environments.difference_text(*pairs[0])}. That may change "

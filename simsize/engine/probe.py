@@ -12,13 +12,12 @@ from simsize.engine import returned
 from simsize.engine.experiments import (
     DESIGNS,
     Experiments,
-    Run,
     difference,
     reaches,
     some_designs,
     spread,
 )
-from simsize.engine.sandbox import PROBE, Crew
+from simsize.engine.sandbox import PROBE, Crew, Run
 from simsize.errors import InputError, SimulatorError, suggest
 from simsize.evidence.batches import DRAWN, Batch, Job
 from simsize.evidence.ledger import Message

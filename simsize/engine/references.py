@@ -15,8 +15,9 @@ from typing import TypeVar
 import numpy as np
 import sqlalchemy as sa
 
-from simsize.engine.experiments import QUICK_SECONDS, Run
+from simsize.engine.experiments import QUICK_SECONDS
 from simsize.engine.guards.stops import Findings, language_of
+from simsize.engine.sandbox import Run
 from simsize.evidence.batches import Batch, Job
 from simsize.evidence.pooling import outcomes_of
 from simsize.question.definition import Question
@@ -190,12 +191,12 @@ def _stored_runs(
             inside[number] = job
         elif own and _is_evidence(snapshot.question, job):
             outside[number] = job
-    jobs, stored, runs = dict(islice((inside or outside).items(), _POINTS)), {}, []
+    jobs, runs = dict(islice((inside or outside).items(), _POINTS)), []
+    stored: dict[int, list[Batch]] = {}
     for start in {first[number][0].start for number in jobs}:
         alike = [number for number in jobs if first[number][0].start == start]
-        stored |= evaluations.read_batches(
-            connection, snapshot.state.id, alike, range(start, start + _REPLICATES)
-        )
+        starts = range(start, start + _REPLICATES)
+        stored |= evaluations.read_batches(connection, snapshot.state.id, alike, starts)
     for number, job in jobs.items():
         batch = Batch.join(stored[number][: len(first[number])])
         hosts = " or ".join(dict.fromkeys(head.host for head in first[number]))

@@ -3,9 +3,13 @@
 A simulator need not replay. It may draw from a generator that has no seed, wholly or in part, or return its running
 time. And rounding may turn the odd verdict. So a difference counts only if it shows in several replicates, and they
 then come out the same way again and again, also in new processes.
+
+Nor does one failure prove anything, since a simulator may fail by chance. A host is stopped only by a run of failures
+that would arise less than once in `1 / _COINCIDENCE`.
 """
 
 import math
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, groupby
@@ -14,9 +18,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simsize.engine.experiments import QUICK_SECONDS, Experiments, difference
-from simsize.engine.references import Piece, is_continuous
+from simsize.engine.references import Piece, Reference, is_continuous
 from simsize.engine.sandbox import Crew
+from simsize.errors import GuardError, HostError, SimulatorError
 from simsize.evidence.batches import Batch, Job, Problem
+from simsize.simulators import Crash
+from simsize.simulators.batch import shorten
+from simsize.simulators.fingerprint.reads import unrecorded
 
 FAILS = "<fails>"  # compared like a returned name
 
@@ -27,6 +35,25 @@ _FEWEST, _PLENTY = 3, 8  # differences that count, and after which no more are s
 _RARE, _COMMON = 0.001, 0.02  # shares of the replicates: fewer never count, and more always do
 # If a replicate's value is left to chance, k repeats all side against the stored one about once in k + 1 times.
 _CHANCE, _MOST_REPEATS = 1e-5, 50
+_COINCIDENCE = 1e-6
+_FEWEST_FAILURES, _MOST_FAILURES = 20, 500  # that must come in a row, by how often replicates fail elsewhere
+_PATIENCE = 60.0  # seconds after which the fewest will do
+_TRIES, _CRASHES = 3, 5  # the fewest jobs that must fail; or so many that crash or hang
+
+
+class HostDiffersError(GuardError, HostError):
+    """Stored replicates come out differently here. Like any fault of a host, it stops that host alone.
+
+    `evidence` says which replicate does, and how.
+    """
+
+    evidence = ""
+
+    @classmethod
+    def of(cls, evidence: str, remedy: str) -> "HostDiffersError":
+        error = cls(f"The simulator has changed: {evidence} {remedy}")
+        error.evidence = evidence
+        return error
 
 
 @dataclass(frozen=True)
@@ -40,6 +67,22 @@ class Difference:
 
     def value_in(self, batch: Batch) -> float:
         return float(batch.column(self.name)[self.replicate - batch.start])
+
+    @property
+    def alone(self) -> Piece:
+        return self.piece.part(self.replicate, self.replicate + 1)
+
+    @property
+    def error(self) -> HostDiffersError:
+        return HostDiffersError.of(
+            f"{shorten(self.alone.job.describe())} gives {self.name} = {self.value_in(self.now):.8g} here, but gave "
+            f"{self.value_in(self.piece.batch):.8g} on {self.piece.host}.",
+            "Its code and the files that simsize watches are the same, so look for other data, an environment "
+            "variable or a package that differs. Undo that, or run with --fresh to set the stored replicates aside, "
+            "or with --same-simulator if they still hold.\nIf only this host differs, give every host the same, or "
+            "set the wrong replicates aside with `simsize discard STUDY --host HOST`. If both are right, put "
+            'override = ["host-differs"] in the study file.',
+        )
 
 
 class Replay:
@@ -87,8 +130,8 @@ class Replay:
             if self._needed <= self.unrepeatable or not (thorough or affordable or self._differences):
                 break
             self._look_at(piece)
-            if found := self._confirmed([name for name in self._differences if self._has_plenty(name)]):
-                return found
+            if change := self._confirmed([name for name in self._differences if self._has_plenty(name)]):
+                return change
         self._here.go_alone()
         return self._confirmed([name for name in self._differences if thorough or self._has_enough(name)])
 
@@ -119,17 +162,15 @@ class Replay:
         today = self._run_again(piece)
         # Other names that take few values, such as a date or a rounded running time, say nothing of the trial.
         names = (self._needed | self._continuous) & piece.batch.values.keys() | {FAILS}
-        found = [
-            Difference(piece, today.batch, piece.job.start + int(index), name)
-            for name in sorted(names - self.unrepeatable)
-            for index in np.flatnonzero(self._differs(piece, today.batch, name))
-        ]
-        # What failed then may have been the fault of a host.
-        found = [each for each in found if each.name != FAILS or _failed(today, each.replicate)]
-        is_news = any(each.name not in self._differences for each in found)
-        for each in found:
-            self._differences.setdefault(each.name, []).append(each)
-        if is_news:
+        suspected = len(self._differences)
+        for name in sorted(names - self.unrepeatable):
+            differs = self._differs(piece, today.batch, name)
+            if name == FAILS:  # what failed then may have been the fault of a host
+                differs &= today.batch.failed(piece.needed)
+            for index in np.flatnonzero(differs):
+                change = Difference(piece, today.batch, piece.job.start + int(index), name)
+                self._differences.setdefault(name, []).append(change)
+        if len(self._differences) > suspected:
             self._repeat(self._here, today)
 
     def _differs(self, piece: Piece, now: Batch, name: str) -> NDArray[np.bool_]:
@@ -201,10 +242,95 @@ def _batch_of(experiments: Experiments, job: Job) -> Batch:
     return Batch(job.start, job.count, failures=failures)
 
 
-def _failed(piece: Piece, replicate: int) -> bool:
-    return bool(piece.batch.failed(piece.needed)[replicate - piece.job.start])
-
-
 def _typical_size(values: NDArray[np.float64]) -> float:
     finite = np.abs(values[np.isfinite(values)])
     return float(np.median(finite)) if len(finite) else 0.0
+
+
+@dataclass(frozen=True)
+class Rerun:
+    """Holds a host's processes to a reference."""
+
+    crew: Crew
+    reference: Reference
+
+    def require_same(self, thorough: bool = False) -> Replay:
+        """Raise HostError unless the simulator does here what it did then. `thorough` is as for `Replay`."""
+        self.require_success()
+        self.crew.start()
+        reference, replay = self.reference, Replay(self.crew, self.reference.pieces)
+        if not reference.same_version:
+            return replay
+        change = replay.compare(thorough=thorough) if reference.compare_values or thorough else None
+        self._require_known_files()
+        if change is None:
+            return replay
+        raise _now_fails(change.alone, self._try(change.alone)[1]) if change.name == FAILS else change.error
+
+    def require_success(self) -> None:
+        """Raise HostError if the replicate that succeeded now fails, and so do those after it."""
+        success, enough = self.reference.success, _telling_failures(*self.reference.record)
+        causes: list[str] = []
+        done, count, crashes, began = 0, 1, 0, time.monotonic()
+        while (done < enough or len(causes) < _TRIES) and crashes < _CRASHES:
+            batch, cause = self._try(success, done, count)
+            if batch is None:
+                done, count, crashes = done + 1, 1, crashes + 1
+            elif batch.failed(success.needed).all():
+                done, count = done + batch.count, count * 2
+            else:
+                return
+            causes.append(cause)
+            if time.monotonic() - began > _PATIENCE:
+                enough = _FEWEST_FAILURES
+        raise _now_fails(success, causes[0])
+
+    def _require_known_files(self) -> None:
+        """Raise if stored replicates, when repeated, read a file that none of them read before."""
+        if not self._new_files():
+            return
+        # This process may have met the file at another design.
+        with self.crew.another() as other:
+            fresh = replace(self, crew=other)
+            fresh._try(self.reference.success)
+            if names := fresh._new_files():
+                evidence = f"it now reads {names[0]}, which it did not for the stored replicates."
+                remedy = "Remove that file, or run with --same-simulator or --fresh."
+                raise HostDiffersError.of(evidence, remedy)
+
+    def _new_files(self) -> list[str]:
+        known, usage = self.reference.files, self.crew.usage
+        return unrecorded(usage.files, known) if usage and known is not None else []
+
+    def _try(self, piece: Piece, skip: int = 0, count: int = 1) -> tuple[Batch | None, str]:
+        """Run replicates at a piece's point. Gives their batch unless it crashed, and why, if they all failed."""
+        seconds = 1 + 10 * count * piece.seconds
+        job = replace(piece.job, start=piece.job.start + skip, count=count, seconds=seconds)
+        try:
+            batch = self.crew.run(job).batch
+        except (Crash, SimulatorError) as error:
+            return None, f"{error}\n{getattr(error, 'trace', '')}"
+        if not batch.failed(piece.needed).all():
+            return batch, ""
+        if batch.failures and batch.failures[0].replicate == job.start:
+            message, trace = batch.failures[0].message, batch.failures[0].trace
+            return batch, trace if message in trace else f"{trace}\n{message}"
+        lacking = [name for name in piece.needed if np.isnan(batch.column(name)[0])]
+        return batch, f"The simulator gave no value for {', '.join(lacking)}."
+
+
+def _telling_failures(failed: int, replicates: int) -> int:
+    """How many failures in a row would be a coincidence after this record, by Laplace's rule of succession."""
+    chance = 1.0
+    for run in range(_MOST_FAILURES):
+        if chance < _COINCIDENCE and run >= _FEWEST_FAILURES:
+            return run
+        chance *= (failed + run + 1) / (replicates + run + 2)
+    return _MOST_FAILURES
+
+
+def _now_fails(piece: Piece, cause: str) -> HostError:
+    return HostError(
+        f"The simulator now fails on {shorten(piece.job.describe())}, which succeeded on {piece.host}:\n"
+        f"{cause.strip()}"
+    )

@@ -16,7 +16,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
 from functools import cache
@@ -49,12 +49,13 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class JobResult:
-    """A batch, with how long it took and where."""
+class Run:
+    """A job, what it gave, the seconds that it took, and where."""
 
+    job: Job
     batch: Batch
     seconds: float
-    host: str
+    host: str = ""
     dask_worker: str = ""
 
 
@@ -252,10 +253,8 @@ def _death(code: int) -> Crash | HostError:
         return ending
     if code >= 0:
         return Crash(f"The simulator ended its process, with exit code {code}")
-    lost = was_killed(code)
-    return Crash(
-        f"The simulator {'was killed by' if lost else 'crashed with'} {signal_name(-code)}", lost=lost
-    )
+    how = "was killed by" if was_killed(code) else "crashed with"
+    return Crash(f"The simulator {how} {signal_name(-code)}", lost=was_killed(code))
 
 
 class Crew:
@@ -265,18 +264,11 @@ class Crew:
     has shown that it is not vectorised.
     """
 
-    def __init__(
-        self,
-        recipe: Recipe,
-        fingerprint: str,
-        timeout: float | None = None,
-        size: int = 1,
-        sandboxes: Sequence[Sandbox] = (),
-    ) -> None:
+    def __init__(self, recipe: Recipe, fingerprint: str, timeout: float | None = None, size: int = 1) -> None:
         self.recipe, self.fingerprint, self.timeout, self.size = recipe, fingerprint, timeout, size
         self.language, self.block = reference_of(recipe).language, recipe.block
         self.seconds_to_load = self._slowest = 0.0
-        self._all = list(sandboxes)
+        self._all: list[Sandbox] = []
         self._busy: set[Sandbox] = set()
         self._lock, self._closed = threading.Lock(), False
 
@@ -295,7 +287,7 @@ class Crew:
         files = {name: file for usage in usages[::-1] for name, file in usage.files.items()}
         return replace(usages[0], files=files) if usages else None
 
-    def run(self, job: Job) -> JobResult:
+    def run(self, job: Job) -> Run:
         """A trial run. Without a `timeout`, only a job that withholds or spoils an input is not waited for."""
         limit = self.timeout
         if limit is None and job.is_meant_to_fail:
@@ -330,6 +322,12 @@ class Crew:
         recipe = replace(self.recipe, block=self.block, **changes)
         return contextlib.closing(Crew(recipe, self.fingerprint, self.timeout))
 
+    def only(self, sandbox: Sandbox, timeout: float | None) -> "Crew":
+        """A crew for trial runs in a sandbox that has been lent."""
+        crew = Crew(self.recipe, self.fingerprint, timeout)
+        crew._all.append(sandbox)
+        return crew
+
     def adopt(self, other: "Crew") -> None:
         """Take over sandboxes that have loaded the simulator already, if they run just as ours would."""
         ours = self.recipe  # each batch says what it has read, so what was known before may differ
@@ -354,7 +352,7 @@ def load_again(sandbox: Sandbox) -> None:
         raise error if isinstance(error, HostFault) else MissingDependency(str(error)) from None
 
 
-def attempt(sandbox: Sandbox, job: Job, block: int, limit: float | None) -> JobResult:
+def attempt(sandbox: Sandbox, job: Job, block: int, limit: float | None) -> Run:
     """Some of the job's replicates, from its first on. `limit` is the seconds allowed for one, or one block.
 
     After a crash the job is run again a replicate at a time. One that keeps crashing alone becomes a failed
@@ -368,16 +366,16 @@ def attempt(sandbox: Sandbox, job: Job, block: int, limit: float | None) -> JobR
         if isinstance(error, SimulatorError) and (block == 1 or job.count <= block):
             raise SimulatorError(f"The simulator failed on {shorten(job.describe())}.\n{error}") from None
     batch = _one_at_a_time(sandbox, job, block, limit)
-    return JobResult(replace(batch, usage=sandbox.usage), time.monotonic() - began, socket.gethostname())
+    return Run(job, replace(batch, usage=sandbox.usage), time.monotonic() - began, socket.gethostname())
 
 
-def _despite_kills(sandbox: Sandbox, job: Job, limit: float | None) -> JobResult:
+def _despite_kills(sandbox: Sandbox, job: Job, limit: float | None) -> Run:
     """Being killed from outside is pre-emption. It says nothing about the replicates, so they are not blamed."""
     for _ in range(LOST_TRIES):
         try:
             sandbox.prepare(job)
             began = time.monotonic()
-            return JobResult(sandbox.run(job, limit), time.monotonic() - began, socket.gethostname())
+            return Run(job, sandbox.run(job, limit), time.monotonic() - began, socket.gethostname())
         except Crash as crash:
             if not crash.lost:
                 raise
@@ -417,6 +415,5 @@ def _retry_crashes(sandbox: Sandbox, unit: Job, block: int, limit: float | None)
     neighbours = range(unit.start + 1, unit.start + 1 + _NEIGHBOURS)
     if block > 1 or all(isinstance(outcome_of(start), Crash) for start in neighbours):
         raise SimulatorError(f"{message}.\n{trace}".strip())
-    return Batch(
-        unit.start, 1, failures=(Problem(unit.start, shorten(f"{message}: {unit.describe()}"), trace),)
-    )
+    failure = Problem(unit.start, shorten(f"{message}: {unit.describe()}"), trace)
+    return Batch(unit.start, 1, failures=(failure,))

@@ -1,52 +1,71 @@
-"""Where jobs run: slots, each with a sandbox. Here are the interface, and the slots of this machine."""
+"""Where tasks run: in slots, each with a sandbox, on hosts that must show that they can run the simulator."""
 
 import os
 import re
 import socket
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Protocol
 
-from simsize.engine.host_check import HostCheck, HostDiffersError, Rerun
 from simsize.engine.references import Reference
-from simsize.engine.sandbox import Crew, JobResult, attempt, load_again
-from simsize.errors import HostError
-from simsize.evidence.batches import Job
+from simsize.engine.replaying import HostDiffersError, Rerun
+from simsize.engine.sandbox import Crew, Run, attempt, load_again
+from simsize.errors import HostError, SimulatorError
+from simsize.evidence.batches import Batch, Job
 from simsize.simulators import HostFault, Recipe
 
 FIX_AND_REPEAT = "Fix the cause, then run the same command again."
+_SHARE = 0.05  # of the simulating time, for checks after failures of a familiar kind
+_KINDS = 20
 
 
 @dataclass(frozen=True)
 class Assignment:
-    """A job, and how to run it. `limit` is the seconds allowed for one replicate, or one `block` of them.
+    """A job, and how to run it. `limit` is the seconds allowed for one replicate, or one block of them.
 
     A replicate without one of the `needed` names has failed. The host must be able to repeat the `reference`.
     """
 
     job: Job
-    block: int
     limit: float | None
     needed: tuple[str, ...] = ()
     reference: Reference | None = None
 
 
-class Slots(Protocol):
+class JobDroppedError(SimulatorError):
+    """The time limit passed before a job had begun."""
+
+
+class Slots(ABC):
+    """So many `threads` each see one job through."""
+
+    def __init__(self, threads: int) -> None:
+        self._threads = ThreadPoolExecutor(threads, "simsize-slot")
+
     @property
+    @abstractmethod
     def size(self) -> int:
         """How many jobs can run at once, just now."""
 
-    def submit(self, assignment: Assignment) -> Future[JobResult | None]:
+    def submit(self, assignment: Assignment) -> Future[Run]:
         """Run a job on a free slot. It ends in HostError only if no sound host is left."""
+        return self._threads.submit(self._run, assignment)
 
-    def reject(self, result: JobResult, fault: HostError) -> None:
-        """Give no more work to the host of a result. Raises if no other is left."""
+    @abstractmethod
+    def _run(self, assignment: Assignment) -> Run: ...
 
-    def drop_waiting(self) -> None:
-        """Give up the jobs that have not begun. Their result is None."""
+    def reject(self, run: Run, fault: HostError) -> None:
+        """Give no more work to the host of a run. Raises if no other is left."""
+        raise stopped(fault) from None
 
+    def drop_waiting(self) -> None:  # noqa: B027
+        """Give up any jobs that have not begun. They end in JobDroppedError."""
+
+    @abstractmethod
     def close(self) -> None:
         """Abandon whatever is running."""
 
@@ -88,51 +107,90 @@ def granted_by_slurm() -> int:
     return max(1, int(on_node) // tasks[int(node)]) if int(node) < len(tasks) else int(on_node)
 
 
-class Sandboxes:
-    """The crew that does a host's tasks, and its checks of that host."""
+class Host(Crew):
+    """The crew that does a host's tasks. Its threads share the checks, so that only one pays for each reference."""
 
     def __init__(self, recipe: Recipe, fingerprint: str) -> None:
-        self.crew, self._check = Crew(recipe, fingerprint), HostCheck()
+        super().__init__(recipe, fingerprint)
+        self._checking = threading.Lock()
+        self._checked: Job | None = None
+        self._fault: Exception | None = None
+        self._kinds: set[str] = set()  # of the failures after which the host proved sound
+        self._credit = 0.0  # seconds
 
-    def run(self, assignment: Assignment) -> JobResult:
-        """Raises HostError in place of any result that this host has spoilt."""
-        with self.crew.lent() as sandbox:
+    def work(self, assignment: Assignment) -> Run:
+        """Raises HostError in place of any result or error that this host has caused."""
+        with self.lent() as sandbox:
             load_again(sandbox)
-            work = partial(attempt, sandbox, assignment.job, assignment.block, assignment.limit)
+            work = partial(attempt, sandbox, assignment.job, self.block, assignment.limit)
             if assignment.reference is None:
                 return work()
-            alone = Crew(*sandbox.simulator, assignment.limit, sandboxes=[sandbox])
-            return self._check.watch(Rerun(alone, assignment.reference), work, assignment.needed)
+            rerun = Rerun(self.only(sandbox, assignment.limit), assignment.reference)
+            return self._watch(rerun, work, assignment.needed)
 
-    def close(self) -> None:
-        self.crew.close()
-
-
-class LocalSlots:
-    """`spare` has the sandboxes in which this command has just tried the simulator."""
-
-    def __init__(self, recipe: Recipe, fingerprint: str, size: int, spare: Crew | None = None) -> None:
-        self.size = size
-        self._sandboxes = Sandboxes(recipe, fingerprint)
-        if spare:
-            self._sandboxes.crew.adopt(spare)
-        self._threads = ThreadPoolExecutor(size, thread_name_prefix="simsize-slot")
-
-    def submit(self, assignment: Assignment) -> Future[JobResult | None]:
-        return self._threads.submit(self._run, assignment)
-
-    def _run(self, assignment: Assignment) -> JobResult | None:
+    def _watch(self, rerun: Rerun, work: Callable[[], Run], needed: tuple[str, ...]) -> Run:
+        # If another thread is checking, this one works meanwhile.
+        if self._checking.acquire(blocking=False):
+            try:
+                self._check_once(rerun)
+            finally:
+                self._checking.release()
         try:
-            return self._sandboxes.run(assignment)
+            run = work()
+        except SimulatorError:
+            with self._checking:
+                self._check_once(rerun)
+            rerun.require_success()
+            raise
+        # A failure may be due to a fault that has arisen since the first check.
+        kind = _last_failure(run.batch, needed)
+        with self._checking:
+            self._check_once(rerun)
+            self._credit += _SHARE * run.seconds
+            is_familiar = kind in self._kinds or len(self._kinds) >= _KINDS
+            if kind is None or (is_familiar and self._credit <= 0):
+                return run
+            self._credit -= rerun.reference.success.seconds
+        rerun.require_success()
+        if not is_familiar:
+            self._kinds.add(kind)
+        return run
+
+    def _check_once(self, rerun: Rerun) -> None:
+        reference = rerun.reference
+        if self._checked != reference.success.job and self._fault is None and not reference.repeated:
+            try:
+                rerun.require_same()
+            except HostError as fault:
+                self._fault = fault
+            self._checked = reference.success.job
+        if self._fault:
+            raise self._fault
+
+
+def _last_failure(batch: Batch, needed: tuple[str, ...]) -> str | None:
+    """Why a batch's last replicate failed, less any numbers. A fault of the host lasts, so it would show there."""
+    if not batch.failed(needed)[-1]:
+        return None
+    raised = batch.failures and batch.failures[-1].replicate == batch.start + batch.count - 1
+    return re.sub(r"[\d.]+", "", batch.failures[-1].message) if raised else "no value"
+
+
+class LocalSlots(Slots):
+    def __init__(self, host: Host, size: int) -> None:
+        super().__init__(size)
+        self._host, self._size = host, size
+
+    @property
+    def size(self) -> int:
+        return self._size
+
+    def _run(self, assignment: Assignment) -> Run:
+        try:
+            return self._host.work(assignment)
         except HostError as fault:
             raise stopped(fault) from None
 
-    def reject(self, result: JobResult, fault: HostError) -> None:
-        raise stopped(fault) from None
-
-    def drop_waiting(self) -> None:
-        """A job here begins at once."""
-
     def close(self) -> None:
-        self._sandboxes.close()
+        self._host.close()
         self._threads.shutdown(cancel_futures=True)

@@ -9,12 +9,15 @@ from collections import deque
 from collections.abc import Callable, Collection
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, replace
+from functools import partial
 
 from simsize import limits
-from simsize.engine import guards, planner, references, returned
-from simsize.engine.lease import Lease, Pace, SoftwareLog
-from simsize.engine.sandbox import JobResult
-from simsize.engine.slots import Assignment, Slots
+from simsize.engine import planner, references, returned
+from simsize.engine.guards.monitor import Monitor
+from simsize.engine.guards.stops import Findings, language_of
+from simsize.engine.lease import Lease, Pace, UsageLog
+from simsize.engine.sandbox import Run
+from simsize.engine.slots import Assignment, JobDroppedError, Slots
 from simsize.errors import HostError, InputError, SimsizeError, SimulatorError
 from simsize.evidence.batches import Job
 from simsize.evidence.ledger import SEARCH, Progress, Purpose, Task
@@ -25,12 +28,10 @@ from simsize.store import events, queue, rounds, snapshots, studies, workers
 from simsize.store.database import Database
 from simsize.store.evaluations import Evaluation
 
-DEFAULT_LEASE = 60.0
 # Between readings of the study: with a slot free, and with none.
 _REFRESH_SECONDS, _BUSY_REFRESH_SECONDS = 0.25, 2.0
 _MANY_RESULTS = 3
 _BUNDLE_SECONDS = 0.2  # short tasks are claimed and stored together, so much work at a time
-_LONG_QUEUE = 100  # tasks
 _TAKE_OVER_SECONDS = 2.0
 _FAILED_TASKS = 3  # with this many, and fewer that worked, the rest of the round is not tried
 
@@ -42,7 +43,7 @@ class LoopOptions:
     With `answer_by_deadline`, rounds are shaped to the time that is left. Otherwise the worker just leaves then.
     """
 
-    lease: float = DEFAULT_LEASE
+    lease: float | None = None
     only: Purpose | None = None
     deadline: float = math.inf
     answer_by_deadline: bool = False
@@ -55,9 +56,6 @@ class LoopOptions:
 class _OtherTaskError(Exception):
     """Carries an error past a guard, which would otherwise take it for a failure of its own job."""
 
-    def __init__(self, error: SimsizeError) -> None:
-        self.error = error
-
 
 class Worker:
     """One process's part in a study. Any number of them may run, on any hosts; none is in charge."""
@@ -68,25 +66,23 @@ class Worker:
         self._database, self._snapshot, self._slots, self._options = database, snapshot, slots, options
         self._state, self._backlog = snapshot.state, snapshot.backlog
         self._purposes = (options.only,) if options.only else SEARCH
-        self._lease = Lease(database, snapshot.state.id, slots.size, options.lease)
-        is_command = not isinstance(snapshot.revision.document["simulator"], str)
+        is_command = language_of(snapshot) == "command"
         self._pace = Pace(snapshot.simulator.block, 2 if is_command else 32, self._seconds_per_replicate())
         self._claimed: deque[Task] = deque()  # these wait for a slot
-        self._running: dict[Future[JobResult | None], Task] = {}
+        self._running: dict[Future[Run], Task] = {}
         self._unstored: list[tuple[Task, Evaluation]] = []
-        self._guards_jobs: list[Future[JobResult | None]] = []
-        self._monitor = guards.Monitor(database)
-        self._software = SoftwareLog(database, options.commit)
+        self._monitor = Monitor(self._begin, self._run_alone)
+        self._usage = UsageLog(database, options.commit)
         self._reference = options.reference
-        self._noted_files: object = {}
         self._queued = self._worked = self._failed = self._most_open = 0
         self.simulated = 0  # replicates that this worker has stored
         self._refreshed = self._took_over = self._latest_claim = -math.inf
-        self._latest_count = math.inf  # the replicates of the last task that was claimed
         self._active = time.monotonic()  # when it last saw the work move on
 
     def work(self) -> bool:
-        """Until there is nothing left to do (True), or time is up (False)."""
+        """Until there is nothing left to do (True), or time is up (False). It may be called again."""
+        self._lease = Lease(self._database, self._state.id, self._slots.size, self._options.lease)
+        self._refreshed, self._most_open = -math.inf, 0
         with self._lease:
             while True:
                 self._keep_busy()
@@ -118,14 +114,12 @@ class Worker:
 
     @property
     def _refresh_interval(self) -> float:
-        """Reading the backlog costs time for each queued task, so a long queue is not read after every one."""
+        """Reading the backlog costs time for each queued task, so only a round's end is followed closely."""
         is_full, ahead = len(self._running) >= self._slots.size, self._backlog.ahead
-        if self._queued <= ahead and (ahead or not is_full):  # the round is ending
+        is_ending = self._queued <= ahead and (ahead or not is_full)
+        if is_ending or not (self._running or self._claims_more):
             return 0.0
-        if is_full:
-            return _BUSY_REFRESH_SECONDS
-        long_queue = self._claims_more and self._queued > _LONG_QUEUE * self._latest_count
-        return _REFRESH_SECONDS if self._running or long_queue else 0.0
+        return _BUSY_REFRESH_SECONDS if is_full else _REFRESH_SECONDS
 
     def _keep_busy(self) -> None:
         if time.monotonic() - self._refreshed >= self._refresh_interval:
@@ -157,8 +151,8 @@ class Worker:
     def _seek_reference(self) -> None:
         """A worker that began before anything was stored compares itself with the others once they have stored some."""
         if not (self._reference and self._reference.stored) and self._backlog.slots > self._slots.size:
-            found = self._database.read(references.from_store, self._snapshot, self._lease.token)
-            self._reference = found.brief() if found else self._reference
+            theirs = self._database.read(references.from_store, self._snapshot, self._lease.token)
+            self._reference = theirs.brief() if theirs else self._reference
 
     def _current_snapshot(self) -> snapshots.StudySnapshot:
         snapshot = self._database.read(snapshots.load, self._state.id)
@@ -177,9 +171,8 @@ class Worker:
             self._most_open = total = max(self._most_open, self._backlog.open(self._purposes))
             done = total - self._backlog.open(self._purposes)
         capped = not self._options.only and stops_by_rule(self._snapshot.revision.document)
-        self._options.on_progress(
-            Progress(done, total, self._state.round, planning, self._state.paused, capped)
-        )
+        progress = Progress(done, total, self._state.round, planning, self._state.paused, capped)
+        self._options.on_progress(progress)
 
     def _fill(self) -> None:
         """Give each free slot a task."""
@@ -205,56 +198,45 @@ class Worker:
             return False
         self._claimed += tasks
         self._queued -= sum(task.job.count for task in tasks)
-        self._latest_claim, self._latest_count = time.monotonic(), tasks[-1].job.count
+        self._latest_claim = time.monotonic()
         if tasks[-1].round > self._state.round and self._queued > backlog.ahead:  # others have taken the rest
             self._refreshed = -math.inf
         return True
 
     def _submit(self, task: Task) -> None:
         job, left = task.job, max(0.1, self._options.deadline - time.monotonic())
-        timed = replace(job, seconds=min(self._pace.seconds(job.count), left))
-        self._running[self._slots.submit(self._assignment(timed))] = task
+        self._running[self._begin(replace(job, seconds=min(self._pace.seconds(job.count), left)))] = task
 
-    def _assignment(self, job: Job) -> Assignment:
+    def _begin(self, job: Job) -> Future[Run]:
         limit = self._pace.limit(self._snapshot.revision.document.get("timeout"))
         needed = references.needed_for(self._snapshot.question, job)
-        return Assignment(job, self._pace.block, limit, needed, self._reference)
+        return self._slots.submit(Assignment(job, limit, needed, self._reference))
 
-    def _run_for_guard(self, job: Job) -> Future[JobResult | None]:
-        """Run a job beside the other work. It is not stored."""
-        self._guards_jobs.append(self._slots.submit(self._assignment(job)))
-        return self._guards_jobs[-1]
-
-    def _wait_for_guards(self) -> None:
-        while wait(self._guards_jobs, _REFRESH_SECONDS).not_done:
+    def _wait_for_all(self, jobs: Collection[Future[Run]]) -> None:
+        while wait(jobs, _REFRESH_SECONDS).not_done:
             if time.monotonic() >= self._options.deadline:
                 self._slots.drop_waiting()
-        self._guards_jobs.clear()
 
-    def _run_alone(self, job: Job) -> JobResult:
-        """Run a job for a guard, with nothing beside it."""
+    def _run_alone(self, job: Job) -> Run:
+        """Run a job for a guard, with nothing beside it. It is not stored."""
         try:
             self._drain()
         except SimsizeError as error:
             raise _OtherTaskError(error) from None
-        self._wait_for_guards()
-        future = self._run_for_guard(job)
-        self._wait_for_guards()
-        if (result := future.result()) is None:
-            raise SimulatorError("The time limit passed before a guard's replicates could run.")
-        return result
+        self._wait_for_all(self._monitor.disturbance.repeats)
+        self._wait_for_all([future := self._begin(job)])
+        return future.result()
 
     def _guard(self, snapshot: snapshots.StudySnapshot, plan: rounds.Plan | None) -> None:
         """Let the guards look before a plan is stored, or at the end of work that has no plans."""
+        findings = Findings(self._database, snapshot)
         if not (plan and plan.orders):
-            self._monitor.repeat_some(snapshot, self._backlog.slots, self._run_for_guard, final=True)
-            self._wait_for_guards()
+            self._monitor.repeat_some(findings, self._backlog.slots, final=True)
+            self._wait_for_all(self._monitor.disturbance.repeats)
         try:
-            self._monitor.judge_repeats(snapshot, self._run_alone)
-            if plan:
-                self._monitor.review(snapshot, plan, self._run_alone)
+            self._monitor.review(findings, plan)
         except _OtherTaskError as failure:
-            raise failure.error from None
+            raise failure.args[0] from None
 
     def _drain(self) -> None:
         """Work until nothing runs ahead of the round, here or elsewhere."""
@@ -271,19 +253,19 @@ class Worker:
             self._hand_back()
             time.sleep(pause)
             return
-        if time.monotonic() >= self._options.deadline:
-            self._slots.drop_waiting()
         if len(self._running) >= self._slots.size:
             pause = _REFRESH_SECONDS
+        if time.monotonic() >= self._options.deadline:
+            self._slots.drop_waiting()
         self._collect(wait(self._running, min(pause, _REFRESH_SECONDS), FIRST_COMPLETED).done)
 
     def _hand_back(self) -> None:
         """A claim whose commit went unanswered leaves a task in this worker's name that it never saw."""
         study_id, token = self._state.id, self._lease.token
-        if self._backlog.running and self._database.read(workers.holds_any, study_id, token):
+        if len(self._backlog.running) > 0 and self._database.read(workers.holds_any, study_id, token):
             self._database.write(workers.hand_back, study_id, token)
 
-    def _collect(self, done: Collection[Future[JobResult | None]]) -> None:
+    def _collect(self, done: Collection[Future[Run]]) -> None:
         try:
             for future in sorted(done, key=lambda future: future.exception() is not None):  # results first
                 self._receive(self._running.pop(future), future)
@@ -297,44 +279,36 @@ class Worker:
         if ends_bundle or not self._running:
             self._store()
 
-    def _receive(self, task: Task, future: Future[JobResult | None]) -> None:
+    def _receive(self, task: Task, future: Future[Run]) -> None:
         self._active = time.monotonic()
         try:
-            result = future.result()
+            run = future.result()
+        except JobDroppedError:  # it is handed back on leaving
+            return
         except SimulatorError as error:
             self._failed += 1
             self._database.write(queue.fail, self._state.id, self._lease.token, task, str(error))
             return
-        if result is None:  # it is handed back on leaving
-            return
+        self._monitor.see(Findings(self._database, self._snapshot), run)
         try:
-            self._accept(task, result)
+            self._usage.see(self._snapshot.state, run)
         except HostError as fault:  # its copy of a file is not the study's
-            self._slots.reject(result, fault)
+            self._slots.reject(run, fault)
             self._submit(task)
+        else:
+            self._accept(task, run)
 
-    def _accept(self, task: Task, result: JobResult) -> None:
-        question, state, job = self._snapshot.question, self._snapshot.state, task.job
-        self._monitor.see(self._snapshot, job, result.batch)
-        self._monitor.keep(job, result)
-        evaluation = Evaluation(
-            result.batch,
-            f"{job.entropy:032x}",
-            result.host,
-            result.seconds,
-            lambda batch: failures_in(question, job, batch).failed,
-        )
-        files = result.batch.usage.files if result.batch.usage else {}
-        if files and files != self._noted_files:
-            self._database.write(studies.note_reads, state.id, state.simulator, files)
-            self._noted_files = files
-        self._software.see(state, result)
+    def _accept(self, task: Task, run: Run) -> None:
+        question, job = self._snapshot.question, task.job
+        failures = partial(failures_in, question, job)
+        entropy = f"{job.entropy:032x}"
+        evaluation = Evaluation(run.batch, entropy, run.host, run.seconds, lambda part: failures(part).failed)
         self._unstored.append((task, evaluation))
-        self._pace.record(result.batch.count, result.seconds)
+        self._pace.record(run.batch.count, run.seconds)
         self._worked += 1
         if evaluation.failed and question.on_failure == "stop":
             for scenario in question.scenarios_with(job.scenario):
-                first = failures_in(question, job, result.batch).messages[0]
+                first = failures(run.batch).messages[0]
                 raise returned.stop_on_failure(replace(first, design=job.design, scenario=scenario.name))
 
     def _store(self) -> None:
@@ -386,7 +360,7 @@ class Worker:
             return True
         ahead, left = database.read(queue.ahead, state), state.budget - state.asked
         most = max(0, self._replicates_in_time_left() - backlog.ahead)
-        self._monitor.repeat_some(snapshot, backlog.slots, self._run_for_guard, final=left <= 0)
+        self._monitor.repeat_some(Findings(database, snapshot), backlog.slots, final=left <= 0)
         try:
             plan = planner.plan(database, snapshot, most, None, ahead)
         except (KeyError, IndexError, ValueError):
@@ -411,11 +385,9 @@ class Worker:
 
     def _replicates_in_time_left(self) -> int:
         """The replicates that fit in the time left. A method shapes its rounds to what it may spend."""
-        if math.isinf(self._options.deadline) or not self._options.answer_by_deadline:
+        left = self._options.deadline - time.monotonic() if self._options.answer_by_deadline else math.inf
+        if math.isinf(left) or not (each := self._seconds_per_replicate()):
             return limits.BUDGET
-        if not (each := self._seconds_per_replicate()):
-            return limits.BUDGET
-        left = self._options.deadline - time.monotonic()
         return int(0.9 * left * max(1, self._backlog.slots) / each)
 
     def _seconds_per_replicate(self) -> float | None:

@@ -140,7 +140,7 @@ class FileSync:
         seed = next(s for s in (run_options.seed, document.get("seed"), randbelow(2**31)) if s is not None)
         first = first_revision(differences.question_keys(document), run_options.note, source.text)
         self._study.prepare(create=True)
-        file = {"file_document": document, "file_path": self._path}
+        file: dict[str, Any] = {"file_document": document, "file_path": self._path}
         return self._database.write(studies.create, first, version, seed=seed, budget=budget, **file)
 
     def _loaded(self, document: Document, question: Question, usual_block: int) -> SimulatorVersion:

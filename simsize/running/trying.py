@@ -8,11 +8,11 @@ from typing import Any
 
 from simsize import methods
 from simsize.engine import probe
-from simsize.engine.experiments import QUICK_SECONDS, THOROUGH_SECONDS, Experiments, Run
+from simsize.engine.experiments import QUICK_SECONDS, THOROUGH_SECONDS, Experiments
 from simsize.engine.guards.screening import Screening, coverage, screen
 from simsize.engine.guards.stops import SCREENING, Findings
 from simsize.engine.references import Reference
-from simsize.engine.sandbox import Crew
+from simsize.engine.sandbox import Crew, Run
 from simsize.engine.slots import available_cores
 from simsize.errors import GuardError, HostError, InputError, SimsizeError, SimulatorError, warn
 from simsize.evidence.batches import Usage

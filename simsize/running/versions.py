@@ -14,13 +14,12 @@ from functools import cached_property
 from typing import Literal
 
 from simsize import simulators
-from simsize.engine import host_check, references
+from simsize.engine import references
 from simsize.engine.experiments import QUICK_SECONDS, Experiments
 from simsize.engine.guards.stops import Findings
-from simsize.engine.host_check import HostDiffersError, Rerun
 from simsize.engine.references import Reference
-from simsize.engine.replaying import FAILS, Replay
-from simsize.engine.sandbox import Crew, JobResult
+from simsize.engine.replaying import FAILS, HostDiffersError, Replay, Rerun
+from simsize.engine.sandbox import Crew, Run
 from simsize.engine.slots import Assignment, Slots
 from simsize.errors import HostError, InputError, SimulatorError, warn
 from simsize.evidence.batches import FileRead, Job, Usage
@@ -118,23 +117,19 @@ def require_unchanged_since(findings: Findings, source: Source, slots: Slots, si
         return
     crew = _crew_for(snapshot, LocalSimulator(source), reference)  # a suspicion starts others like it
 
-    def run(job: Job) -> JobResult:
-        if (result := slots.submit(Assignment(job, block, crew.timeout)).result()) is None:
-            raise SimulatorError("The replicates were not run.")
-        return result
+    def run(job: Job) -> Run:
+        return slots.submit(Assignment(job, crew.timeout)).result()
 
     # The earlier replicates are the likelier to be from before a change.
     middle = statistics.median_low(piece.order for piece in reference.pieces)
     pieces = sorted(reference.pieces, key=lambda piece: piece.order > middle)
     most = simulated * (_QUICK_SHARE if reference.success.seconds < _QUICK_SECONDS else _SLOW_SHARE)
     in_slots = Experiments(run, crew.language, block, QUICK_SECONDS, slots.size)
-    difference = Replay(crew, pieces, in_slots).compare(most)
-    if difference and difference.name != FAILS:
-        error = host_check.differs(difference)
-        _record_change(findings, error)
-        raise HostDiffersError(
-            f"The stored replicates may be of two kinds, from before and after a change.\n{error}"
-        )
+    change = Replay(crew, pieces, in_slots).compare(most)
+    if change and change.name != FAILS:
+        _record_change(findings, change.error)
+        heading = "The stored replicates may be of two kinds, from before and after a change."
+        raise HostDiffersError(f"{heading}\n{change.error}")
 
 
 def _record_change(findings: Findings, error: HostDiffersError) -> None:

@@ -12,11 +12,11 @@ from typing import Any
 from simsize.answers.solving import solve, stored_result
 from simsize.engine import cluster, planner, references
 from simsize.engine.guards.stops import GUARDS, Findings
-from simsize.engine.host_check import HostDiffersError
 from simsize.engine.lease import Lease
 from simsize.engine.references import Reference
-from simsize.engine.slots import FIX_AND_REPEAT, LocalSlots, Slots, available_cores, stopped
-from simsize.engine.worker import DEFAULT_LEASE, LoopOptions, Worker
+from simsize.engine.replaying import HostDiffersError
+from simsize.engine.slots import FIX_AND_REPEAT, Host, LocalSlots, Slots, available_cores, stopped
+from simsize.engine.worker import LoopOptions, Worker
 from simsize.errors import GuardError, HostError, InputError, SimulatorError
 from simsize.evidence.ledger import SEARCH, Progress, Purpose
 from simsize.files.origins import commit_of
@@ -149,29 +149,21 @@ class _Shift:
     @contextmanager
     def working(self) -> Iterator[Callable[[], bool]]:
         database, snapshot, source = self.study.database, self.snapshot, self.local.source
-        reference, shown, simulated = self._enter() or self._try_here(), self.workers.progress, 0
+        reference, shown = self._enter() or self._try_here(), self.workers.progress
         with ExitStack() as keep:
             slots = keep.enter_context(closing(self._slots(keep)))
             if not callable(shown):
                 shown = keep.enter_context(progress_display(snapshot.state.name, shown))
             files = [*source.identity.sources, *([source.path.name] if source.path else [])]
-            options = replace(self.options, reference=reference, on_progress=shown, lease=self._lease)
-            options = replace(options, commit=commit_of(source.folder, files))
-
-            def work() -> bool:
-                nonlocal simulated
-                worker = Worker(database, snapshot, slots, options)
-                finished = worker.work()
-                simulated += worker.simulated
-                return finished
-
-            yield work
+            options = replace(self.options, reference=reference, on_progress=shown, lease=self.workers.lease)
+            worker = Worker(
+                database, snapshot, slots, replace(options, commit=commit_of(source.folder, files))
+            )
+            yield worker.work
             if time.monotonic() < options.deadline:
-                versions.require_unchanged_since(Findings(database, snapshot), source, slots, simulated)
-
-    @property
-    def _lease(self) -> float:
-        return self.workers.lease or DEFAULT_LEASE
+                versions.require_unchanged_since(
+                    Findings(database, snapshot), source, slots, worker.simulated
+                )
 
     def _enter(self) -> Reference | None:
         """Every command that simulates, or answers as if it had, first shows here that the simulator is the study's.
@@ -190,7 +182,7 @@ class _Shift:
             return reference.brief()  # each slot's host replays it when work resumes
         if not replayed:
             # The lease lets `status` show this worker while it replays, and afterwards its fault.
-            with Lease(database, snapshot.state.id, 0, self._lease):
+            with Lease(database, snapshot.state.id, 0, self.workers.lease):
                 self._replay(reference)
         if not reference.same_version:
             reference = database.read(references.from_store, snapshot) or reference
@@ -232,7 +224,10 @@ class _Shift:
         snapshot, local, client = self.snapshot, self.local, self.workers.client
         recipe = local.source.recipe(snapshot.question, snapshot.simulator.block, snapshot.simulator)
         if client is None:
-            return LocalSlots(recipe, local.source.identity.fingerprint, local.workers, local.crew)
+            host = Host(recipe, local.source.identity.fingerprint)
+            if local.crew:  # in which this command has just tried the simulator
+                host.adopt(local.crew)
+            return LocalSlots(host, local.workers)
         local.close()
         if isinstance(client, str):
             client = keep.enter_context(cluster.connect(client))

@@ -16,7 +16,7 @@ from distributed import Client, LocalCluster
 
 import simsize
 from simsize import simulators
-from simsize.engine import dask_worker
+from simsize.engine.cluster import IDLE_SECONDS
 from simsize.question.document import question_of
 from tests import small_study
 from tests.engine.rig import SEARCH, TABLE, ends, is_gone, record, until
@@ -54,9 +54,9 @@ def test_the_cluster_gets_the_simulator_from_the_driver_and_keeps_nothing(tmp_pa
 
 def test_the_simulators_of_a_killed_driver_end_by_themselves(lite, client):
     def idle_after(seconds):
-        from simsize.engine import dask_worker
+        from simsize.engine import cluster
 
-        dask_worker.IDLE_SECONDS = seconds
+        cluster.IDLE_SECONDS = seconds
 
     client.run(idle_after, 1)
     try:
@@ -65,7 +65,7 @@ def test_the_simulators_of_a_killed_driver_end_by_themselves(lite, client):
         lite.release()
         until(lambda: not simulators_of(client))
     finally:
-        client.run(idle_after, dask_worker.IDLE_SECONDS)
+        client.run(idle_after, IDLE_SECONDS)
 
 
 def test_a_cluster_that_shuts_down_ends_the_run_with_a_clear_error(lite):

@@ -28,7 +28,6 @@ def test_a_long_queue_is_neither_summed_nor_claimed_from_for_every_task(tmp_path
     monkeypatch.setattr(queue, "claim", lambda *arguments: claims.append(1) or claim(*arguments))
     monkeypatch.setattr(worker, "_BUNDLE_SECONDS", 600)
     monkeypatch.setattr(queue, "progress", lambda *arguments: readings.append(1) or read(*arguments))
-    monkeypatch.setattr(worker, "_LONG_QUEUE", 3)
     monkeypatch.setattr(worker, "_REFRESH_SECONDS", 600)
     assert [cell["replicates"] for cell in table(tmp_path, 1)["designs"]] == [10] * CELLS
     assert len(readings) < CELLS / 2 and len(claims) < CELLS / 2

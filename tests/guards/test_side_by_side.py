@@ -15,7 +15,7 @@ from simsize.engine import probe
 from simsize.engine.experiments import QUICK_SECONDS, Experiments
 from simsize.engine.guards import inputs
 from simsize.engine.guards.screening import screen
-from simsize.engine.sandbox import PROBE, Crew, JobResult
+from simsize.engine.sandbox import PROBE, Crew, Run
 from simsize.errors import HostError
 from simsize.evidence.batches import Batch, Job
 from simsize.simulators import Crash, Recipe, Signature, identify
@@ -33,9 +33,7 @@ def slow(job, block=1, uses=("n", "effect")):
     noise = np.array([np.random.default_rng([job.entropy, index]).normal() for index in indices])
     values = noise + sum(zlib.crc32(repr(given[name]).encode()) for name in uses)
     states = {index: f"{job.entropy}:{index}" for index in indices[::block]}
-    return JobResult(
-        Batch(job.start, job.count, {"reject": values}, states=states), job.count / block, "here"
-    )
+    return Run(job, Batch(job.start, job.count, {"reject": values}, states=states), job.count / block, "here")
 
 
 def screened(runner, block, workers):
@@ -90,10 +88,10 @@ def test_at_a_sign_of_trouble_the_jobs_are_run_alone(trouble):
             return slow(job)
         if trouble == "cannot load":
             raise HostError("No licence is left.")
-        return JobResult(slow(job, uses=()).batch, 1.0, "here") if trouble == "disturbed" else quick(job)
+        return Run(job, slow(job, uses=()).batch, 1.0, "here") if trouble == "disturbed" else quick(job)
 
     def quick(job):
-        return JobResult(slow(job).batch, 0.0, "there")
+        return Run(job, slow(job).batch, 0.0, "there")
 
     experiments = Experiments(runner, "python", 1, workers=4)
     experiments.fan_out(1.0, witness=experiments.result(JOB))

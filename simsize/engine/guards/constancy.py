@@ -11,8 +11,9 @@ from typing import Literal
 
 import numpy as np
 
-from simsize.engine.experiments import FEW, Experiments, Place, Run, looks_real
+from simsize.engine.experiments import FEW, Experiments, Place, looks_real
 from simsize.engine.guards.stops import FIXED_SEED, SEED_REMEDIES, SEED_SUSPECTED, SimulatorGuardError
+from simsize.engine.sandbox import Run
 from simsize.errors import inputs_text
 from simsize.evidence.batches import NO_SEED, OWN_SEED
 from simsize.evidence.history import distance

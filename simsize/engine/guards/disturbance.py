@@ -5,15 +5,16 @@ differ are run while the workers are idle. If they differ there too, though the 
 alone, they were disturbed.
 """
 
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import replace
 
 import numpy as np
 
-from simsize.engine.experiments import Experiments, Place, Run, difference, looks_real, start_of
+from simsize.engine.experiments import Experiments, Place, difference, looks_real, start_of
 from simsize.engine.guards.stops import SHARED_FILE, SimulatorGuardError
-from simsize.engine.sandbox import JobResult
+from simsize.engine.sandbox import Run
 from simsize.errors import SimulatorError
 from simsize.evidence.batches import Batch, Job
 from simsize.question.definition import Question
@@ -35,39 +36,38 @@ class Disturbance:
     """Keeps the start of one worker's latest batches, until they have been run again."""
 
     def __init__(self) -> None:
-        self._kept: list[tuple[Job, JobResult]] = []
-        self._repeats: dict[Future[JobResult | None], tuple[Job, JobResult]] = {}
+        self.repeats: dict[Future[Run], Run] = {}  # each with the replicates that it runs again
+        self._kept: deque[Run] = deque(maxlen=_BATCHES)
         self._erratic = False  # the simulator does not repeat itself even alone, so nothing can be told
 
-    def see(self, job: Job, result: JobResult) -> None:
-        count = min(result.batch.count, _EACH)
-        start = replace(
-            result, batch=result.batch.first(count), seconds=result.seconds * count / result.batch.count
-        )
-        self._kept = [*self._kept, (job, start)][-_BATCHES:]
+    def see(self, run: Run) -> None:
+        count = min(run.batch.count, _EACH)
+        seconds = run.seconds * count / run.batch.count
+        self._kept.append(Run(start_of(run.job, count), run.batch.first(count), seconds, run.host))
 
-    def repeat(self, submit: Callable[[Job], Future[JobResult | None]]) -> None:
+    def repeat(self, submit: Callable[[Job], Future[Run]]) -> None:
         """Have some of the kept replicates run again, beside whatever else is running."""
-        kept, self._kept, each = self._kept, [], _EACH
-        uses_files = any(result.batch.usage and result.batch.usage.touches_files for _, result in kept)
-        if not uses_files or sum(result.seconds for _, result in kept) > _SECONDS:
+        kept, each = [] if self._erratic else list(self._kept), _EACH
+        self._kept.clear()
+        uses_files = any(run.batch.usage and run.batch.usage.touches_files for run in kept)
+        if not uses_files or sum(run.seconds for run in kept) > _SECONDS:
             kept, each = kept[:_FEW_BATCHES], _FEW_EACH
-        for job, stored in () if self._erratic else kept:
-            job = start_of(job, min(each, stored.batch.count))
-            self._repeats[submit(job)] = job, stored
+        for run in kept:
+            job = start_of(run.job, each)
+            self.repeats[submit(job)] = replace(run, job=job)
 
     def look(self, question: Question, alone: Experiments, timed: bool) -> None:
         """Raise GuardError if replicates that have been repeated were disturbed.
 
         If they are `timed`, a failure may be due to load.
         """
-        for future in [future for future in self._repeats if future.done()]:
-            job, stored = self._repeats.pop(future)
-            place = Place.of(question, job)
+        for future in [future for future in self.repeats if future.done()]:
+            stored = self.repeats.pop(future)
+            place = Place.of(question, stored.job)
             if self._erratic or not place or not _is_suspect(stored.batch, future, place.returned):
                 continue
             # Another host may round differently, which the host check judges.
-            if not (run := alone.run(job)) or run.host != stored.host:
+            if not (run := alone.run(stored.job)) or run.host != stored.host:
                 continue
             name = difference(stored.batch, run.batch, place.returned, _TOLERANCE)
             if name is None or (timed and (stored.batch.failures or run.batch.failures)):
@@ -77,15 +77,13 @@ class Disturbance:
             self._erratic = True
 
 
-def _is_suspect(stored: Batch, repeat: Future[JobResult | None], names: Sequence[str]) -> bool:
+def _is_suspect(stored: Batch, repeat: Future[Run], names: Sequence[str]) -> bool:
     """Two collisions hardly give the same values, but they may well both end in a failure."""
     try:
-        again = repeat.result()
+        again = repeat.result().batch
     except SimulatorError:
         return True
-    return bool(
-        again and (again.batch.failed(names).any() or difference(stored, again.batch, names, _TOLERANCE))
-    )
+    return bool(again.failed(names).any() or difference(stored, again, names, _TOLERANCE))
 
 
 def _repeats_alone(place: Place, name: str, experiments: Experiments, run: Run | None) -> bool:

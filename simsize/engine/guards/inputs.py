@@ -17,7 +17,6 @@ from simsize.engine.experiments import (
     FEW,
     Experiments,
     Place,
-    Run,
     difference,
     looks_real,
     reaches,
@@ -26,7 +25,7 @@ from simsize.engine.experiments import (
 )
 from simsize.engine.guards.constancy import Observation
 from simsize.engine.guards.stops import DESIGN_UNUSED, INPUT_UNUSED, SimulatorGuardError
-from simsize.engine.sandbox import PROBE
+from simsize.engine.sandbox import PROBE, Run
 from simsize.errors import inputs_text, suggest
 from simsize.evidence.batches import DRAWN, Job
 from simsize.question.definition import Parameter, Question, Scenario

@@ -5,11 +5,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from simsize.engine.experiments import FEW, Experiments, Place, Run, some_designs, start_of
+from simsize.engine.experiments import FEW, Experiments, Place, some_designs, start_of
 from simsize.engine.guards import seeds
 from simsize.engine.guards.constancy import Constancy, Observation
 from simsize.engine.guards.inputs import InputCheck
 from simsize.engine.guards.stops import FIXED_SEED, SEED_SUSPECTED, turned_off
+from simsize.engine.sandbox import Run
 from simsize.evidence.batches import DRAWN, NO_SEED, Job
 from simsize.question.definition import Question, Scenario
 from simsize.question.values import digest, draws_whole, is_drawn

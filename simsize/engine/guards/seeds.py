@@ -13,8 +13,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from simsize.engine.experiments import FEW, Experiments, Place, Run, difference, looks_real, start_of
+from simsize.engine.experiments import FEW, Experiments, Place, difference, looks_real, start_of
 from simsize.engine.guards.stops import FIXED_SEED, SEED_REMEDIES, SEED_SUSPECTED, SimulatorGuardError
+from simsize.engine.sandbox import Run
 from simsize.evidence.batches import Batch, Job
 from simsize.question.expressions import Floats
 from simsize.question.values import digest
@@ -62,9 +63,8 @@ class Repetition:
         self.streaks: dict[str, float] = {}
         self.differed = False  # whether two batches at one place have begun differently
 
-    def see(self, place: Place, job: Job, batch: Batch) -> None:
-        """Take in a batch that `job` gave at `place`."""
-        seen = self.at(place)
+    def see(self, place: Place, run: Run) -> None:
+        seen, job, batch = self.at(place), run.job, run.batch
         evidence = self._same_states(seen, job, batch) if self.states_tell else ""
         for name in place.returned:
             if name in batch.values:
@@ -144,7 +144,7 @@ def look_for_repeats(place: Place, experiments: Experiments) -> None:
         if not experiments.unseeded and _sets_seed(run, repetition.at(place)):
             experiments.unseeded = _draws_elsewhere(place, experiments)
         repetition.states_tell = not experiments.unseeded
-        repetition.see(place, run.job, run.batch)
+        repetition.see(place, run)
         experiments.differed |= repetition.differed
         seen, streak = repetition.at(place), max(repetition.streaks.values(), default=0.0)
         if repetition.states_tell and seen.repeated_states and len(seen.states) < _MOST_CALLS:
@@ -164,7 +164,7 @@ def compare_batches(place: Place, experiments: Experiments) -> None:
     for count in (FEW, FEW, 8, 8, 32, 32, 128, 128):
         if repetition.differed or (run := experiments.fresh(place, count, needed=True)) is None:
             return
-        repetition.see(place, run.job, run.batch)
+        repetition.see(place, run)
 
 
 def _sets_seed(run: Run, seen: _Seen) -> bool:
