@@ -149,3 +149,6 @@ class Prediction:
     sd: Floats
     low: Floats
     high: Floats
+
+    def at(self, index: int) -> Estimate:
+        return Estimate(float(self.estimate[index]), float(self.low[index]), float(self.high[index]))

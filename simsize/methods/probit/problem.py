@@ -6,64 +6,81 @@ costs more, and should have more power.
 
 import math
 from bisect import bisect_left, bisect_right
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Annotated, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field
+from scipy import optimize
 
 from simsize import limits
 from simsize.errors import InputError
 from simsize.evidence.history import History
 from simsize.methods.bounds import bounds_of
-from simsize.question.definition import Design, Parameter, Question, Value
+from simsize.question.definition import Design, Parameter, Question
 from simsize.question.expressions import Floats
 from simsize.question.schema import TomlTable, Whole, Word, validate
 from simsize.records import MAIN
+from simsize.stats import probit_curve
+from simsize.stats.intervals import clopper_pearson
 
 Scale = Literal["sqrt", "linear", "log"]
 
 _DENSE = 5_000  # a long range lists this many values from its cheap end, and as many over the rest
+_LOOKS = 10  # the ends of the range are tested after every round, so their risk is shared among this many
 
 
-@dataclass(frozen=True)
 class SearchAxis:
-    """`positions` are allowed by the range and the deterministic constraints, in rising order."""
+    """`positions` are allowed by the range and the deterministic constraints, in rising order.
 
-    question: Question
-    parameter: Parameter
-    scale: Scale
-    direction: int
-    positions: Floats
+    The published grid counts from `origin` in `unit`s: from 0 in ones for a size, and for an effect from the cheap
+    end in hundredths of the range. Raises InputError unless exactly one number varies, and every objective gets
+    worse the same way.
+    """
 
-    @cached_property
-    def _listed(self) -> list[float]:
-        """Walks take one step at a time, which is far quicker on a list."""
-        return list(self.positions.tolist())
+    def __init__(self, question: Question, scale: Scale | None) -> None:
+        self.question, self.parameter = question, _varying(question)
+        parameter, values = self.parameter, _values(self.parameter)
+        self._fixed = {p.name: p.middle for p in question.parameters if p.name != parameter.name}
+        values = values[question.admits(self._columns(values))]
+        if len(values) < 3:
+            raise InputError(
+                f"design.{parameter.name} has fewer than three values that the constraints allow, and a curve "
+                'needs three. Widen its range, or use method = "adaptive".'
+            )
+        self.direction = self._direction(values)
+        whole = parameter.integer or all(isinstance(choice, int) for choice in parameter.choices or (0.5,))
+        self.scale = scale or ("sqrt" if whole and self.direction == 1 and values[0] >= 0 else "linear")
+        if (scale == "sqrt" and values[0] < 0) or (scale == "log" and values[0] <= 0):
+            raise InputError(
+                f'options.probit.scale = "{scale}" cannot take {parameter.name} = {values[0]:g}. '
+                'Raise its minimum, or use "linear".'
+            )
+        self.positions = np.sort(self.direction * values)
+        self._listed: list[float] = self.positions.tolist()  # a walk's single steps are far quicker on a list
+        self.first, self.last = self._listed[0], self._listed[-1]
+        self.is_size = self.scale == "sqrt" and self.direction == 1
+        self.origin = 0.0 if self.is_size else self.first
+        self.unit = 1.0 if self.is_size else (self.last - self.first) / 100
 
-    @property
-    def first(self) -> float:
-        return self._listed[0]
+    def _columns(self, values: Floats) -> dict[str, Floats]:
+        fixed = {name: np.full(len(values), value) for name, value in self._fixed.items()}
+        return fixed | {self.parameter.name: values}
 
-    @property
-    def last(self) -> float:
-        return self._listed[-1]
-
-    @property
-    def is_size(self) -> bool:
-        return self.scale == "sqrt" and self.direction == 1
-
-    @property
-    def origin(self) -> float:
-        """Where the published grid counts from: 0 for a size, and the cheap end for an effect."""
-        return 0.0 if self.is_size else self.first
-
-    @property
-    def unit(self) -> float:
-        """What the published grid counts in: 1 for a size, and a hundredth of the range for an effect."""
-        return 1.0 if self.is_size else (self.last - self.first) / 100
+    def _direction(self, values: Floats) -> int:
+        name, signs = self.parameter.name, set[float]()
+        for objective in self.question.objectives:
+            costs = objective.expression.evaluate(self._columns(values))
+            with np.errstate(invalid="ignore"):
+                changes = np.sign(np.diff(-costs if objective.maximize else costs))
+            signs.update(np.unique(changes[changes != 0]).tolist())
+        if signs not in ({1.0}, {-1.0}):
+            raise InputError(
+                f'method = "probit" needs objectives that all get steadily worse as {name} moves one '
+                f'way. Use [minimize] size = "{name}", or method = "adaptive".'
+            )
+        return int(signs.pop())
 
     def value(self, position: float) -> float:
         return self.direction * position + 0.0
@@ -76,10 +93,6 @@ class SearchAxis:
         value = design[self.parameter.name]
         is_on_it = self._fixed.items() <= design.items() and not isinstance(value, str)
         return self.direction * float(value) if is_on_it else math.nan
-
-    @cached_property
-    def _fixed(self) -> dict[str, Value]:
-        return {p.name: p.middle for p in self.question.parameters if p.name != self.parameter.name}
 
     def describe(self, position: float) -> str:
         return f"{self.parameter.name} = {self.value(position):.10g}"
@@ -122,29 +135,8 @@ class SearchAxis:
             return listed
         steps = (self.parameter.step or 1.0) * np.arange(1000)
         near = self.parameter.snap(self.direction * (position + steps))
-        near = self.direction * near[self.question.admits(_columns(self.question, self.parameter, near))]
+        near = self.direction * near[self.question.admits(self._columns(near))]
         return float(near[near >= position].min(initial=listed))
-
-
-def axis_of(question: Question, scale: Scale | None) -> SearchAxis:
-    """Raises InputError unless exactly one number varies, and every objective gets worse the same way."""
-    parameter = _varying(question)
-    values = _values(parameter)
-    values = values[question.admits(_columns(question, parameter, values))]
-    if len(values) < 3:
-        raise InputError(
-            f"design.{parameter.name} has fewer than three values that the constraints allow, and a curve "
-            'needs three. Widen its range, or use method = "adaptive".'
-        )
-    direction = _direction(question, parameter, values)
-    whole = parameter.integer or all(isinstance(choice, int) for choice in parameter.choices or (0.5,))
-    scale = scale or ("sqrt" if whole and direction == 1 and values[0] >= 0 else "linear")
-    if (scale == "sqrt" and values[0] < 0) or (scale == "log" and values[0] <= 0):
-        raise InputError(
-            f'options.probit.scale = "{scale}" cannot take {parameter.name} = {values[0]:g}. '
-            'Raise its minimum, or use "linear".'
-        )
-    return SearchAxis(question, parameter, scale, direction, np.sort(direction * values))
 
 
 def _varying(question: Question) -> Parameter:
@@ -177,26 +169,6 @@ def _values(parameter: Parameter) -> Floats:
     return np.unique(parameter.snap(parameter.low + step * counts))
 
 
-def _columns(question: Question, parameter: Parameter, values: Floats) -> dict[str, Floats]:
-    fixed = {p.name: np.full(len(values), p.choices[0] if p.choices else p.low) for p in question.parameters}
-    return fixed | {parameter.name: values}
-
-
-def _direction(question: Question, parameter: Parameter, values: Floats) -> int:
-    signs: set[float] = set()
-    for objective in question.objectives:
-        costs = objective.expression.evaluate(_columns(question, parameter, values))
-        with np.errstate(invalid="ignore"):
-            changes = np.sign(np.diff(-costs if objective.maximize else costs))
-        signs.update(np.unique(changes[changes != 0]).tolist())
-    if signs not in ({1.0}, {-1.0}):
-        raise InputError(
-            f'method = "probit" needs objectives that all get steadily worse as {parameter.name} moves one '
-            f'way. Use [minimize] size = "{parameter.name}", or method = "adaptive".'
-        )
-    return int(signs.pop())
-
-
 class ProbitOptions(TomlTable):
     procedure: Annotated[Literal["published", "ordinary", "focused"], Word] = "published"
     replicates: Annotated[Whole, Field(ge=10, le=limits.BUDGET)] = 1000  # m, at each value
@@ -214,11 +186,8 @@ class ProbitProblem:
 
     def __init__(self, history: History) -> None:
         question = history.question
-        self.options, bounds = (
-            validate(ProbitOptions, question.options, "options.probit"),
-            bounds_of(question),
-        )
-        if len(bounds) != 1:
+        self.options = validate(ProbitOptions, question.options, "options.probit")
+        if len(bounds := bounds_of(question)) != 1:
             raise InputError(
                 f'method = "probit" takes one simulated constraint, and this study has {len(bounds)}. '
                 'Keep the one on power, or use method = "adaptive".'
@@ -226,7 +195,12 @@ class ProbitProblem:
         self.bound, self.confidence = bounds[0], question.confidence
         if not 0 < self.bound.threshold < 1:
             raise self._not_a_chance(f"its threshold is {self.bound.threshold:g}")
-        self.axis, term = axis_of(question, self.options.scale), self.bound.term
+        # The power to reach. Under an upper bound, as on a type II error, power is one minus the mean.
+        self.target = self.bound.threshold if self.bound.sign > 0 else 1 - self.bound.threshold
+        # The fitted window runs from the published 0.6, or less for a target below 0.8, to the published 0.9 for a
+        # target of 0.8, and 0.95 for 0.9.
+        self.lower, self.upper = round(min(0.6, 0.75 * self.target), 12), round((1 + self.target) / 2, 12)
+        self.axis, term = SearchAxis(question, self.options.scale), self.bound.term
         sample = history.sample(term)
         if not sample.binary:
             raise self._not_a_chance(f"{term.name} takes values besides 0 and 1")
@@ -257,17 +231,25 @@ class ProbitProblem:
         """The estimated power, or 0 where nothing usable is known."""
         return self.rates.get(position, 0.0)
 
-    @property
-    def target(self) -> float:
-        """The power to reach. Under an upper bound, as on a type II error, power is one minus the mean."""
-        return self.bound.threshold if self.bound.sign > 0 else 1 - self.bound.threshold
+    def side(self, position: float) -> int:
+        """1 if the replicates at this very position show power above the target, -1 if below, else 0."""
+        here, risk = self.positions == position, (1 - self.confidence) / _LOOKS
+        low, high = clopper_pearson(self.successes[here].sum(), self.count[here].sum(), 1 - 2 * risk)
+        return int(low > self.target) - int(high < self.target)
 
-    @property
-    def lower(self) -> float:
-        """The power at which the fitted window starts: the published 0.6, or less for a target below 0.8."""
-        return round(min(0.6, 0.75 * self.target), 12)
+    def reach(self, u: float) -> float:
+        """The distance in u over which power goes from that of no effect to about 0.8."""
+        if self.axis.is_size:
+            return u
+        inputs = self.axis.inputs(self.positions)
+        curve = probit_curve.fit(inputs, self.successes, self.count)
+        return float(2.8 / curve.coefficients[1] if curve else np.ptp(inputs))
 
-    @property
-    def upper(self) -> float:
-        """The power at which it ends: the published 0.9 for a target of 0.8, and 0.95 for 0.9."""
-        return round((1 + self.target) / 2, 12)
+    def rough_crossing(self) -> float:
+        """Where the target is crossed, assuming only that power rises. It stays within the evidence."""
+        rates = optimize.isotonic_regression(self.successes / self.count, weights=self.count).x
+        above = int(np.searchsorted(rates, self.target))
+        if above in (0, len(rates)):
+            return float(self.positions[min(above, len(rates) - 1)])
+        pair = slice(above - 1, above + 1)
+        return float(np.interp(self.target, rates[pair], self.positions[pair]))
