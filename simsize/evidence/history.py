@@ -62,6 +62,13 @@ class Sample:
     minimum: float = math.nan
     assumptions: tuple[Setting, ...] = ()
 
+    def at(self, designs: Sequence[Design]) -> "Sample":
+        """An entry for each of these designs, with a count of 0 where it has none. No assumption may vary."""
+        index = {frozenset(design.items()): row for row, design in enumerate(self.designs)}
+        rows = [index.get(frozenset(design.items()), -1) for design in designs]
+        mean, variance = (np.append(values, np.nan)[rows] for values in (self.mean, self.variance))
+        return Sample(tuple(designs), np.append(self.count, 0)[rows], mean, variance, self.binary)
+
 
 def is_allowed(question: Question, design: Design) -> bool:
     """Whether a design lies within today's ranges and meets the deterministic constraints."""

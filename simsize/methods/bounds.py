@@ -1,4 +1,4 @@
-"""Constraints as the published methods take them: one simulated mean against one number."""
+"""A question as the published methods take it: objectives to minimise, and single means against numbers."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -6,8 +6,9 @@ from typing import Self
 import numpy as np
 
 from simsize.errors import InputError
-from simsize.question.definition import Constraint, Question, Term
+from simsize.question.definition import Columns, Constraint, Question, Term
 from simsize.question.expressions import Expression, Floats
+from simsize.question.meaning import direction_of
 from simsize.question.syntax import Name
 from simsize.records import Prediction
 
@@ -49,6 +50,11 @@ class Bound:
         ends = self.offset + self.slope * one_limit, self.offset + self.slope * other_limit
         low, high = np.minimum(*ends), np.maximum(*ends)
         return Prediction(self.offset + self.slope * mean, abs(self.slope) * sd, low, high)
+
+
+def minimised(question: Question, values: Columns) -> Floats:
+    """The objectives at some designs, negated where they are maximised. Shape (designs, objectives)."""
+    return np.column_stack([-direction_of(o) * o.expression.evaluate(values) for o in question.objectives])
 
 
 def bounds_of(question: Question) -> tuple[Bound, ...]:

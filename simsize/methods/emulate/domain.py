@@ -6,7 +6,7 @@ constraints cut a polytope from the cube; any others only rule designs out.
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -16,43 +16,13 @@ from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
 from simsize.methods.space import distinct
-from simsize.question.definition import Columns, Constraint, Design, Parameter, Question, Value
+from simsize.question.definition import Columns, Constraint, Design, Parameter, Question
 from simsize.question.expressions import Expression, Floats, write
-from simsize.question.syntax import Call, Name, Node, call
+from simsize.question.syntax import Call, Name, Node
 from simsize.question.values import digest
 from simsize.stats import space_filling
 from simsize.stats.gp.kriging import unwarp
 from simsize.stats.space_filling import Polytope
-
-
-def face_of(constraint: Constraint, axes: list[str], columns: Callable[[Floats], Columns]) -> Floats | None:
-    """`(normal, offset)` as one vector, for `normal @ x <= offset`, or None when the constraint is curved.
-
-    `axes` names the ranges that the coordinates x stand for, and `columns` turns coordinates into values. A
-    ratio such as `n / k <= 30` is linear too, provided that its denominator keeps one sign.
-    """
-    tree = constraint.expression.tree
-    if not constraint.sign:
-        return None
-
-    def coefficients(node: Node) -> Floats:
-        """The slope along each axis, then the value at the origin."""
-        probes = np.vstack([np.eye(len(axes)), np.zeros(len(axes))])
-        values = np.broadcast_to(Expression(write(node), node).evaluate(columns(probes)), len(probes))
-        return np.append(values[:-1] - values[-1], values[-1])
-
-    if _degree(tree, axes) <= 1:
-        gap = coefficients(tree) - np.append(np.zeros(len(axes)), constraint.threshold)
-    elif isinstance(tree, Call) and tree.function == "/" and _degree(call("+", *tree.arguments), axes) <= 1:
-        above, below = map(coefficients, tree.arguments)
-        side = np.sign(below[-1])
-        if side * below[-1] + np.minimum(side * below[:-1], 0).sum() <= 0:
-            return None
-        gap = side * (above - constraint.threshold * below)
-    else:
-        return None
-    face = constraint.sign * np.append(-gap[:-1], gap[-1])
-    return face if np.isfinite(face).all() else None
 
 
 def _degree(node: Node, axes: list[str]) -> int:
@@ -73,9 +43,9 @@ def _degree(node: Node, axes: list[str]) -> int:
 _RETREATS = (1e-9, 1e-6, *np.geomspace(1e-4, 1, 40))
 
 
-@dataclass(frozen=True)
 class DomainAxis:
-    parameter: Parameter
+    def __init__(self, parameter: Parameter) -> None:
+        self.parameter, self.span = parameter, parameter.high - parameter.low
 
     @cached_property
     def levels(self) -> Floats:
@@ -83,10 +53,6 @@ class DomainAxis:
         choices = self.parameter.choices
         places = np.arange(len(choices)) if isinstance(choices[0], str) else np.array(choices, dtype=float)
         return np.asarray((places - places.min()) / np.ptp(places))
-
-    @property
-    def span(self) -> float:
-        return self.parameter.high - self.parameter.low
 
     def every(self) -> Floats:
         """The coordinates of all its values, which must be few."""
@@ -116,15 +82,15 @@ class DomainAxis:
         return np.where(np.abs(coordinates - 0.5) <= 0.5 + 1e-12, coordinates.clip(0, 1), np.nan)
 
 
-@dataclass(frozen=True)
 class Domain:
-    question: Question
+    """`size` is how many designs the ranges hold. `key` is the same for questions with the same region."""
 
-    @cached_property
-    def key(self) -> str:
-        """The same for questions with the same region."""
-        parameters = [vars(parameter) for parameter in self.question.parameters]
-        return digest(parameters, sorted(constraint.text for constraint in self.question.constraints))
+    def __init__(self, question: Question) -> None:
+        self.question, parameters = question, question.parameters
+        self.axes = [DomainAxis(parameter) for parameter in parameters if parameter.size > 1]
+        self.size = math.prod(parameter.size for parameter in parameters)
+        self.key = digest(list(map(vars, parameters)), sorted(c.text for c in question.constraints))
+        self._fixed = {parameter.name: parameter.middle for parameter in parameters if parameter.size == 1}
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -133,34 +99,41 @@ class Domain:
         return isinstance(other, Domain) and other.key == self.key
 
     @cached_property
-    def axes(self) -> tuple[DomainAxis, ...]:
-        return tuple(DomainAxis(parameter) for parameter in self.question.parameters if parameter.size > 1)
-
-    @cached_property
-    def _fixed(self) -> dict[str, Value]:
-        return {p.name: p.middle for p in self.question.parameters if p.size == 1}
-
-    @property
-    def size(self) -> float:
-        """How many designs the ranges hold."""
-        return math.prod(axis.parameter.size for axis in self.axes)
-
-    @cached_property
     def faces(self) -> dict[str, Floats | None]:
-        """Each constraint's face, by name, or None for one that is not linear."""
-        names = [axis.parameter.name for axis in self.axes]
-        texts = {a.parameter.name for a in self.axes if any(isinstance(c, str) for c in a.parameter.choices)}
-        return {
-            c.name: None if texts & set(c.expression.names) else face_of(c, names, self._unrounded)
-            for c in self.question.constraints
-        }
+        return {constraint.name: self._face(constraint) for constraint in self.question.constraints}
 
-    def _unrounded(self, corners: Floats) -> Columns:
-        columns = dict(self.columns(corners))
-        for axis, coordinates in zip(self.axes, corners.T, strict=True):
+    def _face(self, constraint: Constraint) -> Floats | None:
+        """`(normal, offset)` as one vector, for `normal @ x <= offset`, or None when the constraint is curved.
+
+        A ratio such as `n / k <= 30` is linear too, provided that its denominator keeps one sign.
+        """
+        tree, axes = constraint.expression.tree, [axis.parameter.name for axis in self.axes]
+        parts = tree.arguments if isinstance(tree, Call) and tree.function == "/" else ()
+        used = (axis.parameter for axis in self.axes if axis.parameter.name in constraint.expression.names)
+        if not constraint.sign or any(isinstance(choice, str) for p in used for choice in p.choices):
+            return None
+        if _degree(tree, axes) <= 1:
+            gap = self._coefficients(tree) - np.append(np.zeros(len(axes)), constraint.threshold)
+        elif parts and all(_degree(part, axes) <= 1 for part in parts):
+            above, below = map(self._coefficients, parts)
+            side = np.sign(below[-1])
+            if side * below[-1] + np.minimum(side * below[:-1], 0).sum() <= 0:
+                return None
+            gap = side * (above - constraint.threshold * below)
+        else:
+            return None
+        face = constraint.sign * np.append(-gap[:-1], gap[-1])
+        return face if np.isfinite(face).all() else None
+
+    def _coefficients(self, node: Node) -> Floats:
+        """A linear expression's slope along each axis, then its value at the origin. No range is rounded."""
+        probes = np.eye(len(self.axes) + 1, len(self.axes))
+        columns = dict(self.columns(probes))
+        for axis, coordinates in zip(self.axes, probes.T, strict=True):
             if not axis.parameter.choices:
                 columns[axis.parameter.name] = axis.parameter.low + coordinates * axis.span
-        return columns
+        values = np.broadcast_to(Expression(write(node), node).evaluate(columns), len(probes))
+        return np.append(values[:-1] - values[-1], values[-1])
 
     @cached_property
     def polytope(self) -> Polytope:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from statistics import NormalDist
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -17,9 +16,9 @@ from simsize.question.definition import Design, Quantity, Question
 from simsize.question.expressions import Floats
 from simsize.question.schema import Real, TomlTable, Whole, Word, validate
 from simsize.records import Prediction
-from simsize.stats.delta import error_effects
+from simsize.stats.delta import OfMeans, error_effects
 from simsize.stats.gp.kriging import Correlation, Family, Kriging, fit_kriging, fit_published
-from simsize.stats.intervals import adjusted_proportion
+from simsize.stats.intervals import adjusted_proportion, normal_quantile
 
 MOST_POINTS = 1_000  # fitting is cubic in the number of points
 
@@ -45,7 +44,7 @@ class Tolerances(TomlTable):
     """What the largest leave-one-out range and the largest standard error may be, in the quantity's units."""
 
     tolerance: Annotated[Real, Field(gt=0)]
-    se_tolerance: Annotated[Real, Field(gt=0)] = 0.0  # until `tolerances_of` has worked it out
+    se_tolerance: Annotated[Real, Field(gt=0)] | None = None
 
 
 def options_of(question: Question) -> EmulateOptions:
@@ -60,13 +59,8 @@ def options_of(question: Question) -> EmulateOptions:
     return options
 
 
-def normal_quantile(question: Question) -> float:
-    """The standard errors on each side of a pointwise interval."""
-    return NormalDist().inv_cdf((1 + question.confidence) / 2)
-
-
-def tolerances_of(question: Question, quantity: Quantity, options: EmulateOptions) -> Tolerances:
-    """The default fits a whole interval into the tolerance, the published algorithm one standard error."""
+def tolerances_of(question: Question, quantity: Quantity, options: EmulateOptions) -> tuple[float, float]:
+    """Both `Tolerances`. The default fits a whole interval into the first, the published one a standard error."""
     place = f"emulate.{quantity.name}"
     if not quantity.settings:
         raise InputError(
@@ -80,8 +74,8 @@ def tolerances_of(question: Question, quantity: Quantity, options: EmulateOption
             f"{place}.tolerance is {tolerance:g}, but {quantity.expression.text} is a probability. "
             'Write 0.02 or "2%" for two percentage points.'
         )
-    standard_errors = 1.0 if options.published else max(1.0, normal_quantile(question))
-    return Tolerances(tolerance=tolerance, se_tolerance=settings.se_tolerance or tolerance / standard_errors)
+    standard_errors = 1.0 if options.published else max(1.0, normal_quantile(question.confidence))
+    return tolerance, settings.se_tolerance or tolerance / standard_errors
 
 
 _NEIGHBOURS = 4  # a design's variance borrows from this many others,
@@ -89,77 +83,77 @@ _BORROWED = 30.0  # which count for this many degrees of freedom: a skewed outco
 _ROUNDING = 1e-12  # replicates that differ by less, relative to their size, are equal
 
 
-@dataclass(frozen=True)
 class QuantityData:
     """A quantity at the designs in the domain where it has a value. `x` has shape (n, k), the rest (n,).
 
     `count` is the fewest replicates behind any of its means. `spread / count` is the Monte Carlo variance of
     `value`, so `spread` is 0 throughout unless `noisy`. A `proportion` is the mean of a binary outcome, and a
-    `probability` is anything that such means confine to [0, 1].
+    `probability` is anything that such means confine to [0, 1]. When a mean is `whole` at every design, equal
+    replicates may well be a coincidence.
     """
 
-    designs: tuple[Design, ...]
-    x: Floats
-    value: Floats
-    count: Floats
-    spread: Floats
-    noisy: bool
-    proportion: bool
-    probability: bool
-    whole: bool  # every mean is a whole number, so equal replicates may well be a coincidence
-
-    @property
-    def repeats(self) -> int:
-        return int(np.sum(self.count - 1))
+    def __init__(self, history: History, domain: Domain, quantity: Quantity) -> None:
+        self._history, self._quantity = history, quantity
+        samples, deterministic = self._aligned(domain), options_of(history.question).deterministic
+        self.designs, self.value = samples[0].designs, self._values(samples)
+        self.x = domain.locate(self.designs)
+        self.count = np.min([sample.count for sample in samples], axis=0).astype(float)
+        # Binary replicates agree by chance far too often for their agreement to show that there is no noise.
+        binary = not deterministic and any(sample.binary for sample in samples)
+        differ = any(np.any(np.sqrt(s.variance) > _ROUNDING * np.abs(s.mean)) for s in samples)
+        self.noisy = bool(self.designs) and (differ or binary or deterministic is False)
+        self.spread = self._variance(samples) * self.count if self.noisy else np.zeros(len(self.designs))
+        self.repeats = int(np.sum(self.count - 1))
+        self.proportion = self.noisy and quantity.is_one_mean and samples[0].binary
+        self.probability = all(sample.binary for sample in samples) and _stays_a_probability(quantity)
+        self.whole = any(np.all(sample.mean % 1 == 0) for sample in samples)
 
     def spread_near(self, points: Floats) -> Floats:
         """A guess of `spread` at `points` (m, k), from the designs around each."""
         return local_mean(self.x, self.spread, points, 2) if len(self.x) else np.zeros(len(points))
 
+    def _function(self, samples: Sequence[Sample]) -> OfMeans:
+        return function_of(self._quantity, self._history.question.columns(samples[0].designs))
 
-def observe(history: History, domain: Domain, quantity: Quantity, options: EmulateOptions) -> QuantityData:
-    samples = _aligned(history, domain, quantity)
-    designs, x = samples[0].designs, domain.locate(samples[0].designs)
-    # Binary replicates agree by chance far too often for their agreement to show that there is no noise.
-    binary = [sample.binary and not options.deterministic for sample in samples]
-    differ = any(np.any(np.sqrt(s.variance) > _ROUNDING * np.abs(s.mean)) for s in samples)
-    noisy = bool(len(designs)) and (differ or any(binary) or options.deterministic is False)
-    count = np.min([sample.count for sample in samples], axis=0).astype(float)
-    variance = _variance(history, quantity, samples, x) if noisy else np.zeros(len(designs))
-    return QuantityData(
-        designs=designs,
-        x=x,
-        value=_values(history.question, quantity, samples),
-        count=count,
-        spread=variance * count,
-        noisy=noisy,
-        proportion=noisy and quantity.is_one_mean and samples[0].binary,
-        probability=all(sample.binary for sample in samples) and _stays_a_probability(quantity),
-        whole=any(np.all(sample.mean % 1 == 0) for sample in samples),
-    )
+    def _values(self, samples: Sequence[Sample]) -> Floats:
+        return self._function(samples)(np.array([sample.mean for sample in samples]).T)
 
+    def _aligned(self, domain: Domain) -> list[Sample]:
+        """Each term at the same designs: those in the domain at which the quantity is a finite number."""
+        samples = [self._history.sample(term) for term in self._quantity.terms]
+        designs = samples[0].designs
+        samples = [sample.at(designs) for sample in samples]
+        usable = np.all([sample.count for sample in samples], axis=0) & np.isfinite(self._values(samples))
+        kept = np.flatnonzero(usable & ~np.isnan(domain.locate(designs)[:, 0]))
+        most_replicated = np.sort(kept[np.argsort(-samples[0].count[kept], kind="stable")[:MOST_POINTS]])
+        return [sample.at([designs[row] for row in most_replicated]) for sample in samples]
 
-def _values(question: Question, quantity: Quantity, samples: Sequence[Sample]) -> Floats:
-    return function_of(quantity, question.columns(samples[0].designs))(np.array([s.mean for s in samples]).T)
+    def _variance(self, samples: Sequence[Sample]) -> Floats:
+        """The Monte Carlo variance of the quantity at each design, by the delta method."""
+        means = np.array([sample.mean for sample in samples])
+        errors = np.array([np.sqrt(_shrunk_variance(sample, self.x) / sample.count) for sample in samples])
+        effects = error_effects(self._function(samples), means.T, errors.T).T
+        if len(scenarios_in(self._quantity.terms)) == len(samples):
+            return np.asarray(np.sum(effects**2, axis=0))
+        correlations = [self._correlation(design) for design in self.designs]
+        return np.asarray(np.einsum("id,dij,jd->d", effects, correlations, effects).clip(0))
 
-
-def _aligned(history: History, domain: Domain, quantity: Quantity) -> list[Sample]:
-    """Each term at the same designs: those in the domain at which the quantity is a finite number."""
-    samples = [history.sample(term) for term in quantity.terms]
-    rows = [{frozenset(design.items()): row for row, design in enumerate(s.designs)} for s in samples]
-    inside = ~np.isnan(domain.locate(samples[0].designs)[:, 0])
-    shared = [key for key, row in rows[0].items() if inside[row] and all(key in other for other in rows)]
-    samples = [_take(sample, [row[key] for key in shared]) for sample, row in zip(samples, rows, strict=True)]
-    if not shared:
-        return samples
-    kept = np.flatnonzero(np.isfinite(_values(history.question, quantity, samples)))
-    most_replicated = np.argsort(-samples[0].count[kept], kind="stable")[:MOST_POINTS]
-    return [_take(sample, np.sort(kept[most_replicated]).tolist()) for sample in samples]
-
-
-def _take(sample: Sample, rows: list[int]) -> Sample:
-    designs = tuple(sample.designs[row] for row in rows)
-    return Sample(designs, sample.count[rows], sample.mean[rows], sample.variance[rows], sample.binary)
+    def _correlation(self, design: Design) -> Floats:
+        """Between the terms at one design. Those of one scenario come from the same replicates."""
+        history, terms, matrix = self._history, self._quantity.terms, np.eye(len(self._quantity.terms))
+        for scenario in scenarios_in(terms):
+            places = [place for place, term in enumerate(terms) if term.scenario == scenario]
+            if len(places) < 2 or (point := history.at(design, scenario)) is None:
+                continue
+            raw = history.raw(point)
+            missing = np.full(len(next(iter(raw.values()), ())), np.nan)
+            own = (terms[place] for place in places)
+            table = np.column_stack([history.scored(t, raw.get(t.outcome, missing), design) for t in own])
+            if len(table := table[~np.isnan(table).any(axis=1)]) > 3:
+                with np.errstate(invalid="ignore", divide="ignore"):
+                    matrix[np.ix_(places, places)] = np.nan_to_num(np.corrcoef(table.T))
+        np.fill_diagonal(matrix, 1.0)
+        return matrix
 
 
 def _stays_a_probability(quantity: Quantity) -> bool:
@@ -189,37 +183,6 @@ def _shrunk_variance(sample: Sample, x: Floats) -> Floats:
     nearby = local_mean(x[known], sample.variance[known], x, _NEIGHBOURS + 1)
     freedom = sample.count - 1
     return np.asarray((freedom * np.nan_to_num(sample.variance) + _BORROWED * nearby) / (freedom + _BORROWED))
-
-
-def _variance(history: History, quantity: Quantity, samples: Sequence[Sample], x: Floats) -> Floats:
-    """The Monte Carlo variance of the quantity at each design, by the delta method."""
-    function = function_of(quantity, history.question.columns(samples[0].designs))
-    errors = np.array([np.sqrt(_shrunk_variance(sample, x) / sample.count) for sample in samples])
-    effects = error_effects(function, np.array([sample.mean for sample in samples]).T, errors.T).T
-    if len(scenarios_in(quantity.terms)) == len(quantity.terms):
-        return np.asarray(np.sum(effects**2, axis=0))
-    correlations = [_correlation(history, quantity, design) for design in samples[0].designs]
-    return np.asarray(np.einsum("id,dij,jd->d", effects, correlations, effects).clip(0))
-
-
-def _correlation(history: History, quantity: Quantity, design: Design) -> Floats:
-    """Between the terms at one design. Those of one scenario come from the same replicates."""
-    matrix = np.eye(len(quantity.terms))
-    for scenario in scenarios_in(quantity.terms):
-        places = [place for place, term in enumerate(quantity.terms) if term.scenario == scenario]
-        point = history.at(design, scenario)
-        if len(places) < 2 or point is None:
-            continue
-        raw = history.raw(point)
-        missing = np.full(len(next(iter(raw.values()), ())), np.nan)
-        terms = (quantity.terms[place] for place in places)
-        table = np.column_stack([history.scored(t, raw.get(t.outcome, missing), design) for t in terms])
-        table = table[~np.isnan(table).any(axis=1)]
-        if len(table) > 3:
-            with np.errstate(invalid="ignore", divide="ignore"):
-                matrix[np.ix_(places, places)] = np.nan_to_num(np.corrcoef(table.T))
-    np.fill_diagonal(matrix, 1.0)
-    return matrix
 
 
 # On the arcsine scale a proportion's variance is known, and does not vanish when every replicate agrees.

@@ -69,9 +69,8 @@ def _answer(
 ) -> Answer:
     question, more = history.question, history.replicates
     if len(shortlist.certificate.members):
-        return adaptive.conclude(
-            shortlist, {term: history.sample(term) for term in question.terms}, False, rng
-        )
+        samples = {term: history.sample(term) for term in question.terms}
+        return adaptive.conclude(shortlist, samples, False, rng)
     if not final:
         return Answer("undecided", "set", notes=(_NONE_YET,))
     # Whether no design at all will do is a question about the whole space.

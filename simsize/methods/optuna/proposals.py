@@ -1,15 +1,16 @@
 """Ask an Optuna sampler for designs. Its study is built anew, in memory, from the history as trials."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 import optuna
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
+from optuna.samplers import BaseSampler, NSGAIISampler, TPESampler
 
 from simsize.evidence.history import History
+from simsize.methods.bounds import minimised
 from simsize.methods.space import Space, distinct
 from simsize.question.expressions import Floats
 from simsize.records import COMMON
@@ -30,22 +31,11 @@ class Trials:
 
 def trials_of(space: Space, history: History) -> Trials:
     """Designs outside the ranges, or not admitted, are left out. The surrogate still learns from them."""
-    question = space.question
-    rows = distinct(
-        space.rows([point.design for point in history.points if not point.stream.startswith(COMMON)])
-    )
-    rows = rows[space.admits(rows)]
-    values = dict(space.columns(rows))
-    keys = [frozenset(space.design(row).items()) for row in rows]
-    for term in question.terms:
-        sample = history.sample(term)
-        means = {
-            frozenset(design.items()): mean for design, mean in zip(sample.designs, sample.mean, strict=True)
-        }
-        values[term.name] = np.array([means.get(key, np.nan) for key in keys], dtype=float)
-    objectives = np.column_stack(
-        [o.expression.evaluate(values) * (-1 if o.maximize else 1) for o in question.objectives]
-    )
+    rows = distinct(space.rows([p.design for p in history.points if not p.stream.startswith(COMMON)]))
+    question, rows = space.question, rows[space.admits(rows)]
+    designs, values = [space.design(row) for row in rows], dict(space.columns(rows))
+    values |= {term.name: history.sample(term).at(designs).mean for term in question.terms}
+    objectives = minimised(question, values)
     gaps = [c.sign * (c.threshold - c.expression.evaluate(values)) for c in question.simulated_constraints]
     known = np.isfinite(np.column_stack([objectives, *gaps])).all(axis=1, keepdims=True)
     violations = np.where(known, np.column_stack([*gaps, np.zeros(len(rows))]), _HOPELESS)
@@ -63,7 +53,9 @@ def propose(
 ) -> Floats:
     """`count` admitted rows, which may repeat. `population` is the size of a generation of NSGA-II."""
     axes = _Axes(space)
-    with _quiet():
+    with ExitStack() as stack:  # Optuna would otherwise announce a new study in every round
+        stack.callback(optuna.logging.set_verbosity, optuna.logging.get_verbosity())
+        optuna.logging.set_verbosity(optuna.logging.ERROR)
         study = _rebuilt(axes, trials, _sampler(name, population, len(space.low), int(rng.integers(2**32))))
         rows = trials.rows[:0]
         for _ in range(_TRIES):
@@ -76,22 +68,19 @@ def propose(
     return np.vstack([rows, space.sample(count - len(rows), rng)])  # the admitted region is too thin to hit
 
 
-def _sampler(name: Sampler, population: int, parameters: int, seed: int) -> optuna.samplers.BaseSampler:
+def _sampler(name: Sampler, population: int, parameters: int, seed: int) -> BaseSampler:
     if name == "tpe":
-        return optuna.samplers.TPESampler(seed=seed)
+        return TPESampler(seed=seed)
     # Optuna's own chance of mutation would redraw a lone parameter every time, which is a random search.
-    mutation = 1 / max(2, parameters)
-    return optuna.samplers.NSGAIISampler(
-        population_size=max(2, population), mutation_prob=mutation, seed=seed
-    )
+    return NSGAIISampler(population_size=max(2, population), mutation_prob=1 / max(2, parameters), seed=seed)
 
 
-def _rebuilt(axes: "_Axes", trials: Trials, sampler: optuna.samplers.BaseSampler) -> optuna.Study:
+def _rebuilt(axes: "_Axes", trials: Trials, sampler: BaseSampler) -> optuna.Study:
     study = optuna.create_study(sampler=sampler, directions=["minimize"] * trials.objectives.shape[1])
     for row, objectives, violations in zip(trials.rows, trials.objectives, trials.violations, strict=True):
         study.enqueue_trial(axes.params(row))
         trial = study.ask(axes.distributions)
-        if isinstance(sampler, optuna.samplers.NSGAIISampler):
+        if isinstance(sampler, NSGAIISampler):
             # An enqueued trial bypasses the sampler, and would belong to no generation unless one is asked for.
             sampler.get_trial_generation(study, study.get_trials(deepcopy=False)[-1])
         for index, violation in enumerate(violations.tolist()):
@@ -126,14 +115,3 @@ class _Axes:
 
     def row(self, params: dict[str, float]) -> Floats:
         return np.asarray(self.offset + self.scale * np.array([params[name] for name in self.names]))
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Optuna would otherwise announce a new study in every round."""
-    before = optuna.logging.get_verbosity()
-    optuna.logging.set_verbosity(optuna.logging.ERROR)
-    try:
-        yield
-    finally:
-        optuna.logging.set_verbosity(before)

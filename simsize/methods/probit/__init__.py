@@ -10,24 +10,11 @@ from scipy import special
 
 from simsize.evidence.history import History
 from simsize.methods import forecasts
-from simsize.methods.probit import procedure
 from simsize.methods.probit.problem import ProbitProblem
 from simsize.methods.probit.procedure import MISFIT, Crossing, FittedCurve, ProbitRound
 from simsize.methods.remarks import CHOOSE, rounded
 from simsize.question.definition import Columns, Question
-from simsize.question.expressions import Floats
-from simsize.records import (
-    Allowance,
-    Answer,
-    Candidate,
-    Caution,
-    Estimate,
-    Fit,
-    Prediction,
-    Request,
-    Status,
-    Step,
-)
+from simsize.records import Allowance, Answer, Candidate, Caution, Fit, Prediction, Request, Status, Step
 from simsize.stats.intervals import normal_quantile, wilson
 from simsize.stats.probit_curve import ProbitCurve, rounded_sd
 
@@ -39,7 +26,7 @@ def check(question: Question) -> None:
 def plan(question: Question, history: History, allowance: Allowance) -> Step:
     problem = ProbitProblem(history)
     crossing, bound = Crossing(problem), problem.bound
-    wanted, answer = ProbitRound(crossing, allowance).wanted(), _Wording(crossing).answer()
+    wanted, answer = ProbitRound(crossing, allowance).wanted(), _CrossingReport(crossing).answer()
     requests = tuple(Request(problem.axis.design(at), bound.term.scenario, n) for at, n in wanted.items())
     if not crossing.fitted:
         return Step(answer, requests)
@@ -67,7 +54,7 @@ def _on_curve(problem: ProbitProblem, curve: ProbitCurve, positions: ArrayLike) 
     return problem.bound.expressed(mean, sd, low, high)
 
 
-class _Wording:
+class _CrossingReport:
     """The answer that a crossing gives, with its notes and cautions."""
 
     def __init__(self, crossing: Crossing) -> None:
