@@ -1,7 +1,6 @@
 """[calibrate]: find the design values at which simulated means, or expressions of them, meet their targets."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,14 +9,12 @@ import numpy as np
 from simsize.evidence.history import History
 from simsize.methods.calibrate import conclusions
 from simsize.methods.calibrate.conclusions import Conclusion, answer_of, trace_row
-from simsize.methods.calibrate.problem import CalibrationProblem, Pilot, ReplicatesNeeded, TargetValues
-from simsize.methods.calibrate.roots import GOOD, USABLE, NoRoot, Pooled, Root, Slopes, find_root, interpolate
+from simsize.methods.calibrate.problem import FEWEST, CalibrationProblem, ReplicatesNeeded, TargetValues
+from simsize.methods.calibrate.roots import GOOD, USABLE, NoRoot, Pilot, Pooled, Root, Slopes, interpolate
 from simsize.question.definition import Question
 from simsize.question.expressions import Floats
-from simsize.records import Allowance, Step
+from simsize.records import COMMON, Allowance, Step
 from simsize.stats.stopping import CALM
-
-_STAGES = {"common": "pilot", "refine": "refine", "check": "check"}
 
 
 def check(question: Question) -> None:
@@ -26,13 +23,8 @@ def check(question: Question) -> None:
 
 def plan(question: Question, history: History, allowance: Allowance) -> Step:
     problem = CalibrationProblem(history)
-    if problem.options.algorithm == "bisection":
-        bisection = Bisection(problem, allowance)
-        conclusion, trace = bisection.conclude(), bisection.trace
-    else:
-        conclusion = _refined(problem, allowance)
-        stored = problem.stored(r"common-\d+|(refine|check)-\w+-\d+")
-        trace = [trace_row(k, _STAGES[r.stream.split("-")[0]], r) for k, r in enumerate(stored, 1)]
+    algorithm = (Bisection if problem.options.algorithm == "bisection" else Refinement)(problem, allowance)
+    conclusion, trace = algorithm.conclude(), algorithm.trace
     if conclusion.needed and conclusion.needed.replicates <= allowance.left:
         return Step(answer_of(problem, replace(conclusion, notes=()), trace), conclusion.needed.requests)
     return Step(answer_of(problem, conclusion, trace))
@@ -45,48 +37,80 @@ def plan(question: Question, history: History, allowance: Allowance) -> Step:
 _FIRST_PILOT = 8  # replicates, for a simulator that is not vectorised and may be slow
 _GROWTH = 4
 _SEARCH, _DIFFERENCES = 20, 8  # the evaluations that each takes, roughly, for one parameter
-_FEWEST = 16  # replicates in a fresh reading
 _CHECK_SHARE = 0.25  # of the replicates behind the estimate
 _MOST_CHECKS, _MOST_READINGS = 5, 60
+_FRESH = r"(refine|check)-\w+-\d+"  # the streams that follow the pilots
 
 
-def _refined(problem: CalibrationProblem, allowance: Allowance) -> Conclusion:
-    left = allowance.left // len(problem.scenarios)
-    sizes = sorted(set(problem.numbers(Pilot.PREFIX)))
-    work = len(problem.free) ** 2
-    usual = max(2, min(_FIRST_PILOT, left // (40 * work)), min(allowance.block, left // (200 * work)))
-    try:
-        found = _locate(Pilot(problem, sizes[0] if sizes else usual), left)
-    except ReplicatesNeeded as needed:
-        guesses = (interpolate(problem.stored(Pilot(problem, size).stream)) for size in reversed(sizes))
-        return conclusions.unfinished(next(filter(None, guesses), None), needed)
-    if isinstance(found, Conclusion):
-        return found
-    root, slopes = found
-    return conclusions.with_other_roots(_refine(problem, slopes, left, allowance.block), root)
+class Refinement:
+    """`trace` has a row for each stored reading."""
 
+    def __init__(self, problem: CalibrationProblem, allowance: Allowance) -> None:
+        self._problem, self._sizes = problem, sorted(set(problem.numbers(COMMON)))
+        self._left, self._block = allowance.left // len(problem.scenarios), allowance.block
+        self.trace = [
+            trace_row(position, reading.stream.split("-")[0].replace(COMMON, "pilot"), reading)
+            for position, reading in enumerate(problem.stored(rf"{COMMON}-\d+|{_FRESH}"), 1)
+        ]
 
-def _locate(pilot: Pilot, left: int, earlier: Root | None = None) -> tuple[Root, Slopes] | Conclusion:
-    """A root with slopes that can be trusted. Otherwise the pilot grows, for as long as that can help."""
-    found = find_root(pilot, earlier)
-    if isinstance(found, NoRoot):
-        closest = found.seen[0] if found.seen else None
-        noisy = _noise_may_matter(pilot, closest, found.clear or closest is None)
-        if noisy and (larger := _grown(pilot, left, _SEARCH)):
-            return _locate(larger, left)
-        return conclusions.missed(found, noisy)
-    slopes = Slopes.at(pilot, found.reading, found.steps)
-    if slopes.relative_error <= GOOD:
-        return found, slopes
-    noisy = _noise_may_matter(pilot, found.reading, clear=False)
-    # Usable slopes are improved only if that is cheap, since precision has the better claim on the budget.
-    spare = left // 3 if slopes.relative_error <= USABLE else left
-    start = replace(found, steps=slopes.steps / math.sqrt(_GROWTH)) if slopes.relative_error < 2 else None
-    if noisy and (larger := _grown(pilot, spare, _DIFFERENCES if start else _SEARCH)):
-        return _locate(larger, left, start)
-    if slopes.relative_error <= USABLE:
-        return found, slopes
-    return conclusions.undetermined(found.reading, noisy)
+    def conclude(self) -> Conclusion:
+        problem, left, work = self._problem, self._left, len(self._problem.free) ** 2
+        usual = max(2, min(_FIRST_PILOT, left // (40 * work)), min(self._block, left // (200 * work)))
+        try:
+            return self._solve(Pilot(problem, min(self._sizes, default=usual)))
+        except ReplicatesNeeded as needed:
+            guesses = (interpolate(problem.stored(Pilot(problem, size).stream)) for size in self._sizes[::-1])
+            return conclusions.unfinished(next(filter(None, guesses), None), needed)
+
+    def _solve(self, pilot: Pilot, earlier: Root | None = None) -> Conclusion:
+        """Refine a root whose slopes can be trusted. Otherwise the pilot grows, for as long as that can help."""
+        root = pilot.find_root(earlier)
+        if isinstance(root, NoRoot):
+            closest = root.seen[0] if root.seen else None
+            noisy = _noise_may_matter(pilot, closest, root.clear or closest is None)
+            larger = self._grown(pilot, self._left, _SEARCH)
+            return self._solve(larger) if noisy and larger else conclusions.missed(root, noisy)
+        slopes, noisy = pilot.slopes(root), _noise_may_matter(pilot, root.reading, clear=False)
+        error = slopes.relative_error
+        # Usable slopes are improved only if that is cheap, since precision has the better claim on the budget.
+        spare = self._left // 3 if error <= USABLE else self._left
+        start = replace(root, steps=slopes.steps / math.sqrt(_GROWTH)) if error < 2 else None
+        larger = self._grown(pilot, spare, _DIFFERENCES if start else _SEARCH)
+        if noisy and larger and error > GOOD:
+            return self._solve(larger, start)
+        if error <= USABLE:
+            return conclusions.with_other_roots(self._refine(slopes), root)
+        return conclusions.undetermined(root.reading, noisy)
+
+    def _grown(self, pilot: Pilot, left: int, evaluations: int) -> Pilot | None:
+        """The next pilot, if it was begun before or can be paid for."""
+        count = _GROWTH * pilot.count
+        affordable = count * evaluations * len(self._problem.free) <= 0.6 * left
+        return Pilot(self._problem, count) if affordable or count in self._sizes else None
+
+    def _refine(self, slopes: Slopes) -> Conclusion:
+        """Readings for earlier targets count too, as far as their distance allows. Their checks do not."""
+        problem, left, fresh = self._problem, self._left, self._problem.stored(_FRESH)
+        own = [reading for reading in fresh if f"-{problem.tag}-" in reading.stream]
+        checks = [reading for reading in own if reading.stream.startswith("check")]
+        check = own[-1] if own and own[-1] in checks else None
+        if len(own) >= _MOST_READINGS:
+            left = min(left, 0 if check else slopes.centre.count + FEWEST)
+        pooled = Pooled.at_root(slopes, fresh)
+        more = _next_size(pooled, left)
+        if check:
+            before = Pooled(check.design, slopes, fresh[: fresh.index(check)])
+            # A check that misses joins the evidence, and another follows. So the last one never chose its design.
+            retry = len(checks) < _MOST_CHECKS and left >= max(FEWEST, check.count)
+            if not (more and before.is_rough) and (conclusions.confirms(check, before) or not retry):
+                return conclusions.checked(check, before)
+        check_size = min(left, max(FEWEST, math.ceil(_CHECK_SHARE * pooled.count)))
+        stage, count = "refine" if more else "check", max(2, more or check_size)
+        if (whole_blocks := -(-count // self._block) * self._block) <= min(left, 1.1 * count):
+            count = whole_blocks
+        number = max(problem.numbers(f"(?:refine|check)-{problem.tag}"), default=0) + 1
+        needed = problem.needed([pooled.design], f"{stage}-{problem.tag}-{number}", count)
+        return conclusions.unfinished(pooled.design, needed)
 
 
 def _noise_may_matter(pilot: Pilot, closest: TargetValues | None, clear: bool) -> bool:
@@ -96,54 +120,11 @@ def _noise_may_matter(pilot: Pilot, closest: TargetValues | None, clear: bool) -
     return not (clear or (closest and (closest.error <= pilot.problem.tolerance / 2).all()))
 
 
-def _grown(pilot: Pilot, left: int, evaluations: int) -> Pilot | None:
-    """The next pilot, if it was begun before or can be paid for."""
-    count = _GROWTH * pilot.count
-    affordable = count * evaluations * len(pilot.problem.free) <= 0.6 * left
-    return Pilot(pilot.problem, count) if affordable or count in pilot.problem.numbers(Pilot.PREFIX) else None
-
-
-def _refine(problem: CalibrationProblem, slopes: Slopes, left: int, block: int) -> Conclusion:
-    """Readings for earlier targets count too, as far as their distance allows. Their checks do not."""
-    fresh = problem.stored(r"(refine|check)-\w+-\d+")
-    own = [reading for reading in fresh if f"-{problem.tag}-" in reading.stream]
-    if len(own) >= _MOST_READINGS:
-        left = min(left, 0 if _is_check(own[-1]) else slopes.centre.count + _FEWEST)
-    pooled = Pooled.at_root(slopes, _usable(slopes, fresh))
-    more = _next_size(pooled, left)
-    if own and _is_check(check := own[-1]):
-        before = Pooled.at(check.design, slopes, _usable(slopes, fresh[: fresh.index(check)]))
-        # A check that misses joins the evidence, and another follows. So the last one never chose its design.
-        retry = sum(map(_is_check, own)) < _MOST_CHECKS and left >= max(_FEWEST, check.count)
-        if not (more and _is_rough(before)) and (conclusions.confirms(check, before) or not retry):
-            return conclusions.checked(check, before)
-    check_size = min(left, max(_FEWEST, math.ceil(_CHECK_SHARE * pooled.count)))
-    stage, count = "refine" if more else "check", max(2, more or check_size)
-    whole_blocks = -(-count // block) * block
-    if whole_blocks <= min(left, 1.1 * count):
-        count = whole_blocks
-    number = max(problem.numbers(f"(?:refine|check)-{problem.tag}"), default=0) + 1
-    needed = problem.needed([pooled.design], f"{stage}-{problem.tag}-{number}", count)
-    return conclusions.unfinished(pooled.design, needed)
-
-
-def _is_check(reading: TargetValues) -> bool:
-    return reading.stream.startswith("check")
-
-
-def _usable(slopes: Slopes, fresh: Sequence[TargetValues]) -> list[TargetValues]:
-    return [slopes.centre, *(r for r in fresh if r.usable)]
-
-
-def _is_rough(pooled: Pooled) -> bool:
-    return bool((pooled.margin > pooled.problem.tolerance).any()) or pooled.count < _FEWEST
-
-
 def _next_size(pooled: Pooled, left: int) -> int:
     """Replicates for the next refinement, leaving enough for the check. 0 when it is time for that."""
-    least = max(_FEWEST, pooled.count // 20)
-    affordable = min(left - _FEWEST, int((left - _CHECK_SHARE * pooled.count) / (1 + _CHECK_SHARE)))
-    if not _is_rough(pooled) or affordable < least:
+    least = max(FEWEST, pooled.count // 20)
+    affordable = min(left - FEWEST, int((left - _CHECK_SHARE * pooled.count) / (1 + _CHECK_SHARE)))
+    if not pooled.is_rough or affordable < least:
         return 0
     wanted = min(affordable, max(least, math.ceil(1.1 * pooled.shortfall)))
     # A large sample far from the root would inherit the error of the slopes, so smaller ones lead up to it.

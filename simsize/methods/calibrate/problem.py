@@ -8,7 +8,7 @@ history, and the first value that is not stored yet ends the round, as `Replicat
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Annotated, Any, Literal
 
@@ -27,6 +27,7 @@ from simsize.records import Estimate, Request
 from simsize.stats.delta import gradient
 from simsize.stats.intervals import adjusted_proportion, student_t, wilson
 
+FEWEST = 16  # replicates in a fresh reading
 _DEFAULT_TOLERANCE = 0.0005  # absolute for a target from 0.1 to 1, such as most proportions
 _STEP_SLACK = 4  # default tolerances by which the nearest step of a parameter may miss
 _ROUGHEST = 100  # default tolerances that a short budget may leave
@@ -52,10 +53,7 @@ class ReplicatesNeeded(Exception):
 
     def __init__(self, requests: Iterable[Request]) -> None:
         self.requests = tuple(requests)
-
-    @property
-    def replicates(self) -> int:
-        return sum(request.replicates for request in self.requests)
+        self.replicates = sum(request.replicates for request in self.requests)
 
 
 class CalibrationProblem:
@@ -73,9 +71,7 @@ class CalibrationProblem:
         self.names, self.scenarios = [target.name for target in targets], distinct_scenarios(question)
         self.goals: Floats = np.array([target.threshold for target in targets])
         given = _tolerances(self.options.tolerance, self.names)
-        self.tolerance: Floats = np.array(
-            [given.get(t.name, _default_tolerance(t.threshold)) for t in targets]
-        )
+        self.tolerance: Floats = np.array([given.get(t.name) or _default_tolerance(t) for t in targets])
         chosen = np.array([name in given for name in self.names])
         stepped = any(p.step or p.integer for p in self.free)
         self.slack = np.where(chosen | (not stepped), 1, _STEP_SLACK) * self.tolerance
@@ -159,7 +155,9 @@ class CalibrationProblem:
         return digest(targets, scenarios, outcomes)[:8]
 
     def _reading(self, design: Design, stream: str) -> "TargetValues":
-        return self._read.setdefault((*design.values(), stream), TargetValues(self, design, stream))
+        if (key := (*design.values(), stream)) not in self._read:
+            self._read[key] = TargetValues(self, design, stream)
+        return self._read[key]
 
 
 def _is_logged(parameter: Parameter) -> bool:
@@ -216,29 +214,19 @@ def _tolerances(given: Any, names: list[str]) -> dict[str, float]:
     }
 
 
-def _default_tolerance(goal: float) -> float:
-    size = abs(goal) or 1.0
+def _default_tolerance(target: Constraint) -> float:
+    size = abs(target.threshold) or 1.0
     return _DEFAULT_TOLERANCE * (size if size > 1 else min(1.0, 10 * size))
 
 
-@dataclass(frozen=True, eq=False)
 class TargetValues:
-    """One stream at one design. Shapes (targets,)."""
+    """One stream at one design. `counts` has each scenario's replicates. Shapes (targets,)."""
 
-    problem: CalibrationProblem
-    design: Design
-    stream: str
-
-    @cached_property
-    def counts(self) -> dict[str, int]:
-        points = {
-            name: self.problem.history.at(self.design, name, self.stream) for name in self.problem.scenarios
-        }
-        return {name: point.replicates if point else 0 for name, point in points.items()}
-
-    @property
-    def count(self) -> int:
-        return min(self.counts.values())
+    def __init__(self, problem: CalibrationProblem, design: Design, stream: str) -> None:
+        self.problem, self.design, self.stream = problem, design, stream
+        points = {name: problem.history.at(design, name, stream) for name in problem.scenarios}
+        self.counts = {name: point.replicates if point else 0 for name, point in points.items()}
+        self.count = min(self.counts.values())
 
     @property
     def place(self) -> str:
@@ -329,20 +317,3 @@ def _standard_error(summary: Summary) -> float:
         return summary.se
     share = adjusted_proportion(summary.mean * summary.count, summary.count, 2)
     return float(np.sqrt(share * (1 - share) / (summary.count + 4)))
-
-
-@dataclass(frozen=True)
-class Pilot:
-    """One fixed set of `count` replicates' random numbers, on which the targets are plain functions."""
-
-    problem: CalibrationProblem
-    count: int
-
-    PREFIX = "common"
-
-    @property
-    def stream(self) -> str:
-        return f"{self.PREFIX}-{self.count}"
-
-    def at(self, units: Sequence[Floats] | Floats) -> list[TargetValues]:
-        return self.problem.take([self.problem.design(unit) for unit in units], self.stream, self.count)

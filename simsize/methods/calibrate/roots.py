@@ -9,9 +9,10 @@ import numpy as np
 from scipy import optimize
 from scipy.interpolate import PchipInterpolator
 
-from simsize.methods.calibrate.problem import CalibrationProblem, Pilot, TargetValues
+from simsize.methods.calibrate.problem import FEWEST, CalibrationProblem, TargetValues
 from simsize.question.definition import Design
 from simsize.question.expressions import Floats
+from simsize.records import COMMON
 from simsize.stats.intervals import student_t
 from simsize.stats.spread import low_discrepancy
 
@@ -30,63 +31,22 @@ def visible_change(centre: TargetValues) -> Floats:
     return np.fmax(_ERRORS_IN_A_STEP * centre.error, 2 * centre.problem.tolerance)
 
 
-def tuned_steps(pilot: Pilot, centre: TargetValues, change: Floats, steps: Floats) -> Floats:
-    """For each parameter, a step that moves its most sensitive target by about `change`."""
-    least = np.minimum(pilot.problem.grain(centre.design), 0.5)
-    steps = np.clip(steps, least, 0.5)
-    for _ in range(_ATTEMPTS):
-        moves = [np.abs(high.value - low.value) / 2 / change for low, high in _around(pilot, centre, steps)]
-        size = np.nan_to_num(np.max(moves, axis=1), nan=4.0)  # an undefined value calls for a shorter step
-        better = np.clip(steps / np.clip(size, 1 / 8, 16), least, 0.5)
-        better = np.where((size > 0.6) & (size < 2), steps, better)
-        if np.array_equal(better, steps):
-            break
-        steps = better
-    return steps
-
-
-def _around(
-    pilot: Pilot, centre: TargetValues, steps: Floats, offsets: tuple[float, ...] = (-1, 1)
-) -> list[list[TargetValues]]:
-    """For each parameter, readings at these multiples of its step. Near a bound they all shift inwards."""
-    middles = np.clip(centre.unit, steps, 1 - steps)
-    axes = np.eye(len(steps), dtype=bool)
-    flat = pilot.at([np.where(axis, middles + k * steps, centre.unit) for axis in axes for k in offsets])
-    return [flat[start : start + len(offsets)] for start in range(0, len(flat), len(offsets))]
-
-
 def _secant(low: TargetValues, high: TargetValues, axis: int) -> Floats:
     """NaN where steps of the parameter make the two designs one."""
     return (high.value - low.value) / (float(high.unit[axis] - low.unit[axis]) or np.nan)
 
 
-@dataclass(frozen=True)
 class Slopes:
-    """The Jacobian at `middles`, its error, and the size of the second derivative along each parameter.
+    """The Jacobian `matrix` at `middles`, its `error`, and the size of the second derivative along each parameter.
 
-    `steps` are the shortest that make a visible change.
+    `steps` are the shortest that make a visible change, and the differences span a `multiple` of them.
     """
 
-    centre: TargetValues
-    middles: Floats
-    steps: Floats
-    matrix: Floats
-    error: Floats
-    bend: Floats
-
-    @classmethod
-    def at(cls, pilot: Pilot, centre: TargetValues, steps: Floats) -> "Slopes":
-        """Where the targets are smooth, longer steps beat the noise more cheaply than a larger pilot."""
-        steps = tuned_steps(pilot, centre, visible_change(centre), steps)
-        short = cls._over(pilot, centre, steps, 1)
-        if short.relative_error <= GOOD or steps.min() == 0.5:
-            return short
-        return min(short, cls._over(pilot, centre, steps, 3), key=lambda slopes: slopes.relative_error)
-
-    @classmethod
-    def _over(cls, pilot: Pilot, centre: TargetValues, visible: Floats, multiple: int) -> "Slopes":
-        steps, columns = np.minimum(multiple * visible, 0.5), []
-        for j, row in enumerate(_around(pilot, centre, steps, (-1, -0.5, 0, 0.5, 1))):
+    def __init__(self, pilot: "Pilot", centre: TargetValues, steps: Floats, multiple: int) -> None:
+        self.centre, self.steps = centre, steps
+        spans, columns = np.minimum(multiple * steps, 0.5), []
+        self.middles = np.clip(centre.unit, spans, 1 - spans)
+        for j, row in enumerate(pilot.around(centre, spans, -1, -0.5, 0, 0.5, 1)):
             low, lower, middle, higher, high = row
             width, slope = float(high.unit[j] - low.unit[j]) or np.nan, _secant(low, high, j)
             shared = min(len(low.influence), len(high.influence))
@@ -95,8 +55,7 @@ class Slopes:
             flattening = np.nan_to_num(_secant(lower, higher, j) - slope)
             bend = np.nan_to_num(_secant(middle, high, j) - _secant(low, middle, j)) * 2 / width
             columns.append((slope, np.hypot(noise, flattening) + _LEAST_ERROR * np.abs(slope), np.abs(bend)))
-        matrix, error, bends = np.transpose(columns, (1, 2, 0))
-        return cls(centre, np.clip(centre.unit, steps, 1 - steps), visible, matrix, error, bends)
+        self.matrix, self.error, self.bend = np.transpose(columns, (1, 2, 0))
 
     @property
     def relative_error(self) -> float:
@@ -111,7 +70,7 @@ class Slopes:
 
     def error_at(self, unit: Floats) -> Floats:
         """The error of the slopes, when they are used away from where they were measured."""
-        return np.hypot(self.error, self.bend * (unit - self.middles))
+        return np.asarray(np.hypot(self.error, self.bend * (unit - self.middles)))
 
 
 CLEAR = 5  # standard errors from which a miss is not put down to noise
@@ -143,15 +102,6 @@ class NoRoot:
         return bool(self.seen) and all((margin > 0).any() for margin in margins)
 
 
-def find_root(pilot: Pilot, earlier: Root | None = None) -> Root | NoRoot:
-    """A smaller pilot's root will do if this one puts the targets within a step of it."""
-    if earlier:
-        (reading,) = pilot.at([earlier.reading.unit])
-        if (np.abs(reading.gap) <= visible_change(reading)).all():
-            return Root(reading, earlier.steps, earlier.others)
-    return _on_a_line(pilot) if len(pilot.problem.free) == 1 else _in_a_box(pilot)
-
-
 def _is_close(reading: TargetValues) -> bool:
     """Coming any closer would only follow this pilot's noise."""
     return bool((np.abs(reading.gap) <= np.fmax(reading.error, reading.problem.tolerance / 2)).all())
@@ -161,73 +111,10 @@ def _distance(reading: TargetValues) -> float:
     return abs(float(reading.gap[0]))
 
 
-def _on_a_line(pilot: Pilot) -> Root | NoRoot:
-    """A scan comes first, so that neither a direction nor a bracket is assumed."""
-    scan = [reading for reading in pilot.at(np.linspace(0, 1, _SCAN)[:, None]) if reading.defined]
-    if not scan:
-        return NoRoot("undefined")
-    for _ in range(_ZOOMS):  # a peak between two points of the scan may yet reach the target
-        best = min(range(len(scan)), key=lambda index: _distance(scan[index]))
-        ends = min(_distance(scan[0]), _distance(scan[-1]))
-        if _brackets(scan) or _distance(scan[best]) + scan[best].error[0] >= ends:
-            break
-        halves = pilot.at([(scan[best].unit + scan[best + side].unit) / 2 for side in (-1, 1)])
-        scan = sorted({*scan, *(half for half in halves if half.defined)}, key=lambda r: float(r.unit[0]))
-    brackets, miss = _brackets(scan), NoRoot("range", tuple(sorted(scan, key=_distance)))
-    for low, high in brackets:
-        found = _brent(pilot, low, high)
-        if isinstance(found, TargetValues):
-            steps = visible_change(found) * (high.unit - low.unit) / np.abs(high.value - low.value)
-            others = [min(pair, key=_distance) for pair in brackets if low not in pair and high not in pair]
-            return Root(found, steps, tuple(others))
-        miss = found
-    return Root(miss.seen[0], np.array([1 / _SCAN])) if miss.seen and _is_close(miss.seen[0]) else miss
-
-
 def _brackets(scan: list[TargetValues]) -> list[tuple[TargetValues, TargetValues]]:
     """Neighbours on two sides of the target. Those whose difference may be noise come last."""
     pairs = [(a, b) for a, b in pairwise(scan) if a.gap[0] * b.gap[0] <= 0 and a.gap[0] != b.gap[0]]
     return sorted(pairs, key=lambda p: bool(abs(p[0].gap - p[1].gap) < 2 * (p[0].error + p[1].error)))
-
-
-def _brent(pilot: Pilot, low: TargetValues, high: TargetValues) -> TargetValues | NoRoot:
-    seen: list[TargetValues] = []
-
-    def gap(unit: float) -> float:
-        """Giving 0 ends the search."""
-        seen.append(reading := pilot.at(np.array([[unit]]))[0])
-        inside = reading not in (low, high)  # an end may be close only because it is noisy
-        return 0.0 if not reading.defined or (inside and _is_close(reading)) else float(reading.gap[0])
-
-    grain = float(pilot.problem.grain(high.design)[0])
-    optimize.brentq(gap, low.unit[0], high.unit[0], xtol=grain / 2, maxiter=80, disp=False)
-    if close := [reading for reading in seen if _is_close(reading)]:
-        return min(close, key=_distance)
-    if not seen[-1].defined:
-        return NoRoot("undefined")
-    sides = [next(r for r in reversed(seen) if r.gap[0] * sign > 0) for sign in (-1, 1)]
-    jump = NoRoot("jump", tuple(sorted(sides, key=_distance)))
-    return jump if jump.clear else jump.seen[0]
-
-
-def _in_a_box(pilot: Pilot) -> Root | NoRoot:
-    width = len(pilot.problem.free)
-    spread = low_discrepancy(6 * width, width, np.random.default_rng(0))
-    scan = [reading for reading in pilot.at(np.vstack([np.full(width, 0.5), spread])) if reading.defined]
-    if not scan:
-        return NoRoot("undefined")
-    scale = np.median([np.abs(reading.gap) for reading in scan], axis=0) + pilot.problem.tolerance
-
-    def distance(reading: TargetValues) -> float:
-        return float(np.linalg.norm(reading.gap / scale))
-
-    ends = []
-    for start in sorted(scan, key=distance)[:_STARTS]:
-        ends.append(root := _descend(pilot, start, scale))
-        if (np.abs(root.reading.gap) <= 2 * root.reading.error + pilot.problem.slack).all():
-            return root
-    closest = min((end.reading for end in ends), key=distance)
-    return NoRoot("range" if bounds_reached(closest) else "stuck", (closest,))
 
 
 def bounds_reached(reading: TargetValues) -> list[str]:
@@ -241,29 +128,135 @@ def bounds_reached(reading: TargetValues) -> list[str]:
     ]
 
 
-def _descend(pilot: Pilot, start: TargetValues, scale: Floats) -> Root:
-    """Powell's dogleg, with differences that shorten as the gap closes."""
-    steps = np.full(len(start.unit), 0.03)
+class Pilot:
+    """One fixed set of `count` replicates' random numbers, on which the targets are plain functions."""
 
-    def gaps(unit: Floats) -> Floats:
-        (reading,) = pilot.at([unit])
-        return np.zeros(len(unit)) if _is_close(reading) else reading.gap / scale
+    def __init__(self, problem: CalibrationProblem, count: int) -> None:
+        self.problem, self.count, self.stream = problem, count, f"{COMMON}-{count}"
 
-    def jacobian(unit: Floats) -> Floats:
-        nonlocal steps
-        (reading,) = pilot.at([unit])
-        if _is_close(reading):
-            return np.eye(len(unit))
-        change = np.maximum(visible_change(reading), 0.3 * np.abs(reading.gap / scale).max() * scale)
-        steps = tuned_steps(pilot, reading, change, steps)
-        secants = [_secant(low, high, j) for j, (low, high) in enumerate(_around(pilot, reading, steps))]
-        return np.nan_to_num(np.column_stack(secants)) / scale[:, None]
+    def at(self, units: Sequence[Floats] | Floats) -> list[TargetValues]:
+        return self.problem.take([self.problem.design(unit) for unit in units], self.stream, self.count)
 
-    with np.errstate(all="ignore"):
-        result = optimize.least_squares(
-            gaps, start.unit, jacobian, (0, 1), method="dogbox", ftol=1e-3, xtol=1e-7, max_nfev=30
-        )
-    return Root(pilot.at([result.x])[0], steps)
+    def around(self, centre: TargetValues, steps: Floats, *offsets: float) -> list[list[TargetValues]]:
+        """For each parameter, readings at these multiples of its step. Near a bound they all shift inwards."""
+        middles, axes = np.clip(centre.unit, steps, 1 - steps), np.eye(len(steps), dtype=bool)
+        flat = self.at([np.where(axis, middles + k * steps, centre.unit) for axis in axes for k in offsets])
+        return [flat[start : start + len(offsets)] for start in range(0, len(flat), len(offsets))]
+
+    def slopes(self, root: Root) -> Slopes:
+        """Where the targets are smooth, longer steps beat the noise more cheaply than a larger pilot."""
+        steps = self._tuned_steps(root.reading, visible_change(root.reading), root.steps)
+        short = Slopes(self, root.reading, steps, 1)
+        if short.relative_error <= GOOD or steps.min() == 0.5:
+            return short
+        return min(short, Slopes(self, root.reading, steps, 3), key=lambda slopes: slopes.relative_error)
+
+    def _tuned_steps(self, centre: TargetValues, change: Floats, steps: Floats) -> Floats:
+        """For each parameter, a step that moves its most sensitive target by about `change`."""
+        least = np.minimum(self.problem.grain(centre.design), 0.5)
+        steps = np.clip(steps, least, 0.5)
+        for _ in range(_ATTEMPTS):
+            sides = self.around(centre, steps, -1, 1)
+            moves = [np.abs(high.value - low.value) / 2 / change for low, high in sides]
+            size = np.nan_to_num(np.max(moves, axis=1), nan=4.0)  # an undefined value shortens the step
+            better = np.clip(steps / np.clip(size, 1 / 8, 16), least, 0.5)
+            better = np.where((size > 0.6) & (size < 2), steps, better)
+            if np.array_equal(better, steps):
+                break
+            steps = better
+        return steps
+
+    def find_root(self, earlier: Root | None = None) -> Root | NoRoot:
+        """A smaller pilot's root will do if this one puts the targets within a step of it."""
+        if earlier:
+            (reading,) = self.at([earlier.reading.unit])
+            if (np.abs(reading.gap) <= visible_change(reading)).all():
+                return Root(reading, earlier.steps, earlier.others)
+        return self._on_a_line() if len(self.problem.free) == 1 else self._in_a_box()
+
+    def _on_a_line(self) -> Root | NoRoot:
+        """A scan comes first, so that neither a direction nor a bracket is assumed."""
+        scan = [reading for reading in self.at(np.linspace(0, 1, _SCAN)[:, None]) if reading.defined]
+        if not scan:
+            return NoRoot("undefined")
+        for _ in range(_ZOOMS):  # a peak between two points of the scan may yet reach the target
+            best = min(range(len(scan)), key=lambda index: _distance(scan[index]))
+            ends = min(_distance(scan[0]), _distance(scan[-1]))
+            if _brackets(scan) or _distance(scan[best]) + scan[best].error[0] >= ends:
+                break
+            halves = self.at([(scan[best].unit + scan[best + side].unit) / 2 for side in (-1, 1)])
+            scan = sorted({*scan, *(half for half in halves if half.defined)}, key=lambda r: r.unit[0])
+        brackets, miss = _brackets(scan), NoRoot("range", tuple(sorted(scan, key=_distance)))
+        for low, high in brackets:
+            found = self._brent(low, high)
+            if isinstance(found, TargetValues):
+                steps = visible_change(found) * (high.unit - low.unit) / np.abs(high.value - low.value)
+                others = [min(pair, key=_distance) for pair in brackets if {low, high}.isdisjoint(pair)]
+                return Root(found, steps, tuple(others))
+            miss = found
+        return Root(miss.seen[0], np.array([1 / _SCAN])) if miss.seen and _is_close(miss.seen[0]) else miss
+
+    def _brent(self, low: TargetValues, high: TargetValues) -> TargetValues | NoRoot:
+        seen: list[TargetValues] = []
+
+        def gap(unit: float) -> float:
+            """Giving 0 ends the search."""
+            seen.append(reading := self.at(np.array([[unit]]))[0])
+            inside = reading not in (low, high)  # an end may be close only because it is noisy
+            return 0.0 if not reading.defined or (inside and _is_close(reading)) else float(reading.gap[0])
+
+        grain = float(self.problem.grain(high.design)[0])
+        optimize.brentq(gap, low.unit[0], high.unit[0], xtol=grain / 2, maxiter=80, disp=False)
+        if close := [reading for reading in seen if _is_close(reading)]:
+            return min(close, key=_distance)
+        if not seen[-1].defined:
+            return NoRoot("undefined")
+        sides = [next(r for r in reversed(seen) if r.gap[0] * sign > 0) for sign in (-1, 1)]
+        jump = NoRoot("jump", tuple(sorted(sides, key=_distance)))
+        return jump if jump.clear else jump.seen[0]
+
+    def _in_a_box(self) -> Root | NoRoot:
+        width = len(self.problem.free)
+        spread = low_discrepancy(6 * width, width, np.random.default_rng(0))
+        scan = [reading for reading in self.at(np.vstack([np.full(width, 0.5), spread])) if reading.defined]
+        if not scan:
+            return NoRoot("undefined")
+        scale = np.median([np.abs(reading.gap) for reading in scan], axis=0) + self.problem.tolerance
+
+        def distance(reading: TargetValues) -> float:
+            return float(np.linalg.norm(reading.gap / scale))
+
+        ends = []
+        for start in sorted(scan, key=distance)[:_STARTS]:
+            ends.append(root := self._descend(start, scale))
+            if (np.abs(root.reading.gap) <= 2 * root.reading.error + self.problem.slack).all():
+                return root
+        closest = min((end.reading for end in ends), key=distance)
+        return NoRoot("range" if bounds_reached(closest) else "stuck", (closest,))
+
+    def _descend(self, start: TargetValues, scale: Floats) -> Root:
+        """Powell's dogleg, with differences that shorten as the gap closes."""
+        steps = np.full(len(start.unit), 0.03)
+
+        def gaps(unit: Floats) -> Floats:
+            (reading,) = self.at([unit])
+            return np.zeros(len(unit)) if _is_close(reading) else reading.gap / scale
+
+        def jacobian(unit: Floats) -> Floats:
+            nonlocal steps
+            (reading,) = self.at([unit])
+            if _is_close(reading):
+                return np.eye(len(unit))
+            change = np.maximum(visible_change(reading), 0.3 * np.abs(reading.gap / scale).max() * scale)
+            steps = self._tuned_steps(reading, change, steps)
+            secants = [_secant(a, b, j) for j, (a, b) in enumerate(self.around(reading, steps, -1, 1))]
+            return np.nan_to_num(np.column_stack(secants)) / scale[:, None]
+
+        with np.errstate(all="ignore"):
+            result = optimize.least_squares(
+                gaps, start.unit, jacobian, (0, 1), method="dogbox", ftol=1e-3, xtol=1e-7, max_nfev=30
+            )
+        return Root(self.at([result.x])[0], steps)
 
 
 def interpolate(readings: Sequence[TargetValues]) -> Design | None:
@@ -303,83 +296,67 @@ def _on_a_plane(units: Floats, gaps: Floats) -> Floats | None:
 # reading counts for little.
 
 
-@dataclass(frozen=True)
 class Pooled:
     """Shapes (targets,), but (targets, parameters) for the corrected slopes, `matrix`.
 
-    `error` is that of `gap`, from noise and from the model. `variance` is that of one replicate, and `count` is
-    the number of replicates that lie near enough to matter.
+    `error` is that of `gap`, from noise and from the model, and `margin` its reach at the question's confidence.
+    `variance` is that of one replicate, and `count` is the number of replicates that lie near enough to matter.
     """
 
-    slopes: Slopes
-    design: Design
-    gap: Floats
-    error: Floats
-    matrix: Floats
-    variance: Floats
-    count: int
-
-    @classmethod
-    def at(cls, design: Design, slopes: Slopes, readings: Sequence[TargetValues]) -> "Pooled":
-        problem = slopes.centre.problem
-        unit = problem.unit(design)
+    def __init__(self, design: Design, slopes: Slopes, fresh: Sequence[TargetValues]) -> None:
+        self.design, self.slopes, self.problem = design, slopes, slopes.centre.problem
+        problem, unit = self.problem, self.problem.unit(design)
+        readings = [slopes.centre, *(reading for reading in fresh if reading.usable)]
         offsets = np.array([reading.unit for reading in readings]) - unit  # (readings, parameters)
         counts = np.array([reading.count for reading in readings])
         gaps = np.array([reading.gap for reading in readings]) - offsets @ slopes.matrix.T
         # One variance for all: a reading's own would give more weight to those that happened to be low.
         near = counts / (1 + ((offsets / slopes.steps) ** 4).sum(axis=1))
-        variance = np.average([r.error**2 * r.count for r in readings], axis=0, weights=near)
+        self.variance = np.average([r.error**2 * r.count for r in readings], axis=0, weights=near)
         rows = []
         for i, slope_error in enumerate(slopes.error_at(unit)):
             linear = offsets * slope_error
             curved = offsets**2 / 2 * np.hypot(slopes.bend[i], slope_error / slopes.steps)
             rest = (linear * offsets / slopes.steps) ** 2 + 1e-8 * (linear**2 + curved**2)
-            own = variance[i] / counts + rest.sum(axis=1) / 4 + (1e-6 * problem.tolerance[i]) ** 2
+            own = self.variance[i] / counts + rest.sum(axis=1) / 4 + (1e-6 * problem.tolerance[i]) ** 2
             precision = np.linalg.inv(np.diag(own) + linear @ linear.T + curved @ curved.T)
             gap = precision.sum(axis=0) @ gaps[:, i] / precision.sum()
             correction = slope_error * (linear.T @ precision @ (gaps[:, i] - gap))
             rows.append((gap, precision.sum() ** -0.5, slopes.matrix[i] + correction))
-        gap, error, matrix = map(np.array, zip(*rows, strict=True))
-        if np.linalg.det(np.linalg.solve(slopes.matrix, matrix)) < 0.2:  # that is no mere correction
-            matrix = slopes.matrix
-        return cls(slopes, design, gap, error, matrix, variance, max(2, round(near.sum())))
+        self.gap, self.error, self.matrix = map(np.array, zip(*rows, strict=True))
+        if np.linalg.det(np.linalg.solve(slopes.matrix, self.matrix)) < 0.2:  # that is no mere correction
+            self.matrix = slopes.matrix
+        self.count = max(2, round(near.sum()))
+        self._quantile = float(student_t(0, self.count, self.count, problem.question.confidence)[1])
+        self.margin = self._quantile * self.error
 
     @classmethod
-    def at_root(cls, slopes: Slopes, readings: Sequence[TargetValues]) -> "Pooled":
+    def at_root(cls, slopes: Slopes, fresh: Sequence[TargetValues]) -> "Pooled":
         """At the allowed design nearest to the root, by Newton steps that are halved when they overshoot."""
         problem, scale = slopes.centre.problem, visible_change(slopes.centre)
-        best, share = cls.at(slopes.centre.design, slopes, readings), 1.0
+        best, share = cls(slopes.centre.design, slopes, fresh), 1.0
         for _ in range(30):
             unit = problem.unit(best.design)
             design = problem.design(unit + share * (best.root - unit))
             if design == best.design or (np.abs(best.gap) <= best.error / 100).all():
                 break
-            trial = cls.at(design, slopes, readings)
+            trial = cls(design, slopes, fresh)
             closer = np.linalg.norm(trial.gap / scale) < np.linalg.norm(best.gap / scale)
             best, share = (trial, min(1.0, 2 * share)) if closer else (best, share / 2)
         return best
-
-    @property
-    def problem(self) -> CalibrationProblem:
-        return self.slopes.centre.problem
 
     @property
     def root(self) -> Floats:
         return self.problem.unit(self.design) - np.linalg.solve(self.matrix, self.gap)
 
     @property
-    def quantile(self) -> float:
-        """Standard errors on each side, at the question's confidence."""
-        return float(student_t(0, self.count, self.count, self.problem.question.confidence)[1])
-
-    @property
-    def margin(self) -> Floats:
-        return self.quantile * self.error
+    def is_rough(self) -> bool:
+        return bool((self.margin > self.problem.tolerance).any()) or self.count < FEWEST
 
     @property
     def shortfall(self) -> float:
         """The further replicates that would bring every margin within its tolerance."""
-        wanted = self.problem.tolerance / self.quantile
+        wanted = self.problem.tolerance / self._quantile
         short = self.error > wanted
         needed = self.variance[short] * (wanted[short] ** -2 - self.error[short] ** -2)
         return float(needed.max(initial=0))

@@ -32,6 +32,7 @@ from simsize.methods.remarks import PROVE_WITH_CHOOSE, LimitingBound, best_desig
 from simsize.methods.space import Space, distinct
 from simsize.question.definition import Columns, Design, Question
 from simsize.question.expressions import Floats
+from simsize.question.meaning import direction_of
 from simsize.question.schema import Real, TomlTable, Whole, Word, validate
 from simsize.records import Allowance, Answer, Caution, Fit, Prediction, Step
 from simsize.stats.gp.regressor import KernelName
@@ -65,18 +66,15 @@ def plan(question: Question, history: History, allowance: Allowance) -> Step:
     replicates = options.replicates or now.whole_blocks(max(2, int(usual)))
     chosen = initial[~among(initial, now.attempted)][: max(0, len(initial) - len(now.attempted))]
     if not len(now.rows):
-        return Step(
-            NO_EVIDENCE if len(initial) else NOTHING_ADMITTED, now.requests((r, replicates) for r in chosen)
-        )
+        return Step(without_evidence(len(initial) > 0), now.requests((row, replicates) for row in chosen))
 
     model, columns = EgoModel.fit(history, options.kernel), space.columns(now.rows)
     scores = model.scores(columns)
     members = now.front(scores > model.z, scores)
     front, reference = objectives(space, now.rows[members]), _reference_point(space, options.reference)
-    if len(members):
-        answer = Answer("solved", "pointwise", now.candidates(members, model.predictions(columns)))
-    else:
-        answer = explain(model, now)
+    predictions = model.predictions(columns)
+    designs = tuple(now.candidate(row, predictions) for row in members)
+    answer = Answer("solved", "pointwise", designs) if designs else explain(model, now)
 
     bounds = constraints_of(question)
     fresh, checks = forecasts.checked(history, bounds), forecasts.accumulated(history, bounds)
@@ -91,7 +89,7 @@ def plan(question: Question, history: History, allowance: Allowance) -> Step:
             answer = replace(answer, notes=(*answer.notes, note))
 
     pairs = zip(question.objectives, reference.tolist(), strict=True)
-    corner = {objective.name: -value if objective.maximize else value for objective, value in pairs}
+    corner = {objective.name: -direction_of(objective) * value for objective, value in pairs}
     details = {**answer.details, "hypervolume": hypervolume(front, reference), "reference": corner}
     state = {"processes": model.to_json(), "forecasts": _forecasts(model, history, space, chosen)}
     fit = Fit(state, {"forecasts": checks, "hypervolume": details["hypervolume"]})
@@ -154,7 +152,7 @@ def _reference_point(space: Space, given: Mapping[str, float]) -> Floats:
     values = objectives(space, rows)
     worst = np.where(np.isfinite(values), values, -np.inf).max(axis=0)
     pairs = zip(space.question.objectives, worst, strict=True)
-    return np.array([(-1 if o.maximize else 1) * given[o.name] if o.name in given else w for o, w in pairs])
+    return np.array([-direction_of(o) * given[o.name] if o.name in given else w for o, w in pairs])
 
 
 def gains(points: Floats, front: Floats, reference: Floats) -> Floats:
@@ -208,13 +206,15 @@ def maximise(
 
 # The answer of `ego` and `fixed` when no evaluated design can be reported.
 
-_RELAX = (
-    "No design in the ranges meets the constraints that need no simulation. Relax them, or widen the ranges."
-)
-_RUN = "No design in the ranges has usable replicates yet. Run the study, with more budget if it is spent."
-NOTHING_ADMITTED = Answer("unreachable", "pointwise", notes=(_RELAX,))
-NO_EVIDENCE = Answer("undecided", "pointwise", notes=(_RUN,))
 _LOOKS = 10  # a verdict on the whole space shares its risk among about this many independent parts of it
+
+
+def without_evidence(admits_any: bool) -> Answer:
+    if admits_any:
+        note = "No design in the ranges has usable replicates yet. Run the study, with more budget if it is spent."
+        return Answer("undecided", "pointwise", notes=(note,))
+    note = "No design in the ranges meets the constraints that need no simulation. Relax them, or widen the ranges."
+    return Answer("unreachable", "pointwise", notes=(note,))
 
 
 def explain(model: EgoModel, now: EgoRound) -> Answer:
@@ -230,11 +230,10 @@ def explain(model: EgoModel, now: EgoRound) -> Answer:
     risk = (1 - question.confidence) / _LOOKS
     ruled_out = len(now.rows) >= wanted and scores(likeliest[None])[0] < -normal_quantile(1 - risk)
 
-    columns = space.columns(now.rows)
-    found = model.predictions(columns)
+    predictions = model.predictions(space.columns(now.rows))
     # Each design is as good as its worst constraint, judged by the cautious end of the interval.
-    sds = np.array([[np.median(prediction.sd)] for prediction in found.values()])
-    (best,) = now.candidates((slacks(question, found) / sds).min(axis=0).argmax(keepdims=True), found)
+    sds = np.array([[np.median(prediction.sd)] for prediction in predictions.values()])
+    best = now.candidate((slacks(question, predictions) / sds).min(axis=0).argmax(), predictions)
     estimates = {name: estimate.as_json() for name, estimate in best.constraints.items()}
     details: dict[str, Any] = {"best": {"design": dict(best.design), "constraints": estimates}}
     opening = "The best one simulated is"

@@ -10,7 +10,7 @@ import numpy as np
 
 from simsize.evidence.history import History
 from simsize.methods.bounds import Bound
-from simsize.methods.ego import NO_EVIDENCE, NOTHING_ADMITTED, explain
+from simsize.methods.ego import explain, without_evidence
 from simsize.methods.ego.model import (
     REPLICATES,
     EgoModel,
@@ -46,9 +46,8 @@ def check(question: Question) -> None:
 def plan(question: Question, history: History, allowance: Allowance) -> Step:
     options, now = validate(FixedOptions, question.options, "options.fixed"), EgoRound(history, allowance)
     wanted = _lacking(now, options)
-    if not len(now.rows):
-        return Step(NO_EVIDENCE if wanted else NOTHING_ADMITTED, now.requests(wanted))
-    return Step(_answer(now, options), now.requests(wanted))
+    answer = _answer(now, options) if len(now.rows) else without_evidence(bool(wanted))
+    return Step(answer, now.requests(wanted))
 
 
 def _lacking(now: EgoRound, options: FixedOptions) -> list[tuple[Floats, int]]:
@@ -64,8 +63,8 @@ def _lacking(now: EgoRound, options: FixedOptions) -> list[tuple[Floats, int]]:
 
 
 def _answer(now: EgoRound, options: FixedOptions) -> Answer:
-    found = {bound.name: _intervals(bound, now, options) for bound in constraints_of(now.question)}
-    slack = slacks(now.question, found).min(axis=0)
+    intervals = {bound.name: _intervals(bound, now, options) for bound in constraints_of(now.question)}
+    slack = slacks(now.question, intervals).min(axis=0)
     members = now.front(slack > 0, slack)
     if not len(members):
         # The intervals say nothing of the designs between the points, so a verdict on those needs a surrogate.
@@ -76,13 +75,14 @@ def _answer(now: EgoRound, options: FixedOptions) -> Answer:
         f'some may well fall short. Prove one with {CHOOSE}, or use method = "adaptive".'
     )
     notes = (warning,) if count > _MANY else ()
-    return Answer("solved", "pointwise", now.candidates(members, found), notes, {"evaluated": count})
+    designs = tuple(now.candidate(row, intervals) for row in members)
+    return Answer("solved", "pointwise", designs, notes, {"evaluated": count})
 
 
 def _intervals(bound: Bound, now: EgoRound, options: FixedOptions) -> Prediction:
     """A constraint at each evaluated design, from that design's replicates alone."""
-    sample, space = now.history.sample(bound.term), now.space
-    confidence, se = space.question.confidence, np.sqrt(variances(sample) / sample.count)
+    sample = now.history.sample(bound.term).at([now.space.design(row) for row in now.rows])
+    confidence, se = now.question.confidence, np.sqrt(variances(sample) / sample.count)
     if not sample.binary:
         low, high = student_t(sample.mean, sample.variance, sample.count, confidence)
     else:
@@ -91,6 +91,4 @@ def _intervals(bound: Bound, now: EgoRound, options: FixedOptions) -> Prediction
         normal = np.clip(sample.mean + normal_quantile(confidence) * se * np.array([[-1.0], [1.0]]), 0, 1)
         limits = clopper_pearson(np.rint(sample.mean * sample.count), sample.count, confidence)
         low, high = np.where(exact, limits, normal)
-    index = {frozenset(design.items()): i for i, design in enumerate(sample.designs)}
-    at = [index[frozenset(space.design(row).items())] for row in now.rows]
-    return bound.expressed(sample.mean[at], se[at], low[at], high[at])
+    return bound.expressed(sample.mean, se, low, high)

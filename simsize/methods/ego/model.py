@@ -12,14 +12,14 @@ from scipy.special import log_ndtr
 from simsize import limits
 from simsize.errors import InputError
 from simsize.evidence.history import History, Sample
-from simsize.methods.bounds import Bound, bounds_of
+from simsize.methods.bounds import Bound, bounds_of, minimised
 from simsize.methods.rows import scenarios_in
 from simsize.methods.space import Space, distinct
 from simsize.question.arguments import costs_of
 from simsize.question.definition import Columns, Design, Question
 from simsize.question.expressions import Floats
 from simsize.question.schema import Whole
-from simsize.records import MAIN, Allowance, Candidate, Estimate, Prediction, Request
+from simsize.records import MAIN, Allowance, Candidate, Prediction, Request
 from simsize.stats.gp.regressor import KernelName, Regressor
 from simsize.stats.intervals import adjusted_proportion, normal_quantile
 from simsize.stats.pareto import non_dominated
@@ -50,9 +50,7 @@ def sobol_points(space: Space, count: int) -> Floats:
 
 def objectives(space: Space, rows: Floats) -> Floats:
     """(rows, objectives), all to be minimised."""
-    columns = space.columns(rows)
-    signed = [o.expression.evaluate(columns) * (-1 if o.maximize else 1) for o in space.question.objectives]
-    return np.column_stack(signed)
+    return minimised(space.question, space.columns(rows))
 
 
 def usable(space: Space, rows: Floats) -> NDArray[np.bool_]:
@@ -115,7 +113,7 @@ def next_quantile(mean: Floats, sd: Floats, noise: Floats, z: float) -> tuple[Fl
 @dataclass(frozen=True)
 class EgoModel:
     question: Question
-    surrogates: tuple[ConstraintModel, ...]
+    surrogates: Sequence[ConstraintModel]
 
     @classmethod
     def fit(cls, history: History, kernel: KernelName) -> Self:
@@ -129,7 +127,7 @@ class EgoModel:
             process = Regressor.fit(kernel, inputs, sample.mean[kept], variance / count)
             typical = None if sample.binary else float(np.average(variance, weights=count))
             surrogates.append(ConstraintModel(bound, process, typical))
-        return cls(question, tuple(surrogates))
+        return cls(question, surrogates)
 
     @property
     def z(self) -> float:
@@ -166,9 +164,7 @@ class EgoModel:
     @classmethod
     def from_json(cls, question: Question, stored: Mapping[str, Any]) -> Self:
         parts = [(bound, stored[bound.name]) for bound in constraints_of(question)]
-        return cls(
-            question, tuple(ConstraintModel(b, Regressor.from_json(p), p["variance"]) for b, p in parts)
-        )
+        return cls(question, [ConstraintModel(b, Regressor.from_json(p), p["variance"]) for b, p in parts])
 
 
 def _comparable(question: Question, design: Design) -> bool:
@@ -245,23 +241,12 @@ class EgoRound:
         kept = non_dominated(values)
         return np.asarray(order[kept][np.lexsort(values[kept].T[::-1])])
 
-    def candidates(
-        self, members: NDArray[np.intp], predictions: Mapping[str, Prediction]
-    ) -> tuple[Candidate, ...]:
+    def candidate(self, row: int, predictions: Mapping[str, Prediction]) -> Candidate:
         """`predictions` has each constraint at every row."""
-        candidates = []
-        for i in members:
-            design = self.space.design(self.rows[i])
-            constraints = {
-                name: Estimate(float(p.estimate[i]), float(p.low[i]), float(p.high[i]))
-                for name, p in predictions.items()
-            }
-            costs = {name: float(cost) for name, cost in costs_of(self.question, design).items()}
-            costs |= {
-                name: int(cost) for name, cost in costs.items() if cost.is_integer() and abs(cost) < 2**53
-            }
-            candidates.append(Candidate(design, costs, constraints, simulated=True))
-        return tuple(candidates)
+        design = self.space.design(self.rows[row])
+        costs = {name: float(cost) for name, cost in costs_of(self.question, design).items()}
+        costs |= {name: int(cost) for name, cost in costs.items() if cost.is_integer() and abs(cost) < 2**53}
+        return Candidate(design, costs, {name: p.at(row) for name, p in predictions.items()}, simulated=True)
 
 
 def slacks(question: Question, predictions: Mapping[str, Prediction]) -> Floats:

@@ -1,7 +1,7 @@
 """The stopping rule of each quantity, from its entry in [estimate] and from [options.estimate]."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from pydantic import Field
 from simsize import limits
 from simsize.errors import InputError
 from simsize.methods.measure_limits import estimate_of, has_summary, has_tied_quantile
-from simsize.methods.rows import DesignRows
+from simsize.methods.rows import DesignRows, function_of
 from simsize.question.definition import Design, Measure, Quantity, Question
 from simsize.question.schema import Real, TomlTable, Whole, validate
 from simsize.question.statistics import fewest_replicates, quantiles_in, require_support
@@ -31,29 +31,25 @@ class EstimateOptions(RuleSettings):
     replicates: Annotated[Whole, Field(ge=2, le=limits.BUDGET)] | None = None
 
 
-@dataclass(frozen=True)
 class Stopping:
     """When a cell has enough: at a fixed count of `replicates`, or else by `rules`, which follow the quantities.
 
-    With a fixed count each rule is None, and `overruled` names a setting of a rule that was given all the same.
+    With a fixed count each rule is None, and `notes` tell of a setting of a rule that was given all the same.
     """
 
-    rules: tuple[Rule | None, ...]
-    replicates: int | None = None
-    overruled: str | None = None
-
-    @classmethod
-    def of(cls, question: Question, design: Design) -> "Stopping":
-        """Read and check a question's settings."""
+    def __init__(self, question: Question, design: Design) -> None:
         shared = validate(EstimateOptions, question.options, "options.estimate").model_dump(exclude_none=True)
-        count = shared.pop("replicates", None)
-        rules = _rules_of(question, design, shared)
-        if count is None:
-            return cls(tuple(rules))
-        require_support(question, count, "options.estimate.replicates")
-        given = [f"estimate.{q.name}.{key}" for q in question.quantities for key in q.settings]
-        given += [f"options.estimate.{key}" for key in shared]
-        return cls((None,) * len(rules), count, next(iter(given), None))
+        self.replicates: int | None = shared.pop("replicates", None)
+        rules = [_rule_for(question, quantity, design, shared) for quantity in question.quantities]
+        self.rules, self.notes = [None if self.replicates else rule for rule in rules], list[str]()
+        if self.replicates:
+            require_support(question, self.replicates, "options.estimate.replicates")
+            given = [f"estimate.{q.name}.{key}" for q in question.quantities for key in q.settings]
+            given += [f"options.estimate.{key}" for key in shared]
+            if given:
+                self.notes.append(
+                    f"options.estimate.replicates fixes the count, so {given[0]} has no effect."
+                )
 
 
 def _given(table: Mapping[str, Any], place: str) -> dict[str, Any]:
@@ -87,32 +83,26 @@ def decide_on_reported(rows: DesignRows, rules: Sequence[Rule], least: int = 0) 
 
 def excess_width(rows: DesignRows, measure: Measure, rule: Rule | None) -> float:
     """The half-width that a summary would report over the required one, or 0. The rule itself sees a t interval."""
-    if not (isinstance(rule, HalfWidth) and rule.half_width and has_summary(rows.question, measure)):
-        return 0.0
-    if has_tied_quantile(rows, measure):
+    wanted = rule.half_width if isinstance(rule, HalfWidth) else None
+    if not wanted or not has_summary(rows.question, measure) or has_tied_quantile(rows, measure):
         return 0.0
     reported = estimate_of(rows, measure)
-    return (reported.high - reported.low) / 2 / rule.half_width
+    return (reported.high - reported.low) / 2 / wanted
 
 
-def _rules_of(question: Question, design: Design, shared: Mapping[str, Any]) -> list[Rule]:
-    rules = [rule_of(q.settings, f"estimate.{q.name}", shared) for q in question.quantities]
-    for position, (quantity, rule) in enumerate(zip(question.quantities, rules, strict=True)):
-        quantiles = quantiles_in(question, quantity)
-        fewest = [fewest_replicates(quantile.level, question.confidence) for quantile in quantiles]
-        rules[position] = replace(rule, minimum=max([rule.minimum, *fewest]))
-        if isinstance(rule, Omega) and (quantiles or not _is_linear(quantity, design)):
-            raise InputError(
-                f'estimate.{quantity.name}: "{quantity.expression.text}" has no value in a single replicate, '
-                "which the Omega test needs. Define it in [outcomes], or use half_width."
-            )
-    return rules
+def _rule_for(question: Question, quantity: Quantity, design: Design, shared: Mapping[str, Any]) -> Rule:
+    rule = rule_of(quantity.settings, f"estimate.{quantity.name}", shared)
+    fewest = [fewest_replicates(q.level, question.confidence) for q in quantiles_in(question, quantity)]
+    if isinstance(rule, Omega) and (fewest or not _is_linear(quantity, design)):
+        raise InputError(
+            f'estimate.{quantity.name}: "{quantity.expression.text}" has no value in a single replicate, '
+            "which the Omega test needs. Define it in [outcomes], or use half_width."
+        )
+    return replace(rule, minimum=max([rule.minimum, *fewest]))
 
 
 def _is_linear(quantity: Quantity, design: Design) -> bool:
     """Whether the expression of means is also the mean of the expression, as a difference is."""
-    trials = np.random.default_rng(0).normal(0, 10, (len(quantity.terms), 64))
-    names = [term.name for term in quantity.terms]
-    each = quantity.expression.evaluate({**design, **dict(zip(names, trials, strict=True))})
-    pooled = quantity.expression.evaluate({**design, **dict(zip(names, trials.mean(axis=1), strict=True))})
+    trials = np.random.default_rng(0).normal(0, 10, (len(quantity.terms), 64)).T
+    each, pooled = map(function_of(quantity, design), (trials, trials.mean(axis=0)))
     return bool(abs(each.mean() - pooled) <= 1e-9 * np.abs(each).max())

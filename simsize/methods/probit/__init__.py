@@ -123,7 +123,7 @@ class _CrossingReport:
             yield from self._about_curve(self._crossing.fitted)
         if position == axis.first:
             yield (
-                f"{axis.describe(position)}, the cheapest value allowed, already suffices. "
+                f"{axis.describe(axis.first)}, the cheapest value allowed, already suffices. "
                 f"Widen design.{axis.parameter.name}.{'min' if axis.direction > 0 else 'max'} to look further."
             )
 

@@ -59,7 +59,7 @@ class SearchAxis:
             )
         self.positions = np.sort(self.direction * values)
         self._listed: list[float] = self.positions.tolist()  # a walk's single steps are far quicker on a list
-        self.first, self.last = self._listed[0], self._listed[-1]
+        self.first, self.last = float(self.positions[0]), float(self.positions[-1])
         self.is_size = self.scale == "sqrt" and self.direction == 1
         self.origin = 0.0 if self.is_size else self.first
         self.unit = 1.0 if self.is_size else (self.last - self.first) / 100

@@ -127,7 +127,7 @@ class Crossing:
     """`position` is the answer, if there is one, and `basis` says what it rests on."""
 
     def __init__(self, problem: ProbitProblem) -> None:
-        self.problem, self.grid, self._axis = problem, Grid(problem), problem.axis
+        self.problem, self._axis, self.grid = problem, problem.axis, Grid(problem)
         self.walk = ordinary(problem) if problem.options.procedure == "ordinary" else self.grid.walk()
         self.basis, self.position, self.fitted = self._conclude()
 
