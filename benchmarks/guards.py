@@ -31,7 +31,7 @@ from simsize.evidence.batches import Batch, Job
 from simsize.question.document import normalise, question_of
 from simsize.question.expressions import Floats
 from simsize.running.trying import LocalSimulator
-from simsize.simulators import Signature
+from simsize.simulators.base import Signature
 from simsize.study.source import Source
 
 KEYS: dict[str, Any] = {

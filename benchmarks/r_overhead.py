@@ -14,7 +14,8 @@ from pathlib import Path
 import psutil
 
 from simsize.evidence.batches import Job
-from simsize.simulators import Recipe, load
+from simsize.simulators.base import Recipe
+from simsize.simulators.languages import load
 
 TARGET_MS = 1.0
 REPEATS = 5

@@ -3,7 +3,8 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 
 
 class SimsizeError(Exception):
@@ -40,6 +41,15 @@ class StoreError(RunError):
 
 class SimsizeWarning(UserWarning):
     """Something that looks wrong, but does not stop the work."""
+
+
+@contextmanager
+def at(place: str) -> Iterator[None]:
+    """Put a place, such as a key of the study file, before the message of any InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
 
 
 def inputs_text(values: Mapping[str, object]) -> str:

@@ -16,10 +16,9 @@ from simsize.answers import checks
 from simsize.command_lines import command, completed, renamed, without_advice
 from simsize.errors import inputs_text
 from simsize.evidence.ledger import SEARCH, CandidateSet, Revision
-from simsize.question.definition import Constraint, Design
+from simsize.question.definition import Constraint, Design, Parameter
 from simsize.question.kinds import DEFAULT_CONFIDENCE, kind_of, method_of
-from simsize.question.outcomes import definitions_of
-from simsize.question.scenarios import Parameter
+from simsize.question.meaning import definitions_of
 from simsize.records import CHOOSE, VERIFY, Answer, Caution
 from simsize.store import answers, discards, environments, studies
 from simsize.store.snapshots import StudySnapshot

@@ -14,9 +14,19 @@ from simsize.answers.assessor import Assessor
 from simsize.answers.solving import present_answer, result_of
 from simsize.errors import InputError, StoreError, suggest
 from simsize.evidence.ledger import SEARCH, CandidateSet, WorkerState
-from simsize.question.expressions import Expression, Filter, walk
+from simsize.question.expressions import (
+    COMPARISONS,
+    Call,
+    Constant,
+    Expression,
+    Filter,
+    Name,
+    Node,
+    call,
+    quoted,
+    walk,
+)
 from simsize.question.kinds import KINDS, stops_by_rule
-from simsize.question.syntax import COMPARISONS, Call, Constant, Name, Node, call, quoted
 from simsize.question.values import is_varying
 from simsize.store import answers, discards, formats, overview, queue, studies, workers
 from simsize.store.database import Database

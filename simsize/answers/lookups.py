@@ -12,7 +12,7 @@ from simsize.answers.assessor import Assessor
 from simsize.engine import planner
 from simsize.errors import InputError, suggest
 from simsize.evidence.pooling import Summary
-from simsize.question import arguments, syntax
+from simsize.question import arguments, expressions
 from simsize.question.definition import Question, Scenario
 from simsize.question.expressions import Filter, readable
 from simsize.question.measures import split_comparison
@@ -156,7 +156,7 @@ def question(snapshot: StudySnapshot) -> Record:
 
 
 def _comparison(name: str, text: str) -> Row:
-    parts = split_comparison(syntax.parse(text))
+    parts = split_comparison(expressions.parse(text))
     condition, value = (f"{readable(parts[0])} {parts[1]}", parts[2]) if parts else (None, None)
     return {"name": name, "text": text, "condition": condition, "value": value}
 

@@ -11,7 +11,7 @@ from simsize.engine import planner
 from simsize.errors import InputError, SimulatorError, suggest
 from simsize.evidence.ledger import EvidenceCounts
 from simsize.methods.space import Space
-from simsize.question import kinds, syntax
+from simsize.question import expressions, kinds
 from simsize.question.definition import Constraint, Objective, Question
 from simsize.question.measures import split_comparison
 from simsize.records import Answer
@@ -55,7 +55,7 @@ def _affordable(question: Question) -> bool:
 
 
 def _is_movable(constraint: Constraint) -> bool:
-    return bool(constraint.sign and split_comparison(syntax.parse(constraint.text)))
+    return bool(constraint.sign and split_comparison(expressions.parse(constraint.text)))
 
 
 def _usual(constraint: Constraint, probability: bool, fine: bool) -> list[float]:
@@ -120,7 +120,7 @@ def _recorded_cap(question: Question, objective: Objective) -> Constraint | None
 def _condition(question: Question, objective: Objective) -> str:
     """A new cap's text, up to its number."""
     name = objective.name
-    usable = re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII) and name.lower() not in syntax.KEYWORDS
+    usable = re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII) and name.lower() not in expressions.KEYWORDS
     shadowed = any(parameter.name == name for parameter in question.parameters)
     what = name if usable and not shadowed else f"({objective.expression.shown})"
     return f"{what} {'>=' if objective.maximize else '<='}"

@@ -18,9 +18,8 @@ from simsize.methods.measure_limits import doubt_of, estimate_of
 from simsize.methods.rows import Case
 from simsize.methods.settings import Tested, cases_at, varies
 from simsize.question import arguments
-from simsize.question.definition import Constraint, Design, Measure, Question, Scenario, Value
+from simsize.question.definition import Constraint, Design, Measure, Question, Scenario, Setting, Value
 from simsize.question.meaning import direction_of, verdict_of
-from simsize.question.scenarios import Setting
 from simsize.question.statistics import as_shares
 from simsize.question.values import as_stored, digest
 from simsize.records import Estimate

@@ -34,10 +34,9 @@ from simsize.methods.measure_limits import estimate_of, quantile_values
 from simsize.methods.rows import Case, DesignRows
 from simsize.methods.settings import Tested
 from simsize.question import arguments
-from simsize.question.definition import Constraint, Design, Question, Term
+from simsize.question.definition import Constraint, Design, Question, Setting, Term
 from simsize.question.expressions import Floats
 from simsize.question.kinds import KINDS
-from simsize.question.scenarios import Setting
 from simsize.question.statistics import quantiles_in
 from simsize.question.values import digest
 from simsize.records import CHOOSE, Estimate

@@ -87,6 +87,7 @@ def serve_forks() -> None:
     from simsize.simulators.python.auditing import Auditor
 
     importlib.import_module("numpy.random")
+    importlib.import_module("simsize.simulators.languages")
     # Half of a load would go on filling these caches.
     is_installed(__file__)
     Auditor().activity()
@@ -147,9 +148,11 @@ def main(forked: bool = False) -> None:
     """A fork is first sent the environment and the module search path that a new process would have had."""
     requests, replies = _take_standard_streams()
     gc.disable()  # what is imported here holds no garbage, and searching it takes a quarter of the start
-    from simsize import simulators
     from simsize.errors import InputError, SimsizeError
+    from simsize.simulators.base import Crash
     from simsize.simulators.batch import run_or_fail
+    from simsize.simulators.fingerprint.identity import identify
+    from simsize.simulators.languages import load
 
     gc.freeze()
     gc.enable()
@@ -172,18 +175,18 @@ def main(forked: bool = False) -> None:
     if recipe.shipped is not None:
         signal.signal(signal.SIGTERM, _end_tidily)
     try:
-        simulator = simulators.load(recipe)
-        if simulators.identify(recipe).fingerprint != fingerprint:
+        simulator = load(recipe)
+        if identify(recipe).fingerprint != fingerprint:
             raise InputError(
                 "The simulator was edited during the run. Start `simsize run` again to say what to do."
             )
-    except (SimsizeError, simulators.Crash) as error:
+    except (SimsizeError, Crash) as error:
         reply(error)
         return
     reply(simulator.signature)
     while (job := inbox.get()) is not None:
         try:
             reply(run_or_fail(simulator.run, job, recipe.block))
-        except (SimsizeError, simulators.Crash) as error:
+        except (SimsizeError, Crash) as error:
             reply(error)
     simulator.close()

@@ -11,10 +11,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
-from simsize import limits, simulators
+from simsize import limits
 from simsize.engine.sandbox import LOST_TRIES, Run
 from simsize.engine.slots import FIX_AND_REPEAT, Assignment, Host, JobDroppedError, Slots, explained
 from simsize.errors import HostError, InputError, RunError, SimsizeError
+from simsize.simulators.base import Recipe
+from simsize.simulators.fingerprint.identity import ship, ship_missing
 
 IDLE_SECONDS = 300.0  # a driver that is killed cannot say so, and its simulators must not stay for ever
 _SMALL_BYTES = 50_000  # a larger simulator is sent only after a worker has said that it lacks it
@@ -65,7 +67,7 @@ def _without_dask_errors() -> Iterator[None]:
 class _Shipment:
     """The simulator with its files. The workers keep their sandboxes under its `name`."""
 
-    def __init__(self, recipe: simulators.Recipe, fingerprint: str) -> None:
+    def __init__(self, recipe: Recipe, fingerprint: str) -> None:
         self.name, self.recipe, self.pickled = uuid.uuid4().hex, recipe, pickle.dumps((recipe, fingerprint))
 
 
@@ -137,10 +139,10 @@ def _close_when_idle(name: str) -> None:
 class DaskSlots(Slots):
     """A slot for each thread of the cluster, which may grow and shrink. A worker whose host fails gets no more work."""
 
-    def __init__(self, recipe: simulators.Recipe, fingerprint: str, client: Any, fewest: int) -> None:
+    def __init__(self, recipe: Recipe, fingerprint: str, client: Any, fewest: int) -> None:
         super().__init__(8 * limits.WORKERS)
         self._client, self._fewest, self._fingerprint = client, fewest, fingerprint
-        self._shipments = [_Shipment(simulators.ship(recipe), fingerprint)]
+        self._shipments = [_Shipment(ship(recipe), fingerprint)]
         self._lock = threading.Lock()
         self._futures: set[Any] = set()
         self._sound: dict[str, int] | None = None  # the threads of the sound workers, by address
@@ -213,7 +215,7 @@ class DaskSlots(Slots):
         """Send a file that the driver has, and that the simulator was not known to read. True if there is news."""
         missing = getattr(fault, "missing", None)
         with self._lock:
-            if sent is self._shipments[-1] and (more := simulators.ship_missing(sent.recipe, missing)):
+            if sent is self._shipments[-1] and (more := ship_missing(sent.recipe, missing)):
                 self._shipments.append(_Shipment(more, self._fingerprint))
             return bool(missing) and sent is not self._shipments[-1]
 

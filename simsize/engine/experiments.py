@@ -21,7 +21,7 @@ from simsize.engine.sandbox import PROBE, Crew, Run, result_of
 from simsize.errors import GuardError, HostError, InputError, SimulatorError, inputs_text
 from simsize.evidence.batches import Batch, Job
 from simsize.question.definition import Design, Question, Scenario
-from simsize.simulators import Crash
+from simsize.simulators.base import Crash
 
 FEW, DESIGNS = 4, 4  # the replicates of a first look, and its designs
 QUICK_SECONDS, THOROUGH_SECONDS = 0.5, 10.0  # the allowance at the start of a run, and for `check`

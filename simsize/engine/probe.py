@@ -25,8 +25,8 @@ from simsize.evidence.pooling import PointSummary, outcomes_of
 from simsize.question.definition import Design, Question, Scenario
 from simsize.question.grid import used_scenarios
 from simsize.question.measures import Mistakes
-from simsize.question.short import P_VALUES
-from simsize.simulators import Crash, Signature
+from simsize.question.reading import P_VALUES
+from simsize.simulators.base import Crash, Signature
 
 _MOST_REPLICATES, _MOST_SECONDS = 200, 20.0
 _TIMED_REPLICATES, _TIMED_SECONDS = 500, 3.0

@@ -23,7 +23,7 @@ from simsize.evidence.pooling import outcomes_of
 from simsize.question.definition import Question
 from simsize.question.expressions import Floats
 from simsize.question.values import digest
-from simsize.simulators import COLLATION
+from simsize.simulators.base import COLLATION
 from simsize.store import answers, evaluations, points, studies
 from simsize.store.snapshots import StudySnapshot
 

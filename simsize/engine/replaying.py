@@ -22,7 +22,7 @@ from simsize.engine.references import Piece, Reference, is_continuous
 from simsize.engine.sandbox import Crew
 from simsize.errors import GuardError, HostError, SimulatorError
 from simsize.evidence.batches import Batch, Job, Problem
-from simsize.simulators import Crash
+from simsize.simulators.base import Crash
 from simsize.simulators.batch import shorten
 from simsize.simulators.fingerprint.reads import unrecorded
 

@@ -5,15 +5,14 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from simsize.errors import InputError, SimulatorError, inputs_text, suggest
+from simsize.errors import InputError, SimulatorError, at, inputs_text, suggest
 from simsize.evidence.history import is_allowed
 from simsize.evidence.ledger import Message
 from simsize.evidence.pooling import Summary, distinct
 from simsize.question.definition import Question, Scenario
-from simsize.question.expressions import Expression, reached, readable, walk
-from simsize.question.measures import at, check_threshold
-from simsize.question.short import P_VALUES
-from simsize.question.syntax import Call
+from simsize.question.expressions import Call, Expression, reached, readable, walk
+from simsize.question.measures import check_threshold
+from simsize.question.reading import P_VALUES
 from simsize.records import IMPORTED
 from simsize.store.pooled import Entry, Evidence
 

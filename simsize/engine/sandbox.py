@@ -28,8 +28,17 @@ from simsize.engine.forking import Process, start_process
 from simsize.errors import HostError, InputError, RunError, SimulatorError
 from simsize.evidence.batches import Batch, Job, Problem, Usage
 from simsize.question.values import digest
-from simsize.simulators import Crash, HostFault, MissingDependency, Recipe, Signature
-from simsize.simulators.base import FileShared, FileTouched, reference_of, windows_ending
+from simsize.simulators.base import (
+    Crash,
+    FileShared,
+    FileTouched,
+    HostFault,
+    MissingDependency,
+    Recipe,
+    Signature,
+    reference_of,
+    windows_ending,
+)
 from simsize.simulators.batch import shorten
 from simsize.simulators.programs import signal_name, was_killed
 from simsize.simulators.scratch import remove_temporary_folders

@@ -16,7 +16,7 @@ from simsize.engine.replaying import HostDiffersError, Rerun
 from simsize.engine.sandbox import Crew, Run, attempt, load_again
 from simsize.errors import HostError, SimulatorError
 from simsize.evidence.batches import Batch, Job
-from simsize.simulators import HostFault, Recipe
+from simsize.simulators.base import HostFault, Recipe
 
 FIX_AND_REPEAT = "Fix the cause, then run the same command again."
 _SHARE = 0.05  # of the simulating time, for checks after failures of a familiar kind

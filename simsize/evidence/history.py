@@ -13,10 +13,9 @@ from numpy.typing import NDArray
 from simsize.errors import InputError, inputs_text
 from simsize.evidence.batches import Batch
 from simsize.evidence.pooling import DistinctRows, merged_moments, weighted_moments
-from simsize.question.definition import Columns, Design, Objective, Parameter, Question, Term
+from simsize.question.definition import Columns, Design, Objective, Parameter, Question, Setting, Term
 from simsize.question.expressions import Floats, reached
 from simsize.question.moments import Summary, is_left_out
-from simsize.question.scenarios import Setting
 from simsize.question.statistics import statistic_of
 from simsize.question.values import digest
 from simsize.records import IMPORTED, MAIN, Fit

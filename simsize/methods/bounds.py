@@ -7,9 +7,8 @@ import numpy as np
 
 from simsize.errors import InputError
 from simsize.question.definition import Columns, Constraint, Question, Term
-from simsize.question.expressions import Expression, Floats
+from simsize.question.expressions import Expression, Floats, Name
 from simsize.question.meaning import direction_of
-from simsize.question.syntax import Name
 from simsize.records import Prediction
 
 

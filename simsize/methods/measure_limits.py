@@ -16,10 +16,9 @@ import numpy as np
 from simsize.evidence.history import History, Point
 from simsize.methods.rows import DesignRows
 from simsize.question.definition import Constraint, Design, Measure, Question, Term
-from simsize.question.expressions import Expression, Floats, walk
+from simsize.question.expressions import Call, Expression, Floats, Name, Node, call, walk
 from simsize.question.moments import Summary
 from simsize.question.statistics import FEWEST_CONDITIONAL, Statistic, statistic_of
-from simsize.question.syntax import Call, Name, Node, call
 from simsize.records import Estimate
 from simsize.stats.delta import gradient, recovered_limits
 from simsize.stats.intervals import (

@@ -15,9 +15,8 @@ import numpy as np
 from scipy import special
 
 from simsize.evidence.history import History, Point
-from simsize.question.definition import Columns, Constraint, Design, Parameter, Question
+from simsize.question.definition import Columns, Constraint, Design, Parameter, Question, Setting
 from simsize.question.expressions import Floats
-from simsize.question.scenarios import Setting
 from simsize.question.statistics import quantiles_in
 from simsize.records import IMPORTED, MAIN, Prediction
 from simsize.stats.intervals import normal_quantile, quantile_interval

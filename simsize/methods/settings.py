@@ -24,10 +24,11 @@ from simsize.question.definition import (
     Parameter,
     Quantity,
     Question,
+    Scenario,
+    Setting,
     Value,
 )
 from simsize.question.expressions import Floats
-from simsize.question.scenarios import Scenario, Setting
 from simsize.records import Request
 from simsize.stats.spread import low_discrepancy
 

@@ -67,18 +67,25 @@ def replicates_of(value: Any, name: str = "replicates") -> int | None:
     return whole(value, name, 1, limits.BUDGET)
 
 
+def like(given: Any, known: Sequence[Any], name: str) -> Any:
+    """A value of the same kind as those that are `known`. A string takes the spelling of one that it matches."""
+    if isinstance(known[0], bool):
+        return yes_or_no(given, name)
+    if not isinstance(known[0], str):
+        return number(given, name)
+    spelt = {text.lower(): text for text in known if isinstance(text, str)}
+    return given if given in known else spelt.get(str(given).strip().lower(), str(given))
+
+
 def value_of(parameter: Parameter, given: Any) -> Value:
     """A parameter's value, which may lie outside its range. Strings are read as the parameter's kind."""
-    if parameter.choices and isinstance(parameter.choices[0], bool):
-        return yes_or_no(given, parameter.name)
-    if parameter.choices and isinstance(parameter.choices[0], str):
-        spelt = {str(choice).lower(): choice for choice in parameter.choices}
-        if (word := str(given).strip().lower()) in spelt or given in parameter.choices:
-            return parameter.typed(given) if given in parameter.choices else spelt[word]
-        remedy = suggest(str(given), map(str, parameter.choices))
-        raise InputError(f"{parameter.name} cannot be '{given}'. {remedy}")
-    value = number(given, parameter.name)
-    if not (parameter.integer or (parameter.choices and all(isinstance(c, int) for c in parameter.choices))):
+    known = parameter.choices or [parameter.typed(0)]
+    value = like(given, known, parameter.name)
+    if isinstance(value, str) and value not in known:
+        raise InputError(f"{parameter.name} cannot be '{given}'. {suggest(value, map(str, known))}")
+    if isinstance(value, bool):
+        return value
+    if not all(isinstance(entry, int) for entry in known):
         return parameter.typed(value)
     _check_count(given, parameter.name)
     if value % 1:
@@ -145,9 +152,7 @@ def parameter_of(question: Question, name: str) -> Parameter:
 
 def only_value(parameter: Parameter) -> Value | None:
     """The value of a parameter that is fixed."""
-    if parameter.choices:
-        return parameter.choices[0] if len(parameter.choices) == 1 else None
-    return parameter.typed(parameter.low) if parameter.low == parameter.high else None
+    return parameter.middle if parameter.size == 1 else None
 
 
 def _row(given: Any) -> Mapping[str, Any] | None:
@@ -223,13 +228,6 @@ def _faults(question: Question, design: Design) -> list[str]:
 def costs_of(question: Question, design: Design) -> dict[str, Any]:
     """The objectives that need no simulation."""
     return {o.name: o.expression.evaluate(design) for o in question.objectives if not o.simulated}
-
-
-def scenario_of(question: Question, name: str) -> Scenario:
-    names = [scenario.name for scenario in question.scenarios]
-    if name not in names:
-        raise InputError(f"There is no scenario '{name}'. {suggest(name, names)}")
-    return question.scenario(name)
 
 
 Assumed = Mapping[str, Value]  # by `scenario.name`

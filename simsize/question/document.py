@@ -13,8 +13,9 @@ import numpy as np
 
 from simsize import limits
 from simsize.errors import InputError, suggest
-from simsize.question import distributions, schema, syntax
+from simsize.question import distributions, schema
 from simsize.question.definition import Parameter, Question, Scenario
+from simsize.question.expressions import KEYWORDS
 from simsize.question.grid import check_varying
 from simsize.question.kinds import METHODS, kind_of, method_of, tables_of
 from simsize.question.measures import ExpressionReader, Mistakes, read_outcomes, warn_of_oddities
@@ -271,7 +272,7 @@ def _bad_names(document: Keys) -> Iterator[str]:
 
 
 def _unfit(name: str, place: str, pattern: re.Pattern[str]) -> Iterator[str]:
-    if not pattern.fullmatch(name) or name.lower() in syntax.KEYWORDS:
+    if not pattern.fullmatch(name) or name.lower() in KEYWORDS:
         yield (
             f"{place}: {json.dumps(name[:80], ensure_ascii=False)} cannot stand in an expression. "
             "Use letters, digits and underscores, starting with a letter."

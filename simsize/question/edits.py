@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from simsize import command_lines
-from simsize.errors import InputError, suggest
-from simsize.question import arguments, syntax
+from simsize.errors import InputError, at, suggest
+from simsize.question import arguments
 from simsize.question.document import Document, normalise
-from simsize.question.expressions import Expression, readable, substitute
+from simsize.question.expressions import Expression, parse, readable, substitute
 from simsize.question.kinds import KINDS, tables_of
-from simsize.question.measures import at, split_comparison
+from simsize.question.measures import split_comparison
 from simsize.question.schema import StudyFile, key_of, validate
 from simsize.question.values import Keys, assumptions_of, is_array, is_tied, is_varying, left_to_default
 
@@ -112,7 +112,7 @@ def spellable(edits: Keys, texts: Mapping[str, str], taken: Collection[str]) -> 
                 continue
             del new[table][name]
             new.setdefault("drop", []).append(f"constraints.{name}")
-            parts = split_comparison(syntax.parse(texts[name])) if table == "thresholds" else None
+            parts = split_comparison(parse(texts[name])) if table == "thresholds" else None
             text = f"{readable(parts[0])} {parts[1]} {value}" if parts else value
             new.setdefault("constraints", {})[plain] = text
     return new
@@ -150,7 +150,7 @@ def _spell_out(constraints: dict[str, str], objective: str, text: str) -> None:
     """A cap on an objective outlives the objective."""
     for name, condition in constraints.items():
         if objective in (parsed := Expression.parse(condition)).names:
-            constraints[name] = readable(substitute(parsed.tree, {objective: syntax.parse(text)}))
+            constraints[name] = readable(substitute(parsed.tree, {objective: parse(text)}))
 
 
 def _is_number(given: Any) -> bool:
@@ -205,7 +205,7 @@ def _move(document: Document, name: str, given: Any, defaults: Keys) -> None:
         document[table][name] = settings | {key: number}
         return
     with at(f"{table}.{name}"):
-        if (parts := split_comparison(syntax.parse(entry))) is None:
+        if (parts := split_comparison(parse(entry))) is None:
             raise InputError(
                 f'"{entry}" has no single number to move. Replace it: --constraint "{name}=...".'
             )
@@ -258,7 +258,7 @@ def _parameter(design: Document, name: str, entry: Any) -> Any:
 
 def _of_kind(name: str, given: Any, known: Sequence[Any]) -> Any:
     """Whole numbers stay whole, however they are written, and real ones stay real."""
-    value = _like(f"design.{name}", given, known)
+    value = arguments.like(given, known, f"design.{name}")
     if isinstance(value, str | bool):
         return value
     if not all(isinstance(one, int) for one in known):
@@ -268,15 +268,6 @@ def _of_kind(name: str, given: Any, known: Sequence[Any]) -> Any:
             f"{name} takes whole numbers, and {given} is not one. Round it, or change the range in the study file."
         )
     return int(value)
-
-
-def _like(place: str, given: Any, known: Sequence[Any]) -> Any:
-    if isinstance(known[0], bool):
-        return arguments.yes_or_no(given, place)
-    if not isinstance(known[0], str):
-        return arguments.number(given, place)
-    spelt = {text.lower(): text for text in known if isinstance(text, str)}
-    return given if given in known else spelt.get(str(given).lower(), str(given))
 
 
 def _assumption(place: str, given: Any, old: Any) -> Any:
@@ -290,11 +281,11 @@ def _assumption(place: str, given: Any, old: Any) -> Any:
         bounds = zip(("min", "max", "step"), given.split(":", 2), strict=False)
         given = {key: arguments.number(bound, place) for key, bound in bounds if bound.strip()}
     elif isinstance(given, str) and "," in given and (is_varying(old) or not isinstance(old, str)):
-        given = {"choices": [_like(place, choice, known) for choice in arguments.listed(given, place)]}
+        given = {"choices": [arguments.like(entry, known, place) for entry in arguments.listed(given, place)]}
     elif isinstance(given, list | tuple) and is_varying(old) and "choices" in old:
         given = {"choices": list(given)}
     if not isinstance(given, Mapping):
-        return _like(place, given, known)
+        return arguments.like(given, known, place)
     bounds_only = set(map(key_of, given)) <= {"min", "max", "step"}
     if bounds_only and is_varying(old) and "min" in old:
         return {**old, **{key_of(key): bound for key, bound in given.items()}}

@@ -8,9 +8,8 @@ from typing import Any
 
 from simsize import limits
 from simsize.errors import InputError
-from simsize.question.definition import Design, Question, Scenario, Value
+from simsize.question.definition import Design, Parameter, Question, Scenario, Setting, Value
 from simsize.question.kinds import KINDS
-from simsize.question.scenarios import Parameter, Setting
 from simsize.question.values import digest
 
 MARGIN = 0.02

@@ -1,12 +1,15 @@
-"""Reading a check under another revision: what a measure computes, and what its limits say of a threshold."""
+"""What outcomes and measures mean, so that a check can be read under another revision."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
+from simsize.errors import InputError
 from simsize.question.definition import Constraint, Measure, Objective, Question
-from simsize.question.expressions import Expression, substitute, write
+from simsize.question.expressions import Expression, Name, substitute, write
+from simsize.question.kinds import tables_of
 from simsize.question.statistics import quantiles_in
-from simsize.question.syntax import Name
-from simsize.question.values import digest
+from simsize.question.values import digest, strings_in
 
 
 def meaning_of(question: Question, measure: Measure, any_failed: bool) -> str:
@@ -47,3 +50,19 @@ def verdict_of(question: Question, constraint: Constraint, low: float, high: flo
 
 def _digest(expression: Expression, names: dict[str, str]) -> str:
     return digest(write(substitute(expression.tree, {name: Name(f"#{key}") for name, key in names.items()})))
+
+
+def definitions_of(document: Mapping[str, Any]) -> dict[str, str | None]:
+    """Each outcome's definition, or None if the simulator returns it. The question need not be built for it."""
+    defined = {name: str(text) for name, text in document.get("outcomes", {}).items()}
+    scenarios = document.get("scenarios", {})
+    returned: dict[str, str | None] = {}
+    for text in strings_in([document.get(table, {}) for table in ("constraints", *tables_of())]):
+        try:
+            names = Expression.parse(text).names
+        except InputError:  # a setting, such as the name of a stopping rule
+            continue
+        for scenario, _, outcome in (name.partition(".") for name in names):
+            if scenario in scenarios and outcome and outcome not in (*defined, *scenarios[scenario]):
+                returned[outcome] = None
+    return {**defined, **returned}

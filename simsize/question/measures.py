@@ -14,22 +14,12 @@ import numpy as np
 
 from simsize import limits
 from simsize.errors import InputError, suggest, warn
-from simsize.question import syntax
+from simsize.question import expressions
 from simsize.question.definition import Constraint, Objective, Parameter, Quantity, Question, Scenario, Term
-from simsize.question.expressions import Expression, substitute, walk, write
+from simsize.question.expressions import Call, Constant, Expression, Name, Node, call, parse, walk, write
 from simsize.question.statistics import Statistic, counted
-from simsize.question.syntax import Call, Constant, Name, Node
 
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
-
-
-@contextmanager
-def at(place: str) -> Iterator[None]:
-    """Put the place in the study file before the message of any InputError."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
 
 
 class Mistakes(list[str]):
@@ -67,7 +57,7 @@ def read_outcomes(texts: Mapping[str, str], mistakes: Mistakes) -> dict[str, Exp
 
 def split_comparison(tree: Node) -> tuple[Node, str, float] | None:
     """`measure, operator, threshold` when the tree compares something with a plain number."""
-    if not (isinstance(tree, Call) and tree.function in syntax.COMPARISONS):
+    if not (isinstance(tree, Call) and tree.function in expressions.COMPARISONS):
         return None
     left, right = tree.arguments
     for measure, operator, bound in ((left, tree.function, right), (right, _MIRRORED[tree.function], left)):
@@ -92,7 +82,7 @@ class ExpressionReader:
 
     def objective(self, name: str, text: str, maximize: bool) -> Objective:
         self._objectives[name] = Constant(1.0)  # so that a mistake here is not repeated by a cap on it
-        tree = syntax.parse(text)
+        tree = parse(text)
         expression = self._of_means(tree)
         if not expression.names:
             raise InputError(f'"{text}" is a constant. An objective has to depend on the design.')
@@ -103,7 +93,7 @@ class ExpressionReader:
     def quantity(self, name: str, entry: Any) -> Quantity:
         settings = dict(entry) if isinstance(entry, Mapping) else {"of": entry}
         text = settings.pop("of", None)
-        expression = self._of_means(syntax.parse(text)) if isinstance(text, str) else None
+        expression = self._of_means(parse(text)) if isinstance(text, str) else None
         if expression is None or not (terms := self._terms(expression, 0)):
             raise InputError('say which mean it is, as in { of = "alternative.reject" }.')
         return Quantity(name, expression, terms, settings)
@@ -130,18 +120,19 @@ class ExpressionReader:
         """An objective's name may stand for its expression, so that `cost <= 5000` caps it."""
         taken = {parameter.name for parameter in self.parameters}
         aliases = {alias: tree for alias, tree in self._objectives.items() if alias not in taken}
-        expanded = substitute(syntax.parse(text), aliases)
+        expanded = expressions.substitute(parse(text), aliases)
         size = sum(1 for _ in itertools.islice(walk(expanded), limits.EXPRESSION_LENGTH + 1))
         limits.at_most(size, limits.EXPRESSION_LENGTH, "Terms in it, with its objectives written out")
         whole = Expression.of(expanded)
         simulated = bool(self._terms(self._of_means(expanded), 0))
         if not whole.is_yes_no:
             raise InputError(f'"{text}" compares nothing. Write it as in "alternative.reject >= 0.9".')
-        of_numbers = syntax.COMPARISONS if simulated else ("<", "<=", ">", ">=")  # == may compare strings
+        # Among design parameters, == may compare strings.
+        of_numbers = expressions.COMPARISONS if simulated else ("<", "<=", ">", ">=")
         if parts := split_comparison(whole.tree):
             tree, operator, threshold = parts
         elif isinstance(whole.tree, Call) and whole.tree.function in of_numbers:
-            tree, operator, threshold = syntax.call("-", *whole.tree.arguments), whole.tree.function, 0.0
+            tree, operator, threshold = call("-", *whole.tree.arguments), whole.tree.function, 0.0
         elif simulated:
             raise InputError(f'"{text}" joins conditions on simulated means. Give each its own constraint.')
         else:
@@ -161,14 +152,14 @@ class ExpressionReader:
         """The tree, with each summary as the mean of an outcome that this adds."""
         if not isinstance(node, Call):
             return node
-        if node.function not in syntax.SUMMARIES:
-            return syntax.call(node.function, *map(self._compiled, node.arguments))
+        if node.function not in expressions.SUMMARIES:
+            return call(node.function, *map(self._compiled, node.arguments))
         scenario, given = self._scenario_of(node), node.arguments
         source = self._outcome_of(given[0], scenario)
         if node.function == "sd":
             name = f"variance({source})"
             self.outcomes[name] = Statistic(name, Call("sd", (Name(source),)), "sd", source)
-            return syntax.call("sqrt", syntax.call("max", Name(f"{scenario.name}.{name}"), Constant(0.0)))
+            return call("sqrt", call("max", Name(f"{scenario.name}.{name}"), Constant(0.0)))
         if node.function == "mean_if":
             condition = self._outcome_of(given[1], scenario)
             name, tree = f"mean_if({source}, {condition})", Call("mean_if", (Name(source), Name(condition)))
@@ -185,7 +176,8 @@ class ExpressionReader:
 
     def _scenario_of(self, summary: Call) -> Scenario:
         text, example, used = write(summary), self.scenarios[0].name, set()
-        if sum(isinstance(node, Call) and node.function in syntax.SUMMARIES for node in walk(summary)) > 1:
+        functions = [node.function for node in walk(summary) if isinstance(node, Call)]
+        if any(function in expressions.SUMMARIES for function in functions[1:]):
             raise InputError(f"{text} has one summary inside another. Define the inner value in [outcomes].")
         for name in self._simulated_names(summary):
             if "." not in name:
@@ -198,7 +190,7 @@ class ExpressionReader:
     def _outcome_of(self, argument: Node, scenario: Scenario) -> str:
         """The name of the outcome that a summary's argument is. An expression or an input gets a definition."""
         bare = {name: Name(name.partition(".")[2]) for name in self._simulated_names(argument)}
-        tree = substitute(argument, bare)
+        tree = expressions.substitute(argument, bare)
         if isinstance(tree, Name) and self._simulated_names(tree) and tree.name not in scenario.values:
             return tree.name
         return self._define(tree)

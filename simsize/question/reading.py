@@ -1,4 +1,7 @@
-"""Reading a study as its author wrote it: the TOML of its file, forgiving what can mean only one thing."""
+"""Reading a study as its author wrote it.
+
+The TOML of its file is forgiven what can mean only one thing, and a short study gets the keys that it leaves out.
+"""
 
 import json
 import re
@@ -7,16 +10,19 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 from simsize import limits
-from simsize.errors import InputError
+from simsize.errors import InputError, at
 from simsize.files.text import decode, read_bytes
-from simsize.question import short
+from simsize.question.definition import Parameter
 from simsize.question.document import Document, read_entries, sound_part
-from simsize.question.measures import Mistakes, at
+from simsize.question.kinds import tables_of
+from simsize.question.measures import Mistakes
 from simsize.question.schema import key_of
+
+P_VALUES = ("p", "p.value", "pvalue", "p_value")  # the names under which `alpha` looks for the p-value
 
 # Comments and texts are kept as they are; between them, what word processors and people type is put right.
 _PIECE = re.compile(
@@ -70,7 +76,7 @@ def from_keys(keys: Mapping[str, Any]) -> Written:
     # Without a table that the expressions rest on, which may be misspelt, all of them would seem wrong too.
     if any(get_close_matches(key_of(key), _BASES, cutoff=0.8) for key in keys if key_of(key) not in document):
         mistakes.refuse()
-    added = short.expansion(document, mistakes)
+    added = _expansion(document, mistakes)
     document = {key: value for key, value in document.items() if key not in ("power", "alpha")}
     for key, value in added.items():
         document[key] = value | document.get(key, {}) if isinstance(value, dict) else value
@@ -152,3 +158,75 @@ def _explain(error: str, text: str) -> str:
         remedies[0] if remedies else "Put texts and expressions in double quotes, and close every bracket."
     )
     return f"this is not valid TOML: {error[:200]}.\n  {line}\n{remedy}"
+
+
+def _expansion(document: Mapping[str, Any], mistakes: Mistakes) -> dict[str, Any]:
+    """The keys that a normalised document stands for, besides those that it has."""
+    added: dict[str, Any] = {}
+    if "name" not in document:
+        with mistakes.noted():
+            added["name"] = _name(document.get("simulator"))
+    if "scenarios" not in document:
+        added["scenarios"] = {"alternative": {}}
+    if "alpha" in document:
+        with mistakes.noted("alpha"):
+            _require_free(document, "outcomes", "reject")
+            added["outcomes"] = {"reject": f"{P_VALUES[0]} < {document['alpha']!r}"}
+    asks_nothing = not any(table in document for table in tables_of())
+    if asks_nothing and ("power" in document or "constraints" in document):
+        with mistakes.noted():
+            added["minimize"] = _sizes(document.get("design", {}))
+    if "power" in document:
+        with mistakes.noted("power"):
+            _require_free(document, "constraints", "power")
+            scenario = _scenario_of_power(list(document.get("scenarios", ["alternative"])))
+            added["constraints"] = {"power": f"{scenario}.reject >= {document['power']!r}"}
+    return added
+
+
+def _name(simulator: Any) -> str:
+    """The stem of the simulator's file. A function from a script or a notebook has only its own name."""
+    if isinstance(simulator, str):
+        if function := re.fullmatch(r"<function (\w+)>", simulator):
+            return function[1]
+        target = simulator.rpartition(":")[0] or simulator
+        path = PurePosixPath(target.strip().replace("\\", "/"))
+        if stem := path.stem if path.suffix.lower() in (".py", ".r") else path.name:
+            return stem
+    raise InputError('name is missing, and there is no simulator file to take it from. Add name = "trial".')
+
+
+def _require_free(document: Mapping[str, Any], table: str, name: str) -> None:
+    if name in document.get(table, ()):
+        raise InputError(f"it stands for {table}.{name}, which the study also has. Keep one.")
+
+
+def _scenario_of_power(scenarios: list[str]) -> str:
+    if "alternative" in scenarios:
+        return "alternative"
+    if len(scenarios) == 1 and scenarios[0].lower() not in ("null", "h0"):
+        return scenarios[0]
+    raise InputError(
+        f"it is the power in the scenario `alternative`, and the study has only {', '.join(scenarios)}. Add "
+        "[scenarios.alternative], which may be empty, or name the scenario under [constraints], as in "
+        f'power = "{scenarios[-1]}.reject >= 0.9".'
+    )
+
+
+def _sizes(design: Mapping[str, Any]) -> dict[str, str]:
+    """Each parameter that may be chosen, as an objective. A size is a whole number from 1 on."""
+    parameters = [Parameter.of(name, entry) for name, entry in design.items()]
+    free = [parameter for parameter in parameters if parameter.size > 1] or parameters
+    if others := [parameter.name for parameter in free if not _is_size(parameter)]:
+        size = next((parameter.name for parameter in free if _is_size(parameter)), others[0])
+        raise InputError(
+            f"The study has no objective, and not every design parameter is a size ({', '.join(others)}). Say what "
+            f'is to be as small as possible, as in [minimize] size = "{size}".'
+        )
+    return {parameter.name: parameter.name for parameter in free}
+
+
+def _is_size(parameter: Parameter) -> bool:
+    if parameter.choices:
+        return all(type(choice) is int and choice >= 1 for choice in parameter.choices)
+    return parameter.integer and parameter.low >= 1

@@ -16,11 +16,9 @@ from typing import Any
 import numpy as np
 
 from simsize.errors import InputError
-from simsize.question import syntax
 from simsize.question.definition import Constraint, Measure, Question, Term
-from simsize.question.expressions import Expression, Floats, write
+from simsize.question.expressions import Call, Constant, Expression, Floats, Name, call, write
 from simsize.question.moments import LEFT_OUT, exact_sum
-from simsize.question.syntax import Call, Constant, Name
 
 FEWEST_CONDITIONAL = 10  # replicates in which a condition must hold before its mean decides anything
 
@@ -105,7 +103,7 @@ def quantiles_in(question: Question, measure: Measure) -> list[Statistic]:
 
 def counted(constraint: Constraint, quantile: Statistic) -> Call:
     """The condition whose share a search counts for a bound on a quantile."""
-    return syntax.call(constraint.operator, Name(quantile.source), Constant(constraint.threshold))
+    return call(constraint.operator, Name(quantile.source), Constant(constraint.threshold))
 
 
 def as_share(question: Question, constraint: Constraint) -> Constraint:

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from simsize import simulators
 from simsize.answers.solving import solve
 from simsize.engine import references
 from simsize.engine.sandbox import Crew
@@ -26,6 +25,9 @@ from simsize.question.definition import Design, Question
 from simsize.question.grid import distinct_values, used_scenarios
 from simsize.records import IMPORTED, MAIN
 from simsize.running.versions import changed_simulator, matches
+from simsize.simulators.base import Crash
+from simsize.simulators.languages import load
+from simsize.simulators.streams import seed_of
 from simsize.store import discards, evaluations, imports, points, pooled, queue, rounds
 from simsize.store.discards import Selector
 from simsize.store.snapshots import StudySnapshot
@@ -118,7 +120,7 @@ def failures_that_do_not_recur(study: StoredStudy, snapshot: StudySnapshot, crew
         return
     try:
         batch = crew.run(job).batch
-    except (simulators.Crash, SimulatorError):
+    except (Crash, SimulatorError):
         return
     if not batch.failed(references.needed_for(snapshot.question, job)).all():
         found = database.write(discards.apply, state.id, everything, False, {"failed": ""})
@@ -135,7 +137,7 @@ def enqueue(study: StoredStudy, given: arguments.Designs, replicates: int, scena
     if not snapshot.simulator.fingerprint:
         raise no_simulator(study.name)
     question = snapshot.question
-    scenarios = [arguments.scenario_of(question, scenario)] if scenario else used_scenarios(question)
+    scenarios = [question.scenario(scenario)] if scenario else used_scenarios(question)
     orders = []
     for design, assumed in placed(question, given):
         fixed = [narrowed(one, assumed) for one in scenarios]
@@ -169,7 +171,7 @@ def replay(
     question = replace(question, scenarios=tuple(narrowed(one, assumed) for one in question.scenarios))
     design = None if given is None or (assumed and not given) else arguments.design_of(question, given)
     if scenario is not None:
-        arguments.scenario_of(question, scenario)
+        question.scenario(scenario)
     entries = pooled.gather(study.database, snapshot, question, IMPORTED.__ne__).entries
     wanted = [
         entry
@@ -193,9 +195,9 @@ def replay(
     recipe = source.recipe(snapshot.question, snapshot.simulator.block, snapshot.simulator)
     recipe = replace(recipe, echo=True, reads={} if edited else recipe.reads, reads_known=False)
     try:
-        with closing(simulators.load(recipe)) as simulator:
+        with closing(load(recipe)) as simulator:
             batch = simulator.run(job)
-    except (simulators.Crash, SimulatorError) as error:
+    except (Crash, SimulatorError) as error:
         batch = Batch(job.start, 1, failures=(Problem(job.start, str(error), getattr(error, "trace", "")),))
     numbers = [entry.number for entry in entries if _job(question, entry, job.start) == replace(job, seed=0)]
     stored = study.database.read(evaluations.read_batches, snapshot.state.id, numbers).values()
@@ -264,7 +266,7 @@ def _report(snapshot: StudySnapshot, job: Job, batch: Batch, stored: dict[str, f
             "assumptions": job.scenario,
             "stream": job.stream,
             "replicate": job.start,
-            "seed": simulators.seed_of(job.entropy, job.start // snapshot.simulator.block),
+            "seed": seed_of(job.entropy, job.start // snapshot.simulator.block),
             "returned": returned,
             "outcomes": {name: column[0] for name, column in outcomes.items()},
             "failure": failure and failure.message,

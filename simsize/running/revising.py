@@ -9,13 +9,12 @@ from importlib import metadata
 from typing import Any
 
 from simsize.answers.solving import result_of, solve, stored_result
-from simsize.errors import InputError, suggest, warn
+from simsize.errors import InputError, at, suggest, warn
 from simsize.evidence.ledger import Revision, SimulatorVersion
 from simsize.files.origins import current_author
 from simsize.question.document import Document
 from simsize.question.edits import edited
 from simsize.question.grid import grown_budget
-from simsize.question.measures import at
 from simsize.store import answers, rounds, studies
 from simsize.store.database import Database
 from simsize.store.snapshots import StudySnapshot

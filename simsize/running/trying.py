@@ -18,13 +18,12 @@ from simsize.errors import GuardError, HostError, InputError, SimsizeError, Simu
 from simsize.evidence.batches import Usage
 from simsize.question.definition import Question
 from simsize.question.document import Document, question_of
-from simsize.question.expressions import walk
+from simsize.question.expressions import Call, Constant, walk
 from simsize.question.grid import default_budget, margin_at
 from simsize.question.kinds import KINDS, stops_by_rule
-from simsize.question.syntax import Call, Constant
 from simsize.question.values import assumptions_of, left_to_default
 from simsize.running import revising
-from simsize.simulators import Crash, Recipe, Signature
+from simsize.simulators.base import Crash, Recipe, Signature
 from simsize.store import studies
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.source import Source
@@ -189,7 +188,7 @@ def check(study: StoredStudy, workers: int | None) -> Record:
             "untested_inputs": list(tried.screening.untested),
             "versions": dict(usage.versions),
             "files": [name for name in dict.fromkeys(files) if not name.startswith("<")],
-            "shows_reads": source.language.shows_reads,
+            "shows_reads": source.language != "command",
         }
     )
 

@@ -13,7 +13,6 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Literal
 
-from simsize import simulators
 from simsize.engine import references
 from simsize.engine.experiments import QUICK_SECONDS, Experiments
 from simsize.engine.guards.stops import Findings
@@ -27,7 +26,7 @@ from simsize.evidence.ledger import SimulatorVersion
 from simsize.files import kept_text
 from simsize.records import Caution
 from simsize.running.trying import LocalSimulator
-from simsize.simulators import Crash
+from simsize.simulators.base import COLLATION, Crash, Signature
 from simsize.store import environments, evaluations, studies, workers
 from simsize.store.database import Database
 from simsize.store.snapshots import StudySnapshot
@@ -37,7 +36,7 @@ Verdict = Literal["same", "differs", "unknown"]
 Word = Literal["same", "fresh"] | None  # what the user says of an edit
 
 # Of a study that has imported results alone.
-NO_SIMULATOR = SimulatorVersion(1, "", 1, 1, {}, {}, collation=simulators.COLLATION)
+NO_SIMULATOR = SimulatorVersion(1, "", 1, 1, {}, {}, collation=COLLATION)
 _CHANGED = "changed"  # the topic of a finding
 _QUICK_SHARE, _SLOW_SHARE = 0.2, 0.02  # the most that is replayed afterwards, of what a command has simulated
 _QUICK_SECONDS = 0.001  # for one replicate
@@ -229,7 +228,7 @@ def require_same_simulator(snapshot: StudySnapshot, source: Source) -> None:
 
 
 def _sorts_by_host(version: SimulatorVersion, source: Source) -> bool:
-    return version.collation is None and source.language.collates
+    return version.collation is None and source.language == "r"
 
 
 class VersionChange:
@@ -389,7 +388,7 @@ def _alike(one: SimulatorVersion, other: SimulatorVersion) -> bool:
 
 
 def first_version(
-    source: Source, block: int, signature: simulators.Signature | None, usage: Usage | None
+    source: Source, block: int, signature: Signature | None, usage: Usage | None
 ) -> SimulatorVersion:
     """A simulator that has just been tried, as the first version of a study. `usage` is None if it never ran."""
     return SimulatorVersion(
@@ -401,5 +400,5 @@ def first_version(
         reads=FileRead.stored({**usage.files, **source.identity.beside}) if usage else None,
         inputs=signature.accepted if signature else None,
         defaults=signature.defaults if signature else None,
-        collation=simulators.COLLATION,
+        collation=COLLATION,
     )

@@ -24,7 +24,7 @@ from simsize.question.schema import seconds_from
 from simsize.running import evidence, trying, versions
 from simsize.running.sync import FileSync, RunOptions
 from simsize.running.trying import LocalSimulator
-from simsize.simulators import MissingDependency
+from simsize.simulators.base import MissingDependency
 from simsize.store import rounds
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.source import Source

@@ -154,7 +154,7 @@ _SUFFIXES = {".py": "python", ".r": "r"}
 class SimulatorAddress:
     """`target` is a file's path or a module's dotted name. `files` are the further files to cover."""
 
-    language: str  # a key of `languages.LANGUAGES`
+    language: str  # a key of `languages.RUNNERS`
     kind: Literal["file", "module", "command", "pickled"]
     target: str = ""
     function: str = ""

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 from simsize.errors import InputError, SimsizeError, suggest
@@ -22,32 +22,12 @@ from simsize.simulators.scratch import ScratchWatch
 
 _Folders = tuple[Path | str, ...]  # the places of the study's folder
 
-
-@dataclass(frozen=True)
-class Language:
-    """How simulators in one language are run.
-
-    `start` loads one, and leaves what must be closed on the stack. `shows_reads` says whether its runner sees
-    the files that it opens. Files that end in `read_once` are held in memory, where an edit cannot reach them.
-    A language that `collates` sorts strings by the locale, unless the recipe sets an order.
-    """
-
-    name: str
-    start: Callable[[Recipe, Sources, ExitStack], Runner]
-    shows_reads: bool
-    read_once: tuple[str, ...] = ()
-    collates: bool = False
-
-
-LANGUAGES = {
-    "python": Language("Python", PythonFunction, shows_reads=True, read_once=(".py",)),
-    "r": Language("R", RFunction, shows_reads=True, collates=True),
-    "command": Language("command", CommandRunner, shows_reads=False),
+# How to load a simulator in each language. What must be closed is left on the stack.
+RUNNERS: dict[str, Callable[[Recipe, Sources, ExitStack], Runner]] = {
+    "python": PythonFunction,
+    "r": RFunction,
+    "command": CommandRunner,
 }
-
-
-def language_of(recipe: Recipe) -> Language:
-    return LANGUAGES[base.reference_of(recipe).language]
 
 
 class Simulator:
@@ -57,14 +37,15 @@ class Simulator:
     """
 
     def __init__(self, recipe: Recipe, folder: Path, resources: ExitStack) -> None:
-        language, sources = language_of(recipe), sources_of(recipe, folder)
+        language, sources = base.reference_of(recipe).language, sources_of(recipe, folder)
         self._recipe, self._folders = recipe, (sources.folder, recipe.folder)
-        self._reads = ReadLog(recipe, sources, language.read_once)
+        read_once = (".py",) if language == "python" else ()  # held in memory, where no edit can reach them
+        self._reads = ReadLog(recipe, sources, read_once)
         self._scratch = ScratchWatch(sources.folder)
         self._touches_files = False
         if recipe.collation:
             resources.enter_context(programs.variables_set(programs.sorting_alike(recipe.collation)))
-        self._runner = language.start(recipe, sources, resources)
+        self._runner = RUNNERS[language](recipe, sources, resources)
         self._reads.note_load(self._runner.activity(), recipe.reads_known)
         self.signature = self._runner.signature
         self.close = resources.pop_all().close

@@ -14,9 +14,8 @@ from simsize.evidence.batches import Batch
 from simsize.evidence.history import OnDemand, Point
 from simsize.evidence.ledger import EvidenceCounts, Message
 from simsize.evidence.pooling import PointSummary, Summary, distinct, outcomes_of
-from simsize.question.definition import Question
+from simsize.question.definition import Question, Setting
 from simsize.question.expressions import Expression, Floats
-from simsize.question.scenarios import Setting
 from simsize.question.values import digest
 from simsize.records import CHOOSE, IMPORTED, SENSITIVITY, SWEEP, VERIFY
 from simsize.store import evaluations, models, points

@@ -11,9 +11,8 @@ from simsize import limits
 from simsize.errors import InputError
 from simsize.methods.settings import column_name
 from simsize.question import arguments
-from simsize.question.definition import Parameter, Question, Scenario, Value
+from simsize.question.definition import Parameter, Question, Scenario, Setting, Value
 from simsize.question.document import scenario_value
-from simsize.question.scenarios import Setting
 from simsize.question.values import digest
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.variations import Variation

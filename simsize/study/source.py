@@ -6,14 +6,18 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from simsize import simulators
 from simsize.errors import InputError
 from simsize.evidence.batches import FileRead
 from simsize.evidence.ledger import SimulatorVersion
-from simsize.question import reading, short
+from simsize.question import reading
 from simsize.question.definition import Question
 from simsize.question.document import Document
 from simsize.question.values import strings_in
+from simsize.simulators.base import Identity, Recipe, reference_of
+from simsize.simulators.fingerprint.identity import identify
+from simsize.simulators.fingerprint.reads import as_found
+from simsize.simulators.python.loader import refuse_nesting
+from simsize.simulators.python.notebooks import from_function
 
 # These say which simulator runs and how, so a restored revision keeps today's.
 SIMULATOR_KEYS = ("simulator", "files", "block", "on_warning")
@@ -52,7 +56,7 @@ class Source:
     folder: Path
     path: Path | None = None
     text: str | None = None
-    packed: simulators.Recipe | None = None
+    packed: Recipe | None = None
     added: Document = field(default_factory=dict)
     _found: dict[str, FileRead | None] = field(default_factory=dict, init=False, compare=False, repr=False)
 
@@ -68,7 +72,7 @@ class Source:
         packed = None
         if not (function is None or isinstance(function, str | Mapping | Path)):
             strings = strings_in([keys.get("scenarios"), keys.get("design")])
-            packed = simulators.from_function(function, folder, strings)
+            packed = from_function(function, folder, strings)
             keys = {**keys, "simulator": packed.reference}
         written = reading.from_keys(keys)
         return cls(with_relative_paths(written.document, folder), folder, packed=packed, added=written.added)
@@ -86,7 +90,7 @@ class Source:
     def as_last_read(self, last: Mapping[str, Any]) -> Document:
         """The document, with the p-value that `alpha` found when the file was `last` read. Nothing is simulated."""
         name = last.get("outcomes", {}).get("reject", "").partition("<")[0].strip()
-        return self.testing(name) if self.has_alpha and name in short.P_VALUES else self.document
+        return self.testing(name) if self.has_alpha and name in reading.P_VALUES else self.document
 
     @property
     def has_simulator(self) -> bool:
@@ -97,29 +101,27 @@ class Source:
             raise no_simulator(self.document["name"])
 
     @cached_property
-    def _recipe(self) -> simulators.Recipe:
+    def _recipe(self) -> Recipe:
         self.require_simulator()
         document = self.document
-        recipe = self.packed or simulators.Recipe(document["simulator"], self.folder)
+        recipe = self.packed or Recipe(document["simulator"], self.folder)
         files = tuple(document.get("files", ()))
         ignored = (str(self.path),) if self.path else ()
         return replace(recipe, files=files, on_warning=document.get("on_warning", "keep"), ignored=ignored)
 
     @cached_property
-    def identity(self) -> simulators.Identity:
-        return simulators.identify(self._recipe) if self.has_simulator else simulators.Identity("", {})
+    def identity(self) -> Identity:
+        return identify(self._recipe) if self.has_simulator else Identity("", {})
 
     @property
-    def language(self) -> simulators.Language:
-        return simulators.language_of(self._recipe)
+    def language(self) -> str:
+        return reference_of(self._recipe).language
 
     def files_now(self, version: SimulatorVersion) -> dict[str, FileRead]:
         """The files that a version has read, as they are here, less those that are gone. Each is hashed once."""
         reads = FileRead.all_of(version.reads)
         new = {name: file for name, file in reads.items() if file.sha256 and name not in self._found}
-        self._found.update(
-            dict.fromkeys(new) | simulators.as_found(new, self.folder) | {**self.identity.beside}
-        )
+        self._found.update(dict.fromkeys(new) | as_found(new, self.folder) | {**self.identity.beside})
         found = {name: self._found[name] if file.sha256 else file for name, file in reads.items()}
         return {name: file for name, file in found.items() if file}
 
@@ -135,11 +137,9 @@ class Source:
         """Whether this is that simulator: by its fingerprint, and by the files that it has read."""
         return self.has_fingerprint_of(version) and not self.changed_files(version)
 
-    def recipe(
-        self, question: Question, block: int, version: SimulatorVersion | None = None
-    ) -> simulators.Recipe:
+    def recipe(self, question: Question, block: int, version: SimulatorVersion | None = None) -> Recipe:
         """How to run the simulator for a question. Give the stored `version` when its results are to count."""
-        simulators.refuse_nesting(self._recipe)
+        refuse_nesting(self._recipe)
         expects = (name for scenario in question.scenarios for name in question.returned_names(scenario))
         assumptions = (name for scenario in question.scenarios for name in scenario.values)
         recipe = replace(

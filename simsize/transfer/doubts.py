@@ -16,8 +16,7 @@ from simsize.command_lines import quoted
 from simsize.errors import InputError
 from simsize.files.tables import DataTable, name_key
 from simsize.question.distributions import draw
-from simsize.question.expressions import Floats, write
-from simsize.question.syntax import Name
+from simsize.question.expressions import Floats, Name, write
 
 # What columns are usually called, as `name_key` spells them.
 _INDEX = re.compile(

@@ -12,7 +12,6 @@ from simsize.errors import InputError, warn
 from simsize.evidence.history import History
 from simsize.evidence.ledger import Order
 from simsize.files.tables import Mark, read_table
-from simsize.question import arguments
 from simsize.question.definition import Question
 from simsize.question.grid import is_table
 from simsize.records import IMPORTED
@@ -106,7 +105,7 @@ def _read(asked: ImportOptions, stored: History) -> tuple[TableColumns, list[Gro
     """The table's groups, and those of them that apply to the question. A fault is refused."""
     question = stored.question
     if asked.scenario is not None:
-        arguments.scenario_of(question, asked.scenario)
+        question.scenario(asked.scenario)
     names = [*expected_names(question), *asked.columns.values()]
     table = read_table(asked.path, names, decimal=asked.decimal, sheet=asked.sheet, data=asked.data)
     columns = TableColumns(table, asked.columns, asked.where)

@@ -13,16 +13,14 @@ import numpy as np
 
 from simsize import limits
 from simsize.command_lines import quoted
-from simsize.errors import InputError, suggest
+from simsize.errors import InputError, at, suggest
 from simsize.evidence.batches import DRAWN, Batch
 from simsize.evidence.history import Point
 from simsize.evidence.pooling import Summary, given_name, outcomes_of
 from simsize.files.tables import DataTable, name_key
 from simsize.question import arguments
 from simsize.question.definition import Design, Question, Scenario
-from simsize.question.expressions import Filter, Floats, walk
-from simsize.question.measures import at
-from simsize.question.syntax import Call, Constant, Name
+from simsize.question.expressions import Call, Constant, Filter, Floats, Name, walk
 from simsize.question.values import digest, is_array, is_drawn, is_tied
 from simsize.records import IMPORTED
 from simsize.transfer import doubts
@@ -216,7 +214,7 @@ class Placing:
         if label := label or self._scenario or "":
             spelt = {s.name.lower(): s.name for s in candidates} | {s.name: s.name for s in candidates}
             name = spelt.get(label) or spelt.get(label.lower(), label)
-            candidates = [arguments.scenario_of(question, name)]
+            candidates = [question.scenario(name)]
         stated = {name: value for name, value in stated.items() if value is not None}
         complete = [s for s in candidates if all(p.name in stated or p.size == 1 for p in s.varying)]
         if len(complete) < len(candidates) and not (label and complete):

@@ -15,9 +15,9 @@ import pytest
 from distributed import Client, LocalCluster
 
 import simsize
-from simsize import simulators
 from simsize.engine.cluster import IDLE_SECONDS
 from simsize.question.document import question_of
+from simsize.simulators.fingerprint.identity import ship
 from tests import small_study
 from tests.engine.rig import SEARCH, TABLE, ends, is_gone, record, until
 
@@ -136,7 +136,7 @@ def test_what_is_sent_holds_no_path_of_the_drivers_kind(tmp_path):
     with simsize.load_study(small_study.write(tmp_path), tmp_path / "z.db") as study:
         source = study._stored.source()
     recipe = source.recipe(question_of(source.document), 1)
-    assert b"pathlib" in pickle.dumps(recipe) and b"pathlib" not in pickle.dumps(simulators.ship(recipe))
+    assert b"pathlib" in pickle.dumps(recipe) and b"pathlib" not in pickle.dumps(ship(recipe))
 
 
 def test_a_time_limit_holds_when_the_cluster_has_no_worker(lite):
@@ -170,7 +170,7 @@ def test_a_worker_that_is_ended_in_mid_replicate_removes_the_shipped_files(tmp_p
         f"import os, time\ndef simulate(): os.mkdir({str(begun)!r}); time.sleep(600)"
     )
     code = (
-        "from simsize.engine.sandbox import *; from simsize.simulators import identify, ship;"
+        "from simsize.engine.sandbox import *; from simsize.simulators.fingerprint.identity import identify, ship;"
         f"recipe = ship(Recipe('trial.py:simulate', {str(tmp_path)!r}));"
         "Sandbox(recipe, identify(recipe).fingerprint).run(Job({}, {}, 1, 0, 1), None)"
     )

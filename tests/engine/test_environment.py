@@ -13,18 +13,19 @@ from contextlib import closing
 import psutil
 import pytest
 
-from simsize import simulators
 from simsize.engine.forking import start_server
 from simsize.engine.sandbox import Sandbox
 from simsize.engine.slots import available_cores
 from simsize.evidence.batches import Job
+from simsize.simulators.base import Crash, Recipe
+from simsize.simulators.fingerprint.identity import identify
 from tests.engine.rig import ends, on_host, until
 
 
 def sandbox_of(folder, body):
     (folder / "trial.py").write_text(f"import os, time\ndef simulate():\n    {body}\n")
-    recipe = simulators.Recipe("trial.py:simulate", folder)
-    return closing(Sandbox(recipe, simulators.identify(recipe).fingerprint))
+    recipe = Recipe("trial.py:simulate", folder)
+    return closing(Sandbox(recipe, identify(recipe).fingerprint))
 
 
 def test_strings_hash_alike_whatever_the_environment_says(tmp_path, monkeypatch):
@@ -87,15 +88,15 @@ def test_a_forked_sandbox_gives_the_same_values_and_reports_its_own_death(tmp_pa
     (tmp_path / "trial.py").write_text(
         f"import os, random, time\ndef simulate(fault=0, wait=0):\n    {body}\n"
     )
-    recipe, job = simulators.Recipe("trial.py:simulate", tmp_path), Job({}, {}, 1, 0, 5)
+    recipe, job = Recipe("trial.py:simulate", tmp_path), Job({}, {}, 1, 0, 5)
     server = psutil.Process(start_server().process.pid)
     before = server.children()
-    with closing(Sandbox(recipe, simulators.identify(recipe).fingerprint)) as sandbox:
+    with closing(Sandbox(recipe, identify(recipe).fingerprint)) as sandbox:
         values = sandbox.run(job, None).values["x"].tolist()
         assert len(server.children()) == len(before) + 1
-        with pytest.raises(simulators.Crash, match="crashed with SIGSEGV"):
+        with pytest.raises(Crash, match="crashed with SIGSEGV"):
             sandbox.run(Job({"fault": int(signal.SIGSEGV)}, {}, 1, 0, 1), None)
-        with pytest.raises(simulators.Crash, match="timeout"):
+        with pytest.raises(Crash, match="timeout"):
             sandbox.run(Job({"wait": 100}, {}, 1, 0, 1), 0.05)
         assert server.children() == before
         server.kill()
@@ -117,8 +118,8 @@ def test_a_forked_sandbox_finishes_the_files_that_its_simulator_left_open(tmp_pa
         "    c.fputs(b'c', compiled), trial_logs.log.write('d')\n"
         "    return {'x': plain.write('a') + packed.write('b')}\n"
     )
-    recipe = simulators.Recipe("trial.py:simulate", tmp_path)
-    with closing(Sandbox(recipe, simulators.identify(recipe).fingerprint)) as sandbox:
+    recipe = Recipe("trial.py:simulate", tmp_path)
+    with closing(Sandbox(recipe, identify(recipe).fingerprint)) as sandbox:
         sandbox.run(Job({}, {}, 1, 0, 3), None)
     assert (tmp_path / "log.txt").read_text() == "aaa"
     assert gzip.decompress((tmp_path / "log.gz").read_bytes()) == b"bbb"

@@ -6,12 +6,13 @@ from contextlib import closing
 
 import pytest
 
-from simsize import simulators
 from simsize.evidence.batches import Job
 from simsize.evidence.pooling import outcomes_of
 from simsize.files.origins import bundled
 from simsize.question.document import question_of
 from simsize.question.reading import read
+from simsize.simulators.base import Recipe
+from simsize.simulators.languages import load
 
 EXAMPLES = bundled("examples")
 
@@ -26,7 +27,7 @@ def outcomes(example, design, replicates, scenario="alternative", file="study.to
     question = question_of(document)
     values = {**question.scenario(scenario).values, **changes}
     settings = {key: document[key] for key in ("block", "on_warning") if key in document}
-    recipe = simulators.Recipe(document["simulator"], EXAMPLES / example, **settings)
-    with closing(simulators.load(recipe)) as simulator:
+    recipe = Recipe(document["simulator"], EXAMPLES / example, **settings)
+    with closing(load(recipe)) as simulator:
         batch = simulator.run(Job(design, values, seed=1, start=0, count=replicates))
     return outcomes_of(batch, {**design, **values}, question.outcomes)

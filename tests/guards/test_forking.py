@@ -7,9 +7,10 @@ from contextlib import closing
 
 import pytest
 
-from simsize import simulators
 from simsize.engine.sandbox import Sandbox
 from simsize.evidence.batches import Job
+from simsize.simulators.base import Recipe
+from simsize.simulators.fingerprint.identity import identify
 
 TRIAL = """\
 import os, time
@@ -24,8 +25,8 @@ def simulate():
 
 def values_in(folder):
     (folder / "trial.py").write_text(TRIAL)
-    recipe = simulators.Recipe("trial.py:simulate", folder)
-    with closing(Sandbox(recipe, simulators.identify(recipe).fingerprint)) as sandbox:
+    recipe = Recipe("trial.py:simulate", folder)
+    with closing(Sandbox(recipe, identify(recipe).fingerprint)) as sandbox:
         return {name: column[0] for name, column in sandbox.run(Job({}, {}, 1, 0, 1), None).values.items()}
 
 

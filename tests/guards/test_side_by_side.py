@@ -18,7 +18,8 @@ from simsize.engine.guards.screening import screen
 from simsize.engine.sandbox import PROBE, Crew, Run
 from simsize.errors import HostError
 from simsize.evidence.batches import Batch, Job
-from simsize.simulators import Crash, Recipe, Signature, identify
+from simsize.simulators.base import Crash, Recipe, Signature
+from simsize.simulators.fingerprint.identity import identify
 from tests.guards.conftest import KEYS, table
 from tests.support import offline
 

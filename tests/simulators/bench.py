@@ -11,9 +11,10 @@ from typing import Any
 
 import pytest
 
-from simsize import simulators
 from simsize.evidence.batches import Batch, Job
-from simsize.simulators import Recipe, Simulator
+from simsize.simulators.base import Recipe
+from simsize.simulators.fingerprint.identity import identify
+from simsize.simulators.languages import Simulator, load
 
 needs_r = pytest.mark.skipif(
     shutil.which("Rscript") is None and os.environ.get("CI") != "true", reason="R is not installed"
@@ -46,7 +47,7 @@ class Bench:
         return self.open(Recipe(reference, self.folder, **settings))
 
     def open(self, recipe: Recipe) -> Simulator:
-        return self.stack.enter_context(closing(simulators.load(recipe)))
+        return self.stack.enter_context(closing(load(recipe)))
 
     def python(self, text: str, **settings: Any) -> Simulator:
         self.write("trial.py", text)
@@ -63,4 +64,4 @@ class Bench:
         return self.load({"command": [sys.executable, "-S", "program.py", "{input}", "{output}"]}, **settings)
 
     def fingerprint(self, reference: Any, **settings: Any) -> str:
-        return simulators.identify(Recipe(reference, self.folder, **settings)).fingerprint
+        return identify(Recipe(reference, self.folder, **settings)).fingerprint

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from simsize.errors import InputError
-from simsize.simulators import Crash, HostFault, seed_of
+from simsize.simulators.base import Crash, HostFault
+from simsize.simulators.streams import seed_of
 from tests.simulators.bench import job, needs_r
 
 

@@ -11,7 +11,9 @@ import pytest
 from simsize.engine.sandbox import Sandbox
 from simsize.engine.slots import granted_by_slurm
 from simsize.errors import InputError
-from simsize.simulators import Crash, Recipe, as_found, identify
+from simsize.simulators.base import Crash, Recipe
+from simsize.simulators.fingerprint.identity import identify
+from simsize.simulators.fingerprint.reads import as_found
 from tests.engine.rig import until
 from tests.simulators.bench import job, needs_r
 

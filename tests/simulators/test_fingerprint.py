@@ -9,7 +9,9 @@ from textwrap import dedent
 import pytest
 
 from simsize.errors import InputError
-from simsize.simulators import Recipe, from_function, identify, ship
+from simsize.simulators.base import Recipe
+from simsize.simulators.fingerprint.identity import identify, ship
+from simsize.simulators.python.notebooks import from_function
 from tests.simulators.bench import job, needs_r, plain
 
 FILES = {
@@ -155,7 +157,9 @@ def test_a_notebook_functions_fingerprint_covers_the_globals_that_it_uses(bench,
 def test_a_notebook_function_is_the_same_in_another_interpreter(bench):
     script = dedent(NOTEBOOK) + dedent("""
         from pathlib import Path
-        from simsize.simulators import from_function, identify, load
+        from simsize.simulators.python.notebooks import from_function
+        from simsize.simulators.fingerprint.identity import identify
+        from simsize.simulators.languages import load
         from simsize.evidence.batches import Job
         recipe = from_function(simulate, Path())
         print(identify(recipe).fingerprint, load(recipe).run(Job({"n": 10}, {}, 1, 3, 1)).values["x"][0])

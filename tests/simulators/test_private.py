@@ -9,7 +9,10 @@ import pytest
 import simsize
 from simsize.evidence.batches import without_output
 from simsize.files.kept_text import relative_paths
-from simsize.simulators import Crash, Recipe, as_found, from_function, identify, ship
+from simsize.simulators.base import Crash, Recipe
+from simsize.simulators.fingerprint.identity import identify, ship
+from simsize.simulators.fingerprint.reads import as_found
+from simsize.simulators.python.notebooks import from_function
 from tests.simulators.bench import job, needs_r
 
 TOKEN = "MARKER"

@@ -7,7 +7,7 @@ import pytest
 from simsize import limits
 from simsize.errors import InputError, SimulatorError
 from simsize.evidence.batches import Problem
-from simsize.simulators import Crash, Signature
+from simsize.simulators.base import Crash, Signature
 from simsize.simulators.batch import BlockError, run_or_fail
 from tests.simulators.bench import job
 

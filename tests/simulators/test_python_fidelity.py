@@ -14,7 +14,9 @@ import pytest
 from simsize.errors import InputError
 from simsize.evidence.batches import Usage
 from simsize.running.versions import first_version
-from simsize.simulators import HostFault, MissingDependency, from_function, identify
+from simsize.simulators.base import HostFault, MissingDependency
+from simsize.simulators.fingerprint.identity import identify
+from simsize.simulators.python.notebooks import from_function
 from simsize.study.source import Source
 from tests.simulators.bench import job, plain
 

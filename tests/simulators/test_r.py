@@ -5,7 +5,8 @@ import psutil
 import pytest
 
 from simsize.errors import InputError, SimulatorError
-from simsize.simulators import Crash, Signature, seed_of
+from simsize.simulators.base import Crash, Signature
+from simsize.simulators.streams import seed_of
 from tests.simulators.bench import job, needs_r
 
 pytestmark = needs_r

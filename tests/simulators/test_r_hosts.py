@@ -9,7 +9,8 @@ import pytest
 from simsize.engine.probe import collation_warning
 from simsize.engine.sandbox import Crew
 from simsize.question.document import question_of
-from simsize.simulators import HostFault, MissingDependency, Recipe, identify
+from simsize.simulators.base import HostFault, MissingDependency, Recipe
+from simsize.simulators.fingerprint.identity import identify
 from simsize.simulators.fingerprint.sources import Sources
 from simsize.simulators.r.runner import RFunction, find_rscript
 from tests.simulators.bench import Bench, job, needs_r

@@ -10,7 +10,9 @@ import numpy as np
 import pytest
 
 from simsize.errors import InputError
-from simsize.simulators import MissingDependency, Recipe, as_found, identify, ship, ship_missing
+from simsize.simulators.base import MissingDependency, Recipe
+from simsize.simulators.fingerprint.identity import identify, ship, ship_missing
+from simsize.simulators.fingerprint.reads import as_found
 from tests.simulators.bench import job
 
 LATE = "def simulate(): return {'sd': float(open('pilot.csv').read())}"

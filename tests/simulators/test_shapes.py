@@ -6,7 +6,8 @@ from functools import partial
 import pytest
 
 from simsize.errors import InputError
-from simsize.simulators import Crash, from_function
+from simsize.simulators.base import Crash
+from simsize.simulators.python.notebooks import from_function
 from tests.simulators.bench import job, needs_r
 
 NAMES = {"parameters": ("n", "k"), "assumptions": ("effect", "icc")}

@@ -12,7 +12,8 @@ from scipy import stats
 from simsize import simulators
 from simsize.evidence.batches import DRAWN, Batch
 from simsize.records import COMMON
-from simsize.simulators import seed_of, streams
+from simsize.simulators import streams
+from simsize.simulators.streams import seed_of
 from tests.simulators.bench import job, needs_r, plain
 
 PRIOR = {"effect": {"distribution": "normal", "mean": 0.3, "sd": 0.1}}

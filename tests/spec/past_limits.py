@@ -13,7 +13,9 @@ from simsize import limits
 from simsize.errors import InputError
 from simsize.evidence.batches import Job
 from simsize.files.tables import read_table
-from simsize.simulators import Recipe, load, ship
+from simsize.simulators.base import Recipe
+from simsize.simulators.fingerprint.identity import ship
+from simsize.simulators.languages import load
 from tests.spec.sample import STUDY, edited, read
 
 MEMORY, SECONDS = 1_000_000_000, 20

@@ -6,9 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from simsize.errors import InputError
-from simsize.question import syntax
-from simsize.question.expressions import Expression, Filter, readable, write
-from simsize.question.syntax import Constant, Name
+from simsize.question import expressions
+from simsize.question.expressions import Constant, Expression, Filter, Name, readable, write
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 
@@ -68,18 +67,20 @@ def test_texts_compare_with_texts():
 )  # fmt: skip
 def test_what_is_no_expression_is_refused(text, message):
     with pytest.raises(InputError, match=message):
-        syntax.parse(text)
+        expressions.parse(text)
 
 
 def calls(functions, *arguments):
-    return st.builds(syntax.call, st.sampled_from(functions), *arguments)
+    return st.builds(expressions.call, st.sampled_from(functions), *arguments)
 
 
 trees = st.recursive(
     st.builds(Constant, st.floats(0, 1e15).map(abs) | st.text("ab' ≥", max_size=3))
     | st.builds(Name, st.sampled_from(["n", "é", "null.p.value", "order", "e3"])),
     lambda inner: (
-        calls(["+", "-", "*", "/", "//", "%", "**", "and", "or", "min", *syntax.COMPARISONS], inner, inner)
+        calls(
+            ["+", "-", "*", "/", "//", "%", "**", "and", "or", "min", *expressions.COMPARISONS], inner, inner
+        )
         | calls(["negate", "not", "sqrt", "round"], inner)
     ),
     max_leaves=10,
@@ -89,8 +90,8 @@ trees = st.recursive(
 @seeded
 @given(trees)
 def test_a_written_tree_parses_back_to_itself(tree):
-    assert syntax.parse(write(tree)) == tree
-    assert syntax.parse(readable(tree)) == tree
+    assert expressions.parse(write(tree)) == tree
+    assert expressions.parse(readable(tree)) == tree
 
 
 @pytest.mark.parametrize(
@@ -98,7 +99,7 @@ def test_a_written_tree_parses_back_to_itself(tree):
     ["2 * n + 30 * k + 5 * n * k + 1", "a - (b - c)", "(a + b) * -c", "not a < b and (c or d)", "(-a) ** 2"],
 )
 def test_a_readable_text_has_only_the_brackets_that_it_needs(text):
-    assert readable(syntax.parse(text)) == text
+    assert readable(expressions.parse(text)) == text
 
 
 sums = st.recursive(

@@ -5,9 +5,9 @@ import pytest
 
 from simsize.errors import InputError
 from simsize.evidence.batches import Job
+from simsize.question.definition import Scenario
 from simsize.question.document import normalise
 from simsize.question.edits import edited
-from simsize.question.scenarios import Scenario
 from simsize.question.values import draws_whole, for_python
 from tests.support import offline
 

@@ -31,7 +31,7 @@ from simsize.evidence.batches import DRAWN, Job
 from simsize.question.definition import Parameter, Question, Scenario
 from simsize.question.moments import Summary
 from simsize.records import Caution
-from simsize.simulators import Signature
+from simsize.simulators.base import Signature
 from simsize.stats.repeats import surprise
 
 # A stop needs so many unchanged replicates, from so many comparisons, and as many more as there is time for.

@@ -15,7 +15,7 @@ from simsize.evidence.batches import DRAWN, NO_SEED, Job
 from simsize.question.definition import Question, Scenario
 from simsize.question.values import digest, draws_whole, is_drawn
 from simsize.records import Caution
-from simsize.simulators import Signature
+from simsize.simulators.base import Signature
 
 _EDITION = 2  # of the tests. A study that was screened under another is screened again
 _LOAD_TIME_DRAWS = Caution(

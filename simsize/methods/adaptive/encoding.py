@@ -8,9 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from simsize.methods.settings import column_name, scale_of, warped
-from simsize.question.definition import Columns, Design, Parameter, Question, Value
+from simsize.question.definition import Columns, Design, Parameter, Question, Scenario, Setting, Value
 from simsize.question.expressions import Floats
-from simsize.question.scenarios import Scenario, Setting
 from simsize.stats.gp import variance_law
 
 

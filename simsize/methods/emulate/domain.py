@@ -17,8 +17,7 @@ from scipy.spatial.distance import cdist
 
 from simsize.methods.space import distinct
 from simsize.question.definition import Columns, Constraint, Design, Parameter, Question
-from simsize.question.expressions import Expression, Floats, write
-from simsize.question.syntax import Call, Name, Node
+from simsize.question.expressions import Call, Expression, Floats, Name, Node, write
 from simsize.question.values import digest
 from simsize.stats import space_filling
 from simsize.stats.gp.kriging import unwarp

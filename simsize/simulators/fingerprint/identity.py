@@ -15,9 +15,8 @@ from simsize.simulators.fingerprint import reads
 from simsize.simulators.fingerprint.sources import is_file, is_installed, normal, sources_of
 from simsize.simulators.scratch import temporary_folder
 
-PERSONAL_PROFILE = (
-    f"{reads.FROM_PATH}/personal.Rprofile"  # where a copy of the folder holds the user's R profile
-)
+# Where a copy of the folder holds the user's R profile.
+PERSONAL_PROFILE = f"{reads.FROM_PATH}/personal.Rprofile"
 
 
 def ship(recipe: Recipe) -> Recipe:

@@ -295,24 +295,19 @@ def _add_argument(sources: Sources, argument: str, previous: str | None) -> None
             sources.add_script(word)
 
 
-_CHUNK = 1 << 20
-
-
 def read_file(path: Path) -> FileRead:
     """A file's size and hash, with LF for CRLF unless it is binary, and its text if it is code and not large."""
-    hasher, size, pending = hashlib.sha256(), 0, b""
+    hasher, size = hashlib.sha256(), 0
     with path.open("rb") as file:
-        head = file.read(SOURCE_BYTES + 1)
+        chunk = head = file.read(SOURCE_BYTES + 1)
         binary = b"\0" in head or head.startswith(b"\x1f\x8b")
-        chunk = head
         while chunk:
-            if not binary:
-                chunk = (pending + chunk).replace(b"\r\n", b"\n")
-                chunk, pending = (chunk[:-1], b"\r") if chunk.endswith(b"\r") else (chunk, b"")
+            while chunk.endswith(b"\r") and (following := file.read(1)):  # so that no CRLF is cut
+                chunk += following
+            chunk = chunk if binary else chunk.replace(b"\r\n", b"\n")
             hasher.update(chunk)
             size += len(chunk)
-            chunk = file.read(_CHUNK)
-    hasher.update(pending)
+            chunk = file.read(SOURCE_BYTES)
     text = head.decode("utf-8-sig", errors="replace").replace("\r\n", "\n")
     kept = not binary and len(head) <= SOURCE_BYTES and is_code(path.name, text)
-    return FileRead(size + len(pending), hasher.hexdigest(), text if kept else None)
+    return FileRead(size, hasher.hexdigest(), text if kept else None)

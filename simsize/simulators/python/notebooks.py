@@ -37,9 +37,6 @@ from simsize.simulators.batch import message_of
 from simsize.simulators.fingerprint.reads import record_of
 from simsize.simulators.fingerprint.sources import Sources, is_users
 
-# A hash of a live function and of all that it uses, which is the same in every interpreter run.
-# A pickle would not do: it holds line numbers, file names, random class ids and sets in hash order.
-
 CACHED = type(functools.cache(len))
 _SCALARS = {type(None), bool, int, float, complex, str, type(...)}
 _LONGEST_FORMULA = 5_000
@@ -47,9 +44,10 @@ _CACHES = ("_cache", "diagn", "_nobs_int")  # how the names of attributes end th
 
 
 class Hasher:
-    """Walks a value. On the way it notes the user's modules, their source text, and imports yet to run.
+    """Hashes a value and all that it uses. It notes the user's modules, their source text, and imports yet to run.
 
-    It leaves out what a library's object, such as a fitted model, remembers when it is looked at.
+    A pickle would differ between runs: it holds line numbers, file names, random class ids and sets in hash order.
+    The hash leaves out what a library's object, such as a fitted model, remembers when it is looked at.
     """
 
     def __init__(self) -> None:
@@ -218,10 +216,6 @@ def _is_filled(cell: Any) -> bool:
     except ValueError:
         return False
 
-
-# A function from a script or a notebook, packed for processes that cannot import it.
-# The package is three pickles in a row: the files that the function imports when it runs, the function, and the
-# random generators inside it with its session.
 
 UNSENDABLE = (TypeError, ValueError, AttributeError, RuntimeError, pickle.PicklingError)
 

@@ -193,7 +193,7 @@ def _legacy_seeds_through(change: Callable[[Any, bool], Any]) -> Iterator[None]:
             plain.state = self.state
             return plain.__reduce__()
 
-    plain, hooked = np.random.get_bit_generator(), MT19937(0)
+    plain, hooked = mtrand.get_bit_generator(), MT19937(0)
     hooked.is_new = False
     _swap_global(plain, hooked)
     with _replaced(mtrand, "_MT19937", MT19937):
@@ -206,9 +206,9 @@ def _legacy_seeds_through(change: Callable[[Any, bool], Any]) -> Iterator[None]:
 
 def _swap_global(old: Any, new: Any) -> None:
     """Give NumPy's global generator another core, in the same state, unless the simulator has chosen its own."""
-    if np.random.get_bit_generator() is old and isinstance(old, np.random.MT19937):
+    if mtrand.get_bit_generator() is old and isinstance(old, np.random.MT19937):
         state = np.random.get_state()
-        np.random.set_bit_generator(new)
+        mtrand.set_bit_generator(new)
         np.random.set_state(state)
 
 

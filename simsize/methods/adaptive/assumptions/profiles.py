@@ -12,10 +12,9 @@ from simsize.methods.adaptive.certification import Indices
 from simsize.methods.adaptive.model import Linear, Model, ModelAt, Posteriors
 from simsize.methods.settings import Settings, column_name, crossed, setting_columns, settings_in
 from simsize.methods.space import distinct
-from simsize.question.definition import Columns, Constraint, Measure, Question, Term, Value
+from simsize.question.definition import Columns, Constraint, Measure, Question, Setting, Term, Value
 from simsize.question.expressions import Floats
 from simsize.question.meaning import direction_of
-from simsize.question.scenarios import Setting
 from simsize.records import Estimate, Prediction
 from simsize.stats.gp.likelihoods import squared_distances
 from simsize.stats.gp.model_average import JointPosterior, Posterior

@@ -9,9 +9,8 @@ import numpy as np
 from simsize.methods.adaptive.assumptions.profiles import Cell, Profiles, coarse_model
 from simsize.methods.adaptive.model import Model, Samples
 from simsize.methods.settings import Settings, crossed, varies
-from simsize.question.definition import Design, Measure, Parameter, Question, Value
+from simsize.question.definition import Design, Measure, Parameter, Question, Setting, Value
 from simsize.question.expressions import Floats
-from simsize.question.scenarios import Setting
 from simsize.records import Fit, Prediction
 
 _CURVE_POINTS = 81
