@@ -208,7 +208,7 @@ class ReportTables:
         view: View = []
         for analysis in self._data.sensitivities:
             held = {k: v for k, v in analysis.points[0].design.items() if k not in analysis.assumed}
-            title = f"Sensitivity to {listing(f'the {self._words.noun(name)}' for name in analysis.assumed)}"
+            title = f"Sensitivity to {listing(map(self._words.label, analysis.assumed))}"
             title += f", with {self._words.design(held)}" if held else ""
             crossings = map(self._crossing, analysis.breaks)
             view += [self._checks(analysis.points, title), key(_VERDICTS, *crossings)]

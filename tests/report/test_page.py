@@ -241,7 +241,7 @@ def test_the_page_fits_a_phone_and_an_e_mail_and_prints_in_full(visit, trial_pag
     page = visit(trial_page, viewport={"width": 360, "height": 700})
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
     cut_off = "cells => cells.filter(cell => cell.getBoundingClientRect().right > 360).length"
-    assert page.eval_on_selector_all(".plain td", cut_off) == 0
+    assert page.eval_on_selector_all("td", cut_off) == 0
     assert trial_page.stat().st_size < 3_000_000
     assert page.eval_on_selector(".answer", "box => box.getBoundingClientRect().top") < 700
     assert page.locator("#slider-0").bounding_box()["height"] >= 44

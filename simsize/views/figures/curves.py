@@ -366,7 +366,7 @@ class _PowerCurve:
         x, estimate, low, high = self.points.T
         if len(x):
             axes.vlines(x, low, high, color=INK, linewidth=1)
-            axes.plot(x, estimate, "o", color=INK, markersize=3.5, zorder=3, label="simulated directly")
+            axes.plot(x, estimate, "o", color=INK, markersize=3.5, zorder=5, label="simulated directly")
         chart.mark_threshold(axes, self.data, self.measure)
         self._mark_design(axes)
         name_axes(axes, self.data, self.size.name, self.measure)

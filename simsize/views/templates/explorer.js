@@ -153,6 +153,7 @@ function explore(data) {
     byId("designs").tBodies[0].replaceChildren(...state.lines.values());
     byId("designs").classList.toggle("unmarked", rows.every((row) => !row.marks.length && !row.failures));
     byId("listing").hidden = byId("legend").hidden = byId("protocol").hidden = !rows.length;
+    fitTables();
   }
 
   function lineOf(row) {

@@ -24,7 +24,7 @@ for (const button of document.querySelectorAll("[data-saves]")) {
 
 // On a phone, a table that is too wide gives each row as a paragraph of labelled values, so that none is out of sight.
 function fitTables() {
-  for (const table of document.querySelectorAll(".scroll > table.plain")) {
+  for (const table of document.querySelectorAll(".scroll > table")) {
     table.classList.remove("stacked");
     if (!matchMedia("(max-width: 46rem)").matches || table.offsetWidth <= table.parentElement.clientWidth) continue;
     const headings = [...table.tHead.rows[0].cells].map((cell) => cell.textContent);
