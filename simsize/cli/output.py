@@ -15,11 +15,10 @@ from simsize.deferred import defer
 from simsize.views.text import csv_text, flatten, printable
 
 if TYPE_CHECKING:
-    from simsize.views import blocks
+    from simsize.views import assessed, blocks
     from simsize.views import listings as listings
-    from simsize.views.assessed import Assessed
 else:
-    defer(globals(), "simsize.views", "blocks", "listings")
+    defer(globals(), "simsize.views", "assessed", "blocks", "listings")
 
 Json = Mapping[str, Any]
 Wording = Callable[[Any], "blocks.View | str"]
@@ -62,12 +61,12 @@ def emit_said(form: str, record: Json, sentences: str) -> None:
 
 
 def emit_records(form: str, records: Sequence[Json], empty: str = "", header: Sequence[str] = ()) -> None:
-    emit(form, records, lambda _: [blocks.estimates_table(records, "Records")], header=header)
+    emit(form, records, lambda _: [assessed.estimates_table(records, "Records")], header=header)
     if not records and empty:
         say(empty)
 
 
-def emit_result(form: str, result: "Assessed", everything: bool = False) -> None:
+def emit_result(form: str, result: "assessed.Assessed", everything: bool = False) -> None:
     """Print an answer, a check or a table. What the rows alone cannot say goes to standard error."""
     data = result.to_dict() if isinstance(result, simsize.Result) else result
     if client_version() and isinstance(result, simsize.Result):

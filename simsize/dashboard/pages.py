@@ -25,7 +25,8 @@ from simsize.question import arguments
 from simsize.question import edits as editing
 from simsize.question.values import digest
 from simsize.views import listings, page
-from simsize.views.blocks import Listing, Paragraph, Table, View, estimates_table
+from simsize.views.assessed import estimates_table
+from simsize.views.blocks import Listing, Paragraph, Table, View
 from simsize.views.phrases import label
 from simsize.views.text import cell_text, csv_text, duration_text, file_stem, flatten, minute_text
 

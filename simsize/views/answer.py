@@ -10,8 +10,8 @@ from simsize.question.kinds import KINDS, METHODS
 from simsize.question.values import as_stored
 from simsize.records import Answer
 from simsize.views import assessed
-from simsize.views.assessed import Assessed, codes_of
-from simsize.views.blocks import Block, Heading, Table, View, alerts, estimates_table, fact, note, selection
+from simsize.views.assessed import Assessed, codes_of, estimates_table, selection
+from simsize.views.blocks import Block, Heading, Table, View, alerts, fact, note
 from simsize.views.nested import Record, Records
 from simsize.views.phrases import exact, percent, settings_text
 from simsize.views.text import cell_text, counted, interval_text, one_line, share_text

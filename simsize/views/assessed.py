@@ -1,4 +1,4 @@
-"""What every assessed result offers, and what its cautions mean for its confidence.
+"""What every assessed result offers, what its cautions mean for its confidence, and its estimates as tables.
 
 Only `answers/assessor.py` makes these results, and only they can be viewed. So no output can leave a caution out.
 """
@@ -7,15 +7,17 @@ import math
 import re
 import statistics
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 from simsize.errors import inputs_text
 from simsize.views.blocks import Aligned, Paragraph, Table, View, as_notebook, as_text, fact
 from simsize.views.phrases import percent
-from simsize.views.text import counted, csv_text, flatten, one_line
+from simsize.views.text import counted, csv_text, decimals_for, flatten, interval_text, one_line, share_text
 
 Json = Mapping[str, Any]
+Entry = TypeVar("Entry")
 _MOST_MESSAGES = 5
 _NUMBER = re.compile(r"(?<![\w.])-?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?")
 # These do not bear on a chosen design, which had a test of its own.
@@ -147,6 +149,55 @@ def message_notes(messages: Sequence[Json]) -> list[Paragraph]:
     return [fact(line, "message") for line in lines]
 
 
+def estimates_table(entries: Sequence[Json], name: str) -> Table:
+    """Of nested records. An estimate and its interval share a cell, and a column has one number of decimals."""
+    decimals: dict[str, list[int]] = defaultdict(list)
+    for entry in entries:
+        for group in filter(lambda value: isinstance(value, Mapping), entry.values()):
+            for key, interval in group.items():
+                if _is_interval(interval):
+                    decimals[key].append(decimals_for(interval))
+
+    def shown(key: str, value: Any) -> Any:
+        if key in decimals and _is_interval(value):
+            text = interval_text(value, statistics.median_high(decimals[key]))
+            text += f" at {inputs_text(value['worst_at'])}" if value.get("worst_at") else ""
+            return f"{text} {value.get('verdict', '')}".strip()
+        return {part: shown(part, value[part]) for part in value} if isinstance(value, Mapping) else value
+
+    rows = []
+    for entry in entries:
+        row = {key: shown(key, value) for key, value in entry.items() if key != "simulated"}
+        row["objectives"] = {**row.get("objectives", {}), **row.pop("intervals", {})}
+        row["design"] = _in_full(row.get("design", {}))
+        if share := row.pop("failure_share", None):
+            row["failures"] = share_text(share)
+        rows.append(row)
+    return Table.of(flatten(rows), name)
+
+
+def _is_interval(value: Any) -> bool:
+    return isinstance(value, Mapping) and {"estimate", "low", "high"} <= value.keys()
+
+
+class _Exact(float):
+    """A design's value, which is shown in full, since it will be typed."""
+
+    def __format__(self, spec: str) -> str:
+        return super().__format__(".8g")
+
+
+def _in_full(values: Json) -> dict[str, Any]:
+    return {name: _Exact(value) if isinstance(value, float) else value for name, value in values.items()}
+
+
+def selection(entries: Sequence[Entry], most: int | None) -> list[Entry]:
+    """Entries evenly spread along the list, with both its ends."""
+    if most is None or len(entries) <= most:
+        return list(entries)
+    return [entries[round(step * (len(entries) - 1) / (most - 1))] for step in range(most)]
+
+
 # A table of operating characteristics, as rows to read and as tidy rows to analyse.
 # A *cell* is JSON: a `design`, its `assumptions`, its `replicates`, and under `constraints` each quantity's estimate.
 
@@ -168,11 +219,7 @@ def quantities_in(cells: Sequence[Json]) -> list[str]:
 
 def readable(cells: Sequence[Json]) -> Table:
     """A row for each cell, with entries such as `0.812 (0.004)`."""
-    keys = [
-        {name: f"{value:.8g}" if isinstance(value, float) else value for name, value in row.items()}
-        for row in inputs_of(cells)
-    ]
-    if not keys:
+    if not (keys := list(map(_in_full, inputs_of(cells)))):
         return Table.of([], _NAME)
     columns: dict[str, list[Any]] = {}
     for name in quantities_in(cells):

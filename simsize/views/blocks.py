@@ -7,31 +7,20 @@ import io
 import re
 import shlex
 import shutil
-import statistics
 import textwrap
 import zipfile
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal
 
 from markupsafe import Markup, escape
 from rich.cells import cell_len
 
 from simsize.command_lines import Command, Span, sentences_of, spans_of
-from simsize.errors import inputs_text
 from simsize.question.values import digest
-from simsize.views.text import (
-    cell_text,
-    decimals_for,
-    flatten,
-    interval_text,
-    one_line,
-    printable,
-    share_text,
-)
+from simsize.views.text import cell_text, one_line, printable
 
 if TYPE_CHECKING:
     from docx.document import Document
@@ -41,7 +30,6 @@ _CHARACTERS_ACROSS = 120  # of a table; a wider one is cut into parts
 # What Markdown, HTML or pandoc would read as markup, anywhere or at the start of a line.
 _MARKUP = re.compile(r"[\\`*{}\[\]<#|$~^&@]|(?<![^\W_])_|_(?![^\W_])|^[-+=>:]|(?<=^\d)[.)](?= )")
 Json = Mapping[str, Any]
-Entry = TypeVar("Entry")
 Role = Literal["fact", "assumption", "note", "detail", "message", "prose", "prompt"]
 _LONGEST_LINE = 110
 _NOTEBOOK_STYLE = ".simsize .alert {border-left: 4px solid #c77700; padding-left: 0.6em}"
@@ -142,52 +130,6 @@ def fact(text: str, role: Role = "fact") -> Paragraph:
 
 def alerts(cautions: Iterable[Json]) -> list[Alert]:
     return [Alert(caution["code"], tuple(spans_of(caution["text"]))) for caution in cautions]
-
-
-def estimates_table(entries: Sequence[Json], name: str) -> Table:
-    """Of nested records. An estimate and its interval share a cell, and a column has one number of decimals."""
-    decimals: dict[str, list[int]] = defaultdict(list)
-    for entry in entries:
-        for group in filter(lambda value: isinstance(value, Mapping), entry.values()):
-            for key, interval in group.items():
-                if _is_interval(interval):
-                    decimals[key].append(decimals_for(interval))
-
-    def shown(key: str, value: Any) -> Any:
-        if key in decimals and _is_interval(value):
-            text = interval_text(value, statistics.median_high(decimals[key]))
-            text += f" at {inputs_text(value['worst_at'])}" if value.get("worst_at") else ""
-            return f"{text} {value.get('verdict', '')}".strip()
-        return {part: shown(part, value[part]) for part in value} if isinstance(value, Mapping) else value
-
-    rows = []
-    for entry in entries:
-        row = {key: shown(key, value) for key, value in entry.items() if key != "simulated"}
-        row["objectives"] = {**row.get("objectives", {}), **row.pop("intervals", {})}
-        design = row.get("design", {})
-        row["design"] = {k: _Exact(v) if isinstance(v, float) else v for k, v in design.items()}
-        if share := row.pop("failure_share", None):
-            row["failures"] = share_text(share)
-        rows.append(row)
-    return Table.of(flatten(rows), name)
-
-
-def _is_interval(value: Any) -> bool:
-    return isinstance(value, Mapping) and {"estimate", "low", "high"} <= value.keys()
-
-
-class _Exact(float):
-    """A design's value, which is shown in full, since it will be typed."""
-
-    def __format__(self, spec: str) -> str:
-        return super().__format__(".8g")
-
-
-def selection(entries: Sequence[Entry], most: int | None) -> list[Entry]:
-    """Entries evenly spread along the list, with both its ends."""
-    if most is None or len(entries) <= most:
-        return list(entries)
-    return [entries[round(step * (len(entries) - 1) / (most - 1))] for step in range(most)]
 
 
 def filled(view: Iterable[Block]) -> list[Block]:

@@ -9,8 +9,8 @@ from simsize.command_lines import command, design_text, once_recorded
 from simsize.errors import inputs_text
 from simsize.views import assessed
 from simsize.views.answer import limits_of
-from simsize.views.assessed import Assessed, codes_of, remarks_in, tested_lines, withdraws_promise
-from simsize.views.blocks import Heading, Table, View, alerts, estimates_table, fact, note, selection
+from simsize.views.assessed import Assessed, codes_of, estimates_table, tested_lines, withdraws_promise
+from simsize.views.blocks import Heading, Table, View, alerts, fact, note
 from simsize.views.nested import Record, Records
 from simsize.views.phrases import percent, settings_text
 from simsize.views.text import break_value, cell_text, counted
@@ -38,7 +38,8 @@ class CheckResult(Assessed, Record):
         return [{**row, "cautions": "; ".join(codes_of(self.cautions))} for row in rows]
 
     def _remarks_on_limits(self, rows: Iterable[Json]) -> list[str]:
-        remarks = remarks_in(*(row.get(part, {}) for row in rows for part in ("constraints", "quantities")))
+        parts = ("constraints", "quantities")
+        remarks = assessed.remarks_in(*(row.get(part, {}) for row in rows for part in parts))
         if self._doubted:
             level = percent(self.confidence)
             remarks.append(f"The {level} confidence cannot be claimed: see the cautions above.")
@@ -193,7 +194,7 @@ class Choice(CheckResult):
         remarks = [
             self._confirmation() if self.status == "confirmed" else self._shortfall(),
             *tested_lines(self.constraints),
-            *remarks_in(self.quantities),
+            *assessed.remarks_in(self.quantities),
             f"{counted(self.replicates, 'fresh replicate')} of at most {self.most:,}, with no surrogate. "
             "The limits allow for every look at the data, and for every design tried in any call.",
         ]
@@ -264,7 +265,7 @@ class ThresholdSweep(_AssessedRows):
 def some_of_each(rows: Sequence[Json]) -> list[Json]:
     """A few of the designs at each threshold and set of assumptions."""
     cells = itertools.groupby(rows, key=lambda row: (row["threshold"], row.get("assumptions")))
-    return [row for _, cell in cells for row in selection(list(cell), _FEW)]
+    return [row for _, cell in cells for row in assessed.selection(list(cell), _FEW)]
 
 
 def _designs_view(rows: Sequence[Json], everything: bool, hidden: set[str], name: str) -> View:

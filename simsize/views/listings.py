@@ -12,7 +12,7 @@ from simsize.evidence.ledger import SEARCH
 from simsize.question.values import as_stored
 from simsize.views import blocks
 from simsize.views.answer import AnswerWording, Result, assumed_lines
-from simsize.views.assessed import doubts_the_choice, message_notes, withdraws_promise
+from simsize.views.assessed import doubts_the_choice, estimates_table, message_notes, withdraws_promise
 from simsize.views.blocks import Heading, Listing, Table, View, alerts, fact, note
 from simsize.views.phrases import settings_text
 from simsize.views.text import cell_text, change_text, counted, duration_text, minute_text
@@ -141,7 +141,7 @@ def status_view(status: Json) -> View:
     view: View = [Heading(status["state"], subject), *map(fact, facts)]
     if status["state"] in ("stopped", "failed") and budget:
         view.append(note(f"No worker is running. `{command('run', status['study'])}` goes on from here."))
-    view.append(blocks.estimates_table(status["workers"], "Workers"))
+    view.append(estimates_table(status["workers"], "Workers"))
     for fault in status["host_faults"]:
         view.append(note(f"The worker on {fault['host']} stopped: {fault['reason']}"))
     if status["errors"]:

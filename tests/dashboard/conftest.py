@@ -13,7 +13,7 @@ from werkzeug.serving import make_server
 
 import simsize
 from simsize.dashboard.app import Access, create_app
-from simsize.views.blocks import estimates_table
+from simsize.views.assessed import estimates_table
 from tests.report import hostile
 from tests.report.conftest import _after, browser, chosen, hostile_db, tabled, undrawn  # noqa: F401
 

@@ -13,7 +13,7 @@ from simsize.question.definition import Objective
 from simsize.question.expressions import Floats
 from simsize.records import Prediction
 from simsize.stats.pareto import hypervolume, non_dominated
-from simsize.views.blocks import selection
+from simsize.views.assessed import selection
 from simsize.views.figures import chart
 from simsize.views.figures.chart import BLUE, GREEN, GREY, INK, ORANGE, Chart, Dot, Panel, name_axes, series
 from simsize.views.phrases import listing
