@@ -19,7 +19,7 @@ from simsize.evidence.ledger import SEARCH, CandidateSet, Revision
 from simsize.question.definition import Constraint, Design, Parameter
 from simsize.question.kinds import DEFAULT_CONFIDENCE, kind_of, method_of
 from simsize.question.meaning import definitions_of
-from simsize.records import CHOOSE, VERIFY, Answer, Caution
+from simsize.records import CHOOSE, SWEEP, VERIFY, Answer, Caution
 from simsize.store import answers, discards, environments, studies
 from simsize.store.snapshots import StudySnapshot
 from simsize.store.tags import Tag
@@ -75,20 +75,22 @@ class Assessor:
     @cached_property
     def _choices(self) -> list[Check]:
         """Newest first. An earlier revision or answer has none of those that were made after it was replaced."""
-        made = [one for one in checks.choices(self.checks) if one.revision <= self._snapshot.revision.number]
-        return [one for one in made if self._replaced is None or one.created <= self._replaced]
+        made = [
+            check for check in checks.choices(self.checks) if check.revision <= self._snapshot.revision.number
+        ]
+        return [check for check in made if self._replaced is None or check.created <= self._replaced]
 
     @cached_property
     def choice(self) -> Check | None:
         """The newest choice that holds."""
-        return next((one for one in self._choices if not checks.why_lapsed(one, self.checks)), None)
+        return next((check for check in self._choices if not checks.why_lapsed(check, self.checks)), None)
 
     def answer(self, found: CandidateSet) -> CandidateSet:
         """An answer with all its cautions and notes, and the guarantee that they leave it."""
         answer, tally = found.answer, found.tally
-        example = (answer.details.get("best") or {}).get("design")  # which a bare `choose` is given
-        if answer.designs:
-            example = answer.designs[len(answer.designs) // 2].design if answer.designs[1:] else None
+        example = (
+            None if len(answer.designs) == 1 else typical_design(answer)
+        )  # which a bare `choose` is given
         cautions = [doubt.caution for doubt in self._doubts(found, self._choices)]
         cautions += self._overrides()
         cautions += [Caution(c.code, completed(c.text, self._name, example)) for c in answer.cautions]
@@ -104,7 +106,7 @@ class Assessor:
             notes = list(filter(None, (without_advice(note, _SIMULATING) for note in notes)))
         return with_cautions(found, cautions, notes)
 
-    def result(self, found: CandidateSet, changes: Sequence[str] = (), present: bool = True) -> Result:
+    def result(self, found: CandidateSet, present: bool = True) -> Result:
         """An answer as users get it. It is `present` unless it is asked for as it was once reported.
 
         The present answer is not final once the study has been given more to do.
@@ -112,7 +114,7 @@ class Assessor:
         if present and has_more_to_do(self._snapshot, found):
             now = self._snapshot
             found = replace(found, final=False, budget=now.state.budget, spent=now.spent)
-        return self._result(self.answer(found), self._chosen(), changes, present)
+        return self._result(self.answer(found), self._chosen(), present)
 
     def tagged(self, tag: Tag, found: CandidateSet) -> Result:
         """An answer as it was tagged. The cautions that have arisen since come first, each with its `date`."""
@@ -128,7 +130,7 @@ class Assessor:
         notes = [renamed(note, said["name"], self._name) for note in said["notes"]]
         found = replace(found, final=tag.state["final"], spent=tag.state["spent"], budget=tag.state["budget"])
         found = with_cautions(found, [Caution(c["code"], c["text"]) for c in cautions], notes)
-        result = self._result(found, said["chosen"], (), present=False)
+        result = self._result(found, said["chosen"], present=False)
         return replace(result, cautions=Records(cautions), tag=Record(tag_json(tag)))
 
     def check(self, kind: str, stored: Json, number: int | None = None) -> CheckResult:
@@ -154,6 +156,12 @@ class Assessor:
         cautions += _with_new_codes(troubles, cautions)
         known = {"study": self._name, "revision": self._snapshot.revision.number, "simulated": simulated}
         return SizeTable({**stored, **known}, map(vars, cautions))
+
+    def table(self, stored: answers.Analysis) -> CheckResult | SizeTable:
+        """A check or a table of sizes that is read from the record."""
+        if stored.kind == SWEEP:
+            return self.sizes(stored.result, number=stored.number)
+        return self.check(stored.kind, stored.result, stored.number)
 
     def predictions(self, rows: Iterable[Json], fit: int) -> Predictions:
         """What a stored fit predicts. It is open to the same doubts as the answer that came from it."""
@@ -197,9 +205,7 @@ class Assessor:
         """Each constraint, or target of the answer, that a check shows a design to miss."""
         return checks.refutations(self._snapshot.question, self.checks, design, answer) if self.checks else []
 
-    def _result(
-        self, found: CandidateSet, chosen: Json | None, changes: Sequence[str], present: bool
-    ) -> Result:
+    def _result(self, found: CandidateSet, chosen: Json | None, present: bool) -> Result:
         """The question is read from its document, since parsing it would slow `results` and `status`."""
         document, answer, tally = self._document, found.answer, found.tally
         parameters = [Parameter.of(name, entry) for name, entry in document.get("design", {}).items()]
@@ -223,7 +229,7 @@ class Assessor:
             notes=list(answer.notes),
             messages=Records(map(vars, tally.messages)),
             details=Record(answer.details),
-            changes=list(changes),
+            changes=[],
             dry_run=False,
             cautions=Records(map(vars, answer.cautions)),
             chosen=Record(chosen) if chosen else None,
@@ -362,6 +368,13 @@ class Assessor:
 def has_more_to_do(snapshot: StudySnapshot, found: CandidateSet) -> bool:
     """Whether the budget has grown since an answer, or replicates of the search are waiting."""
     return snapshot.state.budget > found.budget or bool(snapshot.backlog.open(SEARCH))
+
+
+def typical_design(answer: Answer) -> Design | None:
+    """The middle one of an answer's designs, or else the best that was seen."""
+    if answer.designs:
+        return answer.designs[len(answer.designs) // 2].design
+    return dict(answer.details["best"]["design"]) if answer.details.get("best") else None
 
 
 def tag_json(tag: Tag) -> dict[str, Any]:

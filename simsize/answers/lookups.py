@@ -1,14 +1,13 @@
 """Looking things up in the record: the question, evaluations, fits, predictions and stored tables."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-import sqlalchemy as sa
-
 from simsize.answers import what_ifs
 from simsize.answers.assessor import Assessor
+from simsize.answers.timeline import StudyRecord
 from simsize.engine import planner
 from simsize.errors import InputError, suggest
 from simsize.evidence.pooling import Summary
@@ -18,8 +17,7 @@ from simsize.question.expressions import Filter, readable
 from simsize.question.measures import split_comparison
 from simsize.question.values import digest
 from simsize.records import CHOOSE, IMPORTED, SENSITIVITY, SWEEP, VERIFY, Answer
-from simsize.store import answers, points, pooled, snapshots
-from simsize.store.answers import Analysis
+from simsize.store import answers, points, pooled
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.size_cells import question_key
 from simsize.study.stored import StoredStudy
@@ -161,37 +159,25 @@ def _comparison(name: str, text: str) -> Row:
     return {"name": name, "text": text, "condition": condition, "value": value}
 
 
-def tables(study: StoredStudy) -> Records:
-    return Records(study.database.read(_tables, study.snapshot()))
-
-
-def _tables(connection: sa.Connection, now: StudySnapshot) -> list[Row]:
-    stored = answers.analyses(connection, now.state.id, VERIFY, SWEEP)[::-1]
-    then = {n: snapshots.load(connection, now.state.id, n) for n in {table.revision for table in stored}}
-    return [
-        {
+def table_rows(record: StudyRecord) -> Iterator[Row]:
+    for table in reversed(record.analyses(VERIFY, SWEEP)):
+        yield {
             "table": table.number,
             "kind": table.kind,
             "revision": table.revision,
             "result": table.result,
             "created": table.created.isoformat(timespec="seconds"),
-            "current": question_key(then[table.revision]) == question_key(now),
-            "cautions": _assessed(connection, then[table.revision], table).cautions,
+            "current": question_key(record.snapshots[table.revision]) == question_key(record.now),
+            "cautions": record.assessors[table.revision].table(table).cautions,
         }
-        for table in stored
-    ]
 
 
 def table(study: StoredStudy, number: int) -> CheckResult | SizeTable:
-    study_id = study.state().id
-    for stored in study.database.read(answers.analyses, study_id, VERIFY, SWEEP):
-        if stored.number == number:
-            return study.database.read(_assessed, study.snapshot(stored.revision), stored)
-    raise InputError(f"{study.name} has no table {number}. `tables()` lists those that it has.")
-
-
-def _assessed(connection: sa.Connection, then: StudySnapshot, table: Analysis) -> CheckResult | SizeTable:
-    assessor = Assessor(connection, then)
-    if table.kind == SWEEP:
-        return assessor.sizes(table.result, number=table.number)
-    return assessor.check(table.kind, table.result, table.number)
+    stored = {
+        table.number: table
+        for table in study.database.read(answers.analyses, study.state().id, VERIFY, SWEEP)
+    }
+    if number not in stored:
+        raise InputError(f"{study.name} has no table {number}. `tables()` lists those that it has.")
+    then = study.snapshot(stored[number].revision)
+    return study.database.read(lambda connection: Assessor(connection, then).table(stored[number]))

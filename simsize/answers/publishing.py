@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
 from simsize.answers import checks, surfaces, what_ifs
-from simsize.answers.assessor import Assessor, tag_json
+from simsize.answers.assessor import tag_json, typical_design
 from simsize.answers.solving import present_answer, solve
 from simsize.answers.timeline import StudyRecord, files_of, software_of
 from simsize.engine import planner
@@ -209,7 +209,8 @@ def gather(
     sliders = what_ifs.sliders(snapshot, probabilities, thresholds) if evidence.points else {}
 
     def read(connection: sa.Connection) -> ReportData:
-        assessor, record = Assessor(connection, snapshot), StudyRecord(connection, state.id, state.revision)
+        record = _ReportedRecord(connection, snapshot)
+        assessor = record.assessors[state.revision]
         result, solution = (
             assessor.result(found),
             Solution(question, assessor.answer(found).answer, found.tally),
@@ -224,16 +225,16 @@ def gather(
             probabilities=probabilities,
             sliders=sliders,
             caps=what_ifs.caps(question, found.answer, sliders, solved=thresholds is None),
-            chapters=list(_chapters(record, state.revision, solution)),
-            rounds=list(_rounds(record, snapshot)),
-            forecasts=_forecasts(connection, snapshot, diagnostics),
+            chapters=list(record.chapters(solution)),
+            rounds=list(record.rounds()),
+            forecasts=record.forecasts(diagnostics),
             lack_of_fit=diagnostics.get("lack_of_fit", {}),
             checks=[check for check in assessor.checks if check.entries],
             sensitivities=sensitivities,
             outdated=outdated + len({check.number for check in assessor.checks} - applying),
-            further_cells=_further_cells(connection, record, snapshot),
-            size_tables=list(map(assessor.sizes, _size_tables(connection, snapshot))),
-            origin=_origin(connection, record, snapshot, found.number, evidence.tally.replicates, with_code),
+            further_cells=record.further_cells(),
+            size_tables=list(map(assessor.sizes, record.size_tables())),
+            origin=record.origin(found.number, evidence.tally.replicates, with_code),
         )
 
     data = study.database.read(read)
@@ -255,42 +256,10 @@ def _probabilities(seen: History) -> frozenset[str]:
     return frozenset(terms | {m.name for m in question.measures if m.expression.text in terms})
 
 
-def _chapters(record: StudyRecord, latest: int, present: Solution) -> Iterator[Chapter]:
-    for number in range(1, latest):
-        then, found = record.snapshots[number], record.last_sets.get(number)
-        solution = Solution(then.question, record.assessed(found).answer, found.tally) if found else None
-        yield Chapter(then.revision, record.changes(number), solution)
-    yield Chapter(record.snapshots[latest].revision, record.changes(latest), present)
-
-
-def _rounds(record: StudyRecord, now: StudySnapshot) -> Iterator[tuple[int, Solution]]:
-    """Of the revisions that have today's objectives and evidence, and under which replicates were added."""
-    for number, then in record.snapshots.items():
-        own = [found for found in record.sets if found.revision == number]
-        has_grown = len({found.spent for found in own}) > 1
-        if has_grown and then.basis == now.basis and then.question.objectives == now.question.objectives:
-            solutions = (Solution(then.question, found.answer, found.tally) for found in own)
-            yield from ((number, solution) for solution in solutions if solution.evidence)
-
-
-def _forecasts(connection: sa.Connection, snapshot: StudySnapshot, diagnostics: Json) -> list[Forecast]:
-    """A revision checks the same forecasts again, so each is kept once, with the most replicates behind it."""
-    rows = diagnostics.get("leave_one_out")
-    if rows is None:
-        rows = {
-            json.dumps([row["quantity"], row["design"], row["predicted"]]): row
-            for fit in answers.fits(connection, snapshot.state.id)
-            if (fit.basis, fit.method) == (snapshot.basis, snapshot.question.method)
-            for row in fit.diagnostics.get("forecasts", ())
-        }.values()
-    values = ([row[field.name] for field in fields(Forecast)] for row in rows)
-    return [Forecast(*row) for row in values if None not in row]
-
-
 def _curves(
     seen: History, answer: Answer, fit: Fit | None, chosen: Design | None
 ) -> Iterator[AssumptionCurve]:
-    """Those of the chosen design; else of the middle one of the answer, or of the best that was seen.
+    """Those of the chosen design, or else of the answer's typical one.
 
     That of a bound on a quantile is of the share of replicates within it, which is what the surrogate models.
     """
@@ -298,11 +267,7 @@ def _curves(
         return
     from simsize.methods import adaptive
 
-    middle = answer.designs[len(answer.designs) // 2].design if answer.designs else None
-    design, question = (
-        chosen or middle or answer.details.get("best", {}).get("design"),
-        as_shares(seen.question),
-    )
+    design, question = chosen or typical_design(answer), as_shares(seen.question)
     with threadpool_limits(1):
         curves = adaptive.curves(question, fit, design) if design else ()
     for curve in curves:
@@ -316,87 +281,109 @@ def _curves(
         yield AssumptionCurve(design=design, worst=worst, spent=spent, share=share, **vars(curve))
 
 
-def _size_tables(connection: sa.Connection, now: StudySnapshot) -> list[Json]:
-    """Those for today's question, oldest first, without any that a later one contains or that lost replicates."""
-    kept: list[Json] = []
-    for stored in reversed(answers.analyses(connection, now.state.id, SWEEP)):
-        table = stored.result
-        contained = any(table["shares"].keys() <= later["shares"].keys() for later in kept)
-        is_wanted = table["question"] == question_key(now) and not contained and len(kept) < _MOST_TABLES
-        if is_wanted and not discards.behind_analysis(connection, now.state.id, stored.number):
-            kept.insert(0, table)
-    return kept
+class _ReportedRecord(StudyRecord):
+    """The parts of a report that come from the study's past."""
 
+    def chapters(self, present: Solution) -> Iterator[Chapter]:
+        for number, then in list(self.snapshots.items())[:-1]:
+            found = self.last_sets.get(number)
+            solution = Solution(then.question, self.assessed(found), found.tally) if found else None
+            yield Chapter(then.revision, self.changes(number), solution)
+        yield Chapter(self.now.revision, self.changes(self.now.revision.number), present)
 
-def _further_cells(connection: sa.Connection, record: StudyRecord, now: StudySnapshot) -> list[list[Json]]:
-    """The cells of the latest verifications under today's question that estimated quantities besides its own."""
-    own, tables = {measure.name for measure in now.question.describing.measures}, {}
-    for stored in answers.analyses(connection, now.state.id, VERIFY):
-        cells = stored.result.get("cells", [])
-        further = frozenset(quantities_in(cells)) - own
-        then = record.snapshots.get(stored.revision)
-        is_wanted = further and then and question_key(then) == question_key(now)
-        if is_wanted and not discards.behind_analysis(connection, now.state.id, stored.number):
-            tables[further, digest([cell["design"] for cell in cells])] = cells
-    return list(tables.values())[-_MOST_TABLES:]
+    def rounds(self) -> Iterator[tuple[int, Solution]]:
+        """Of the revisions that have today's objectives and evidence, and under which replicates were added."""
+        today = self.now.basis, self.now.question.objectives
+        for number, then in self.snapshots.items():
+            own = [found for found in self.sets if found.revision == number]
+            has_grown = len({found.spent for found in own}) > 1
+            if has_grown and (then.basis, then.question.objectives) == today:
+                solutions = (Solution(then.question, found.answer, found.tally) for found in own)
+                yield from ((number, solution) for solution in solutions if solution.evidence)
 
+    def forecasts(self, diagnostics: Json) -> list[Forecast]:
+        """A revision checks the same forecasts again, so each is kept once, with the most replicates behind it."""
+        rows = diagnostics.get("leave_one_out")
+        if rows is None:
+            rows = {
+                json.dumps([row["quantity"], row["design"], row["predicted"]]): row
+                for fit in answers.fits(self._connection, self._id)
+                if (fit.basis, fit.method) == (self.now.basis, self.now.question.method)
+                for row in fit.diagnostics.get("forecasts", ())
+            }.values()
+        values = ([row[field.name] for field in fields(Forecast)] for row in rows)
+        return [Forecast(*row) for row in values if None not in row]
 
-def _origin(
-    connection: sa.Connection,
-    record: StudyRecord,
-    now: StudySnapshot,
-    answer: int | None,
-    used: int,
-    with_code: bool,
-) -> Origin:
-    """Of the `answer` with this number, which `used` so many replicates."""
-    state, simulator = now.state, now.simulator
-    ran = software_of(environments.behind(connection, state.id, simulator.lineage, answer))
-    enqueued, moves = (
-        queue.simulated(connection, state.id).get("user", 0),
-        discards.every(connection, state.id),
-    )
-    return Origin(
-        seed=state.seed,
-        versions={**now.revision.versions, **{f"simulator's {name}": ran[name] for name in ran}},
-        fingerprint=simulator.fingerprint,
-        files=list(_source_files(record, now, with_code)),
-        lacks_defaults=isinstance(now.revision.document.get("simulator"), str) and simulator.defaults is None,
-        methods=_methods(record, now),
-        enqueued=enqueued,
-        unused=max(0, now.spent + enqueued - used),
-        discarded=sum(-move.replicates if move.undo else move.replicates for move in moves),
-    )
+    def _standing(self, kind: str) -> Iterator[Json]:
+        """The stored tables that are of today's question, and have lost no replicate."""
+        for table in self.analyses(kind):
+            is_current = question_key(self.snapshots[table.revision]) == question_key(self.now)
+            if is_current and not discards.behind_analysis(self._connection, self._id, table.number):
+                yield table.result
 
+    def size_tables(self) -> list[Json]:
+        """The latest few, oldest first, without any that a later one contains."""
+        kept: list[Json] = []
+        for table in self._standing(SWEEP):
+            kept = [earlier for earlier in kept if not earlier["shares"].keys() <= table["shares"].keys()]
+            kept.append(table)
+        return kept[-_MOST_TABLES:]
 
-def _methods(record: StudyRecord, now: StudySnapshot) -> list[str]:
-    """Those that chose designs. A round belongs to the revision of the answer that was stored when it was planned."""
-    spent_next = [*(found.spent for found in record.sets[1:]), now.spent]
-    assumed, searched, relevant = [scenario.values for scenario in used_scenarios(now.question)], [], []
-    for found, spent in zip(record.sets, spent_next, strict=False):
-        then = record.snapshots[found.revision]
-        if spent > found.spent and then.simulator.lineage == now.simulator.lineage:
-            searched.append(then.question.method)
-            if any(scenario.values in assumed for scenario in used_scenarios(then.question)):
-                relevant.append(then.question.method)
-    return list(dict.fromkeys(relevant or searched))
+    def further_cells(self) -> list[list[Json]]:
+        """The cells of the latest verifications that estimated quantities besides the question's own."""
+        own, tables = {measure.name for measure in self.now.question.describing.measures}, {}
+        for cells in (table["cells"] for table in self._standing(VERIFY)):
+            if further := frozenset(quantities_in(cells)) - own:
+                tables[further, digest([cell["design"] for cell in cells])] = cells
+        return list(tables.values())[-_MOST_TABLES:]
 
+    def origin(self, answer: int | None, used: int, with_code: bool) -> Origin:
+        """Of the `answer` with this number, which `used` so many replicates."""
+        connection, now, simulator = self._connection, self.now, self.now.simulator
+        ran = software_of(environments.behind(connection, self._id, simulator.lineage, answer))
+        enqueued = queue.simulated(connection, self._id).get("user", 0)
+        moves = discards.every(connection, self._id)
+        is_function = isinstance(now.revision.document.get("simulator"), str)
+        return Origin(
+            seed=now.state.seed,
+            versions={**now.revision.versions, **{f"simulator's {name}": ran[name] for name in ran}},
+            fingerprint=simulator.fingerprint,
+            files=list(self._source_files(with_code)),
+            lacks_defaults=is_function and simulator.defaults is None,
+            methods=self._methods(),
+            enqueued=enqueued,
+            unused=max(0, now.spent + enqueued - used),
+            discarded=sum(-move.replicates if move.undo else move.replicates for move in moves),
+        )
 
-def _source_files(record: StudyRecord, now: StudySnapshot, with_code: bool) -> Iterator[SourceFile]:
-    """The place of a file outside the study's folder says more about the user's computer than about the study."""
-    files, room = [], _SOURCE_CHARACTERS
-    if written := [then.revision.file_text for then in record.snapshots.values() if then.revision.file_text]:
-        files.append((PureWindowsPath(now.state.file_path or "study.toml").name, "study file", written[-1]))
-    for name, text in {**now.simulator.sources, **files_of(now.simulator)}.items():
-        files.append((name, "code" if kept_text.is_code(name, text) else "data", text))
-    for name, role, text in files:
-        place, described = PureWindowsPath(name), kept_text.described(text)  # which splits at either slash
-        name = place.name if place.anchor or name.startswith("~") else name
-        sha256 = described[1] if described else hashlib.sha256(text.encode(errors="replace")).hexdigest()
-        if described or role == "data" or not with_code:
-            yield SourceFile(name, role, sha256)
-        elif len(text) > room:
-            yield SourceFile(name, f"{role}, too long for this page", sha256)
-        else:
-            room -= len(text)
-            yield SourceFile(name, role, sha256, text)
+    def _methods(self) -> list[str]:
+        """Those that chose designs. A round belongs to the revision of the answer that was stored as it began."""
+        spent_next = [*(found.spent for found in self.sets[1:]), self.now.spent]
+        assumed = [scenario.values for scenario in used_scenarios(self.now.question)]
+        searched, relevant = [], []
+        for found, spent in zip(self.sets, spent_next, strict=False):
+            then = self.snapshots[found.revision]
+            if spent > found.spent and then.simulator.lineage == self.now.simulator.lineage:
+                searched.append(then.question.method)
+                if any(scenario.values in assumed for scenario in used_scenarios(then.question)):
+                    relevant.append(then.question.method)
+        return list(dict.fromkeys(relevant or searched))
+
+    def _source_files(self, with_code: bool) -> Iterator[SourceFile]:
+        """The place of a file outside the study's folder says more about the user's computer than about the study."""
+        now, files, room = self.now, [], _SOURCE_CHARACTERS
+        if texts := [then.revision.file_text for then in self.snapshots.values() if then.revision.file_text]:
+            files.append((PureWindowsPath(now.state.file_path or "study.toml").name, "study file", texts[-1]))
+        for name, text in {**now.simulator.sources, **files_of(now.simulator)}.items():
+            files.append((name, "code" if kept_text.is_code(name, text) else "data", text))
+        for name, role, text in files:
+            place, described = PureWindowsPath(name), kept_text.described(text)  # it splits at either slash
+            name = place.name if place.anchor or name.startswith("~") else name
+            sha256 = described[1] if described else hashlib.sha256(text.encode(errors="replace")).hexdigest()
+            if described or role == "data" or not with_code:
+                yield SourceFile(name, role, sha256)
+            elif len(text) > room:
+                yield SourceFile(name, f"{role}, too long for this page", sha256)
+            else:
+                room -= len(text)
+                yield SourceFile(name, role, sha256, text)

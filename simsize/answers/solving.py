@@ -1,7 +1,4 @@
-"""A study's results, assessed: those that are stored, and new answers from the stored evidence.
-
-The planner is imported only to solve, so that `results` stays quick.
-"""
+"""A study's results, assessed: those that are stored, and new answers from the stored evidence."""
 
 import shlex
 from collections.abc import Mapping, Sequence
@@ -10,23 +7,29 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
-import sqlalchemy as sa
-
 from simsize import command_lines
 from simsize.answers.assessor import Assessor, has_more_to_do, with_cautions
+from simsize.deferred import defer
 from simsize.errors import InputError, SimulatorError
 from simsize.evidence.ledger import SEARCH, CandidateSet
-from simsize.store import snapshots, tags, workers
+from simsize.store import tags, workers
 from simsize.store.answers import latest_set
 from simsize.store.database import Database
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.stored import StoredStudy
-from simsize.views.answer import Result
+from simsize.views.answer import Result, entries_of
 from simsize.views.checked import CheckResult, SizeTable, ThresholdSweep
 
 if TYPE_CHECKING:
+    from simsize import methods
+    from simsize.engine import planner
+    from simsize.question import arguments
     from simsize.store.pooled import Evidence
     from simsize.store.rounds import Plan
+else:
+    defer(globals(), "simsize", "methods")
+    defer(globals(), "simsize.engine", "planner")
+    defer(globals(), "simsize.question", "arguments")
 
 Json = Mapping[str, Any]
 _NEVER_ANSWERED = "This revision was replaced before it had an answer. This one is from today's replicates."
@@ -42,9 +45,6 @@ def search_ended(study: StoredStudy, snapshot: StudySnapshot, budget: int) -> bo
 
 def solve(study: StoredStudy, snapshot: StudySnapshot, evidence: "Evidence | None" = None) -> "Plan":
     """The answer without any new replicate. It is final if the search had ended."""
-    from simsize import methods
-    from simsize.engine import planner
-
     methods.load(snapshot.question.method).check(snapshot.question)
     plan = planner.plan(study.database, snapshot, 0, evidence)
     # An import may have completed an estimate.
@@ -94,18 +94,9 @@ def present_answer(study: StoredStudy, snapshot: StudySnapshot) -> CandidateSet:
     return known[state.id][1]
 
 
-def result_of(
-    study: StoredStudy, snapshot: StudySnapshot, found: CandidateSet, changes: Sequence[str] = ()
-) -> Result:
+def result_of(study: StoredStudy, snapshot: StudySnapshot, found: CandidateSet) -> Result:
     """The latest answer to the snapshot's revision, with its cautions and the chosen design."""
-
-    def assess(connection: sa.Connection) -> Result:
-        now = snapshot
-        if changes and found.number is not None:  # storing the revision may have withdrawn tasks
-            now = snapshots.load(connection, snapshot.state.id, found.revision)
-        return Assessor(connection, now).result(found, changes)
-
-    return study.database.read(assess)
+    return study.database.read(lambda connection: Assessor(connection, snapshot).result(found))
 
 
 def stored_result(study: StoredStudy, revision: int | None = None) -> Result:
@@ -131,15 +122,11 @@ def numbered_result(study: StoredStudy, answer: int) -> Result:
 
 
 def _as_reported(study: StoredStudy, snapshot: StudySnapshot, found: CandidateSet) -> Result:
-    def assess(connection: sa.Connection) -> Result:
-        following = (
-            latest_set(connection, snapshot.state.id, number=found.number + 1) if found.number else None
-        )
-        return Assessor(connection, snapshot, following.created if following else None).result(
-            found, present=False
-        )
-
-    return study.database.read(assess)
+    following = (
+        study.database.read(latest_set, snapshot.state.id, number=found.number + 1) if found.number else None
+    )
+    replaced = following.created if following else None
+    return study.database.read(lambda c: Assessor(c, snapshot, replaced).result(found, present=False))
 
 
 def what_if(
@@ -158,17 +145,13 @@ def what_if(
 
 def threshold_sweep(study: StoredStudy, name: str, thresholds: Sequence[Any]) -> ThresholdSweep:
     """The answer at each threshold of a constraint. The evidence is read once."""
-    from simsize.engine import planner
-    from simsize.question import arguments
-
     snapshot, rows = study.snapshot(), []
     evidence = planner.evidence_for(study.database, snapshot)
     for threshold in thresholds:
-        asked = snapshot.edited({"thresholds": {name: threshold}})
-        result = result_of(study, asked, solve(study, asked, evidence).candidates)
-        head = {"constraint": name, "threshold": arguments.plain(threshold), "status": result.status}
-        cautions = {"cautions": result.cautions} if result.cautions else {}
-        rows += [head | entry | cautions for entry in result.designs] or [head | cautions]
+        answer = what_if(study, snapshot, {"thresholds": {name: threshold}}, evidence)[1].answer
+        head = {"constraint": name, "threshold": arguments.plain(threshold), "status": answer.status}
+        cautions = {"cautions": list(map(vars, answer.cautions))} if answer.cautions else {}
+        rows += [head | entry | cautions for entry in entries_of(answer)] or [head | cautions]
     return ThresholdSweep(rows)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from simsize.answers.assessor import typical_design
 from simsize.engine import planner
 from simsize.errors import InputError
 from simsize.evidence.history import History, Sample, distance
@@ -34,9 +35,7 @@ def of(snapshot: StudySnapshot, seen: History, answer: Answer, fit: Fit | None) 
     drawn = _drawable(question, question.measures)[:_MOST_MEASURES]
     slicer = _Slicer(snapshot, fit, drawn)
     for measure in drawn:
-        with suppress(
-            InputError
-        ):  # failures that cannot be scored, or no emulator yet: the page says so elsewhere
+        with suppress(InputError):  # unscored failures, or no emulator yet: the page says so elsewhere
             if (sample := seen.sample(measure.terms[0])).designs:
                 centre = _centre(question, answer, sample)
                 yield slicer.surface(measure, centre, slicer.axes(measure, centre, free), sample)
@@ -115,14 +114,12 @@ def _is_worst_case(question: Question, measure: Measure) -> bool:
 
 
 def _centre(question: Question, answer: Answer, sample: Sample, held: Design | None = None) -> Design:
-    """The answer's design nearest to `held` or its middle one, else the best seen, else the most central one."""
+    """The answer's design nearest to `held`, else its typical one, else the most central one."""
     if answer.designs and held:
         parameters = [parameter for parameter in question.parameters if parameter.name in held]
         return min((member.design for member in answer.designs), key=lambda d: distance(parameters, d, held))
-    if answer.designs:
-        return answer.designs[len(answer.designs) // 2].design
-    if best := answer.details.get("best"):
-        return dict(best["design"])
+    if typical := typical_design(answer):
+        return typical
     space = Space(question)
     rows = space.rows(sample.designs)
     if not len(rows):

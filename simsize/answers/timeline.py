@@ -25,7 +25,7 @@ from simsize.evidence.ledger import CandidateSet, SimulatorVersion
 from simsize.files.origins import current_author
 from simsize.question.differences import between
 from simsize.question.kinds import kind_of
-from simsize.records import CHOOSE, SENSITIVITY, SWEEP, VERIFY
+from simsize.records import CHOOSE, SENSITIVITY, SWEEP, VERIFY, Answer
 from simsize.store import answers, discards, environments, events, imports, snapshots, studies, tags
 from simsize.store.environments import Environment
 from simsize.store.snapshots import StudySnapshot
@@ -35,6 +35,7 @@ from simsize.views.assessed import codes_of, status_text
 from simsize.views.nested import Record, Records
 from simsize.views.text import changes_in_words, counted
 
+Json = Mapping[str, Any]
 _Act = events.Event | discards.Discard | answers.Analysis | Environment | tags.Tag
 
 
@@ -59,21 +60,10 @@ class TimelineEntry:
         return asdict(self) | {"created": self.created.isoformat(timespec="seconds")}
 
 
-def timeline(study: StoredStudy) -> Records:
-    return _read(study, lambda record: map(TimelineEntry.as_json, record.entries()))
-
-
-def revisions(study: StoredStudy) -> Records:
-    return _read(study, StudyRecord.revision_rows)
-
-
-def every_answer(study: StoredStudy) -> Records:
-    return _read(study, StudyRecord.answer_rows)
-
-
-def _read(study: StoredStudy, rows: Callable[["StudyRecord"], Iterable[Mapping[str, Any]]]) -> Records:
+def rows_of(study: StoredStudy, rows: Callable[["StudyRecord"], Iterable[Json]]) -> Records:
+    """Some rows of a study's record, such as `StudyRecord.timeline_rows`, all from one moment."""
     study_id = study.state().id
-    return study.database.read(lambda connection: Records(rows(StudyRecord(connection, study_id))))
+    return study.database.read(lambda c: Records(rows(StudyRecord(c, snapshots.load(c, study_id)))))
 
 
 def add_note(study: StoredStudy, text: str, by: str | None) -> Record:
@@ -104,30 +94,38 @@ def software_of(behind: Iterable[Environment]) -> dict[str, str]:
 
 
 class StudyRecord:
-    """A study's revisions and stored answers, up to its `latest` revision or the present one."""
+    """A study's revisions and stored answers, up to the revision of `now`."""
 
-    def __init__(self, connection: sa.Connection, study_id: int, latest: int | None = None) -> None:
-        self._connection, self._id = connection, study_id
-        now, simulators = (
-            snapshots.load(connection, study_id, latest),
-            studies.simulators(connection, study_id),
-        )
-        latest = now.revision.number
-        self.sets = [found for found in answers.sets(connection, study_id) if found.revision <= latest]
-        self.last_sets = {found.revision: found for found in self.sets}
+    def __init__(self, connection: sa.Connection, now: StudySnapshot) -> None:
+        self._connection, self._id, self.now = connection, now.state.id, now
+        simulators = studies.simulators(connection, self._id)
         self.snapshots = {
-            revision.number: StudySnapshot(now.state, now.backlog, revision, simulators[revision.simulator])
-            for revision in studies.revisions(connection, study_id)[:latest]
+            revision.number: replace(now, revision=revision, simulator=simulators[revision.simulator])
+            for revision in studies.revisions(connection, self._id)[: now.revision.number]
         }
-        self._assessors = {number: Assessor(connection, then) for number, then in self.snapshots.items()}
+        self.assessors = {number: Assessor(connection, then) for number, then in self.snapshots.items()}
 
-    def assessed(self, found: CandidateSet) -> CandidateSet:
+    @cached_property
+    def sets(self) -> list[CandidateSet]:
+        return [
+            found for found in answers.sets(self._connection, self._id) if found.revision in self.snapshots
+        ]
+
+    @cached_property
+    def last_sets(self) -> dict[int, CandidateSet]:
+        return {found.revision: found for found in self.sets}
+
+    def analyses(self, *kinds: str) -> list[answers.Analysis]:
+        stored = answers.analyses(self._connection, self._id, *kinds)
+        return [analysis for analysis in stored if analysis.revision in self.snapshots]
+
+    def assessed(self, found: CandidateSet) -> Answer:
         """With the cautions that it has today."""
-        return self._assessors[found.revision].answer(found)
+        return self.assessors[found.revision].answer(found).answer
 
     def revision_rows(self) -> Iterator[dict[str, Any]]:
         """Each has under `events` the rest of the timeline that belongs to it."""
-        entries = [entry.as_json() for entry in self.entries()]
+        entries = self.timeline_rows()
         for number in self.snapshots:
             first, *rest = (entry for entry in entries if entry["revision"] == number)
             row = {key: first[key] for key in ("revision", "created", "author", "note")}
@@ -145,7 +143,7 @@ class StudyRecord:
             "status": found and found.answer.status,
             "designs": len(found.answer.designs) if found else 0,
             "replicates": found.tally.replicates if found else 0,
-            "cautions": codes_of(map(vars, self.assessed(found).answer.cautions)) if found else [],
+            "cautions": codes_of(map(vars, self.assessed(found).cautions)) if found else [],
         }
 
     def changes(self, number: int) -> list[str]:
@@ -171,7 +169,7 @@ class StudyRecord:
         stored, moves = events.every(self._connection, self._id), discards.every(self._connection, self._id)
         return [*map(_event, stored), *map(_discard, moves)]
 
-    def entries(self) -> list[TimelineEntry]:
+    def timeline_rows(self) -> list[dict[str, Any]]:
         """Oldest first. Hosts' clocks may differ, so nothing is put before the revision that it belongs to."""
         connection, revisions, entries = self._connection, [s.revision for s in self.snapshots.values()], []
         for new in revisions:
@@ -185,7 +183,8 @@ class StudyRecord:
             entries.append(TimelineEntry(file.created, "import", number, file.author, text))
         entries += [*_software(environments.every(connection, self._id)), *self._tags()]
         began = dict(enumerate(itertools.accumulate((r.created for r in revisions), max), 1))
-        return sorted(entries, key=lambda entry: max(entry.created, began[entry.revision]))
+        entries.sort(key=lambda entry: max(entry.created, began[entry.revision]))
+        return [entry.as_json() for entry in entries]
 
     def _noun(self, revision: int) -> str:
         return "cell" if kind_of(self.snapshots[revision].revision.document).name == "estimate" else "design"
@@ -206,7 +205,7 @@ class StudyRecord:
                 yield TimelineEntry(found.created, "answer", found.revision, None, text, answer=found.number)
 
     def _checks(self) -> Iterator[TimelineEntry]:
-        for check in answers.analyses(self._connection, self._id, VERIFY, CHOOSE, SENSITIVITY, SWEEP):
+        for check in self.analyses(VERIFY, CHOOSE, SENSITIVITY, SWEEP):
             note = check.result.get("note", "")  # about the design that was named, which is tested first
             for text in _check_texts(check.kind, check.result, self._noun(check.revision)):
                 yield TimelineEntry.of(check.kind, check, text, note)
@@ -214,11 +213,9 @@ class StudyRecord:
 
     def _tags(self) -> Iterator[TimelineEntry]:
         for tag in tags.every(self._connection, self._id):
-            (found,), chosen = (
-                (found for found in self.sets if found.number == tag.answer),
-                tag.assessment["chosen"],
-            )
-            what = f"chosen {inputs_text(chosen['design'])}" if chosen else self._answer_text(found)
+            pinned = next(found for found in self.sets if found.number == tag.answer)
+            chosen = tag.assessment["chosen"]
+            what = f"chosen {inputs_text(chosen['design'])}" if chosen else self._answer_text(pinned)
             text = f"{tag.label} pins answer {tag.answer}, {what}"
             yield replace(TimelineEntry.of("tag", tag, text, tag.note), label=tag.label, answer=tag.answer)
 
@@ -230,7 +227,7 @@ def _event(event: events.Event) -> TimelineEntry:
     return TimelineEntry.of(event.kind, event, text, event.note)
 
 
-def _check_texts(kind: str, result: Mapping[str, Any], noun: str) -> list[str]:
+def _check_texts(kind: str, result: Json, noun: str) -> list[str]:
     """One text, or for `choose` one for each design that it tested."""
     if kind == CHOOSE:
         return [f"{inputs_text(attempt['design'])}: {attempt['verdict']}" for attempt in result["attempts"]]
@@ -279,11 +276,8 @@ class Side:
     def of(cls, study: StoredStudy, name: str, result: Result, answer: int | None = None) -> "Side":
         """`answer` is the result's number, unless it is tagged, or its revision's last."""
         snapshot, read = study.snapshot(result.revision), study.database.read
-        if result.tag:
-            answer = result.tag["answer"]
-        elif answer is None and (
-            last := read(answers.latest_set, snapshot.state.id, revision=result.revision)
-        ):
+        answer = result.tag["answer"] if result.tag else answer
+        if answer is None and (last := read(answers.latest_set, snapshot.state.id, revision=result.revision)):
             answer = last.number
         ran = read(environments.behind, snapshot.state.id, snapshot.simulator.lineage, answer)
         return cls(name, snapshot, result, software_of(ran))

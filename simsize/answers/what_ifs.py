@@ -11,7 +11,7 @@ from simsize.engine import planner
 from simsize.errors import InputError, SimulatorError, suggest
 from simsize.evidence.ledger import EvidenceCounts
 from simsize.methods.space import Space
-from simsize.question import expressions, kinds
+from simsize.question import arguments, expressions, kinds
 from simsize.question.definition import Constraint, Objective, Question
 from simsize.question.measures import split_comparison
 from simsize.records import Answer
@@ -76,7 +76,8 @@ def _given(snapshot: StudySnapshot, movable: Mapping[str, Constraint], name: str
         raise InputError(
             f"No constraint with a threshold to explore is named '{name}'. {suggest(name, movable)}"
         )
-    if isinstance(values, str | int | float):
+    values = arguments.listed(values, name) if isinstance(values, str) else values
+    if isinstance(values, int | float):
         raise InputError(f"Give a list of thresholds for {name}, as in [0.7, 0.8, 0.9].")
     limits.at_most(len(values), MOST_THRESHOLDS, "Thresholds to explore")
     moved = (snapshot.edited({"thresholds": {name: value}}).question for value in values)

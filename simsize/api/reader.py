@@ -8,7 +8,6 @@ from typing import Any, NoReturn
 from simsize.answers import listing, timeline
 from simsize.api.study import Study
 from simsize.errors import InputError
-from simsize.question import arguments
 from simsize.store.formats import ReadOnlyDatabase
 from simsize.study.stored import StoredStudy
 from simsize.views.nested import Record, Records
@@ -96,6 +95,8 @@ class Reader:
         Example:
             >>> running = simsize.Reader().page(text="running").total
         """
+        from simsize.question import arguments  # brings pydantic, which `list` and `status` do without
+
         count = arguments.whole(size, "size", 1, 10**6) or 1
         start = count * ((arguments.whole(number, "page", 1, 10**9) or 1) - 1)
         with closing(self._connected()) as database:

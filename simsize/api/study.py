@@ -10,11 +10,10 @@ from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
 from simsize import limits
 from simsize.answers import listing, tagging, timeline
 from simsize.answers.solving import numbered_result, stored_result, threshold_sweep
+from simsize.answers.timeline import StudyRecord
 from simsize.deferred import defer
 from simsize.errors import InputError, suggest
 from simsize.evidence.ledger import Progress
-from simsize.question import arguments
-from simsize.question.arguments import Designs
 from simsize.store import studies
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.stored import StoredStudy
@@ -28,6 +27,7 @@ if TYPE_CHECKING:
 
     from simsize.answers import lookups, publishing
     from simsize.checks import choose, sensitivity, sizes, verify
+    from simsize.question import arguments
     from simsize.running import drift, evidence, revising, sync, trying, work
     from simsize.running.work import WorkerOptions
     from simsize.study import size_cells
@@ -35,11 +35,13 @@ if TYPE_CHECKING:
 else:
     defer(globals(), "simsize.answers", "lookups", "publishing")
     defer(globals(), "simsize.checks", "choose", "sensitivity", "sizes", "verify")
+    defer(globals(), "simsize.question", "arguments")
     defer(globals(), "simsize.running", "drift", "evidence", "revising", "sync", "trying", "work")
     defer(globals(), "simsize.study", "size_cells")
     defer(globals(), "simsize.transfer", "archiving", "export", "housekeeping", "importing", "optuna_export")
 
 T = TypeVar("T")
+Designs = Mapping[str, Any] | Sequence[Mapping[str, Any]]
 Shown = bool | Callable[[Progress], None] | None
 Location = str | os.PathLike[str]
 Thresholds = Mapping[str, Sequence[float | str]] | None
@@ -790,7 +792,9 @@ class Study(AbstractContextManager["Study"]):
         Example:
             >>> notes = [entry.note for entry in study.history()]
         """
-        return timeline.every_answer(self._stored) if answers else timeline.revisions(self._stored)
+        return timeline.rows_of(
+            self._stored, StudyRecord.answer_rows if answers else StudyRecord.revision_rows
+        )
 
     def diff(self, first: int | str | None = None, second: int | str | None = None) -> Record:
         """Compare two revisions or tagged answers: what changed, and what that cost or saved.
@@ -819,7 +823,7 @@ class Study(AbstractContextManager["Study"]):
         Example:
             >>> choices = [entry.text for entry in study.timeline() if entry.kind == "choose"]
         """
-        return timeline.timeline(self._stored)
+        return timeline.rows_of(self._stored, StudyRecord.timeline_rows)
 
     def note(self, text: str, *, author: str | None = None) -> Record:
         """Add a dated remark to the history.
@@ -921,7 +925,7 @@ class Study(AbstractContextManager["Study"]):
         Example:
             >>> sizes = [entry.result.rows for entry in study.tables() if entry.kind == "sweep"]
         """
-        return lookups.tables(self._stored)
+        return timeline.rows_of(self._stored, lookups.table_rows)
 
     def table(self, number: int) -> CheckResult | SizeTable:
         """Read one of the stored tables, with the cautions that it has today. Nothing is simulated.

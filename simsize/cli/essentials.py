@@ -10,7 +10,7 @@ import click
 
 import simsize
 from simsize.cli import options
-from simsize.cli.options import entries, study_command
+from simsize.cli.options import Pairs, entries, study_command
 from simsize.cli.output import emit, emit_records, emit_result, listings
 from simsize.cli.process import progress, say
 from simsize.command_lines import command
@@ -158,7 +158,7 @@ def _range(name: str, text: str) -> Any:
     return {"choices": list(map(_value, arguments.listed(text, name)))} if "," in text else _value(text)
 
 
-def _nested(entries: dict[str, str], table: str) -> dict[str, dict[str, Any]]:
+def _nested(entries: Pairs, table: str) -> dict[str, dict[str, Any]]:
     nested: dict[str, dict[str, Any]] = {}
     for name, text in entries.items():
         outer, _, inner = name.partition(".")
@@ -200,7 +200,7 @@ def _count(done: int, total: int) -> None:
 @options.tag
 @click.option("--with-code", is_flag=True, help="Put the study file and the simulator's source in the page.")
 @options.anyway
-def report(study: "simsize.Study", thresholds: Any, no_what_if: bool, **settings: Any) -> None:
+def report(study: "simsize.Study", thresholds: Pairs, no_what_if: bool, **settings: Any) -> None:
     """Write a protocol's section, or a page to explore and send.
 
     It needs only the database, and nothing is simulated or recorded. A page names the study's files
@@ -208,7 +208,6 @@ def report(study: "simsize.Study", thresholds: Any, no_what_if: bool, **settings
     """
     if thresholds and no_what_if:
         raise InputError("--set and --no-what-if contradict each other. Keep one.")
-    thresholds = {} if no_what_if else thresholds
     progress = _count if sys.stderr.isatty() else None
-    page = study.report(thresholds=thresholds, progress=progress, **settings)
+    page = study.report(thresholds={} if no_what_if else thresholds or None, progress=progress, **settings)
     say(f"Wrote {page}.")

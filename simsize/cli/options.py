@@ -15,10 +15,8 @@ from simsize.errors import InputError
 
 if TYPE_CHECKING:
     from simsize.cli import client
-    from simsize.question import arguments
 else:
     defer(globals(), "simsize.cli", "client")
-    defer(globals(), "simsize.question", "arguments")
 
 F = TypeVar("F", bound=Callable[..., Any])
 Pairs = dict[str, str]  # as typed in NAME=TEXT
@@ -169,18 +167,10 @@ def _pairs(typed: Iterable[str], option: str, sample: str) -> Pairs:
     return pairs
 
 
-def _lists(
-    context: click.Context, option: click.Parameter, typed: tuple[str, ...]
-) -> dict[str, list[str]] | None:
-    pairs = _pairs(typed, "--set", "power=0.8,0.9")
-    return {name: arguments.listed(text, name) for name, text in pairs.items()} or None
-
-
-thresholds = click.option(
+thresholds = entries(
     "--set",
     "thresholds",
-    metavar="NAME=NUMBER,...",
-    multiple=True,
-    callback=_lists,
-    help="A constraint and the thresholds to explore, in place of the usual ones.",
+    "NAME=NUMBER,...",
+    "power=0.8,0.9",
+    "A constraint and the thresholds to explore, in place of the usual ones.",
 )

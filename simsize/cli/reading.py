@@ -120,7 +120,7 @@ def predict(study: "simsize.Study", figure: str | None, form: str, **settings: A
 @options.design("For power: values to hold, or a range such as n=100:600. For sensitivity: its design.")
 @options.thresholds
 @click.option("--list", "listing", is_flag=True, help="List the study's figures, and save none.")
-def plot(study: "simsize.Study", listing: bool, **settings: Any) -> None:
+def plot(study: "simsize.Study", thresholds: options.Pairs, listing: bool, **settings: Any) -> None:
     """Save figures as PNG, SVG or PDF.
 
     Without a FIGURE, a folder gets all of them, and a file the main one.
@@ -128,7 +128,7 @@ def plot(study: "simsize.Study", listing: bool, **settings: Any) -> None:
     if listing:
         emit_records("table", study.figures(), f"{study.name} has nothing to draw yet.")
         return
-    for path in study.save_figures(**settings):
+    for path in study.save_figures(thresholds=thresholds or None, **settings):
         say(f"Wrote {path}.")
 
 

@@ -120,7 +120,8 @@ def revise(
         found = plan.candidates if dry_run else study.database.write(rounds.revise, old, plan)
         if found is not None:  # else another revision came first, and this one goes on top of it
             _warn_of_idle_edits(new, edits)
-            return replace(result_of(study, new, found, told), dry_run=dry_run)
+            now = new if dry_run else study.snapshot(found.revision)  # storing it may have withdrawn tasks
+            return replace(result_of(study, now, found), changes=told, dry_run=dry_run)
 
 
 def _warn_of_idle_edits(new: StudySnapshot, edits: Mapping[str, Any]) -> None:

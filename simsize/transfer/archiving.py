@@ -367,7 +367,8 @@ def _write_documents(study: StoredStudy, folder: Path, listed: Manifest, what_if
     (folder / "README.md").write_text(_readme(study, listed), encoding="utf-8", errors="replace")
     for name in ("designs", "evaluations"):
         exporter.export("csv", name, folder / f"tables/{name}.csv", anyway=True)
-    for name, rows in (("history", timeline.timeline(study)), ("points", Records(exporter.summaries()))):
+    history = timeline.rows_of(study, timeline.StudyRecord.timeline_rows)
+    for name, rows in (("history", history), ("points", Records(exporter.summaries()))):
         with text_file(folder / f"tables/{name}.csv") as file:
             file.write(csv_text(rows))
     any_discarded = any(copying.rows(database, study_id, models.discarded))

@@ -153,7 +153,8 @@ class Exporter:
         """A revision's `versions` are simsize's own, with the other packages that its simulator had loaded by then."""
         stored = self._database.read(studies.revisions, self._id)
         hosts = self._database.read(environments.every, self._id)
-        for outline, revision in zip(timeline.revisions(self._study), stored, strict=False):
+        outlines = timeline.rows_of(self._study, timeline.StudyRecord.revision_rows)
+        for outline, revision in zip(outlines, stored, strict=False):
             kept = {name: getattr(revision, name) for name in ("document", "simulator", "file_text")}
             ran = (e for e in hosts if e.simulator == revision.simulator and e.revision <= revision.number)
             own, loaded = dict(revision.versions), timeline.software_of(ran)
