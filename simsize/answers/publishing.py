@@ -263,13 +263,14 @@ def _curves(
 
     That of a bound on a quantile is of the share of replicates within it, which is what the surrogate models.
     """
-    if seen.question.kind != "search" or not (fit and varies(seen.question)):
+    design = chosen or typical_design(answer)
+    if seen.question.kind != "search" or not (fit and design and varies(seen.question)):
         return
     from simsize.methods import adaptive
 
-    design, question = chosen or typical_design(answer), as_shares(seen.question)
+    question = as_shares(seen.question)
     with threadpool_limits(1):
-        curves = adaptive.curves(question, fit, design) if design else ()
+        curves = adaptive.curves(question, fit, design)
     for curve in curves:
         measure = next(measure for measure in question.measures if measure.name == curve.measure)
         share = measure if isinstance(measure, Constraint) and measure not in seen.question.measures else None
