@@ -178,6 +178,17 @@ def test_help_and_version_load_no_heavy_library():
     assert version.strip() == f"simsize {simsize.__version__}"
 
 
+def test_status_and_list_load_no_library_that_parses_or_solves(finished):
+    code = (
+        "import sys, simsize.cli\n"
+        "for words in (['list'], ['status', 'z']): simsize.cli.cli.main(words, standalone_mode=False)\n"
+        "print([*sys.modules.keys() & {'pydantic', 'scipy.special', 'matplotlib', 'simsize.engine.planner'}])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], encoding="utf-8", errors="replace").endswith(
+        "[]\n"
+    )
+
+
 def test_the_shell_completes_study_names(finished, cli, spawn):
     assert "_SIMSIZE_COMPLETE=bash_complete" in cli("completion", "bash").out
     asked = {"_SIMSIZE_COMPLETE": "bash_complete", "COMP_WORDS": "simsize results z", "COMP_CWORD": "2"}

@@ -10,11 +10,13 @@ import socket
 from contextlib import suppress
 from pathlib import Path
 
+import docx
 import pytest
 
 import simsize
 from simsize.dashboard.app import Access, create_app
 from simsize.views.blocks import as_json
+from simsize.views.protocol import PROVISIONAL, SIMULATED
 from tests import small_study
 
 pytestmark = [pytest.mark.usefixtures("undrawn"), pytest.mark.filterwarnings("ignore:The search of z")]
@@ -37,6 +39,12 @@ def dashboard():
 
 def codes_in(text):
     return set(re.findall(r"Caution \(([\w-]+)\)", text)) - {"provisional"}
+
+
+def as_r_gets_it(cli, *words):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SIMSIZE_CLIENT", simsize.__version__)
+        return json.loads(cli(*words).out.splitlines()[-1])
 
 
 def stop_in_mid_round(study, more=20_000):
@@ -85,13 +93,18 @@ def assert_agreement(study, cli, client):
 
     assert cli("results", "z", "--format", "json").json == result.to_dict() == study.status().result
     assert study.results(result.revision) == result
+    assert client.get("/api/studies/z/results").json == result.to_dict() == study.diff().after
+
+    event = as_r_gets_it(cli, "results", "z")
+    assert event["data"] == result.to_dict()
+    assert {block["code"] for block in event["view"] if block["type"] == "alert"} - {"provisional"} == codes
 
     (row,) = simsize.list_studies()
     assert (row.status, row.designs, row.best) == (result.status, len(designs), next(iter(designs), None))
     assert (row.chosen, set(row.cautions), row.final) == (chosen, codes, result.final)
 
     table = cli("results", "z", "--format", "csv").out
-    assert table == client.get("/studies/z/designs.csv").text
+    assert table == client.get("/studies/z/designs.csv").text == cli("export", "z", "--what", "designs").out
     rows = list(csv.DictReader(io.StringIO(table)))
     sizes = list(dict.fromkeys(design["n"] for design in (*designs, chosen) if design))
     assert [int(row["n"]) for row in rows] == sizes
@@ -115,6 +128,15 @@ def assert_agreement(study, cli, client):
         cells = re.findall(r"<td>(\d+)</td>\s*<td>(\d+)</td>|^ *(\d+) +(\d+) +0\.", page, re.MULTILINE)
         pairs = [[int(number) for number in cell if number] for cell in cells]
         assert [{"n": n} for n, participants in pairs if participants == 2 * n] == designs, name
+
+    section = [paragraph.text for paragraph in docx.Document(study.report("protocol.docx")).paragraphs]
+    doubts = [text for text in section if text.startswith("Caution") and PROVISIONAL not in text]
+    assert len(doubts) == len(result.cautions)
+    assert (PROVISIONAL not in " ".join(section)) == result.final
+    if featured := chosen or next(iter(designs), None):
+        assert re.search(r"\bn = (\d+)", next(text for text in section if SIMULATED in text))[1] == str(
+            featured["n"]
+        )
     return result
 
 
@@ -139,6 +161,7 @@ def test_every_output_agrees_after_each_step_of_a_random_history(seed, cli, made
                     before.final,
                     before.chosen,
                 )
+        assert cli("export", "z", "--format", "json").json["revisions"][-1]["result"] == seen[-1].to_dict()
     assert {result.final for result in seen} == {True, False}
     assert any(result.chosen for result in seen) and any(result.cautions for result in seen)
 

@@ -27,7 +27,7 @@ def test_the_answer_and_the_study_behind_it_outlast_whatever_follows(finished, d
     finished.copy_to(db)
     with simsize.load_study("study.toml", db) as study:
         tagged = study.tag("march", note="Sent", author="ana")
-        then = study.evaluations(), study.fits(), study.sweep(power=[0.8])
+        then, (swept,) = (study.evaluations(), study.fits()), study.sweep(power=[0.8])
         entries = [entry.text for entry in study.timeline()]
         study.run(more=50, workers=1)
         study.discard(host=socket.gethostname())
@@ -38,7 +38,9 @@ def test_the_answer_and_the_study_behind_it_outlast_whatever_follows(finished, d
         assert (later.tag.author, later.outcomes) == ("ana", {"reject": "p < 0.025"})
         assert [(c.code, c.date[:7]) for c in later.cautions] == [("set-aside", TODAY)]
         with study.as_of("march") as past:
-            assert (past.evaluations(), past.fits(), past.sweep(power=[0.8])) == then
+            assert (past.evaluations(), past.fits()) == then
+            doubt = {"code": "set-aside", "text": later.cautions[0].text}
+            assert past.sweep(power=[0.8]) == [swept | {"cautions": [doubt]}]
             doubted = [text.replace("solved:", "solved, but in doubt:") for text in entries]
             assert [entry.text for entry in past.timeline()] == doubted  # since its replicates were set aside
             assert past.results().to_dict() == later.to_dict()
