@@ -10,8 +10,8 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import scipy  # which loads `special` at its first use, so that `status` and `list` do without it
 from numpy.typing import ArrayLike, NDArray
-from scipy import special
 
 from simsize.question.expressions import Floats
 
@@ -21,7 +21,7 @@ _TABULATED = 2**18  # the most counts whose t quantiles are kept
 
 def normal_quantile(confidence: float) -> float:
     """The number of standard errors on each side of an estimate: 1.96 for 0.95."""
-    return float(-special.ndtri((1 - confidence) / 2))
+    return float(-scipy.special.ndtri((1 - confidence) / 2))
 
 
 def adjusted_proportion(successes: ArrayLike, count: ArrayLike, added: float) -> NDArray[np.float64]:
@@ -37,8 +37,8 @@ def clopper_pearson(successes: ArrayLike, count: ArrayLike, confidence: float = 
     yes = np.asarray(successes, dtype=float)
     no = np.asarray(count, dtype=float) - yes
     tail = (1 - confidence) / 2
-    low = np.where(yes <= 0, 0.0, special.betaincinv(yes, no + 1, tail))
-    high = np.where(no <= 0, 1.0, special.betainccinv(yes + 1, no, tail))
+    low = np.where(yes <= 0, 0.0, scipy.special.betaincinv(yes, no + 1, tail))
+    high = np.where(no <= 0, 1.0, scipy.special.betainccinv(yes + 1, no, tail))
     return low, high
 
 
@@ -64,12 +64,12 @@ def _t_quantiles(count: NDArray[Any], confidence: float) -> NDArray[np.float64]:
     """A stopping rule asks for these at every count, in every cell of a table, so long runs of them are kept."""
     if count.size > 500 and count.dtype.kind == "i" and 0 <= count.min() <= count.max() < _TABULATED:
         return np.asarray(_t_table(1 << int(count.max()).bit_length(), confidence)[count])
-    return np.asarray(-special.stdtrit(count - 1.0, (1 - confidence) / 2))
+    return np.asarray(-scipy.special.stdtrit(count - 1.0, (1 - confidence) / 2))
 
 
 @lru_cache(maxsize=16)
 def _t_table(size: int, confidence: float) -> NDArray[np.float64]:
-    return np.asarray(-special.stdtrit(np.arange(size) - 1.0, (1 - confidence) / 2))
+    return np.asarray(-scipy.special.stdtrit(np.arange(size) - 1.0, (1 - confidence) / 2))
 
 
 # The bound for few values, and for many. A Laplace distribution's kurtosis is 6, and an exponential's 9.
@@ -99,7 +99,7 @@ def quantile_interval(values: Floats, level: float, confidence: float = 0.95) ->
 
 def _rank(count: int, level: float, tail: float) -> int:
     """The largest r with P(Binomial(count, level) < r) <= tail."""
-    return bisect.bisect_right(range(count), tail, key=lambda below: special.bdtr(below, count, level))
+    return bisect.bisect_right(range(count), tail, key=lambda below: scipy.special.bdtr(below, count, level))
 
 
 def skewed_mean_limits(values: Floats, confidence: float = 0.95) -> tuple[float, float]:
@@ -111,7 +111,7 @@ def skewed_mean_limits(values: Floats, confidence: float = 0.95) -> tuple[float,
     """
     count, mean = len(values), float(values.mean())
     sd, skewness, kurtosis = _shape(values)
-    t = -float(special.stdtrit(_degrees(count, kurtosis), (1 - confidence) / 2))
+    t = -float(scipy.special.stdtrit(_degrees(count, kurtosis), (1 - confidence) / 2))
     a = abs(skewness) * math.sqrt(count - 1) / (count - 2) / 6
     root = float(np.cbrt(1 - 6 * a * (t + a)))
     further = max(t, 3 * (t + a) / (1 + root + root * root))  # (1 - root) / 2a, but defined at a = 0
