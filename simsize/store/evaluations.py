@@ -283,7 +283,7 @@ def lacking_names(
 ) -> dict[int, tuple[str, ...]]:
     """For each other version of a lineage, those of the `needed` names that it never returned."""
     related = sa.select(simulator.c.number).filter_by(study_id=study_id, lineage=now.lineage)
-    versions = connection.scalars(related).all()
+    versions = {now.number, *connection.scalars(related)}  # the present one may not be stored yet
     if len(versions) < 2:
         return {}
     c = evaluation.c

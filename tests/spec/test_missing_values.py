@@ -115,7 +115,7 @@ def test_replicates_from_before_an_analysis_was_added_are_left_out_of_it(finishe
     )
     small_study.edit(tmp_path / "study.toml", "p < 0.025", "adjusted > 1.96")
     result = finished.run(workers=1, same_simulator=True, more=3000)
-    assert result.failed == 0
+    assert result.failed == sum(row.failed for row in finished.evaluations()) == 0
     assert 97 <= result.designs[0].design.n <= 115
     with pytest.raises(simsize.InputError, match="Did you mean 'adjusted'"):
         finished.revise(outcomes={"reject": "z > 3 or adjustd > 1.96"})
