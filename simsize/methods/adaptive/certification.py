@@ -230,8 +230,9 @@ def chance_of_any(model: Model, space: Space, rows: Floats, rng: np.random.Gener
     It leaves out a saw-tooth that is less likely than not: only simulating every design could exclude one.
     """
     model = replace(model, surrogates={t: s.without_jumps(unless=0.5) for t, s in model.surrogates.items()})
-    columns = space.columns(rows)
-    at, feasible = model.at(columns, model.joints(columns)), np.ones((_CHUNK, len(rows)), dtype=bool)
+    columns, best = space.columns(rows), float(ndtr(assess(model, space, rows).scores.max()))
+    count = _CHUNK if best < 0.5 else _CHUNK // 8  # only a small chance supports a claim
+    at, feasible = model.at(columns, model.joints(columns)), np.ones((count, len(rows)), dtype=bool)
     for constraint in model.question.simulated_constraints:
-        feasible &= constraint.holds(at.draws(constraint, _CHUNK, rng))
-    return max(float(feasible.any(axis=1).mean()), float(ndtr(assess(model, space, rows).scores.max())))
+        feasible &= constraint.holds(at.draws(constraint, count, rng))
+    return max(float(feasible.any(axis=1).mean()), best)
