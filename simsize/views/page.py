@@ -107,7 +107,7 @@ def image(panel: "Panel") -> str:
 
     with warnings.catch_warnings():  # the browser has the glyphs
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        content = rendered(drawn([panel]), "svg", 150, outlines=False)
+        content = rendered(drawn([panel], fixed=True), "svg", 150, outlines=False)
     return "data:image/svg+xml;base64," + base64.b64encode(content).decode()
 
 

@@ -13,6 +13,7 @@ from matplotlib import style, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from simsize.question.definition import Objective
 from simsize.question.expressions import Floats
@@ -91,8 +92,11 @@ def _styled() -> AbstractContextManager[None]:
     return style.context(["default", _STYLE])
 
 
-def drawn(panels: Sequence[Panel]) -> Figure:
-    """A panel that has labelled marks, and has placed no legend of its own, gets one."""
+def drawn(panels: Sequence[Panel], fixed: bool = False) -> Figure:
+    """A panel that has labelled marks, and has placed no legend of its own, gets one.
+
+    A figure that nobody will restyle has its layout `fixed`, which spares it a trial drawing when it is saved.
+    """
     columns = min(2, len(panels))
     rows = -(-len(panels) // columns)
     with _styled():
@@ -102,6 +106,9 @@ def drawn(panels: Sequence[Panel]) -> Figure:
             panel(axes)
             if not axes.get_legend() and axes.get_legend_handles_labels()[0]:
                 axes.legend()
+        if fixed:
+            ConstrainedLayoutEngine().execute(figure)
+            figure.set_layout_engine(None)
     return figure
 
 
