@@ -99,7 +99,7 @@ def listed(study: StoredStudy) -> Records:
     return Records({"figure": chart.name, "shows": chart.title} for chart in charts.values())
 
 
-def plot(study: StoredStudy, name: str | None, thresholds: Json | None, design: Json | None = None) -> Figure:
+def plot(study: StoredStudy, name: str | None, thresholds: Json | None, design: Json | None) -> Figure:
     return next(iter(_drawn(study, [name], thresholds, design).values()))
 
 
@@ -123,11 +123,8 @@ def save_figures(
             raise InputError(f"{to} can hold one figure. Name a folder for several.")
         files = {to: plot(study, names[0] if names else None, thresholds, design)}
     else:
-        drawn = _drawn(study, names, thresholds, design)
-        files = {
-            to / f"{file_stem(study.name, study.tag)}-{name}.{form or 'png'}": figure
-            for name, figure in drawn.items()
-        }
+        stem, drawn = file_stem(study.name, study.tag), _drawn(study, names, thresholds, design)
+        files = {to / f"{stem}-{name}.{form or 'png'}": figure for name, figure in drawn.items()}
     for path, figure in files.items():
         _save(study, path, figures.rendered(figure, path.suffix[1:].lower(), dpi))
     return list(files)
@@ -211,10 +208,7 @@ def gather(
     def read(connection: sa.Connection) -> ReportData:
         record = _ReportedRecord(connection, snapshot)
         assessor = record.assessors[state.revision]
-        result, solution = (
-            assessor.result(found),
-            Solution(question, assessor.answer(found).answer, found.tally),
-        )
+        result, solution = assessor.result(found), Solution(question, record.assessed(found), found.tally)
         if study.tag is not None:
             result = replace(result, tag=Record(tag_json(tags.labelled(connection, state, study.tag))))
         sensitivities, outdated = checks.sensitivities(connection, snapshot)

@@ -122,11 +122,11 @@ def numbered_result(study: StoredStudy, answer: int) -> Result:
 
 
 def _as_reported(study: StoredStudy, snapshot: StudySnapshot, found: CandidateSet) -> Result:
-    following = (
-        study.database.read(latest_set, snapshot.state.id, number=found.number + 1) if found.number else None
-    )
+    """Without the choices that were made after the next answer took its place."""
+    read = study.database.read
+    following = read(latest_set, snapshot.state.id, number=found.number + 1) if found.number else None
     replaced = following.created if following else None
-    return study.database.read(lambda c: Assessor(c, snapshot, replaced).result(found, present=False))
+    return read(lambda connection: Assessor(connection, snapshot, replaced).result(found, present=False))
 
 
 def what_if(

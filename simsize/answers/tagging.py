@@ -1,10 +1,10 @@
 """Tags: pinning an answer under a label, and reading it or the whole study back as it then stood."""
 
 import math
-import tempfile
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, NoReturn
 
 import sqlalchemy as sa
@@ -90,30 +90,28 @@ def _result(connection: sa.Connection, study_id: int, label: str) -> Result:
     return Assessor(connection, snapshots.load(connection, study_id, tag.revision)).tagged(tag, found)
 
 
-def _copy_as_of(study: StoredStudy, label: str, target: Database) -> None:
-    """Copy a study to an empty database as it stood at a tag. Later cautions are stored with the tagged answer."""
-    state = study.state()
-    tag, cautions = study.database.read(tags.labelled, state, label), result(study, label).cautions
-    formats.prepare(target, create=True)
-    copy_id = copying.copy_study(study.database, state.id, target)
-    target.write(tags.rewind, copy_id, tag, cautions)
-    target.write(pooled.save, copy_id, pooled.gather(target, target.read(snapshots.load, copy_id)).stale)
-
-
 class _TemporaryCopy(Database):
-    """Refuses writing, which would be lost, and deletes its file when it is closed."""
+    """A study as it stood at a tag. It refuses writing, which would be lost, and is deleted when it is closed.
+
+    The cautions that have arisen since are stored with the tagged answer.
+    """
 
     def __init__(self, study: StoredStudy, label: str) -> None:
-        self._folder = tempfile.TemporaryDirectory(prefix="simsize-", ignore_cleanup_errors=True)
-        self._what, path = f"{study.name} as it stood at '{label}'", Path(self._folder.name, "tagged.db")
-        try:
-            with closing(Database(path)) as writable:
-                _copy_as_of(study, label, writable)
-        except BaseException:
-            self._folder.cleanup()
-            raise
-        super().__init__(path)
-        self.label, self._original = study.database.label, study.database.original
+        state, source = study.state(), study.database
+        tag, cautions = source.read(tags.labelled, state, label), result(study, label).cautions
+        with ExitStack() as folder:
+            place = folder.enter_context(TemporaryDirectory(prefix="simsize-", ignore_cleanup_errors=True))
+            super().__init__(Path(place, "tagged.db"))
+            with closing(Database(self.path)) as copy:
+                formats.prepare(copy, create=True)
+                copy_id = copying.copy_study(source, state.id, copy)
+                copy.write(tags.rewind, copy_id, tag, cautions)
+                copy.write(
+                    pooled.save, copy_id, pooled.gather(copy, copy.read(snapshots.load, copy_id)).stale
+                )
+            self._folder = folder.pop_all()
+        self._what = f"{study.name} as it stood at '{label}'"
+        self.label, self._original = source.label, source.original
 
     @property
     def original(self) -> Database:
@@ -124,7 +122,7 @@ class _TemporaryCopy(Database):
 
     def close(self) -> None:
         super().close()
-        self._folder.cleanup()
+        self._folder.close()
 
 
 class TaggedStudy(StoredStudy):

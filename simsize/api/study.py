@@ -291,9 +291,7 @@ class Study(AbstractContextManager["Study"]):
         Example:
             >>> n = study.results().designs[0].design["n"]
         """
-        _at_most_one(revision=revision, answer=answer)
-        if tag is not None and (revision, answer) != (None, None):
-            raise InputError("A tag names one answer. Leave out --revision and --answer.")
+        _at_most_one(revision=revision, answer=answer, tag=tag)
         label = self._stored.tag if tag is None else tag
         if label is not None and revision is None and answer is None:
             return tagging.result(self._stored, label)
@@ -1061,8 +1059,8 @@ class Study(AbstractContextManager["Study"]):
 
 
 def _at_most_one(**given: object) -> None:
-    if None not in given.values():
-        raise InputError(f"Give --{' or --'.join(given)}, and not both.")
+    if len(names := [name for name, value in given.items() if value is not None]) > 1:
+        raise InputError(f"Give --{names[0]} or --{names[1]}, and not both.")
 
 
 def _format_of(to: Location | None) -> str:

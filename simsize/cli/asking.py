@@ -15,9 +15,7 @@ from simsize.errors import InputError
 
 @study_command("verify cluster-trial", "verify cluster-trial --design n=330,k=41 --half-width 0.005")
 @options.design("A design. May be repeated. Default: all that are reported.", multiple=True)
-@click.option(
-    "--replicates", metavar="R", help="For each design and scenario. Default: 2000. With a rule: its cap."
-)
+@options.replicates("For each design and scenario. Default: 2000. With a rule: its cap.")
 @click.option("--half-width", metavar="H", help="Go on until each interval is this narrow on either side.")
 @click.option("--omega", metavar="W", help="Go on until the Omega test is met.")
 @click.option("--run-length", metavar="Q", help="For the Omega test. Default: 30.")
@@ -54,7 +52,7 @@ def verify(study: "simsize.Study", form: str, **settings: Any) -> None:
 )
 @entries("--set", "thresholds", "NAME=NUMBER,...", "power=0.8,0.9", "Find where a constraint crosses these.")
 @click.option("--points", metavar="N", help="Values in each range. Default: 7, or 5 with two ranges.")
-@click.option("--replicates", metavar="R", help="At each value. Default: 2000.")
+@options.replicates("At each value. Default: 2000.")
 @options.workers
 @options.dask
 @options.figure
@@ -74,9 +72,7 @@ def sensitivity(study: "simsize.Study", figure: str | None, form: str, **setting
 @entries(
     "--vary", "vary", "NAME=A,B,...", "icc=0.01,0.05", "An assumption's values, or LOW:HIGH. May be repeated."
 )
-@click.option(
-    "--replicates", metavar="R", help="With --vary: new ones for the whole table. Default: the budget."
-)
+@options.replicates("With --vary: new ones for the whole table. Default: the budget.")
 @options.workers
 @options.dask
 def sweep(
@@ -104,7 +100,7 @@ def sweep(
     multiple=True,
     required=True,
 )
-@click.option("--replicates", metavar="R", required=True, help="For each design and scenario.")
+@options.replicates("For each design and scenario.", required=True)
 @options.scenario("Default: all that the question uses.")
 def enqueue(study: "simsize.Study", **settings: Any) -> None:
     """Queue designs of your own, as evidence for the search.

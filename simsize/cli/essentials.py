@@ -172,9 +172,7 @@ def _nested(entries: Pairs, table: str) -> dict[str, dict[str, Any]]:
 @options.design("The design to test. Default: start from the reported one, if there is only one.")
 @click.option("--only", is_flag=True, help="Never move from the reported design to a safer one.")
 @click.option("--or-safer", is_flag=True, help="If the design is not confirmed, test the nearest safer one.")
-@click.option(
-    "--replicates", metavar="MOST", help="For all attempts together. Default: the budget, and at least 10000."
-)
+@options.replicates("For all attempts together. Default: the budget, and at least 10000.", "MOST")
 @click.option("--note", default="", metavar="TEXT", help="Why this design. It is recorded with the choice.")
 @options.workers
 @options.dask
@@ -192,9 +190,7 @@ def _count(done: int, total: int) -> None:
 
 
 @study_command("report cluster-trial -o protocol.docx", "report cluster-trial -o report.html")
-@click.option(
-    "-o", "--output", "to", type=click.Path(), help="A .docx, .md or .html file. Default: STUDY.html."
-)
+@options.output("A .docx, .md or .html file. Default: STUDY.html.")
 @options.thresholds
 @click.option("--no-what-if", is_flag=True, help="Explore no threshold, which is quicker.")
 @options.tag

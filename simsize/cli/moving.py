@@ -40,9 +40,7 @@ def import_(study: "simsize.Study", form: str, **settings: Any) -> None:
 
 
 @study_command("export cluster-trial -o record.json", "export cluster-trial --format optuna -o optuna.db")
-@click.option(
-    "-o", "--output", "to", type=click.Path(), help="A file, or Optuna's database. Default: stdout."
-)
+@options.output("A file, or Optuna's database. Default: stdout.")
 @click.option(
     "--format",
     type=click.Choice(["table", "csv", "json", "optuna"], case_sensitive=False),
@@ -78,7 +76,7 @@ def _left_out(contents: "simsize.Record", remedy: str) -> str:
 
 
 @study_command("archive cluster-trial -o trial.zip --tag submitted")
-@click.option("-o", "--output", "to", type=click.Path(), required=True, help="The zip file.")
+@options.output("The zip file.", required=True)
 @options.tag
 @click.option("--with-data", is_flag=True, help="Include the data files that the simulator reads.")
 @click.option("--no-what-if", is_flag=True, help="Let the report explore no threshold, which is quicker.")

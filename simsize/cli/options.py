@@ -114,6 +114,14 @@ time_limit = click.option(
 quiet = click.option("--quiet", is_flag=True, help="Show no progress.")
 
 
+def replicates(text: str, metavar: str = "R", required: bool = False) -> Callable[[F], F]:
+    return click.option("--replicates", metavar=metavar, required=required, help=text)
+
+
+def output(text: str, **more: Any) -> Callable[[F], F]:
+    return click.option("-o", "--output", "to", type=click.Path(), help=text, **more)
+
+
 def _only(option: click.Parameter, typed: tuple[str, ...]) -> str | None:
     """Others of the same name may be repeated, so the last of several must not win in silence."""
     if len(typed) > 1:

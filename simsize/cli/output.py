@@ -75,14 +75,12 @@ def emit_result(form: str, result: "assessed.Assessed", everything: bool = False
         names = {"parameters": result._parameters, "objectives": result._objectives}
         names |= {"outcomes": tuple(result.outcomes), "assumptions": tuple(dict.fromkeys(assumptions))}
         _send_result(data, result.rows(), shown.view(everything), question=names)
-        return
-    if client_version():
+    elif client_version():
         _send_result(data, result.rows(), result.view(everything))
-        return
-    if form == "csv":
+    elif form == "csv":
         sys.stdout.write(result.csv())
     else:
         emit(form, data, lambda _: result.view(everything))
-    rows_only = form == "csv" or (form == "json" and isinstance(result, list))
+    rows_only = not client_version() and (form == "csv" or (form == "json" and isinstance(result, list)))
     if rows_only and (said := [block for block in result.view(True) if not isinstance(block, blocks.Table)]):
         say(blocks.as_text(said))

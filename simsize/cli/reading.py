@@ -108,9 +108,7 @@ def predict(study: "simsize.Study", figure: str | None, form: str, **settings: A
     "plot cluster-trial trade-off -o trade-off.svg",
 )
 @click.argument("figures", metavar="[FIGURE]...", nargs=-1)
-@click.option(
-    "-o", "--output", "to", type=click.Path(), default=".", help="A folder, or a file for one. Default: here."
-)
+@options.output("A folder, or a file for one. Default: here.", default=".")
 @click.option(
     "--format",
     type=click.Choice(["png", "svg", "pdf"], case_sensitive=False),

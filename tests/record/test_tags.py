@@ -110,7 +110,7 @@ def test_an_unknown_tag_gets_a_suggestion(finished, cli):
     cli("tag", "z", "march")
     for words in (["results", "z", "--tag"], ["report", "z", "--tag"], ["diff", "z"]):
         assert "Did you mean 'march'?" in cli(*words, "marhc", code=2).err
-    assert "Leave out --revision" in cli("results", "z", "--tag", "march", "--revision", 1, code=2).err
+    assert "--revision or --tag" in cli("results", "z", "--tag", "march", "--revision", 1, code=2).err
 
 
 def test_undoing_two_discards_at_once_keeps_the_repeats_that_a_tag_used(finished):
