@@ -1,11 +1,12 @@
-"""The tables. docs/reference/schema.md describes them, and a test holds the migrations to them.
+"""The tables, and what may leave them. docs/reference/schema.md describes them; a test holds the migrations to them.
 
 Apart from the study's id, keys are numbers within the study. So they are the same in any database, and a
 study is copied without renumbering.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
+from enum import Enum
 from typing import Any
 
 import sqlalchemy as sa
@@ -304,3 +305,62 @@ worker = _part(
     # A lease needs a format, so a process of an earlier release that already had the database open cannot join.
     sa.Column("format", Text, default=FORMAT),
 )
+
+
+class Sharing(Enum):
+    SAFE = "made by simsize: a hash, a state or a number"
+    WORDS = "the user's own, or the simulator's. It leaves as it is, unless it looks like a credential"
+    CODE = "the text of the study's code. It leaves only when it is asked for, and is checked as words are"
+    HOST = "a machine's name"
+    PRIVATE = "about the user's machine, and of no use elsewhere. It never leaves"
+
+
+# Every column that can hold text is classed here, by its table without the prefix. A test finds any that is not.
+_CLASSED = {
+    "study": {"words": "name file_document standing", "private": "file_path planner"},
+    "former_name": {"private": "name successor author"},
+    "simulator": {"safe": "fingerprint collation", "words": "inputs defaults", "code": "sources reads"},
+    "revision": {"safe": "versions", "words": "document author note file_text"},
+    "scenario": {"safe": "key", "words": "name assumptions"},
+    "source": {"safe": "digest", "words": "file_name author"},
+    "point": {"safe": "key scenario stream", "words": "design"},
+    "task": {"safe": "purpose state worker", "private": "error"},
+    "evaluation": {"safe": "entropy", "words": "summaries problems", "host": "host"},
+    "replicates": {"safe": "data", "words": "names"},
+    "pool": {"safe": "definitions", "words": "messages"},
+    "pooled_outcome": {"words": "outcome"},
+    "fit": {"safe": "method basis seen", "words": "diagnostics state"},
+    "candidate_set": {"safe": "status guarantee", "words": "messages notes details cautions"},
+    "candidate": {"words": "design objectives constraints intervals assumptions"},
+    "analysis": {"safe": "kind", "words": "result author"},
+    "discard": {"words": "selector author"},
+    "discarded": {"safe": "entropy data purpose", "words": "summaries problems names", "host": "host"},
+    "event": {"safe": "kind", "words": "author note details"},
+    "tag": {"words": "label author note assessment state"},
+    "tagged": {"safe": "purpose"},
+    "environment": {"safe": "versions git_commit", "words": "author", "host": "host"},
+    "worker": {"safe": "id format", "host": "host", "private": "machine fault"},
+}
+_CLASSES = {
+    (PREFIX + table, column): Sharing[kind.upper()]
+    for table, classes in _CLASSED.items()
+    for kind, columns in classes.items()
+    for column in columns.split()
+}
+_NUMBERS = (sa.Integer, sa.Double, sa.Boolean, Moment)
+
+
+def sharing_of(table: sa.Table, column: str) -> Sharing:
+    """Numbers and times are safe. Raises KeyError for any other column that has not been classed."""
+    if isinstance(table.c[column].type, _NUMBERS):
+        return Sharing.SAFE
+    return _CLASSES[table.name, column]
+
+
+def without_private(table: sa.Table, row: Mapping[str, Any]) -> dict[str, Any]:
+    """A row, or part of one, in which the private columns are empty."""
+    shared = dict(row)
+    for name in row:
+        if sharing_of(table, name) is Sharing.PRIVATE:
+            shared[name] = None if table.c[name].nullable else ""
+    return shared

@@ -20,7 +20,7 @@ from simsize.question.values import strings_in
 from simsize.simulators.fingerprint.sources import read_file
 from simsize.store import copying, imports, models, studies
 from simsize.store.database import Database
-from simsize.store.sharing import Sharing, sharing_of
+from simsize.store.models import Sharing, sharing_of
 from simsize.study import stored
 from simsize.study.stored import StoredStudy
 

@@ -6,6 +6,7 @@ The user's words and code are taken as they are. Only what simsize itself record
 
 import fnmatch
 import hashlib
+import io
 import itertools
 import json
 import posixpath
@@ -43,7 +44,7 @@ from simsize.simulators.fingerprint.identity import fingerprint_of
 from simsize.simulators.fingerprint.sources import read_file
 from simsize.store import copying, formats, models, pooled, studies
 from simsize.store.database import Database
-from simsize.store.sharing import Sharing, sharing_of, without_private
+from simsize.store.models import Sharing, sharing_of, without_private
 from simsize.study import outputs, stored
 from simsize.study.stored import StoredStudy
 from simsize.transfer import unpacking
@@ -436,9 +437,7 @@ def _add(archive: zipfile.ZipFile, name: str, content: bytes | Path) -> str:
     runs = content.startswith(b"#!") if isinstance(content, bytes) else content.stat().st_mode & stat.S_IXUSR
     member.external_attr = (stat.S_IFREG | (0o755 if runs else 0o644)) << 16
     member.compress_type = zipfile.ZIP_DEFLATED
-    if isinstance(content, bytes):
-        archive.writestr(member, content)
-        return hashlib.sha256(content).hexdigest()
-    member.file_size = content.stat().st_size
-    with content.open("rb") as source, archive.open(member, "w") as target:
+    member.file_size = len(content) if isinstance(content, bytes) else content.stat().st_size
+    source = io.BytesIO(content) if isinstance(content, bytes) else content.open("rb")
+    with source, archive.open(member, "w") as target:
         return unpacking.copy_with_hash(source, target)

@@ -30,8 +30,8 @@ from simsize.question.values import as_stored, for_json, is_drawn
 from simsize.records import IMPORTED, VERIFY
 from simsize.store import answers, copying, discards, environments, imports, models, points, pooled, studies
 from simsize.store.evaluations import part_of
+from simsize.store.models import without_private
 from simsize.store.points import StoredPoint
-from simsize.store.sharing import without_private
 from simsize.store.snapshots import StudySnapshot
 from simsize.study import outputs
 from simsize.study.stored import StoredStudy

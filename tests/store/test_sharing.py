@@ -4,12 +4,12 @@ import pytest
 import sqlalchemy as sa
 
 from simsize.store import models
-from simsize.store.sharing import Sharing, sharing_of, without_private
+from simsize.store.models import Sharing, sharing_of, without_private
 
 
 @pytest.mark.parametrize("table", models.metadata.sorted_tables, ids=str)
 def test_every_column_is_classed(table):
-    """A KeyError here names a column that is missing from simsize/store/sharing.py."""
+    """A KeyError here names a column that is missing from simsize/store/models.py."""
     assert all(sharing_of(table, column.name) in Sharing for column in table.c)
 
 

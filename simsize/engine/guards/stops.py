@@ -124,9 +124,10 @@ class Findings:
                 self.record(_STOP + stop.guard, [])
 
     def _stops(self) -> list[SimulatorGuardError]:
-        rows = self.database.read(answers.analyses, self.snapshot.state.id, answers.FINDING)
-        ours = (row.result for row in rows if row.result["lineage"] == self.snapshot.simulator.lineage)
-        latest = {finding["topic"]: finding.get("details") for finding in ours}
+        findings = self.database.read(
+            answers.findings, self.snapshot.state.id, self.snapshot.simulator.lineage
+        )
+        latest = {topic: finding.result.get("details") for topic, finding in findings.items()}
         return [SimulatorGuardError(**kept) for guard in GUARDS if (kept := latest.get(_STOP + guard))]
 
     def _spoils(self, stop: SimulatorGuardError) -> bool:
