@@ -5,8 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import expit
 
-from simsize.calibration.covariates import Covariates
-from simsize.calibration.populations import TREATMENT_COEFFICIENTS, Population, population, treatment_of
+from simsize.calibration.populations import (
+    TREATMENT_COEFFICIENTS,
+    Covariates,
+    Population,
+    population,
+    treatment_of,
+)
 from simsize.question.expressions import Floats
 
 

@@ -1,23 +1,23 @@
-"""A population, as the helpers see it: each subject's linear predictor and weight."""
+"""A population: covariates from distributions, a table or a function, and each subject's predictor and weight."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from math import log
 from pathlib import Path
-from typing import Any, cast
+from typing import Annotated, Any, cast
 
 import numpy as np
-from scipy.special import expit
+from numpy.typing import ArrayLike
+from pydantic import Field
+from scipy import special
+from scipy.stats import qmc
 
-from simsize.calibration.covariates import (
-    Covariates,
-    are_distributions,
-    as_matrix,
-    from_distributions,
-    from_table,
-)
 from simsize.errors import InputError
+from simsize.files.tables import read_table
+from simsize.question import distributions
 from simsize.question.expressions import Floats
+from simsize.question.schema import Real, TomlTable, validate
 
 OUTCOME_COEFFICIENTS = 2 * tuple(map(log, (1.25, 1.5, 1.75, 2, 2.5)))
 TREATMENT_COEFFICIENTS = 2 * tuple(map(log, (1.1, 2, 3, 1.5, 1.5)))
@@ -26,6 +26,82 @@ _AUSTIN = 5 * [{"distribution": "normal", "mean": 0, "sd": 1}] + 5 * [{"distribu
 _EVEN_SUBJECTS = 2048
 _RANDOM_SUBJECTS = 4096
 _MOST_SUBJECTS = 2**22
+
+
+Covariates = (
+    Sequence[Mapping[str, Any]] | str | Path | ArrayLike | Callable[[np.random.Generator, int], ArrayLike]
+)
+
+_QUANTILES: dict[str, Callable[..., Any]] = {
+    "bernoulli": lambda u, p: u < p,
+    "normal": lambda u, mean, sd: mean + sd * special.ndtri(u),
+    "lognormal": lambda u, meanlog, sdlog: np.exp(meanlog + sdlog * special.ndtri(u)),
+    "uniform": lambda u, min, max: min + (max - min) * u,
+    "beta": lambda u, a, b: special.betaincinv(a, b, u),
+    "gamma": lambda u, shape, scale: scale * special.gammaincinv(shape, u),
+    "draws": lambda u, values: np.sort(values)[(u * len(values)).astype(int)],
+}
+
+
+class _Bernoulli(TomlTable):
+    distribution: str
+    p: Annotated[Real, Field(ge=0, le=1)]
+
+
+def _are_distributions(covariates: object) -> bool:
+    return isinstance(covariates, list | tuple) and any(isinstance(entry, Mapping) for entry in covariates)
+
+
+def _from_distributions(entries: Sequence[Any], count: int, rng: np.random.Generator) -> Floats:
+    """Independent covariates on scrambled Sobol points, which leave far less noise than random ones.
+
+    `count` is rounded up to a power of 2, as the points' balance needs. Shape (subjects, covariates).
+    """
+    uniform = qmc.Sobol(len(entries), rng=rng).random_base2((count - 1).bit_length()) + 2.0**-31  # never 0
+    columns = []
+    for position, (entry, column) in enumerate(zip(entries, uniform.T, strict=True), 1):
+        settings = _distribution(entry, f"covariates[{position}]")
+        columns.append(_QUANTILES[settings.pop("distribution")](column, **settings))
+    return np.column_stack(columns).astype(float)
+
+
+def _distribution(entry: Any, place: str) -> dict[str, Any]:
+    if not isinstance(entry, Mapping):
+        raise InputError(f'{place} should be a table, as in {{ distribution = "bernoulli", p = 0.5 }}.')
+    if str(entry.get("distribution")).lower() == "bernoulli":
+        return {"distribution": "bernoulli", "p": validate(_Bernoulli, entry, place).p}
+    return distributions.normalise(entry, place)
+
+
+def _from_table(table: Any, columns: Sequence[str] | None) -> Floats:
+    """The rows of a file, a data frame or an array. Shape (rows, covariates)."""
+    if isinstance(table, str | Path):
+        path = Path(table).absolute()
+        return _read(path, path.stat().st_mtime_ns if path.exists() else 0, tuple(columns or ()))
+    return _as_matrix(table[list(columns)] if columns else table, "covariates")
+
+
+@lru_cache(maxsize=4)
+def _read(path: Path, version: int, columns: tuple[str, ...]) -> Floats:
+    table = read_table(path, columns)
+    return _as_matrix(np.column_stack([table.numbers(name) for name in columns or table.names]), path.name)
+
+
+def _as_matrix(values: Any, source: str) -> Floats:
+    try:
+        matrix = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{source} should hold only numbers. Code a category as columns of 0 and 1."
+        ) from None
+    if matrix.ndim not in (1, 2) or not matrix.size:
+        raise InputError(f"{source} has shape {matrix.shape}. Give a row for each subject.")
+    matrix = matrix.reshape(len(matrix), -1)
+    if not (complete := np.isfinite(matrix).all(axis=1)).all():
+        raise InputError(
+            f"{source}: subject {complete.argmin() + 1} lacks a value. Impute it, or drop the row."
+        )
+    return matrix
 
 
 @dataclass(frozen=True)
@@ -64,20 +140,21 @@ def population(
         raise InputError("columns needs a file or a data frame as covariates. Give one, or remove it.")
     own = covariates is not None
     count = int(subjects or (_RANDOM_SUBJECTS if callable(covariates) else _EVEN_SUBJECTS))
-    table = own and not (callable(covariates) or are_distributions(covariates))
+    table = own and not (callable(covariates) or _are_distributions(covariates))
     if table:
-        matrix = from_table(covariates, columns)
+        matrix = _from_table(covariates, columns)
     elif callable(covariates):
-        matrix = as_matrix(covariates(rng, count), "What the covariates function returned")
+        matrix = _as_matrix(covariates(rng, count), "What the covariates function returned")
     else:
-        matrix = from_distributions(cast(list[Any], covariates or _AUSTIN), count, rng)
-    predictor = scale * _predictor(
-        matrix, coefficients, None if own else OUTCOME_COEFFICIENTS, "coefficients"
-    )
+        matrix = _from_distributions(cast(list[Any], covariates or _AUSTIN), count, rng)
+    default = None if own else OUTCOME_COEFFICIENTS
+    predictor = scale * _predictor(matrix, coefficients, default, "coefficients")
     weights = np.ones(len(matrix))
     if treatment is not None:
         default = None if own else TREATMENT_COEFFICIENTS
-        weights = expit(treatment[0] + _predictor(matrix, treatment[1], default, "treatment_coefficients"))
+        weights = special.expit(
+            treatment[0] + _predictor(matrix, treatment[1], default, "treatment_coefficients")
+        )
     if table and len(matrix) >= 2 * count:
         return Population(_thinned(predictor, weights, count, rng), np.full(count, 1 / count))
     return Population(predictor, weights / weights.sum(), whole=table)
@@ -88,7 +165,7 @@ def _predictor(
 ) -> Floats:
     if given is None and default is None:
         raise InputError(f"Your own covariates need {name}. Give a list of {matrix.shape[1]}, one for each.")
-    coefficients = as_matrix(np.atleast_1d(cast(Any, default if given is None else given)), name).ravel()
+    coefficients = _as_matrix(np.atleast_1d(cast(Any, default if given is None else given)), name).ravel()
     if len(coefficients) != matrix.shape[1]:
         raise InputError(
             f"{name} has {len(coefficients)} values for {matrix.shape[1]} covariates. Give one for each."

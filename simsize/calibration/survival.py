@@ -11,8 +11,7 @@ import numpy as np
 from scipy import optimize
 from scipy.special import expit
 
-from simsize.calibration.covariates import Covariates
-from simsize.calibration.populations import Population, population, treatment_of
+from simsize.calibration.populations import Covariates, Population, population, treatment_of
 from simsize.errors import InputError
 from simsize.question.expressions import Floats
 

@@ -15,9 +15,9 @@ from simsize.checks.sampler import sampling
 from simsize.errors import InputError, suggest
 from simsize.question import arguments
 from simsize.question.definition import Constraint, Design, Question
+from simsize.question.expressions import Floats
 from simsize.question.meaning import verdict_of
 from simsize.running.work import WorkerOptions
-from simsize.stats.crossing import crossings
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.stored import StoredStudy
 from simsize.study.variations import Variation
@@ -25,6 +25,9 @@ from simsize.views.checked import CheckResult
 
 REPLICATES = 2_000
 MOST_CASES = 2_500
+_FINE = 2001
+_HIGHEST_DEGREE = 4
+_LACK_OF_FIT = 0.05
 Row = Mapping[str, Any]
 
 
@@ -179,3 +182,24 @@ def _breaks_along(
         above = grid[(grid > value) & (verdicts == ("refuted" if falls else "confirmed"))]
         bounds = {"low": below.max() if len(below) else None, "high": above.min() if len(above) else None}
         yield {"value": value, "breaks": "above" if falls else "below", **bounds}
+
+
+def crossings(grid: Floats, values: Floats, errors: Floats) -> list[tuple[float, bool]]:
+    """Each zero of the smoothed curve, and whether the curve falls there. All shapes are (points,).
+
+    The curve is the weighted polynomial of lowest degree that a chi-square test accepts, so noise near zero
+    makes no run of false crossings. Where none is accepted, straight lines join the values.
+    """
+    fine = np.linspace(grid[0], grid[-1], _FINE)
+    curve = np.interp(fine, grid, values)
+    for degree in range(1, min(_HIGHEST_DEGREE, len(grid) - 2) + 1) if np.all(errors > 0) else ():
+        fitted = np.polynomial.Polynomial.fit(grid, values, degree, w=1 / errors)
+        chi_square = np.sum(((values - fitted(grid)) / errors) ** 2)
+        if special.chdtrc(len(grid) - degree - 1, chi_square) > _LACK_OF_FIT:
+            curve = fitted(fine)
+            break
+    zeros = []
+    for left in np.flatnonzero(np.diff(curve >= 0)):
+        share = curve[left] / (curve[left] - curve[left + 1])
+        zeros.append((float(fine[left] + share * (fine[left + 1] - fine[left])), bool(curve[left] >= 0)))
+    return zeros

@@ -9,7 +9,7 @@ pays only for what its cells still lack.
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
@@ -23,7 +23,6 @@ from simsize.evidence.history import History
 from simsize.evidence.ledger import Order
 from simsize.methods import adaptive
 from simsize.methods.size_table import plan_table
-from simsize.question.definition import Question
 from simsize.question.kinds import KINDS
 from simsize.question.statistics import quantiles_in, require_support
 from simsize.question.values import as_stored, digest
@@ -53,71 +52,55 @@ def size_table(
             f"A table of sizes needs a search with something to simulate, and {study.name} is none. "
             "Under [estimate], give an assumption several values with choices."
         )
-    cells = cells_of(snapshot, vary, thresholds)
-    share = (snapshot.state.budget if replicates is None else replicates) / len(cells)
-    tables = [row.result for row in study.database.read(answers.analyses, snapshot.state.id, SWEEP)]
-    paid = [max((table["shares"].get(cell.key, 0) for table in tables), default=0) for cell in cells]
-    owed = math.ceil(sum(max(0, share - one) for one in paid) - 1e-6)
-
-    plan = digest(sorted(cell.key for cell in cells), share, owed)
-    table = _Table(study, snapshot, cells[0].question, cells, owed, plan)
-    if owed:
-        table.require_support([max(share, one) for one in paid])
+    table = _SharedTable(study, snapshot, cells_of(snapshot, vary, thresholds), replicates)
+    table.require_support()
     simulated = table.simulate(worker_options)
-    evidence = table.gather()
-    seen = [(p.replicates, [repr(p.outcomes[n].mean) for n in sorted(p.outcomes)]) for p in evidence.points]
-    identity = digest(question_key(snapshot), [[cell.key, *cell.head.values()] for cell in cells], seen)
-    result = next((one for one in reversed(tables) if one["evidence"] == identity and not owed), None)
-    if result is None:
-        result = table.answer(evidence, simulated) | {
-            "evidence": identity,
-            "question": question_key(snapshot),
-        }
-        result["shares"] = {cell.key: share for cell in cells}
-        study.database.write(table.store, SWEEP, result, evidence)
-    return assessed_sizes(study, snapshot, result | {"revision": snapshot.revision.number}, simulated)
+    result = table.result(simulated) | {"revision": snapshot.revision.number}
+    return assessed_sizes(study, snapshot, result, simulated)
 
 
-@dataclass(frozen=True)
-class _Table:
-    """`plan` names the rounds that are to spend the `owed` replicates."""
+class _SharedTable:
+    """Each cell is to have a `share` of the replicates, of which earlier tables have `paid` some.
 
-    study: StoredStudy
-    snapshot: StudySnapshot
-    question: Question
-    cells: Sequence[TableCell]
-    owed: int
-    plan: str
+    `plan` names the rounds that are to spend those that are still `owed`.
+    """
+
+    def __init__(
+        self, study: StoredStudy, snapshot: StudySnapshot, cells: list[TableCell], total: int | None
+    ) -> None:
+        self.study, self.snapshot, self.question, self.cells = study, snapshot, cells[0].question, cells
+        self.share = (snapshot.state.budget if total is None else total) / len(cells)
+        self.earlier = [row.result for row in study.database.read(answers.analyses, snapshot.state.id, SWEEP)]
+        self.paid = [max((t["shares"].get(cell.key, 0) for t in self.earlier), default=0) for cell in cells]
+        self.owed = math.ceil(sum(max(0, self.share - paid) for paid in self.paid) - 1e-6)
+        self.plan = digest(sorted(cell.key for cell in cells), self.share, self.owed)
 
     def gather(self) -> pooled.Evidence:
         """All that may choose designs, and the replicates of every table."""
         return gather(self.study, self.snapshot, self.question, lambda s: s == SWEEP or pooled.chooses(s))
 
-    def require_support(self, shares: Sequence[float]) -> None:
-        """Refuse a quantile that some set of assumptions cannot support. `shares` has each cell's replicates."""
-        if not any(quantiles_in(self.question, measure) for measure in self.question.measures):
+    def require_support(self) -> None:
+        """Refuse a quantile that some set of assumptions cannot support."""
+        if not (self.owed and any(quantiles_in(self.question, m) for m in self.question.measures)):
             return
         searched = [point for point in self.gather().points if point.stream != SWEEP]
         totals: dict[str, float] = {}
-        for cell, share in zip(self.cells, shares, strict=True):
+        for cell, paid in zip(self.cells, self.paid, strict=True):
             has = adaptive.Cell(cell.question, cell.fixed).has
             own = sum(point.replicates for point in searched if has(point.scenario, point.assumptions))
-            totals[digest(cell.fixed)] = totals.get(digest(cell.fixed), own) + share
+            totals[digest(cell.fixed)] = totals.get(digest(cell.fixed), own) + max(self.share, paid)
         shared = f", which {len(totals):,} sets of assumptions share" if len(totals) > 1 else ""
         require_support(self.question, math.floor(min(totals.values()) + 1e-6), f"--replicates{shared}")
 
     def simulate(self, worker_options: WorkerOptions) -> int:
         """Finish the last of the stored rounds, run the rest, and count the replicates of them all."""
         with sampling(self.study, self.snapshot, "sweep", worker_options, self.owed) as sampler:
-            while (
-                self.owed
-            ):  # without any, entering the sampler has still shown that the simulator is the same
+            while self.owed:  # without any, the sampler has still shown that the simulator is the same
                 rounds = self.study.database.read(self._rounds)
                 spent = sum(stored["replicates"] for stored in rounds)
                 orders = [Order(**order) for order in rounds[-1]["orders"]] if rounds else []
-                evidence = (
-                    sampler.ensure(orders, partial(self._after, orders), spent) if rounds else self.gather()
-                )
+                read = partial(self._after, orders)
+                evidence = sampler.ensure(orders, read, spent) if rounds else self.gather()
                 if spent >= self.owed or not (requests := self._step(evidence, self.owed, spent).requests):
                     return spent
                 self.study.database.write(self._add_round, requests, len(rounds), evidence)
@@ -143,9 +126,9 @@ class _Table:
         result = {"plan": self.plan, "replicates": sum(request.replicates for request in requests)}
         studies.lock(connection, self.snapshot.state.id)
         if len(self._rounds(connection)) == earlier:
-            self.store(connection, ROUND, result | {"orders": list(orders.values())}, evidence)
+            self._store(connection, ROUND, result | {"orders": list(orders.values())}, evidence)
 
-    def store(
+    def _store(
         self, connection: sa.Connection, kind: str, result: Mapping[str, Any], evidence: pooled.Evidence
     ) -> None:
         answers.add_analysis(connection, self.snapshot.state.id, kind, self.snapshot.revision.number, result)
@@ -170,7 +153,16 @@ class _Table:
         with threadpool_limits(1):  # sums in linear algebra would otherwise round by the number of cores
             return plan_table(cells, History(self.question, points), allowance)
 
-    def answer(self, evidence: pooled.Evidence, spent: int) -> dict[str, Any]:
+    def result(self, spent: int) -> dict[str, Any]:
+        """The table. If an earlier one had the same cells and evidence, that one, and otherwise it is stored."""
+        evidence, asked = self.gather(), question_key(self.snapshot)
+        seen = [
+            (p.replicates, [repr(p.outcomes[n].mean) for n in sorted(p.outcomes)]) for p in evidence.points
+        ]
+        identity = digest(asked, [[cell.key, *cell.head.values()] for cell in self.cells], seen)
+        for earlier in reversed(self.earlier):
+            if earlier["evidence"] == identity and not self.owed:
+                return dict(earlier)
         step, tally, rows = self._step(evidence, spent, spent), evidence.tally, []
         for cell, answer in zip(self.cells, step.answers, strict=True):
             head = {**cell.head, "status": answer.status}
@@ -185,5 +177,9 @@ class _Table:
             "notes": step.notes,
             "messages": [vars(message) for message in tally.messages],
             "cautions": [asdict(caution) for caution in step.cautions],
+            "evidence": identity,
+            "question": asked,
+            "shares": {cell.key: self.share for cell in self.cells},
         }
-        return dict(as_stored(table))
+        self.study.database.write(self._store, SWEEP, stored := as_stored(table), evidence)
+        return dict(stored)

@@ -75,6 +75,9 @@ class Problem:
     message: str
     trace: str = ""
 
+    def moved(self, shift: int) -> "Problem":
+        return replace(self, replicate=self.replicate + shift) if shift else self
+
 
 @dataclass(frozen=True)
 class FileRead:
@@ -176,28 +179,18 @@ class Batch:
             return batches[0]
         start = batches[0].start if batches else 0
         starts = accumulate((batch.count for batch in batches), initial=start)
-        batches = [batch._moved(new) for batch, new in zip(batches, starts, strict=False)]
+        shifts = [(batch, new - batch.start) for batch, new in zip(batches, starts, strict=False)]
         names = dict.fromkeys(name for batch in batches for name in batch.values)
         return cls(
             start=start,
             count=sum(batch.count for batch in batches),
             values={name: np.concatenate([batch.column(name) for batch in batches]) for name in names},
-            failures=tuple(problem for batch in batches for problem in batch.failures),
-            warnings=tuple(problem for batch in batches for problem in batch.warnings),
-            states={index: state for batch in batches for index, state in batch.states.items()},
+            failures=tuple(problem.moved(shift) for batch, shift in shifts for problem in batch.failures),
+            warnings=tuple(problem.moved(shift) for batch, shift in shifts for problem in batch.warnings),
+            states={index + shift: state for batch, shift in shifts for index, state in batch.states.items()},
             usage=next((batch.usage for batch in reversed(batches) if batch.usage), None),
             shifted=any(batch.shifted for batch in batches),
         )
-
-    def _moved(self, start: int) -> "Batch":
-        if start == self.start:
-            return self
-        failures, warnings = (
-            tuple(replace(problem, replicate=problem.replicate - self.start + start) for problem in problems)
-            for problems in (self.failures, self.warnings)
-        )
-        states = {index - self.start + start: state for index, state in self.states.items()}
-        return replace(self, start=start, failures=failures, warnings=warnings, states=states)
 
     def column(self, name: str) -> Floats:
         return self.values[name] if name in self.values else np.full(self.count, np.nan)

@@ -14,7 +14,7 @@ from simsize.errors import InputError, inputs_text
 from simsize.evidence.batches import Batch
 from simsize.evidence.pooling import DistinctRows, merged_moments, weighted_moments
 from simsize.question.definition import Columns, Design, Objective, Parameter, Question, Setting, Term
-from simsize.question.expressions import Floats, reached
+from simsize.question.expressions import Floats
 from simsize.question.moments import Summary, is_left_out
 from simsize.question.statistics import statistic_of
 from simsize.question.values import digest
@@ -110,21 +110,15 @@ class History:
 
     def seed(self, study_seed: int) -> int:
         """A seed for a method's own random numbers, from the study's seed and this evidence alone."""
-        counts = sorted(
-            (
-                digest(p.design, p.scenario, p.stream, *([p.assumptions] if p.assumptions else [])),
-                p.replicates,
-            )
-            for p in self._index.values()
-        )
-        return int(digest(study_seed, counts)[:15], 16)
+        counts = []
+        for point in self._index.values():
+            setting = [point.assumptions] if point.assumptions else []
+            counts.append((digest(point.design, point.scenario, point.stream, *setting), point.replicates))
+        return int(digest(study_seed, sorted(counts))[:15], 16)
 
     @cached_property
     def _index(self) -> dict[Hashable, Point]:
-        return {
-            _key(point.design, point.scenario, point.stream, point.assumptions): point
-            for point in self.points
-        }
+        return {_key(p.design, p.scenario, p.stream, p.assumptions): p for p in self.points}
 
     def at(
         self, design: Design, scenario: str, stream: str = MAIN, assumptions: Setting | None = None
@@ -133,15 +127,15 @@ class History:
 
     def sample(self, term: Term, streams: Sequence[str] = (MAIN, IMPORTED)) -> Sample:
         """Pool a term by design over independent streams. Designs with nothing usable are left out."""
-        points = self._points(term.scenario, streams)
-        return self._pooled(term, ((p.design, p.assumptions, self.score(p, term)) for p in points))
+        return self._pooled(term, self._points(term.scenario, streams))
 
     def _points(self, scenario: str, streams: Sequence[str] = (MAIN, IMPORTED)) -> list[Point]:
         return [point for point in self.points if point.scenario == scenario and point.stream in streams]
 
-    def _pooled(self, term: Term, parts: Iterable[tuple[Design, Setting, Summary]]) -> Sample:
+    def _pooled(self, term: Term, points: Iterable[Point]) -> Sample:
         pooled: dict[tuple[object, ...], tuple[Design, Setting, Summary]] = {}
-        for design, assumptions, summary in parts:
+        for point in points:
+            design, assumptions, summary = point.design, point.assumptions, self.score(point, term)
             key = (*(design[parameter.name] for parameter in self.question.parameters), *assumptions.values())
             pooled[key] = design, assumptions, pooled[key][2].merge(summary) if key in pooled else summary
         rows = [row for row in pooled.values() if row[2].count]
@@ -205,8 +199,11 @@ class History:
         ]
         inputs = {**trial, **question.scenario(term.scenario).at(setting)}
         binary = self.is_binary(term.outcome)
+        if key not in self._rows:
+            batches = (batch for point in points if point.batches for batch in point.batches())
+            self._rows[key] = list(DistinctRows.in_pieces(batches, term.outcome, question))
         pieces, seen = [], 0
-        for rows in self._distinct_rows(key, points, term.outcome):
+        for rows in self._rows[key]:
             parts = [np.empty((5, 0))]
             for values in rows.values(inputs, {name: settings[name] for name in question.outcome_only}):
                 binary = binary and bool(np.all((values == 0) | (values == 1) | np.isnan(values)))
@@ -219,22 +216,9 @@ class History:
         least = float(minimum.min()) if count.any() else math.nan
         return Sample((), count.astype(np.int64), mean, variance, binary, skewness, least)
 
-    def _distinct_rows(
-        self, key: tuple[object, ...], points: Sequence[Point], outcome: str
-    ) -> list[DistinctRows]:
-        if key not in self._rows:
-            used = reached([outcome], self.question.outcomes)
-            definitions = {
-                name: definition for name, definition in self.question.outcomes.items() if name in used
-            }
-            batches = (batch for point in points if point.batches for batch in point.batches())
-            self._rows[key] = list(DistinctRows.in_pieces(batches, outcome, definitions))
-        return self._rows[key]
-
     def unscorable(self, term: Term) -> Sample:
         """Pool the points that `sample_over` cannot score again, such as imported counts."""
-        points = (point for point in self._points(term.scenario) if not self._rescorable(point, term))
-        return self._pooled(term, ((p.design, p.assumptions, self.score(p, term)) for p in points))
+        return self._pooled(term, (p for p in self._points(term.scenario) if not self._rescorable(p, term)))
 
     def _rescorable(self, point: Point, term: Term) -> bool:
         raw = point.stream != IMPORTED or set(self.statistics(term.outcome)) <= point.outcomes.keys()

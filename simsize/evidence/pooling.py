@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -105,10 +105,8 @@ class PointSummary:
             name: self.outcomes.get(name, Summary()).merge(later.outcomes.get(name, Summary()))
             for name in {**self.outcomes, **later.outcomes}
         }
-        messages = distinct((*self.messages, *later.messages))
-        return PointSummary(
-            self.replicates + later.replicates, self.failed + later.failed, outcomes, messages
-        )
+        replicates, failed = self.replicates + later.replicates, self.failed + later.failed
+        return PointSummary(replicates, failed, outcomes, distinct((*self.messages, *later.messages)))
 
 
 def failures_in(question: Question, job: Job, batch: Batch) -> PointSummary:
@@ -168,19 +166,11 @@ _REPLICATES_AT_ONCE = 250_000
 _VALUES_AT_ONCE = 250_000  # bounds memory, and keeps the arrays in cache
 
 
-@dataclass(frozen=True)
 class DistinctRows:
-    """The distinct rows of what an outcome is computed from, as a batch, and the replicates in each."""
+    """The distinct rows of what an outcome is computed from, as a `batch`, and as `weights` the replicates in each."""
 
-    outcome: str
-    definitions: Mapping[str, Expression]
-    batch: Batch
-    weights: Floats
-
-    @classmethod
-    def of(
-        cls, batches: Sequence[Batch], outcome: str, definitions: Mapping[str, Expression]
-    ) -> "DistinctRows":
+    def __init__(self, batches: Sequence[Batch], outcome: str, definitions: Mapping[str, Expression]) -> None:
+        self.outcome, self.definitions = outcome, definitions
         whole, used = Batch.join(batches), sources([outcome], definitions)
         names = [name for name in whole.values if name.removeprefix(DRAWN) in used]
         failed = whole.failed()
@@ -192,24 +182,22 @@ class DistinctRows:
             changes = np.logical_or.reduce([key[order][1:] != key[order][:-1] for key in keys])
             starts = np.flatnonzero(np.concatenate([[True], changes]))
             first, counts = order[starts], np.diff(starts, append=whole.count).astype(float)
-        if len(first) == whole.count:
-            counts = np.broadcast_to(1.0, whole.count)  # which takes no memory
+        # Broadcast ones take no memory.
+        self.weights = counts if len(first) < whole.count else np.broadcast_to(1.0, whole.count)
         failures = tuple(Problem(int(row), "") for row in np.flatnonzero(failed[first]))
-        batch = Batch(0, len(first), {name: whole.values[name][first] for name in names}, failures)
-        return cls(outcome, definitions, batch, counts)
+        self.batch = Batch(0, len(first), {name: whole.values[name][first] for name in names}, failures)
 
     @classmethod
-    def in_pieces(
-        cls, batches: Iterable[Batch], outcome: str, definitions: Mapping[str, Expression]
-    ) -> Iterator["DistinctRows"]:
+    def in_pieces(cls, batches: Iterable[Batch], outcome: str, question: Question) -> Iterator[Self]:
         """At least one piece. A new one starts once `_REPLICATES_AT_ONCE` have been gathered."""
-        gathered: list[Batch] = []
+        used, gathered = reached([outcome], question.outcomes), list[Batch]()
+        definitions = {name: definition for name, definition in question.outcomes.items() if name in used}
         for batch in batches:
             if sum(earlier.count for earlier in gathered) >= _REPLICATES_AT_ONCE:
-                yield cls.of(gathered, outcome, definitions)
+                yield cls(gathered, outcome, definitions)
                 gathered = []
             gathered.append(batch)
-        yield cls.of(gathered, outcome, definitions)
+        yield cls(gathered, outcome, definitions)
 
     def values(self, inputs: Mapping[str, Any], settings: Columns) -> Iterator[Floats]:
         """The outcome in each row at each setting, a few settings at a time. Shapes (some of S, U)."""

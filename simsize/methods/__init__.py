@@ -30,7 +30,7 @@ class Method(Protocol):
     def predict(self, question: Question, fit: Fit, designs: Columns) -> Mapping[str, Prediction]:
         """Each of `question.measures`, by name, from a fit that was stored for this same question.
 
-        A method that stores no fit raises InputError.
+        A method that stores no fit need not have it.
         """
 
 

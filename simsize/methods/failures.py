@@ -10,15 +10,14 @@ from simsize.evidence.history import History, Point, distance, is_allowed
 from simsize.evidence.ledger import EvidenceCounts
 from simsize.methods.remarks import run_more
 from simsize.question.definition import Design, Question
+from simsize.question.meaning import direction_of
 from simsize.question.moments import Summary
-from simsize.records import IMPORTED, Answer, Caution
+from simsize.records import IMPORTED, Answer, Candidate, Caution
 
 _FEWEST = 0.001  # the share of failures below which the question is not asked again
 _OWN = 50  # replicates from which a share of failures is worked out
 _ALL_FAILED = 10  # replicates, none of them usable, that show a design not to work
-_CLEAR = (
-    20  # times nearer to a design that works than to one that does not, from which a design is taken to work
-)
+_CLEAR = 20  # a design so many times nearer to one that works than to one that does not is taken to work
 _MATERIAL = 0.05  # the relative change in an objective that is worth a caution
 
 
@@ -62,18 +61,14 @@ def _without_doubtful_designs(
     from scipy.optimize import nnls
 
     parameters = [p for p in question.parameters if p.name not in question.outcome_only]
+    choices, ranges = [p.name for p in parameters if p.choices], [p for p in parameters if p.high > p.low]
     working = [p.design for p in points if _failed(question, p) < p.replicates and p.design not in hopeless]
 
     def is_safe(design: Design) -> bool:
-        alike = [
-            other
-            for other in working
-            if all(other[p.name] == design[p.name] for p in parameters if p.choices)
-        ]
+        alike = [other for other in working if all(other[name] == design[name] for name in choices)]
         nearest = min((distance(parameters, design, other) for other in alike), default=math.inf)
         if _CLEAR * nearest < min(distance(parameters, design, other) for other in hopeless):
             return True
-        ranges = [p for p in parameters if not p.choices and p.high > p.low]
         offsets = [
             [(float(o[p.name]) - float(design[p.name])) / (p.high - p.low) for o in alike] for p in ranges
         ]
@@ -136,14 +131,9 @@ def failure_caution(
 
 def _improves(question: Question, answer: Answer, dropped: Answer) -> bool:
     """Whether some design of `dropped` is materially better, in some objective, than each design of `answer`."""
-    signs = {objective.name: -1 if objective.maximize else 1 for objective in question.objectives}
-    return any(
-        all(
-            any(
-                sign * (old.objectives[name] - new.objectives[name]) > _MATERIAL * abs(old.objectives[name])
-                for name, sign in signs.items()
-            )
-            for old in answer.designs
-        )
-        for new in dropped.designs
-    )
+
+    def is_better(new: Candidate, old: Candidate) -> bool:
+        pairs = ((o, new.objectives[o.name], old.objectives[o.name]) for o in question.objectives)
+        return any(direction_of(o) * (after - before) > _MATERIAL * abs(before) for o, after, before in pairs)
+
+    return any(all(is_better(new, old) for old in answer.designs) for new in dropped.designs)

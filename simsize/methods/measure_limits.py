@@ -1,6 +1,6 @@
 """A measure's estimate and confidence limits at one design, also where it has an `sd`, a quantile or a `mean_if`.
 
-A smooth function of means gets recovered limits (`stats.mover`). Those move one mean at a time, which says little
+A smooth function of means gets recovered limits (`stats.delta`). Those move one mean at a time, which says little
 of a `max` or `min`, so these are bounded from their arguments. A `max` is below its largest upper limit unless the
 true maximum's own limit misses. It is above its largest lower limit unless any of them misses, so those limits
 share the error (Bonferroni). `abs(x)` is `max(x, -x)`.
@@ -30,7 +30,6 @@ from simsize.stats.intervals import (
     student_t,
     variance_interval,
 )
-from simsize.stats.sequential import mean_limits
 
 
 @dataclass(frozen=True)
@@ -67,12 +66,11 @@ class _Tree:
     def limits(self, node: Node, tail: float) -> Limits:
         if (node, tail) not in self._known:
             if isinstance(node, Name) and node.name in self._terms:
-                found = self._of_mean(self._terms[node.name], tail)
+                self._known[node, tail] = self._of_mean(self._terms[node.name], tail)
             elif isinstance(node, Call) and self._is_extreme(node):
-                found = self._extreme(node, tail)
+                self._known[node, tail] = self._extreme(node, tail)
             else:
-                found = self._smooth(node, tail)
-            self._known[node, tail] = found
+                self._known[node, tail] = self._smooth(node, tail)
         return self._known[node, tail]
 
     def _means_in(self, node: Node) -> set[str]:
@@ -147,15 +145,16 @@ def estimate_of(rows: DesignRows, measure: Measure, confidence: float | None = N
     def of_mean(term: Term, tail: float) -> Limits:
         estimate, low, high = _term_limits(rows, term, 1 - 2 * tail)
         if term in widened:
+            from simsize.stats.sequential import mean_limits  # which imports SciPy's optimisers
+
             column = rows.columns[term]
             least, most = mean_limits(column[np.isfinite(column)], tail)
             low, high = min(low, least), max(high, most)
         return Limits(estimate, low, high, columns[term])
 
     limits = limits_of(measure, rows.design, (1 - (confidence or rows.question.confidence)) / 2, of_mean)
-    return Estimate(
-        limits.estimate, limits.low, limits.high, rows.final(measure.terms, measure).standard_error
-    )
+    se = rows.final(measure.terms, measure).standard_error
+    return Estimate(limits.estimate, limits.low, limits.high, se)
 
 
 def _term_limits(rows: DesignRows, term: Term, confidence: float) -> tuple[float, float, float]:

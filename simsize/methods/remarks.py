@@ -1,4 +1,4 @@
-"""The sentences that several methods share. Each method words the rest in a `notes.py` of its own."""
+"""The sentences that several methods share."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence

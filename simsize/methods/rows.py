@@ -183,10 +183,8 @@ class DesignRows:
         for batches in zip(*(recut(self.readers[name](), count, PIECE) for name in scenarios), strict=True):
             piece = {}
             for term, scoring in scorings.items():
-                column = scoring(
-                    batches[scenarios.index(term.scenario)].column(source_of(self.question, term.outcome))
-                )
-                piece[term] = self.history.scored(term, column, self.design)
+                batch, name = batches[scenarios.index(term.scenario)], source_of(self.question, term.outcome)
+                piece[term] = self.history.scored(term, scoring(batch.column(name)), self.design)
             yield piece
 
     def _source(self, term: Term, count: int) -> Iterator[Floats]:

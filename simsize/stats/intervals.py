@@ -6,8 +6,6 @@ chance `(1 - confidence) / 2`, so a one-sided limit at level c is that of `confi
 
 import bisect
 import math
-from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import scipy  # which loads `special` at its first use, so that `status` and `list` do without it
@@ -16,12 +14,15 @@ from numpy.typing import ArrayLike, NDArray
 from simsize.question.expressions import Floats
 
 Limits = tuple[NDArray[np.float64], NDArray[np.float64]]
-_TABULATED = 2**18  # the most counts whose t quantiles are kept
 
 
 def normal_quantile(confidence: float) -> float:
     """The number of standard errors on each side of an estimate: 1.96 for 0.95."""
     return float(-scipy.special.ndtri((1 - confidence) / 2))
+
+
+def t_quantile(degrees: ArrayLike, confidence: float) -> Floats:
+    return np.asarray(-scipy.special.stdtrit(degrees, (1 - confidence) / 2))
 
 
 def adjusted_proportion(successes: ArrayLike, count: ArrayLike, added: float) -> NDArray[np.float64]:
@@ -56,20 +57,8 @@ def student_t(mean: ArrayLike, variance: ArrayLike, count: ArrayLike, confidence
     """The t interval of a mean, from the sample variance of one replicate. Unbounded where `count` < 2."""
     centre, total = np.asarray(mean, dtype=float), np.asarray(count, dtype=float)
     with np.errstate(invalid="ignore", divide="ignore"):
-        half = _t_quantiles(np.asarray(count), confidence) * np.sqrt(np.asarray(variance) / total)
+        half = t_quantile(total - 1, confidence) * np.sqrt(np.asarray(variance) / total)
     return np.where(total < 2, -np.inf, centre - half), np.where(total < 2, np.inf, centre + half)
-
-
-def _t_quantiles(count: NDArray[Any], confidence: float) -> NDArray[np.float64]:
-    """A stopping rule asks for these at every count, in every cell of a table, so long runs of them are kept."""
-    if count.size > 500 and count.dtype.kind == "i" and 0 <= count.min() <= count.max() < _TABULATED:
-        return np.asarray(_t_table(1 << int(count.max()).bit_length(), confidence)[count])
-    return np.asarray(-scipy.special.stdtrit(count - 1.0, (1 - confidence) / 2))
-
-
-@lru_cache(maxsize=16)
-def _t_table(size: int, confidence: float) -> NDArray[np.float64]:
-    return np.asarray(-scipy.special.stdtrit(np.arange(size) - 1.0, (1 - confidence) / 2))
 
 
 # The bound for few values, and for many. A Laplace distribution's kurtosis is 6, and an exponential's 9.
@@ -89,12 +78,9 @@ def quantile_interval(values: Floats, level: float, confidence: float = 0.95) ->
     below, part = divmod((count - 1) * level, 1)
     left, right = float(ordered[int(below)]), float(ordered[min(int(below) + 1, count - 1)])
     estimate = left if part == 0 or left == right or math.isinf(left) else left + part * (right - left)
-    low, high = _rank(count, level, tail), _rank(count, 1 - level, tail)
-    return (
-        estimate,
-        float(ordered[low - 1]) if low else -math.inf,
-        float(ordered[-high]) if high else math.inf,
-    )
+    low = float(ordered[rank - 1]) if (rank := _rank(count, level, tail)) else -math.inf
+    high = float(ordered[-rank]) if (rank := _rank(count, 1 - level, tail)) else math.inf
+    return estimate, low, high
 
 
 def _rank(count: int, level: float, tail: float) -> int:
@@ -111,7 +97,7 @@ def skewed_mean_limits(values: Floats, confidence: float = 0.95) -> tuple[float,
     """
     count, mean = len(values), float(values.mean())
     sd, skewness, kurtosis = _shape(values)
-    t = -float(scipy.special.stdtrit(_degrees(count, kurtosis), (1 - confidence) / 2))
+    t = float(t_quantile(_degrees(count, kurtosis), confidence))
     a = abs(skewness) * math.sqrt(count - 1) / (count - 2) / 6
     root = float(np.cbrt(1 - 6 * a * (t + a)))
     further = max(t, 3 * (t + a) / (1 + root + root * root))  # (1 - root) / 2a, but defined at a = 0
@@ -181,7 +167,7 @@ def variance_interval(values: Floats, confidence: float = 0.95) -> tuple[float, 
         return 0.0, 0.0, 0.0
     trimmed = int(count / (2 * math.sqrt(count - 4)))
     centre = np.sort(values)[trimmed : count - trimmed].mean()
-    fourths = sum(float(np.sum(((part - centre) / math.sqrt(variance)) ** 4)) for part in _parts(values))
+    fourths = sum(float(np.square(np.square(part - centre) / variance).sum()) for part in _parts(values))
     kurtosis = count * fourths / (count - 1) ** 2
     factor = count / (count - z)
     reach = math.exp(z * factor * math.sqrt((kurtosis - (count - 3) / count) / (count - 1)))

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simsize.question.expressions import Floats
-from simsize.stats.intervals import normal_quantile
+from simsize.stats.intervals import normal_quantile, t_quantile
 from simsize.stats.running import Running
 
 YES_NO_HALF_WIDTH = 0.01
@@ -55,11 +55,14 @@ class HalfWidth:
         wanted = self.wanted(running)
         believed = running.binary | (running.variance > 0) | (running.count >= CALM)
         with np.errstate(invalid="ignore", divide="ignore"):
-            # A t interval is slow to work out, and wider than the normal one.
-            normal = normal_quantile(confidence) * np.sqrt(running.variance / running.count)
-            met = believed & (running.count >= self.minimum) & (running.binary | (normal <= 1.001 * wanted))
-            low, high = running[met].limits(confidence)
-            met[met] = (high - low) / 2 <= wanted[met]
+            # A t quantile is slow to work out. It lies between the normal one and that of the fewest replicates.
+            error, binary = np.sqrt(running.variance / running.count), running.binary
+            met = believed & (running.count >= self.minimum)
+            met &= binary | (normal_quantile(confidence) * error <= 1.001 * wanted)
+            largest = t_quantile(running.count[met].min(initial=2**53) - 1, confidence)
+            close = met & (binary | ~(largest * error < 0.999 * wanted))
+            low, high = running[close].limits(confidence)
+            met[close] = (high - low) / 2 <= wanted[close]
         return met
 
     def growth(self, running: Running, confidence: float) -> float:

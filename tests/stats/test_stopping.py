@@ -131,3 +131,11 @@ def test_a_difference_of_means_has_the_variance_of_the_paired_differences():
     pairs = np.random.default_rng(5).multivariate_normal([3, 1], [[1, 0.8], [0.8, 1]], 500)
     running = RunningSums(lambda means: means[..., 0] - means[..., 1]).add(pairs)
     np.testing.assert_allclose(running.variance[1:], Running.of(pairs[:, 0] - pairs[:, 1]).variance[1:], 1e-7)
+
+
+@pytest.mark.parametrize("half_width", [None, 2.0, 0.5, 0.03])
+def test_the_half_width_rule_is_met_just_where_the_t_interval_is_narrow_enough(half_width):
+    running, rule = Running.of(np.random.default_rng(3).normal(size=12_000)), HalfWidth(half_width, minimum=2)
+    low, high = running.limits(0.95)
+    narrow = (high - low) / 2 <= rule.wanted(running)
+    assert narrow.any() and np.array_equal(rule.met(running, 0.95), narrow)

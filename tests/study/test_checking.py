@@ -9,7 +9,7 @@ from scipy import stats
 
 import simsize
 from simsize import InputError
-from simsize.stats.crossing import crossings
+from simsize.checks.sensitivity import crossings
 from simsize.stats.delta import recovered_limits
 from simsize.stats.intervals import student_t, wilson
 from tests import small_study

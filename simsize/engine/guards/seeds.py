@@ -102,7 +102,7 @@ class Repetition:
             opening = _known(batch.values[name][offset : offset + min(size, _OPENING)])
             earlier_call, earlier = seen.openings.get(name, (call, _NO_VALUES))
             if len(opening) > len(earlier):
-                seen.openings[name] = call, opening
+                seen.openings[name] = call, opening.copy()  # a view would keep the whole batch in memory
             if call == earlier_call or not (count := min(len(opening), len(earlier))):
                 continue
             if not np.array_equal(opening[:count], earlier[:count]):

@@ -13,7 +13,7 @@ from simsize.methods.calibrate.problem import FEWEST, CalibrationProblem, Target
 from simsize.question.definition import Design
 from simsize.question.expressions import Floats
 from simsize.records import COMMON
-from simsize.stats.intervals import student_t
+from simsize.stats.intervals import t_quantile
 from simsize.stats.spread import low_discrepancy
 
 # How the targets move with the parameters, by differences on a pilot's common random numbers.
@@ -327,7 +327,7 @@ class Pooled:
         if np.linalg.det(np.linalg.solve(slopes.matrix, self.matrix)) < 0.2:  # that is no mere correction
             self.matrix = slopes.matrix
         self.count = max(2, round(near.sum()))
-        self._quantile = float(student_t(0, self.count, self.count, problem.question.confidence)[1])
+        self._quantile = float(t_quantile(self.count - 1, problem.question.confidence))
         self.margin = self._quantile * self.error
 
     @classmethod
