@@ -30,6 +30,7 @@ from simsize.stats.intervals import (
     student_t,
     variance_interval,
 )
+from simsize.stats.sequential import mean_limits
 
 
 @dataclass(frozen=True)
@@ -145,8 +146,6 @@ def estimate_of(rows: DesignRows, measure: Measure, confidence: float | None = N
     def of_mean(term: Term, tail: float) -> Limits:
         estimate, low, high = _term_limits(rows, term, 1 - 2 * tail)
         if term in widened:
-            from simsize.stats.sequential import mean_limits  # which imports SciPy's optimisers
-
             column = rows.columns[term]
             least, most = mean_limits(column[np.isfinite(column)], tail)
             low, high = min(low, least), max(high, most)

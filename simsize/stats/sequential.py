@@ -15,7 +15,7 @@ import bisect
 import math
 
 import numpy as np
-from scipy import optimize, special
+import scipy  # which loads `optimize` at its first use, so that [estimate] does without it
 
 from simsize.question.expressions import Floats
 
@@ -39,7 +39,7 @@ def _lower(successes: int, count: int, tail: float) -> float:
         ratios = _TILTS * successes - count * np.log1p(p * np.expm1(_TILTS))
         return float(np.logaddexp.reduce(_LOG_WEIGHTS + ratios)) + math.log(tail)
 
-    return float(optimize.brentq(excess, 0.0, 1.0, xtol=1e-14)) if excess(0.0) > 0 else 0.0
+    return float(scipy.optimize.brentq(excess, 0.0, 1.0, xtol=1e-14)) if excess(0.0) > 0 else 0.0
 
 
 def quantile_limits(values: Floats, level: float, tail: float) -> tuple[float, float]:
@@ -61,7 +61,7 @@ def critical_value(count: int, tail: float) -> float:
         return float(np.logaddexp.reduce(_LOG_WEIGHTS + shifts * z - shifts**2 / 2)) - level
 
     enough = np.min((level - _LOG_WEIGHTS) / shifts + shifts / 2)  # for one alternative alone
-    return float(optimize.brentq(excess, 0.0, enough + 1))
+    return float(scipy.optimize.brentq(excess, 0.0, enough + 1))
 
 
 def mean_limits(values: Floats, tail: float, at_fixed_count: bool = False) -> tuple[float, float]:
@@ -79,7 +79,7 @@ def mean_limits(values: Floats, tail: float, at_fixed_count: bool = False) -> tu
     if np.all(values == values[0]):
         return (float(values[0]),) * 2 if count >= _LEAST_CONSTANT else (-math.inf, math.inf)
     mean, sd = float(values.mean()), float(values.std(ddof=1))
-    z = -float(special.stdtrit(count - 1, tail)) if at_fixed_count else critical_value(count, tail)
+    z = -float(scipy.special.stdtrit(count - 1, tail)) if at_fixed_count else critical_value(count, tail)
     skewness, se = float(np.mean(((values - mean) / sd) ** 3)), sd / math.sqrt(count)
     further = z + abs(skewness) * (2 * z * z + 1) / (6 * math.sqrt(count))
     further *= max(1.0, _COCHRAN * skewness**2 / count) ** 2

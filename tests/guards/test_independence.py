@@ -1,6 +1,7 @@
 """The guards fixed-seed and seed-suspected stop simulators whose replicates repeat, and no others."""
 
 import sys
+import weakref
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -8,12 +9,16 @@ import numpy as np
 import pytest
 
 import simsize
+from simsize.engine.experiments import Place
 from simsize.engine.guards import screening, seeds
+from simsize.engine.sandbox import Run
+from simsize.evidence.batches import Batch, Job
 from simsize.running import trying
 from simsize.stats import repeats
 from tests import small_study
 from tests.guards.conftest import table
 from tests.simulators.bench import needs_r
+from tests.support import offline
 
 PRIOR = {"scenarios": {"alt": {"effect": {"distribution": "normal", "mean": 0.4, "sd": 0.1}}}}
 BARE = {"outcome": None}
@@ -267,3 +272,12 @@ def test_a_stretch_that_comes_twice_is_found_unless_ties_explain_it():
     assert repeats.recurring_opening(np.concatenate([stretch, rng.normal(size=7), stretch])) == 16
     assert repeats.recurring_opening(rng.normal(size=1000)) == 0
     assert repeats.recurring_opening(np.tile(rare, 4)) == 0
+
+
+def test_the_watch_for_repeats_does_not_keep_the_batches_that_it_has_seen():
+    question = offline.question(scenarios={"a": {"shift": 2}}, estimate={"mean": "a.x"})
+    job, values = Job({}, {"shift": 2}, 1, 0, 5000), np.random.default_rng(1).normal(size=5000)
+    repetition, kept = seeds.Repetition("python", 5000), weakref.ref(values)
+    repetition.see(Place.of(question, job), Run(job, Batch(0, 5000, {"x": values}), 0.1))
+    del values
+    assert kept() is None
