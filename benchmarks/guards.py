@@ -20,12 +20,13 @@ from typing import Any
 
 import numpy as np
 
-from simsize.engine.experiments import Experiments, Place, some_designs
+from simsize.engine.experiments import Experiments, Place
 from simsize.engine.guards import inputs, seeds
 from simsize.engine.guards.constancy import Constancy, Observation
-from simsize.engine.guards.disturbance import Disturbance
+from simsize.engine.guards.monitor import Disturbance
 from simsize.engine.guards.screening import screen
 from simsize.engine.guards.stops import SimulatorGuardError
+from simsize.engine.probe import some_designs
 from simsize.engine.sandbox import Run
 from simsize.evidence.batches import Batch, Job
 from simsize.question.document import normalise, question_of

@@ -19,8 +19,8 @@ from simsize.question.values import digest
 from simsize.records import CHOOSE, IMPORTED, SENSITIVITY, SWEEP, VERIFY, Answer
 from simsize.store import answers, points, pooled
 from simsize.store.snapshots import StudySnapshot
-from simsize.study.size_cells import question_key
 from simsize.study.stored import StoredStudy
+from simsize.study.variations import question_key
 from simsize.views.checked import CheckResult, Predictions, SizeTable
 from simsize.views.nested import Record, Records
 

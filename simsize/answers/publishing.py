@@ -19,7 +19,6 @@ from simsize.answers import checks, surfaces, what_ifs
 from simsize.answers.assessor import tag_json, typical_design
 from simsize.answers.solving import present_answer, solve
 from simsize.answers.timeline import StudyRecord, files_of, software_of
-from simsize.engine import planner
 from simsize.errors import InputError, suggest, warn
 from simsize.evidence.history import History
 from simsize.files import kept_text
@@ -33,11 +32,11 @@ from simsize.question.meaning import direction_of
 from simsize.question.statistics import as_shares
 from simsize.question.values import digest
 from simsize.records import SWEEP, VERIFY, Answer, Fit
-from simsize.store import answers, discards, environments, queue, tags
+from simsize.store import answers, discards, environments, pooled, queue, tags
 from simsize.store.snapshots import StudySnapshot
 from simsize.study import outputs
-from simsize.study.size_cells import question_key
 from simsize.study.stored import StoredStudy
+from simsize.study.variations import question_key
 from simsize.views import blocks, figures, page, protocol
 from simsize.views.assessed import codes_of, quantities_in, withdraws_promise
 from simsize.views.nested import Record, Records
@@ -195,7 +194,7 @@ def gather(
     """All but the what-ifs. `thresholds` chooses those, by constraint, and `design` the power curves."""
     snapshot = study.snapshot()
     state, question = snapshot.state, snapshot.question
-    evidence, found = planner.evidence_for(study.database, snapshot), present_answer(study, snapshot)
+    evidence, found = pooled.gather(study.database, snapshot), present_answer(study, snapshot)
     if found.number is None:
         fit = solve(study, snapshot, evidence).fit
     else:

@@ -24,12 +24,13 @@ if TYPE_CHECKING:
     from simsize import methods
     from simsize.engine import planner
     from simsize.question import arguments
-    from simsize.store.pooled import Evidence
+    from simsize.store import pooled
     from simsize.store.rounds import Plan
 else:
     defer(globals(), "simsize", "methods")
     defer(globals(), "simsize.engine", "planner")
     defer(globals(), "simsize.question", "arguments")
+    defer(globals(), "simsize.store", "pooled")
 
 Json = Mapping[str, Any]
 _NEVER_ANSWERED = "This revision was replaced before it had an answer. This one is from today's replicates."
@@ -43,7 +44,7 @@ def search_ended(study: StoredStudy, snapshot: StudySnapshot, budget: int) -> bo
     return bool(latest and latest.final and latest.budget >= budget and not snapshot.backlog.open(SEARCH))
 
 
-def solve(study: StoredStudy, snapshot: StudySnapshot, evidence: "Evidence | None" = None) -> "Plan":
+def solve(study: StoredStudy, snapshot: StudySnapshot, evidence: "pooled.Evidence | None" = None) -> "Plan":
     """The answer without any new replicate. It is final if the search had ended."""
     methods.load(snapshot.question.method).check(snapshot.question)
     plan = planner.plan(study.database, snapshot, 0, evidence)
@@ -130,7 +131,7 @@ def _as_reported(study: StoredStudy, snapshot: StudySnapshot, found: CandidateSe
 
 
 def what_if(
-    study: StoredStudy, snapshot: StudySnapshot, edits: Json, evidence: "Evidence | None" = None
+    study: StoredStudy, snapshot: StudySnapshot, edits: Json, evidence: "pooled.Evidence | None" = None
 ) -> tuple[StudySnapshot, CandidateSet]:
     """An edited question, and the assessed answer that `revise --dry-run` gives to it."""
     asked = snapshot.edited(edits)
@@ -146,7 +147,7 @@ def what_if(
 def threshold_sweep(study: StoredStudy, name: str, thresholds: Sequence[Any]) -> ThresholdSweep:
     """The answer at each threshold of a constraint. The evidence is read once."""
     snapshot, rows = study.snapshot(), []
-    evidence = planner.evidence_for(study.database, snapshot)
+    evidence = pooled.gather(study.database, snapshot)
     for threshold in thresholds:
         answer = what_if(study, snapshot, {"thresholds": {name: threshold}}, evidence)[1].answer
         head = {"constraint": name, "threshold": arguments.plain(threshold), "status": answer.status}

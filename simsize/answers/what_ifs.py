@@ -7,7 +7,6 @@ from typing import Any
 
 from simsize import limits
 from simsize.answers.solving import what_if
-from simsize.engine import planner
 from simsize.errors import InputError, SimulatorError, suggest
 from simsize.evidence.ledger import EvidenceCounts
 from simsize.methods.space import Space
@@ -15,6 +14,7 @@ from simsize.question import arguments, expressions, kinds
 from simsize.question.definition import Constraint, Objective, Question
 from simsize.question.measures import split_comparison
 from simsize.records import Answer
+from simsize.store import pooled
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.stored import StoredStudy
 from simsize.views.report import Cap, ReportData, Solution
@@ -151,7 +151,7 @@ def what_ifs(
     conditions = {cap.constraint: cap.condition for cap in data.caps}
     controls = {**data.sliders, **{cap.constraint: cap.thresholds for cap in data.caps}}
     wanted = [(name, x) for name, stops in controls.items() for x in stops if x != recorded.get(name)]
-    evidence = planner.evidence_for(study.database, snapshot) if wanted else None
+    evidence = pooled.gather(study.database, snapshot) if wanted else None
     for done, (name, threshold) in enumerate(wanted, 1):
         edits: dict[str, Any] = {"thresholds": {name: threshold}}
         if name not in recorded:

@@ -28,16 +28,16 @@ if TYPE_CHECKING:
     from simsize.answers import lookups, publishing
     from simsize.checks import choose, sensitivity, sizes, verify
     from simsize.question import arguments
-    from simsize.running import drift, evidence, revising, sync, trying, work
+    from simsize.running import evidence, revising, sync, trying, work
     from simsize.running.work import WorkerOptions
-    from simsize.study import size_cells
+    from simsize.study import variations
     from simsize.transfer import archiving, export, housekeeping, importing, optuna_export
 else:
     defer(globals(), "simsize.answers", "lookups", "publishing")
     defer(globals(), "simsize.checks", "choose", "sensitivity", "sizes", "verify")
     defer(globals(), "simsize.question", "arguments")
-    defer(globals(), "simsize.running", "drift", "evidence", "revising", "sync", "trying", "work")
-    defer(globals(), "simsize.study", "size_cells")
+    defer(globals(), "simsize.running", "evidence", "revising", "sync", "trying", "work")
+    defer(globals(), "simsize.study", "variations")
     defer(globals(), "simsize.transfer", "archiving", "export", "housekeeping", "importing", "optuna_export")
 
 T = TypeVar("T")
@@ -365,7 +365,7 @@ class Study(AbstractContextManager["Study"]):
         """
         if vary is None:
             self._warn_of_unread_edits()
-            return threshold_sweep(self._stored, *size_cells.threshold_list(keywords))
+            return threshold_sweep(self._stored, *variations.threshold_list(keywords))
         if not isinstance(vary, Mapping):
             raise InputError('vary takes a dictionary, as in vary={"effect": [0.25, 0.3]}.')
 
@@ -1035,7 +1035,7 @@ class Study(AbstractContextManager["Study"]):
         return self._stored.snapshot(revision)
 
     def _warn_of_unread_edits(self) -> None:
-        drift.warn_of_unread_edits(self._stored)
+        revising.warn_of_unread_edits(self._stored)
 
     def _workers(
         self,
@@ -1047,7 +1047,7 @@ class Study(AbstractContextManager["Study"]):
     ) -> "WorkerOptions":
         """Who is to simulate. Edits of the file are warned of, unless the command reads it."""
         if not reads_file:  # a command that simulates has its own word for a changed simulator
-            drift.warn_of_unread_edits(self._stored, simulator=False)
+            revising.warn_of_unread_edits(self._stored, simulator=False)
         return work.WorkerOptions(
             arguments.whole(count, "workers", 1, limits.WORKERS), client, lease, progress
         )

@@ -22,7 +22,6 @@ from simsize.checks.cases import (
 )
 from simsize.checks.sampler import Finding, Sampler, sampling
 from simsize.command_lines import design_text, quoted
-from simsize.engine import planner
 from simsize.errors import InputError, inputs_text
 from simsize.evidence.history import History
 from simsize.evidence.ledger import Order
@@ -200,7 +199,7 @@ def choose(study: StoredStudy, request: ChoiceRequest, worker_options: WorkerOpt
     most = request.most or max(snapshot.state.budget, LEAST_DEFAULT)
     if most < scenario_count(claims(design)):
         raise InputError(f"replicates is {most}, which is less than one for each scenario. Give thousands.")
-    search = History(question, planner.evidence_for(study.database, snapshot).points)
+    search = History(question, pooled.gather(study.database, snapshot).points)
 
     def safer(attempts: Sequence[Attempt], left: int, to_beat: float) -> Proposal | None:
         with threadpool_limits(1):  # sums in linear algebra would otherwise round by the number of cores

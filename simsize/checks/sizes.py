@@ -30,8 +30,8 @@ from simsize.records import MAIN, SWEEP, Allowance, Request
 from simsize.running.work import WorkerOptions
 from simsize.store import answers, pooled, studies
 from simsize.store.snapshots import StudySnapshot
-from simsize.study.size_cells import TableCell, cells_of, question_key
 from simsize.study.stored import StoredStudy
+from simsize.study.variations import TableCell, cells_of, question_key
 from simsize.views.answer import entries_of
 from simsize.views.checked import SizeTable
 

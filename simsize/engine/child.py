@@ -21,10 +21,7 @@ import threading
 import time
 from typing import IO, Any
 
-from simsize.files.text import decode
-
 NUMBER = struct.Struct("q")  # on a fork's status pipe: first its process id, and at last its exit code
-PYTHON, NOT_PYTHON = b"p", b"n"  # a request for a fork
 
 
 def kill_descendants(pid: int) -> None:
@@ -80,14 +77,17 @@ def _take_standard_streams() -> tuple[IO[bytes], IO[bytes]]:
     return requests, replies
 
 
-def serve_forks() -> None:
+def serve_forks(is_python: bool) -> None:
     """Import what every simulator needs, and then run `main` in each fork that the parent asks for."""
     gc.disable()
+    from simsize.files.text import decode
     from simsize.simulators.fingerprint.sources import is_installed
     from simsize.simulators.python.auditing import Auditor
 
     importlib.import_module("numpy.random")
     importlib.import_module("simsize.simulators.languages")
+    if not is_python:  # whose text is decoded, with models that take a tenth of a second to load
+        decode("é".encode(), "a sample")
     # Half of a load would go on filling these caches.
     is_installed(__file__)
     Auditor().activity()
@@ -115,12 +115,7 @@ def _fork_on_request() -> None:
 
     signal.signal(signal.SIGCHLD, reap)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # if the whole group gets it, the forks may still tidy up
-    while True:
-        language, descriptors, _, _ = socket.recv_fds(requests, 1, 5)
-        if not descriptors:
-            break
-        if language == NOT_PYTHON:  # whose text is decoded, with models that take a tenth of a second to load
-            decode("é".encode(), "a sample")
+    while descriptors := socket.recv_fds(requests, 1, 5)[1]:
         *streams, status, folder = descriptors
         signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGCHLD])  # until the child is on the list
         pid = os.fork()

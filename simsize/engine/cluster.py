@@ -99,12 +99,11 @@ def _run_there(name: str, simulator: bytes | None, assignment: Assignment) -> Re
 
     here = get_worker().address, socket.gethostname()
     with _lock:
-        if name not in _guests:
+        if (guest := _guests.get(name)) is None:
             if simulator is None:
                 return Reply(*here, None)
-            _guests[name] = _Guest(Host(*pickle.loads(simulator)))
+            guest = _guests[name] = _Guest(Host(*pickle.loads(simulator)))
             threading.Thread(target=_close_when_idle, args=(name,), daemon=True).start()
-        guest = _guests[name]
         guest.jobs += 1
     try:
         return Reply(*here, guest.host.work(assignment))
@@ -117,32 +116,26 @@ def _run_there(name: str, simulator: bytes | None, assignment: Assignment) -> Re
 
 def _close_there(names: list[str]) -> None:
     """End the simulators of these shipments."""
-    with _lock:
-        ended = [_guests.pop(name) for name in names if name in _guests]
-    for guest in ended:
-        guest.host.close()
+    for name in names:
+        if guest := _guests.pop(name, None):
+            guest.host.close()
 
 
 def _close_when_idle(name: str) -> None:
-    while True:
+    while guest := _guests.get(name):
         time.sleep(IDLE_SECONDS / 10)
         with _lock:
-            guest = _guests.get(name)
-            if guest is None:
-                return
             if not guest.jobs and time.monotonic() - guest.used > IDLE_SECONDS:
-                del _guests[name]
-                break
-    guest.host.close()
+                _close_there([name])
 
 
 class DaskSlots(Slots):
     """A slot for each thread of the cluster, which may grow and shrink. A worker whose host fails gets no more work."""
 
-    def __init__(self, recipe: Recipe, fingerprint: str, client: Any, fewest: int) -> None:
-        super().__init__(8 * limits.WORKERS)
-        self._client, self._fewest, self._fingerprint = client, fewest, fingerprint
-        self._shipments = [_Shipment(ship(recipe), fingerprint)]
+    def __init__(self, driver: Host, client: Any, fewest: int) -> None:
+        super().__init__(driver, 8 * limits.WORKERS)
+        self._client, self._fewest = client, fewest
+        self._shipments = [_Shipment(ship(driver.recipe), driver.fingerprint)]
         self._lock = threading.Lock()
         self._futures: set[Any] = set()
         self._sound: dict[str, int] | None = None  # the threads of the sound workers, by address
@@ -216,7 +209,7 @@ class DaskSlots(Slots):
         missing = getattr(fault, "missing", None)
         with self._lock:
             if sent is self._shipments[-1] and (more := ship_missing(sent.recipe, missing)):
-                self._shipments.append(_Shipment(more, self._fingerprint))
+                self._shipments.append(_Shipment(more, self._host.fingerprint))
             return bool(missing) and sent is not self._shipments[-1]
 
     def reject(self, run: Run, fault: HostError) -> None:

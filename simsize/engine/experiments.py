@@ -8,12 +8,12 @@ are judged, in the same order, on any number of workers.
 import contextlib
 import math
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from itertools import pairwise
-from typing import Any
+from itertools import pairwise, zip_longest
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -23,14 +23,14 @@ from simsize.evidence.batches import Batch, Job
 from simsize.question.definition import Design, Question, Scenario
 from simsize.simulators.base import Crash
 
-FEW, DESIGNS = 4, 4  # the replicates of a first look, and its designs
+FEW = 4  # the replicates of a first look
 QUICK_SECONDS, THOROUGH_SECONDS = 0.5, 10.0  # the allowance at the start of a run, and for `check`
 _REPLICATES, _BLOCKS = 19, 2  # allowed however slow they are; a worker's own check is the twentieth replicate
 _SLOW_SECONDS = 0.025  # for one call, from which more processes pay, unless loading takes as long as
 _CALLS_IN_A_LOAD = 8
-_SMALL, _RUNG = 16.0, 8  # the reach of small designs, and the factor from each reach to the next
 FAILURES = (Crash, SimulatorError, InputError)  # of a job as a whole
 
+T = TypeVar("T")
 Runner = Callable[[Job], Run]
 
 
@@ -263,53 +263,22 @@ def start_of(job: Job, count: int, **changes: Any) -> Job:
 
 
 def difference(
-    one: Batch, other: Batch, names: Iterable[str] | None = None, tolerance: float = 0.0
+    batch: Batch, other: Batch, names: Iterable[str] | None = None, tolerance: float = 0.0
 ) -> str | None:
     """The first name in which two runs of the same replicates differ, as far as both go. `tolerance` is relative."""
-    count = min(one.count, other.count)
-    for name in {**one.values, **other.values} if names is None else names:
-        columns = one.column(name)[:count], other.column(name)[:count]
+    count = min(batch.count, other.count)
+    for name in {**batch.values, **other.values} if names is None else names:
+        columns = batch.column(name)[:count], other.column(name)[:count]
         if not np.allclose(*columns, rtol=tolerance, atol=0, equal_nan=True):
             return name
     return None
+
+
+def in_turn(queues: Sequence[Iterable[T]]) -> Iterator[T]:
+    return (item for row in zip_longest(*queues) for item in row if item is not None)
 
 
 def looks_real(value: float) -> bool:
     """Whether a number is neither a simple fraction nor lost in rounding."""
     nearest = float(Fraction(value).limit_denominator(100_001))
     return abs(value) > 1e-12 and abs(value - nearest) > 1e-14 * abs(value)
-
-
-def reaches(question: Question) -> list[float]:
-    """Ever larger multiples of the ranges' lower ends. The last covers every range."""
-    ladder = [_SMALL]
-    while any(not p.choices and p.high > ladder[-1] * max(p.low, 1) for p in question.parameters):
-        ladder.append(ladder[-1] * _RUNG)
-    return ladder
-
-
-def spread(question: Question, reach: float, count: int) -> list[Design]:
-    """Designs within a reach that meet the deterministic constraints: the middle, the least, the most, then any."""
-    shares = np.random.default_rng(0).random((len(question.parameters), 4096))
-    shares[:, :3] = 0.5, 0.0, 1.0
-    columns = {}
-    for parameter, share in zip(question.parameters, shares, strict=True):
-        low, high = parameter.low, min(parameter.high, reach * max(parameter.low, 1))
-        if choices := parameter.choices:
-            indices = np.minimum(share * len(choices), len(choices) - 1).astype(int)
-            columns[parameter.name] = np.array(choices)[indices]
-        elif low > 0:  # on the log scale, since the top of a wide range can be very slow
-            columns[parameter.name] = parameter.snap(low * (high / low) ** share)
-        else:
-            columns[parameter.name] = parameter.snap(low + share * (high - low))
-    chosen = np.flatnonzero(question.admits(columns))[:count]
-    return [question.design({name: column[index] for name, column in columns.items()}) for index in chosen]
-
-
-def some_designs(question: Question, small: bool = True) -> list[Design]:
-    """A few designs that meet the deterministic constraints, the most central one first: small ones, or any."""
-    ladder = reaches(question)
-    for reach in ladder if small else ladder[-1:]:
-        if designs := spread(question, reach, DESIGNS + 1):
-            return designs[:2] + designs[3:] if len(designs) > DESIGNS else designs  # without the largest
-    return []

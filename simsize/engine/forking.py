@@ -21,7 +21,7 @@ import threading
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from simsize.engine.child import NOT_PYTHON, NUMBER, PYTHON
+from simsize.engine.child import NUMBER
 from simsize.errors import HostError
 
 # Unless the user has set them: one thread.
@@ -40,7 +40,7 @@ _READ_AT_START = re.compile(
 # Ctrl-C reaches the whole group, and is the parent's to handle.
 _START = (
     "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN); import json, sys; "
-    "sys.path[:] = json.loads(sys.argv.pop()); from simsize.engine import child; child.{}()"
+    "sys.path[:] = json.loads(sys.argv.pop()); from simsize.engine import child; child.{}"
 )
 # On Windows the programs that a simulator starts inherit no SIG_IGN, but a new process group ignores Ctrl-C.
 _FLAGS = getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)
@@ -49,7 +49,7 @@ _FLAGS = getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)
 def start_process(language: str) -> "Process":
     """A new process that runs `child.main`, in this one's present folder and environment."""
     server = start_server(language)
-    return (server and server.fork()) or _launch("main", subprocess.PIPE, subprocess.PIPE)
+    return (server and server.fork()) or _launch("main()", subprocess.PIPE, subprocess.PIPE)
 
 
 def _environment() -> dict[str, str]:
@@ -62,9 +62,9 @@ def _search_path() -> list[str]:
     return list(map(os.path.abspath, sys.path))
 
 
-def _launch(function: str, stdin: Any, stdout: int) -> "subprocess.Popen[bytes]":
-    """Start Python, and call a function of `child` there."""
-    command = [sys.executable, "-P", "-c", _START.format(function), json.dumps(_search_path())]
+def _launch(call: str, stdin: Any, stdout: int) -> "subprocess.Popen[bytes]":
+    """Start Python, and make a call to `child` there."""
+    command = [sys.executable, "-P", "-c", _START.format(call), json.dumps(_search_path())]
     try:
         return subprocess.Popen(command, stdin=stdin, stdout=stdout, env=_environment(), creationflags=_FLAGS)
     except OSError as error:
@@ -78,18 +78,17 @@ class Fork:
         self.pid, self.stdin, self.stdout = pid, os.fdopen(stdin, "wb"), os.fdopen(stdout, "rb")
         self._status, self._lock = os.fdopen(status, "rb", buffering=0), threading.Lock()
         self._code: int | None = None
+        self._watch = select.poll()
+        self._watch.register(status, select.POLLIN)
 
     def poll(self, timeout: float = 0) -> int | None:
         with self._lock:
-            if self._code is None:
-                watch = select.poll()
-                watch.register(self._status, select.POLLIN)
-                if watch.poll(1000 * timeout):
-                    data = self._status.read(NUMBER.size)
-                    if not data:  # the server was killed, so nobody can say how this ends
-                        self.kill()
-                    self._code = NUMBER.unpack(data)[0] if data else -signal.SIGKILL
-                    self._status.close()
+            if self._code is None and self._watch.poll(1000 * timeout):
+                data = self._status.read(NUMBER.size)
+                if not data:  # the server was killed, so nobody can say how this ends
+                    self.kill()
+                self._code = NUMBER.unpack(data)[0] if data else -signal.SIGKILL
+                self._status.close()
             return self._code
 
     def wait(self, timeout: float | None = None) -> int:
@@ -109,11 +108,11 @@ Process: TypeAlias = "subprocess.Popen[bytes] | Fork"
 class ForkServer:
     """`inherited` is what it took from this process at its start, and cannot be told again for each fork."""
 
-    def __init__(self, inherited: object) -> None:
-        self.inherited, self.request = inherited, PYTHON
+    def __init__(self, inherited: object, is_python: bool) -> None:
+        self.inherited = inherited
         self.requests, theirs = socket.socketpair()
         with theirs:
-            self.process = _launch("serve_forks", theirs, subprocess.DEVNULL)
+            self.process = _launch(f"serve_forks({is_python})", theirs, subprocess.DEVNULL)
         threading.Thread(target=self.process.wait, name="simsize-forks", daemon=True).start()
         atexit.register(self._end, os.getpid())
 
@@ -129,7 +128,7 @@ class ForkServer:
         with contextlib.suppress(OSError), contextlib.ExitStack() as opened:
             folder = os.open(".", os.O_PATH)
             opened.callback(os.close, folder)
-            socket.send_fds(self.requests, [self.request], [their_in, their_out, 2, their_status, folder])
+            socket.send_fds(self.requests, [b"."], [their_in, their_out, 2, their_status, folder])
         for descriptor in (their_in, their_out, their_status):
             os.close(descriptor)
         if not (pid := os.read(status, NUMBER.size)):
@@ -142,39 +141,34 @@ class ForkServer:
         return child
 
 
-_server: ForkServer | None = None
+# What one has imported for other languages would pass for a Python simulator's software, so Python has its own.
+_servers: dict[bool, ForkServer] = {}
 _lock = threading.Lock()
 
 
 def start_server(language: str = "python") -> ForkServer | None:
     """The server, where forking is safe. It is replaced once a new process would start out otherwise."""
-    global _server
     if sys.platform != "linux":
         return None
+    with _lock:
+        inherited, is_python = _inheritance(), language == "python"
+        server = _servers.get(is_python)
+        if server is None or server.inherited != inherited or server.process.returncode is not None:
+            if server:
+                server.requests.close()  # it ends with its last child
+            server = _servers[is_python] = ForkServer(inherited, is_python)
+        return server
+
+
+def _inheritance() -> object:
     import resource
 
-    with _lock:
-        umask = os.umask(0o077)
-        os.umask(umask)
-        libraries = map(Path, (*site.getsitepackages(), site.getusersitepackages()))
-        inherited = (
-            {name: value for name, value in _environment().items() if _READ_AT_START.match(name)},
-            [
-                resource.getrlimit(limit)
-                for name, limit in vars(resource).items()
-                if name.startswith("RLIMIT_")
-            ],
-            (os.getpid(), os.getpgrp(), os.geteuid(), os.nice(0), os.sched_getaffinity(0), umask),
-            [
-                folder.stat().st_mtime_ns for folder in libraries if os.access(folder, os.R_OK)
-            ],  # for `pip install`
-        )
-        request = PYTHON if language == "python" else NOT_PYTHON
-        # What it has imported for another language would pass for a Python simulator's software.
-        if _server and (_server.inherited != inherited or _server.request not in (PYTHON, request)):
-            _server.requests.close()  # it ends with its last child
-            _server = None
-        if _server is None or _server.process.returncode is not None:
-            _server = ForkServer(inherited)
-        _server.request = request
-        return _server
+    umask = os.umask(0o077)
+    os.umask(umask)
+    libraries = map(Path, (*site.getsitepackages(), site.getusersitepackages()))
+    return (
+        {name: value for name, value in _environment().items() if _READ_AT_START.match(name)},
+        [resource.getrlimit(limit) for name, limit in vars(resource).items() if name.startswith("RLIMIT_")],
+        (os.getpid(), os.getpgrp(), os.geteuid(), os.nice(0), os.sched_getaffinity(0), umask),
+        [folder.stat().st_mtime_ns for folder in libraries if os.access(folder, os.R_OK)],  # `pip install`
+    )

@@ -41,10 +41,6 @@ def _libraries(modules: int) -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def evidence_for(database: Database, snapshot: StudySnapshot, last_round: int = EVER) -> Evidence:
-    return gather(database, snapshot, last_round=last_round)
-
-
 def plan(
     database: Database, snapshot: StudySnapshot, most: int, evidence: Evidence | None = None, ahead: int = 0
 ) -> Plan:
@@ -56,15 +52,11 @@ def plan(
     began, question, state = time.monotonic(), snapshot.question, snapshot.state
     # A quantile's threshold defines an outcome.
     if evidence is None or evidence.outcomes != question.outcomes:
-        evidence = evidence_for(database, snapshot, state.round if ahead else EVER)
+        evidence = gather(database, snapshot, last_round=state.round if ahead else EVER)
     total = max(state.budget, evidence.tally.replicates + evidence.tally.imported)
-    if is_table(question):
-        points = points_in(question)
-        require_support(
-            question, total // points, f"the budget, which {points:,} designs and scenarios share"
-        )
-    else:
-        require_support(question, total, "the budget")
+    points = points_in(question) if is_table(question) else 1
+    sharing = f", which {points:,} designs and scenarios share" if is_table(question) else ""
+    require_support(question, total // points, f"the budget{sharing}")
     spent = state.asked if ahead else snapshot.spent
     left = max(0, state.budget - spent)
     check_evidence(question, evidence, exhausted=not (min(left, most) or ahead))
@@ -75,17 +67,16 @@ def plan(
     with method_of(snapshot) as method:
 
         def answer_from(other: History) -> Answer:
-            answer = method.plan(other.question, other, replace(allowance, budget=allowance.spent)).answer
-            return with_failures(other, answer)
+            return method.plan(other.question, other, replace(allowance, budget=allowance.spent)).answer
 
         step = method.plan(question, history, allowance)
+        answer, tally = step.answer, evidence.tally
         if not step.requests:
-            step = replace(step, answer=diagnosed(history, step.answer, answer_from))
-        if not step.requests and (dropped := without_failures(history, evidence.tally)):
-            other = method.plan(dropped.question, dropped, replace(allowance, budget=allowance.spent)).answer
-            if caution := failure_caution(question, step.answer, other, evidence.tally):
-                step = replace(step, answer=replace(step.answer, cautions=(*step.answer.cautions, caution)))
-    step = replace(step, answer=with_failures(history, step.answer))
+            answer = diagnosed(history, answer, lambda other: with_failures(other, answer_from(other)))
+            dropped = without_failures(history, tally)
+            if dropped and (caution := failure_caution(question, answer, answer_from(dropped), tally)):
+                answer = replace(answer, cautions=(*answer.cautions, caution))
+    answer = with_failures(history, answer)
     orders = [
         Order(
             question.design(r.design),
@@ -104,6 +95,6 @@ def plan(
         )
     finished = most >= left and not (orders or ahead or snapshot.backlog.open(SEARCH))
     candidates = CandidateSet(
-        snapshot.revision.number, step.answer, evidence.tally, spent - ahead, state.budget, not orders
+        snapshot.revision.number, answer, tally, spent - ahead, state.budget, not orders
     )
     return Plan(snapshot, evidence, candidates, step.fit, orders, finished, time.monotonic() - began)

@@ -9,14 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from simsize.engine import returned
-from simsize.engine.experiments import (
-    DESIGNS,
-    Experiments,
-    difference,
-    reaches,
-    some_designs,
-    spread,
-)
+from simsize.engine.experiments import Experiments, difference
 from simsize.engine.sandbox import PROBE, Crew, Run
 from simsize.errors import InputError, SimulatorError, suggest
 from simsize.evidence.batches import DRAWN, Batch, Job
@@ -28,6 +21,8 @@ from simsize.question.measures import Mistakes
 from simsize.question.reading import P_VALUES
 from simsize.simulators.base import Crash, Signature
 
+DESIGNS = 4  # of a first look
+_SMALL, _RUNG = 16.0, 8  # the reach of small designs, and the factor from each reach to the next
 _MOST_REPLICATES, _MOST_SECONDS = 200, 20.0
 _TIMED_REPLICATES, _TIMED_SECONDS = 500, 3.0
 _COLLATED_REPLICATES, _ROUNDING = 20, 1e-5
@@ -46,6 +41,41 @@ class ProbeResult:
     scenario: str
     pool: PointSummary
     seconds: float
+
+
+def reaches(question: Question) -> list[float]:
+    """Ever larger multiples of the ranges' lower ends. The last covers every range."""
+    ladder = [_SMALL]
+    while any(not p.choices and p.high > ladder[-1] * max(p.low, 1) for p in question.parameters):
+        ladder.append(ladder[-1] * _RUNG)
+    return ladder
+
+
+def spread(question: Question, reach: float, count: int) -> list[Design]:
+    """Designs within a reach that meet the deterministic constraints: the middle, the least, the most, then any."""
+    shares = np.random.default_rng(0).random((len(question.parameters), 4096))
+    shares[:, :3] = 0.5, 0.0, 1.0
+    columns = {}
+    for parameter, share in zip(question.parameters, shares, strict=True):
+        low, high = parameter.low, min(parameter.high, reach * max(parameter.low, 1))
+        if choices := parameter.choices:
+            indices = np.minimum(share * len(choices), len(choices) - 1).astype(int)
+            columns[parameter.name] = np.array(choices)[indices]
+        elif low > 0:  # on the log scale, since the top of a wide range can be very slow
+            columns[parameter.name] = parameter.snap(low * (high / low) ** share)
+        else:
+            columns[parameter.name] = parameter.snap(low + share * (high - low))
+    chosen = np.flatnonzero(question.admits(columns))[:count]
+    return [question.design({name: column[index] for name, column in columns.items()}) for index in chosen]
+
+
+def some_designs(question: Question, small: bool = True) -> list[Design]:
+    """A few designs that meet the deterministic constraints, the most central one first: small ones, or any."""
+    ladder = reaches(question)
+    for reach in ladder if small else ladder[-1:]:
+        if designs := spread(question, reach, DESIGNS + 1):
+            return designs[:2] + designs[3:] if len(designs) > DESIGNS else designs  # without the largest
+    return []
 
 
 def check_signature(question: Question, signature: Signature) -> None:
@@ -150,11 +180,9 @@ def _job(scenario: Scenario, design: Design, start: int, count: int, seconds: fl
 def _with_further_designs(question: Question, first: list[Design]) -> list[Design]:
     """Where to go on if the first have failed: up to the top of the ranges, and then about them."""
     ladder = reaches(question)
-    designs = first + [design for reach in ladder for design in spread(question, reach, 3)[-1:]]
-    designs += spread(question, ladder[-1], 12)
-    return [
-        design for index, design in enumerate(designs) if index < len(first) or design not in designs[:index]
-    ]
+    further = [design for reach in ladder for design in spread(question, reach, 3)[-1:]]
+    further += spread(question, ladder[-1], 12)
+    return first + [design for index, design in enumerate(further) if design not in first + further[:index]]
 
 
 def _probe_scenario(
@@ -169,20 +197,14 @@ def _probe_scenario(
     first: Message | None = None
     began, done, worked, crashes, block = time.monotonic(), 0, 0, 0, experiments.block
     untried, sound = _with_further_designs(question, designs), list[Design]()
-    while (
-        (untried and not worked)
-        or ((worked < fewest or awaited) and (len(runs) < DESIGNS or done < _MOST_REPLICATES))
-        or (
-            timing
-            and worked
-            and done < _TIMED_REPLICATES
-            and sum(r.seconds for r in runs[1:]) < _TIMED_SECONDS
-        )
-    ):
-        if time.monotonic() - began > _MOST_SECONDS and (worked or not untried):
-            break
+    while True:
+        lacks_results = (worked < fewest or awaited) and (len(runs) < DESIGNS or done < _MOST_REPLICATES)
+        is_timed = done >= _TIMED_REPLICATES or sum(run.seconds for run in runs[1:]) >= _TIMED_SECONDS
+        wants_more = lacks_results or (timing and worked and not is_timed)
         if untried and not worked:
             job = _job(scenario, untried.pop(0), done, block)
+        elif not wants_more or time.monotonic() - began > _MOST_SECONDS:
+            break
         else:  # growing jobs spare a program that is slow to start
             turns = designs if not sound or sound[0] in designs else sound
             job = _job(scenario, turns[(len(runs) + crashes) % len(turns)], done, block * (1 + done // block))
@@ -215,9 +237,8 @@ def _probe_scenario(
     pool = PointSummary.of(batches, Batch.join(outcomes).values, needed)
     _judge(question, scenario, Batch.join(batches), pool, first)
     warm = runs[-min(DESIGNS, len(runs) - 1) :]  # the first call may import or compile
-    return ProbeResult(
-        scenario.name, pool, sum(run.seconds for run in warm) / sum(r.batch.count for r in warm)
-    )
+    seconds = sum(run.seconds for run in warm) / sum(run.batch.count for run in warm)
+    return ProbeResult(scenario.name, pool, seconds)
 
 
 def _refuse_ambiguous_names(question: Question, job: Job, batch: Batch) -> None:

@@ -7,15 +7,14 @@ every scenario, at many designs.
 
 import random
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice, pairwise, takewhile, zip_longest
-from typing import TypeVar
+from itertools import islice, pairwise, takewhile
 
 import numpy as np
 import sqlalchemy as sa
 
-from simsize.engine.experiments import QUICK_SECONDS
+from simsize.engine.experiments import QUICK_SECONDS, in_turn
 from simsize.engine.guards.stops import Findings, language_of
 from simsize.engine.sandbox import Run
 from simsize.evidence.batches import Batch, Job
@@ -33,8 +32,6 @@ _PIECES, _FIRST_PIECES = 80, 8  # in all, and as many as should fit in the guard
 _SHORTEST, _LONGEST, _CONTINUOUS = 2, 250, 12  # replicates in a piece
 _TELLING_POWER = {1.0: 0.4, 0.0: 0.8}  # for each verdict, the power at which a change most easily turns it
 _BASELINE = "replayed"  # the topic of a finding
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -116,7 +113,7 @@ def from_store(
     baseline = _baseline(connection, snapshot)
     telling = _telling(snapshot, runs)
     if baseline:
-        telling = list(_in_turn([baseline, telling])) if own else baseline
+        telling = list(in_turn([baseline, telling])) if own else baseline
     reference = _reference(snapshot, runs, telling, same_version=own or bool(baseline), stored=True)
     if reference and own and version.reads_complete:
         # Read after the evaluations, whose files are recorded before them.
@@ -128,7 +125,7 @@ def from_store(
 def from_probe(snapshot: StudySnapshot, tried: Sequence[Run], seconds: float) -> Reference | None:
     """Choose among the runs with which this command tried the simulator, for a study that has stored none."""
     runs = [
-        _piece(snapshot, run.job, run.batch, run.host, seconds, order)
+        _piece(snapshot.question, run.job, run.batch, run.host, seconds, order)
         for order, run in enumerate(tried)
         if applies(snapshot.question, run.job)
         and not (run.job.altered or run.job.watch_seeds or run.job.shift_seeds)
@@ -152,19 +149,15 @@ def _reference(
             failed[[warning.replicate - run.job.start for warning in run.batch.warnings]] = True
         if not failed.all():
             first = run.job.start + int(np.argmin(failed))
-            record = int(failed.sum()), len(failed)
+            success, record = run.part(first, first + 1), (int(failed.sum()), len(failed))
             compare_values = "host-differs" not in document.get("override", ())
-            return Reference(
-                run.part(first, first + 1), record, tuple(pieces), same_version, stored, compare_values
-            )
+            return Reference(success, record, tuple(pieces), same_version, stored, compare_values)
     return None
 
 
-def _piece(
-    snapshot: StudySnapshot, job: Job, batch: Batch, host: str, seconds: float, order: int = 0
-) -> Piece:
+def _piece(question: Question, job: Job, batch: Batch, host: str, seconds: float, order: int = 0) -> Piece:
     batch = batch.first(min(batch.count, _REPLICATES))
-    needed = tuple(name for name in needed_for(snapshot.question, job) if name in batch.values)
+    needed = tuple(name for name in needed_for(question, job) if name in batch.values)
     job = replace(job, start=batch.start, count=batch.count, seconds=None)
     return Piece(job, batch, needed, host, seconds, order)
 
@@ -176,10 +169,8 @@ def _stored_runs(
     first: dict[int, list[evaluations.Head]] = defaultdict(list)  # by point, as far as they follow each other
     for head in heads:
         earlier = first[head.point]
-        if (
-            not earlier
-            or earlier[-1].start + earlier[-1].count == head.start < earlier[0].start + _REPLICATES
-        ):
+        follows = earlier and earlier[-1].start + earlier[-1].count == head.start
+        if not earlier or (follows and head.start < earlier[0].start + _REPLICATES):
             earlier.append(head)
     numbers = list(first)
     numbers[1:] = random.Random(0).sample(numbers[1:], len(numbers[1:]))
@@ -201,7 +192,7 @@ def _stored_runs(
         batch = Batch.join(stored[number][: len(first[number])])
         hosts = " or ".join(dict.fromkeys(head.host for head in first[number]))
         seconds = sum(head.seconds for head in first[number]) / batch.count
-        runs.append(_piece(snapshot, job, batch, hosts, seconds, number))
+        runs.append(_piece(snapshot.question, job, batch, hosts, seconds, number))
     return runs
 
 
@@ -214,11 +205,11 @@ def _telling(snapshot: StudySnapshot, runs: Sequence[Piece]) -> list[Piece]:
     for wanted, power in _TELLING_POWER.items():
         for judged in by_scenario.values():
             judged.sort(key=lambda pair: (wanted not in pair[1], abs(pair[1].mean() - power)))
-            queues.append(_in_turn([_cut(snapshot, run, verdicts == wanted) for run, verdicts in judged]))
+            queues.append(in_turn([_cut(snapshot, run, verdicts == wanted) for run, verdicts in judged]))
     # A loss of power is the graver change, and turns fewer verdicts, so the successes get a second turn.
     queues += queues[: len(by_scenario)]
     distinct: dict[tuple[int, int], Piece] = {}
-    for piece in takewhile(lambda _: len(distinct) < _PIECES, _in_turn(queues)):
+    for piece in takewhile(lambda _: len(distinct) < _PIECES, in_turn(queues)):
         distinct.setdefault((piece.order, piece.job.start), piece)
     return list(distinct.values())
 
@@ -249,10 +240,6 @@ def _cut(snapshot: StudySnapshot, run: Piece, wanted: Floats) -> Iterator[Piece]
     return (run.part(start, min(stop, start + _LONGEST)) for start, stop in spans)
 
 
-def _in_turn(queues: Sequence[Iterable[T]]) -> Iterator[T]:
-    return (item for row in zip_longest(*queues) for item in row if item is not None)
-
-
 def keep_baseline(findings: Findings, pieces: Sequence[Piece]) -> None:
     """Keep what a version gives that has simulated nothing yet, so that a later change to it shows too."""
     kept = [
@@ -274,5 +261,5 @@ def _baseline(connection: sa.Connection, snapshot: StudySnapshot) -> list[Piece]
         values = {name: np.array(column, dtype=float) for name, column in kept["values"].items()}
         batch = Batch(kept["start"], kept["count"], values)
         if _is_evidence(snapshot.question, job):
-            pieces.append(_piece(snapshot, job, batch, kept["host"], kept["seconds"]))
+            pieces.append(_piece(snapshot.question, job, batch, kept["host"], kept["seconds"]))
     return pieces

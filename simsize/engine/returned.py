@@ -62,9 +62,8 @@ def explain(message: Message) -> str:
 def require_returned(question: Question, scenario: Scenario, returned: Iterable[str]) -> None:
     """Refuse a question that needs a name which the simulator does not return."""
     names, written = list(returned), question.written_outcomes
-    if (
-        name := next((name for name in question.returned_names(scenario) if name not in names), None)
-    ) is None:
+    name = next((name for name in question.returned_names(scenario) if name not in names), None)
+    if name is None:
         return
     users = [f"outcomes.{key}" for key, definition in written.items() if name in definition.names]
     users += [m.name for m in question.measures for t in m.terms if name in question.ingredients(t.outcome)]
@@ -96,14 +95,10 @@ def require_sensible_levels(question: Question, scenario: Scenario, outcomes: Ma
     """Refuse a level that no p-value can miss, as in `p < 5`. A p-value is known by its name and its range."""
     inputs = {parameter.name: parameter.middle for parameter in question.parameters}
     inputs |= {name: v for name, v in scenario.at(scenario.middle).items() if isinstance(v, int | float)}
-    p_values = {
-        name
-        for name, seen in outcomes.items()
-        if _P_VALUE.search(name)
-        and name not in inputs
-        and seen.count
-        and 0 <= seen.minimum <= seen.maximum <= 1
+    shares = {
+        name for name, seen in outcomes.items() if seen.count and 0 <= seen.minimum <= seen.maximum <= 1
     }
+    p_values = set(filter(_P_VALUE.search, shares - inputs.keys()))
     for name in reached(question.outcomes_in(scenario.name), question.outcomes) & question.outcomes.keys():
         whole = question.outcomes[name].tree
         for node in walk(whole):
@@ -135,24 +130,24 @@ def check_evidence(question: Question, evidence: Evidence, exhausted: bool = Fal
     for scenario in question.scenarios:
         entries = [entry for entry in evidence.entries if scenario.name in entry.scenarios]
         simulated = [entry for entry in entries if entry.point.stream != IMPORTED]
-        outcomes = _pooled(simulated)
+        outcomes = merged(entry.pool.outcomes for entry in simulated)
         needed = {term.outcome for term in question.terms if term.scenario == scenario.name}
         # A name that comes only in some replicates, as after an interim analysis, needs the chance to appear.
         enough = sum(entry.pool.replicates - entry.pool.failed for entry in simulated) >= ENOUGH
         if outcomes and (enough or not needed <= outcomes.keys()):
             require_returned(question, scenario, outcomes)
         require_possible(question, scenario, outcomes)
-        require_sensible_levels(question, scenario, _pooled(entries))
+        require_sensible_levels(question, scenario, merged(entry.pool.outcomes for entry in entries))
         _require_success(question, simulated, exhausted)
     for entry in evidence.entries if question.on_failure == "stop" else ():
         if entry.pool.failed and is_allowed(question, entry.point.design):
             raise stop_on_failure(entry.messages[0])
 
 
-def _pooled(entries: list[Entry]) -> dict[str, Summary]:
+def merged(parts: Iterable[Mapping[str, Summary]]) -> dict[str, Summary]:
     outcomes: dict[str, Summary] = {}
-    for entry in entries:
-        for name, summary in entry.pool.outcomes.items():
+    for part in parts:
+        for name, summary in part.items():
             outcomes[name] = outcomes.get(name, Summary()).merge(summary)
     return outcomes
 

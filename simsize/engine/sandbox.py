@@ -28,17 +28,8 @@ from simsize.engine.forking import Process, start_process
 from simsize.errors import HostError, InputError, RunError, SimulatorError
 from simsize.evidence.batches import Batch, Job, Problem, Usage
 from simsize.question.values import digest
-from simsize.simulators.base import (
-    Crash,
-    FileShared,
-    FileTouched,
-    HostFault,
-    MissingDependency,
-    Recipe,
-    Signature,
-    reference_of,
-    windows_ending,
-)
+from simsize.simulators import base
+from simsize.simulators.base import Crash, FileShared, FileTouched, HostFault, Recipe, Signature
 from simsize.simulators.batch import shorten
 from simsize.simulators.programs import signal_name, was_killed
 from simsize.simulators.scratch import remove_temporary_folders
@@ -76,7 +67,7 @@ class Sandbox:
     """
 
     def __init__(self, recipe: Recipe, fingerprint: str) -> None:
-        self.simulator = recipe, fingerprint
+        self._recipe, self._fingerprint = recipe, fingerprint
         self._process: Process | None = None
         self.signature: Signature | None = None
         self.usage: Usage | None = None
@@ -90,10 +81,10 @@ class Sandbox:
             with self._lock:
                 if self._closed:
                     raise RunError("The run has ended.")
-                self._process = start_process(reference_of(self.simulator[0]).language)
+                self._process = start_process(base.reference_of(self._recipe).language)
             self._met, self._misled = set(), False
             try:
-                self.signature = self._ask(self.simulator, _START_SECONDS)
+                self.signature = self._ask((self._recipe, self._fingerprint), _START_SECONDS)
             except BaseException:
                 self._stop()
                 raise
@@ -135,8 +126,7 @@ class Sandbox:
 
     @contextlib.contextmanager
     def _turn(self) -> Iterator[None]:
-        recipe = self.simulator[0]
-        folder = recipe.folder if recipe.shipped is None else tempfile.gettempdir()
+        folder = self._recipe.folder if self._recipe.shipped is None else tempfile.gettempdir()
         with contextlib.ExitStack() as held:
             while not _try_lock(folder, self._alone, held):
                 if self._closed:
@@ -258,7 +248,7 @@ def _kill(process: Process) -> None:
 
 
 def _death(code: int) -> Crash | HostError:
-    if ending := windows_ending("The simulator", code):
+    if ending := base.windows_ending("The simulator", code):
         return ending
     if code >= 0:
         return Crash(f"The simulator ended its process, with exit code {code}")
@@ -275,7 +265,7 @@ class Crew:
 
     def __init__(self, recipe: Recipe, fingerprint: str, timeout: float | None = None, size: int = 1) -> None:
         self.recipe, self.fingerprint, self.timeout, self.size = recipe, fingerprint, timeout, size
-        self.language, self.block = reference_of(recipe).language, recipe.block
+        self.language, self.block = base.reference_of(recipe).language, recipe.block
         self.seconds_to_load = self._slowest = 0.0
         self._all: list[Sandbox] = []
         self._busy: set[Sandbox] = set()
@@ -358,7 +348,7 @@ def load_again(sandbox: Sandbox) -> None:
         with contextlib.suppress(Crash):  # it is tried again with the job
             sandbox.start()
     except InputError as error:
-        raise error if isinstance(error, HostFault) else MissingDependency(str(error)) from None
+        raise error if isinstance(error, HostFault) else base.MissingDependency(str(error)) from None
 
 
 def attempt(sandbox: Sandbox, job: Job, block: int, limit: float | None) -> Run:

@@ -4,7 +4,6 @@ import os
 import re
 import socket
 import threading
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
@@ -38,36 +37,6 @@ class Assignment:
 
 class JobDroppedError(SimulatorError):
     """The time limit passed before a job had begun."""
-
-
-class Slots(ABC):
-    """So many `threads` each see one job through."""
-
-    def __init__(self, threads: int) -> None:
-        self._threads = ThreadPoolExecutor(threads, "simsize-slot")
-
-    @property
-    @abstractmethod
-    def size(self) -> int:
-        """How many jobs can run at once, just now."""
-
-    def submit(self, assignment: Assignment) -> Future[Run]:
-        """Run a job on a free slot. It ends in HostError only if no sound host is left."""
-        return self._threads.submit(self._run, assignment)
-
-    @abstractmethod
-    def _run(self, assignment: Assignment) -> Run: ...
-
-    def reject(self, run: Run, fault: HostError) -> None:
-        """Give no more work to the host of a run. Raises if no other is left."""
-        raise stopped(fault) from None
-
-    def drop_waiting(self) -> None:  # noqa: B027
-        """Give up any jobs that have not begun. They end in JobDroppedError."""
-
-    @abstractmethod
-    def close(self) -> None:
-        """Abandon whatever is running."""
 
 
 def explained(fault: HostError, heading: str, remedy: str) -> HostError:
@@ -176,14 +145,21 @@ def _last_failure(batch: Batch, needed: tuple[str, ...]) -> str | None:
     return re.sub(r"[\d.]+", "", batch.failures[-1].message) if raised else "no value"
 
 
-class LocalSlots(Slots):
-    def __init__(self, host: Host, size: int) -> None:
-        super().__init__(size)
-        self._host, self._size = host, size
+class Slots:
+    """So many jobs at a time on this host. `cluster.DaskSlots` sends them to others."""
+
+    def __init__(self, host: Host, threads: int) -> None:
+        self._host, self._size = host, threads
+        self._threads = ThreadPoolExecutor(threads, "simsize-slot")
 
     @property
     def size(self) -> int:
+        """How many jobs can run at once, just now."""
         return self._size
+
+    def submit(self, assignment: Assignment) -> Future[Run]:
+        """Run a job on a free slot. It ends in HostError only if no sound host is left."""
+        return self._threads.submit(self._run, assignment)
 
     def _run(self, assignment: Assignment) -> Run:
         try:
@@ -191,6 +167,14 @@ class LocalSlots(Slots):
         except HostError as fault:
             raise stopped(fault) from None
 
+    def reject(self, run: Run, fault: HostError) -> None:
+        """Give no more work to the host of a run. Raises if no other is left."""
+        raise stopped(fault) from None
+
+    def drop_waiting(self) -> None:
+        """Have the jobs that have not begun end in JobDroppedError. Here every job begins at once."""
+
     def close(self) -> None:
+        """Abandon whatever is running."""
         self._host.close()
         self._threads.shutdown(cancel_futures=True)

@@ -75,6 +75,7 @@ class Worker:
         self._usage = UsageLog(database, options.commit)
         self._reference = options.reference
         self._queued = self._worked = self._failed = self._most_open = 0
+        self._steps = 0  # the calls of `work`, each of which is paced as a new round
         self.simulated = 0  # replicates that this worker has stored
         self._refreshed = self._took_over = self._latest_claim = -math.inf
         self._active = time.monotonic()  # when it last saw the work move on
@@ -82,7 +83,7 @@ class Worker:
     def work(self) -> bool:
         """Until there is nothing left to do (True), or time is up (False). It may be called again."""
         self._lease = Lease(self._database, self._state.id, self._slots.size, self._options.lease)
-        self._refreshed, self._most_open = -math.inf, 0
+        self._refreshed, self._most_open, self._steps = -math.inf, 0, self._steps + 1
         with self._lease:
             while True:
                 self._keep_busy()
@@ -188,7 +189,7 @@ class Worker:
         if self._queued <= 0 or not self._claims_more:
             return False
         pace, backlog = self._pace, self._backlog
-        most = pace.piece(self._state.round, self._queued, backlog.slots, backlog.ahead)
+        most = pace.piece(self._state.round + self._steps, self._queued, backlog.slots, backlog.ahead)
         # The snapshot's state names the simulator that this worker has, whatever the study has now.
         state, token, only = self._snapshot.state, self._lease.token, self._options.only
         free, spare = self._slots.size - len(self._running), pace.tasks_in(_BUNDLE_SECONDS)

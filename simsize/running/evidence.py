@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -17,6 +17,7 @@ from simsize.engine import references
 from simsize.engine.sandbox import Crew
 from simsize.errors import InputError, SimulatorError, suggest, warn
 from simsize.evidence.batches import Batch, Job, Problem
+from simsize.evidence.history import Point
 from simsize.evidence.ledger import SEARCH, Order
 from simsize.evidence.pooling import PointSummary, outcomes_of
 from simsize.question import arguments
@@ -50,18 +51,18 @@ def discard(study: StoredStudy, options: Mapping[str, object], dry_run: bool, un
     if selector.since:
         given["since"] = selector.since.isoformat(timespec="seconds")
     if dry_run:
-        found = database.read(discards.find, state.id, selector, undo)
+        moved = database.read(discards.find, state.id, selector, undo)
     else:
-        found = database.write(discards.apply, state.id, selector, undo, given)
+        moved = database.write(discards.apply, state.id, selector, undo, given)
     purposes: Counter[str] = Counter()
-    for each in found:
+    for each in moved:
         purposes[each.purpose or "imported"] += each.count
     if undo and not dry_run and purposes.keys() & {"imported", *SEARCH}:
         _answer_again(study)
     return Record(
         {"study": state.name, "selector": given, "undo": undo, "dry_run": dry_run}
-        | {"evaluations": len(found), "replicates": purposes.total(), "failed": sum(e.failed for e in found)}
-        | {"hosts": sorted({each.host for each in found} - {""}), "purposes": dict(purposes)}
+        | {"evaluations": len(moved), "replicates": purposes.total(), "failed": sum(e.failed for e in moved)}
+        | {"hosts": sorted({each.host for each in moved} - {""}), "purposes": dict(purposes)}
     )
 
 
@@ -93,8 +94,8 @@ def _files(study: StoredStudy, study_id: int, name: str) -> tuple[int, ...]:
     """The imports of a file. It need not exist any more, and only its name is stored."""
     files = study.database.read(imports.every, study_id)
     wanted = (name, PureWindowsPath(name).name)
-    if found := tuple(file.number for file in files if file.file_name in wanted):
-        return found
+    if numbers := tuple(file.number for file in files if file.file_name in wanted):
+        return numbers
     hint = suggest(wanted[1], [file.file_name for file in files]) if files else "It has imported none."
     raise InputError(f"{study.name} has not imported a file '{name}'. {hint}")
 
@@ -110,12 +111,12 @@ def _answer_again(study: StoredStudy) -> None:
 def failures_that_do_not_recur(study: StoredStudy, snapshot: StudySnapshot, crew: Crew) -> None:
     """Free a study in which every stored replicate failed, if the same replicates succeed on this host."""
     database, state, everything = study.database, snapshot.state, Selector(failed="")
-    found = database.read(discards.find, state.id, everything, False)
-    if not found or any(each.failed < each.count for each in found):
+    moved = database.read(discards.find, state.id, everything, False)
+    if not moved or any(each.failed < each.count for each in moved):
         return
     if database.read(evaluations.successful, state.id, snapshot.simulator, 1):
         return
-    job = database.read(points.job_at, state, found[0].point, found[0].start, min(_RERUNS, found[0].count))
+    job = database.read(points.job_at, state, moved[0].point, moved[0].start, min(_RERUNS, moved[0].count))
     if not references.applies(snapshot.question, job):
         return
     try:
@@ -123,11 +124,11 @@ def failures_that_do_not_recur(study: StoredStudy, snapshot: StudySnapshot, crew
     except (Crash, SimulatorError):
         return
     if not batch.failed(references.needed_for(snapshot.question, job)).all():
-        found = database.write(discards.apply, state.id, everything, False, {"failed": ""})
+        moved = database.write(discards.apply, state.id, everything, False, {"failed": ""})
         log.warning(
             "All %s stored replicates had failed, but they do not fail here, so the fault was their host's. They "
             "are set aside, and are simulated again at no cost to the budget.",
-            f"{sum(each.count for each in found):,}",
+            f"{sum(each.count for each in moved):,}",
         )
 
 
@@ -140,8 +141,8 @@ def enqueue(study: StoredStudy, given: arguments.Designs, replicates: int, scena
     scenarios = [question.scenario(scenario)] if scenario else used_scenarios(question)
     orders = []
     for design, assumed in placed(question, given):
-        fixed = [narrowed(one, assumed) for one in scenarios]
-        for name in (p.name for one in fixed for p in one.varying if math.isinf(p.size)):
+        fixed = [narrowed(each, assumed) for each in scenarios]
+        for name in (p.name for each in fixed for p in each.varying if math.isinf(p.size)):
             raise InputError(
                 f"{name} is a range. Give its value with the design, as in --design ...,{name}=VALUE."
             )
@@ -168,30 +169,25 @@ def replay(
         warn(f"{changed} This runs the edited code, and stores nothing.")
     question = snapshot.question
     given, assumed = split(question, given)
-    question = replace(question, scenarios=tuple(narrowed(one, assumed) for one in question.scenarios))
+    question = replace(question, scenarios=tuple(narrowed(each, assumed) for each in question.scenarios))
     design = None if given is None or (assumed and not given) else arguments.design_of(question, given)
     if scenario is not None:
         question.scenario(scenario)
     entries = pooled.gather(study.database, snapshot, question, IMPORTED.__ne__).entries
-    wanted = [
-        entry
-        for entry in entries
-        if design in (None, entry.point.design)
-        and scenario in (None, *entry.scenarios)
-        and stream in (None, entry.point.stream)
-    ]
+    jobs = {entry.number: _first_job(question, entry.point, snapshot.state.seed) for entry in entries}
+
+    def is_wanted(job: Job) -> bool:
+        names = [each.name for each in question.scenarios_with(job.scenario)]
+        is_there = design in (None, job.design) and stream in (None, job.stream)
+        return is_there and scenario in (None, *names) and bool(names or not assumed)
+
     if replicate is not None:
-        job = _chosen(question, wanted, design, scenario, stream, replicate)
-    elif (failed := study.database.read(queue.first_failed, snapshot.state)) and (
-        design in (None, failed.design)
-        and stream in (None, failed.stream)
-        and scenario in (None, *(one.name for one in question.scenarios_with(failed.scenario)))
-        and (question.scenarios_with(failed.scenario) or not assumed)
-    ):
-        job = failed  # a task that failed as a whole
+        job = _chosen(question, list(filter(is_wanted, jobs.values())), design, scenario)
+        job = replace(job, seed=snapshot.state.seed, start=replicate, stream=stream or job.stream)
+    elif troubled := next(filter(is_wanted, _troubled(study, jobs, entries)), None):
+        job = troubled
     else:
-        job = _first_failure(question, wanted)
-    job = replace(job, seed=snapshot.state.seed)
+        raise InputError("No stored replicate failed or warned. Choose one with --design and --replicate.")
     recipe = source.recipe(snapshot.question, snapshot.simulator.block, snapshot.simulator)
     recipe = replace(recipe, echo=True, reads={} if edited else recipe.reads, reads_known=False)
     try:
@@ -199,40 +195,32 @@ def replay(
             batch = simulator.run(job)
     except (Crash, SimulatorError) as error:
         batch = Batch(job.start, 1, failures=(Problem(job.start, str(error), getattr(error, "trace", "")),))
-    numbers = [entry.number for entry in entries if _job(question, entry, job.start) == replace(job, seed=0)]
+    numbers = [number for number, first in jobs.items() if first == replace(job, start=0)]
     stored = study.database.read(evaluations.read_batches, snapshot.state.id, numbers).values()
     earlier = (b for batches in stored for b in batches if b.start <= job.start < b.start + b.count)
     return _report(snapshot, job, batch, next((_returned(batch, job.start) for batch in earlier), None))
 
 
-def _job(question: Question, entry: pooled.Entry, replicate: int) -> Job:
-    """One replicate at an entry's point, as yet without the study's seed."""
-    point = entry.point
-    return Job(
-        point.design, question.scenario(point.scenario).at(point.assumptions), 0, replicate, 1, point.stream
-    )
+def _first_job(question: Question, point: Point, seed: int) -> Job:
+    values = question.scenario(point.scenario).at(point.assumptions)
+    return Job(point.design, values, seed, 0, 1, point.stream)
 
 
-def _first_failure(question: Question, entries: list[pooled.Entry]) -> Job:
+def _troubled(study: StoredStudy, jobs: Mapping[int, Job], entries: Sequence[pooled.Entry]) -> Iterator[Job]:
+    """A task that failed as a whole, then the first replicate that failed at each point, then that warned."""
+    if failed := study.database.read(queue.first_failed, study.state()):
+        yield failed
     for kind in ("failure", "warning"):
         for entry in entries:
             if indices := [message.replicate for message in entry.pool.messages if message.kind == kind]:
-                return _job(question, entry, min(indices))
-    raise InputError("No stored replicate failed or warned. Choose one with --design and --replicate.")
+                yield replace(jobs[entry.number], start=min(indices))
 
 
-def _chosen(
-    question: Question,
-    entries: list[pooled.Entry],
-    design: Design | None,
-    scenario: str | None,
-    stream: str | None,
-    replicate: int,
-) -> Job:
+def _chosen(question: Question, jobs: list[Job], design: Design | None, scenario: str | None) -> Job:
     names = [scenario] if scenario else list(dict.fromkeys(term.scenario for term in question.terms))
     if len(names) > 1:
         raise InputError(f"Say which scenario with --scenario: {' or '.join(names)}.")
-    if design is None and len({tuple(entry.point.design.values()) for entry in entries}) != 1:
+    if design is None and len({tuple(job.design.values()) for job in jobs}) != 1:
         raise InputError(
             "Say which design with --design. `simsize evaluations` lists those that were simulated."
         )
@@ -241,8 +229,7 @@ def _chosen(
         raise InputError(
             f"{name} has several values. Give one with the design, as in --design ...,{name}=VALUE."
         )
-    unstored = Job(design or {}, chosen.at(chosen.middle), 0, replicate, 1, stream or MAIN)
-    jobs = (_job(question, entry, replicate) for entry in entries)
+    unstored = Job(design or {}, chosen.at(chosen.middle), 0, 0, 1)
     alike = (job for job in jobs if job.scenario == unstored.scenario)
     return min(alike, key=lambda job: job.stream != MAIN, default=unstored)
 

@@ -11,9 +11,10 @@ from typing import Any
 
 from simsize import limits
 from simsize.answers.solving import search_ended
-from simsize.engine import planner, returned
+from simsize.engine import returned
 from simsize.engine.guards.stops import Findings
 from simsize.errors import InputError
+from simsize.evidence.batches import FileRead
 from simsize.evidence.ledger import SimulatorVersion
 from simsize.files.origins import current_author
 from simsize.question import differences
@@ -24,13 +25,16 @@ from simsize.records import IMPORTED
 from simsize.running import trying, versions
 from simsize.running.revising import first_revision, next_revision
 from simsize.running.trying import LocalSimulator
-from simsize.store import rounds, studies
+from simsize.simulators.base import COLLATION
+from simsize.store import pooled, rounds, studies
 from simsize.store.database import Database
 from simsize.store.snapshots import StudySnapshot
 from simsize.study import stored
-from simsize.study.source import SIMULATOR_KEYS, Source, with_relative_paths
+from simsize.study.source import Source, with_relative_paths, with_simulator_of
 from simsize.study.stored import StoredStudy
 from simsize.views.text import changes_in_words
+
+_NO_SIMULATOR = SimulatorVersion(1, "", 1, 1, {}, {}, collation=COLLATION)  # with imported results alone
 
 log = logging.getLogger("simsize")
 
@@ -133,26 +137,36 @@ class FileSync:
             self._study.refuse_former_name()
         document, run_options, source = self._document, self._options, self._source
         question = trying.checked_question(document)
-        budget, version = 0, versions.NO_SIMULATOR
+        budget, version = 0, _NO_SIMULATOR
         if source.has_simulator:
             budget = run_options.budget or trying.budget_of(document, question)
             version = self._loaded(document, question, trying.default_block(question, budget))
         seed = next(s for s in (run_options.seed, document.get("seed"), randbelow(2**31)) if s is not None)
         first = first_revision(differences.question_keys(document), run_options.note, source.text)
         self._study.prepare(create=True)
-        file: dict[str, Any] = {"file_document": document, "file_path": self._path}
+        file: Document = {"file_document": document, "file_path": self._path}
         return self._database.write(studies.create, first, version, seed=seed, budget=budget, **file)
 
     def _loaded(self, document: Document, question: Question, usual_block: int) -> SimulatorVersion:
         """Try today's simulator, and describe it as if it began a study."""
         tried = self._local.try_out(question, document.get("block") or usual_block)
-        return versions.first_version(self._source, tried.block, tried.signature, tried.usage)
+        identity, signature = self._source.identity, tried.signature
+        return replace(
+            _NO_SIMULATOR,
+            fingerprint=identity.fingerprint,
+            block=tried.block,
+            sources=identity.sources,
+            reads=FileRead.stored({**tried.usage.files, **identity.beside}) if tried.usage else None,
+            inputs=signature.accepted,
+            defaults=signature.defaults,
+        )
 
     def _update(self, old: StudySnapshot) -> bool:
         stored.require_own_name(self._database, self._source)  # another study may just have taken it
         last = self._database.read(studies.file_document, old.state.id)
         last = with_relative_paths(last, self._source.folder)
-        now = self._document if self._study.defines else self._only_simulator(last)
+        # A study that was opened by name takes nothing else from its file.
+        now = self._document if self._study.defines else with_simulator_of(self._document, last)
         self._clash = name_clash(self._database, old, self._source) if self._study.defines else ""
         self._check_seed(old, last, now)
         before, defaults = old.revision.document, old.simulator.defaults
@@ -166,9 +180,7 @@ class FileSync:
         if new is None and budget != old.state.budget and note not in ("", old.revision.note):
             # A revision of its own, so that the earlier note goes on leading to the earlier answer.
             new = next_revision(old, document, now, note, file_text=self._text)
-        file = (
-            {"file_document": now, "file_path": self._path} if self._study.defines else {"file_document": now}
-        )
+        file = {"file_document": now} | ({"file_path": self._path} if self._study.defines else {})
         if not self._database.write(rounds.apply_file, old, new, budget, file, note):
             return False
         self._tell(old, new or old, budget)
@@ -183,35 +195,30 @@ class FileSync:
         return True
 
     def _tell(self, old: StudySnapshot, new: StudySnapshot, budget: int) -> None:
-        told = changes_in_words(old.revision.document, new.revision.document)
+        changes = changes_in_words(old.revision.document, new.revision.document)
         if new.simulator != old.simulator:
             evidence = "which keeps the stored replicates"
             if new.simulator.lineage != old.simulator.lineage:
                 evidence = "with the other version's replicates set aside"
-            told.append(f"simulator version {new.simulator.number}, {evidence}")
+            changes.append(f"simulator version {new.simulator.number}, {evidence}")
         elif self._options.fresh:
             log.warning(
                 "The simulator is as it was, and repeats its stored replicates, so --fresh sets nothing aside. If a "
                 "file that it reads has changed all the same, list that under `files`."
             )
-        if told and self._clash:
+        if changes and self._clash:
             log.warning(
                 "%s This run has revised it. `simsize results %s --revision %d` still gives the earlier answer.",
                 self._clash,
                 self._study.quoted,
                 old.revision.number,
             )
-        if told:
-            log.info("Revision %d:\n  %s", new.revision.number, "\n  ".join(told))
+        if changes:
+            log.info("Revision %d:\n  %s", new.revision.number, "\n  ".join(changes))
         elif new is not old:
             log.info("Revision %d asks the same question, and keeps the note.", new.revision.number)
         if budget != old.state.budget:
             log.info("Budget: %s -> %s replicates.", f"{old.state.budget:,}", f"{budget:,}")
-
-    def _only_simulator(self, last: Document) -> Document:
-        """A study that was opened by name takes nothing else from its file."""
-        given = {key: value for key, value in self._document.items() if key in SIMULATOR_KEYS}
-        return {key: value for key, value in last.items() if key not in SIMULATOR_KEYS} | given
 
     def _check_seed(self, old: StudySnapshot, last: Document, now: Document) -> None:
         seed = self._options.seed
@@ -234,9 +241,6 @@ class FileSync:
             document.get("block", old.simulator.block) != old.simulator.block
             and document.get("block") != old.revision.document.get("block")
         )
-        word: versions.Word = (
-            "fresh" if self._options.fresh else "same" if self._options.same_simulator else None
-        )
         ordered, before = _ordered(document, now), _inputs(old.revision.document)
         asked, reordered = old, []
         is_as_before = _inputs(ordered) == _inputs(document) and not _is_reordered(_inputs(ordered), before)
@@ -244,24 +248,23 @@ class FileSync:
             # The file's order counts only for a simulator that takes inputs by position.
             _, signature = self._local.load(trying.checked_question(ordered), old.simulator.block)
             document = ordered if signature.vectors else document
-            if reordered := [
-                name for name, inputs in signature.vectors.items() if _is_reordered(inputs, before)
-            ]:
-                asked = replace(
-                    old, revision=replace(old.revision, document=_ordered(old.revision.document, now))
-                )
-        change = versions.VersionChange(self._database, asked, self._local, word, reordered)
+            reordered = [name for name, inputs in signature.vectors.items() if _is_reordered(inputs, before)]
+        if reordered:
+            asked = replace(
+                old, revision=replace(old.revision, document=_ordered(old.revision.document, now))
+            )
+        fresh, same = self._options.fresh, self._options.same_simulator
+        change = versions.VersionChange(self._database, asked, self._local, fresh, same, reordered)
         if not change.needed and differences.same(document, old.revision.document):
             return None
-        question = trying.checked_question(document)
-        version = (
-            self._version(old, document, question, change) if change.needed or reblocked else old.simulator
-        )
+        question, version = trying.checked_question(document), old.simulator
+        if change.needed or reblocked:
+            version = self._version(old, document, question, change)
         document = keeping_defaults(
             document, old.revision.document, now, old.simulator.defaults, version.defaults
         )
         new = next_revision(old, document, now, self._options.note, simulator=version, file_text=self._text)
-        evidence = planner.evidence_for(self._database, new)
+        evidence = pooled.gather(self._database, new)
         returned.check_evidence(question, evidence)
         seen = {point.scenario for point in evidence.points if point.stream != IMPORTED}
         untried = self._local.tried is None and any(term.scenario not in seen for term in question.terms)
@@ -298,6 +301,6 @@ class FileSync:
             log.info("The budget is not yet spent, so --more only resumes.")
         elif new is not None and new.simulator.lineage == new.simulator.number != old.simulator.number:
             # What is set aside no longer counts, or a fresh start would have nothing to spend.
-            budget += min(old.spent, planner.evidence_for(self._database, old).tally.replicates)
+            budget += min(old.spent, pooled.gather(self._database, old).tally.replicates)
         limits.at_most(budget, limits.BUDGET, "Replicates in the budget")
         return budget

@@ -152,10 +152,8 @@ def check(study: StoredStudy, workers: int | None) -> Record:
         budget = budget_of(document, question)
         block = document.get("block") or default_block(question, budget)
         # What is found of the stored simulator under the stored question also holds for the stored answer.
-        findings = stored and Findings(study.database, stored)
-        if findings and coverage(findings.snapshot.question, findings.override) == coverage(
-            question, override
-        ):
+        findings, covered = stored and Findings(study.database, stored), coverage(question, override)
+        if findings and coverage(findings.snapshot.question, findings.override) == covered:
             findings.require_unspoiled()
             keep.enter_context(findings.recording())
         tried = local.try_out(question, block, override, timing=True)
@@ -289,11 +287,10 @@ def require_sound(study: StoredStudy, local: LocalSimulator, snapshot: StudySnap
         return
     tried = local.tried
     if tried is None or tried.screening.covers != done["covers"]:
+        searched = replace(snapshot.question, described=())
         try:
             with findings.recording(), closing(LocalSimulator(source, local.workers)) as apart:
-                tried = apart.try_out(
-                    replace(snapshot.question, described=()), simulator.block, findings.override
-                )
+                tried = apart.try_out(searched, simulator.block, findings.override)
         except GuardError:
             raise
         except (HostError, InputError, SimulatorError):

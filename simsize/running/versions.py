@@ -9,7 +9,7 @@ import socket
 import statistics
 from collections.abc import Mapping, Sequence
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
@@ -21,22 +21,19 @@ from simsize.engine.replaying import FAILS, HostDiffersError, Replay, Rerun
 from simsize.engine.sandbox import Crew, Run
 from simsize.engine.slots import Assignment, Slots
 from simsize.errors import HostError, InputError, SimulatorError, warn
-from simsize.evidence.batches import FileRead, Job, Usage
+from simsize.evidence.batches import FileRead, Job
 from simsize.evidence.ledger import SimulatorVersion
 from simsize.files import kept_text
 from simsize.records import Caution
 from simsize.running.trying import LocalSimulator
-from simsize.simulators.base import COLLATION, Crash, Signature
+from simsize.simulators.base import Crash
 from simsize.store import environments, evaluations, studies, workers
 from simsize.store.database import Database
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.source import Source, no_simulator
 
 Verdict = Literal["same", "differs", "unknown"]
-Word = Literal["same", "fresh"] | None  # what the user says of an edit
 
-# Of a study that has imported results alone.
-NO_SIMULATOR = SimulatorVersion(1, "", 1, 1, {}, {}, collation=COLLATION)
 _CHANGED = "changed"  # the topic of a finding
 _QUICK_SHARE, _SLOW_SHARE = 0.2, 0.02  # the most that is replayed afterwards, of what a command has simulated
 _QUICK_SECONDS = 0.001  # for one replicate
@@ -172,10 +169,10 @@ def changed_simulator(snapshot: StudySnapshot, source: Source) -> str:
     stored, mine = version.sources, source.identity.sources
     edited = not source.has_fingerprint_of(version)
     names = [name for name in {**stored, **mine} if edited and stored.get(name) != mine.get(name)]
-    reads, found = FileRead.all_of(version.reads), source.files_now(version)
+    reads, present = FileRead.all_of(version.reads), source.files_now(version)
     names = list(dict.fromkeys([*names, *source.changed_files(version)]))[:_NAMED]
     where = f" (in {', '.join(names)})" if names else ""
-    lacking = {n: file.shown for n, file in reads.items() if n not in found}
+    lacking = {n: file.shown for n, file in reads.items() if n not in present}
     lacking |= {name: text for name, text in stored.items() if name not in mine}
     return (
         f"The simulator has changed{where} since the replicates of {snapshot.state.name} were stored."
@@ -231,48 +228,50 @@ def _sorts_by_host(version: SimulatorVersion, source: Source) -> bool:
     return version.collation is None and source.language == "r"
 
 
+@dataclass
 class VersionChange:
-    """What becomes of a study's evidence, given today's simulator and what the user says of it.
+    """What becomes of a study's evidence, given today's simulator and whether the user says `fresh` or `same`.
 
     `reordered` names the arguments that take inputs by position, and now get them in another order.
     """
 
-    def __init__(
-        self,
-        database: Database,
-        old: StudySnapshot,
-        local: LocalSimulator,
-        word: Word,
-        reordered: Sequence[str],
-    ) -> None:
-        self._database, self._old, self._source, self._word = database, old, local.source, word
-        self._current, self._workers, self._reordered = old.simulator, local.workers, reordered
-        self._known = database.read(studies.simulators, old.state.id)
+    database: Database
+    old: StudySnapshot
+    local: LocalSimulator
+    fresh: bool
+    same: bool
+    reordered: Sequence[str]
+
+    def __post_init__(self) -> None:
+        self._source, self._current = self.local.source, self.old.simulator
+        self._known = self.database.read(studies.simulators, self.old.state.id)
         self._verdicts: dict[int, Verdict] = {}
-        self._looks_the_same = matches(old, local.source)
+        self._looks_the_same, self._has_word = matches(self.old, self._source), self.fresh or self.same
         # Without a word from the user, the replay that comes before any work will ask for one.
-        self._edited = bool(reordered) or not self._looks_the_same
-        self._edited = self._edited or (word is not None and self._behaves(self._current) == "differs")
+        self._edited = bool(self.reordered) or not self._looks_the_same
+        self._edited = self._edited or (self._has_word and self._behaves(self._current) == "differs")
 
     @cached_property
     def needed(self) -> bool:
         """Whether there is a new version: after an edit, or when --fresh has something to set aside."""
-        if self._edited or self._word != "fresh":
+        if self._edited or not self.fresh:
             return self._edited
-        current, state = self._current, self._old.state
+        current, state = self._current, self.old.state
         if _sorts_by_host(current, self._source) or self._is_mixed(current.lineage):
             return True
         # Where a replay cannot tell, the user's word decides, unless this only resumes a fresh start.
         resumes = current.lineage == current.number > 1 and not state.finished
-        is_used = current.number in self._database.read(studies.simulators_used, state.id)
+        is_used = current.number in self.database.read(studies.simulators_used, state.id)
         return self._behaves(current) == "unknown" and is_used and not resumes
 
     def _behaves(self, version: SimulatorVersion) -> Verdict:
         if not self._source.has_simulator:
             return "same"
         if version.number not in self._verdicts:
-            snapshot = replace(self._old, simulator=version)
-            self._verdicts[version.number] = verdict(self._database, snapshot, self._source, self._workers)
+            snapshot = replace(self.old, simulator=version)
+            self._verdicts[version.number] = verdict(
+                self.database, snapshot, self._source, self.local.workers
+            )
         return self._verdicts[version.number]
 
     def starts_afresh(self, whose: str = "") -> bool:
@@ -280,13 +279,13 @@ class VersionChange:
 
         `whose` opens the refusal, when the study seems to be someone else's.
         """
-        if self._word == "fresh" or (self._word is None and self._has_nothing_to_lose()):
+        if self.fresh or (not self._has_word and self._has_nothing_to_lose()):
             return True
         if not self._edited:
             return False
-        changed = changed_simulator(self._old, self._source)
+        changed = changed_simulator(self.old, self._source)
         changed += "".join(
-            f" Its argument {name} now gets the inputs in another order." for name in self._reordered
+            f" Its argument {name} now gets the inputs in another order." for name in self.reordered
         )
         joined = any(self._source.matches(version) for version in self._lineage(self._current.lineage))
         earlier = None if joined else self._earlier(self._current.block)
@@ -295,7 +294,7 @@ class VersionChange:
                 f"{whose}{changed} It is version {earlier.number} again, whose replicates were set "
                 "aside as those of another simulator. Run with --fresh to go back to them."
             )
-        if self._word is None:
+        if not self._has_word:
             raise InputError(
                 f"{whose}{changed} Run again with --same-simulator if the edit cannot change "
                 "any result, or with --fresh to set the stored replicates aside and simulate anew."
@@ -346,15 +345,15 @@ class VersionChange:
 
     def _lacks_files(self, version: SimulatorVersion) -> bool:
         """Whether the same code has since read files of which this version has no record."""
-        later = (
-            v for v in self._known.values() if v.number > version.number and v.lineage != version.lineage
+        later = (v for v in self._known.values() if v.number > version.number)
+        same_code = (
+            v for v in later if v.lineage != version.lineage and v.fingerprint == version.fingerprint
         )
-        recorded = (version.reads or {}).keys()
-        return any(_inputs(v) - recorded for v in later if v.fingerprint == version.fingerprint)
+        return any(_inputs(other) - (version.reads or {}).keys() for other in same_code)
 
     def _is_mixed(self, lineage: int) -> bool:
         """Whether a lineage has evaluations from a version that is not today's simulator."""
-        used = self._database.read(studies.simulators_used, self._old.state.id)
+        used = self.database.read(studies.simulators_used, self.old.state.id)
         versions = self._lineage(lineage)
         return any(
             not self._source.matches(v) or _inputs(versions[-1]) - _inputs(v) or self._behaves(v) == "differs"
@@ -368,37 +367,20 @@ class VersionChange:
         return any(after and after.lineage != lineage and _alike(last, after) for last, after in following)
 
     def _any_succeeded(self, lineage: int) -> bool:
-        return self._database.read(evaluations.any_succeeded, self._old.state.id, lineage)
+        return self.database.read(evaluations.any_succeeded, self.old.state.id, lineage)
 
     def _has_nothing_to_lose(self) -> bool:
         """A simulator that has never worked may be fixed without a question, unless someone is running it."""
         if self._any_succeeded(self._current.lineage):
             return False
-        return not workers.living(self._database.read(workers.every, self._old.state.id))
+        return not workers.living(self.database.read(workers.every, self.old.state.id))
 
 
 def _inputs(version: SimulatorVersion) -> set[str]:
     return {name for name, file in FileRead.all_of(version.reads).items() if file.size}
 
 
-def _alike(one: SimulatorVersion, other: SimulatorVersion) -> bool:
-    mine, theirs = one.reads or {}, other.reads or {}
+def _alike(version: SimulatorVersion, other: SimulatorVersion) -> bool:
+    mine, theirs = version.reads or {}, other.reads or {}
     same_files = all(mine[name] == theirs[name] for name in mine.keys() & theirs.keys())
-    return same_files and (one.fingerprint, one.block) == (other.fingerprint, other.block)
-
-
-def first_version(
-    source: Source, block: int, signature: Signature | None, usage: Usage | None
-) -> SimulatorVersion:
-    """A simulator that has just been tried, as the first version of a study. `usage` is None if it never ran."""
-    return SimulatorVersion(
-        number=1,
-        fingerprint=source.identity.fingerprint,
-        lineage=1,
-        block=block,
-        sources=source.identity.sources,
-        reads=FileRead.stored({**usage.files, **source.identity.beside}) if usage else None,
-        inputs=signature.accepted if signature else None,
-        defaults=signature.defaults if signature else None,
-        collation=COLLATION,
-    )
+    return same_files and (version.fingerprint, version.block) == (other.fingerprint, other.block)

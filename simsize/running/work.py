@@ -15,7 +15,7 @@ from simsize.engine.guards.stops import GUARDS, Findings
 from simsize.engine.lease import Lease
 from simsize.engine.references import Reference
 from simsize.engine.replaying import HostDiffersError
-from simsize.engine.slots import FIX_AND_REPEAT, Host, LocalSlots, Slots, available_cores, stopped
+from simsize.engine.slots import FIX_AND_REPEAT, Host, Slots, available_cores, stopped
 from simsize.engine.worker import LoopOptions, Worker
 from simsize.errors import GuardError, HostError, InputError, SimulatorError
 from simsize.evidence.ledger import SEARCH, Progress, Purpose
@@ -58,50 +58,46 @@ class WorkerOptions:
 
 
 def run(
-    study: StoredStudy,
-    run_options: RunOptions,
-    worker_options: WorkerOptions,
-    time_limit: float | str | None,
+    study: StoredStudy, asked: RunOptions, workers: WorkerOptions, time_limit: float | str | None
 ) -> Result:
     began, source, limit = time.monotonic(), study.source(), _seconds(time_limit)
     if not source.has_simulator:
-        return _answer_from_imports(study, source, run_options)
-    with _local(source, worker_options) as local:
+        return _answer_from_imports(study, source, asked)
+    with _local(source, workers) as local:
         with study.database.until(began + (limit or source.document.get("time_limit", math.inf))):
-            snapshot = FileSync(study, source, run_options, local).enter()
+            snapshot = FileSync(study, source, asked, local).enter()
         options = LoopOptions(
             deadline=began + (limit or snapshot.revision.document.get("time_limit", math.inf)),
             answer_by_deadline=True,
             seconds_per_replicate=local.tried.seconds_per_replicate if local.tried else None,
         )
         with study.database.until(options.deadline):
-            if not _Shift(study, local, snapshot, worker_options, options).search():
+            if not _Shift(study, local, snapshot, workers, options).search():
                 _answer_early(study)
     return stored_result(study)
 
 
-def _answer_from_imports(study: StoredStudy, source: Source, run_options: RunOptions) -> Result:
-    if run_options.budget or run_options.more or study.find() is None:
+def _answer_from_imports(study: StoredStudy, source: Source, asked: RunOptions) -> Result:
+    if asked.budget or asked.more or study.find() is None:
         source.require_simulator()
-    snapshot = FileSync(study, source, run_options).enter()
+    snapshot = FileSync(study, source, asked).enter()
     if not snapshot.state.finished:
         study.database.write(rounds.commit, solve(study, snapshot))
     return stored_result(study)
 
 
-def join(study: StoredStudy, worker_options: WorkerOptions, time_limit: float | str | None) -> None:
+def join(study: StoredStudy, workers: WorkerOptions, time_limit: float | str | None) -> None:
     """Only work: the study stays as it is, whatever this worker's file says."""
     began, source, limit = time.monotonic(), study.source(), _seconds(time_limit)
     options = LoopOptions(deadline=began + (limit or math.inf))
-    with study.database.until(options.deadline), _local(source, worker_options) as local:
-        _Shift(study, local, study.snapshot(), worker_options, options).search()
+    with study.database.until(options.deadline), _local(source, workers) as local:
+        _Shift(study, local, study.snapshot(), workers, options).search()
 
 
 def _local(source: Source, workers: WorkerOptions) -> "closing[LocalSimulator]":
     """A cluster's driver may be on a login node, so it keeps to one process."""
-    return closing(
-        LocalSimulator(source, (workers.workers or available_cores()) if workers.client is None else 1)
-    )
+    processes = (workers.workers or available_cores()) if workers.client is None else 1
+    return closing(LocalSimulator(source, processes))
 
 
 def _seconds(time_limit: float | str | None) -> float | None:
@@ -116,14 +112,14 @@ def _seconds(time_limit: float | str | None) -> float | None:
 
 @contextmanager
 def side_work(
-    study: StoredStudy, snapshot: StudySnapshot, worker_options: WorkerOptions, purpose: Purpose
+    study: StoredStudy, snapshot: StudySnapshot, workers: WorkerOptions, purpose: Purpose
 ) -> Iterator[Callable[[], object]]:
     """A function that runs the queued tasks of one purpose, and returns when they are all done.
 
     Leaving the block raises if the simulator has changed meanwhile, so store a conclusion only after it.
     """
-    with _local(study.source(), worker_options) as local:
-        shift = _Shift(study, local, snapshot, worker_options, LoopOptions(only=purpose))
+    with _local(study.source(), workers) as local:
+        shift = _Shift(study, local, snapshot, workers, LoopOptions(only=purpose))
         with shift.working() as work:
             yield work
 
@@ -156,14 +152,15 @@ class _Shift:
                 shown = keep.enter_context(progress_display(snapshot.state.name, shown))
             files = [*source.identity.sources, *([source.path.name] if source.path else [])]
             options = replace(self.options, reference=reference, on_progress=shown, lease=self.workers.lease)
-            worker = Worker(
-                database, snapshot, slots, replace(options, commit=commit_of(source.folder, files))
-            )
+            options = replace(options, commit=commit_of(source.folder, files))
+            worker = Worker(database, snapshot, slots, options)
             yield worker.work
             if time.monotonic() < options.deadline:
-                versions.require_unchanged_since(
-                    Findings(database, snapshot), source, slots, worker.simulated
-                )
+                versions.require_unchanged_since(self._findings, source, slots, worker.simulated)
+
+    @property
+    def _findings(self) -> Findings:
+        return Findings(self.study.database, self.snapshot)
 
     def _enter(self) -> Reference | None:
         """Every command that simulates, or answers as if it had, first shows here that the simulator is the study's.
@@ -191,9 +188,7 @@ class _Shift:
     def _replay(self, reference: Reference) -> None:
         joins = not (self.options.answer_by_deadline or self.options.only)
         try:
-            versions.require_same_results(
-                Findings(self.study.database, self.snapshot), self.local, reference, joins
-            )
+            versions.require_same_results(self._findings, self.local, reference, joins)
         except HostDiffersError:
             raise
         except (HostError, InputError) as error:
@@ -223,15 +218,15 @@ class _Shift:
     def _slots(self, keep: ExitStack) -> Slots:
         snapshot, local, client = self.snapshot, self.local, self.workers.client
         recipe = local.source.recipe(snapshot.question, snapshot.simulator.block, snapshot.simulator)
-        if client is None:
-            host = Host(recipe, local.source.identity.fingerprint)
-            if local.crew:  # in which this command has just tried the simulator
-                host.adopt(local.crew)
-            return LocalSlots(host, local.workers)
+        host = Host(recipe, local.source.identity.fingerprint)
+        if client is None and local.crew:  # in which this command has just tried the simulator
+            host.adopt(local.crew)
         local.close()
         if isinstance(client, str):
             client = keep.enter_context(cluster.connect(client))
-        return cluster.DaskSlots(recipe, local.source.identity.fingerprint, client, self.workers.workers or 1)
+        if client is None:
+            return Slots(host, local.workers)
+        return cluster.DaskSlots(host, client, self.workers.workers or 1)
 
 
 def _answer_early(study: StoredStudy) -> None:

@@ -31,6 +31,11 @@ def no_simulator(name: str) -> InputError:
     )
 
 
+def with_simulator_of(other: Mapping[str, Any], document: Mapping[str, Any]) -> Document:
+    question = {key: value for key, value in document.items() if key not in SIMULATOR_KEYS}
+    return question | {key: value for key, value in other.items() if key in SIMULATOR_KEYS}
+
+
 def with_relative_paths(document: Document, folder: Path) -> Document:
     """Absolute paths into the study's folder would tie the study to this place, and show it in every output."""
 

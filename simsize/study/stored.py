@@ -64,8 +64,7 @@ def name_in(path: Path) -> str | None:
     """The name of the study that a file defines. None if it defines none."""
     from simsize.question import reading
 
-    with warnings.catch_warnings(), suppress(InputError):
-        warnings.simplefilter("ignore")  # whoever runs the file is warned about it
+    with warnings.catch_warnings(action="ignore"), suppress(InputError):  # whoever runs it is warned
         return str(reading.read(path).document["name"])
     return None
 
@@ -86,9 +85,8 @@ def require_own_name(database: Database, source: "Source") -> None:
     # The study's own file may have been renamed, or its folder moved, or this may be its copy on another host.
     is_gone = path is not None and name_in(path) != state.name
     is_own = is_gone and snapshot.revision.author == current_author()
-    if (is_own or differences.same(last, source.as_last_read(last))) and source.has_fingerprint_of(
-        snapshot.simulator
-    ):
+    asks_the_same = differences.same(last, source.as_last_read(last))
+    if (is_own or asks_the_same) and source.has_fingerprint_of(snapshot.simulator):
         return
     origin = f"last run from {path.parent.name}/{path.name}" if path else "made in Python"
     raise InputError(
@@ -142,8 +140,8 @@ class StoredStudy:
         return self.database.read(studies.find, self.name) if self.prepare(create=False) else None
 
     def state(self) -> StudyState:
-        if found := self.find():
-            return found
+        if state := self.find():
+            return state
         self.refuse_former_name()
         names = [study.name for study in self.database.read(studies.every)] if self._prepared else []
         if self.defines:

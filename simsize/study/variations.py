@@ -1,18 +1,26 @@
-"""What `sensitivity` and `sweep` vary: an assumption, or for the first, a design parameter."""
+"""What `sensitivity` and `sweep` vary, and the cells of a table of sizes: the question at each set of values."""
 
+import itertools
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from simsize import limits
 from simsize.errors import InputError, suggest
+from simsize.methods.settings import column_name
 from simsize.question import arguments
-from simsize.question.definition import Parameter, Question
+from simsize.question.definition import Parameter, Question, Scenario, Setting, Value
 from simsize.question.document import scenario_value
-from simsize.question.values import is_array
+from simsize.question.values import digest, is_array
+from simsize.store.snapshots import StudySnapshot
 
 Place = tuple[str, ...]  # a scenario, one of its values, and perhaps a setting of that value's distribution
+RANGE_POINTS = 5
+_ASKED = ("design", "outcomes", "minimize", "maximize", "constraints", "confidence", "on_failure")
 
 
 @dataclass(frozen=True)
@@ -107,3 +115,131 @@ def _values(name: str, given: Any, assumed: Any, points: int) -> tuple[Any, ...]
         )
         numbers = [round(value) if counts else float(f"{value:.10g}") for value in grid]
     return tuple(sorted(set(numbers)))
+
+
+@dataclass(frozen=True)
+class TableCell:
+    """`head` starts its rows, `fixed` has its values by column name, and `key` identifies what it asks."""
+
+    head: Mapping[str, Any]
+    question: Question
+    fixed: Mapping[str, Value]
+    key: str
+
+
+def cells_of(
+    snapshot: StudySnapshot, vary: Mapping[str, Any], thresholds: Mapping[str, Any]
+) -> list[TableCell]:
+    """Every cell, the last assumption varying fastest and the threshold slowest. All share scenarios and outcomes."""
+    question = snapshot.question
+    if not vary:
+        raise InputError("Name an assumption to vary, as in --vary effect=0.25,0.3,0.35.")
+    variations = [
+        Variation.of(question, name, _given(name, given), RANGE_POINTS) for name, given in vary.items()
+    ]
+    for first, other in itertools.combinations(variations, 2):
+        if first.overlaps(other):
+            raise InputError(f"{first.name} and {other.name} are the same assumption. Vary it once.")
+    name, levels = threshold_list(thresholds) if thresholds else (None, [None])
+    size = len(levels) * math.prod(len(variation.values) for variation in variations)
+    limits.at_most(size, limits.SIZES, "Cells in the table")
+    scenarios = tuple(_varied(scenario, variations) for scenario in question.scenarios)
+    edits = [snapshot if name is None else snapshot.edited({"thresholds": {name: level}}) for level in levels]
+    # Each bound on a quantile defines an outcome of its own.
+    outcomes = {
+        outcome: definition for edit in edits for outcome, definition in edit.question.outcomes.items()
+    }
+    cells = []
+    for level, edit in zip(levels, edits, strict=True):
+        asked = edit.question
+        shared = replace(
+            asked, scenarios=scenarios, outcomes=outcomes, method="adaptive", options={}, precision=None
+        )
+        for values in itertools.product(*(variation.values for variation in variations)):
+            own, fixed = asked, dict[str, Value]()
+            for variation, value in zip(variations, values, strict=True):
+                own = variation.applied(own, value)  # which also checks the value
+                fixed |= {column_name(place[0], ".".join(place[1:])): value for place in variation.places}
+            head = {"assumptions": dict(zip(vary, values, strict=True))}
+            key = _key(snapshot, edit.revision.document, own)
+            cells.append(
+                TableCell(
+                    {"constraint": name, "threshold": arguments.plain(level)} | head, shared, fixed, key
+                )
+            )
+    return list({cell.key: cell for cell in cells}.values())
+
+
+def question_key(snapshot: StudySnapshot) -> str:
+    """A digest of what the study itself asks. A table belongs to every revision that has the same."""
+    return _key(snapshot, snapshot.revision.document, snapshot.question)
+
+
+def _key(snapshot: StudySnapshot, document: Mapping[str, Any], question: Question) -> str:
+    scenarios = {scenario.name: scenario.values for scenario in question.scenarios}
+    return digest(snapshot.simulator.lineage, scenarios, [document.get(part) for part in _ASKED])
+
+
+def threshold_list(thresholds: Mapping[str, Any]) -> tuple[str, Sequence[Any]]:
+    """The one constraint that a sweep moves, and its thresholds."""
+    name, values = next(iter(thresholds.items()), ("", ()))
+    values = arguments.listed(values, name) if isinstance(values, str) else values
+    if len(thresholds) != 1 or isinstance(values, int | float) or not len(values):
+        raise InputError("A sweep takes one constraint and a list of thresholds, as in power=0.7,0.8,0.9.")
+    return name, values
+
+
+def _given(name: str, given: Any) -> Any:
+    """The values as `Variation` takes them. A table may have a single one, and its ranges have no step."""
+    if isinstance(given, str) and given.count(":") > 1:
+        raise InputError(f"A range of {name} is LOW:HIGH, which gives {RANGE_POINTS} values. Or list them.")
+    if isinstance(given, str):
+        return given if "," in given or ":" in given else [given, given]
+    if isinstance(given, tuple) and len(given) == 2:
+        return given
+    values = list(given) if hasattr(given, "__len__") else [given]
+    return values * 2 if len(values) == 1 else values
+
+
+def _varied(scenario: Scenario, variations: Sequence[Variation]) -> Scenario:
+    """The scenario with the table's values as its choices, so that evidence at any value belongs to it."""
+    places = [(p[1:], v.values) for v in variations for p in v.places if p[0] == scenario.name]
+    outer = {path[0]: {"choices": list(values)} for path, values in places if len(path) == 1}
+    inner = tuple(Parameter(".".join(path), choices=values) for path, values in places if len(path) == 2)
+    base = scenario.with_values(outer) if outer else scenario
+    return _VariedDistributions(base.name, base.values, inner=inner) if inner else base
+
+
+@dataclass(frozen=True)
+class _VariedDistributions(Scenario):
+    """A scenario in which settings of distributions vary too. Each of `inner` is named as in `effect.sd`."""
+
+    inner: tuple[Parameter, ...] = field(default=())
+
+    @cached_property
+    def _outer(self) -> Scenario:
+        return Scenario(self.name, self.values)
+
+    @cached_property
+    def varying(self) -> tuple[Parameter, ...]:
+        return (*self._outer.varying, *self.inner)
+
+    def at(self, setting: Setting) -> Mapping[str, Any]:
+        values = dict(self._outer.at(setting))
+        for parameter in self.inner:
+            name, key = parameter.name.rsplit(".", 1)
+            values[name] = values[name] | {key: parameter.typed(setting[parameter.name])}
+        for name in {parameter.name.rsplit(".", 1)[0] for parameter in self.inner}:
+            values[name] = scenario_value(values[name], f"{self.name}.{name}")
+        return values
+
+    def setting_of(self, values: Mapping[str, Any]) -> dict[str, Value] | None:
+        restored, inner = dict(values), {}
+        for parameter in self.inner:
+            name, key = parameter.name.rsplit(".", 1)
+            if not (isinstance(restored.get(name), Mapping) and key in restored[name]):
+                return None
+            inner[parameter.name] = parameter.typed(restored[name][key])
+            restored[name] = restored[name] | {key: self.values[name][key]}
+        outer = self._outer.setting_of(restored)
+        return None if outer is None else outer | inner

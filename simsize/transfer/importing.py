@@ -24,7 +24,7 @@ from simsize.question.expressions import Floats
 from simsize.question.grid import is_table
 from simsize.question.values import digest
 from simsize.records import IMPORTED
-from simsize.running import drift, revising, trying
+from simsize.running import revising, trying
 from simsize.running.sync import FileSync, RunOptions
 from simsize.store import answers, evaluations, imports, pooled, rounds, studies
 from simsize.store.database import Database
@@ -106,7 +106,7 @@ def _snapshot(study: StoredStudy, asked: ImportOptions) -> StudySnapshot | None:
     """None for a study that is still only a file. It is stored once the table has been found good."""
     if study.defines and study.find() is None:
         return None
-    edits = [] if asked.anyway else list(filter(drift.moves_evidence, drift.unread_edits(study)))
+    edits = [] if asked.anyway else list(filter(revising.moves_evidence, revising.unread_edits(study)))
     if edits:
         raise InputError(
             f"`run` has not yet applied your edit of {', '.join(edits)}, so it is not clear what the rows of "

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import simsize
-from simsize.engine import planner
 from simsize.evidence.ledger import Order
 from simsize.methods.adaptive.rounds import overlapping
 from simsize.records import Allowance, Request
@@ -37,7 +36,7 @@ def desk(db):
 def seen(desk):
     """What the next plan sees of each point: its pooled values, and its raw ones."""
     snapshot = desk.snapshot
-    points = planner.evidence_for(desk.database, snapshot, snapshot.state.round).points
+    points = pooled.gather(desk.database, snapshot, last_round=snapshot.state.round).points
     return [(point.replicates, point.outcomes["z"].mean, point.raw()["z"].tolist()) for point in points]
 
 

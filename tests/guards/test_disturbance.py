@@ -8,7 +8,7 @@ import pytest
 
 import simsize
 from simsize.engine.experiments import Experiments
-from simsize.engine.guards.disturbance import Disturbance
+from simsize.engine.guards.monitor import Disturbance
 from simsize.engine.sandbox import Run
 from simsize.engine.slots import Host
 from simsize.evidence.batches import Batch, Job

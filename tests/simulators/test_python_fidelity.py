@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 from simsize.errors import InputError
-from simsize.evidence.batches import Usage
-from simsize.running.versions import first_version
+from simsize.evidence.batches import FileRead
+from simsize.evidence.ledger import SimulatorVersion
 from simsize.simulators.base import HostFault, MissingDependency
 from simsize.simulators.fingerprint.identity import identify
 from simsize.simulators.python.notebooks import from_function
@@ -283,7 +283,8 @@ def test_looking_at_a_fitted_model_does_not_change_the_simulator(bench, monkeypa
     pilot = importlib.import_module("fitting").Fit([1, 2])
     bench.stack.callback(sys.modules.pop, "fitting")
     keys = {"name": "a", "simulator": functools.partial(lambda fit: {"sd": fit.scale}, pilot)}
-    version = first_version(Source.from_keys(keys, bench.folder), 1, None, Usage())
+    identity = Source.from_keys(keys, bench.folder).identity
+    version = SimulatorVersion(1, identity.fingerprint, 1, 1, {}, FileRead.stored(identity.beside))
     assert (pilot.pvalues, pilot.scale) == (0.5, 2)
     assert Source.from_keys(keys, bench.folder).matches(version)
     pilot._cache["scale"] = 3

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 import simsize
 from simsize.checks import sizes
 from simsize.errors import InputError
-from simsize.study.size_cells import cells_of
+from simsize.study.variations import cells_of
 
 SIMULATOR = """
 def simulate(n, base, treated, sd, rng, replicates):

@@ -4,6 +4,7 @@ That alone proves nothing, since power may be near 0 at some designs and near 1 
 outcome stops a study only after further replicates, where chance would be sure to show.
 """
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +14,7 @@ import numpy as np
 
 from simsize.engine.experiments import FEW, Experiments, Place, looks_real
 from simsize.engine.guards.stops import FIXED_SEED, SEED_REMEDIES, SEED_SUSPECTED, SimulatorGuardError
+from simsize.engine.returned import merged
 from simsize.engine.sandbox import Run
 from simsize.errors import inputs_text
 from simsize.evidence.batches import NO_SEED, OWN_SEED
@@ -52,12 +54,10 @@ class Observation:
     @classmethod
     def merged(cls, observations: Iterable["Observation"]) -> list["Observation"]:
         """One observation for each design, in the order in which they came."""
-        pooled: dict[tuple[object, ...], Observation] = {}
-        for one in observations:
-            earlier = pooled.get(key := tuple(one.design.values()), cls(one.design, {})).outcomes
-            later = {name: earlier.get(name, Summary()).merge(new) for name, new in one.outcomes.items()}
-            pooled[key] = cls(one.design, {**earlier, **later})
-        return list(pooled.values())
+        by_design: dict[object, list[Observation]] = defaultdict(list)
+        for each in observations:
+            by_design[tuple(each.design.values())].append(each)
+        return [cls(alike[0].design, merged(each.outcomes for each in alike)) for alike in by_design.values()]
 
     def variance(self, name: str) -> float:
         return self.outcomes.get(name, Summary()).variance
@@ -87,8 +87,8 @@ class Constancy:
             name
             for name in self._place.outcomes
             if name not in self.varied
-            and not any(one.varies(name) for one in seen)
-            and any(one.outcomes.get(name, Summary()).count >= FEW for one in seen)
+            and not any(each.varies(name) for each in seen)
+            and any(each.outcomes.get(name, Summary()).count >= FEW for each in seen)
         ]
 
     def judge(self, seen: Sequence[Observation], others_vary: bool, bisect: bool = True) -> list[Caution]:
@@ -98,33 +98,32 @@ class Constancy:
         """
         doubtful, suspected = [], False
         for name in self.constant(seen):
-            known = [one for one in seen if one.value(name) is not None]
+            known = [each for each in seen if each.value(name) is not None]
             sources = self._sources(name)
-            frozen = not any(one.varies(source) for one in seen for source in sources)
-            binary = all(one.outcomes[name].binary for one in known)
-            if binary and (not self._place.held or (frozen and self._randomness == "fixed")):
+            frozen = not any(each.varies(source) for each in seen for source in sources)
+            binary = all(each.outcomes[name].binary for each in known)
+            if binary and (not self._place.held or (frozen and self.randomness == "fixed")):
                 if frozen:
                     self._require_random_sources(name, known)
                 if bisect:
                     self._require_no_jump(name, known)
             if frozen and name not in self.varied and self._is_doubtful(name, known, binary, others_vary):
                 # A held effect may well make an event certain at every design.
-                certain = binary and self._place.held and len({one.value(name) for one in known}) == 1
+                certain = binary and self._place.held and len({each.value(name) for each in known}) == 1
                 continuous = self._continuous(name, known)
-                if self._randomness == "fixed" or (continuous and not others_vary):
+                if self.randomness == "fixed" or (continuous and not others_vary):
                     self._require_random_number(name, known)
                 if name not in self.varied:
                     doubtful.append(name)
-                    suspected |= self._randomness == "fixed" or not (
-                        others_vary or (certain and not continuous)
-                    )
+                    is_explained = others_vary or (certain and not continuous)
+                    suspected |= self.randomness == "fixed" or not is_explained
         return [self._caution(doubtful, suspected)] if doubtful else []
 
     def _sources(self, name: str) -> list[str]:
         return [source for source in self._question.ingredients(name) if source in self._place.returned]
 
     @cached_property
-    def _randomness(self) -> Randomness:
+    def randomness(self) -> Randomness:
         experiments, place = self._experiments, self._place
         if experiments.language == "command":
             return "unknown"
@@ -144,12 +143,12 @@ class Constancy:
 
     @property
     def _seed_seen(self) -> str:
-        return f" {_SAME_SEED}" if self._randomness == "fixed" else ""
+        return f" {_SAME_SEED}" if self.randomness == "fixed" else ""
 
     def _continuous(self, name: str, known: Sequence[Observation]) -> str | None:
         """A returned value behind an outcome that is no count, and no bound such as a smallest p-value."""
         for source in self._sources(name):
-            values = {value for one in known if (value := one.value(source)) is not None and value % 1}
+            values = {value for each in known if (value := each.value(source)) is not None and value % 1}
             if len(values) > 1 or any(looks_real(value) for value in values):
                 return source
         return None
@@ -157,7 +156,7 @@ class Constancy:
     def _require_random_sources(self, name: str, known: Sequence[Observation]) -> None:
         """SimulatorGuardError when a simulator that draws nothing from simsize keeps returning the same statistic."""
         source = self._continuous(name, known)
-        if self._randomness != "fixed" and (source is None or self._randomness == "simsize"):
+        if self.randomness != "fixed" and (source is None or self.randomness == "simsize"):
             return
         sources = self._sources(name)
         count = self._confirm(name, known[0], sources)
@@ -181,12 +180,12 @@ class Constancy:
 
     def _require_no_jump(self, name: str, known: Sequence[Observation]) -> None:
         """Bisect to two neighbouring designs, and stop if one is always false and the other always true."""
-        sides = [[one for one in known if one.value(name) == value] for value in (0, 1)]
+        sides = [[each for each in known if each.value(name) == value] for value in (0, 1)]
         if not all(sides) or name in self._bisected | self.varied:
             return
         self._bisected.add(name)
         parameters = self._question.parameters
-        pairs = ((one, other) for one in sides[0][-50:] for other in sides[1][-50:])
+        pairs = ((low, high) for low in sides[0][-50:] for high in sides[1][-50:])
         ends = list(min(pairs, key=lambda pair: distance(parameters, pair[0].design, pair[1].design)))
         for _ in range(_HALVINGS):
             middle = self._between(ends[0].design, ends[1].design)
@@ -196,16 +195,16 @@ class Constancy:
             run = self._experiments.fresh(self._place.at(middle), FEW, needed=True) if admitted else None
             if run is None:
                 return
-            found = Observation.of(self._question, run)
-            if (value := found.value(name)) not in (0, 1):
+            observed = Observation.of(self._question, run)
+            if (value := observed.value(name)) not in (0, 1):
                 self.varied.add(name)
                 return
-            ends[value == 1] = found
+            ends[value == 1] = observed
         low, high = (end.design for end in ends)
         if low == high:
             self.varied.add(name)
             return
-        if _far_apart(parameters, low, high) and self._randomness not in ("fixed", "none"):
+        if _far_apart(parameters, low, high) and self.randomness not in ("fixed", "none"):
             return
         if (falses := self._confirm(name, ends[0])) and (trues := self._confirm(name, ends[1])):
             raise self._stop(
@@ -214,11 +213,11 @@ class Constancy:
                 f"replicates {self._place.at(low)}, and true in all {trues:,} at {inputs_text(high)}.",
             )
 
-    def _between(self, one: Design, other: Design) -> Design:
-        middle = dict(one)
+    def _between(self, design: Design, other: Design) -> Design:
+        middle = dict(design)
         for parameter in self._question.parameters:
-            if not parameter.choices and one[parameter.name] != other[parameter.name]:
-                half = (float(one[parameter.name]) + float(other[parameter.name])) / 2
+            if not parameter.choices and design[parameter.name] != other[parameter.name]:
+                half = (float(design[parameter.name]) + float(other[parameter.name])) / 2
                 middle[parameter.name] = parameter.typed(parameter.snap(np.asarray(half)))
         return middle
 
@@ -228,28 +227,28 @@ class Constancy:
         while count < FEWEST or (count < _MOST and self._experiments.spent - began < _SECONDS):
             size = min(max(FEW, 3 * count), (FEWEST if count < FEWEST else _MOST) - count, max(FEWEST, count))
             run = self._experiments.fresh(place, size, needed=True)
-            found = run and Observation.of(self._question, run)
-            if not found or any(found.value(key) != first.value(key) for key in (name, *sources)):
+            observed = run and Observation.of(self._question, run)
+            if not observed or any(observed.value(key) != first.value(key) for key in (name, *sources)):
                 self.varied.add(name)
                 return 0
-            count += found.outcomes[name].count
+            count += observed.outcomes[name].count
         return count
 
     def _is_doubtful(self, name: str, known: Sequence[Observation], binary: bool, others_vary: bool) -> bool:
-        enough = sum(one.outcomes[name].count for one in known) >= FEWEST
-        if not (enough or self._continuous(name, known) or self._randomness == "fixed"):
+        enough = sum(each.outcomes[name].count for each in known) >= FEWEST
+        if not (enough or self._continuous(name, known) or self.randomness == "fixed"):
             return False
-        if self._randomness in ("simsize", "unseeded"):
+        if self.randomness in ("simsize", "unseeded"):
             # It may be a constant beside random outcomes, or a nearly certain event.
             return enough and (binary or not others_vary) and self._continuous(name, known) is not None
-        return self._randomness != "none" or (binary and not self._place.held)
+        return self.randomness != "none" or (binary and not self._place.held)
 
     def _caution(self, names: Sequence[str], suspected: bool) -> Caution:
         held = f", once {' and '.join(self._place.held)} was held fixed" if self._place.held else ""
         cause = (
             f"{_SAME_SEED} Unless it is a formula of fixed covariates, the answer rests on a single trial: remove "
             "the seed."
-            if self._randomness == "fixed"
+            if self.randomness == "fixed"
             else "That is right for a formula or a nearly certain event. Otherwise the simulator fixes its seed, "
             "and the answer rests on a single trial."
         )
@@ -264,10 +263,10 @@ class Constancy:
         return SimulatorGuardError.spoiling(self._place, guard, evidence, remedy, name)
 
 
-def _far_apart(parameters: Sequence[Parameter], one: Design, other: Design) -> bool:
+def _far_apart(parameters: Sequence[Parameter], design: Design, other: Design) -> bool:
     """Whether two neighbouring designs differ by a choice, or by more than a unit or a small step."""
     for parameter in parameters:
-        if (first := one[parameter.name]) == (second := other[parameter.name]):
+        if (first := design[parameter.name]) == (second := other[parameter.name]):
             continue
         if parameter.choices:
             return True

@@ -13,18 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from simsize.engine.experiments import (
-    FEW,
-    Experiments,
-    Place,
-    difference,
-    looks_real,
-    reaches,
-    spread,
-    start_of,
-)
+from simsize.engine.experiments import FEW, Experiments, Place, difference, in_turn, looks_real, start_of
 from simsize.engine.guards.constancy import Observation
 from simsize.engine.guards.stops import DESIGN_UNUSED, INPUT_UNUSED, SimulatorGuardError
+from simsize.engine.probe import reaches, spread
 from simsize.engine.sandbox import PROBE, Run
 from simsize.errors import inputs_text, suggest
 from simsize.evidence.batches import DRAWN, Job
@@ -82,10 +74,7 @@ class InputCheck:
         ]
         written = (Scenario(s.name, s.written or s.values) for s in question.scenarios)
         expressions = [tie for scenario in written for tie in scenario.tied.values()]
-        expressions += [
-            *question.outcomes.values(),
-            *(objective.expression for objective in question.objectives),
-        ]
+        expressions += [*question.outcomes.values(), *(goal.expression for goal in question.objectives)]
         used.update(*(expression.names for expression in expressions))
         self._values = [name for name in self._keys if name not in used]
 
@@ -99,18 +88,14 @@ class InputCheck:
                 trials = list(itertools.islice(self._effects.trials(name), 4 if name in design else 1))
                 sure += [job for jobs in trials[:1] for job in jobs]
                 later.append(trials[1:])
-        return sure, [
-            job for turn in itertools.zip_longest(*later, fillvalue=()) for jobs in turn for job in jobs
-        ]
+        return sure, [job for jobs in in_turn(later) for job in jobs]
 
     def run(self) -> list[Caution]:
         """Raise GuardError for an input that reaches nothing."""
-        return self._check_values(INPUT_UNUSED not in self._off) + self._check_design(
-            DESIGN_UNUSED not in self._off
-        )
+        return self._check_values() + self._check_design()
 
-    def _check_values(self, guarded: bool) -> list[Caution]:
-        cautions = []
+    def _check_values(self) -> list[Caution]:
+        cautions, guarded = [], INPUT_UNUSED not in self._off
         for name in self._values:
             if not (how := self._how_unused(name, guarded)):
                 continue
@@ -123,8 +108,8 @@ class InputCheck:
             cautions.append(Caution(INPUT_UNUSED, evidence))
         return cautions
 
-    def _check_design(self, guarded: bool) -> list[Caution]:
-        unused: dict[str, str] = {}
+    def _check_design(self) -> list[Caution]:
+        unused, guarded = dict[str, str](), DESIGN_UNUSED not in self._off
         others_reach = len(self._parameters) < len(self._question.parameters)
         for parameter in sorted(self._parameters, key=self._may_be_only_a_cost):
             name, excused = parameter.name, self._may_be_only_a_cost(parameter)
@@ -234,10 +219,8 @@ class _Effects:
             seconds, widely = experiments.spent - began, tried >= COMPARISONS
             if widely and not information and compared >= _FEWEST_ALIKE and seconds >= _SECONDS_ALIKE:
                 return None
-            fails_mostly = 4 * comparisons < tried and (
-                tried >= 4 * COMPARISONS or seconds >= _SECONDS_FAILING
-            )
-            if fails_mostly and comparisons < COMPARISONS:
+            fails_mostly = 4 * comparisons < tried and comparisons < COMPARISONS
+            if fails_mostly and (tried >= 4 * COMPARISONS or seconds >= _SECONDS_FAILING):
                 return None
             if comparisons >= COMPARISONS and compared >= (FEWEST if seconds >= SECONDS else MOST):
                 return compared if information >= _INFORMATIVE else None
@@ -293,10 +276,9 @@ class _Effects:
         """Other values that the constraints allow in a design: each choice, or the farthest number below and above."""
         value, values = place.design[parameter.name], list(parameter.choices)
         if not values:
-            top = min(
-                parameter.high, max(reach * max(parameter.low, 1), parameter.low + (parameter.step or 0))
-            )
-            values = [parameter.typed(v) for v in parameter.snap(np.linspace(parameter.low, top, 33))]
+            top = max(reach * max(parameter.low, 1), parameter.low + (parameter.step or 0))
+            grid = np.linspace(parameter.low, min(parameter.high, top), 33)
+            values = list(map(parameter.typed, parameter.snap(grid)))
         designs = [{**place.design, parameter.name: other} for other in values]
         admitted = list(itertools.compress(values, self._question.admits(self._question.columns(designs))))
         ends = admitted if parameter.choices else admitted[:1] + admitted[-1:]
@@ -305,11 +287,8 @@ class _Effects:
     def _replays_nothing(self, base: Run) -> bool:
         """Whether the needed values differ from run to run anyway, as with a generator that has no seed."""
         if self._erratic is None:
-            block = self._experiments.block
-            again = (
-                self._experiments.run(start_of(base.job, block)) if self._experiments.allows(block) else None
-            )
-            names = base.batch.values
+            experiments, block, names = self._experiments, self._experiments.block, base.batch.values
+            again = experiments.run(start_of(base.job, block)) if experiments.allows(block) else None
             self._erratic = {name for name in names if again and difference(base.batch, again.batch, [name])}
         return not self._erratic.isdisjoint(self._needed)
 
@@ -318,9 +297,7 @@ class _Effects:
         for returned in {**base.batch.values, **again.batch.values}:
             if returned.startswith(DRAWN) or returned in (self._erratic or ()):
                 continue
-            is_echo = (
-                name in base.job.design and self._is_idle(base, returned) and self._is_idle(again, returned)
-            )
+            is_echo = name in base.job.design and all(self._is_idle(run, returned) for run in (base, again))
             if not is_echo and difference(base.batch, again.batch, [returned]):
                 return True
         return False

@@ -5,13 +5,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from simsize.engine.experiments import FEW, Experiments, Place, some_designs, start_of
+from simsize.engine.experiments import FEW, Experiments, Place, start_of
 from simsize.engine.guards import seeds
 from simsize.engine.guards.constancy import Constancy, Observation
 from simsize.engine.guards.inputs import InputCheck
 from simsize.engine.guards.stops import FIXED_SEED, SEED_SUSPECTED, turned_off
+from simsize.engine.probe import some_designs
 from simsize.engine.sandbox import Run
-from simsize.evidence.batches import DRAWN, NO_SEED, Job
+from simsize.evidence.batches import DRAWN, Job
 from simsize.question.definition import Question, Scenario
 from simsize.question.values import digest, draws_whole, is_drawn
 from simsize.records import Caution
@@ -64,9 +65,7 @@ def screen(
 
     The first scenario and its inputs come first, since a slow simulator's allowance may cover no more.
     """
-    places = [
-        place for scenario in question.scenarios if (place := _place(question, scenario, experiments.runs))
-    ]
+    places = list(filter(None, (_place(question, each, experiments.runs) for each in question.scenarios)))
     off = turned_off(override)
     guarded = places if FIXED_SEED not in off else []
     inputs = InputCheck(question, signature, places, experiments, off)
@@ -77,8 +76,8 @@ def screen(
     cautions = inputs.run() + ([_LOAD_TIME_DRAWS] if signature.drew_at_load else [])
     doubts += [_independence(place, experiments, off, None) for place in guarded[1:]]
     provisional: list[Caution] = []
-    for place, found in zip(guarded, doubts, strict=True):
-        (cautions if place.held else provisional).extend(found)
+    for place, doubt in zip(guarded, doubts, strict=True):
+        (cautions if place.held else provisional).extend(doubt)
         if SEED_SUSPECTED not in off:
             loads = another_process if signature.drew_at_load or signature.seeded_at_load else None
             _fixed_part(place, experiments, loads)
@@ -125,37 +124,26 @@ def _independence(
         return []
     seeds.look_for_repeats(place, experiments)
     constancy, designs = Constancy(place, experiments, off), some_designs(place.question)
-    for design in designs:
+    for design in (design for design in designs if design != place.design):
         count = experiments.quick(32)
-        if (
-            design != place.design
-            and experiments.is_quick(count)
-            and constancy.constant(_observed(place, experiments))
-        ):
+        if experiments.is_quick(count) and constancy.constant(_observed(place, experiments)):
             experiments.fresh(place.at(design), count)
     states = [state for run in experiments.runs for state in run.batch.states.values()]
     # If its random numbers are not simsize's, they may be the same in every process.
     other = another_process if states and not any(states) else None
-    if other and any(
-        one.value(name) in (0, 1) for one in _observed(place, experiments) for name in place.returned
-    ):
+    values = (each.value(name) for each in _observed(place, experiments) for name in place.returned)
+    if other and any(value in (0, 1) for value in values):
         for design in designs * 2:
             if not _varied(place, experiments):  # else two processes can differ
                 experiments.fresh(place.at(design), 8, needed=True)
     seen, varied = _observed(place, experiments), _varied(place, experiments)
-    if varied and other and not _is_unseeded(varied, experiments):
+    if varied and other and constancy.randomness != "unseeded":  # which spares loading it a second time
         seeds.look_across_processes(varied, experiments, other)
     elif varied and varied != place:
         seeds.look_for_repeats(varied, experiments)
     # Bisection waits for the study's own replicates, unless it is quick.
-    others_vary = any(one.varies(name) for one in seen for name in place.outcomes)
+    others_vary = any(each.varies(name) for each in seen for name in place.outcomes)
     return constancy.judge(seen, others_vary, bisect=experiments.is_quick(256))
-
-
-def _is_unseeded(place: Place, experiments: Experiments) -> bool:
-    """Whether a call makes a generator without a seed, which spares loading the simulator a second time."""
-    run = experiments.fresh(place, 1, needed=True, watch_seeds=True)
-    return run is not None and NO_SEED in run.batch.states.values()
 
 
 def _fixed_part(place: Place, experiments: Experiments, loads: seeds.AnotherProcess | None) -> None:
@@ -170,7 +158,7 @@ def _fixed_part(place: Place, experiments: Experiments, loads: seeds.AnotherProc
 def _varied(place: Place, experiments: Experiments) -> Place | None:
     """The first design in a place's scenario at which results have varied."""
     seen = _observed(place, experiments)
-    return next((place.at(one.design) for one in seen if any(map(one.varies, place.returned))), None)
+    return next((place.at(each.design) for each in seen if any(map(each.varies, place.returned))), None)
 
 
 def _observed(place: Place, experiments: Experiments) -> list[Observation]:

@@ -95,9 +95,8 @@ class Findings:
         self.database.write(answers.record, snapshot.state.id, snapshot.simulator, topic, cautions, kept)
 
     def kept(self, topic: str) -> Mapping[str, Any]:
-        return (
-            self.database.read(answers.details, self.snapshot.state.id, self.snapshot.simulator, topic) or {}
-        )
+        snapshot = self.snapshot
+        return self.database.read(answers.details, snapshot.state.id, snapshot.simulator, topic) or {}
 
     @contextmanager
     def recording(self) -> Iterator[None]:
