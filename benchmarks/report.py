@@ -15,7 +15,6 @@ from benchmarks.commands import measured
 REPEATS = 5
 COMMANDS = {
     "`revise --dry-run`": ("revise", "cluster-trial", "--set", "power=0.8", "--dry-run"),
-    "`report --no-what-if`": ("report", "cluster-trial", "--no-what-if", "-o", "plain.html"),
     "`report`": ("report", "cluster-trial", "-o", "report.html"),
 }
 

@@ -8,6 +8,7 @@ slopes. All the others of a trial are scored at one setting: the best for that t
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import ndtri
@@ -47,9 +48,9 @@ def fit_history(
     """The model, the samples that it was fitted to, and the trials that need no other setting considered."""
     question, free = history.question, free_settings(space)
     terms = [term for term in samples if set(question.ingredients(term.outcome)) & set(question.outcome_only)]
-    statistics = Statistics.of(history)
     if not terms:
-        return Model.fit(question, samples, statistics), samples, {}
+        return replace(_shared_fit(_FitInputs(history, samples)), question=question), samples, {}
+    statistics = Statistics.of(history)
     early, trials = _split(space, history)
     fixed = {term: [history.unscorable(term), *_spread(space, early, term)] for term in terms}
     designs = [_heaviest(part).design for part in trials]
@@ -74,6 +75,26 @@ def fit_history(
     stepped = any(statistics.kind(term) == "discrete" for term in terms)
     settled = {tuple(np.delete(rows[i], free).tolist()): rows[i] for i in ample if stepped}
     return Model.fit(question, samples, statistics), samples, settled
+
+
+class _FitInputs:
+    """Equal to others with the very same points, and a question that differs only in what no fit reads."""
+
+    def __init__(self, history: History, samples: Samples) -> None:
+        self.history, self.samples = history, samples
+        terms = [constraint.terms for constraint in history.question.simulated_constraints]
+        self._key = id(history.points), terms, replace(history.question, constraints=())
+
+    def __hash__(self) -> int:
+        return self._key[0]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _FitInputs) and self._key == other._key
+
+
+@lru_cache(maxsize=2)  # a report's what-ifs all ask for the same fit
+def _shared_fit(inputs: _FitInputs) -> Model:
+    return Model.fit(inputs.history.question, inputs.samples, Statistics.of(inputs.history))
 
 
 def free_settings(space: Space) -> list[int]:
