@@ -178,7 +178,8 @@ def _term_limits(rows: DesignRows, term: Term, confidence: float) -> tuple[float
 def quantile_values(rows: DesignRows, term: Term) -> Floats:
     """What a quantile is taken over. A failure that counts against a bound lies beyond it."""
     failed = len(rows.failures(term)) if term.wants and rows.question.on_failure == "count-against" else 0
-    return np.append(rows.values(term), np.full(failed, -math.inf if term.wants > 0 else math.inf))
+    beyond = np.full(failed, -math.inf if term.wants > 0 else math.inf)
+    return np.append(rows.values(term), beyond) if failed else rows.values(term)
 
 
 def heavy_tails(rows: DesignRows, measure: Measure) -> Iterator[str]:

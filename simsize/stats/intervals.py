@@ -70,16 +70,17 @@ def quantile_interval(values: Floats, level: float, confidence: float = 0.95) ->
     """R's type 7 quantile, and limits that are order statistics.
 
     They cover at least as often as they say, for any distribution. A limit that so few values cannot give is
-    infinite. Values may be infinite.
+    infinite. Values may be infinite. There may be millions, so they are sorted in place.
     """
-    ordered, count, tail = np.sort(values), len(values), (1 - confidence) / 2
+    values.sort()
+    count, tail = len(values), (1 - confidence) / 2
     if not count:
         return math.nan, -math.inf, math.inf
     below, part = divmod((count - 1) * level, 1)
-    left, right = float(ordered[int(below)]), float(ordered[min(int(below) + 1, count - 1)])
+    left, right = float(values[int(below)]), float(values[min(int(below) + 1, count - 1)])
     estimate = left if part == 0 or left == right or math.isinf(left) else left + part * (right - left)
-    low = float(ordered[rank - 1]) if (rank := _rank(count, level, tail)) else -math.inf
-    high = float(ordered[-rank]) if (rank := _rank(count, 1 - level, tail)) else math.inf
+    low = float(values[rank - 1]) if (rank := _rank(count, level, tail)) else -math.inf
+    high = float(values[-rank]) if (rank := _rank(count, 1 - level, tail)) else math.inf
     return estimate, low, high
 
 
@@ -118,7 +119,7 @@ def has_heavy_tail(values: Floats, of_variance: bool = False) -> bool:
     """Whether a few extreme values leave the error of the mean, or of the variance, too uncertain to trust."""
     if not has_high_kurtosis(values):
         return False
-    kurtosis = _shape(_squared_deviations(values) if of_variance else values)[2]
+    kurtosis = _shape((values - values.mean()) ** 2 if of_variance else values)[2]
     return _degrees(len(values), kurtosis) < _FEWEST_DEGREES
 
 
@@ -136,14 +137,8 @@ def _shape(values: Floats) -> tuple[float, float, float]:
 
 
 def _parts(values: Floats) -> list[Floats]:
-    """There may be millions of values, so nothing here holds more than one whole copy of them."""
+    """There may be millions of values, so no power of them all is held at once."""
     return [values[start : start + 500_000] for start in range(0, len(values), 500_000)]
-
-
-def _squared_deviations(values: Floats) -> Floats:
-    deviations = values - values.mean()
-    deviations *= deviations
-    return np.asarray(deviations)
 
 
 def _degrees(count: int, kurtosis: float) -> float:
@@ -156,22 +151,26 @@ def variance_interval(values: Floats, confidence: float = 0.95) -> tuple[float, 
 
     They are Bonett's, which take the kurtosis from the values. It is understated in just those samples whose variance
     is, so the upper limit is at least that of the squared deviations' skewed mean.
+
+    There may be millions of values, so they are overwritten and not copied.
     """
     count, z = len(values), normal_quantile(confidence)
     if count < 2:
         return math.nan, 0.0, math.inf
-    variance = float(np.var(values, ddof=1))
+    mean = values.mean()
+    variance = sum(float(np.square(part - mean).sum()) for part in _parts(values)) / (count - 1)
     if count <= 2 * max(z, 2):
         return variance, 0.0, math.inf
     if variance == 0:
         return 0.0, 0.0, 0.0
     trimmed = int(count / (2 * math.sqrt(count - 4)))
-    centre = np.sort(values)[trimmed : count - trimmed].mean()
+    values.sort()
+    centre = values[trimmed : count - trimmed].mean()
     fourths = sum(float(np.square(np.square(part - centre) / variance).sum()) for part in _parts(values))
     kurtosis = count * fourths / (count - 1) ** 2
     factor = count / (count - z)
     reach = math.exp(z * factor * math.sqrt((kurtosis - (count - 3) / count) / (count - 1)))
-    squares = _squared_deviations(values)
+    squares = np.square(np.subtract(values, mean, out=values), out=values)
     squares *= count / (count - 1)
     _, high = skewed_mean_limits(squares, confidence)
     return variance, min(variance, factor * variance / reach), max(high, factor * variance * reach)

@@ -264,6 +264,7 @@ def _trace(running: Running, opening: int) -> dict[str, Any]:
 
 def _is_dominated(values: Floats) -> bool:
     """Whether one replicate holds over a quarter of the sum of squares of an outcome that is not binary."""
-    mean = values.mean()
-    largest = max(values.max() - mean, mean - values.min())
-    return bool(largest**2 > 0.25 * len(values) * values.var()) and not np.isin(values, (0, 1)).all()
+    if np.isin(values, (0, 1)).all():
+        return False
+    values -= values.mean()  # in place, since there may be millions
+    return bool(max(values.max(), -values.min()) ** 2 > 0.25 * (values @ values))
