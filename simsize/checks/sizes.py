@@ -22,7 +22,6 @@ from simsize.errors import InputError
 from simsize.evidence.history import History
 from simsize.evidence.ledger import Order
 from simsize.methods import adaptive
-from simsize.methods.size_table import plan_table
 from simsize.question.kinds import KINDS
 from simsize.question.statistics import quantiles_in, require_support
 from simsize.question.values import as_stored, digest
@@ -151,7 +150,7 @@ class _SharedTable:
         allowance = Allowance(budget, spent, self.snapshot.state.seed, self.snapshot.simulator.block)
         cells = [adaptive.Cell(cell.question, cell.fixed) for cell in self.cells]
         with threadpool_limits(1):  # sums in linear algebra would otherwise round by the number of cores
-            return plan_table(cells, History(self.question, points), allowance)
+            return adaptive.plan_table(cells, History(self.question, points), allowance)
 
     def result(self, spent: int) -> dict[str, Any]:
         """The table. If an earlier one had the same cells and evidence, that one, and otherwise it is stored."""

@@ -127,9 +127,9 @@ class History:
 
     def sample(self, term: Term, streams: Sequence[str] = (MAIN, IMPORTED)) -> Sample:
         """Pool a term by design over independent streams. Designs with nothing usable are left out."""
-        return self._pooled(term, self._points(term.scenario, streams))
+        return self._pooled(term, self.points_of(term.scenario, streams))
 
-    def _points(self, scenario: str, streams: Sequence[str] = (MAIN, IMPORTED)) -> list[Point]:
+    def points_of(self, scenario: str, streams: Sequence[str] = (MAIN, IMPORTED)) -> list[Point]:
         return [point for point in self.points if point.scenario == scenario and point.stream in streams]
 
     def _pooled(self, term: Term, points: Iterable[Point]) -> Sample:
@@ -170,7 +170,7 @@ class History:
 
     def trials(self, scenario: str) -> list[Design]:
         """The distinct trials that have replicates in a scenario, in the order of their first request."""
-        trials = (self.trial(point.design) for point in self._points(scenario))
+        trials = (self.trial(point.design) for point in self.points_of(scenario))
         return list({tuple(trial.items()): trial for trial in trials}.values())
 
     def sample_over(
@@ -192,7 +192,7 @@ class History:
         key = term.scenario, term.outcome, tuple(trial.items()), tuple(setting.items())
         points = [
             point
-            for point in self._points(term.scenario)
+            for point in self.points_of(term.scenario)
             if self.trial(point.design) == trial
             and point.assumptions == setting
             and self._rescorable(point, term)
@@ -218,7 +218,7 @@ class History:
 
     def unscorable(self, term: Term) -> Sample:
         """Pool the points that `sample_over` cannot score again, such as imported counts."""
-        return self._pooled(term, (p for p in self._points(term.scenario) if not self._rescorable(p, term)))
+        return self._pooled(term, (p for p in self.points_of(term.scenario) if not self._rescorable(p, term)))
 
     def _rescorable(self, point: Point, term: Term) -> bool:
         raw = point.stream != IMPORTED or set(self.statistics(term.outcome)) <= point.outcomes.keys()

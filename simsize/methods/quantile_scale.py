@@ -14,22 +14,17 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from simsize.evidence.history import History, Point
+from simsize.evidence.history import History
 from simsize.question.definition import Columns, Constraint, Design, Parameter, Question, Setting
 from simsize.question.expressions import Floats
+from simsize.question.moments import Summary
 from simsize.question.statistics import quantiles_in
-from simsize.records import IMPORTED, MAIN, Prediction
+from simsize.records import Prediction
 from simsize.stats.intervals import normal_quantile, quantile_interval
 
 _SCORES = np.linspace(-4, 4, 33)
 _FEWEST, _MOST_DESIGNS = 10, 150
 _INFORMATIVE = 2.5  # normal scores from the target within which a share still locates the quantile
-
-
-def usable_points(history: History, scenario: str, outcome: str) -> list[Point]:
-    """Those of a search or an import that have the outcome."""
-    own = (p for p in history.points if p.scenario == scenario and p.stream in (MAIN, IMPORTED))
-    return [point for point in own if outcome in point.outcomes]
 
 
 def distances(
@@ -59,8 +54,8 @@ class QuantileScale:
         question, shapes = history.question, []
         quantile, mirror = quantiles_in(question, constraint)[0], -constraint.sign
         level = quantile.level if mirror > 0 else 1 - quantile.level
-        points = usable_points(history, constraint.terms[0].scenario, quantile.source)
-        points = [point for point in points if point.outcomes[quantile.source].count]
+        points = history.points_of(constraint.terms[0].scenario)
+        points = [point for point in points if point.outcomes.get(quantile.source, Summary()).count]
         points = [point for point in points if point.replicates >= _FEWEST] or points
         for point in sorted(points, key=lambda point: -point.replicates)[:_MOST_DESIGNS]:
             values = mirror * history.raw(point).get(quantile.source, np.empty(0))
@@ -91,26 +86,26 @@ class QuantileScale:
         gaps = distances(self.question.parameters, designs, [shape["design"] for shape in self.shapes])
         gaps += [shape.get("away", 0.0) for shape in self.shapes]
         shifts = target - special.ndtri(np.clip([share.estimate, share.high, share.low], 1e-12, 1 - 1e-12))
-        found = self._from_neighbours(gaps)
+        quantiles = self._from_neighbours(gaps)
         counts = np.array([shape["count"] for shape in self.shapes])
         ample = counts >= min(counts.max(), 10 / min(level, 1 - level))
         nearest = np.where(ample, gaps, np.inf).argmin(axis=1)
         for index in np.unique(nearest):
             curve, here = self.shapes[index]["curve"], (nearest == index) & (np.abs(shifts[0]) < _INFORMATIVE)
             if curve[0] < bound < curve[-1]:
-                found[:, here] = self._shifted(self.shapes[index], bound, shifts[:, here])
+                quantiles[:, here] = self._shifted(self.shapes[index], bound, shifts[:, here])
         # Whatever their source, the figures lie on the side of the bound that the search found.
-        found = np.where(shifts <= 0, np.minimum(found, bound), np.maximum(found, bound))
-        estimate, low, high = mirror * (found if mirror > 0 else found[[0, 2, 1]])
+        quantiles = np.where(shifts <= 0, np.minimum(quantiles, bound), np.maximum(quantiles, bound))
+        estimate, low, high = mirror * (quantiles if mirror > 0 else quantiles[[0, 2, 1]])
         return Prediction(estimate, (high - low) / 2 / normal_quantile(self.question.confidence), low, high)
 
     def _shifted(self, shape: Mapping[str, Any], bound: float, shifts: Floats) -> Floats:
         """Q(z_c + shift) for an estimate and its limits, which widen for the error of Q itself. Shape (3, designs)."""
         start = np.interp(bound, shape["curve"], _SCORES)
-        estimate, low, high = found = np.interp(start + shifts, _SCORES, shape["curve"])
+        estimate, low, high = quantiles = np.interp(start + shifts, _SCORES, shape["curve"])
         # A gap that spans k order statistics has a relative error of about 1 / sqrt(k).
         spanned = shape["count"] * np.abs(special.ndtr(start + shifts) - special.ndtr(start))
-        errors = normal_quantile(self.question.confidence) * np.abs(found - bound) / np.sqrt(spanned + 1)
+        errors = normal_quantile(self.question.confidence) * np.abs(quantiles - bound) / np.sqrt(spanned + 1)
         below, above = np.hypot(estimate - low, errors[1]), np.hypot(high - estimate, errors[2])
         return np.stack([estimate, estimate - below, estimate + above])
 

@@ -48,7 +48,7 @@ def column_name(scenario: str, assumption: str) -> str:
 def setting_columns(scenario: Scenario, settings: Sequence[Setting]) -> Columns:
     """The columns of a scenario's varying assumptions, at some of its settings."""
     names = (parameter.name for parameter in scenario.varying)
-    return {column_name(scenario.name, name): np.array([one[name] for one in settings]) for name in names}
+    return {column_name(scenario.name, name): np.array([at[name] for at in settings]) for name in names}
 
 
 def settings_in(points: Iterable[Point], scenario: str) -> list[Setting]:
@@ -75,7 +75,7 @@ def single_cases(question: Question, measure: Measure, tested: Tested) -> list[t
         objectives=(measure,) if isinstance(measure, Objective) else (),
         quantities=(measure,) if isinstance(measure, Quantity) else (),
     )
-    settings, found = Settings(alone), {}
+    settings, cases = Settings(alone), {}
     for chosen in itertools.product(*(tested.get(s.name, [s.middle]) for s in scenarios)):
         pairs = list(zip(scenarios, chosen, strict=True))
         values = {(p, setting[p.name]) for scenario, setting in pairs for p in scenario.varying}
@@ -84,8 +84,8 @@ def single_cases(question: Question, measure: Measure, tested: Tested) -> list[t
                 scenario.name: Scenario(scenario.name, scenario.at(setting)) for scenario, setting in pairs
             }
             at = {settings.label(measure, p): dict(values)[p] for p in settings.free(measure)}
-            found[tuple(at.values())] = at, replace(alone, scenarios=tuple(fixed.values()))
-    return [found[key] for key in sorted(found)]
+            cases[tuple(at.values())] = at, replace(alone, scenarios=tuple(fixed.values()))
+    return [cases[key] for key in sorted(cases)]
 
 
 def cases_at(question: Question, measures: Iterable[Measure], design: Design, tested: Tested) -> list[Case]:

@@ -119,13 +119,13 @@ class Space:
             unit = low_discrepancy(tries, len(self.low), rng)
             rows = self.from_unit(unit)
             rows[2::3] = self.from_unit(unit[2::3], log=False)
-            found = distinct(rows[self.admits(rows)])
-            if len(found) >= count or (len(found) and self.size <= tries / 4):
-                return found[:count]
+            admitted = distinct(rows[self.admits(rows)])
+            if len(admitted) >= count or (len(admitted) and self.size <= tries / 4):
+                return admitted[:count]
         if self.size <= 200_000:
             rows = rng.permutation(self.grid())
-            return distinct(np.vstack([found, rows[self.admits(rows)]]))[:count]
-        return distinct(np.vstack([found, self._descend(rows[: max(count, 400)], rng)]))[:count]
+            return distinct(np.vstack([admitted, rows[self.admits(rows)]]))[:count]
+        return distinct(np.vstack([admitted, self._descend(rows[: max(count, 400)], rng)]))[:count]
 
     def neighbours(self, rows: Floats, rng: np.random.Generator, reach: float = 0.4) -> Floats:
         """A random move from each row, in a few parameters, at a random scale up to `reach` of the ranges."""

@@ -54,24 +54,19 @@ def _exchange(pool: Floats, count: int, rng: np.random.Generator) -> Floats:
 
 def polish(design: Floats) -> Floats:
     """The nearest local minimum in the unit cube."""
-
-    def log_criterion(flat: Floats) -> tuple[float, Floats]:
-        points = flat.reshape(design.shape)
-        apart, terms = points[:, None] - points, _pair_terms(points, points)
-        np.fill_diagonal(terms, 0.0)
-        gradient = -4 * np.einsum("ij,ijd->id", terms, apart / (apart**2 + _TIE))
-        return float(np.log(terms.sum())), gradient.ravel() / terms.sum()
-
     # SLSQP would also do, but is cubic in n * k. Small first steps keep L-BFGS-B from jumping across a tie.
     step = 0.01 / len(design)
 
-    def scaled(flat: Floats) -> tuple[float, Floats]:
-        value, gradient = log_criterion(flat * step)
-        return value, gradient * step
+    def log_criterion(steps: Floats) -> tuple[float, Floats]:
+        points = step * steps.reshape(design.shape)
+        apart, terms = points[:, None] - points, _pair_terms(points, points)
+        np.fill_diagonal(terms, 0.0)
+        gradient = -4 * np.einsum("ij,ijd->id", terms, apart / (apart**2 + _TIE))
+        return float(np.log(terms.sum())), gradient.ravel() / terms.sum() * step
 
     bounds = [(0.0, 1 / step)] * design.size
-    found = optimize.minimize(scaled, design.ravel() / step, jac=True, method="L-BFGS-B", bounds=bounds)
-    return np.asarray(np.clip(found.x * step, 0, 1).reshape(design.shape))
+    best = optimize.minimize(log_criterion, design.ravel() / step, jac=True, method="L-BFGS-B", bounds=bounds)
+    return np.asarray(np.clip(best.x * step, 0, 1).reshape(design.shape))
 
 
 def distinct(points: Floats, within: float) -> Floats:
@@ -106,8 +101,8 @@ class Polytope:
         """The centre of the largest ball that fits, or None when none does."""
         normals, offsets = self._faces
         cost = np.append(np.zeros(normals.shape[1]), -1.0)
-        found = optimize.linprog(cost, np.column_stack([normals, np.ones(len(offsets))]), offsets)
-        return found.x[:-1] if found.success and found.x[-1] > 1e-7 else None
+        ball = optimize.linprog(cost, np.column_stack([normals, np.ones(len(offsets))]), offsets)
+        return ball.x[:-1] if ball.success and ball.x[-1] > 1e-7 else None
 
     @property
     def has_volume(self) -> bool:
@@ -123,8 +118,8 @@ class Polytope:
         normals, offsets = self._faces
         if k == 1:
             return np.array([[-offsets[normals[:, 0] < 0].min()], [offsets[normals[:, 0] > 0].min()]])
-        found = spatial.HalfspaceIntersection(np.column_stack([normals, -offsets]), self._inside)
-        return distinct(np.unique(np.round(found.intersections, 12).clip(0, 1) + 0.0, axis=0), 1e-9)
+        hull = spatial.HalfspaceIntersection(np.column_stack([normals, -offsets]), self._inside)
+        return distinct(np.unique(np.round(hull.intersections, 12).clip(0, 1) + 0.0, axis=0), 1e-9)
 
     @property
     def centre(self) -> Floats:

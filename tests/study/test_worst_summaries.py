@@ -5,7 +5,7 @@ import pytest
 from scipy.special import ndtr, ndtri
 
 import simsize
-from simsize.methods.summary_evidence import without_rare
+from simsize.methods.summary_search import without_rare
 from simsize.records import Answer, Candidate, Request
 from tests import small_study
 from tests.support import offline

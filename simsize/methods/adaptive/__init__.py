@@ -5,6 +5,7 @@ and reports a Pareto set whose members are all feasible with the stated posterio
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -16,30 +17,33 @@ from simsize.methods.adaptive.answer import (
     bound_notes,
     candidates,
     conclude,
+    explain,
     names_of,
     noticed,
     poor_fits,
     record,
+    tolerant,
 )
 from simsize.methods.adaptive.assumptions.allocation import allocate, allocate_among
 from simsize.methods.adaptive.assumptions.cells import CellState, Judges, search_cells
-from simsize.methods.adaptive.assumptions.profiles import Cell
 from simsize.methods.adaptive.assumptions.worst_case import (
+    Cell,
     assumption_notes,
     curves,
     settings_to_test,
     stored_model,
 )
 from simsize.methods.adaptive.model import Model, Samples
-from simsize.methods.adaptive.no_design import explain, tolerant
 from simsize.methods.adaptive.rescoring import fit_history
-from simsize.methods.adaptive.search import AmongSimulated, Search, SearchState, search_of
+from simsize.methods.adaptive.search import Search, SearchState, search_of
 from simsize.methods.adaptive.statistics import Statistics
 from simsize.methods.remarks import rounded_up, run_more
 from simsize.methods.settings import Settings, varies
 from simsize.methods.space import Space
+from simsize.methods.summary_search import restated
 from simsize.question.definition import Columns, Question, Term
 from simsize.question.expressions import Floats
+from simsize.question.statistics import as_shares
 from simsize.records import Allowance, Answer, Caution, Fit, Prediction, Request, Step
 
 __all__ = [
@@ -88,10 +92,8 @@ class _Round:
 
     def __init__(self, question: Question, history: History, allowance: Allowance) -> None:
         self.history, self.allowance = history, allowance
-        self.space, self.rng = (
-            Space(question, rounds.DIGITS),
-            np.random.default_rng(history.seed(allowance.seed)),
-        )
+        self.space = Space(question, rounds.DIGITS)
+        self.rng = np.random.default_rng(history.seed(allowance.seed))
         self.spread = self.space.sample(rounds.SPREAD, self.rng)
         self.samples: Samples = {term: history.sample(term) for term in question.terms}
         self.unseen = [term for term, sample in self.samples.items() if not sample.designs]
@@ -105,9 +107,8 @@ class _Round:
             return tuple(rounds.opening(self.space, designs, scenarios, self.allowance, share))
         settings, rng = Settings(question), np.random.default_rng(self.allowance.seed)
         designs = np.resize(designs, (_OPENING_POINTS, designs.shape[1]))
-        designs[:16] = rng.permutation(
-            designs[:16]
-        )  # two even sequences would otherwise rise and fall together
+        # Two even sequences would otherwise rise and fall together.
+        designs[:16] = rng.permutation(designs[:16])
         points = np.hstack([designs, settings.spread(_OPENING_POINTS, rng)])
         requests = rounds.opening(settings.points, points, scenarios, self.allowance, share)
         return rounds.joined(settings.request(r.scenario, r.design, r.replicates) for r in requests)
@@ -122,7 +123,7 @@ class _Round:
         """A search for the worst case is a table of one cell."""
         if not varies(search.model.question):
             return SearchState.of(search, self.spread, thorough)
-        cells = search_cells(search, [Cell(search.model.question, {})], self.spread, thorough)
+        cells = search_cells(search, [Cell(search.model.question)], self.spread, thorough)
         return cells[0] if cells else None
 
     def is_precise(self, state: SearchState | None) -> bool:
@@ -157,7 +158,7 @@ def answer_from(
         note += f" About {more:,} should give a first answer: {run_more(more)}."
         return Step(Answer("undecided", "set", notes=(note,), details={"more_budget": {"replicates": more}}))
 
-    search, samples = now.fitted([Cell(question, {})] if varies(question) else [])
+    search, samples = now.fitted([Cell(question)] if varies(question) else [])
     state = now.state(search, thorough=final)
     climbs = bool(state and replace(state, largest=now.largest).needs_larger)
     if not final and not climbs and now.is_precise(state):
@@ -169,9 +170,8 @@ def answer_from(
 
     answer = conclude(state, samples, final, rng)
     if isinstance(state, CellState):
-        answer = replace(
-            answer, notes=(*assumption_notes(state.profiles.settings, question, samples), *answer.notes)
-        )
+        notes = assumption_notes(state.profiles.settings, question, samples)
+        answer = replace(answer, notes=(*notes, *answer.notes))
     if question.precision and final and answer.designs:
         gap = state.shortfall(state.sure)
         verdict = "is reached" if gap <= question.precision else "was not reached within the budget"
@@ -208,9 +208,8 @@ def among_simulated(space: Space, history: History, rng: np.random.Generator) ->
     if not len(rows):
         return None
     model = Model.fit(space.question, samples, Statistics.of(history))
-    return SearchState.of(
-        AmongSimulated(model, space, rows, np.zeros(len(rows), bool), rng), rows, thorough=True
-    )
+    search = Search(model, space, rows, np.zeros(len(rows), bool), rng, only_simulated=True)
+    return SearchState.of(search, rows, thorough=True)
 
 
 @dataclass(frozen=True)
@@ -229,6 +228,47 @@ def plan_table(cells: Sequence[Cell], history: History, allowance: Allowance) ->
 
     The chance that every design of every cell meets every constraint is at least the question's confidence.
     """
+    means = [replace(cell, question=as_shares(cell.question)) for cell in cells]
+    step = _plan_bounds(means, history, allowance)
+    answers, cautions = [], dict.fromkeys(step.cautions)
+    for cell, answer in zip(cells, step.answers, strict=False):
+        own = tuple(point for point in history.points if cell.has(point.scenario, point.assumptions))
+        enough = {point.scenario for point in own} >= {term.scenario for term in cell.question.terms}
+        evidence = History(cell.question, own if enough else history.points)
+        answers.append(restated(evidence, Step(answer)).answer)
+        cautions |= dict.fromkeys(answers[-1].cautions)
+    return replace(step, answers=tuple(answers), cautions=tuple(cautions))
+
+
+def _plan_bounds(cells: Sequence[Cell], history: History, allowance: Allowance) -> TableStep:
+    """Each bound on a quantile has a share, and so a surrogate, of its own. All of them use every replicate.
+
+    The cells of each bound plan an equal part of a round. They are answered together, so that one confidence covers
+    the table: the risks of different constraints are added, which holds however their surrogates are correlated.
+    """
+    groups: dict[tuple[Term, ...], list[Cell]] = {}
+    for cell in cells:
+        groups.setdefault(cell.question.terms, []).append(cell)
+    if not allowance.left:
+        versions = zip(*(first.question.constraints for first, *_ in groups.values()), strict=True)
+        constraints = (  # the table's question only says which terms to model: each cell is judged by its own
+            replace(alike[0], terms=tuple(dict.fromkeys(term for c in alike for term in c.terms)))
+            for alike in versions
+        )
+        question = replace(cells[0].question, constraints=tuple(constraints))
+        return _plan_cells(cells, History(question, history.points), allowance)
+    requests: list[Request] = []
+    spent, blocks = allowance.spent // len(groups), -(-allowance.left // allowance.block)
+    edges = [min(allowance.left, i * blocks // len(groups) * allowance.block) for i in range(len(groups) + 1)]
+    for group, (start, end) in zip(groups.values(), pairwise(edges), strict=True):
+        if end > start:
+            part = replace(allowance, budget=spent + end - start, spent=spent)
+            requests += _plan_cells(group, History(group[0].question, history.points), part).requests
+    return TableStep(tuple(requests))
+
+
+def _plan_cells(cells: Sequence[Cell], history: History, allowance: Allowance) -> TableStep:
+    """For cells whose terms are all among those of the history's question."""
     question, now = history.question, _Round(history.question, history, allowance)
     if not len(now.spread):
         return TableStep(answers=(Answer("unreachable", "set"),) * len(cells))
@@ -252,9 +292,8 @@ def plan_table(cells: Sequence[Cell], history: History, allowance: Allowance) ->
     answers = tuple(_cell_answer(state, samples, now.rng) for state in states)
     notes = assumption_notes(states[0].profiles.settings, question, samples)
     for note, count in Counter(note for state in states for note in bound_notes(state)).items():
-        notes.append(
-            note if len(cells) == 1 else f"In {count} of {len(cells)} cells: {note[0].lower()}{note[1:]}"
-        )
+        where = f"In {count} of {len(cells)} cells: {note[0].lower()}{note[1:]}"
+        notes.append(note if len(cells) == 1 else where)
     notes += noticed(model, samples)
     return TableStep((), answers, tuple(notes), poor_fits(model), 1 - states[0].certificate.risk)
 
@@ -263,11 +302,9 @@ def _cell_answer(state: CellState, samples: Samples, rng: np.random.Generator) -
     """A design counts as simulated only under the cell's own assumptions."""
     if not len(state.certificate.members):
         return Answer(explain(state, samples, rng)[0], "set")
-    own = {}
+    own, cell = {}, state.profiles.cell
     for term, sample in samples.items():
         pairs = zip(sample.designs, sample.assumptions, strict=True)
-        designs = tuple(
-            design for design, setting in pairs if state.profiles.cell.has(term.scenario, setting)
-        )
+        designs = tuple(design for design, setting in pairs if cell.has(term.scenario, setting))
         own[term] = replace(sample, designs=designs)
     return Answer("solved", "set", candidates(state, own))

@@ -244,19 +244,19 @@ def choose_probes(
     if not continuous and _AMPLE_BLOCKS * allowance.block <= _SHARE * budget:
         each = max(each, allowance.block)  # which takes no longer than a part of a block does
     suspected = any(w.visible[1 : w.hypotheses.exact].max() > _SUSPECTED for w in weights)
-    left = int((_SHARE_IF_SUSPECTED if suspected else _SHARE) * budget) - done.replicates
-    if (left := min(left, most, each * (_MOST_PROBES - len(done.points)))) < each:
+    left = int((_SHARE_IF_SUSPECTED if suspected else _SHARE) * budget) - sum(p.replicates for p, _ in done)
+    if (left := min(left, most, each * (_MOST_PROBES - len(done)))) < each:
         return []
     # Binary pairs that span the same powers would agree or differ together on one stream, so each has its own.
     shared = continuous or len(weights) == len(space.free) == 1
     stream = f"{STREAM}-{each}"
-    earlier = [p.design for p, _ in done.points if (p.scenario, p.stream) == (scenario.name, stream)]
+    earlier = [p.design for p, _ in done if (p.scenario, p.stream) == (scenario.name, stream)]
     probed = space.rows(earlier if shared else [])
-    found = (_options(state, w, model.surrogates[term], probed, each, rng) for w in weights)
-    pairs = _greedily([options for options in found if options], probed, shared, left // each, each / budget)
+    offers = (_options(state, w, model.surrogates[term], probed, each, rng) for w in weights)
+    pairs = _greedily([options for options in offers if options], probed, shared, left // each, each / budget)
     requests = []
     for number, rows in enumerate(pairs):
-        own = stream if shared else f"{stream}-{len(done.points) + 2 * number}"
+        own = stream if shared else f"{stream}-{len(done) + 2 * number}"
         requests += [
             Request(space.design(np.array(r)), scenario.name, each, own, scenario.middle) for r in rows
         ]
@@ -305,9 +305,8 @@ def _options(
     if not hypotheses.continuous:  # these probes are dear, so rules that would change little are let be
         risk *= np.minimum(weights.stakes, 1) ** 2 * np.minimum(np.sqrt(weights.visible / 0.003), 1)
         risk[hypotheses.exact :] *= weights.visible[hypotheses.exact :] > 0.05
-    return _ProbePairs(
-        list(zip(map(tuple, low.tolist()), map(tuple, high.tolist()), strict=True)), overlap, risk
-    )
+    pairs = list(zip(map(tuple, low.tolist()), map(tuple, high.tolist()), strict=True))
+    return _ProbePairs(pairs, overlap, risk)
 
 
 def _pairs(state: SearchState, j: int, probed: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:

@@ -58,9 +58,8 @@ class Linear:
     slopes: Mapping[Term, Floats]
 
     def __getitem__(self, which: Any) -> "Linear":
-        return Linear(
-            self.value[which], self.sd[which], {t: slope[which] for t, slope in self.slopes.items()}
-        )
+        slopes = {term: slope[which] for term, slope in self.slopes.items()}
+        return Linear(self.value[which], self.sd[which], slopes)
 
 
 @dataclass(frozen=True)
@@ -161,8 +160,8 @@ class Model:
     @cached_property
     def rules(self) -> dict[Rule, float]:
         """The rounding rules that any term was fitted under, each with its highest probability."""
-        found = (pair for rounding in self.roundings.values() for pair in rounding.rules.items())
-        return dict(sorted(found, key=lambda pair: pair[1]))
+        pairs = (pair for rounding in self.roundings.values() for pair in rounding.rules.items())
+        return dict(sorted(pairs, key=lambda pair: pair[1]))
 
     def own_sample(self, trial: History, term: Term, columns: Columns, prior: Posterior) -> Sample:
         """A trial's replicates, scored at each of its designs in `columns`: an entry for each of `prior`'s."""

@@ -21,7 +21,7 @@ from simsize.methods.settings import settings_in
 from simsize.methods.space import Space, distinct
 from simsize.question.definition import Design, Term
 from simsize.question.expressions import Floats
-from simsize.records import IMPORTED, MAIN
+from simsize.records import MAIN
 from simsize.stats.gp.model_average import Posterior
 from simsize.stats.intervals import adjusted_proportion
 from simsize.stats.spread import low_discrepancy
@@ -63,9 +63,9 @@ def fit_history(
     ample = [i for i in inside if _is_ample(trials[i], history, terms, statistics)]
     if len(free) and len(inside):
         judges = {i: judge(pilot, trials[i]) if judge else pilot for i in inside}
-        for one in {id(model): model for model in judges.values()}.values():
-            alike = [i for i in inside if judges[i] is one]
-            rows[alike] = _best_settings(one, space, rows[alike], rng)
+        for shared in {id(model): model for model in judges.values()}.values():
+            alike = [i for i in inside if judges[i] is shared]
+            rows[alike] = _best_settings(shared, space, rows[alike], rng)
         for i in ample:
             rows[i] = _best_own_setting(judges[i], space, trials[i], terms, rows[i], rng)
     for i in inside:
@@ -108,7 +108,7 @@ def _split(space: Space, history: History) -> tuple[list[Point], list[History]]:
     early: list[Point] = []
     trials: dict[tuple[object, ...], list[Point]] = {}
     for scenario in dict.fromkeys(term.scenario for term in history.question.terms):
-        points = [p for p in history.points if p.scenario == scenario and p.stream in (MAIN, IMPORTED)]
+        points = history.points_of(scenario)
         counts = np.cumsum([point.replicates for point in points])
         first = min(int((counts <= _SPREAD_SHARE * counts[-1]).sum()), _MOST_SPREAD * len(space.free))
         first = max(first, min(int((counts <= _MOST_SHARE * counts[-1]).sum()), _LEAST_SPREAD))
@@ -142,8 +142,8 @@ def _in_ranges(space: Space, designs: Sequence[Design]) -> Floats:
     rows, names = np.full((len(designs), len(space.low)), np.nan), space.question.outcome_only
     middle = space.design(space.from_unit(np.full((1, len(space.low)), 0.5))[0])
     for row, design in zip(rows, designs, strict=True):
-        if len(found := space.rows([design, {**design, **{name: middle[name] for name in names}}])):
-            row[:] = space.snap(found)[0]
+        if len(inside := space.rows([design, {**design, **{name: middle[name] for name in names}}])):
+            row[:] = space.snap(inside)[0]
     return rows
 
 

@@ -85,10 +85,8 @@ class Rule:
         if space.categorical[j]:
             return rows
         columns = space.columns(rows)
-        used, unit = (
-            self.used(columns),
-            self.factor_by(columns) ** (-1 if self.multiplies else 1) * self.factor,
-        )
+        used = self.used(columns)
+        unit = self.factor_by(columns) ** (-1 if self.multiplies else 1) * self.factor
         edge, step = used - _MODES[self.mode][1] * unit, space.steps[j] or 1e-3 * rows[:, j]
         result = rows.copy()
         for value in (edge + step, edge + step / 2, edge):
@@ -254,7 +252,7 @@ class Hypotheses:
         rules, odds = tuple(candidates), np.array(list(candidates.values()))
         odds[(used_values(rules, designs, empty=0) == 0).any(axis=1)] *= _LEAVES_NOBODY
         name = rules[0].parameter
-        pairs = statistics.probes.pairs(name, statistics.compared.get(term, ()))
+        pairs = statistics.pairs(name, term)
         steps = _UNKNOWN_STEPS[statistics.tell_apart(term)] * _IF_PARTLY ** sum(pair.partly for pair in pairs)
         odds = np.concatenate([[1], odds, np.full(_WIDTHS, steps / _WIDTHS), [_NO_EFFECT] * 2])
         return cls(question, encoding, name, rules, odds, designs, pairs, statistics.tell_apart(term))

@@ -13,7 +13,7 @@ from simsize.methods.settings import varies
 from simsize.methods.space import Space, sizes_of
 from simsize.question.definition import Question
 from simsize.question.expressions import Floats
-from simsize.records import IMPORTED, MAIN, Allowance, Request
+from simsize.records import MAIN, Allowance, Request
 
 SPREAD = 300  # designs that cover the ranges, from which a round's search starts
 DIGITS = 4  # of a real parameter, so that a design can be written down exactly
@@ -42,8 +42,7 @@ def largest_tried(history: History) -> float:
     """The greatest size that has been reached in every scenario; 0 before the opening."""
     question, reached = history.question, []
     for scenario in {term.scenario for term in question.terms}:
-        points = (p for p in history.points if p.scenario == scenario and p.stream in (MAIN, IMPORTED))
-        designs = [point.design for point in points if not history.predates(point)]
+        designs = [point.design for point in history.points_of(scenario) if not history.predates(point)]
         reached.append(float(sizes_of(question, question.columns(designs)).max()) if designs else 0.0)
     return min(reached, default=np.inf)
 
@@ -136,9 +135,9 @@ def overlapping(requests: Sequence[Request], allowance: Allowance, question: Que
 
 def joined(requests: Iterable[Request]) -> tuple[Request, ...]:
     """One request for each design, scenario and setting of its assumptions."""
-    found: dict[object, Request] = {}
+    merged: dict[object, Request] = {}
     for request in requests:
         key = request.scenario, tuple(request.design.items()), tuple(request.assumptions.items())
-        more = found[key].replicates if key in found else 0
-        found[key] = replace(request, replicates=request.replicates + more)
-    return tuple(found.values())
+        more = merged[key].replicates if key in merged else 0
+        merged[key] = replace(request, replicates=request.replicates + more)
+    return tuple(merged.values())

@@ -46,6 +46,7 @@ class Search:
     """`simulated` holds the rows of the designs with evidence, and `all_failed` marks those where no replicate
     could be used: the model knows nothing there, so designs that are nearest to one are left out.
     `settled` has the only design to consider of each trial whose own replicates have chosen its setting.
+    With `only_simulated`, no other designs are considered.
     """
 
     model: Model
@@ -54,15 +55,18 @@ class Search:
     all_failed: NDArray[np.bool_]
     rng: np.random.Generator
     settled: Settled = field(default_factory=dict)
+    only_simulated: bool = False
 
     @property
     def listed(self) -> bool:
-        return self.space.size <= _LISTED
+        return self.only_simulated or self.space.size <= _LISTED
 
     def start(self, spread: Floats) -> CandidatePool:
         """Assess `spread`, the extremes of the ranges and the simulated designs."""
         if self.listed:
-            return CandidatePool.join(self.assessed(self.space.grid()))
+            return CandidatePool.join(
+                self.assessed(self.simulated if self.only_simulated else self.space.grid())
+            )
         corners = self.space.from_unit(self.rng.integers(0, 2, (32, len(self.space.low))).astype(float))
         extremes = self.space.repaired(np.vstack([self.space.low, self.space.high, corners]), self.rng)
         return CandidatePool.join(self.assessed(np.vstack([spread, extremes, self.simulated])))
@@ -118,9 +122,9 @@ class Search:
         """Mostly neighbours; the rest move by a difference of two good designs, which follows a ridge."""
         children = self.space.neighbours(parents, self.rng, reach)
         count = len(children[::4])
-        one, other = population[self.rng.integers(len(population), size=(2, count))]
+        first, second = population[self.rng.integers(len(population), size=(2, count))]
         stride = np.where(self.rng.random((count, 1)) < 0.3, 1.0, self.rng.random((count, 1)))
-        children[::4] = self.space.snap(parents[::4] + stride * (one - other))
+        children[::4] = self.space.snap(parents[::4] + stride * (first - second))
         return children
 
     def _towards(self, rows: Floats, aims: Floats) -> list[CandidatePool]:
@@ -144,17 +148,6 @@ class Search:
             stride = -miss * (there - here) / np.where(np.abs(change) > 1e-9, change, 1e-9)
             here, stride = there, stride.clip(-0.4, 0.4)
         return [self._usable(step) for step in steps]
-
-
-class AmongSimulated(Search):
-    """A search that considers only the designs which were simulated."""
-
-    @property
-    def listed(self) -> bool:
-        return True
-
-    def start(self, spread: Floats) -> CandidatePool:
-        return CandidatePool.join(self.assessed(self.simulated))
 
 
 def _worth_keeping(
@@ -219,15 +212,14 @@ class SearchState:
         if not len(start):
             return None
         if search.listed:
-            return cls._certified(search, start, start, 7 if thorough else 2)
+            return cls._certified(search, start, start, 7 if thorough else 2, None)
         sure, several = -float(ndtri(allowed_risk(model, search.space))), len(question.objectives) > 1
         levels = [-float(ndtri(question.confidence)), 0.0, sure / 2, sure, *([sure + 1] if several else [])]
         moves = 120 if several else 60
-        rough = quick.improve(
-            start, levels, 1 if direct else 1 + min(width, 8), 2 * moves if direct else moves
-        )
+        generations = 1 if direct else 1 + min(width, 8)
+        rough = quick.improve(start, levels, generations, 2 * moves if direct else moves)
         pool = CandidatePool.join(search.assessed(rough.rows))
-        state = cls._certified(search, start, pool, 2)
+        state = cls._certified(search, start, pool, 2, None)
         if not thorough:
             return state
         level = state.certificate.level
@@ -237,12 +229,7 @@ class SearchState:
 
     @classmethod
     def _certified(
-        cls,
-        search: Search,
-        spread: CandidatePool,
-        pool: CandidatePool,
-        steps: int,
-        first: float | None = None,
+        cls, search: Search, spread: CandidatePool, pool: CandidatePool, steps: int, first: float | None
     ) -> Self:
         sure = -float(ndtri(allowed_risk(search.model, search.space)))
         ends = [pool.front(level) for level in (-sure, 0.0, sure + 0.5 * (pool.objectives.shape[1] > 1))]

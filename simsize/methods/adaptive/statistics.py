@@ -37,42 +37,6 @@ class Pair:
     partly: bool
 
 
-@dataclass(frozen=True)
-class Probes:
-    """The probed points, each with its values."""
-
-    points: tuple[tuple[Point, Mapping[str, Floats]], ...] = ()
-
-    @classmethod
-    def read(cls, history: History) -> Self:
-        return cls(tuple((point, point.raw()) for point in history.points if point.stream.startswith(STREAM)))
-
-    @property
-    def replicates(self) -> int:
-        return sum(point.replicates for point, _ in self.points)
-
-    def pairs(self, parameter: str, compared: Sequence[str]) -> list[Pair]:
-        """The pairs along a parameter, which are the `same` if all the `compared` outcomes are."""
-        lines: dict[object, list[tuple[Point, Floats]]] = {}
-        for point, values in self.points:
-            table = np.array([values[name] for name in compared if name in values])
-            if np.isfinite(table).any():
-                rest = tuple(value for name, value in point.design.items() if name != parameter)
-                key = point.scenario, point.stream, tuple(point.assumptions.items()), table.shape, rest
-                lines.setdefault(key, []).append((point, table))
-        pairs = []
-        for line in lines.values():
-            line.sort(key=lambda probe: probe[0].design[parameter])
-            for (low, one), (high, other) in pairwise(line):
-                equal = np.isclose(one, other, 1e-11, 0, equal_nan=True).all(axis=0)
-                fractional = (np.nan_to_num(one, posinf=0, neginf=0) % 1 != 0).any(
-                    axis=0
-                )  # so no default value
-                same, partly = bool(equal.all()), bool((equal & fractional).any())
-                pairs.append(Pair(low.design, high.design, low.replicates, same, partly and not same))
-        return pairs
-
-
 def _compared_outcomes(history: History, term: Term) -> tuple[str, ...]:
     """The returned values behind a term. If they are only binary, other random ones speak for them."""
     behind = history.statistics(term.outcome)
@@ -95,7 +59,7 @@ class Statistics:
     A `bare` term is a verdict that none of its compared values decides.
     """
 
-    probes: Probes = field(default_factory=Probes)
+    probes: Sequence[tuple[Point, Mapping[str, Floats]]] = ()  # each with its values
     compared: Mapping[Term, tuple[str, ...]] = field(default_factory=dict)
     discrete: frozenset[str] = frozenset()
     continuous: frozenset[str] = frozenset()
@@ -108,7 +72,8 @@ class Statistics:
         discrete = frozenset(name for name in names if _is_discrete(history, name))
         continuous = frozenset(name for name in names if _is_varied(history, name))
         bare = frozenset(term for term in compared if not _has_statistic(history, term, compared[term]))
-        return cls(Probes.read(history), compared, discrete, continuous, bare)
+        probes = [(point, point.raw()) for point in history.points if point.stream.startswith(STREAM)]
+        return cls(probes, compared, discrete, continuous, bare)
 
     def kind(self, term: Term) -> str | None:
         """As `Roughness.statistic`. None where a verdict is returned without its statistic."""
@@ -120,6 +85,26 @@ class Statistics:
     def tell_apart(self, term: Term) -> bool:
         """Whether one replicate nearly always tells two different trials apart."""
         return not self.continuous.difference(self.discrete).isdisjoint(self.compared.get(term, ()))
+
+    def pairs(self, parameter: str, term: Term) -> list[Pair]:
+        """The pairs along a parameter, which are the `same` if all of a term's `compared` values are."""
+        lines: dict[object, list[tuple[Point, Floats]]] = {}
+        for point, values in self.probes:
+            table = np.array([values[name] for name in self.compared.get(term, ()) if name in values])
+            if np.isfinite(table).any():
+                rest = tuple(value for name, value in point.design.items() if name != parameter)
+                key = point.scenario, point.stream, tuple(point.assumptions.items()), table.shape, rest
+                lines.setdefault(key, []).append((point, table))
+        pairs = []
+        for line in lines.values():
+            line.sort(key=lambda probe: probe[0].design[parameter])
+            for (low, below), (high, above) in pairwise(line):
+                equal = np.isclose(below, above, 1e-11, 0, equal_nan=True).all(axis=0)
+                # A whole number may be a default value, which tells nothing.
+                fractional = (np.nan_to_num(below, posinf=0, neginf=0) % 1 != 0).any(axis=0)
+                same, partly = bool(equal.all()), bool((equal & fractional).any())
+                pairs.append(Pair(low.design, high.design, low.replicates, same, partly and not same))
+        return pairs
 
 
 def _has_statistic(history: History, term: Term, compared: tuple[str, ...]) -> bool:

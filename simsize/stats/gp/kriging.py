@@ -307,7 +307,7 @@ class Likelihood:
 
     def refine(self, start: Floats) -> tuple[float, Floats]:
         """The nearest minimum, and the parameters there."""
-        found = optimize.minimize(
+        optimum = optimize.minimize(
             self.with_gradient,
             np.clip(start, *np.transpose(self.bounds)),
             jac=True,
@@ -315,7 +315,7 @@ class Likelihood:
             bounds=self.bounds,
             options={"ftol": 1e-6, "gtol": 1e-2, "maxfun": 60, "maxls": 8},
         )
-        return float(found.fun), found.x
+        return float(optimum.fun), optimum.x
 
     def minimum(self) -> tuple[float, Floats]:
         starts = self.starts()
@@ -323,8 +323,8 @@ class Likelihood:
         # The best starts tend to share a basin, so each must lie a factor of ten from those before it.
         apart = distinct(starts[order], 1.0)
         tries = 4 if self.published else 2 if len(self.y) <= _MANY else 1
-        found = [self.refine(start) for start in apart[:tries]]
-        return min(found, key=lambda pair: round(pair[0], 6))
+        minima = [self.refine(start) for start in apart[:tries]]
+        return min(minima, key=lambda pair: round(pair[0], 6))
 
     def kriging(self, parameters: Floats) -> Kriging:
         trial = self.at(parameters)

@@ -41,40 +41,6 @@ _DESIGN_LENGTH = 2.0
 _SETTLED = 0.05  # a last Newton step, squared, in the standard errors of the observations
 
 
-class AssumptionPairs:
-    """The term along assumptions between inputs (m, columns) and (n, columns), sharing the work between kernels."""
-
-    def __init__(self, left: Floats, right: Floats, assumed: tuple[bool, ...]) -> None:
-        self._left, self._right, self._assumed = left, right, np.array(assumed, dtype=bool)
-        self._along: dict[Lengths, Floats] = {}
-        self._product: dict[Lengths, Floats] = {}
-
-    @cached_property
-    def _designs(self) -> tuple[Floats, tuple[NDArray[np.intp], ...]]:
-        """The correlation between the designs, and the pairs that are one design."""
-        squares = squared_distances(self._left[:, ~self._assumed], self._right[:, ~self._assumed])
-        r = np.sqrt(squares * (3 / max(1.0, (~self._assumed).sum() / 2))) / _DESIGN_LENGTH
-        return (1 + r) * np.exp(-r), np.nonzero(squares < 1e-14)
-
-    @cached_property
-    def _settings(self) -> tuple[Floats, NDArray[np.intp]]:
-        """The distinct assumptions on the left, which are mostly few, and the one that each input has."""
-        settings, which = np.unique(self._left[:, self._assumed], axis=0, return_inverse=True)
-        return settings, which.reshape(-1)
-
-    def covariance(self, curve: float, across: Lengths, nugget: Floats) -> Floats:
-        """(m, n), where `nugget` (m,) is the variance that each left design has of its own."""
-        (designs, (here, there)), (settings, which) = self._designs, self._settings
-        if across not in self._along:
-            r = np.sqrt(5 * squared_distances(settings / across, self._right[:, self._assumed] / across))
-            self._along[across] = (1 + r + r * r / 3) * np.exp(-r)
-            self._product[across] = designs * self._along[across][which]
-        result = curve**2 * self._product[across]
-        if nugget.any():
-            result[here, there] += nugget[here] * self._along[across][which[here], there]
-        return result
-
-
 @dataclass(frozen=True)
 class Kernel:
     """`law` names the prior mean, if any. `lattice` adds so many times the nugget of an exact test's saw-tooth.
@@ -140,6 +106,40 @@ class Points:
         return np.asarray(np.minimum(0.4 * np.exp(-log_sizes.max(axis=1)), 0.04))
 
 
+class AssumptionPairs:
+    """The term along assumptions between inputs (m, columns) and (n, columns), sharing the work between kernels."""
+
+    def __init__(self, left: Floats, right: Floats, assumed: tuple[bool, ...]) -> None:
+        self._left, self._right, self._assumed = left, right, np.array(assumed, dtype=bool)
+        self._along: dict[Lengths, Floats] = {}
+        self._product: dict[Lengths, Floats] = {}
+
+    @cached_property
+    def _designs(self) -> tuple[Floats, tuple[NDArray[np.intp], ...]]:
+        """The correlation between the designs, and the pairs that are one design."""
+        squares = squared_distances(self._left[:, ~self._assumed], self._right[:, ~self._assumed])
+        r = np.sqrt(squares * (3 / max(1.0, (~self._assumed).sum() / 2))) / _DESIGN_LENGTH
+        return (1 + r) * np.exp(-r), np.nonzero(squares < 1e-14)
+
+    @cached_property
+    def _settings(self) -> tuple[Floats, NDArray[np.intp]]:
+        """The distinct assumptions on the left, which are mostly few, and the one that each input has."""
+        settings, which = np.unique(self._left[:, self._assumed], axis=0, return_inverse=True)
+        return settings, which.reshape(-1)
+
+    def covariance(self, kernel: Kernel, nugget: Floats) -> Floats:
+        """(m, n), where `nugget` (m,) is the variance that each left design has of its own."""
+        (designs, (here, there)), (settings, which) = self._designs, self._settings
+        if (across := kernel.across) not in self._along:
+            r = np.sqrt(5 * squared_distances(settings / across, self._right[:, self._assumed] / across))
+            self._along[across] = (1 + r + r * r / 3) * np.exp(-r)
+            self._product[across] = designs * self._along[across][which]
+        result = kernel.curve**2 * self._product[across]
+        if nugget.any():
+            result[here, there] += nugget[here] * self._along[across][which[here], there]
+        return result
+
+
 class Pairs:
     """Prior covariances between two sets of points, sharing the work between kernels."""
 
@@ -148,7 +148,7 @@ class Pairs:
         self._squares = squared_distances(left.inputs, right.inputs)
         # Distances grow with the root of the dimension; lengths are stated for two columns or fewer.
         self._distances = np.sqrt(self._squares * (3 / max(1.0, left.inputs.shape[1] / 2)))
-        self._matern: dict[tuple[float, float], Floats] = {}
+        self._matern: dict[float, Floats] = {}
         self.assumed = AssumptionPairs(left.inputs, right.inputs, left.columns.assumed)
 
     @cached_property
@@ -161,14 +161,11 @@ class Pairs:
         """The right point that is nearest to each left one."""
         return np.asarray(self._squares.argmin(axis=1))
 
-    def matern(self, length: float, scale: float = 1.0) -> Floats:
-        if (length, scale) not in self._matern:
-            if scale == 1:
-                r = self._distances * (-1 / length)
-                self._matern[length, scale] = (1 - r) * np.exp(r)
-            else:
-                self._matern[length, scale] = scale**2 * self.matern(length)
-        return self._matern[length, scale]
+    def matern(self, length: float) -> Floats:
+        if length not in self._matern:
+            r = self._distances * (-1 / length)
+            self._matern[length] = (1 - r) * np.exp(r)
+        return self._matern[length]
 
     def covariance(self, weights: Mapping[Kernel, float]) -> Floats:
         """The weighted sum of some kernels: (left, right). What they have in common is multiplied out once."""
@@ -179,9 +176,7 @@ class Pairs:
             by_law[kernel.law] += weight * self.left.feature_variances(kernel)
             by_length[kernel.length] += weight * kernel.scale**2
             if kernel.across:
-                result += weight * self.assumed.covariance(
-                    kernel.curve, kernel.across, self.left.nugget(kernel)
-                )
+                result += weight * self.assumed.covariance(kernel, self.left.nugget(kernel))
             elif kernel.jumpy:
                 result[self.same] += weight * self.left.nugget(kernel)[self.same[0]]
         for law, variances in by_law.items():
@@ -221,8 +216,8 @@ class Process:
         mean, features = pairs.left.trend(kernel.law)
         nugget = pairs.left.nugget(kernel) if kernel.jumpy and not smooth else np.zeros(len(mean))
         if kernel.across:
-            stationary = pairs.assumed.covariance(kernel.curve, kernel.across, nugget)
-            stationary += pairs.matern(kernel.length, kernel.scale)
+            stationary = pairs.assumed.covariance(kernel, nugget)
+            stationary += kernel.scale**2 * pairs.matern(kernel.length)
             product = stationary @ both
         else:
             product = pairs.matern(kernel.length) @ by_matern

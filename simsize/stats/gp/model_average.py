@@ -178,13 +178,13 @@ class Surrogate:
 
         `rivals` (R, m) has each shift's value of its input column. Without it the shifts are left out.
         """
-        pairs = Pairs(self._points(inputs), self.observed)
+        pairs = self._pairs(inputs)
         parts = [process.conditioned(pairs, smooth) for process in self.processes]
         return self._mixture(pairs, parts, rivals)
 
     def joint(self, inputs: Floats, rivals: Floats | None = None) -> JointPosterior:
-        points = self._points(inputs)
-        pairs, among = Pairs(points, self.observed), Pairs(points, points)
+        pairs = self._pairs(inputs)
+        among = Pairs(pairs.left, pairs.left)
         parts = [process.conditioned(pairs) for process in self.processes]
 
         def within(weights: Floats) -> Floats:
@@ -218,8 +218,7 @@ class Surrogate:
 
     def leading_mean(self, inputs: Floats) -> Floats:
         """The smooth latent mean (m,) under the likeliest process."""
-        pairs = Pairs(self._points(inputs), self.observed)
-        return self.processes[self._lead].conditioned(pairs, smooth=True)[0]
+        return self.processes[self._lead].conditioned(self._pairs(inputs), smooth=True)[0]
 
     @cached_property
     def slopes(self) -> Floats:
@@ -247,8 +246,8 @@ class Surrogate:
         w = self.data.log_likelihood(self.processes[top[0]].mode)[2]
         return factors, np.sqrt((offsets - (offsets @ w / w.sum())[:, None]) ** 2 @ w)
 
-    def _points(self, inputs: Floats) -> Points:
-        return Points(inputs, self.observed.columns, self.observed.laws)
+    def _pairs(self, inputs: Floats) -> Pairs:
+        return Pairs(Points(inputs, self.observed.columns, self.observed.laws), self.observed)
 
     def without_lightest(self, share: float) -> Self:
         """Drop the least likely models, up to `share` of the weight: prediction costs time for each."""
@@ -281,12 +280,11 @@ class Surrogate:
 
     def to_json(self) -> dict[str, Any]:
         laws = self.observed.laws
+        arrays = ("inputs", "counts", "means", "noise", "offset")
         stored = {
             "link": vars(self.link),
             "columns": asdict(self.observed.columns),
-            "data": {
-                name: getattr(self.data, name) for name in ("inputs", "counts", "means", "noise", "offset")
-            },
+            "data": {name: getattr(self.data, name) for name in arrays},
             "laws": {
                 name: {"sign": law.sign, "theta": law.theta, "focus": law.focus} for name, law in laws.items()
             },

@@ -16,9 +16,8 @@ from simsize.question.expressions import Floats
 
 KernelName = Literal["squared-exponential", "matern"]
 
-_MEAN_VARIANCE = (
-    100.0  # so wide a prior on the constant lets the data decide it, and carries its uncertainty along
-)
+# So wide a prior on the constant lets the data decide it, and carries its uncertainty along.
+_MEAN_VARIANCE = 100.0
 _LEAST_NOISE = 1e-7  # keeps the covariance positive definite when an outcome has no variance
 _MOST_TUNED = 300  # hyperparameters are chosen on at most this many points, since each try is cubic in them
 
@@ -100,5 +99,5 @@ def _maximise(loss: Callable[..., Any], theta: Floats, bounds: Floats) -> tuple[
     """Climb from the best of a few common length scales, which needs no random restarts."""
     starts = [np.r_[0.0, np.full(len(theta) - 1, np.log(length))] for length in (0.05, 0.3, 1.0)]
     start = min(starts, key=lambda point: loss(point, eval_gradient=False))
-    found = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-4)
-    return found.x, float(found.fun)
+    optimum = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-4)
+    return optimum.x, float(optimum.fun)

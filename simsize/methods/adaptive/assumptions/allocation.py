@@ -69,9 +69,8 @@ def _targets(cells: Sequence[CellState], rng: np.random.Generator) -> tuple[Floa
     for position, cell in enumerate(cells):
         constraints = cell.profiles.model.question.simulated_constraints
         contested, shares = acquisition.contested(cell, rng)
-        shares = acquisition.resampled(
-            shares, max(2, min(_DESIGNS, _POINTS // cell.profiles.size) // len(cells)), rng
-        )
+        most = max(2, min(_DESIGNS, _POINTS // cell.profiles.size) // len(cells))
+        shares = acquisition.resampled(shares, most, rng)
         outsiders, chances = _outsiders(cell)
         rows = np.vstack([cell.pool.rows[contested[shares > 0]], outsiders])
         shares = np.concatenate([shares[shares > 0], chances])
@@ -144,27 +143,29 @@ def _survey(
     ranged = [m for m in question.measures if any(not p.choices for p in settings.free(m))]
     count = min(round(_SURVEY_SHARE * len(batches)), len(batches) - 1) if ranged else 0
     chances, width = weights.sum(axis=1) + 1e-12, len(question.parameters)
-    found, offset = [], rng.random()
+    surveyed, offset = [], rng.random()
     for i, target in enumerate(rng.choice(len(targets), count, p=chances / chances.sum())):
         measure = ranged[rng.integers(len(ranged))]
         grid = cells[owners[target]].profiles.settings.grid(measure)
         place = (i + offset) / count if len(settings.free(measure)) == 1 else rng.random()
         scenarios = sorted({t.scenario for t in measure.terms if question.scenario(t.scenario).varying})
         point = np.concatenate([targets[target, :width], grid[int(place * len(grid))]])
-        found.append((scenarios[rng.integers(len(scenarios))], point, batches[i]))
-    return found
+        surveyed.append((scenarios[rng.integers(len(scenarios))], point, batches[i]))
+    return surveyed
 
 
 def _rivals(cells: Sequence[CellState], rng: np.random.Generator) -> Floats:
     """Designs whose simulated objectives may yet prove the best, each at a setting where one is nearly worst."""
-    found = [np.empty((0, len(cells[0].profiles.settings.points.low)))]
+    points = [np.empty((0, len(cells[0].profiles.settings.points.low)))]
     for cell in cells:
         simulated = [o for o in cell.profiles.model.question.objectives if o.simulated]
         rivals = rng.permutation(acquisition.rivals_of(cell, rng))[: max(3, 30 // len(cells))]
         for i, row in enumerate(cell.pool.rows[rivals]):
             profile = cell.profiles.of(simulated[i % len(simulated)], row[None])[0]
-            found.append(crossed(row[None], profile.settings[[int(len(profile.values) * rng.random() ** 6)]]))
-    return np.vstack(found)
+            points.append(
+                crossed(row[None], profile.settings[[int(len(profile.values) * rng.random() ** 6)]])
+            )
+    return np.vstack(points)
 
 
 def _other_candidates(state: CellState, targets: Floats, rng: np.random.Generator) -> Floats:

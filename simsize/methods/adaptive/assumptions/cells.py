@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from simsize.evidence.history import History
-from simsize.methods.adaptive.assumptions.profiles import Cell, Profiles, WorstCaseModel, coarse_model
+from simsize.methods.adaptive.assumptions.worst_case import Cell, Profiles, WorstCaseModel, coarse_model
 from simsize.methods.adaptive.certification import (
     CandidatePool,
     Indices,
@@ -61,17 +61,17 @@ def search_cells(
     `search` has the pointwise model.
     """
     watched = search.simulated[-3:] if len(search.simulated) else spread[:3]  # the latest lie near the answer
-    found = []
+    states = []
     for cell in cells:
-        if not (one := _search_cell(search, cell, spread, watched, len(cells), thorough)):
+        if not (state := _search_cell(search, cell, spread, watched, len(cells), thorough)):
             return None
-        found.append(one)
+        states.append(state)
     seed = int(search.rng.integers(2**62))
-    found = _certified(found, seed, 7 if thorough and search.listed else 3)
+    states = _certified(states, seed, 7 if thorough and search.listed else 3)
     if thorough and not search.listed:
         for _ in range(2):
-            found = _certified([_polished(one) for one in found], seed, 6)
-    return found
+            states = _certified([_polished(state) for state in states], seed, 6)
+    return states
 
 
 def _search_cell(
@@ -147,18 +147,18 @@ def _certified(cells: Sequence[CellState], seed: int, steps: int) -> list[CellSt
 
 def _risk(cells: Sequence[CellState], allowed: float, seed: int, members: Sequence[CandidatePool]) -> float:
     """A bound on the chance that any member breaks any constraint at any setting of its cell."""
-    found: dict[Constraint, list[Floats]] = defaultdict(list)  # rows of a point and then its score
+    scored: dict[Constraint, list[Floats]] = defaultdict(list)  # rows of a point and then its score
     for cell, pool in zip(cells, members, strict=True):
         for constraint in cell.profiles.model.question.simulated_constraints:
             for row, profile in zip(pool.rows, cell.profiles.of(constraint, pool.rows), strict=True):
-                found[constraint].append(np.c_[crossed(row[None], profile.settings), profile.values])
+                scored[constraint].append(np.c_[crossed(row[None], profile.settings), profile.values])
     model, points, risk = cells[0].profiles.model, cells[0].profiles.settings.points, 0.0
     rng = np.random.default_rng(seed)
-    for constraint, parts in found.items():
+    for constraint, parts in scored.items():
         table = np.vstack(parts)
         tails = ndtr(-table[:, -1])
         order = np.argsort(tails, kind="stable")
-        slight = order[np.cumsum(tails[order]) <= _NEGLIGIBLE * allowed / len(found)]
+        slight = order[np.cumsum(tails[order]) <= _NEGLIGIBLE * allowed / len(scored)]
         risk += float(tails[slight].sum())
         doubtful = np.delete(table[:, :-1], slight, axis=0)
         alone = replace(model, question=replace(model.question, constraints=(constraint,)))
