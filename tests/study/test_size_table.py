@@ -7,8 +7,8 @@ import pytest
 from scipy.special import ndtr
 
 import simsize
-from simsize.checks import sizes
 from simsize.errors import InputError
+from simsize.methods import adaptive
 from simsize.study.variations import cells_of
 
 SIMULATOR = """
@@ -94,7 +94,7 @@ def test_twice_the_replicates_simulates_as_many_again(study):
 
 def test_commands_that_overtake_each_other_share_their_rounds(searched, tmp_path, monkeypatch):
     shutil.copytree(searched[0], tmp_path, dirs_exist_ok=True)
-    database, plan, overtaken = tmp_path / "searched.db", sizes.plan_table, []
+    database, plan, overtaken = tmp_path / "searched.db", adaptive.plan_table, []
 
     def stop_midway(progress):
         if progress.done >= 500:
@@ -107,7 +107,7 @@ def test_commands_that_overtake_each_other_share_their_rounds(searched, tmp_path
                 other.sweep(vary=VARY, workers=1, progress=stop_midway)
         return plan(*arguments)
 
-    monkeypatch.setattr(sizes, "plan_table", plan_while_another_goes_ahead)
+    monkeypatch.setattr(adaptive, "plan_table", plan_while_another_goes_ahead)
     with simsize.load_study("sizes", database) as study:
         table = study.sweep(vary=VARY, **OPTIONS)
     assert overtaken

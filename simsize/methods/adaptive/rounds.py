@@ -44,7 +44,7 @@ def largest_tried(history: History) -> float:
     for scenario in {term.scenario for term in question.terms}:
         designs = [point.design for point in history.points_of(scenario) if not history.predates(point)]
         reached.append(float(sizes_of(question, question.columns(designs)).max()) if designs else 0.0)
-    return min(reached, default=np.inf)
+    return min(reached)
 
 
 def stage(space: Space, spread: Floats, largest: float) -> tuple[Floats, float]:
