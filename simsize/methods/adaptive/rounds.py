@@ -86,7 +86,7 @@ def opening(
     return requests
 
 
-def is_brisk(question: Question) -> bool:
+def _is_brisk(question: Question) -> bool:
     """Whether a few large rounds do as well as many: a set's replicates are spread along its whole front anyway.
 
     A lone design or a worst case has to be homed in on, and a precision must not be overshot.
@@ -97,7 +97,7 @@ def is_brisk(question: Question) -> bool:
 def batches(space: Space, evidence: int, allowance: Allowance) -> list[int]:
     """Rounds grow with the evidence, since early ones are aimed badly, and shrink again towards the end."""
     budget, left, evidence = allowance.budget, allowance.left, evidence + allowance.ahead
-    growth, largest, of_rest, least = _BRISK_PACE if is_brisk(space.question) else _USUAL_PACE
+    growth, largest, of_rest, least = _BRISK_PACE if _is_brisk(space.question) else _USUAL_PACE
     size = max(growth * evidence, opening_size(space, allowance))
     size = min(size, largest * budget, max(of_rest * left, least * budget))
     total = max(1, round(size / allowance.block)) * allowance.block
