@@ -93,7 +93,7 @@ def with_simsize(folder: Path) -> tuple[float, float, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--simulator", choices=SIMULATORS, action="append")
-    print("| Simulator | Plain loop, s | Allowed, s | simsize, s | Memory, MB | Database, MB | Coverage |")
+    print("| Simulator | Plain loop, s | simsize, s | Ratio | Memory, MB | Database, MB | Coverage |")
     for name in parser.parse_args().simulator or SIMULATORS:
         with tempfile.TemporaryDirectory() as place:
             folder = Path(place)
@@ -103,7 +103,7 @@ def main() -> None:
             seconds, memory, covered = with_simsize(folder)
             stored = sum(file.stat().st_size for file in folder.glob("simsize.db*")) / 1e6
         figures = (
-            f"{loop:.1f} | {3 * loop + 10:.1f} | {seconds:.1f} | {memory:.0f} | {stored:.0f} | {covered:.1%}"
+            f"{loop:.2f} | {seconds:.1f} | {seconds / loop:.1f} | {memory:.0f} | {stored:.0f} | {covered:.1%}"
         )
         print(f"| {name} | {figures} |", flush=True)
 
