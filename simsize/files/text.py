@@ -11,9 +11,10 @@ from pathlib import Path
 from simsize import limits
 from simsize.errors import InputError, warn
 
-_UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
-# A few accents are too little to tell Windows-1252 from other code pages of one byte a letter, so those are left out.
-_CODE_PAGES = ("cp1252", "gb18030", "cp932", "cp949", "big5")
+_UNICODE = ("utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+_CODE_PAGES = ("cp1252", "cp1251", "cp1253", "cp1255", "cp1256", "gb18030", "cp932", "cp949", "big5")
+# A whole word outside ASCII, or a byte that Windows-1252 lacks. A few accents are too little to guess from.
+_NOT_WESTERN = re.compile(rb"(?:[\x80-\xff][@-~]?){5}|[\x81\x8d\x8f\x90\x9d]")
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -28,14 +29,26 @@ def read_bytes(path: Path, limit: int) -> bytes:
     return data
 
 
+def _encoding_of(data: bytes) -> str:
+    """A file that is mostly UTF-8 is in no code page, which would garble all its accents."""
+    text, is_wide = data.decode(errors="ignore"), b"\0" in data
+    accents, stray_bytes = len(text) - len(text.encode("ascii", "ignore")), len(data) - len(text.encode())
+    if not is_wide and accents >= stray_bytes:
+        return "utf-8"
+    if not is_wide and not _NOT_WESTERN.search(data):
+        return "cp1252"
+    from chardet import detect
+
+    allowed = _UNICODE if is_wide else _CODE_PAGES
+    guess = detect(
+        data, max_bytes=len(data), include_encodings=allowed, no_match_encoding=allowed[0], compat_names=False
+    )
+    return guess["encoding"] or "latin-1"  # which reads any bytes, and so shows a binary file's zeros
+
+
 def decode(data: bytes, source: str) -> str:
     """Text with Unix line ends and composed accents. A code page has to be guessed, which draws a warning."""
-    import chardet
-
-    allowed = (*_UNICODE, *_CODE_PAGES)
-    guess = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=allowed, compat_names=False)
-    if (encoding := guess["encoding"]) is None:
-        raise InputError(f"{source} is not a text file. Save it as plain text, in UTF-8.")
+    encoding = _encoding_of(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -44,7 +57,9 @@ def decode(data: bytes, source: str) -> str:
             f"{source}, line {line}, has a character in another encoding than the rest. "
             "Retype it, and save the file as UTF-8."
         ) from None
-    if encoding not in _UNICODE:
+    if "\0" in text:
+        raise InputError(f"{source} is not a text file. Save it as plain text, in UTF-8.")
+    if not encoding.startswith("utf"):
         warn(f"{source} is not UTF-8 and was read as {encoding}. If letters look odd, save it as UTF-8.")
     text = re.sub(r"\r\r\n|\r\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
     return unicodedata.normalize("NFC", text)

@@ -44,6 +44,10 @@ def test_encodings_and_line_ends_make_no_difference(tmp_path, encoding, ending):
     assert read(tmp_path, STUDY.replace("\n", ending), encoding) == read(tmp_path)
 
 
+def test_the_mark_that_ends_a_dos_file_is_dropped():
+    assert decode(b"n,p\r\n1,2\x1a", "file") == "n,p\n1,2"
+
+
 def test_a_windows_code_page_is_read_and_the_guess_is_named(tmp_path):
     with pytest.warns(SimsizeWarning, match="read as cp1252"):
         assert read(tmp_path, STUDY, "cp1252") == read(tmp_path)
@@ -52,6 +56,7 @@ def test_a_windows_code_page_is_read_and_the_guess_is_named(tmp_path):
 @pytest.mark.parametrize(
     ("words", "encoding"),
     [
+        ("Мощность исследования при заданном размере выборки и уровне значимости", "cp1251"),
         ("검정력을 얻기 위해 필요한 표본 크기를 계산합니다", "cp949"),
         ("検出力を求めるために必要な症例数をシミュレーションで計算します", "cp932"),
         ("Größenänderung für Prüfärzte, coût élevé – 5 €", "cp1252"),
@@ -71,7 +76,9 @@ def test_a_comment_in_another_code_page_leaves_the_study_as_it_is(tmp_path):
 
 
 @pytest.mark.parametrize("word", ["é", "año", "Größe", "Århus", "garçon", "m²", "£5"])
-@pytest.mark.parametrize("table", ["n,arm,p\n10,{},0.5\n20,b,0.1\n", "n;{}\n1;2"])
+@pytest.mark.parametrize(
+    "table", ["n,arm,p\n10,{},0.5\n20,b,0.1\n", "n;{}\n1;2", "10;a;0,5\n" * 300 + "10;{};0,5"], ids=len
+)
 def test_one_western_accent_among_numbers_is_not_taken_for_another_script(table, word):
     with pytest.warns(SimsizeWarning, match="read as cp1252"):
         assert decode(table.format(word).encode("cp1252"), "file") == table.format(word)
@@ -81,6 +88,8 @@ def test_one_western_accent_among_numbers_is_not_taken_for_another_script(table,
     ("data", "message"),
     [
         ("é\né\n".encode() + b"\xe9", "line 3, has a character in another encoding"),
+        ("n,p\n1,−0.5\n2,é\n3,".encode() + b"\xe9\n", "line 4, has a character in another encoding"),
+        ("n,arm,p\n10,样本量,0.5\n20,b,0.1\n".encode("utf-32-le"), "not a text file"),
         ("abc".encode("utf-16")[:-1], "another encoding"),
         (b"\x89PNG\0\0\0\xff", "not a text file"),
     ],
