@@ -259,7 +259,9 @@ class FileSync:
             return None
         question, version = trying.checked_question(document), old.simulator
         if change.needed or reblocked:
-            version = self._version(old, document, question, change)
+            # The edit may have taken away a default that the file spells out.
+            spelt_out = keeping_defaults(document, old.revision.document, now, version.defaults, None)
+            version = self._version(old, spelt_out, trying.checked_question(spelt_out), change)
         document = keeping_defaults(
             document, old.revision.document, now, old.simulator.defaults, version.defaults
         )
@@ -283,7 +285,10 @@ class FileSync:
             return replace(loaded, number=current.number + 1, lineage=lineage)
         fresh = change.starts_afresh(self._clash and f"{self._clash}\nIf it is the same study: ")
         usual = current.block if current.block > 1 else trying.default_block(question, old.state.budget)
-        return change.version(self._loaded(document, question, usual), fresh)
+        loaded = self._loaded(document, question, usual)
+        if not fresh:
+            change.refuse_moved_defaults(loaded, _inputs(document))
+        return change.version(loaded, fresh)
 
     def _budget(self, old: StudySnapshot, new: StudySnapshot | None, last: Document, now: Document) -> int:
         run_options, budget = self._options, (new or old).state.budget

@@ -27,7 +27,7 @@ from simsize.files import kept_text
 from simsize.records import Caution
 from simsize.running.trying import LocalSimulator
 from simsize.simulators.base import Crash
-from simsize.store import environments, evaluations, studies, workers
+from simsize.store import environments, evaluations, points, studies, workers
 from simsize.store.database import Database
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.source import Source, no_simulator
@@ -300,6 +300,21 @@ class VersionChange:
                 "any result, or with --fresh to set the stored replicates aside and simulate anew."
             )
         return False
+
+    def refuse_moved_defaults(self, loaded: SimulatorVersion, given: Sequence[str]) -> None:
+        """A default that the study replaces can move without changing its results, as --same-simulator says.
+
+        But a point that once left it to the function would then pass for one at the new default.
+        """
+        lineage, now = self._current.lineage, loaded.defaults or {}
+        before = {name: v for old in self._lineage(lineage) for name, v in (old.defaults or {}).items()}
+        for name in (name for name in given if name in now and now[name] != before.get(name, now[name])):
+            stored = self.database.read(points.every_point, self.old.state.id)
+            if any(p.lineage == lineage and name not in (*p.design, *p.values) for p in stored):
+                raise InputError(
+                    f"The default of {name} has changed from {before[name]} to {now[name]}, and stored replicates "
+                    "rest on the earlier one. Put it back, or run with --fresh."
+                )
 
     def version(self, loaded: SimulatorVersion, fresh: bool) -> SimulatorVersion:
         """The version to go on with. `loaded` is today's simulator, described as if it began a study."""

@@ -157,6 +157,18 @@ def test_a_default_that_is_written_into_the_file_keeps_its_replicates_and_outliv
     Path("trial.py").write_text("# a comment\n" + TRIAL % '{"pvalue": p}')
     assert run("--same-simulator")["replicates"] == 600
     Path("trial.py").write_text(TRIAL.replace("effect=0.5", "effect=0.9") % '{"pvalue": p}')
+    refused = cli("run", "study.toml", "--same-simulator", code=2)  # they would count for effect = 0.9
+    assert "effect has changed from 0.5 to 0.9" in " ".join(refused.err.split())
     assert run("--fresh")["assumptions"] == first["assumptions"]
     reading_it = ("--outcome", "reject=pvalue < dropout / 4", "--format", "json")
     assert cli("revise", "trial", *reading_it).json["assumptions"] == first["assumptions"]
+
+
+@pytest.mark.parametrize("word", ["--fresh", "--same-simulator"])
+def test_a_default_can_move_from_the_function_into_the_file(cli, word):
+    write()
+    first = cli("run", "study.toml", "--workers", 1, "--budget", 600, "--format", "json").json
+    write(study=FILE + "[scenarios.alternative]\neffect = 0.5")
+    Path("trial.py").write_text(TRIAL.replace("effect=0.5", "effect") % '{"pvalue": p}')
+    moved = cli("run", "study.toml", "--workers", 1, word, "--format", "json").json
+    assert moved["assumptions"] == first["assumptions"]
