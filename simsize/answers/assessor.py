@@ -20,7 +20,7 @@ from simsize.question.definition import Constraint, Design, Parameter
 from simsize.question.kinds import DEFAULT_CONFIDENCE, kind_of, method_of
 from simsize.question.meaning import definitions_of
 from simsize.records import CHOOSE, SWEEP, VERIFY, Answer, Caution
-from simsize.store import answers, discards, environments, studies
+from simsize.store import answers, discards, studies, workers
 from simsize.store.snapshots import StudySnapshot
 from simsize.store.tags import Tag
 from simsize.views.answer import Result, entries_of
@@ -357,10 +357,10 @@ class Assessor:
             yield f"The earlier choice of {inputs_text(made[0].design)} no longer holds: {why}."
 
     def _software_notes(self, answer: int | None) -> Iterator[str]:
-        ran = environments.behind(self._connection, self._id, self._snapshot.simulator.lineage, answer)
-        if pair := environments.first_difference(ran):
+        ran = workers.software(self._connection, self._id, self._snapshot.simulator.lineage, answer)
+        if pair := workers.first_difference(ran):
             yield (
-                f"The simulator has run with different software: {environments.difference_text(*pair)}. "
+                f"The simulator has run with different software: {workers.difference_text(*pair)}. "
                 f"`{command('versions', self._name)}` lists all of it."
             )
 

@@ -32,7 +32,7 @@ from simsize.question.meaning import direction_of
 from simsize.question.statistics import as_shares
 from simsize.question.values import digest
 from simsize.records import SWEEP, VERIFY, Answer, Fit
-from simsize.store import answers, discards, environments, pooled, queue, tags
+from simsize.store import answers, discards, pooled, queue, tags, workers
 from simsize.store.snapshots import StudySnapshot
 from simsize.study import outputs
 from simsize.study.stored import StoredStudy
@@ -334,7 +334,7 @@ class _ReportedRecord(StudyRecord):
     def origin(self, answer: int | None, used: int, with_code: bool) -> Origin:
         """Of the `answer` with this number, which `used` so many replicates."""
         connection, now, simulator = self._connection, self.now, self.now.simulator
-        ran = software_of(environments.behind(connection, self._id, simulator.lineage, answer))
+        ran = software_of(workers.software(connection, self._id, simulator.lineage, answer))
         enqueued = queue.simulated(connection, self._id).get("user", 0)
         moves = discards.every(connection, self._id)
         is_function = isinstance(now.revision.document.get("simulator"), str)

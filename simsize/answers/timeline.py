@@ -26,9 +26,9 @@ from simsize.files.origins import current_author
 from simsize.question.differences import between
 from simsize.question.kinds import kind_of
 from simsize.records import CHOOSE, SENSITIVITY, SWEEP, VERIFY, Answer
-from simsize.store import answers, discards, environments, events, imports, snapshots, studies, tags
-from simsize.store.environments import Environment
+from simsize.store import answers, discards, evaluations, snapshots, studies, tags, workers
 from simsize.store.snapshots import StudySnapshot
+from simsize.store.workers import Environment
 from simsize.study.stored import StoredStudy
 from simsize.views.answer import Result
 from simsize.views.assessed import codes_of, status_text
@@ -36,7 +36,7 @@ from simsize.views.nested import Record, Records
 from simsize.views.text import changes_in_words, counted
 
 Json = Mapping[str, Any]
-_Act = events.Event | discards.Discard | answers.Analysis | Environment | tags.Tag
+_Act = studies.Event | discards.Discard | answers.Analysis | Environment | tags.Tag
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ def rows_of(study: StoredStudy, rows: Callable[["StudyRecord"], Iterable[Json]])
 def add_note(study: StoredStudy, text: str, by: str | None) -> Record:
     if not isinstance(text, str) or not text.strip():
         raise InputError('The note is empty. Say what happened, as in "Sent to the funder".')
-    added = study.database.write(events.add, study.state().id, "note", text, current_author(by))
+    added = study.database.write(studies.add_event, study.state().id, "note", text, author=current_author(by))
     return Record(_event(added).as_json())
 
 
@@ -77,7 +77,7 @@ def versions(study: StoredStudy) -> Records:
     names = ("host", "revision", "simulator", "author", "git_commit", "git_modified", "versions")
     return Records(
         {"created": ran.created.isoformat(timespec="seconds")} | {name: getattr(ran, name) for name in names}
-        for ran in study.database.read(environments.every, study.state().id)
+        for ran in study.database.read(workers.environments, study.state().id)
     )
 
 
@@ -166,7 +166,7 @@ class StudyRecord:
     @cached_property
     def acts(self) -> list[TimelineEntry]:
         """Notes, changes of the budget and discards."""
-        stored, moves = events.every(self._connection, self._id), discards.every(self._connection, self._id)
+        stored, moves = studies.events(self._connection, self._id), discards.every(self._connection, self._id)
         return [*map(_event, stored), *map(_discard, moves)]
 
     def timeline_rows(self) -> list[dict[str, Any]]:
@@ -177,11 +177,11 @@ class StudyRecord:
             text = "; ".join(self._edits(new.number)) or unchanged
             entries.append(TimelineEntry(new.created, "revision", new.number, new.author, text, new.note))
         entries += [*self.acts, *self._answers(), *self._checks()]
-        for file in imports.every(connection, self._id):
+        for file in evaluations.imported_files(connection, self._id):
             number = max((r.number for r in revisions if r.created <= file.created), default=1)
             text = f"{counted(file.replicates, 'replicate')} from {file.file_name}"
             entries.append(TimelineEntry(file.created, "import", number, file.author, text))
-        entries += [*_software(environments.every(connection, self._id)), *self._tags()]
+        entries += [*_software(workers.environments(connection, self._id)), *self._tags()]
         began = dict(enumerate(itertools.accumulate((r.created for r in revisions), max), 1))
         entries.sort(key=lambda entry: max(entry.created, began[entry.revision]))
         return [entry.as_json() for entry in entries]
@@ -220,7 +220,7 @@ class StudyRecord:
             yield replace(TimelineEntry.of("tag", tag, text, tag.note), label=tag.label, answer=tag.answer)
 
 
-def _event(event: events.Event) -> TimelineEntry:
+def _event(event: studies.Event) -> TimelineEntry:
     text = "the rounds were shaped to the time that was left" if event.kind == "time-limit" else ""
     if event.kind == "budget":
         text = "{before:,} -> {after:,} replicates".format_map(event.details)
@@ -256,8 +256,8 @@ def _software(every: list[Environment]) -> Iterator[TimelineEntry]:
     latest: dict[str, Environment] = {}
     for previous, ran in zip([*every[:1], *every], every, strict=False):
         earlier, latest[ran.host] = latest.get(ran.host, previous), ran
-        if environments.differing(ran.versions, earlier.versions):
-            yield TimelineEntry.of("software", ran, environments.difference_text(earlier, ran))
+        if workers.differing_packages(ran.versions, earlier.versions):
+            yield TimelineEntry.of("software", ran, workers.difference_text(earlier, ran))
 
 
 # Comparisons: the question, the simulator's code and its software, and so the designs
@@ -279,7 +279,7 @@ class Side:
         answer = result.tag["answer"] if result.tag else answer
         if answer is None and (last := read(answers.latest_set, snapshot.state.id, revision=result.revision)):
             answer = last.number
-        ran = read(environments.behind, snapshot.state.id, snapshot.simulator.lineage, answer)
+        ran = read(workers.software, snapshot.state.id, snapshot.simulator.lineage, answer)
         return cls(name, snapshot, result, software_of(ran))
 
 
@@ -333,7 +333,7 @@ def differences(before: Side, after: Side) -> dict[str, Any]:
         "code": list(_code(before, after)),
         "software": [
             {"key": name, "before": before.software[name], "after": after.software[name]}
-            for name in environments.differing(before.software, after.software)
+            for name in workers.differing_packages(before.software, after.software)
         ],
         "objectives": list(_objectives(before, after)),
     }

@@ -44,7 +44,7 @@ def _listen(requests: IO[bytes], inbox: "queue.SimpleQueue[Any]") -> None:
 
 
 def _tidy_up() -> None:
-    from simsize.simulators.scratch import remove_temporary_folders
+    from simsize.simulators.programs import remove_temporary_folders
 
     kill_descendants(os.getpid())
     remove_temporary_folders(os.getpid())

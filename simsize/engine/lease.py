@@ -20,7 +20,7 @@ from simsize.errors import HostError, InputError, SimsizeError, warn
 from simsize.evidence.batches import Usage
 from simsize.evidence.ledger import StudyState, WorkerState
 from simsize.files.origins import Commit
-from simsize.store import environments, studies, workers
+from simsize.store import studies, workers
 from simsize.store.database import Database, on_network_disk
 
 _REMEDY = "For several hosts use PostgreSQL: `simsize db copy` moves the study there."
@@ -199,9 +199,9 @@ class UsageLog:
         if (software := (run.host, *usage.versions.items())) in self._software:
             return
         self._software.add(software)
-        pairs = write(environments.record, state.id, state.simulator, run.host, usage.versions, self._commit)
+        pairs = write(workers.record_software, state, run.host, usage.versions, self._commit)
         if pairs:
             warn(
-                f"The simulator's software differs: {environments.difference_text(*pairs[0])}. That may change "
+                f"The simulator's software differs: {workers.difference_text(*pairs[0])}. That may change "
                 f"its results. `{command_lines.command('versions', state.name)}` lists all of it."
             )

@@ -31,8 +31,7 @@ from simsize.question.values import digest
 from simsize.simulators import base
 from simsize.simulators.base import Crash, FileShared, FileTouched, HostFault, Recipe, Signature
 from simsize.simulators.batch import shorten
-from simsize.simulators.programs import signal_name, was_killed
-from simsize.simulators.scratch import remove_temporary_folders
+from simsize.simulators.programs import remove_temporary_folders, signal_name, was_killed
 
 PROBE = "probe"  # the stream of trial runs, which is never stored, and independent of all that is
 _START_SECONDS = 3600.0  # loading may compile a model, or read much data

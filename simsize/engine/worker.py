@@ -24,7 +24,7 @@ from simsize.evidence.ledger import SEARCH, Progress, Purpose, Task
 from simsize.evidence.pooling import failures_in
 from simsize.files.origins import Commit
 from simsize.question.kinds import stops_by_rule
-from simsize.store import events, queue, rounds, snapshots, studies, workers
+from simsize.store import queue, rounds, snapshots, studies, workers
 from simsize.store.database import Database
 from simsize.store.evaluations import Evaluation
 
@@ -379,7 +379,7 @@ class Worker:
         else:
             self._guard(snapshot, plan)
             if database.write(rounds.commit, plan) and plan.orders and most < left:
-                database.write(events.record_time_limit, study_id)
+                database.write(studies.record_time_limit, study_id)
         self._refresh()
         self._fill()
         return True

@@ -29,7 +29,7 @@ from simsize.running.versions import changed_simulator, matches
 from simsize.simulators.base import Crash
 from simsize.simulators.languages import load
 from simsize.simulators.streams import seed_of
-from simsize.store import discards, evaluations, imports, points, pooled, queue, rounds
+from simsize.store import discards, evaluations, points, pooled, queue, rounds
 from simsize.store.discards import Selector
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.source import no_simulator
@@ -92,7 +92,7 @@ def _moment(text: str) -> datetime:
 
 def _files(study: StoredStudy, study_id: int, name: str) -> tuple[int, ...]:
     """The imports of a file. It need not exist any more, and only its name is stored."""
-    files = study.database.read(imports.every, study_id)
+    files = study.database.read(evaluations.imported_files, study_id)
     wanted = (name, PureWindowsPath(name).name)
     if numbers := tuple(file.number for file in files if file.file_name in wanted):
         return numbers
@@ -114,7 +114,7 @@ def failures_that_do_not_recur(study: StoredStudy, snapshot: StudySnapshot, crew
     moved = database.read(discards.find, state.id, everything, False)
     if not moved or any(each.failed < each.count for each in moved):
         return
-    if database.read(evaluations.successful, state.id, snapshot.simulator, 1):
+    if database.read(evaluations.successful, state.id, snapshot.simulator, 1, but_worker=None):
         return
     job = database.read(points.job_at, state, moved[0].point, moved[0].start, min(_RERUNS, moved[0].count))
     if not references.applies(snapshot.question, job):

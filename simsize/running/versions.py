@@ -27,7 +27,7 @@ from simsize.files import kept_text
 from simsize.records import Caution
 from simsize.running.trying import LocalSimulator
 from simsize.simulators.base import Crash
-from simsize.store import environments, evaluations, points, studies, workers
+from simsize.store import evaluations, points, studies, workers
 from simsize.store.database import Database
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.source import Source, no_simulator
@@ -142,9 +142,9 @@ def _other_software(database: Database, snapshot: StudySnapshot, crew: Crew) -> 
     now = crew.usage.versions if crew.usage else {}
     changes = {
         name: f"{name} is {now[name]}, and was {earlier.versions[name]}"
-        for earlier in database.read(environments.every, snapshot.state.id)
+        for earlier in database.read(workers.environments, snapshot.state.id)
         if earlier.simulator == snapshot.simulator.number
-        for name in environments.differing(now, earlier.versions)
+        for name in workers.differing_packages(now, earlier.versions)
     }
     return f"\nThe software differs: {'; '.join(list(changes.values())[:_NAMED])}." if changes else ""
 

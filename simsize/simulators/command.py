@@ -25,7 +25,6 @@ from simsize.simulators import base, programs, streams
 from simsize.simulators.base import Activity, HostFault, MissingDependency, Recipe, Signature
 from simsize.simulators.batch import Collector
 from simsize.simulators.fingerprint.sources import Sources, is_file
-from simsize.simulators.scratch import temporary_folder
 
 ERROR, WARNING = "simsize_error", "simsize_warning"  # optional columns of text
 _ADDED = ("replicate", "seed")
@@ -58,7 +57,7 @@ class CommandRunner:
         collector = Collector(job, self._recipe, vectorised=False)
         for replicates in collector.slices(_ROWS_AT_ONCE):
             inputs = _columns(job, replicates)
-            with temporary_folder() as folder:
+            with programs.temporary_folder() as folder:
                 scratch = Path(folder)
                 _write_input(scratch / "input.csv", inputs, job.entropy, replicates)
                 printed = self._execute(scratch)
@@ -102,7 +101,8 @@ class CommandRunner:
         if self._recipe.echo:
             programs.echo((scratch / "stdout").read_bytes() + (scratch / "stderr").read_bytes())
         logs = (scratch / "stderr", *sorted(scratch.glob("*.log")), scratch / "stdout")
-        printed = next((tail for log in logs if (tail := _tail(log).strip())), b"")
+        tails = (programs.bytes_before(log, log.stat().st_size, programs.TAIL).strip() for log in logs)
+        printed = next(filter(None, tails), b"")
         if status:
             raise _no_room(scratch) or programs.ending_of(self._name, status, printed, self._folder)
         return programs.text_of(printed)
@@ -202,12 +202,6 @@ def _write_input(path: Path, inputs: dict[str, Any], entropy: int, replicates: r
         writer = csv.writer(file, lineterminator=os.linesep)
         writer.writerow([*inputs, *_ADDED])
         writer.writerows(zip(*columns, replicates, seeds, strict=False))
-
-
-def _tail(path: Path) -> bytes:
-    with path.open("rb") as file:
-        file.seek(max(0, path.stat().st_size - programs.TAIL))
-        return file.read(programs.TAIL)
 
 
 def _rows_of(table: DataTable, replicates: range) -> list[int]:

@@ -14,11 +14,10 @@ from simsize.simulators.base import Activity, Crash, FileShared, HostFault, Reci
 from simsize.simulators.batch import BlockError
 from simsize.simulators.command import CommandRunner
 from simsize.simulators.fingerprint.identity import folder_of
-from simsize.simulators.fingerprint.reads import ReadLog, is_elsewhere
+from simsize.simulators.fingerprint.reads import ReadLog, ScratchWatch, is_elsewhere
 from simsize.simulators.fingerprint.sources import Sources, sources_of
 from simsize.simulators.python.function import PythonFunction
 from simsize.simulators.r.runner import RFunction
-from simsize.simulators.scratch import ScratchWatch
 
 _Folders = tuple[Path | str, ...]  # the places of the study's folder
 

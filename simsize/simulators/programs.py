@@ -1,15 +1,20 @@
-"""What running R has in common with running a command: its environment, and reading why it failed."""
+"""What running R has in common with running a command: its environment and folder, and reading why it failed."""
 
+import glob
 import os
 import re
+import shutil
 import signal
+import socket
 import sys
+import tempfile
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from simsize import limits
 from simsize.evidence.batches import PRINTED
+from simsize.question.values import digest
 from simsize.simulators import base
 from simsize.simulators.base import Crash, HostFault, MissingDependency
 from simsize.simulators.batch import shorten
@@ -205,3 +210,25 @@ def ending_of(program: str, status: int, printed: bytes, folder: Path) -> Crash 
     if status < 0:
         return Crash(f"{program} was ended by {signal_name(-status)}.", text, lost)
     return Crash(f"{program} exited with status {status}.", text, lost)
+
+
+def _prefix(pid: int) -> str:
+    return f"simsize-{digest(socket.gethostname())[:6]}_{pid}_"  # hosts may share a temporary folder
+
+
+def temporary_folder() -> tempfile.TemporaryDirectory[str]:
+    """A folder whose name says which process made it, so that it can be removed if that one is killed."""
+    return tempfile.TemporaryDirectory(prefix=_prefix(os.getpid()), ignore_cleanup_errors=True)
+
+
+def remove_temporary_folders(pid: int) -> None:
+    with suppress(OSError):  # there may be no usable temporary folder
+        for folder in Path(tempfile.gettempdir()).glob(f"{glob.escape(_prefix(pid))}*"):
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def bytes_before(path: Path, end: int, most: int) -> bytes:
+    """The last bytes of a file as it was when its size was `end`."""
+    with path.open("rb") as file:
+        file.seek(max(0, end - most))
+        return file.read(min(end, most))

@@ -1,9 +1,10 @@
-"""Evaluations: stored batches, each with its raw replicate values."""
+"""Evaluations: stored batches, each with its raw replicate values. Those of an imported file have no task."""
 
 import zlib
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import datetime
 from functools import cached_property, lru_cache, partial
 from typing import Any
 
@@ -11,12 +12,14 @@ import numpy as np
 import sqlalchemy as sa
 
 from simsize.evidence.batches import DRAWN, Batch, Problem, without_output
-from simsize.evidence.ledger import SimulatorVersion, StudyState
+from simsize.evidence.ledger import Order, SimulatorVersion, StudyState
+from simsize.files.origins import current_author
 from simsize.question.moments import LEFT_OUT
+from simsize.question.values import digest
 from simsize.records import IMPORTED
 from simsize.store import points, studies
 from simsize.store.database import Database
-from simsize.store.models import evaluation, point, replicates, same_start, simulator, task
+from simsize.store.models import evaluation, point, replicates, same_start, simulator, source, task
 
 EVER = 2**31 - 1  # as a `last_round`, it leaves no evaluation out
 _LONG, _SAMPLE = 32_768, 512  # bytes: of a long batch, and those that show whether a column compresses
@@ -110,6 +113,7 @@ def _ungroup(kind: str, groups: Sequence[dict[str, Any]]) -> tuple[Problem, ...]
     return tuple(sorted(problems, key=lambda problem: problem.replicate))
 
 
+_Parts = Sequence[tuple[Order, Evaluation]]  # of an imported file
 _ADD_HEAD, _ADD_VALUES = evaluation.insert(), replicates.insert()
 
 
@@ -142,11 +146,7 @@ def any_succeeded(connection: sa.Connection, study_id: int, lineage: int) -> boo
 
 
 def successful(
-    connection: sa.Connection,
-    study_id: int,
-    version: SimulatorVersion,
-    most: int,
-    but_worker: str | None = None,
+    connection: sa.Connection, study_id: int, version: SimulatorVersion, most: int, but_worker: str | None
 ) -> list[Head]:
     """Simulated evaluations in which a replicate succeeded: a version's first and last, else its lineage's."""
     c = evaluation.c
@@ -297,3 +297,56 @@ def lacking_names(
     # A version that returned nothing at all has simply failed.
     lacking = {number: tuple(sorted(set(needed) - names)) for number, names in returned.items() if names}
     return {number: names for number, names in lacking.items() if names}
+
+
+@dataclass(frozen=True)
+class ImportedFile:
+    number: int
+    file_name: str
+    replicates: int
+    author: str
+    created: datetime
+
+
+def imported_files(connection: sa.Connection, study_id: int) -> list[ImportedFile]:
+    return studies.records(connection, ImportedFile, source, study_id)
+
+
+def file_parts(connection: sa.Connection, study_id: int, lineage: int | None = None) -> list[set[str]]:
+    """For each file, the digests of its parts' contents, which are stored as their `entropy`."""
+    query = sa.select(point.c.source, evaluation.c.entropy).join_from(evaluation, point)
+    query = query.where(point.c.study_id == study_id, point.c.source.is_not(None))
+    by_file = defaultdict(set)
+    for number, content in connection.execute(query.where(point.c.lineage == lineage) if lineage else query):
+        by_file[number].add(content)
+    return list(by_file.values())
+
+
+def unseen_parts(connection: sa.Connection, study_id: int, lineage: int, whole: set[str]) -> set[str]:
+    """The new parts of a file, of which `whole` has all the digests.
+
+    A file that was imported before and has since grown or shrunk has only its new parts. Parts that merely
+    recur in two files are new, since two sets of counts can be equal by chance.
+    """
+    if studies.records(connection, ImportedFile, source, study_id, source.c.digest == _key(lineage, whole)):
+        return set()
+    earlier = file_parts(connection, study_id, lineage)
+    return whole.difference(*(file for file in earlier if file <= whole or whole <= file))
+
+
+def _key(lineage: int, whole: set[str]) -> str:
+    return digest(lineage, sorted(whole))
+
+
+def add_file(
+    connection: sa.Connection, study: StudyState, lineage: int, file_name: str, whole: set[str], new: _Parts
+) -> None:
+    """Store the `unseen_parts` of a file."""
+    state = studies.lock(connection, study.id)
+    orders, results = zip(*new, strict=True)
+    about = {"digest": _key(lineage, whole), "file_name": file_name, "author": current_author()}
+    total = sum(order.replicates for order in orders)
+    number = studies.append(connection, source, state.id, replicates=total, **about)
+    numbers = points.number_orders(connection, state.id, lineage, orders, number)
+    add(connection, study, state.round, list(zip(numbers, results, strict=True)))
+    studies.reopen(connection, state.id)

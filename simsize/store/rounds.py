@@ -8,7 +8,7 @@ import sqlalchemy as sa
 
 from simsize.evidence.ledger import SEARCH, CandidateSet, Order, StudyState
 from simsize.records import Fit
-from simsize.store import answers, events, models, pooled, queue, studies
+from simsize.store import answers, models, pooled, queue, studies
 from simsize.store.pooled import Evidence
 from simsize.store.snapshots import StudySnapshot
 
@@ -95,7 +95,7 @@ def revise(connection: sa.Connection, old: StudySnapshot, plan: Plan) -> Candida
     _enter(connection, old, plan.snapshot)
     if (budget := plan.snapshot.state.budget) > state.budget == old.state.budget:
         studies.update(connection, state.id, budget=budget)
-        events.record_run(connection, state.id, state.budget, "")
+        studies.record_run(connection, state.id, state.budget, "")
     finished = plan.finished and state.epoch == old.state.epoch
     if state.epoch != old.state.epoch:  # a discard may have outdated these pools, and left their counts right
         plan = replace(plan, evidence=replace(plan.evidence, stale={}))
@@ -127,5 +127,5 @@ def apply_file(
     if file:
         studies.update(connection, state.id, **file)
     queue.retry_failed(connection, state.id, SEARCH)
-    events.record_run(connection, state.id, state.budget, note)
+    studies.record_run(connection, state.id, state.budget, note)
     return True

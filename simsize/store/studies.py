@@ -1,20 +1,23 @@
-"""Studies, their revisions and their simulator versions."""
+"""Studies, their revisions, their simulator versions, and the events that no other table holds."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import fields
+from dataclasses import dataclass, fields
+from datetime import datetime
 from functools import cache
-from typing import Any, TypeVar, cast
+from typing import Any, Literal, TypeVar, cast
 
 import sqlalchemy as sa
 
 from simsize.errors import HostError, InputError
 from simsize.evidence.batches import FileRead
 from simsize.evidence.ledger import Revision, SimulatorVersion, StudyState
+from simsize.files.origins import current_author
 from simsize.store import models
 from simsize.store.database import RECORDED
 from simsize.store.models import study
 
 T = TypeVar("T")
+Kind = Literal["note", "budget", "time-limit"]  # of an event
 
 
 @cache
@@ -85,20 +88,14 @@ def insert(connection: sa.Connection, values: Mapping[str, Any]) -> int | None:
         return None
 
 
-def create(
-    connection: sa.Connection,
-    first: Revision,
-    simulator: SimulatorVersion,
-    *,
-    seed: int,
-    budget: int,
-    file_path: str | None,
-    file_document: Mapping[str, Any],
-) -> bool:
-    """Create a study with its first revision. False when another process got there first."""
-    row = {"name": first.document["name"], "seed": seed, "budget": budget, "revision": 1, "simulator": 1}
+def create(connection: sa.Connection, /, first: Revision, simulator: SimulatorVersion, **values: Any) -> bool:
+    """Create a study with its first revision. False when another process got there first.
+
+    `values` are its `seed`, `budget`, `file_path` and `file_document`.
+    """
+    row = {"name": first.document["name"], "revision": 1, "simulator": 1}
     row |= {"asked": 0, "round": 0, "epoch": 0, "planning_seconds": 0.0, "finished": False, "paused": False}
-    study_id = insert(connection, row | {"file_path": file_path, "file_document": file_document})
+    study_id = insert(connection, row | values)
     if study_id is not None:
         add_simulator(connection, study_id, simulator)
         add_revision(connection, study_id, first)
@@ -160,3 +157,47 @@ def revision(connection: sa.Connection, study: StudyState, number: int | None = 
     if not 1 <= number <= study.revision:
         raise InputError(f"{study.name} has no revision {number}. Its revisions are 1 to {study.revision}.")
     return records(connection, Revision, models.revision, study.id, models.revision.c.number == number)[0]
+
+
+@dataclass(frozen=True)
+class Event:
+    """A note, a time limit, or a change of the budget, which has `before` and `after` in its `details`."""
+
+    number: int
+    kind: Kind
+    revision: int
+    author: str
+    note: str
+    details: Mapping[str, Any]
+    created: datetime
+
+
+def add_event(connection: sa.Connection, /, study_id: int, kind: Kind, note: str, **values: Any) -> Event:
+    """Record an event under the current revision. `values` may give its `author` and its `details`."""
+    row = {"kind": kind, "revision": lock(connection, study_id).revision, "note": note}
+    append(connection, models.event, study_id, **({"author": current_author(), "details": {}} | row | values))
+    return events(connection, study_id)[-1]
+
+
+def events(connection: sa.Connection, study_id: int) -> list[Event]:
+    return records(connection, Event, models.event, study_id)
+
+
+def record_run(connection: sa.Connection, study_id: int, budget_before: int, note: str) -> None:
+    """Record what a `run` did to the budget, and its note. Repeating the command does not repeat the note."""
+    now = state(connection, study_id)
+    if note and note == revision(connection, now).note:
+        note = ""
+    if now.budget != budget_before:
+        add_event(
+            connection, study_id, "budget", note, details={"before": budget_before, "after": now.budget}
+        )
+    elif note and all((e.revision, e.note) != (now.revision, note) for e in events(connection, study_id)):
+        add_event(connection, study_id, "note", note)
+
+
+def record_time_limit(connection: sa.Connection, study_id: int) -> None:
+    """Record, once for each revision, that a time limit shaped a round."""
+    now = lock(connection, study_id)
+    if all((e.kind, e.revision) != ("time-limit", now.revision) for e in events(connection, study_id)):
+        add_event(connection, study_id, "time-limit", "")

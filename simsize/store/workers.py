@@ -1,4 +1,4 @@
-"""Workers and their leases.
+"""Workers, their leases, and the software with which their hosts have run a study's simulator.
 
 A worker has one lease, which covers every task that carries its id, and the planner's role if it has that.
 """
@@ -7,7 +7,9 @@ import contextlib
 import functools
 import socket
 import subprocess
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +17,15 @@ import psutil
 import sqlalchemy as sa
 
 from simsize.evidence.batches import without_output
-from simsize.evidence.ledger import WorkerState
+from simsize.evidence.ledger import StudyState, WorkerState
+from simsize.files.origins import Commit, current_author
 from simsize.question.values import digest
+from simsize.store import studies
 from simsize.store.database import Now
 from simsize.store.evaluations import Evaluation
-from simsize.store.models import study, task, worker
+from simsize.store.models import candidate_set, environment, study, task, worker
 
+_NAMED = 4  # packages in one sentence
 _OURS = worker.c.study_id == sa.bindparam("study")
 _THIS = sa.and_(_OURS, worker.c.id == sa.bindparam("token"))
 _ALIVE = worker.c.lease_until > Now()
@@ -160,10 +165,8 @@ def leave(connection: sa.Connection, study_id: int, token: str, fault: str | Non
 def faults(connection: sa.Connection, study_id: int) -> list[tuple[str, int, str]]:
     """The host, process and reason of each host's latest fault, unless a worker there has done work since."""
     later = worker.alias("later")
-    repaired = sa.exists().where(later.c.study_id == study_id, later.c.host == worker.c.host)
-    repaired = repaired.where(
-        later.c.joined > worker.c.joined, later.c.replicates > 0, later.c.fault.is_(None)
-    )
+    has_worked = sa.and_(later.c.joined > worker.c.joined, later.c.replicates > 0, later.c.fault.is_(None))
+    repaired = sa.exists().where(later.c.study_id == study_id, later.c.host == worker.c.host, has_worked)
     query = sa.select(worker.c.host, worker.c.pid, worker.c.fault).where(_OURS, worker.c.fault.is_not(None))
     rows = connection.execute(query.where(~repaired).order_by(worker.c.joined), {"study": study_id})
     return list({host: (host, pid, fault) for host, pid, fault in rows}.values())
@@ -190,3 +193,82 @@ def become_planner(connection: sa.Connection, study_id: int, token: str, epoch: 
     other = sa.exists().where(worker.c.study_id == study_id, worker.c.id == study.c.planner, _ALIVE)
     free = study.update().filter_by(id=study_id, epoch=epoch).where(~other.where(worker.c.id != token))
     return bool(connection.execute(free.values(planner=token)).rowcount)
+
+
+@dataclass(frozen=True)
+class Environment:
+    """`versions` has the language, then the packages. It is empty for a simulator that is a command."""
+
+    number: int
+    host: str
+    simulator: int
+    revision: int
+    last_answer: int
+    author: str
+    versions: Mapping[str, str]
+    git_commit: str | None
+    git_modified: bool | None
+    created: datetime
+
+
+def environments(connection: sa.Connection, study_id: int) -> list[Environment]:
+    return studies.records(connection, Environment, environment, study_id)
+
+
+def differing_packages(one: Mapping[str, str], other: Mapping[str, str]) -> list[str]:
+    """The packages that both loaded, in different versions. A package may be loaded by only some replicates."""
+    return [name for name in one if name in other and one[name] != other[name]]
+
+
+def record_software(
+    connection: sa.Connection, of: StudyState, host: str, versions: Mapping[str, str], commit: Commit | None
+) -> list[tuple[Environment, Environment]]:
+    """Record a host's software. Returns it, paired with each host's previous software from which it newly differs."""
+    study_id, simulator, state = of.id, of.simulator, studies.lock(connection, of.id)
+    latest = {ran.host: ran for ran in environments(connection, study_id)}
+    mine, git = latest.get(host), (commit.hash, commit.modified) if commit else (None, None)
+    known = mine.versions if mine else {}
+    same = mine and (mine.simulator, mine.git_commit, mine.git_modified) == (simulator, *git)
+    if mine and same and not differing_packages(known, versions):
+        if versions.keys() <= known.keys():
+            return []
+        ours = environment.update().filter_by(study_id=study_id, number=mine.number)
+        connection.execute(ours.values(versions={**known, **versions}))
+        number = mine.number
+    else:
+        row = {"host": host, "simulator": simulator, "revision": state.revision, "author": current_author()}
+        row |= {"versions": dict(versions), "git_commit": git[0], "git_modified": git[1]}
+        last_answer = studies.last_number(connection, candidate_set, study_id)
+        number = studies.append(connection, environment, study_id, last_answer=last_answer, **row)
+    new = next(ran for ran in environments(connection, study_id) if ran.number == number)
+    news = {name: version for name, version in versions.items() if known.get(name) != version}
+    return [(other, new) for other in latest.values() if differing_packages(news, other.versions)]
+
+
+def software(connection: sa.Connection, study_id: int, lineage: int, answer: int | None) -> list[Environment]:
+    """The environments that had run a lineage of the simulator when an answer was made; without an answer, by now."""
+    earlier = [e for e in environments(connection, study_id) if answer is None or e.last_answer < answer]
+    versions = studies.simulators(connection, study_id) if earlier else {}
+    return [e for e in earlier if versions[e.simulator].lineage == lineage]
+
+
+def first_difference(ran: Sequence[Environment]) -> tuple[Environment, Environment] | None:
+    """Two of these that loaded a package in different versions, the earlier first."""
+    first: dict[str, Environment] = {}
+    for later in ran:
+        for name, version in later.versions.items():
+            if (earlier := first.setdefault(name, later)).versions[name] != version:
+                return earlier, later
+    return None
+
+
+def difference_text(earlier: Environment, later: Environment) -> str:
+    """As in `numpy 2.1.0 on a (2026-06-01), but numpy 2.0.2 on b (2026-03-02)`."""
+    names = differing_packages(later.versions, earlier.versions)
+    sides = (
+        f"{', '.join(f'{name} {side.versions[name]}' for name in names[:_NAMED])} on {side.host} "
+        f"({side.created:%Y-%m-%d})"
+        for side in (later, earlier)
+    )
+    rest = f", and {len(names) - _NAMED} more differ" if len(names) > _NAMED else ""
+    return ", but ".join(sides) + rest

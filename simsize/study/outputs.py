@@ -18,7 +18,7 @@ from simsize.files.credentials import credentials_in
 from simsize.files.text import cannot_write, replacing
 from simsize.question.values import strings_in
 from simsize.simulators.fingerprint.sources import read_file
-from simsize.store import copying, imports, models, studies
+from simsize.store import copying, evaluations, models, studies
 from simsize.store.database import Database
 from simsize.store.models import Sharing, sharing_of
 from simsize.study import stored
@@ -106,7 +106,8 @@ def _kind_of_file(database: Database, path: Path) -> str | None:
         revisions = database.read(studies.revisions, study.id)
         if _file_name(study.file_path or "") in names:
             return f"is the study file of {study.name}"
-        if names & {_file_name(table.file_name) for table in database.read(imports.every, study.id)}:
+        imported = database.read(evaluations.imported_files, study.id)
+        if names & {_file_name(table.file_name) for table in imported}:
             return f"has the name of a table that was imported into {study.name}"
         recorded = list(_recorded_files(database, study))
         for name, file in recorded:

@@ -28,7 +28,7 @@ from simsize.files.credentials import refuse_credentials
 from simsize.files.text import cannot_write, replacing
 from simsize.question.values import as_stored, for_json, is_drawn
 from simsize.records import IMPORTED, VERIFY
-from simsize.store import answers, copying, discards, environments, imports, models, points, pooled, studies
+from simsize.store import answers, copying, discards, evaluations, models, points, pooled, studies, workers
 from simsize.store.evaluations import part_of
 from simsize.store.models import without_private
 from simsize.store.points import StoredPoint
@@ -132,7 +132,7 @@ class Exporter:
             evaluations=self._evaluations(),
             fits=iter(lookups.fits(self._study)),
             analyses=map(_dated, database.read(answers.analyses, state.id)),
-            imports=map(_dated, database.read(imports.every, state.id)),
+            imports=map(_dated, database.read(evaluations.imported_files, state.id)),
             notes=(event for event in copying.rows(database, state.id, models.event) if event["note"]),
         )
         for table in copying.tables():
@@ -152,7 +152,7 @@ class Exporter:
     def _revisions(self) -> Iterator[dict[str, Any]]:
         """A revision's `versions` are simsize's own, with the other packages that its simulator had loaded by then."""
         stored = self._database.read(studies.revisions, self._id)
-        hosts = self._database.read(environments.every, self._id)
+        hosts = self._database.read(workers.environments, self._id)
         outlines = timeline.rows_of(self._study, timeline.StudyRecord.revision_rows)
         for outline, revision in zip(outlines, stored, strict=False):
             kept = {name: getattr(revision, name) for name in ("document", "simulator", "file_text")}

@@ -13,7 +13,7 @@ import sqlalchemy as sa
 from simsize import limits
 from simsize.errors import InputError
 from simsize.evidence.ledger import StudyState
-from simsize.store import copying, events, formats, models, studies, workers
+from simsize.store import copying, formats, models, studies, workers
 from simsize.store.database import Database
 from simsize.study import outputs, stored
 from simsize.study.stored import StoredStudy
@@ -40,7 +40,7 @@ def fork(study: StoredStudy, name: str) -> Database:
 
     def finish(connection: sa.Connection, study_id: int) -> None:
         copying.give_name(connection, study_id, name)
-        events.add(connection, study_id, "note", f"Forked from {state.name}.")
+        studies.add_event(connection, study_id, "note", f"Forked from {state.name}.")
 
     target = Database(database.url.render_as_string(hide_password=False))
     with closing(target):
@@ -85,7 +85,7 @@ def _give_up_name(connection: sa.Connection, state: StudyState, successor: str |
     _refuse_workers(connection, state, "renamed" if successor else "deleted")
     if successor:
         copying.give_name(connection, state.id, successor)
-        events.add(connection, state.id, "note", f"Renamed from {state.name} to {successor}.")
+        studies.add_event(connection, state.id, "note", f"Renamed from {state.name} to {successor}.")
     else:
         copying.delete(connection, state.id)
     copying.leave_name(connection, state.name, successor)

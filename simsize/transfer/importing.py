@@ -26,7 +26,7 @@ from simsize.question.values import digest
 from simsize.records import IMPORTED
 from simsize.running import revising, trying
 from simsize.running.sync import FileSync, RunOptions
-from simsize.store import answers, evaluations, imports, pooled, rounds, studies
+from simsize.store import answers, evaluations, pooled, rounds, studies
 from simsize.store.database import Database
 from simsize.store.evaluations import Evaluation
 from simsize.store.points import every_point
@@ -161,11 +161,11 @@ def _admit(
     """The replicates that are new, and a warning. One transaction, so that two imports see each other."""
     if not asked.dry_run:
         studies.lock(connection, snapshot.state.id)
-    whole, doubt = {group.content for group in groups}, None
-    unseen = imports.unseen(connection, snapshot, whole)
+    whole, lineage, doubt = {group.content for group in groups}, snapshot.simulator.lineage, None
+    unseen = evaluations.unseen_parts(connection, snapshot.state.id, lineage, whole)
     new = [group for group in groups if group.content in unseen]
     if new and not asked.anyway:
-        files = imports.contents(connection, snapshot.state.id)
+        files = evaluations.file_parts(connection, snapshot.state.id)
         known = {content[:RESULTS_DIGEST] for file in files for content in file}
         if unseen == whole and all(content[:RESULTS_DIGEST] in known for content in whole):
             return 0, (
@@ -180,7 +180,8 @@ def _admit(
             if overlap.chance < _MENTIONED_BELOW:
                 doubt = f"{same}. That can be chance, so they count again."
     if new and not asked.dry_run:
-        imports.add(connection, snapshot, asked.path.name, whole, list(map(_part, new)))
+        parts = list(map(_part, new))
+        evaluations.add_file(connection, snapshot.state, lineage, asked.path.name, whole, parts)
     return sum(group.batch.count for group in new), doubt
 
 
@@ -239,7 +240,8 @@ def _strongest_overlap(
             if chance < _TELLING:
                 origin = digest(stored.lineage, stored.stream, stored.values, point.scenario)
                 trials[stored.source, origin].append((chance, agrees))
-    files, overlaps = {file.number: file.file_name for file in imports.every(connection, study_id)}, []
+    files = {file.number: file.file_name for file in evaluations.imported_files(connection, study_id)}
+    overlaps = []
     for (source, _), pairs in trials.items():
         if agreeing := sum(agrees for _, agrees in pairs):
             origin = f"{files[source]}, imported earlier" if source else "this study's own replicates"

@@ -13,7 +13,7 @@ import pytest
 
 import simsize
 from simsize.files.origins import commit_of
-from simsize.store import environments
+from simsize.store import studies, workers
 from simsize.store.database import Database
 from tests import small_study
 from tests.formats import saved
@@ -151,9 +151,10 @@ def test_hosts_differ_only_by_a_package_that_both_loaded(finished):
     with closing(Database("simsize.db")) as database:
 
         def differing(host, **versions):
-            return [
-                other.host for other, _ in database.write(environments.record, 1, 1, host, versions, None)
-            ]
+            pairs = database.write(
+                workers.record_software, database.read(studies.state, 1), host, versions, None
+            )
+            return [other.host for other, _ in pairs]
 
         assert differing("a", R="4.4") == differing("b", R="4.4", lme4="1.1") == []
         assert differing("a", R="4.4", lme4="1.2") == ["b"]

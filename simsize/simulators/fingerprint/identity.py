@@ -13,7 +13,7 @@ from simsize.question.values import digest
 from simsize.simulators.base import Identity, Recipe, SimulatorAddress, reference_of
 from simsize.simulators.fingerprint import reads
 from simsize.simulators.fingerprint.sources import is_file, is_installed, normal, sources_of
-from simsize.simulators.scratch import temporary_folder
+from simsize.simulators.programs import temporary_folder
 
 # Where a copy of the folder holds the user's R profile.
 PERSONAL_PROFILE = f"{reads.FROM_PATH}/personal.Rprofile"

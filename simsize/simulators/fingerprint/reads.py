@@ -1,4 +1,4 @@
-"""The local files that a simulator reads as it runs, beyond those that its fingerprint covers.
+"""The local files that a simulator reads or rewrites as it runs, beyond those that its fingerprint covers.
 
 A file's name is the same on every host where that can be arranged: its path from the study's folder, for a
 module on `sys.path` its path from there, and otherwise its path from `~` or the root.
@@ -11,17 +11,20 @@ import re
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 
 from simsize import limits
 from simsize.errors import InputError
-from simsize.evidence.batches import FileRead
+from simsize.evidence.batches import FileRead, Job
 from simsize.files.kept_text import is_profile, shared_parents
 from simsize.question.values import digest
 from simsize.simulators.base import Activity, FileTouched, MissingDependency, Recipe
 from simsize.simulators.fingerprint.sources import Sources, is_file, is_installed, normal, read_file
+from simsize.simulators.programs import bytes_before
 
 # Where a copy of the folder holds modules from `sys.path`. Beside the simulator they would enter its fingerprint.
 FROM_PATH = ".simsize-path"
@@ -38,6 +41,10 @@ _OWN = re.compile(r"simsize\.db(-wal|-shm|-journal)?|.*\.py[co]")
 _LEVELS_UP = 3  # a file in a folder this close to the study's is sent with it
 _SCRATCH_FILES = 200  # that are remembered, so that another process does not take them for data
 _CLOCK_LAG = 20_000_000  # nanoseconds by which a file's time may trail the clock
+# Logs, pictures and databases, which programs and simsize write but no replicate reads.
+_NO_INPUT = re.compile(r".*\.(log|lst|smcl|rout|pdf|png|db|sqlite3?)(-wal|-shm|-journal)?", re.IGNORECASE)
+_MOST_FILES = 2_000  # that are looked at after a batch
+_TAIL = 256  # bytes by which a file that has grown is known to be the same
 
 
 class ReadLog:
@@ -204,6 +211,65 @@ def _edited_in_mid_run(name: str) -> InputError:
         "run again with --same-simulator or --fresh. If the simulator itself writes that file, "
         "leave it out of the command and of files."
     )
+
+
+class ScratchWatch:
+    """Finds the files that a simulator rewrites under names which another worker would use too."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._ends: dict[Path, tuple[int, int, bytes]] = {}  # the time, size and last bytes of changed files
+        self._job: Job | None = None
+        self._latest: set[str] = set()  # the names that this job rewrote
+        self._earlier: set[str] = set()  # and those of the last job before it that rewrote any
+
+    def rewritten_since(self, began: int) -> list[Path]:
+        """The files in the folder, or one level down, that a program has changed other than by appending."""
+        before, self._ends = self._ends, dict(self._ends) if len(self._ends) < _MOST_FILES else {}
+        rewritten = []
+        for entry in islice(_entries(self._folder, depth=1), _MOST_FILES):
+            with suppress(OSError):  # it may be gone already
+                status = entry.stat()
+                if status.st_mtime_ns <= began or _NO_INPUT.fullmatch(entry.name):
+                    continue
+                path = Path(entry.path)
+                self._ends[path] = (
+                    status.st_mtime_ns,
+                    status.st_size,
+                    bytes_before(path, status.st_size, _TAIL),
+                )
+                if path in before:
+                    time, size, tail = before[path]
+                    appended = status.st_size > size and bytes_before(path, size, _TAIL) == tail
+                    if appended or (time, size) == (status.st_mtime_ns, status.st_size):
+                        continue
+                rewritten.append(path)
+        return rewritten
+
+    def note(self, names: set[str], job: Job) -> None:
+        """Take in the names that a job rewrote and used. It may be the last job again."""
+        job = replace(job, count=1, in_company=False)
+        if job != self._job and self._latest:
+            self._earlier = self._latest
+        self._job, self._latest = job, names
+
+    @property
+    def recurring(self) -> tuple[str, ...]:
+        return tuple(sorted(self._latest & self._earlier))
+
+    def may_be_shared(self, calls: int) -> bool:
+        """Whether the job used any such file, unless each of its calls is seen to have had a new name."""
+        all_new = bool(self._earlier) and not self.recurring and len(self._latest) >= calls
+        return bool(self._latest) and not all_new
+
+
+def _entries(folder: Path | str, depth: int) -> Iterator[os.DirEntry[str]]:
+    with suppress(OSError), os.scandir(folder) as listing:
+        entries = [entry for entry in islice(listing, _MOST_FILES) if not entry.name.startswith(".")]
+        yield from (entry for entry in entries if entry.is_file())
+        for entry in entries:
+            if depth and entry.is_dir():
+                yield from _entries(entry.path, depth - 1)
 
 
 def record_of(name: str, path: Path, of_profile: bool = False) -> FileRead:

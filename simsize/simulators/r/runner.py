@@ -26,7 +26,6 @@ from simsize.simulators.calling import GROUPS, Argument, Calling
 from simsize.simulators.fingerprint.identity import PERSONAL_PROFILE
 from simsize.simulators.fingerprint.reads import stored_text
 from simsize.simulators.fingerprint.sources import Sources
-from simsize.simulators.scratch import temporary_folder
 
 _CODE = Path(__file__).parent
 
@@ -89,7 +88,7 @@ class RProcess:
 
     def __init__(self, folder: Path, echo: bool) -> None:
         rscript = find_rscript()
-        self._scratch = temporary_folder()
+        self._scratch = programs.temporary_folder()
         self.exchange, self._echo, self._folder = Path(self._scratch.name), echo, folder
         self._token = os.urandom(16).hex().encode()
         sent = folder / PERSONAL_PROFILE
