@@ -91,7 +91,9 @@ def test_a_new_search_has_every_field_and_the_same_checks(old_db, released):
         found = {"first_run": studies.first_run(study), **studies.use(study, old_db.parent)}
         found |= {"check": study.check(workers=1), "sweep": study.sweep(power=[0.7, 0.8])}
     saved = {key: released[key] for key in found} | {"first_run": released["first_run"]["adaptive"]}
-    assert fields(saved) - fields(found) == set()
+    # About 1% of the replicates fail, which is where a caution begins, so chance decides which results have it.
+    before, now = ({field.rpartition(".cautions[]")[2] for field in fields(each)} for each in (saved, found))
+    assert before - now == set()
     for key in ("verify", "sensitivity", "import"):
         assert differences(found[key], saved[key], free=REWORDED | {"result", "file"}) == []
 
