@@ -4,7 +4,7 @@ Every answer, check, table and what-if passes through `Assessor` on its way to a
 stored with its answer. The others depend on later events, so they are derived whenever a result is read.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
@@ -20,9 +20,8 @@ from simsize.question.definition import Constraint, Design, Parameter
 from simsize.question.kinds import DEFAULT_CONFIDENCE, kind_of, method_of
 from simsize.question.meaning import definitions_of
 from simsize.records import CHOOSE, SWEEP, VERIFY, Answer, Caution
-from simsize.store import answers, discards, studies, workers
+from simsize.store import answers, discards, studies, tags, workers
 from simsize.store.snapshots import StudySnapshot
-from simsize.store.tags import Tag
 from simsize.views.answer import Result, entries_of
 from simsize.views.assessed import withdraws_promise
 from simsize.views.checked import CheckResult, Choice, Predictions, SensitivityResult, SizeTable, Verification
@@ -35,6 +34,11 @@ Json = Mapping[str, Any]
 MANY_FAILURES = 0.01  # of the replicates: about the margin by which a reported design meets its constraints
 MANY_WARNINGS = 0.05
 _MOST_REFUTED = 5
+_BEHIND: Mapping[str, Callable[[sa.Connection, int, int], int]] = {
+    "candidate_set": discards.behind_answer,
+    "analysis": discards.behind_analysis,
+}
+_DISCARDED = Caution("set-aside", "Replicates behind this result have since been discarded.")
 _SIMULATING = ("run", "choose", "verify", "sensitivity", "enqueue", "replay")
 _POLICIES = {
     "count-against": "They count against the constraints, so a design may be larger than it need be. An objective "
@@ -50,7 +54,7 @@ class _Doubt:
     caution: Caution
     event: answers.Analysis | discards.Discard | Revision
 
-    def came_after(self, tag: Tag) -> bool:
+    def came_after(self, tag: tags.Tag) -> bool:
         if isinstance(self.event, Revision):
             return self.event.number > tag.revision
         table = "discard" if isinstance(self.event, discards.Discard) else "analysis"
@@ -66,7 +70,7 @@ class Assessor:
     def __init__(self, connection: sa.Connection, snapshot: StudySnapshot, replaced: datetime | None = None):
         self._connection, self._snapshot, self._replaced = connection, snapshot, replaced
         self._id, self._name = snapshot.state.id, snapshot.state.name
-        self._document = snapshot.revision.document
+        self._revision, self._document = snapshot.revision.number, snapshot.revision.document
 
     @cached_property
     def checks(self) -> list[Check]:
@@ -75,9 +79,7 @@ class Assessor:
     @cached_property
     def _choices(self) -> list[Check]:
         """Newest first. An earlier revision or answer has none of those that were made after it was replaced."""
-        made = [
-            check for check in checks.choices(self.checks) if check.revision <= self._snapshot.revision.number
-        ]
+        made = [check for check in checks.choices(self.checks) if check.revision <= self._revision]
         return [check for check in made if self._replaced is None or check.created <= self._replaced]
 
     @cached_property
@@ -88,10 +90,9 @@ class Assessor:
     def answer(self, found: CandidateSet) -> CandidateSet:
         """An answer with all its cautions and notes, and the guarantee that they leave it."""
         answer, tally = found.answer, found.tally
-        example = (
-            None if len(answer.designs) == 1 else typical_design(answer)
-        )  # which a bare `choose` is given
-        cautions = [doubt.caution for doubt in self._doubts(found, self._choices)]
+        example = None if len(answer.designs) == 1 else typical_design(answer)  # for a bare `choose`
+        cautions = self._beyond_the_tag("candidate_set", found.number)
+        cautions += [doubt.caution for doubt in self._doubts(found, self._choices)]
         cautions += self._overrides()
         cautions += [Caution(c.code, completed(c.text, self._name, example)) for c in answer.cautions]
         failures = self._troubles(tally.replicates + tally.imported, tally.failed, 0)
@@ -104,7 +105,7 @@ class Assessor:
         notes += self._software_notes(found.number)
         if "simulator" not in self._document:
             notes = list(filter(None, (without_advice(note, _SIMULATING) for note in notes)))
-        return with_cautions(found, cautions, notes)
+        return _with_cautions(found, cautions, notes)
 
     def result(self, found: CandidateSet, present: bool = True) -> Result:
         """An answer as users get it. It is `present` unless it is asked for as it was once reported.
@@ -116,22 +117,30 @@ class Assessor:
             found = replace(found, final=False, budget=now.state.budget, spent=now.spent)
         return self._result(self.answer(found), self._chosen(), present)
 
-    def tagged(self, tag: Tag, found: CandidateSet) -> Result:
+    def tagged(self, tag: tags.Tag, found: CandidateSet) -> Result:
         """An answer as it was tagged. The cautions that have arisen since come first, each with its `date`."""
         said = tag.assessment
         then = [{**c, "text": renamed(c["text"], said["name"], self._name)} for c in said["cautions"]]
-        later = []
-        for doubt in sorted(self._doubts_since(tag, found), key=lambda doubt: doubt.event.created):
-            day, caution = f"{doubt.event.created:%Y-%m-%d}", doubt.caution
-            if all(caution.text != earlier["text"] for earlier in then):
-                text = f"On {day}, after this answer was tagged: {caution.text}"
-                later.append({"code": caution.code, "date": day, "text": text})
-        cautions = [*later, *then]
+        known = {caution["text"] for caution in then}
+        later = [doubt for doubt in self._doubts_since(tag, found) if doubt.caution.text not in known]
+        cautions = [*_dated(later, "this answer was tagged"), *then]
         notes = [renamed(note, said["name"], self._name) for note in said["notes"]]
         found = replace(found, final=tag.state["final"], spent=tag.state["spent"], budget=tag.state["budget"])
-        found = with_cautions(found, [Caution(c["code"], c["text"]) for c in cautions], notes)
+        found = _with_cautions(found, [Caution(c["code"], c["text"]) for c in cautions], notes)
         result = self._result(found, said["chosen"], present=False)
         return replace(result, cautions=Records(cautions), tag=Record(tag_json(tag)))
+
+    def since(self, tag: tags.Tag) -> Json:
+        """What has befallen the other results of a tag's day, for a copy that will lack the events themselves.
+
+        That is the `cautions` about the simulator, and for each table the rows that have lost replicates.
+        """
+        doubts = [doubt for doubt in (*self._other_simulator(), *self._findings()) if doubt.came_after(tag)]
+        since: dict[str, Any] = {"cautions": _dated(doubts, f"the tag '{tag.label}'")}
+        for table, behind in _BEHIND.items():
+            numbers = range(1, tag.state["last"][table] + 1)
+            since[table] = [number for number in numbers if behind(self._connection, self._id, number)]
+        return since
 
     def check(self, kind: str, stored: Json, number: int | None = None) -> CheckResult:
         """The result of a `verify`, `choose` or `sensitivity`. `number` is given if it is read from the record."""
@@ -154,7 +163,7 @@ class Assessor:
         cautions += [Caution(c["code"], completed(c["text"], self._name)) for c in stored["cautions"]]
         troubles = self._troubles(stored["replicates"], stored["failed"], _warned(stored["messages"]))
         cautions += _with_new_codes(troubles, cautions)
-        known = {"study": self._name, "revision": self._snapshot.revision.number, "simulated": simulated}
+        known = {"study": self._name, "revision": self._revision, "simulated": simulated}
         return SizeTable({**stored, **known}, map(vars, cautions))
 
     def table(self, stored: answers.Analysis) -> CheckResult | SizeTable:
@@ -212,7 +221,7 @@ class Assessor:
         fixed = {parameter.name: parameter.middle for parameter in parameters if parameter.size == 1}
         return Result(
             study=self._name,
-            revision=self._snapshot.revision.number,
+            revision=self._revision,
             status=answer.status,
             method=method_of(document),
             replicates=tally.replicates,
@@ -257,7 +266,7 @@ class Assessor:
         yield from self._refuted_designs(found.answer)
         yield from self._findings()
 
-    def _doubts_since(self, tag: Tag, found: CandidateSet) -> list[_Doubt]:
+    def _doubts_since(self, tag: tags.Tag, found: CandidateSet) -> list[_Doubt]:
         design = tag.assessment["chosen"] and tag.assessment["chosen"]["design"]
         made = [choice for choice in checks.choices(self.checks) if choice.design == design]
         doubts = list(self._doubts(found, made))
@@ -266,6 +275,22 @@ class Assessor:
             text = f"The choice of {inputs_text(design)} no longer holds: {why}."
             doubts.append(self._discard_doubt("choice-lapsed", text))
         return [doubt for doubt in doubts if doubt.came_after(tag)]
+
+    def _beyond_the_tag(self, table: str, number: int | None) -> list[Caution]:
+        """In a copy that was taken back to a tag, the later cautions about a row of one of the `_BEHIND` tables.
+
+        A what-if has no number. It rests on the tagged answer's replicates, and so has that answer's cautions.
+        """
+        tag = tags.rewound_to(self._connection, self._id)
+        if tag is None or any(self._other_simulator()):  # which is a caution already
+            return []
+        if table == "candidate_set" and number in (None, tag.answer):
+            return [Caution(c["code"], c["text"]) for c in tag.assessment["cautions"] if "date" in c]
+        since = tag.assessment["since"]
+        cautions = [Caution(c["code"], c["text"]) for c in since["cautions"]]
+        if number and number in since[table] and not _BEHIND[table](self._connection, self._id, number):
+            cautions.append(_DISCARDED)
+        return cautions
 
     def _discard_doubt(self, code: str, text: str) -> _Doubt:
         moves = discards.every(self._connection, self._id)
@@ -281,7 +306,7 @@ class Assessor:
         revisions = studies.revisions(self._connection, self._id)
         last = max(r.number for r in revisions if versions[r.simulator].lineage == simulator.lineage)
         change = revisions[last]  # the next one, since their numbers start at 1
-        diff = command("diff", self._name, self._snapshot.revision.number, change.number)
+        diff = command("diff", self._name, self._revision, change.number)
         text = (
             f"This comes from version {simulator.number} of the simulator, whose replicates have since been set "
             f"aside. `{diff}` shows the change, and `{command('results', self._name)}` the present answer."
@@ -335,15 +360,15 @@ class Assessor:
 
     def _about_fresh_replicates(self, number: int | None) -> list[Caution]:
         """What bears on every replicate of the simulator, and any discard behind the stored analysis `number`."""
-        cautions = []
+        cautions = self._beyond_the_tag("analysis", number)
         if number is not None and discards.behind_analysis(self._connection, self._id, number):
-            cautions.append(Caution("set-aside", "Replicates behind this table have since been discarded."))
+            cautions.append(_DISCARDED)
         cautions += [doubt.caution for doubt in (*self._other_simulator(), *self._findings())]
         return [*cautions, *self._overrides()]
 
     def _about_a_choice(self, attempt: Json) -> Iterator[Caution]:
         """The surrogate's fit does not bear on fresh replicates, but a tail that they may have missed does."""
-        if latest := answers.latest_set(self._connection, self._id, revision=self._snapshot.revision.number):
+        if latest := answers.latest_set(self._connection, self._id, revision=self._revision):
             yield from (caution for caution in latest.answer.cautions if caution.code == "heavy-tail")
         if attempt["verdict"] == "confirmed":
             disagreeing = "While the two checks disagree, the design is not shown as chosen."
@@ -377,16 +402,24 @@ def typical_design(answer: Answer) -> Design | None:
     return dict(answer.details["best"]["design"]) if answer.details.get("best") else None
 
 
-def tag_json(tag: Tag) -> dict[str, Any]:
+def tag_json(tag: tags.Tag) -> dict[str, Any]:
     about = {name: getattr(tag, name) for name in ("label", "revision", "answer", "author", "note")}
     return about | {"created": tag.created.isoformat(timespec="seconds")}
 
 
-def with_cautions(found: CandidateSet, cautions: Sequence[Caution], notes: Iterable[str]) -> CandidateSet:
+def _with_cautions(found: CandidateSet, cautions: Sequence[Caution], notes: Iterable[str]) -> CandidateSet:
     answer = replace(found.answer, cautions=tuple(dict.fromkeys(cautions)), notes=tuple(notes))
     if withdraws_promise(caution.code for caution in cautions):
         answer = replace(answer, guarantee="none")
     return replace(found, answer=answer)
+
+
+def _dated(doubts: Iterable[_Doubt], moment: str) -> list[Json]:
+    dated: list[Json] = []
+    for doubt in sorted(doubts, key=lambda doubt: doubt.event.created):
+        day, caution = f"{doubt.event.created:%Y-%m-%d}", doubt.caution
+        dated.append({"code": caution.code, "date": day, "text": f"On {day}, after {moment}: {caution.text}"})
+    return dated
 
 
 def _warned(messages: Iterable[Json]) -> int:

@@ -226,7 +226,7 @@ def gather(
             sensitivities=sensitivities,
             outdated=outdated + len({check.number for check in assessor.checks} - applying),
             further_cells=record.further_cells(),
-            size_tables=list(map(assessor.sizes, record.size_tables())),
+            size_tables=[assessor.sizes(table.result, number=table.number) for table in record.size_tables()],
             origin=record.origin(found.number, evidence.tally.replicates, with_code),
         )
 
@@ -308,25 +308,25 @@ class _ReportedRecord(StudyRecord):
         values = ([row[field.name] for field in fields(Forecast)] for row in rows)
         return [Forecast(*row) for row in values if None not in row]
 
-    def _standing(self, kind: str) -> Iterator[Json]:
+    def _standing(self, kind: str) -> Iterator[answers.Analysis]:
         """The stored tables that are of today's question, and have lost no replicate."""
         for table in self.analyses(kind):
             is_current = question_key(self.snapshots[table.revision]) == question_key(self.now)
             if is_current and not discards.behind_analysis(self._connection, self._id, table.number):
-                yield table.result
+                yield table
 
-    def size_tables(self) -> list[Json]:
+    def size_tables(self) -> list[answers.Analysis]:
         """The latest few, oldest first, without any that a later one contains."""
-        kept: list[Json] = []
+        kept: list[answers.Analysis] = []
         for table in self._standing(SWEEP):
-            kept = [earlier for earlier in kept if not earlier["shares"].keys() <= table["shares"].keys()]
-            kept.append(table)
+            cells = table.result["shares"].keys()
+            kept = [*(earlier for earlier in kept if not earlier.result["shares"].keys() <= cells), table]
         return kept[-_MOST_TABLES:]
 
     def further_cells(self) -> list[list[Json]]:
         """The cells of the latest verifications that estimated quantities besides the question's own."""
         own, tables = {measure.name for measure in self.now.question.describing.measures}, {}
-        for cells in (table["cells"] for table in self._standing(VERIFY)):
+        for cells in (table.result["cells"] for table in self._standing(VERIFY)):
             if further := frozenset(quantities_in(cells)) - own:
                 tables[further, digest([cell["design"] for cell in cells])] = cells
         return list(tables.values())[-_MOST_TABLES:]

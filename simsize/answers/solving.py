@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
 from simsize import command_lines
-from simsize.answers.assessor import Assessor, has_more_to_do, with_cautions
+from simsize.answers.assessor import Assessor, has_more_to_do
 from simsize.deferred import defer
 from simsize.errors import InputError, SimulatorError
 from simsize.evidence.ledger import SEARCH, CandidateSet
@@ -136,12 +136,7 @@ def what_if(
     """An edited question, and the assessed answer that `revise --dry-run` gives to it."""
     asked = snapshot.edited(edits)
     solved = solve(study, asked, evidence).candidates
-    found = study.database.read(lambda connection: Assessor(connection, asked).answer(solved))
-    if study.tag:  # the study as it stood then has the later cautions only with its tagged answer
-        codes = {caution.code for caution in found.answer.cautions}
-        later = [c for c in present_answer(study, snapshot).answer.cautions if c.code not in codes]
-        found = with_cautions(found, [*later, *found.answer.cautions], found.answer.notes)
-    return asked, found
+    return asked, study.database.read(lambda connection: Assessor(connection, asked).answer(solved))
 
 
 def threshold_sweep(study: StoredStudy, name: str, thresholds: Sequence[Any]) -> ThresholdSweep:

@@ -90,25 +90,29 @@ def _result(connection: sa.Connection, study_id: int, label: str) -> Result:
     return Assessor(connection, snapshots.load(connection, study_id, tag.revision)).tagged(tag, found)
 
 
-class _TemporaryCopy(Database):
-    """A study as it stood at a tag. It refuses writing, which would be lost, and is deleted when it is closed.
+def _with_later_cautions(connection: sa.Connection, study_id: int, label: str) -> tags.Tag:
+    """A copy of a copy keeps what the first one was told."""
+    tag = tags.labelled(connection, studies.state(connection, study_id), label)
+    since = Assessor(connection, snapshots.load(connection, study_id, tag.revision)).since(tag)
+    cautions = _result(connection, study_id, label).cautions
+    return replace(tag, assessment={"since": since, **tag.assessment, "cautions": cautions})
 
-    The cautions that have arisen since are stored with the tagged answer.
-    """
+
+class _TemporaryCopy(Database):
+    """A study as it stood at a tag. It refuses writing, which would be lost, and is deleted when it is closed."""
 
     def __init__(self, study: StoredStudy, label: str) -> None:
         state, source = study.state(), study.database
-        tag, cautions = source.read(tags.labelled, state, label), result(study, label).cautions
+        tag = source.read(_with_later_cautions, state.id, label)
         with ExitStack() as folder:
             place = folder.enter_context(TemporaryDirectory(prefix="simsize-", ignore_cleanup_errors=True))
             super().__init__(Path(place, "tagged.db"))
             with closing(Database(self.path)) as copy:
                 formats.prepare(copy, create=True)
                 copy_id = copying.copy_study(source, state.id, copy)
-                copy.write(tags.rewind, copy_id, tag, cautions)
-                copy.write(
-                    pooled.save, copy_id, pooled.gather(copy, copy.read(snapshots.load, copy_id)).stale
-                )
+                copy.write(tags.rewind, copy_id, tag)
+                evidence = pooled.gather(copy, copy.read(snapshots.load, copy_id))
+                copy.write(pooled.save, copy_id, evidence.stale)
             self._folder = folder.pop_all()
         self._what = f"{study.name} as it stood at '{label}'"
         self.label, self._original = source.label, source.original

@@ -1,6 +1,6 @@
 """Tags: answers that are pinned under a label, with all that is needed to read the study as it then stood."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
@@ -18,7 +18,8 @@ NUMBERED = ("event", "environment", "analysis", "candidate_set", "fit", "discard
 
 @dataclass(frozen=True)
 class Tag:
-    """`assessment` has the `cautions`, `chosen` and `notes` of that day, in which the study is called `name`.
+    """`assessment` has the `cautions`, `chosen` and `notes` of that day, in which the study is called `name`. In a
+    copy that was taken back to the tag, it also has what has happened `since`.
 
     `state` has the study's `spent`, `budget`, `final`, `finished`, `round` and `file_document`, and under `last`
     the last number in each of `NUMBERED`. Two kinds of row grow later, so it also has the names in each simulator
@@ -49,6 +50,13 @@ def labelled(connection: sa.Connection, study: StudyState, label: str) -> Tag:
     return by_label[label]
 
 
+def rewound_to(connection: sa.Connection, study_id: int) -> Tag | None:
+    """The tag that `rewind` took this copy back to, unless another answer has been stored since."""
+    latest = sa.select(sa.func.max(models.candidate_set.c.number)).filter_by(study_id=study_id)
+    pinning = studies.records(connection, Tag, tag, study_id, tag.c.answer == latest.scalar_subquery())
+    return next((tag for tag in pinning if "since" in tag.assessment), None)
+
+
 def add(connection: sa.Connection, study: StudyState, state: Mapping[str, Any], **values: Any) -> Tag:
     """Store a tag, and list the evaluations that count now. The caller holds the study's lock."""
     last = {name: studies.last_number(connection, getattr(models, name), study.id) for name in NUMBERED}
@@ -71,10 +79,10 @@ def _names(connection: sa.Connection, study_id: int, column: sa.Column[Any]) -> 
     return {str(number): None if value is None else list(value) for number, value in rows}
 
 
-def rewind(connection: sa.Connection, study_id: int, tag: Tag, cautions: Sequence[Mapping[str, Any]]) -> None:
+def rewind(connection: sa.Connection, study_id: int, tag: Tag) -> None:
     """Remove what came after a tag, and bring back what has been discarded since.
 
-    `cautions` are stored with the tag and its answer, since the later events that they come from are gone.
+    The tag's assessment is stored as it is given, with the cautions from the later events that are gone.
     """
 
     def delete(table: sa.Table, *conditions: sa.ColumnElement[bool]) -> None:
@@ -105,9 +113,10 @@ def rewind(connection: sa.Connection, study_id: int, tag: Tag, cautions: Sequenc
     then |= {"revision": tag.revision, "simulator": simulator, "asked": tag.state["spent"], "standing": None}
     studies.update(connection, study_id, **then)
     answer = models.candidate_set.update().filter_by(study_id=study_id, number=tag.answer)
+    cautions = tag.assessment["cautions"]
     connection.execute(answer.values(cautions=[{"code": c["code"], "text": c["text"]} for c in cautions]))
     pinned = models.tag.update().filter_by(study_id=study_id, number=tag.number)
-    connection.execute(pinned.values(assessment={**tag.assessment, "cautions": list(cautions)}))
+    connection.execute(pinned.values(assessment=tag.assessment))
 
 
 def _keep_names(

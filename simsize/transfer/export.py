@@ -20,7 +20,7 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from simsize.answers import lookups, timeline
-from simsize.answers.solving import assessed_check, stored_result
+from simsize.answers.solving import stored_result
 from simsize.errors import InputError, suggest
 from simsize.evidence.batches import DRAWN, Batch
 from simsize.evidence.pooling import GIVEN, Summary, outcomes_of
@@ -114,8 +114,7 @@ class Exporter:
         for analysis in read(answers.analyses, self._id, VERIFY)[::-1]:
             is_current = analysis.revision == self._revision and analysis.result["cells"]
             if is_current and not read(discards.behind_analysis, self._id, analysis.number):
-                check = assessed_check(study, self._snapshot, VERIFY, analysis.result)
-                return assessed.tidy(check.cells), check.cautions
+                return assessed.tidy(analysis.result["cells"]), lookups.table(study, analysis.number).cautions
         remedy = f"`simsize verify {study.quoted}` makes one"
         raise InputError(f"Revision {self._revision} has no table yet. {remedy}.")
 

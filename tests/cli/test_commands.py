@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import pickle
 import subprocess
 import sys
 
@@ -10,6 +11,7 @@ import pytest
 
 import simsize
 from simsize.cli import cli as root
+from simsize.deferred import defer
 from tests import small_study
 
 PRINTING = [
@@ -216,3 +218,9 @@ def test_a_log_gets_plain_lines(cli, tmp_path, monkeypatch):
     log = cli("run", "study.toml", "--budget", 150, "--workers", 1).err
     assert "of 150 replicates" in log
     assert "\x1b" not in log
+
+
+def test_a_deferred_module_is_pickled_as_the_module_itself():
+    namespace = {}
+    defer(namespace, "simsize", "limits")
+    assert pickle.loads(pickle.dumps(namespace["limits"])) is sys.modules["simsize.limits"]

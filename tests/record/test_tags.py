@@ -125,3 +125,22 @@ def test_undoing_two_discards_at_once_keeps_the_repeats_that_a_tag_used(finished
     (caution,) = finished.results(answer=tagged.tag.answer).cautions
     assert f" {tagged.replicates:,} have since been discarded" in caution.text
     assert finished.run(workers=1).replicates == tagged.replicates
+
+
+def test_every_result_of_the_past_study_has_the_later_cautions_that_bear_on_it(finished):
+    def set_aside(past):
+        results = past.revise(power=0.7, dry_run=True), past.predict({"n": 100})[0], past.results(answer=1)
+        results += (past.table(past.tables()[0].table),)
+        return [[c.code for c in getattr(r, "cautions", ())].count("set-aside") for r in results]
+
+    between = datetime.now(UTC)
+    finished.verify(replicates=100, workers=1)
+    finished.tag("march")
+    finished.discard(since=between)
+    with finished.as_of("march") as past:
+        assert set_aside(past) == [0, 0, 0, 1]
+    finished.discard(undo=True)
+    break_the_simulator(finished, fresh=True, more=50)
+    with finished.as_of("march") as past, past.as_of("march") as again:
+        assert set_aside(past) == set_aside(again) == [1, 1, 1, 1]
+        assert past.revise(power=0.7, dry_run=True).guarantee == "none"
