@@ -86,9 +86,8 @@ def spans_of(sentences: str) -> list[Span]:
         if position % 2 == 0:
             spans.append(piece)
         elif parts := _COMMAND.fullmatch(piece):
-            spans.append(
-                Command(parts["verb"], parts["study"] or parts["last"] or "", parts["options"] or "")
-            )
+            study = parts["study"] or parts["last"] or ""
+            spans.append(Command(parts["verb"], study, parts["options"] or ""))
         else:
             spans.append(Code(piece))
     return [span for span in spans if span]

@@ -14,18 +14,8 @@ from simsize.answers.assessor import Assessor
 from simsize.answers.solving import present_answer, result_of
 from simsize.errors import InputError, StoreError, suggest
 from simsize.evidence.ledger import SEARCH, CandidateSet, WorkerState
-from simsize.question.expressions import (
-    COMPARISONS,
-    Call,
-    Constant,
-    Expression,
-    Filter,
-    Name,
-    Node,
-    call,
-    quoted,
-    walk,
-)
+from simsize.question import expressions
+from simsize.question.expressions import Call, Constant, Expression, Filter, Name, Node, call, quoted, walk
 from simsize.question.kinds import KINDS, stops_by_rule
 from simsize.question.values import is_varying
 from simsize.store import answers, discards, formats, overview, queue, studies, workers
@@ -235,7 +225,7 @@ class Condition:
         if not isinstance(node, Call):
             return node
         field = next(filter(_is_field, node.arguments), None)
-        if not isinstance(field, Name) or node.function not in COMPARISONS:
+        if not isinstance(field, Name) or node.function not in expressions.COMPARISONS:
             return call(node.function, *map(self._with_fields_read, node.arguments))
         other = node.arguments[1] if node.arguments[0] is field else node.arguments[0]
         given, name = other.value if isinstance(other, Constant) else None, field.name

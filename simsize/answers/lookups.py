@@ -173,10 +173,8 @@ def table_rows(record: StudyRecord) -> Iterator[Row]:
 
 
 def table(study: StoredStudy, number: int) -> CheckResult | SizeTable:
-    stored = {
-        table.number: table
-        for table in study.database.read(answers.analyses, study.state().id, VERIFY, SWEEP)
-    }
+    tables = study.database.read(answers.analyses, study.state().id, VERIFY, SWEEP)
+    stored = {table.number: table for table in tables}
     if number not in stored:
         raise InputError(f"{study.name} has no table {number}. `tables()` lists those that it has.")
     then = study.snapshot(stored[number].revision)

@@ -53,7 +53,6 @@ def report(
     to: Path | None,
     thresholds: Json | None,
     progress: Callable[[int, int], None] | None,
-    *,
     with_code: bool = False,
     anyway: bool = False,
 ) -> Path:

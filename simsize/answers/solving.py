@@ -12,7 +12,7 @@ from simsize.answers.assessor import Assessor, has_more_to_do
 from simsize.deferred import defer
 from simsize.errors import InputError, SimulatorError
 from simsize.evidence.ledger import SEARCH, CandidateSet
-from simsize.store import tags, workers
+from simsize.store import pooled, rounds, tags, workers
 from simsize.store.answers import latest_set
 from simsize.store.database import Database
 from simsize.store.snapshots import StudySnapshot
@@ -24,13 +24,10 @@ if TYPE_CHECKING:
     from simsize import methods
     from simsize.engine import planner
     from simsize.question import arguments
-    from simsize.store import pooled
-    from simsize.store.rounds import Plan
 else:
     defer(globals(), "simsize", "methods")
     defer(globals(), "simsize.engine", "planner")
     defer(globals(), "simsize.question", "arguments")
-    defer(globals(), "simsize.store", "pooled")
 
 Json = Mapping[str, Any]
 _NEVER_ANSWERED = "This revision was replaced before it had an answer. This one is from today's replicates."
@@ -44,7 +41,9 @@ def search_ended(study: StoredStudy, snapshot: StudySnapshot, budget: int) -> bo
     return bool(latest and latest.final and latest.budget >= budget and not snapshot.backlog.open(SEARCH))
 
 
-def solve(study: StoredStudy, snapshot: StudySnapshot, evidence: "pooled.Evidence | None" = None) -> "Plan":
+def solve(
+    study: StoredStudy, snapshot: StudySnapshot, evidence: pooled.Evidence | None = None
+) -> rounds.Plan:
     """The answer without any new replicate. It is final if the search had ended."""
     methods.load(snapshot.question.method).check(snapshot.question)
     plan = planner.plan(study.database, snapshot, 0, evidence)
@@ -131,7 +130,7 @@ def _as_reported(study: StoredStudy, snapshot: StudySnapshot, found: CandidateSe
 
 
 def what_if(
-    study: StoredStudy, snapshot: StudySnapshot, edits: Json, evidence: "pooled.Evidence | None" = None
+    study: StoredStudy, snapshot: StudySnapshot, edits: Json, evidence: pooled.Evidence | None = None
 ) -> tuple[StudySnapshot, CandidateSet]:
     """An edited question, and the assessed answer that `revise --dry-run` gives to it."""
     asked = snapshot.edited(edits)

@@ -107,9 +107,8 @@ class StudyRecord:
 
     @cached_property
     def sets(self) -> list[CandidateSet]:
-        return [
-            found for found in answers.sets(self._connection, self._id) if found.revision in self.snapshots
-        ]
+        stored = answers.sets(self._connection, self._id)
+        return [found for found in stored if found.revision in self.snapshots]
 
     @cached_property
     def last_sets(self) -> dict[int, CandidateSet]:

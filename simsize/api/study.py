@@ -142,7 +142,7 @@ class Study(AbstractContextManager["Study"]):
         budget, more = arguments.replicates_of(budget, "The budget"), arguments.replicates_of(more, "more")
         seed = arguments.whole(seed, "The seed", 0, 2**63 - 1)
         run_options = sync.RunOptions(budget, more, seed, same_simulator, fresh, note)
-        worker_options = self._workers(workers, client, progress, lease, reads_file=self._stored.defines)
+        worker_options = self._workers(workers, client, progress, lease, reads=self._stored.defines)
         return self._summarised(work.run(self._stored, run_options, worker_options, time_limit))
 
     def work(
@@ -508,9 +508,8 @@ class Study(AbstractContextManager["Study"]):
         rule = {"half_width": half_width, "omega": omega, "run_length": run_length}
         count = arguments.replicates_of(replicates)
         worker_options = self._workers(workers, client, progress)
-        return self._summarised(
-            verify.verify(self._stored, design, count, rule, worker_options, estimate or {})
-        )
+        verified = verify.verify(self._stored, design, count, rule, worker_options, estimate or {})
+        return self._summarised(verified)
 
     def sensitivity(
         self,
@@ -701,9 +700,7 @@ class Study(AbstractContextManager["Study"]):
         path = None if to is None else Path(to)
         with self._at(tag) as study:
             study._warn_of_unread_edits()
-            return publishing.report(
-                study._stored, path, thresholds, progress, with_code=with_code, anyway=anyway
-            )
+            return publishing.report(study._stored, path, thresholds, progress, with_code, anyway)
 
     def figures(self) -> Records:
         """List the figures that the study has the evidence for, the main one first.
@@ -790,9 +787,8 @@ class Study(AbstractContextManager["Study"]):
         Example:
             >>> notes = [entry.note for entry in study.history()]
         """
-        return timeline.rows_of(
-            self._stored, StudyRecord.answer_rows if answers else StudyRecord.revision_rows
-        )
+        rows = StudyRecord.answer_rows if answers else StudyRecord.revision_rows
+        return timeline.rows_of(self._stored, rows)
 
     def diff(self, first: int | str | None = None, second: int | str | None = None) -> Record:
         """Compare two revisions or tagged answers: what changed, and what that cost or saved.
@@ -1038,19 +1034,13 @@ class Study(AbstractContextManager["Study"]):
         revising.warn_of_unread_edits(self._stored)
 
     def _workers(
-        self,
-        count: int | None,
-        client: Any,
-        progress: Shown,
-        lease: float | None = None,
-        reads_file: bool = False,
+        self, count: int | None, client: Any, progress: Shown, lease: float | None = None, reads: bool = False
     ) -> "WorkerOptions":
-        """Who is to simulate. Edits of the file are warned of, unless the command reads it."""
-        if not reads_file:  # a command that simulates has its own word for a changed simulator
+        """Who is to simulate. Edits of the file are warned of, unless the command `reads` it."""
+        if not reads:  # a command that simulates has its own word for a changed simulator
             revising.warn_of_unread_edits(self._stored, simulator=False)
-        return work.WorkerOptions(
-            arguments.whole(count, "workers", 1, limits.WORKERS), client, lease, progress
-        )
+        count = arguments.whole(count, "workers", 1, limits.WORKERS)
+        return work.WorkerOptions(count, client, lease, progress)
 
     def _summarised(self, outcome: T) -> T:
         """Pass on the outcome of a change, once what `list` shows of the study is stored."""

@@ -1,38 +1,44 @@
-"""The command line: a thin layer on the API, which is imported only when a command runs."""
+"""The command line, and its process: signals, standard streams and exit codes.
 
-from types import ModuleType
+It is a thin layer on the API, which is imported only when a command runs.
+"""
+
+import atexit
+import gc
+import io
+import logging
+import os
+import signal
+import sys
+import warnings
+from typing import Any, NoReturn
 
 import click
 
 from simsize import __version__
-from simsize.cli import asking, essentials, managing, moving, reading, recording, repairing
+from simsize.cli import essentials, managing, reading, working
 from simsize.cli.options import example, remember
-from simsize.cli.process import client_version, run_as_process
-from simsize.errors import InputError
+from simsize.cli.output import client_version, say
+from simsize.errors import InputError, SimsizeError
 
-
-def _commands_in(module: ModuleType) -> list[click.Command]:
-    """In the order of their definitions, without those that belong to a group."""
-    commands = [value for value in vars(module).values() if isinstance(value, click.Command)]
-    inner = [each for group in commands if isinstance(group, click.Group) for each in group.commands.values()]
-    return [command for command in commands if command not in inner]
-
-
+_KEPT = "Finished batches are stored: the same command goes on from there."
 _SECTIONS = {
-    "Most studies need only these": _commands_in(essentials),
-    "Read a study": _commands_in(reading),
-    "Ask more of it": _commands_in(asking),
-    "Run and repair it": _commands_in(repairing),
-    "Keep its record": _commands_in(recording),
-    "Move data": _commands_in(moving),
-    "Manage studies, and set up": _commands_in(managing),
+    "Most studies need only these": "init check run results revise choose report",
+    "Read a study": "list status evaluations fits predict plot dashboard",
+    "Ask more of it": "verify sensitivity sweep enqueue",
+    "Run and repair it": "worker pause resume replay discard",
+    "Keep its record": "history tag note diff compare versions",
+    "Move data": "import export archive unpack",
+    "Manage studies, and set up": "fork rename delete db completion",
 }
+_DEFINED = [value for module in (essentials, reading, working, managing) for value in vars(module).values()]
+_COMMANDS = {value.name: value for value in _DEFINED if isinstance(value, click.Command)}
 
 
 class _Sectioned(click.Group):
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        for title, commands in _SECTIONS.items():
-            rows = [(f"{command.name:<11}", command.get_short_help_str(64)) for command in commands]
+        for title, names in _SECTIONS.items():
+            rows = [(f"{name:<11}", self.commands[name].get_short_help_str(64)) for name in names.split()]
             with formatter.section(title):
                 formatter.write_dl(rows)
 
@@ -40,7 +46,7 @@ class _Sectioned(click.Group):
 @click.group(
     "simsize",
     cls=_Sectioned,
-    commands=[command for commands in _SECTIONS.values() for command in commands],
+    commands=[_COMMANDS[name] for names in _SECTIONS.values() for name in names.split()],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     epilog=example("init cluster_trial trial", "run trial/study.toml"),
 )
@@ -61,5 +67,77 @@ def cli() -> None:
         )
 
 
-def main() -> None:
-    run_as_process(cli)
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, which unwinds as Ctrl-C does, so that tasks are handed back."""
+
+
+class _Log(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage(), "warning" if record.levelno >= logging.WARNING else "message")
+
+
+def _terminate(number: int, frame: object) -> NoReturn:
+    signal.signal(number, signal.SIG_DFL)  # a second one ends the process at once
+    raise _Terminated
+
+
+def _show_warning(message: Warning | str, *place: Any, **more: Any) -> None:
+    say(str(message), "warning")
+
+
+def _set_up() -> None:
+    # Searching the imported libraries for garbage, at the start and at the exit, took a fifth of a short command.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+    # Planning runs on one thread anyway, and starting a full set of them slows every command.
+    # Apple's Accelerate can be limited in no other way.
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
+    signal.signal(signal.SIGTERM, _terminate)
+    if sys.platform == "win32":  # which is how another program interrupts this one there
+        signal.signal(signal.SIGBREAK, _terminate)
+    warnings.showwarning = _show_warning
+    log = logging.getLogger("simsize")
+    log.handlers, log.propagate = [_Log()], False
+    log.setLevel(logging.INFO)
+
+
+def _arguments() -> list[str]:
+    """The arguments as they were typed, except that Windows' shells leave `~/` to the program.
+
+    On Windows click would also expand `*`, `$NAME`, `%NAME%` and `~NAME`, even in a quoted note or expression.
+    """
+    homes = ("~/", "~\\") if os.name == "nt" else ()
+    return [os.path.expanduser(word) if word.startswith(homes) else word for word in sys.argv[1:]]  # noqa: PTH111
+
+
+def main() -> NoReturn:
+    _set_up()
+    try:
+        code = cli.main(_arguments(), prog_name="simsize", standalone_mode=False)
+    except click.ClickException as error:
+        shown = io.StringIO()
+        error.show(shown)
+        if client_version():
+            say(error.format_message(), "error", classes=["InputError"])
+        else:
+            say(shown.getvalue().rstrip())
+        code = error.exit_code
+    except click.Abort as error:
+        say(f"Interrupted. {_KEPT}")
+        code = 128 + (signal.SIGTERM if isinstance(error.__cause__, _Terminated) else signal.SIGINT)
+    except SimsizeError as error:
+        say(str(error), "error", classes=[kind.__name__ for kind in type(error).__mro__])
+        code = error.exit_code
+    except Exception as error:
+        if os.environ.get("SIMSIZE_DEBUG"):
+            raise
+        say(
+            f"{type(error).__name__}: {error}\nThis is unexpected, and SIMSIZE_DEBUG=1 shows where. {_KEPT}",
+            "error",
+        )
+        code = 1
+    sys.exit(code)

@@ -10,9 +10,8 @@ import click
 
 import simsize
 from simsize.cli import options
-from simsize.cli.options import Pairs, entries, study_command
-from simsize.cli.output import emit, emit_records, emit_result, listings
-from simsize.cli.process import progress, say
+from simsize.cli.options import Pairs, entries, flag, study_command
+from simsize.cli.output import emit, emit_records, emit_result, listings, progress, say
 from simsize.command_lines import command
 from simsize.deferred import defer
 from simsize.errors import InputError
@@ -58,10 +57,8 @@ def check(study: "simsize.Study", workers: int | None, form: str) -> None:
 @options.time_limit
 @options.lease
 @options.dask
-@click.option(
-    "--same-simulator", is_flag=True, help="The simulator's edit changes no result: keep the evidence."
-)
-@click.option("--fresh", is_flag=True, help="The simulator has changed: set its earlier evidence aside.")
+@flag("--same-simulator", "The simulator's edit changes no result: keep the evidence.")
+@flag("--fresh", "The simulator has changed: set its earlier evidence aside.")
 @click.option("--note", default="", help="Why the file was edited, for the history.")
 @options.quiet
 def run(study: "simsize.Study", quiet: bool, everything: bool, form: str, **settings: Any) -> None:
@@ -86,24 +83,16 @@ def results(study: "simsize.Study", everything: bool, form: str, **which: Any) -
     'revise cluster-trial --set power=0.8 --note "The funder accepts 80%"',
     'revise cluster-trial --constraint "sites=2 * k <= 60" --outcome "reject=p < 0.005" --dry-run',
 )
-@entries("--set", "thresholds", "NAME=NUMBER", "power=0.8", "Move a constraint's threshold.")
-@entries("--constraint", "constraints", "NAME=EXPR", '"sites=k <= 30"', "Add or replace a constraint.")
-@entries("--outcome", "outcomes", "NAME=EXPR", '"reject=p < 0.005"', "Add or redefine an outcome.")
+@entries("--set thresholds", "NAME=NUMBER", "power=0.8", "Move a constraint's threshold.")
+@entries("--constraint constraints", "NAME=EXPR", '"sites=k <= 30"', "Add or replace a constraint.")
+@entries("--outcome outcomes", "NAME=EXPR", '"reject=p < 0.005"', "Add or redefine an outcome.")
+@entries("--minimize --minimise", "NAME=EXPR", '"cost=n + 20 * k"', "Add or replace an objective.")
+@entries("--maximize --maximise", "NAME=EXPR", '"power=alternative.reject"', "The same, to maximise.")
 @entries(
-    "--minimize --minimise", "minimize", "NAME=EXPR", '"cost=n + 20 * k"', "Add or replace an objective."
+    "--range design", "NAME=MIN:MAX[:STEP]", "n=100:800", "Change a range; or give choices A,B or one value."
 )
-@entries(
-    "--maximize --maximise", "maximize", "NAME=EXPR", '"power=alternative.reject"', "The same, to maximise."
-)
-@entries(
-    "--range",
-    "design",
-    "NAME=MIN:MAX[:STEP]",
-    "n=100:800",
-    "Change a range; or give choices A,B or one value.",
-)
-@entries("--scenario", "scenarios", "SCENARIO.NAME=VALUE", "alternative.icc=0.1", "Change an assumption.")
-@entries("--option", "options", "METHOD.NAME=VALUE", "optuna.sampler=nsga-ii", "Set a method's option.")
+@entries("--scenario scenarios", "SCENARIO.NAME=VALUE", "alternative.icc=0.1", "Change an assumption.")
+@entries("--option options", "METHOD.NAME=VALUE", "optuna.sampler=nsga-ii", "Set a method's option.")
 @click.option(
     "--drop", metavar="NAME", multiple=True, help="Remove a constraint, objective, outcome or scenario."
 )
@@ -114,7 +103,7 @@ def results(study: "simsize.Study", everything: bool, form: str, **which: Any) -
 @click.option("--restore", type=int, metavar="R", help="Go back to the question of an earlier revision.")
 @options.note
 @options.author
-@click.option("--dry-run", is_flag=True, help="Answer without recording anything.")
+@flag("--dry-run", "Answer without recording anything.")
 def revise(study: "simsize.Study", everything: bool, form: str, **given: Any) -> None:
     """Change the question, and answer it from stored replicates.
 
@@ -170,8 +159,8 @@ def _nested(entries: Pairs, table: str) -> dict[str, dict[str, Any]]:
 
 @study_command("choose cluster-trial --design n=330,k=45", "choose t-test --replicates 50000")
 @options.design("The design to test. Default: start from the reported one, if there is only one.")
-@click.option("--only", is_flag=True, help="Never move from the reported design to a safer one.")
-@click.option("--or-safer", is_flag=True, help="If the design is not confirmed, test the nearest safer one.")
+@flag("--only", "Never move from the reported design to a safer one.")
+@flag("--or-safer", "If the design is not confirmed, test the nearest safer one.")
 @options.replicates("For all attempts together. Default: the budget, and at least 10000.", "MOST")
 @click.option("--note", default="", metavar="TEXT", help="Why this design. It is recorded with the choice.")
 @options.workers
@@ -192,9 +181,9 @@ def _count(done: int, total: int) -> None:
 @study_command("report cluster-trial -o protocol.docx", "report cluster-trial -o report.html")
 @options.output("A .docx, .md or .html file. Default: STUDY.html.")
 @options.thresholds
-@click.option("--no-what-if", is_flag=True, help="Explore no threshold, which is quicker.")
+@flag("--no-what-if", "Explore no threshold, which is quicker.")
 @options.tag
-@click.option("--with-code", is_flag=True, help="Put the study file and the simulator's source in the page.")
+@flag("--with-code", "Put the study file and the simulator's source in the page.")
 @options.anyway
 def report(study: "simsize.Study", thresholds: Pairs, no_what_if: bool, **settings: Any) -> None:
     """Write a protocol's section, or a page to explore and send.

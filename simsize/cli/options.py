@@ -4,19 +4,13 @@ import inspect
 import re
 from collections.abc import Callable, Iterable
 from functools import wraps
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import click
 from click.shell_completion import CompletionItem
 
 import simsize
-from simsize.deferred import defer
 from simsize.errors import InputError
-
-if TYPE_CHECKING:
-    from simsize.cli import client
-else:
-    defer(globals(), "simsize.cli", "client")
 
 F = TypeVar("F", bound=Callable[..., Any])
 Pairs = dict[str, str]  # as typed in NAME=TEXT
@@ -42,6 +36,8 @@ def study_command(*examples: str, file: bool = False) -> Declaration:
     def declare(function: Callable[..., None]) -> click.Command:
         @wraps(function)
         def on_study(study: str, **given: Any) -> None:
+            from simsize.cli import client
+
             with simsize.load_study(study, chosen_db()) as opened:
                 function(client.at_earlier_step(opened), **given)
 
@@ -65,14 +61,17 @@ def chosen_db() -> str | None:
     return db
 
 
+def flag(name: str, text: str) -> Callable[[F], F]:
+    return click.option(name, is_flag=True, help=text)
+
+
 def _complete_study(context: click.Context, argument: click.Parameter, typed: str) -> list[CompletionItem]:
     try:
         names = [entry.study for entry in simsize.list_studies(context.meta.get("simsize.db"))]
     except simsize.SimsizeError:
         names = []
-    return [CompletionItem(name) for name in names if name.startswith(typed)] or [
-        CompletionItem(typed, type="file")
-    ]
+    matching = [CompletionItem(name) for name in names if name.startswith(typed)]
+    return matching or [CompletionItem(typed, type="file")]
 
 
 _study = click.argument("study", shell_complete=_complete_study)
@@ -99,9 +98,7 @@ figure = click.option("-o", "--output", "figure", type=click.Path(), help="Also 
 note = click.option("--note", default="", help="Why, for the history.")
 author = click.option("--author", help="Who. Default: SIMSIZE_AUTHOR, else your login name.")
 tag = click.option("--tag", metavar="LABEL", help="The study as it stood at this tag.")
-anyway = click.option(
-    "--anyway", is_flag=True, help="Go on although some text looks like a password or a token."
-)
+anyway = flag("--anyway", "Go on although some text looks like a password or a token.")
 lease = click.option(
     "--lease",
     type=float,
@@ -111,7 +108,7 @@ lease = click.option(
 time_limit = click.option(
     "--time-limit", metavar="DURATION", help="Stop after this long, as in 90s, 10min or 8h."
 )
-quiet = click.option("--quiet", is_flag=True, help="Show no progress.")
+quiet = flag("--quiet", "Show no progress.")
 
 
 def replicates(text: str, metavar: str = "R", required: bool = False) -> Callable[[F], F]:
@@ -153,13 +150,13 @@ def _design(typed: str) -> Pairs:
     return _pairs(re.split(r"[,;\s]\s*(?=[^\W\d][\w.]*\s*=)", typed.strip()), "--design", "n=330,k=41")
 
 
-def entries(flags: str, key: str, metavar: str, sample: str, text: str, **more: Any) -> Callable[[F], F]:
-    """A repeatable NAME=TEXT option, which arrives as a dictionary."""
+def entries(names: str, metavar: str, sample: str, text: str, **more: Any) -> Callable[[F], F]:
+    """A repeatable NAME=TEXT option, which arrives as a dictionary. `names` has its flags, and perhaps its key."""
 
     def read(context: click.Context, option: click.Parameter, typed: tuple[str, ...]) -> Pairs:
         return _pairs(typed, option.opts[0], sample)
 
-    return click.option(*flags.split(), key, metavar=metavar, multiple=True, callback=read, help=text, **more)
+    return click.option(*names.split(), metavar=metavar, multiple=True, callback=read, help=text, **more)
 
 
 def _pairs(typed: Iterable[str], option: str, sample: str) -> Pairs:
@@ -176,8 +173,7 @@ def _pairs(typed: Iterable[str], option: str, sample: str) -> Pairs:
 
 
 thresholds = entries(
-    "--set",
-    "thresholds",
+    "--set thresholds",
     "NAME=NUMBER,...",
     "power=0.8,0.9",
     "A constraint and the thresholds to explore, in place of the usual ones.",

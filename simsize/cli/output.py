@@ -1,6 +1,7 @@
-"""Printing data on stdout, in the format that was asked for."""
+"""All that a command prints: data in the format that was asked for, messages, and the events for a client."""
 
 import json
+import os
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -10,11 +11,12 @@ import click
 
 import simsize
 from simsize.cli.options import chosen_db
-from simsize.cli.process import client_version, say, send
 from simsize.deferred import defer
+from simsize.files.credentials import without_passwords
 from simsize.views.text import csv_text, flatten, printable
 
 if TYPE_CHECKING:
+    from simsize.evidence.ledger import Progress
     from simsize.views import assessed, blocks
     from simsize.views import listings as listings
 else:
@@ -22,6 +24,33 @@ else:
 
 Json = Mapping[str, Any]
 Wording = Callable[[Any], "blocks.View | str"]
+_OPENINGS = {"message": "", "warning": "Warning: ", "error": "Error: "}
+
+
+def client_version() -> str | None:
+    """The version of the client that started this process, if one did. It gets everything as events."""
+    return os.environ.get("SIMSIZE_CLIENT")
+
+
+def send(event: str, **fields: Any) -> None:
+    """One line of JSON on standard output."""
+    click.echo(json.dumps({"event": event, **fields}, allow_nan=False))
+
+
+def say(text: str, event: str = "message", **fields: Any) -> None:
+    """Tell the user something that is not data: a message, a warning or an error."""
+    text = without_passwords(printable(text))
+    if client_version():
+        send(event, spans=blocks.as_json([blocks.note(text)])[0]["spans"], **fields)
+    else:
+        click.echo(_OPENINGS[event] + text, err=True)
+
+
+def progress(wanted: bool = True) -> "bool | Callable[[Progress], None]":
+    """What a command gives the API as `progress`."""
+    if wanted and client_version():
+        return lambda now: send("progress", **vars(now))
+    return wanted
 
 
 def emit(

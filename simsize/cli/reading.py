@@ -1,5 +1,6 @@
-"""Commands that read a study, and change nothing."""
+"""Commands that read a study, and keep its record: what happened, what was pinned, and what differs."""
 
+import re
 import sys
 import time
 from typing import Any
@@ -9,9 +10,8 @@ from click.core import ParameterSource
 
 import simsize
 from simsize.cli import options
-from simsize.cli.options import study_command
-from simsize.cli.output import emit, emit_records, emit_result, listings, without
-from simsize.cli.process import say
+from simsize.cli.options import flag, study_command
+from simsize.cli.output import emit, emit_records, emit_result, emit_said, listings, say, without
 from simsize.errors import InputError, inputs_text
 
 
@@ -35,7 +35,7 @@ def list_(where: str | None, form: str) -> None:
 
 
 @study_command("status cluster-trial --watch")
-@click.option("--watch", is_flag=True, help="Keep it up to date until the study finishes or fails.")
+@flag("--watch", "Keep it up to date until the study finishes or fails.")
 @click.option("--every", type=click.FloatRange(0.1, 86400), metavar="SECONDS", help="How often to look.")
 def status(study: "simsize.Study", watch: bool, every: float | None, form: str) -> None:
     """Show progress, workers, failures and the time left."""
@@ -145,7 +145,7 @@ def plot(study: "simsize.Study", thresholds: options.Pairs, listing: bool, **set
     envvar="SIMSIZE_TOKEN",
     help="What visitors must give. Default: SIMSIZE_TOKEN; else a random one, which is in the printed link.",
 )
-@click.option("--no-token", is_flag=True, help="Let every user of this machine in. Only on loopback.")
+@flag("--no-token", "Let every user of this machine in. Only on loopback.")
 @click.option("--prefix", default="", metavar="PATH", help="The path under which a proxy serves it.")
 @click.option(
     "--allow-host", "names", metavar="NAME", multiple=True, help="Another name by which visitors reach it."
@@ -164,3 +164,84 @@ def dashboard(
     host = host.strip("[]")
     access = Access.of(host, token, names, no_token=no_token, prefix=prefix)
     serve(options.chosen_db(), host, port, access, say)
+
+
+@study_command("history cluster-trial", "history cluster-trial --timeline --format csv")
+@flag("--answers", "List every stored answer, round by round.")
+@flag("--timeline", "In CSV and JSON, a row for each event, not for each revision.")
+def history(study: "simsize.Study", answers: bool, timeline: bool, form: str) -> None:
+    """Show all that has happened, with who, when and why.
+
+    Revisions, added budget, answers, checks, choices, imports, discards, tags and notes. Times are in UTC.
+    """
+    if answers and timeline:
+        raise InputError("Give --answers or --timeline, and not both.")
+    if answers:
+        emit_records(form, study.history(answers=True))
+    else:
+        rows = study.timeline() if timeline or form == "table" else study.history()
+        emit(form, rows, listings.timeline_view)
+
+
+@study_command('tag cluster-trial march --note "Sent to the funder"')
+@click.argument("label")
+@options.note
+@options.author
+def tag(study: "simsize.Study", everything: bool, form: str, **settings: Any) -> None:
+    """Pin the present answer under a label, for good.
+
+    `results`, `report` and `export` then take --tag LABEL, `diff` takes LABEL, and `compare` STUDY@LABEL.
+    """
+    emit_result(form, study.tag(**settings), everything)
+
+
+@study_command('note cluster-trial "The reviewer asks for 90% power"')
+@click.argument("text")
+@options.author
+def note(study: "simsize.Study", text: str, author: str | None, form: str) -> None:
+    """Add a dated remark to the history."""
+    emit_said(form, study.note(text, author=author), f"Noted in the history of {study.name}.")
+
+
+def _revision_or_label(context: click.Context, argument: click.Parameter, typed: str | None) -> Any:
+    return int(typed) if typed and re.fullmatch(r"\s*[-+]?\d{1,18}\s*", typed) else typed
+
+
+@study_command("diff cluster-trial 1 2", "diff cluster-trial march june")
+@click.argument("first", metavar="[R1]", required=False, callback=_revision_or_label)
+@click.argument("second", metavar="[R2]", required=False, callback=_revision_or_label)
+def diff(study: "simsize.Study", first: int | str | None, second: int | str | None, form: str) -> None:
+    """Show what a change cost or saved, and the code's diff.
+
+    Each is a revision's number or a tag's label. R2 is by default the current revision, and R1 the one before it.
+    """
+    difference = study.diff(first, second)
+    emit(form, difference, listings.diff_view, difference.objectives)
+
+
+@options.command("compare cluster-trial@march cluster-trial other-trial")
+@click.argument("answers", metavar="STUDY[@LABEL]...", nargs=-1, required=True)
+@options.db
+def compare(answers: tuple[str, ...], form: str) -> None:
+    """Set studies or tagged answers side by side.
+
+    It shows how each differs from the first: in the question, the assumptions, the code and the software. CSV
+    has a row for each design.
+    """
+    comparison = simsize.compare(*answers, db=options.chosen_db())
+    rows = [
+        {"answer": answer.name, "status": answer.status, **row}
+        for answer in comparison.answers
+        for row in simsize.Result.from_json(answer).rows()
+        or [{"cautions": [c.code for c in answer.cautions]}]
+    ]
+    emit(form, comparison, listings.compare_view, rows)
+
+
+@study_command("versions cluster-trial")
+def versions(study: "simsize.Study", form: str) -> None:
+    """List the software and git commit that each host ran."""
+    hosts = study.versions()
+    emit(form, hosts, listings.versions_view)
+    if not hosts:
+        say("None is on record. It is stored from the next replicate on.")

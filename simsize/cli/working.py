@@ -1,14 +1,16 @@
-"""Commands that ask more of a study than its own question."""
+"""Commands that give a study's workers more to do, start and stop them, and repair their evidence."""
 
+import contextlib
+import faulthandler
+import sys
 from typing import Any
 
 import click
 
 import simsize
 from simsize.cli import options
-from simsize.cli.options import Pairs, entries, study_command
-from simsize.cli.output import emit_result
-from simsize.cli.process import progress, say
+from simsize.cli.options import Pairs, entries, flag, study_command
+from simsize.cli.output import emit, emit_result, listings, progress, say
 from simsize.command_lines import command
 from simsize.errors import InputError
 
@@ -21,7 +23,6 @@ from simsize.errors import InputError
 @click.option("--run-length", metavar="Q", help="For the Omega test. Default: 30.")
 @entries(
     "--estimate",
-    "estimate",
     "NAME=EXPRESSION",
     "length=median(alt.duration)",
     "A further quantity for a search's table. May be repeated.",
@@ -44,13 +45,12 @@ def verify(study: "simsize.Study", form: str, **settings: Any) -> None:
 @options.design("The design. Default: the chosen one, or else the only reported one.")
 @entries(
     "--vary",
-    "vary",
     "NAME=LOW:HIGH",
     "icc=0.01:0.1",
     "An assumption or a design parameter. Or NAME=A,B,C. Once or twice.",
     required=True,
 )
-@entries("--set", "thresholds", "NAME=NUMBER,...", "power=0.8,0.9", "Find where a constraint crosses these.")
+@entries("--set thresholds", "NAME=NUMBER,...", "power=0.8,0.9", "Find where a constraint crosses these.")
 @click.option("--points", metavar="N", help="Values in each range. Default: 7, or 5 with two ranges.")
 @options.replicates("At each value. Default: 2000.")
 @options.workers
@@ -68,10 +68,8 @@ def sensitivity(study: "simsize.Study", figure: str | None, form: str, **setting
     "sweep cluster-trial --set power=0.8,0.85,0.9",
     "sweep cluster-trial --vary effect=0.25,0.3,0.35 --vary icc=0.01,0.05,0.1",
 )
-@entries("--set", "thresholds", "NAME=NUMBER,...", "power=0.8,0.9", "A constraint and its thresholds.")
-@entries(
-    "--vary", "vary", "NAME=A,B,...", "icc=0.01,0.05", "An assumption's values, or LOW:HIGH. May be repeated."
-)
+@entries("--set thresholds", "NAME=NUMBER,...", "power=0.8,0.9", "A constraint and its thresholds.")
+@entries("--vary", "NAME=A,B,...", "icc=0.01,0.05", "An assumption's values, or LOW:HIGH. May be repeated.")
 @options.replicates("With --vary: new ones for the whole table. Default: the budget.")
 @options.workers
 @options.dask
@@ -110,3 +108,63 @@ def enqueue(study: "simsize.Study", **settings: Any) -> None:
     count = study.enqueue(**settings)
     run = command("run", click.get_current_context().params["study"])
     say(f"Queued {count:,} replicates. Running workers take them; otherwise `{run}` does.")
+
+
+@study_command("worker trial/study.toml --db postgresql://host/trials --workers 8", file=True)
+@options.workers
+@options.time_limit
+@options.lease
+@options.dask
+@options.quiet
+def worker(study: "simsize.Study", quiet: bool, **settings: Any) -> None:
+    """Join a study that exists, and only work."""
+    study.work(progress=progress(not quiet), **settings)
+    say(f"This worker has ended its work on {study.name}.")
+
+
+@study_command("pause cluster-trial")
+def pause(study: "simsize.Study") -> None:
+    """Make every worker finish its task and wait."""
+    study.pause()
+    say(f"{study.name} is paused. Its workers wait for `{command('resume', study.name)}`.")
+
+
+@study_command("resume cluster-trial")
+def resume(study: "simsize.Study") -> None:
+    """Let the workers of a paused study go on."""
+    study.resume()
+    start = command("run", study.name)
+    idle = f" It has no worker: start one with `{start}`." if study.status().state == "stopped" else ""
+    say(f"{study.name} is no longer paused.{idle}")
+
+
+@study_command("replay cluster-trial", "replay cluster-trial --design n=330,k=41 --replicate 17")
+@options.design("The design, and a value of each assumption that varies.")
+@click.option("--replicate", metavar="INDEX", help="From 0. Default: the first that failed.")
+@options.scenario("The scenario, where there are several.")
+@click.option("--stream", help="main, verify, or another that a failure's message names.")
+def replay(study: "simsize.Study", form: str, **settings: Any) -> None:
+    """Run one replicate again in the foreground, for debugging.
+
+    A breakpoint() in a Python simulator stops there.
+    """
+    faulthandler.enable()  # a crash then shows where it came
+    with contextlib.redirect_stdout(sys.stderr):
+        replicate = study.replay(**settings)
+    emit(form, replicate, listings.replay_view)
+
+
+@study_command("discard cluster-trial --host node17 --dry-run", "discard cluster-trial --host node17 --undo")
+@click.option("--host", metavar="NAME", help="The evaluations that this host simulated.")
+@click.option("--since", metavar="TIME", help="Those simulated from this time on, as in 2026-03-01T14:30.")
+@click.option("--imported", metavar="FILE", help="Those imported from this file.")
+@click.option("--failed", metavar="TEXT", help="Those with a failure whose message contains this text.")
+@flag("--dry-run", "Count them, and change nothing.")
+@flag("--undo", "Bring them back. Alone, it undoes the latest discard.")
+def discard(study: "simsize.Study", form: str, **settings: Any) -> None:
+    """Set damaged or wrongly imported evaluations aside.
+
+    They are simulated again at the same indices, at no cost to the budget. Nothing is deleted.
+    """
+    moved = study.discard(**settings)
+    emit(form, moved, listings.discard_view)
