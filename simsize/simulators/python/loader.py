@@ -156,7 +156,9 @@ def _reported(place: str) -> Iterator[None]:
             raise type(fault)(message, fault.trace, fault.missing) from None
         remedy = _AS_SCRIPT if isinstance(error, SystemExit) else "Fix it and run again."
         cause = message_of(error).rstrip(".")
-        if re.search("cannot contain null bytes|^SyntaxError: .unicode error. 'utf-8'", cause):
+        if re.search(
+            "cannot contain null bytes|^SyntaxError: (.unicode error. 'utf-8'|Non-UTF-8 code)", cause
+        ):
             remedy = "Save the file as UTF-8, as Python requires."
         raise InputError(f"Importing {place} failed: {cause}. {remedy}\n{trace_of(error)}".strip()) from None
 
