@@ -18,7 +18,7 @@ from simsize.files.origins import current_author
 from simsize.question.definition import Design
 from simsize.records import SWEEP
 from simsize.store import evaluations, models, pooled, studies
-from simsize.store.evaluations import Evaluation
+from simsize.store.evaluations import EVER, Evaluation
 from simsize.store.models import discard, discarded, evaluation, point, replicates, same_start, source, task
 
 # The failure that is not stored as such.
@@ -235,7 +235,10 @@ def _keep_only(
 
 def behind_answer(connection: sa.Connection, study_id: int, number: int) -> int:
     """The replicates that were evidence when a candidate set was made, and are set aside now."""
-    aside = _behind(connection, study_id, models.candidate_set, number, discard.c.last_answer)
+    sets, fit = models.candidate_set, models.fit
+    planned = sa.select(fit.c.round).join_from(sets, fit).where(fit.c.planned, fit.c.study_id == study_id)
+    seen = connection.scalar(planned.where(sets.c.number == number))  # later rounds ran ahead of that plan
+    aside = _behind(connection, study_id, sets, number, discard.c.last_answer, EVER if seen is None else seen)
     return sum(count for (_, purpose), count in aside.items() if purpose in (None, *SEARCH))
 
 
@@ -245,7 +248,7 @@ def behind_analysis(
     """The same for a check, such as `verify`, at one design or at any."""
     kind = connection.scalar(sa.select(models.analysis.c.kind).filter_by(study_id=study_id, number=number))
     purposes = (kind, None, *SEARCH) if kind == SWEEP else (kind,)  # a table of sizes uses the search's too
-    aside = _behind(connection, study_id, models.analysis, number, discard.c.last_analysis)
+    aside = _behind(connection, study_id, models.analysis, number, discard.c.last_analysis, EVER)
     designs = sa.select(point.c.design).filter_by(study_id=study_id)
     return sum(
         count
@@ -255,17 +258,15 @@ def behind_analysis(
 
 
 def _behind(
-    connection: sa.Connection, study_id: int, table: sa.Table, number: int, last: sa.Column[int]
+    connection: sa.Connection, study_id: int, table: sa.Table, number: int, last: sa.Column[int], round_: int
 ) -> Mapping[tuple[int, str | None], int]:
-    """Replicates by point and purpose. One counts once, however many of its repeats are set aside."""
+    """Replicates up to a round, by point and purpose. Each counts once, however often it was set aside."""
     if not connection.scalar(sa.select(sa.exists().where(discard.c.study_id == study_id, last >= number))):
         return {}
     made = sa.select(table.c.created, models.simulator.c.lineage).join_from(table, models.revision)
-    made = made.join_from(models.revision, models.simulator)
-    created, lineage = connection.execute(
-        made.where(table.c.study_id == study_id, table.c.number == number)
-    ).one()
-    query = sa.select(*discarded.c["point", "purpose", "start", "count"])
+    made = made.join_from(models.revision, models.simulator).where(table.c.study_id == study_id)
+    created, lineage = connection.execute(made.where(table.c.number == number)).one()
+    query = sa.select(*discarded.c["point", "purpose", "start", "count"]).where(discarded.c.round <= round_)
     query = query.join_from(discarded, discard).join_from(discarded, point).where(point.c.lineage == lineage)
     query = query.where(discard.c.study_id == study_id, last >= number, discarded.c.created <= created)
     totals: Counter[tuple[int, str | None]] = Counter()

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import simsize
-from simsize.evidence.ledger import Order
+from simsize.evidence.ledger import CandidateSet, Order
 from simsize.methods.adaptive.rounds import overlapping
-from simsize.records import Allowance, Request
-from simsize.store import pooled, queue, rounds
+from simsize.records import Allowance, Answer, Fit, Request
+from simsize.store import discards, pooled, queue, rounds
 from simsize.store.database import Database
 from tests import small_study
 from tests.engine.rig import ends, until
@@ -75,6 +75,19 @@ def test_no_plan_counts_on_replicates_that_ran_ahead_for_other_inputs_or_another
     desk.work()
     desk.revise(**keys)
     assert desk.read(queue.ahead, desk.snapshot.state) == ahead
+
+
+@pytest.mark.parametrize(("planned", "behind"), [(True, 50), (False, 60)])
+def test_a_discard_counts_against_an_answer_only_what_that_answer_saw(desk, planned, behind):
+    desk.work()
+    evidence = pooled.gather(desk.database, desk.snapshot, last_round=0 if planned else 1)
+    answer = CandidateSet(1, Answer("undecided", "set"), evidence.tally, behind, 100, not planned)
+    orders = [Order({"n": 12}, "alternative", VALUES, "main", 30)] if planned else []
+    stored = desk.write(
+        rounds.commit, rounds.Plan(desk.snapshot, evidence, answer, Fit({}, {}), orders, False, 0)
+    )
+    desk.write(discards.apply, desk.id, discards.Selector(host=""), False, {})
+    assert desk.read(discards.behind_answer, desk.id, stored.number) == evidence.tally.replicates == behind
 
 
 def test_orders_that_share_a_point_leave_no_gap_in_what_the_next_plan_sees(desk):
