@@ -116,9 +116,10 @@ def test_a_global_is_known_only_if_the_stored_text_gives_its_value(bench):
         RATE = log(2) / 12; TWICE <- 2 * RATE; AGE <- 50; AGE <- scan("mean.txt", quiet = TRUE); COUNT <- 0; OWN <- 1
         LATE <- 1; if (TRUE) LATE <- AGE
         tick <- function() COUNT <<- COUNT + 1
-        simulate <- function(n, rate = TWICE, age = AGE, late = LATE, count = COUNT, own = OWN) {
+        simulate <- function(n, rate = TWICE, age = AGE, late = LATE, count = COUNT, own = OWN, sd = 1) {
+          if (missing(sd)) sd <- AGE
           OWN <- 2
-          c(tick(), rate, age, late, count, own)
+          c(tick(), rate, age, late, count, own, sd)
         }"""
     assert bench.r(r).signature.defaults == {"rate": pytest.approx(0.1155245)}
     python = """
@@ -128,7 +129,8 @@ def test_a_global_is_known_only_if_the_stored_text_gives_its_value(bench):
         LATE = 1
         AGE = float(open("mean.txt").read())
         if True: LATE = AGE
-        def simulate(n, rate=TWICE, age=AGE, late=LATE): return rate, age, late
+        OLD = AGE > 65
+        def simulate(n, rate=TWICE, age=AGE, late=LATE, old=OLD): return rate, age, late, old
         """
     assert bench.python(python).signature.defaults == {"rate": pytest.approx(0.1155245)}
 

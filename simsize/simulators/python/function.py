@@ -38,14 +38,7 @@ _Definition = ast.FunctionDef | ast.Lambda
 _INTROSPECTION = {"locals", "vars", "eval", "exec", "f_locals"}
 
 # What a default such as log(2) / 12 may name, besides constants.
-_ARITHMETIC = {
-    "__builtins__": {},
-    "math": math,
-    "np": math,
-    "log": math.log,
-    "exp": math.exp,
-    "sqrt": math.sqrt,
-}
+_ARITHMETIC = {"math": math, "np": math, "log": math.log, "exp": math.exp, "sqrt": math.sqrt}
 
 
 def _arguments_of(function: Callable[..., Any], recipe: Recipe, sources: Sources) -> list[Argument]:
@@ -110,8 +103,10 @@ def _constants(text: str) -> dict[str, float]:
 
 def _written_number(node: ast.expr, constants: dict[str, float]) -> float:
     """The value of plain arithmetic, and NaN for any other expression."""
+    # A comparison with NaN would give a truth value, and so pass for one that the code gives.
+    known = {name: value for name, value in constants.items() if not math.isnan(value)}
     try:
-        return float(eval(ast.unparse(node), constants | _ARITHMETIC))
+        return float(eval(ast.unparse(node), {"__builtins__": {}, **known, **_ARITHMETIC}))
     except Exception:
         return math.nan
 

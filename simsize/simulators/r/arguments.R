@@ -113,7 +113,8 @@ describe_arguments <- function(fun, script) {
       user$.Random.seed <- state
     }
     required <- bare[[name]] && name != "..." && !"missing" %in% uses
-    default <- if (bare[[name]]) "null" else written_default(arguments[[name]], constants)
+    told_apart <- any(c("missing", "hasArg") %in% uses) # so giving the default may not be the same as leaving it
+    default <- if (bare[[name]] || told_apart) "null" else written_default(arguments[[name]], constants)
     c(name, required, counted(names(defaults[[name]])), counted(uses), default)
   })
   c(length(described), unlist(described))
