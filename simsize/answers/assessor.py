@@ -17,8 +17,8 @@ from simsize.command_lines import command, completed, renamed, without_advice
 from simsize.errors import inputs_text
 from simsize.evidence.ledger import SEARCH, CandidateSet, Revision
 from simsize.question.definition import Constraint, Design, Parameter
+from simsize.question.differences import definitions_of
 from simsize.question.kinds import DEFAULT_CONFIDENCE, kind_of, method_of
-from simsize.question.meaning import definitions_of
 from simsize.records import CHOOSE, SWEEP, VERIFY, Answer, Caution
 from simsize.store import answers, discards, studies, tags, workers
 from simsize.store.snapshots import StudySnapshot

@@ -13,7 +13,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from simsize.question.definition import Constraint, Design, Measure, Question
-from simsize.question.meaning import direction_of, meaning_of
+from simsize.question.differences import meaning_of
 from simsize.question.values import digest
 from simsize.records import CHOOSE, SENSITIVITY, VERIFY, Answer
 from simsize.store import answers, discards, snapshots
@@ -123,7 +123,7 @@ def _names_then(then: StudySnapshot, now: StudySnapshot, any_failed: bool) -> di
 
 def _likeness(one: Measure, other: Measure) -> tuple[bool, bool, bool]:
     same_kind = type(one) is type(other)  # `choose` tests no objective
-    return same_kind, direction_of(one) == direction_of(other), one.name == other.name
+    return same_kind, one.direction == other.direction, one.name == other.name
 
 
 def refutations(

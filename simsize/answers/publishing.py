@@ -28,7 +28,6 @@ from simsize.methods.settings import varies
 from simsize.question import arguments
 from simsize.question.definition import Constraint, Design, Value
 from simsize.question.grid import used_scenarios
-from simsize.question.meaning import direction_of
 from simsize.question.statistics import as_shares
 from simsize.question.values import digest
 from simsize.records import SWEEP, VERIFY, Answer, Fit
@@ -270,7 +269,7 @@ def _curves(
         for point in seen.points:
             if name in point.assumptions and any(term.scenario == point.scenario for term in measure.terms):
                 spent[point.assumptions[name]] += point.replicates
-        worst = int((direction_of(measure) * curve.prediction.estimate).argmin())
+        worst = int((measure.direction * curve.prediction.estimate).argmin())
         yield AssumptionCurve(design=design, worst=worst, spent=spent, share=share, **vars(curve))
 
 

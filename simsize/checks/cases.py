@@ -19,8 +19,7 @@ from simsize.methods.rows import Case
 from simsize.methods.settings import Tested, cases_at, varies
 from simsize.question import arguments
 from simsize.question.definition import Constraint, Design, Measure, Question, Scenario, Setting, Value
-from simsize.question.meaning import direction_of, verdict_of
-from simsize.question.statistics import as_shares
+from simsize.question.statistics import as_shares, verdict_of
 from simsize.question.values import as_stored, digest
 from simsize.records import Estimate
 from simsize.store import answers
@@ -169,7 +168,7 @@ def described_entries(findings: Iterable[Finding]) -> dict[str, dict[str, Any]]:
 
 def badness(measure: Measure, value: float) -> float:
     """Orders a measure's values from the best to the worst. A missing one is the worst of all."""
-    return math.inf if math.isnan(value) else -direction_of(measure) * value
+    return math.inf if math.isnan(value) else -measure.direction * value
 
 
 def _worst(measure: Measure, findings: Sequence[Finding]) -> dict[str, Any]:
@@ -182,7 +181,7 @@ def _worst(measure: Measure, findings: Sequence[Finding]) -> dict[str, Any]:
     own = [estimate_of(finding.rows, measure) for finding in findings]
     wide = [estimate_of(finding.rows, measure, shared) for finding in findings]
     worst = max(range(len(own)), key=lambda index: badness(measure, own[index].estimate))
-    lows, highs = (own, wide) if direction_of(measure) > 0 else (wide, own)
+    lows, highs = (own, wide) if measure.direction > 0 else (wide, own)
     low = max((estimate.low for estimate in lows), key=lambda value: badness(measure, value))
     high = max((estimate.high for estimate in highs), key=lambda value: badness(measure, value))
     estimate = replace(own[worst], low=low, high=high, worst_at=findings[worst].case.at)

@@ -16,7 +16,7 @@ from simsize.errors import InputError, suggest
 from simsize.question import arguments
 from simsize.question.definition import Constraint, Design, Question
 from simsize.question.expressions import Floats
-from simsize.question.meaning import verdict_of
+from simsize.question.statistics import verdict_of
 from simsize.running.work import WorkerOptions
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.stored import StoredStudy

@@ -77,17 +77,14 @@ def _take_standard_streams() -> tuple[IO[bytes], IO[bytes]]:
     return requests, replies
 
 
-def serve_forks(is_python: bool) -> None:
+def serve_forks() -> None:
     """Import what every simulator needs, and then run `main` in each fork that the parent asks for."""
     gc.disable()
-    from simsize.files.text import decode
     from simsize.simulators.fingerprint.sources import is_installed
     from simsize.simulators.python.auditing import Auditor
 
     importlib.import_module("numpy.random")
     importlib.import_module("simsize.simulators.languages")
-    if not is_python:  # whose text is decoded, with models that take a tenth of a second to load
-        decode("é".encode(), "a sample")
     # Half of a load would go on filling these caches.
     is_installed(__file__)
     Auditor().activity()

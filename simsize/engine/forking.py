@@ -108,11 +108,11 @@ Process: TypeAlias = "subprocess.Popen[bytes] | Fork"
 class ForkServer:
     """`inherited` is what it took from this process at its start, and cannot be told again for each fork."""
 
-    def __init__(self, inherited: object, is_python: bool) -> None:
+    def __init__(self, inherited: object) -> None:
         self.inherited = inherited
         self.requests, theirs = socket.socketpair()
         with theirs:
-            self.process = _launch(f"serve_forks({is_python})", theirs, subprocess.DEVNULL)
+            self.process = _launch("serve_forks()", theirs, subprocess.DEVNULL)
         threading.Thread(target=self.process.wait, name="simsize-forks", daemon=True).start()
         atexit.register(self._end, os.getpid())
 
@@ -156,7 +156,7 @@ def start_server(language: str = "python") -> ForkServer | None:
         if server is None or server.inherited != inherited or server.process.returncode is not None:
             if server:
                 server.requests.close()  # it ends with its last child
-            server = _servers[is_python] = ForkServer(inherited, is_python)
+            server = _servers[is_python] = ForkServer(inherited)
         return server
 
 

@@ -15,8 +15,7 @@ from simsize.evidence.batches import Batch
 from simsize.evidence.pooling import DistinctRows, merged_moments, weighted_moments
 from simsize.question.definition import Columns, Design, Objective, Parameter, Question, Setting, Term
 from simsize.question.expressions import Floats
-from simsize.question.moments import Summary, is_left_out
-from simsize.question.statistics import statistic_of
+from simsize.question.statistics import Summary, is_left_out, statistic_of
 from simsize.question.values import digest
 from simsize.records import IMPORTED, MAIN, Fit
 

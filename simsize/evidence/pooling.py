@@ -12,7 +12,7 @@ from simsize.evidence.batches import DRAWN, Batch, Job, Problem
 from simsize.evidence.ledger import Message
 from simsize.question.definition import Columns, Question
 from simsize.question.expressions import Expression, Floats, finite, reached, sources, write
-from simsize.question.moments import LEFT_OUT, Summary, is_left_out
+from simsize.question.statistics import LEFT_OUT, Summary, is_left_out
 from simsize.question.values import digest, for_json, is_drawn
 
 __all__ = ["GIVEN", "PointSummary", "Summary", "distinct", "failures_in", "given_name", "outcomes_of"]

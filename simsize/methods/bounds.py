@@ -8,7 +8,6 @@ import numpy as np
 from simsize.errors import InputError
 from simsize.question.definition import Columns, Constraint, Question, Term
 from simsize.question.expressions import Expression, Floats, Name
-from simsize.question.meaning import direction_of
 from simsize.records import Prediction
 
 
@@ -53,7 +52,7 @@ class Bound:
 
 def minimised(question: Question, values: Columns) -> Floats:
     """The objectives at some designs, negated where they are maximised. Shape (designs, objectives)."""
-    return np.column_stack([-direction_of(o) * o.expression.evaluate(values) for o in question.objectives])
+    return np.column_stack([-o.direction * o.expression.evaluate(values) for o in question.objectives])
 
 
 def bounds_of(question: Question) -> tuple[Bound, ...]:

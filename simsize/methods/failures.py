@@ -10,8 +10,7 @@ from simsize.evidence.history import History, Point, distance, is_allowed
 from simsize.evidence.ledger import EvidenceCounts
 from simsize.methods.remarks import run_more
 from simsize.question.definition import Design, Question
-from simsize.question.meaning import direction_of
-from simsize.question.moments import Summary
+from simsize.question.statistics import Summary
 from simsize.records import IMPORTED, Answer, Candidate, Caution
 
 _FEWEST = 0.001  # the share of failures below which the question is not asked again
@@ -134,6 +133,6 @@ def _improves(question: Question, answer: Answer, dropped: Answer) -> bool:
 
     def is_better(new: Candidate, old: Candidate) -> bool:
         pairs = ((o, new.objectives[o.name], old.objectives[o.name]) for o in question.objectives)
-        return any(direction_of(o) * (after - before) > _MATERIAL * abs(before) for o, after, before in pairs)
+        return any(o.direction * (after - before) > _MATERIAL * abs(before) for o, after, before in pairs)
 
     return any(all(is_better(new, old) for old in answer.designs) for new in dropped.designs)

@@ -17,8 +17,7 @@ from simsize.evidence.history import History, Point
 from simsize.methods.rows import DesignRows
 from simsize.question.definition import Constraint, Design, Measure, Question, Term
 from simsize.question.expressions import Call, Expression, Floats, Name, Node, call, walk
-from simsize.question.moments import Summary
-from simsize.question.statistics import FEWEST_CONDITIONAL, Statistic, statistic_of
+from simsize.question.statistics import FEWEST_CONDITIONAL, Statistic, Summary, statistic_of
 from simsize.records import Estimate
 from simsize.stats.delta import gradient, recovered_limits
 from simsize.stats.intervals import (

@@ -18,8 +18,7 @@ from simsize.evidence.history import History, Point
 from simsize.evidence.pooling import own_outcomes, source_of
 from simsize.question.definition import Columns, Constraint, Design, Measure, Question, Setting, Term
 from simsize.question.expressions import Floats
-from simsize.question.moments import is_left_out
-from simsize.question.statistics import Statistic, statistic_of
+from simsize.question.statistics import Statistic, is_left_out, statistic_of
 from simsize.question.values import digest
 from simsize.stats.delta import OfMeans
 from simsize.stats.running import Running, RunningSums

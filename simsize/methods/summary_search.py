@@ -18,10 +18,10 @@ from simsize.evidence.history import History, Point
 from simsize.methods.measure_limits import heavy_tail_text, is_heavy_tailed, summarised
 from simsize.question.definition import Columns, Constraint, Design, Parameter, Question, Setting, Term, Value
 from simsize.question.expressions import Floats
-from simsize.question.moments import Summary
 from simsize.question.statistics import (
     FEWEST_CONDITIONAL,
     Statistic,
+    Summary,
     as_share,
     as_shares,
     counted_condition,

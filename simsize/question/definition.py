@@ -269,6 +269,11 @@ class Measure:
         return bool(self.terms)
 
     @property
+    def direction(self) -> int:
+        """1 where a higher value is the better one, else -1."""
+        return 1
+
+    @property
     def is_one_mean(self) -> bool:
         """Whether it is just `scenario.outcome`."""
         return len(self.terms) == 1 and self.expression.tree == Name(self.terms[0].name)
@@ -277,6 +282,10 @@ class Measure:
 @dataclass(frozen=True)
 class Objective(Measure):
     maximize: bool
+
+    @property
+    def direction(self) -> int:
+        return 1 if self.maximize else -1
 
 
 @dataclass(frozen=True)
@@ -296,6 +305,10 @@ class Constraint(Measure):
     def sign(self) -> int:
         """1 when the expression must be above the threshold, -1 when below, 0 when equal or unequal."""
         return {">": 1, "<": -1}.get(self.operator[0], 0)
+
+    @property
+    def direction(self) -> int:
+        return self.sign or 1
 
     def holds(self, values: Mapping[str, Any]) -> NDArray[np.bool_]:
         """Whether it is met, given design columns and any means. Rounding error does not decide it."""

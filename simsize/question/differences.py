@@ -1,10 +1,14 @@
-"""Differences between study documents: finding them, and carrying them over."""
+"""Differences between revisions: in their documents, where they can be carried over, and in what they mean."""
 
 import json
 from collections.abc import Mapping
 from typing import Any
 
+from simsize.errors import InputError
+from simsize.question.definition import Measure, Question
+from simsize.question.expressions import Expression, Name, substitute, write
 from simsize.question.kinds import tables_of
+from simsize.question.values import digest, strings_in
 
 Path = tuple[str, ...]
 _TABLES = ("design", "outcomes", "constraints", "describe", "labels", *tables_of())
@@ -62,3 +66,44 @@ def between(before: Any, after: Any, *, path: Path = ()) -> list[dict[str, Any]]
         inner = (between(before.get(key), after.get(key), path=(*path, key)) for key in {**before, **after})
         return [change for changes in inner for change in changes]
     return [{"key": ".".join(path), "before": before, "after": after}]
+
+
+def meaning_of(question: Question, measure: Measure, any_failed: bool) -> str:
+    """A digest of a measure's expression, and of the scenario values and definitions that it uses.
+
+    Its threshold is left out. So is the failure policy, unless some replicate failed. Its direction counts
+    where an assumption varies, since the worst case of a lower bound is the best case of an upper one.
+    """
+    outcomes: dict[str, str] = {}
+    for name, definition in question.outcomes.items():
+        outcomes[name] = _digest(definition, outcomes)
+    means = {
+        term.name: digest(
+            question.scenario(term.scenario).values,
+            outcomes.get(term.outcome, term.outcome),
+            [question.on_failure, 0 if question.on_failure == "drop" else term.wants] if any_failed else None,
+            measure.direction if question.scenario(term.scenario).varying else None,
+        )
+        for term in measure.terms
+    }
+    return _digest(measure.expression, means)
+
+
+def _digest(expression: Expression, names: dict[str, str]) -> str:
+    return digest(write(substitute(expression.tree, {name: Name(f"#{key}") for name, key in names.items()})))
+
+
+def definitions_of(document: Mapping[str, Any]) -> dict[str, str | None]:
+    """Each outcome's definition, or None if the simulator returns it. The question need not be built for it."""
+    defined = {name: str(text) for name, text in document.get("outcomes", {}).items()}
+    scenarios = document.get("scenarios", {})
+    returned: dict[str, str | None] = {}
+    for text in strings_in([document.get(table, {}) for table in ("constraints", *tables_of())]):
+        try:
+            names = Expression.parse(text).names
+        except InputError:  # a setting, such as the name of a stopping rule
+            continue
+        for scenario, _, outcome in (name.partition(".") for name in names):
+            if scenario in scenarios and outcome and outcome not in (*defined, *scenarios[scenario]):
+                returned[outcome] = None
+    return {**defined, **returned}

@@ -14,7 +14,7 @@ import sqlalchemy as sa
 from simsize.evidence.batches import DRAWN, Batch, Problem, without_output
 from simsize.evidence.ledger import Order, SimulatorVersion, StudyState
 from simsize.files.origins import current_author
-from simsize.question.moments import LEFT_OUT
+from simsize.question.statistics import LEFT_OUT
 from simsize.question.values import digest
 from simsize.records import IMPORTED
 from simsize.store import points, studies

@@ -13,7 +13,7 @@ from simsize.evidence.ledger import EvidenceCounts, Revision
 from simsize.question import kinds
 from simsize.question.definition import Constraint, Design, Objective, Parameter, Question, Value
 from simsize.question.expressions import Floats
-from simsize.question.meaning import verdict_of
+from simsize.question.statistics import verdict_of
 from simsize.records import CHOOSE, VERIFY, Answer, Candidate, Estimate, Prediction
 from simsize.stats.intervals import normal_quantile
 from simsize.store.answers import Analysis

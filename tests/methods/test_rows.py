@@ -9,7 +9,7 @@ import pytest
 from simsize.evidence.batches import Batch, recut
 from simsize.evidence.history import History
 from simsize.methods import estimate, rows
-from simsize.question.moments import LEFT_OUT, Summary
+from simsize.question.statistics import LEFT_OUT, Summary
 from simsize.records import IMPORTED, Allowance, Request
 from tests.support.offline import OfflineStudy, question, vectorised
 

@@ -11,7 +11,7 @@ import simsize
 from simsize.evidence.batches import Batch, Job
 from simsize.evidence.pooling import failures_in, outcomes_of
 from simsize.question.expressions import Expression
-from simsize.question.moments import LEFT_OUT, Summary
+from simsize.question.statistics import LEFT_OUT, Summary
 from simsize.store import evaluations, pooled
 from tests import small_study
 from tests.support import offline

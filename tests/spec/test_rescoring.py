@@ -8,7 +8,7 @@ import pytest
 from simsize.evidence.batches import Batch, Problem
 from simsize.evidence.history import History, Point
 from simsize.evidence.pooling import given_name, outcomes_of
-from simsize.question.moments import Summary
+from simsize.question.statistics import Summary
 from simsize.records import IMPORTED, MAIN
 from tests.support import offline
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from simsize.evidence.batches import Batch
-from simsize.question.moments import exact_sum
+from simsize.question.statistics import exact_sum
 from simsize.store import evaluations, pooled
 from simsize.store.evaluations import Evaluation
 

@@ -21,7 +21,7 @@ from simsize.evidence.batches import NO_SEED, OWN_SEED
 from simsize.evidence.history import distance
 from simsize.evidence.pooling import outcomes_of
 from simsize.question.definition import Design, Parameter, Question
-from simsize.question.moments import Summary
+from simsize.question.statistics import Summary
 from simsize.records import Caution
 
 FEWEST = 100  # identical replicates at a design that confirm a suspicion

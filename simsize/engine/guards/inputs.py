@@ -21,7 +21,7 @@ from simsize.engine.sandbox import PROBE, Run
 from simsize.errors import inputs_text, suggest
 from simsize.evidence.batches import DRAWN, Job
 from simsize.question.definition import Parameter, Question, Scenario
-from simsize.question.moments import Summary
+from simsize.question.statistics import Summary
 from simsize.records import Caution
 from simsize.simulators.base import Signature
 from simsize.stats.repeats import surprise

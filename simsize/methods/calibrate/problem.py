@@ -20,8 +20,8 @@ from simsize.evidence.history import History
 from simsize.methods.rows import DesignRows, distinct_scenarios, function_of
 from simsize.question.definition import Constraint, Design, Parameter, Question, Term
 from simsize.question.expressions import Floats
-from simsize.question.moments import Summary
 from simsize.question.schema import Real, TomlTable, Whole, Word, validate
+from simsize.question.statistics import Summary
 from simsize.question.values import digest
 from simsize.records import Estimate, Request
 from simsize.stats.delta import gradient

@@ -20,8 +20,7 @@ from simsize.methods.choosing.testing import Test
 from simsize.methods.space import Space, distinct
 from simsize.question.definition import Design, Question, Value
 from simsize.question.expressions import Expression, Floats
-from simsize.question.moments import Summary
-from simsize.question.statistics import as_shares
+from simsize.question.statistics import Summary, as_shares
 from simsize.records import IMPORTED, Allowance, Fit
 
 _LIKELY = 0.7  # the chance of confirming within the planned share that the next design should have

@@ -21,8 +21,7 @@ from simsize.methods.rows import Case
 from simsize.methods.settings import Tested, cases_at
 from simsize.question.definition import Design, Question, Term
 from simsize.question.expressions import Floats
-from simsize.question.moments import Summary
-from simsize.question.statistics import FEWEST_CONDITIONAL, as_shares
+from simsize.question.statistics import FEWEST_CONDITIONAL, Summary, as_shares
 from simsize.stats import sequential
 from simsize.stats.intervals import clopper_pearson, quantile_interval
 

@@ -32,7 +32,6 @@ from simsize.methods.remarks import PROVE_WITH_CHOOSE, LimitingBound, best_desig
 from simsize.methods.space import Space, distinct
 from simsize.question.definition import Columns, Design, Question
 from simsize.question.expressions import Floats
-from simsize.question.meaning import direction_of
 from simsize.question.schema import Real, TomlTable, Whole, Word, validate
 from simsize.records import Allowance, Answer, Caution, Fit, Prediction, Step
 from simsize.stats.gp.regressor import KernelName
@@ -89,7 +88,7 @@ def plan(question: Question, history: History, allowance: Allowance) -> Step:
             answer = replace(answer, notes=(*answer.notes, note))
 
     pairs = zip(question.objectives, reference.tolist(), strict=True)
-    corner = {objective.name: -direction_of(objective) * value for objective, value in pairs}
+    corner = {objective.name: -objective.direction * value for objective, value in pairs}
     details = {**answer.details, "hypervolume": hypervolume(front, reference), "reference": corner}
     state = {"processes": model.to_json(), "forecasts": _forecasts(model, history, space, chosen)}
     fit = Fit(state, {"forecasts": checks, "hypervolume": details["hypervolume"]})
@@ -152,7 +151,7 @@ def _reference_point(space: Space, given: Mapping[str, float]) -> Floats:
     values = objectives(space, rows)
     worst = np.where(np.isfinite(values), values, -np.inf).max(axis=0)
     pairs = zip(space.question.objectives, worst, strict=True)
-    return np.array([-direction_of(o) * given[o.name] if o.name in given else w for o, w in pairs])
+    return np.array([-o.direction * given[o.name] if o.name in given else w for o, w in pairs])
 
 
 def gains(points: Floats, front: Floats, reference: Floats) -> Floats:

@@ -23,8 +23,7 @@ from simsize.methods.rows import DesignRows, OutcomeReader, length_of, reader_of
 from simsize.question.definition import Quantity, Question
 from simsize.question.expressions import Floats
 from simsize.question.grid import GridCell
-from simsize.question.moments import LEFT_OUT, is_left_out
-from simsize.question.statistics import quantiles_in, statistic_of
+from simsize.question.statistics import LEFT_OUT, is_left_out, quantiles_in, statistic_of
 from simsize.question.values import digest
 from simsize.records import IMPORTED, MAIN, Estimate
 from simsize.stats.running import Running

@@ -28,7 +28,6 @@ from simsize.question.definition import (
     Value,
 )
 from simsize.question.expressions import Floats
-from simsize.question.meaning import direction_of
 from simsize.records import Estimate, Fit, Prediction
 from simsize.stats.gp.likelihoods import squared_distances
 from simsize.stats.gp.model_average import JointPosterior, Posterior
@@ -124,18 +123,18 @@ class Profiles:
             if isinstance(measure, Constraint):
                 parts.append(at.score(measure))
             else:
-                parts.append(direction_of(measure) * at.linear(measure).value)
+                parts.append(measure.direction * at.linear(measure).value)
         return np.nan_to_num(np.concatenate(parts), nan=-1e99)
 
     def worst_setting(self, measure: Measure, design: Floats) -> Floats:
         """Where the estimate is worst, which need not be where the doubt is greatest."""
         settings = self.of(measure, design[None])[0].settings
-        values = direction_of(measure) * self.at(crossed(design[None], settings)).linear(measure).value
+        values = measure.direction * self.at(crossed(design[None], settings)).linear(measure).value
         return np.asarray(settings[np.nan_to_num(values).argmin()])
 
     def estimate(self, measure: Measure, design: Floats) -> Estimate:
         """The worst case and where it lies. Its cautious limit holds for all the settings together."""
-        model, sign = self.model, direction_of(measure)
+        model, sign = self.model, measure.direction
         settings = self.of(measure, design[None])[0].settings
         rivals = np.unique(np.geomspace(1, len(settings), _RIVALS).astype(int) - 1)
         settings = distinct(np.vstack([self.worst_setting(measure, design), settings[rivals]]))
@@ -242,7 +241,7 @@ class _WorstAt(ModelAt):
 
     def linear(self, measure: Measure) -> Linear:
         linear = self.points.linear(measure)
-        return linear[self._worst(direction_of(measure) * linear.value)]
+        return linear[self._worst(measure.direction * linear.value)]
 
     def slack(self, constraint: Constraint) -> Linear:
         slack = self.points.slack(constraint)
@@ -255,13 +254,13 @@ class _WorstAt(ModelAt):
     def draws(self, measure: Measure, count: int, rng: np.random.Generator) -> dict[str, Any]:
         """In each draw, the means at the setting that is worst in that draw."""
         drawn = self.points.draws(measure, count, rng)
-        worst = self._worst(direction_of(measure) * measure.expression.evaluate(drawn))
+        worst = self._worst(measure.direction * measure.expression.evaluate(drawn))
         means = {term.name: np.take_along_axis(drawn[term.name], worst, axis=1) for term in measure.terms}
         return {**self.columns, **means}
 
     def prediction(self, measure: Measure) -> Prediction:
         """The estimate where it is worst, and the cautious limit where that is."""
-        linear, sign = self.points.linear(measure), direction_of(measure)
+        linear, sign = self.points.linear(measure), measure.direction
 
         def where(sds: float) -> Prediction:
             worst = self._worst(sign * linear.value - sds * linear.sd)
