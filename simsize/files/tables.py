@@ -32,6 +32,8 @@ Row = tuple[int, Sequence[Cell]]  # with its line number
 
 HEADER_WITHIN = 100  # lines
 
+_DELIMITERS = (";", ",", "\t", "|", " ")  # the first also serves a table of one column
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|somme):?", re.IGNORECASE)
 _MISSING = ("", ".", "._", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none")
 _WORDS = {
     **dict.fromkeys(_MISSING, math.nan),
@@ -98,9 +100,6 @@ def _no_header(source: str, keys: dict[str, str], empty: bool) -> InputError:
     wanted = f" such as {', '.join(list(keys.values())[:8])}" if keys else ""
     problem = "is empty" if empty else f"has no header in its first {HEADER_WITHIN} lines"
     return InputError(f"{source} {problem}. It should start with a line of column names{wanted}.")
-
-
-_DELIMITERS = (";", ",", "\t", "|", " ")  # the first also serves a table of one column
 
 
 def _text_rows(text: str, keys: dict[str, str], source: str) -> tuple[str, Iterator[Row]]:
@@ -219,9 +218,6 @@ def _cell(value: Any) -> Cell:
     return "" if value is None else unicodedata.normalize("NFC", str(value))
 
 
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|somme):?", re.IGNORECASE)
-
-
 @dataclass(frozen=True)
 class DataTable:
     """The named columns of a file. `lines` has each row's line number, for messages."""
@@ -243,6 +239,12 @@ class DataTable:
         if len(found) > 1:
             raise InputError(f"{self.source} has {len(found)} columns named '{name}'. Keep one.")
         return found[0] if found else None
+
+    def header(self, name: str) -> str:
+        """As `find`, for a column that must be there."""
+        if header := self.find(name):
+            return header
+        raise InputError(f"{self.source} has no column '{name}'. {suggest(name, self.names)}")
 
     def only(self, kept: Sequence[bool]) -> "DataTable":
         """The table with some of its rows."""
@@ -278,10 +280,7 @@ class DataTable:
         return f"{self.source}, line {self.lines[self._column(name).index(cell)]}, column '{name}'"
 
     def _column(self, name: str) -> Sequence[Cell]:
-        header = self.find(name)
-        if header is None:
-            raise InputError(f"{self.source} has no column '{name}'. {suggest(name, self.names)}")
-        return self.columns[self.names.index(header)]
+        return self.columns[self.names.index(self.header(name))]
 
     def _mark_in(self, cell: str, marks: dict[Mark, float], shown: set[Mark]) -> Mark | None:
         """A cell's decimal mark. For one such as 1,234 it follows from those that the rest of its column shows.

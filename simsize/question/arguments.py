@@ -12,6 +12,7 @@ from simsize.question.definition import Design, Parameter, Question, Scenario, V
 from simsize.question.schema import number_from_text
 
 Designs = Mapping[str, Any] | Sequence[Mapping[str, Any]]
+Assumed = Mapping[str, Value]  # by `scenario.name`
 MOST_DESIGNS = 10_000  # in the ranges of one command
 _REAL_POINTS = 11  # in the range of a parameter that has no step
 
@@ -228,9 +229,6 @@ def _faults(question: Question, design: Design) -> list[str]:
 def costs_of(question: Question, design: Design) -> dict[str, Any]:
     """The objectives that need no simulation."""
     return {o.name: o.expression.evaluate(design) for o in question.objectives if not o.simulated}
-
-
-Assumed = Mapping[str, Value]  # by `scenario.name`
 
 
 def split(question: Question, given: Any) -> tuple[Any, Assumed]:

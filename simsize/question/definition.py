@@ -18,6 +18,7 @@ from simsize.question.values import Keys, is_tied, is_varying
 
 Value = bool | int | float | str
 Design = Mapping[str, Value]
+Setting = Mapping[str, Value]  # one value for each assumption that varies
 Columns = Mapping[str, NDArray[Any]]  # many designs: an array of equal length for each parameter
 
 
@@ -91,9 +92,6 @@ class Parameter:
         if self.choices:
             return value in self.choices
         return not isinstance(value, str) and bool(self.snap(np.asarray(float(value))) == value)
-
-
-Setting = Mapping[str, Value]  # one value for each assumption that varies
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ _WITH_THRESHOLDS = ("constraints", *tables_of("targets", "quantities"))
 _NAMED_TABLES = (*_NAMED, "design", "scenarios", "options", "labels")
 _DROPPABLE = (*_NAMED, "scenarios")
 _OPTIONS = {"thresholds": "--set", "constraints": "--constraint", "outcomes": "--outcome"}
+_ADD_IN_FILE = "A new one is added in the study file."
 _TEST = re.compile(r"\s*([\w.]+\s*<=?)\s*(0?\.[0-9]+|[0-9.]+e-[0-9]+)\s*")  # as `alpha` is written out
 _GROUPED = re.compile(r"(?<![\w.])[1-9][0-9]{0,2}\.[0-9]00(?![\w.%])")  # as 80.000 is, in much of the world
 
@@ -56,15 +57,13 @@ def edited(document: Keys, edits: Keys, defaults: Keys | None = None, file: Keys
     return normalise(keeping_defaults(new, document, file or {}, defaults, defaults))
 
 
-def keeping_defaults(
-    document: Keys, before: Keys, file: Keys, old: Keys | None, new: Keys | None
-) -> Document:
-    """The document without the `file`'s values that only spell out what the revision `before` left to a default.
+def keeping_defaults(keys: Keys, before: Keys, file: Keys, old: Keys | None, new: Keys | None) -> Document:
+    """A document's `keys` without the `file`'s values that only spell out what the revision `before` left to a default.
 
     A scenario's values seed its streams, so one more would set its replicates aside. `old` and `new` are the
     function's defaults before and now. A value comes back once it is not the default, or an expression reads it.
     """
-    kept = copy.deepcopy(dict(document))
+    kept = copy.deepcopy(dict(keys))
     for scenario in kept.get("scenarios", {}).keys() & before["scenarios"].keys():
         written = file.get("scenarios", {}).get(scenario, {})
         for name, default in left_to_default(before, scenario, old).items():
@@ -201,8 +200,7 @@ def _move(document: Document, name: str, given: Any, defaults: Keys) -> None:
         settings = dict(entry) if isinstance(entry, Mapping) else {"of": entry}
         keys, shared = KINDS[table].set_keys, document.get("options", {}).get(table, {})
         in_use = [key for key in keys if key in settings] or [key for key in keys[1:] if key in shared]
-        key = (in_use or keys)[0]
-        document[table][name] = settings | {key: number}
+        document[table][name] = settings | {(in_use or keys)[0]: number}
         return
     with at(f"{table}.{name}"):
         if (parts := split_comparison(parse(entry))) is None:
@@ -235,9 +233,7 @@ def _remedy(document: Document, name: str, defaults: Keys) -> str:
 def _parameter(design: Document, name: str, entry: Any) -> Any:
     """A pair of numbers is `min, max`. Bounds that are not given stay."""
     if name not in design:
-        raise InputError(
-            f"'{name}' is not a design parameter. {suggest(name, design)} A new one is added in the study file."
-        )
+        raise InputError(f"'{name}' is not a design parameter. {suggest(name, design)} {_ADD_IN_FILE}")
     old: Keys = design[name] if isinstance(design[name], Mapping) else {"choices": [design[name]]}
     known = old["choices"] if "choices" in old else [old["min"], old["max"], old.get("step", 0) % 1 or 0]
     if isinstance(entry, Sequence) and not isinstance(entry, str):
@@ -304,9 +300,7 @@ def _scenario(scenarios: Document, name: str, given: Any, defaults: Keys) -> dic
         if key not in known and isinstance(values.get(drawn), Mapping):
             values[drawn] = {**values[drawn], setting: value}
         elif key not in known:
-            raise InputError(
-                f"No scenario has a value '{key}'. {suggest(key, sorted(known))} A new one is added in the study file."
-            )
+            raise InputError(f"No scenario has a value '{key}'. {suggest(key, sorted(known))} {_ADD_IN_FILE}")
         else:
             values[key] = _assumption(f"scenarios.{name}.{key}", value, values.get(key, known[key]))
     if missing := set(known).intersection(*scenarios.values()) - set(values):

@@ -50,8 +50,7 @@ def table_axes(question: Question) -> dict[str, Parameter]:
 
     If all the scenarios that have a name list the same values, they vary together. Otherwise it is `scenario.name`.
     """
-    used = {term.scenario for term in question.terms}
-    scenarios = [scenario for scenario in question.scenarios if scenario.name in used]
+    scenarios = sorted(used_scenarios(question), key=question.scenarios.index)
     axes = {}
     for scenario in scenarios:
         for p in scenario.varying:

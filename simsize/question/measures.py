@@ -20,6 +20,8 @@ from simsize.question.expressions import Call, Constant, Expression, Name, Node,
 from simsize.question.statistics import Statistic, counted
 
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
+_TRIALS = 256  # random settings at which the direction of each mean is tried
+_warned: set[str] = set()
 
 
 class Mistakes(list[str]):
@@ -232,9 +234,6 @@ class ExpressionReader:
         raise InputError(f"'{name}' is not a design parameter. {remedy}")
 
 
-_TRIALS = 256  # random settings at which the direction of each mean is tried
-
-
 def _level(node: Node) -> float:
     given = Expression.of(node)
     level = math.nan if given.names else float(f"{float(given.evaluate({})):.14g}")
@@ -260,9 +259,6 @@ def check_threshold(constraint: Constraint, yes_no: bool) -> None:
             f"{constraint.expression.text} is a probability, so it lies between 0 and 1, and its threshold "
             f"cannot be {threshold:g}. {hint}"
         )
-
-
-_warned: set[str] = set()
 
 
 def warn_of_oddities(question: Question, repeat: bool) -> None:

@@ -154,10 +154,8 @@ def _explain(error: str, text: str) -> str:
     remedies = [remedy for pattern, remedy in _REMEDIES.items() if re.search(pattern, line)]
     if re.search("overwrite|twice|Duplicate", error):
         remedies.append("Give each key and table once.")
-    remedy = (
-        remedies[0] if remedies else "Put texts and expressions in double quotes, and close every bracket."
-    )
-    return f"this is not valid TOML: {error[:200]}.\n  {line}\n{remedy}"
+    remedies.append("Put texts and expressions in double quotes, and close every bracket.")
+    return f"this is not valid TOML: {error[:200]}.\n  {line}\n{remedies[0]}"
 
 
 def _expansion(document: Mapping[str, Any], mistakes: Mistakes) -> dict[str, Any]:

@@ -107,9 +107,8 @@ class Summary:
         variance = spread / (count * (count - 1)) if count > 1 else math.nan
         skewness = (count - 2 * successes) / math.sqrt(spread) if spread else 0.0
         low, high = float(successes == count), float(successes > 0)
-        return cls(
-            count, successes / count, variance, True, skewness, low, high, 1 - (1 + high - low) / count
-        )
+        tied = 1 - (1 + high - low) / count
+        return cls(count, successes / count, variance, True, skewness, low, high, tied)
 
     def merge(self, other: "Summary") -> "Summary":
         """The summary of both sets of replicates (Chan, Golub and LeVeque's update). Ties are counted within each."""

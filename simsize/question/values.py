@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 
 Keys = Mapping[str, Any]  # a document, or one of its tables
+_PLAIN, _NUMPY = (str, int, bool, type(None)), (np.ndarray, np.generic)
 
 
 def is_drawn(value: Any) -> bool:
@@ -72,9 +73,6 @@ def for_python(value: Any) -> Any:
 def unwrapped(values: Mapping[str, Any]) -> dict[str, Any]:
     """The values with arrays as lists. Streams are seeded from these, so an array shares its list's stream."""
     return {name: v["array"] if is_array(v) and "names" not in v else v for name, v in values.items()}
-
-
-_PLAIN, _NUMPY = (str, int, bool, type(None)), (np.ndarray, np.generic)
 
 
 def as_stored(value: Any) -> Any:

@@ -204,17 +204,14 @@ class _Contents:
 
     def manifest(self, tag: str | None) -> Manifest:
         """All but the members' hashes."""
+        absent = [(file.name, file.stored) for file in self._files if file.content is None]
         return Manifest(
             format=unpacking.FORMAT,
             simsize=simsize.__version__,
             study=self._study.name,
             tag=tag,
             study_file=None if self._is_from_script else posixpath.join(self._inner_folder(), _STUDY_FILE),
-            left_out=[
-                DataFile(name=file.name, size=file.stored.size, sha256=file.stored.sha256 or "")
-                for file in self._files
-                if file.content is None
-            ],
+            left_out=[DataFile(name=name, size=file.size, sha256=file.sha256 or "") for name, file in absent],
             withheld=self._withheld,
             files={},
         )
@@ -282,10 +279,8 @@ class _Contents:
         if isinstance(value, str) and key in _SENTENCES:
             for host, alias in self._aliases.items():
                 value = re.sub(rf"\b(on|from|host) {re.escape(host)}(?![\w-]|\.\w)", rf"\1 {alias}", value)
-        if (
-            isinstance(value, str) and key == "text" and self._study.tag
-        ):  # it has no later revision to compare
-            return without_advice(value, ("diff",))
+        if isinstance(value, str) and key == "text" and self._study.tag:
+            return without_advice(value, ("diff",))  # a tag has no later revision to compare
         return value
 
     def cautions(self) -> Iterator[str]:
@@ -317,11 +312,9 @@ class _Contents:
 
     def _fingerprint(self) -> str:
         """Of the files as they are packed."""
-        packed = self._sources | {
-            file.name: file.stored for file in self._files if file.name in self._sources
-        }
+        packed = self._sources | {file.name: file.stored for file in self._files}
         reference = reference_of(Recipe(self._keys["simulator"], Path()))
-        hashes = {name: file.sha256 for name, file in packed.items()}
+        hashes = {name: packed[name].sha256 for name in self._sources}
         return fingerprint_of(reference, "", hashes, self._keys.get("on_warning", "keep"))
 
 
@@ -331,12 +324,9 @@ def _is_of_profile(name: str, file: FileRead) -> bool:
 
 def _without_personal_profile(files: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
     """A reader's own profile would otherwise count as an edit of the author's."""
-    kept = {
-        name: file
-        for name, file in FileRead.all_of(files).items()
-        if not (_is_of_profile(name, file) and (reads.is_elsewhere(name) or name.startswith("../")))
-    }
-    return FileRead.stored(kept)
+    every = FileRead.all_of(files)
+    outside = {name for name in every if reads.is_elsewhere(name) or name.startswith("../")}
+    return FileRead.stored({n: f for n, f in every.items() if not (n in outside and _is_of_profile(n, f))})
 
 
 def _stored_file(text: str) -> FileRead:

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy  # which loads each of its parts at first use
 from numpy.typing import NDArray
-from scipy import special
 
 from simsize.command_lines import quoted
 from simsize.errors import InputError
@@ -136,13 +136,11 @@ def _tells_apart(rows: ReadRows, codes: Codes, numbering: Codes) -> bool:
 
 def _results_differ(rows: ReadRows, codes: Codes) -> bool:
     """Kruskal and Wallis's test of each result, or Pearson's of counts, summed over the designs."""
-    from scipy.stats import rankdata
-
     for result in rows.results.values():
         statistic, freedom = 0.0, 0
         for group in map(np.array, rows.groups):
             known = group[np.isfinite(result[group])]
-            values = rankdata(result[known]) if rows.sizes is None else result[known]
+            values = scipy.stats.rankdata(result[known]) if rows.sizes is None else result[known]
             sizes = np.ones(len(known)) if rows.sizes is None else rows.sizes[known]
             tally = np.unique(values, return_counts=True)[1]
             if len(tally) < 2 or (rows.sizes is None and len(tally) == 2 and tally.min() < _FEWEST_EVENTS):
@@ -153,7 +151,7 @@ def _results_differ(rows: ReadRows, codes: Codes) -> bool:
             between = np.bincount(levels, sizes * (values - mean)) ** 2 / np.bincount(levels, sizes)
             statistic += between.sum() / variance
             freedom += levels.max()
-        if freedom and special.chdtrc(freedom, statistic) < _CHANCE:
+        if freedom and scipy.special.chdtrc(freedom, statistic) < _CHANCE:
             return True
     return False
 
@@ -216,9 +214,6 @@ def impossible_values(table: DataTable, name: str, header: str, numbers: Floats)
 
 def is_far_from(distribution: Mapping[str, Any], values: Floats) -> bool:
     """By Kolmogorov's distance, with room for values that were rounded."""
-    from scipy.stats import ks_2samp
-
     values, usual = values[np.isfinite(values)], draw(distribution, np.random.default_rng(0), _DRAWS)
-    return (
-        len(values) > 0 and ks_2samp(values, usual, method="asymp").statistic > 0.1 + 2 / len(values) ** 0.5
-    )
+    distance = scipy.stats.ks_2samp(values, usual, method="asymp").statistic if len(values) else 0
+    return len(values) > 0 and distance > 0.1 + 2 / len(values) ** 0.5

@@ -77,7 +77,7 @@ class Exporter:
             except OSError as error:
                 raise cannot_write(to, error) from None
         else:
-            with outputs.output_file(self._database, to) as new, text_file(new, form == "csv") as file:
+            with outputs.output_file(self._database, to) as new, text_file(new) as file:
                 self.write(form, what, file)
 
     def write(self, form: str, what: str | None, file: IO[str]) -> None:
@@ -230,15 +230,9 @@ class Exporter:
 
 
 def _described(point: StoredPoint) -> dict[str, Any]:
-    return {
-        "point": point.number,
-        "design": point.design,
-        "scenario": point.scenario,
-        "assumptions": point.values,
-        "stream": point.stream,
-        "lineage": point.lineage,
-        "import": point.source,
-    }
+    inputs = {"design": point.design, "scenario": point.scenario, "assumptions": point.values}
+    origin = {"stream": point.stream, "lineage": point.lineage, "import": point.source}
+    return {"point": point.number, **inputs, **origin}
 
 
 def _dated(stored: Any) -> dict[str, Any]:
@@ -340,16 +334,13 @@ def _dump_numbers(column: np.ndarray[Any, Any], file: IO[str]) -> None:
 
 
 @contextmanager
-def text_file(path: Path, marked: bool = True) -> Iterator[IO[str]]:
-    """If `marked`, a file that is not all ASCII gets a byte-order mark, which tells spreadsheets the encoding."""
+def text_file(path: Path) -> Iterator[IO[str]]:
+    """A file that is not all ASCII gets a byte-order mark, which tells spreadsheets the encoding."""
     with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
         yield file
-    if marked and not _is_ascii(path):
+    with path.open("rb") as written:
+        is_ascii = all(chunk.isascii() for chunk in iter(lambda: written.read(1 << 20), b""))
+    if not is_ascii:
         with replacing(path) as second, path.open("rb") as source, second.open("wb") as target:
             target.write(codecs.BOM_UTF8)
             shutil.copyfileobj(source, target)
-
-
-def _is_ascii(path: Path) -> bool:
-    with path.open("rb") as file:
-        return all(chunk.isascii() for chunk in iter(lambda: file.read(1 << 20), b""))

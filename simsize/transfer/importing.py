@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from simsize.answers.solving import solve, stored_result
 from simsize.engine import planner
 from simsize.errors import InputError, inputs_text, warn
 from simsize.evidence.batches import Batch
-from simsize.evidence.history import History, Point
+from simsize.evidence.history import History
 from simsize.evidence.ledger import Order
 from simsize.evidence.pooling import outcomes_of
 from simsize.files.tables import Mark, read_table
@@ -83,8 +83,7 @@ def import_table(study: StoredStudy, asked: ImportOptions) -> Record:
             listing.refresh(study)
     if doubt:
         warn(doubt)
-    aside = sum(group.batch.count for group in groups if not _counts(question, group))
-    if aside:
+    if aside := sum(group.batch.count for group in groups if not _counts(question, group)):
         warn(
             f"{aside:,} replicates in {asked.path} have other scenario values. They count only under those values."
         )
@@ -99,15 +98,14 @@ def _counts(question: Question, group: Group) -> bool:
     """Whether a group has today's assumptions. A surrogate learns from any value of one that varies; a table cannot."""
     if is_table(question):
         return any(is_listed(scenario, group.values) for scenario in question.scenarios)
-    return any(scenario.setting_of(group.values) is not None for scenario in question.scenarios)
+    return bool(question.scenarios_with(group.values))
 
 
 def _snapshot(study: StoredStudy, asked: ImportOptions) -> StudySnapshot | None:
     """None for a study that is still only a file. It is stored once the table has been found good."""
     if study.defines and study.find() is None:
         return None
-    edits = [] if asked.anyway else list(filter(revising.moves_evidence, revising.unread_edits(study)))
-    if edits:
+    if not asked.anyway and (edits := list(filter(revising.moves_evidence, revising.unread_edits(study)))):
         raise InputError(
             f"`run` has not yet applied your edit of {', '.join(edits)}, so it is not clear what the rows of "
             f"{asked.path} are results of. Run the study file first, or give --anyway for the study as it is stored."
@@ -172,7 +170,7 @@ def _admit(
                 f"The results in {asked.path} were imported before, for other scenario values, another simulator or "
                 "in other files. If they also hold as they are read today, give --anyway."
             )
-        if overlap := _strongest_overlap(connection, snapshot, [group.point for group in new]):
+        if overlap := _worst_overlap(connection, snapshot, new):
             designs = counted(overlap.designs, "design")
             same = f"At {designs}, {asked.path} has the same results as {overlap.origin}"
             if overlap.chance < _REFUSED_BELOW:
@@ -216,17 +214,15 @@ class Overlap:
     chance: float
 
 
-def _strongest_overlap(
-    connection: sa.Connection, snapshot: StudySnapshot, new: Sequence[Point]
-) -> Overlap | None:
+def _worst_overlap(connection: sa.Connection, snapshot: StudySnapshot, new: list[Group]) -> Overlap | None:
     """Results that would count twice, under any scenario values and simulator: a table may not say which it had.
 
     Independent simulations also agree now and then. So each agreement is weighed by its chance, and the table is
     held against one stored source at a time: an earlier file, or one stream of the study's own.
     """
     study_id, at_design = snapshot.state.id, defaultdict(list)
-    for point in new:
-        at_design[digest(point.design)].append(point)
+    for group in new:
+        at_design[digest(group.point.design)].append(group.point)
     trials: dict[tuple[int | None, str], list[tuple[float, bool]]] = defaultdict(list)
     for stored in every_point(connection, study_id):
         points = at_design.get(digest(stored.design), [])
@@ -236,7 +232,8 @@ def _strongest_overlap(
         inputs = {**stored.design, **stored.values}
         old = outcomes_of(Batch.join(batches[stored.number]), inputs, snapshot.question.outcomes)
         for point in points:
-            chance, agrees = _comparison(point.raw(), old)
+            compared = (_compared(column, old[name]) for name, column in point.raw().items() if name in old)
+            chance, agrees = min(compared, default=(1.0, False))  # by the outcome that tells the most
             if chance < _TELLING:
                 origin = digest(stored.lineage, stored.stream, stored.values, point.scenario)
                 trials[stored.source, origin].append((chance, agrees))
@@ -257,13 +254,8 @@ def _chance_of(pairs: list[tuple[float, bool]]) -> float:
     return min(many, rarest * len(pairs))
 
 
-def _comparison(new: Mapping[str, Floats], old: Mapping[str, Floats]) -> tuple[float, bool]:
-    """By the outcome that tells the most: the chance that the two agree in it, and whether they do."""
-    return min((_compared(new[name], old[name]) for name in new.keys() & old.keys()), default=(1.0, False))
-
-
 def _compared(one: Floats, other: Floats) -> tuple[float, bool]:
-    """The shorter against the start of the longer, since both files and streams grow at their ends."""
+    """The chance that the shorter is the start of the longer, and whether it is. Files and streams grow at the end."""
     short, long = sorted((one, other), key=len)
     whole = long[np.isfinite(long)]
     is_binary = bool(np.isin(whole, (0, 1)).all())
@@ -290,11 +282,8 @@ def _disagreement(database: Database, snapshot: StudySnapshot, imported: History
     furthest, words = _FAR, None
     for measure in question.measures:
         sample = imported.sample(measure.terms[0])
-        rows = [
-            row
-            for row, design in enumerate(sample.designs)
-            if sample.count[row] >= 30 and all(p.allows(design[p.name]) for p in question.parameters)
-        ][:_MOST_DESIGNS]
+        inside = (all(p.allows(design[p.name]) for p in question.parameters) for design in sample.designs)
+        rows = [row for row, fits in enumerate(inside) if fits and sample.count[row] >= 30][:_MOST_DESIGNS]
         # Where assumptions vary, the prediction is of the worst case, which a row need not be.
         if not (measure.is_one_mean and rows) or any(sample.assumptions):
             continue

@@ -21,24 +21,24 @@ from simsize.files.tables import DataTable, name_key
 from simsize.question import arguments
 from simsize.question.definition import Design, Question, Scenario
 from simsize.question.expressions import Call, Constant, Filter, Floats, Name, walk
-from simsize.question.values import digest, is_array, is_drawn, is_tied
+from simsize.question.values import Keys, digest, is_array, is_drawn, is_tied
 from simsize.records import IMPORTED
 from simsize.transfer import doubts
 from simsize.transfer.doubts import ReadRows
 
-RESULTS_DIGEST = (
-    16  # characters of a group's `content` for its results; the others are for its scenario's values
-)
+RESULTS_DIGEST = 16  # characters of a group's `content` for its results; the others are for its scenario
 _COUNT_COLUMNS = ("replicates", "nsim", "nsims", "n_sim", "nrep", "reps", "n_replicates", "simulations")
 _FAILED_COLUMNS = ("failed", "failures", "n_failed")
 _BOOKKEEPING = ("seed", "stream", "imported", "failure")
+_Columns = dict[str, Floats]
 
 
 class TableColumns:
     """Which column stands for what. `given` has the headers that the user gave for some names."""
 
     def __init__(self, table: DataTable, given: Mapping[str, str], where: str | None) -> None:
-        self._given = {name: _header(table, header, "--column") for name, header in given.items()}
+        with at("--column"):
+            self._given = {name: table.header(header) for name, header in given.items()}
         self.table = table if where is None else self._meeting(table, where)
         self._taken: set[str] = set()
         self._sought: list[str] = []
@@ -78,12 +78,12 @@ class TableColumns:
         """The table with the rows that meet a condition."""
         with at("--where"):
             condition = Filter.parse(text)
+            headers = {name: self._given.get(name) or table.header(name) for name in condition.names}
         compared_with_text = set()
         for node in walk(condition.tree):
             match node:
                 case Call(_, (Name(name), Constant(str())) | (Constant(str()), Name(name))):
                     compared_with_text.add(name)
-        headers = {n: self._given.get(n) or _header(table, n, "--where") for n in condition.names}
         values = {
             name: table.texts(header) if name in compared_with_text else table.numbers(header)
             for name, header in headers.items()
@@ -104,12 +104,6 @@ class TableColumns:
         return InputError(f"{self.line(row)}: {header} has no value. Fill it in, or remove the row.")
 
 
-def _header(table: DataTable, name: str, flag: str) -> str:
-    if header := table.find(name):
-        return header
-    raise InputError(f"{flag}: {table.source} has no column '{name}'. {suggest(name, table.names)}")
-
-
 @dataclass(frozen=True)
 class PlacedRows:
     """The rows at one design and one scenario's values."""
@@ -122,10 +116,8 @@ class PlacedRows:
 class Placing:
     """With `counted`, a row stands for many replicates, so a value in it was fixed, and not drawn."""
 
-    def __init__(
-        self, columns: TableColumns, question: Question, scenario: str | None, counted: bool
-    ) -> None:
-        self._columns, self._question, self._scenario, self._counted = columns, question, scenario, counted
+    def __init__(self, columns: TableColumns, question: Question, label: str | None, counted: bool) -> None:
+        self._columns, self._question, self._scenario, self._counted = columns, question, label, counted
         self._designs: dict[str, list[Any]] = {}
         for parameter in question.parameters:
             if header := columns.take(parameter.name):
@@ -138,12 +130,8 @@ class Placing:
                     f"{parameter.name}=HEADER. Its columns are {', '.join(columns.table.names[:20])}."
                 )
         # An example of each assumption's value, which says how to read its column.
-        self._assumed = {
-            k: v
-            for s in question.scenarios
-            for k, v in s.at(s.middle).items()
-            if not (isinstance(v, list) or is_array(v))
-        }
+        examples = (pair for scenario in question.scenarios for pair in scenario.at(scenario.middle).items())
+        self._assumed = {name: v for name, v in examples if not (isinstance(v, list) or is_array(v))}
         self._stated = {
             name: self._cells(header, like)
             for name, like in self._assumed.items()
@@ -179,10 +167,8 @@ class Placing:
             given = {name: cells[alike[0]] for name, cells in self._designs.items()}
             stated = {name: cells[alike[0]] for name, cells in self._stated.items()}
             with at(self._columns.line(alike[0])):
-                design, scenario = (
-                    arguments.design_of(self._question, given),
-                    self._scenario_of(label, stated),
-                )
+                design = arguments.design_of(self._question, given)
+                scenario = self._scenario_of(label, stated)
             for name in stated.keys() & scenario.values.keys():
                 if stated[name] is None and self._needs_value(scenario, name):
                     raise self._columns.no_value(alike[0], name)
@@ -198,12 +184,8 @@ class Placing:
 
     def _keys(self) -> list[list[Any]]:
         """The stated values that can tell rows apart. Those that every scenario draws cannot."""
-        scenarios = self._question.scenarios
-        return [
-            cells
-            for name, cells in self._stated.items()
-            if self._counted or not all(name not in s.values or is_drawn(s.values[name]) for s in scenarios)
-        ]
+        fixed = {name for s in self._question.scenarios for name, v in s.values.items() if not is_drawn(v)}
+        return [cells for name, cells in self._stated.items() if self._counted or name in fixed]
 
     def _scenario_of(self, label: str, stated: dict[str, Any]) -> Scenario:
         """Values that the table states win, so that rows under other assumptions never count for today's."""
@@ -213,8 +195,7 @@ class Placing:
         candidates = list(question.scenarios)
         if label := label or self._scenario or "":
             spelt = {s.name.lower(): s.name for s in candidates} | {s.name: s.name for s in candidates}
-            name = spelt.get(label) or spelt.get(label.lower(), label)
-            candidates = [question.scenario(name)]
+            candidates = [question.scenario(spelt.get(label) or spelt.get(label.lower(), label))]
         stated = {name: value for name, value in stated.items() if value is not None}
         complete = [s for s in candidates if all(p.name in stated or p.size == 1 for p in s.varying)]
         if len(complete) < len(candidates) and not (label and complete):
@@ -233,9 +214,7 @@ class Placing:
             raise InputError(f"its scenario could be {names}. {remedy}.")
         return fitting[0]
 
-    def _refuse_unplaced(
-        self, candidates: list[Scenario], complete: list[Scenario], stated: dict[str, Any]
-    ) -> None:
+    def _refuse_unplaced(self, candidates: list[Scenario], complete: list[Scenario], stated: Keys) -> None:
         """Refuse a row that may belong to a scenario whose varying assumptions it does not state."""
         for scenario in (s for s in candidates if s not in complete):
             fixed = {k: v for k, v in scenario.values.items() if not isinstance(v, Mapping) and k in stated}
@@ -267,7 +246,7 @@ class Placing:
         is_whole = type(assumed) is int and isinstance(stated, float) and stated % 1 == 0
         return int(stated) if is_whole else stated
 
-    def drawn(self, place: PlacedRows) -> dict[str, Floats]:
+    def drawn(self, place: PlacedRows) -> _Columns:
         """The values that were drawn for a place's replicates, as far as the table has them."""
         return {
             name: np.array([self._stated[name][row] for row in place.rows], dtype=float)
@@ -347,9 +326,8 @@ class Reading:
 
     def groups(self) -> list[Group]:
         if not len(self._table):
-            raise InputError(
-                f"{self._table.source} has a header, but no rows. Check that it was saved in full."
-            )
+            remedy = "Check that it was saved in full."
+            raise InputError(f"{self._table.source} has a header, but no rows. {remedy}")
         question = self._question
         inputs = {name for scenario in question.scenarios for name in scenario.values}
         inputs |= {parameter.name for parameter in question.parameters}
@@ -375,9 +353,7 @@ class Reading:
             self._columns.refuse_unused_names()
         return groups
 
-    def _group(
-        self, place: PlacedRows, count: int, values: dict[str, Floats], drawn: dict[str, Floats]
-    ) -> Group:
+    def _group(self, place: PlacedRows, count: int, values: _Columns, drawn: _Columns) -> Group:
         design, scenario, results = place.design, place.scenario, hashlib.sha256()
         for name in sorted(values, key=name_key):
             ordered = np.sort(np.nan_to_num(values[name], nan=np.inf) + 0.0)
@@ -390,12 +366,15 @@ class Reading:
         point = Point(design, scenario.name, IMPORTED, count, summaries, lambda: raw)
         return Group(scenario.values, batch, point, "".join(half[:RESULTS_DIGEST] for half in halves))
 
+    def _cell(self, row: int, header: str) -> str:
+        return f"{self._line(row)}: {header} is {self._table.numbers(header)[row]:g}"
+
     def _stored_name(self, outcome: str) -> str:
         definitions = self._question.outcomes
         is_defined = outcome in definitions and outcome not in definitions[outcome].names
         return given_name(outcome, definitions) if is_defined else outcome
 
-    def _known(self, places: list[PlacedRows], index: str | None) -> dict[str, Floats]:
+    def _known(self, places: list[PlacedRows], index: str | None) -> _Columns:
         """The outcomes that the study knows, in a table with a row for each replicate."""
         columns, by_header, impossible = {}, {}, list[str]()
         for name in (*expected_names(self._question), *self._question.outcomes, *self._yes_no):
@@ -404,7 +383,7 @@ class Reading:
                 odd = np.flatnonzero(~np.isnan(numbers) & (numbers != 0) & (numbers != 1))
                 if self._yes_no.get(name) and len(odd):
                     raise InputError(
-                        f"{self._line(odd[0])}: {header} is {numbers[odd[0]]:g}, but in one replicate it is yes or no. "
+                        f"{self._cell(odd[0], header)}, but in one replicate it is yes or no. "
                         "If a row stands for many replicates, give their number in a column named replicates, or "
                         f"with --column replicates=HEADER. If another column holds it, give --column {name}=HEADER."
                     )
@@ -414,7 +393,7 @@ class Reading:
         self.doubts += [*doubts.summary_rows(rows, self._countable), *impossible]
         return columns
 
-    def _others(self, known: Collection[str]) -> dict[str, Floats]:
+    def _others(self, known: Collection[str]) -> _Columns:
         """The remaining columns of numbers. A later revision may define an outcome from them."""
         columns = {}
         for header in self._columns.left:
@@ -459,9 +438,7 @@ class Reading:
         fine = np.isfinite(numbers) & (numbers == np.round(numbers)) & (numbers >= least) & (numbers <= most)
         for row in np.flatnonzero(~(fine | (optional & np.isnan(numbers))))[:1]:
             bounds = f"from {least} to {most[row]:.0f}" if np.isfinite(most[row]) else f"of {least} or more"
-            raise InputError(
-                f"{self._line(row)}: {header} is {numbers[row]:g}. It should be a whole number {bounds}."
-            )
+            raise InputError(f"{self._cell(row, header)}. It should be a whole number {bounds}.")
         return numbers
 
     def _successes(self, name: str, valid: Floats) -> Floats | None:
@@ -485,9 +462,7 @@ class Reading:
                 f"The mean of an outcome that is not yes or no needs a row for each replicate."
             )
         for row in np.flatnonzero((numbers < 0) | (numbers > 1))[:1]:
-            raise InputError(
-                f"{self._line(row)}: {header} is {numbers[row]:g}, but a proportion lies from 0 to 1."
-            )
+            raise InputError(f"{self._cell(row, header)}, but a proportion lies from 0 to 1.")
         # A proportion that was rounded to two decimals, say, does not give the count of 10,000 replicates.
         exact = (d for d in range(1, 9) if np.allclose(given, np.round(given, d), rtol=0, atol=1e-12))
         tolerable = np.maximum(1.0, np.sqrt(valid * numbers * (1 - numbers)) / 2)

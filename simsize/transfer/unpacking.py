@@ -26,6 +26,7 @@ NAME = "manifest.json"
 DATABASE = "simsize.db"
 CHUNK = 1 << 20
 
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, UnicodeError, OverflowError)
 _PART = re.compile(r'[^\x00-\x1f\x7f<>:"|?*\\]{1,255}(?<![. ])')
 # Windows takes some for devices, git obeys what is in its folder, and SQLite would apply a journal.
 _RESERVED = re.compile(r"(?i)(con|prn|aux|nul|com\d|lpt\d)(\..*)?|\.git|git~1|simsize\.db[-.].*")
@@ -56,11 +57,6 @@ class Manifest(_Versioned):
     files: dict[str, str]
 
 
-def is_safe(name: str) -> bool:
-    """Whether a name stays inside the folder and means an ordinary file, on any system."""
-    return all(_PART.fullmatch(part) and not _RESERVED.fullmatch(part) for part in name.split("/"))
-
-
 def fault_of(members: Sequence[zipfile.ZipInfo]) -> str | None:
     """Why these members must not be unpacked, if there is a reason. It needs none of their contents."""
     if len(members) > limits.ARCHIVE_FILES:
@@ -69,13 +65,12 @@ def fault_of(members: Sequence[zipfile.ZipInfo]) -> str | None:
     if size > limits.ARCHIVE_BYTES:
         return f"it unpacks to {size:,} bytes, which is past the limit of {limits.ARCHIVE_BYTES:,}"
     if size > limits.ARCHIVE_SMALL_BYTES and size > limits.ARCHIVE_RATIO * packed:
-        return (
-            f"it unpacks to {size:,} bytes, which is past the limit of {limits.ARCHIVE_RATIO} times its size"
-        )
+        return f"it unpacks to {size:,} bytes, past the limit of {limits.ARCHIVE_RATIO} times its size"
     seen: set[str] = set()
     for member in members:
         name = member.orig_filename
-        if not is_safe(name):
+        # It must stay inside the folder and mean an ordinary file, on any system.
+        if not all(_PART.fullmatch(part) and not _RESERVED.fullmatch(part) for part in name.split("/")):
             return f"it has the file name {name!r}, which is not a plain path inside the folder"
         if stat.S_IFMT(member.external_attr >> 16) not in (0, stat.S_IFREG):
             return f"{name} is a link or a device"
@@ -86,9 +81,6 @@ def fault_of(members: Sequence[zipfile.ZipInfo]) -> str | None:
         seen.add(folded)
     both = seen & {str(parent) for name in seen for parent in PurePosixPath(name).parents}
     return f"{min(both)} is both a file and a folder" if both else None
-
-
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, UnicodeError, OverflowError)
 
 
 class _RefusedError(Exception):
@@ -114,9 +106,8 @@ def unpack(file: Path, folder: Path) -> Record:
                 partial.replace(folder / DATABASE)
     except (_RefusedError, *_DAMAGE) as error:
         cause = error if isinstance(error, _RefusedError) else f"it is damaged, or is no zip file ({error})"
-        raise InputError(
-            printable(f"Cannot unpack {file}: {cause}. Nothing was unpacked. Ask for the archive again.")
-        ) from None
+        remedy = "Nothing was unpacked. Ask for the archive again."
+        raise InputError(printable(f"Cannot unpack {file}: {cause}. {remedy}")) from None
     except OSError as error:
         raise InputError(
             f"Cannot unpack {file} into {folder}: {error.strerror}. Nothing was unpacked. Check the file, or name "
