@@ -226,8 +226,8 @@ class Scenario:
             return None
         for parameter in self.varying:
             value = complete[parameter.name]
-            is_word = any(isinstance(entry, str) for entry in (value, *parameter.choices))
-            if isinstance(value, list | Mapping) or (is_word and value not in parameter.choices):
+            entries = () if value in parameter.choices else (value, *parameter.choices)
+            if any(isinstance(entry, str | list | Mapping) for entry in entries):
                 return None
         setting = {parameter.name: parameter.typed(complete[parameter.name]) for parameter in self.varying}
         try:
