@@ -87,8 +87,9 @@ def _show_warning(message: Warning | str, *place: Any, **more: Any) -> None:
 
 def _set_up() -> None:
     # Searching the imported libraries for garbage, at the start and at the exit, took a fifth of a short command.
-    gc.set_threshold(50_000)
+    gc.set_threshold(50_000, 100)
     atexit.register(gc.freeze)
+    bytes(2**24)  # having freed so large a block, glibc keeps the memory of arrays for the next ones
     # Planning runs on one thread anyway, and starting a full set of them slows every command.
     # Apple's Accelerate can be limited in no other way.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):

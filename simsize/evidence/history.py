@@ -41,6 +41,11 @@ class Point:
     batches: Callable[..., Iterable[Batch]] | None = field(default=None, repr=False, compare=False)
     assumptions: Setting = field(default_factory=dict)
 
+    @cached_property
+    def inputs_digest(self) -> str:
+        setting = [self.assumptions] if self.assumptions else []
+        return digest(self.design, self.scenario, self.stream, *setting)
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -109,11 +114,8 @@ class History:
 
     def seed(self, study_seed: int) -> int:
         """A seed for a method's own random numbers, from the study's seed and this evidence alone."""
-        counts = []
-        for point in self._index.values():
-            setting = [point.assumptions] if point.assumptions else []
-            counts.append((digest(point.design, point.scenario, point.stream, *setting), point.replicates))
-        return int(digest(study_seed, sorted(counts))[:15], 16)
+        counts = sorted((point.inputs_digest, point.replicates) for point in self._index.values())
+        return int(digest(study_seed, counts)[:15], 16)
 
     @cached_property
     def _index(self) -> dict[Hashable, Point]:

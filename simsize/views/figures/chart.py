@@ -3,23 +3,21 @@
 import io
 import textwrap
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
-import matplotlib as mpl
 import numpy as np
 from matplotlib import style, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.layout_engine import TightLayoutEngine
 
 from simsize.question.definition import Objective
 from simsize.question.expressions import Floats
 from simsize.records import Estimate, Prediction
 from simsize.views.blocks import Picture
-from simsize.views.phrases import exact
+from simsize.views.phrases import exact, percent
 from simsize.views.report import ReportData
 from simsize.views.text import one_line, printable
 
@@ -88,27 +86,23 @@ class Chart:
         return Picture(self.name, caption, lambda: rendered(self.figure(), "png", 200))
 
 
-def _styled() -> AbstractContextManager[None]:
-    return style.context(["default", _STYLE])
-
-
 def drawn(panels: Sequence[Panel], fixed: bool = False) -> Figure:
     """A panel that has labelled marks, and has placed no legend of its own, gets one.
 
-    A figure that nobody will restyle has its layout `fixed`, which spares it a trial drawing when it is saved.
+    A lone panel that nobody will restyle has its layout `fixed`, in one pass and with no trial drawing.
     """
     columns = min(2, len(panels))
     rows = -(-len(panels) // columns)
-    with _styled():
-        figure = ShownFigure(figsize=(_PANEL[0] * columns, _PANEL[1] * rows), layout="constrained")
+    size = _PANEL[0] * columns, _PANEL[1] * rows
+    with style.context(["default", _STYLE]):
+        figure = ShownFigure(figsize=size, layout=None if fixed else "constrained")
         for position, panel in enumerate(panels, 1):
             axes = figure.add_subplot(rows, columns, position)
             panel(axes)
             if not axes.get_legend() and axes.get_legend_handles_labels()[0]:
                 axes.legend()
         if fixed:
-            ConstrainedLayoutEngine().execute(figure)
-            figure.set_layout_engine(None)
+            TightLayoutEngine(pad=0.3).execute(figure)
     return figure
 
 
@@ -116,7 +110,7 @@ def rendered(figure: Figure, form: str, dpi: int, *, outlines: bool = True) -> b
     """The same figure gives the same bytes. Without `outlines` an SVG's text is set in the reader's fonts."""
     file = io.BytesIO()
     undated = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}.get(form)
-    with _styled(), mpl.rc_context({"svg.fonttype": "path" if outlines else "none"}):
+    with style.context(["default", _STYLE, {"svg.fonttype": "path" if outlines else "none"}]):
         figure.savefig(file, format=form, dpi=dpi, metadata=undated)
     return file.getvalue()
 
@@ -141,7 +135,7 @@ def name_axis(axis: Axis, data: ReportData, name: str, text: str = "") -> None:
     axis.set_label_text(wrapped(text or data.wording.label(name)))
     axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
     if name in data.probabilities:
-        axis.set_major_formatter(lambda value, _: f"{100 * value:.6g}%")
+        axis.set_major_formatter(lambda value, _: percent(value))
     else:
         axis.set_major_formatter(lambda value, _: f"{round(value, 12) + 0:,.7g}")
 
