@@ -18,10 +18,9 @@ from simsize.question import expressions
 from simsize.question.expressions import Call, Constant, Expression, Filter, Name, Node, call, quoted, walk
 from simsize.question.kinds import KINDS, stops_by_rule
 from simsize.question.values import is_varying
-from simsize.store import answers, discards, formats, overview, queue, studies, workers
+from simsize.store import answers, discards, formats, queue, snapshots, studies, workers
 from simsize.store.database import Database
-from simsize.store.overview import Overview, phase_of
-from simsize.store.snapshots import StudySnapshot
+from simsize.store.snapshots import Overview, StudySnapshot, phase_of
 from simsize.study.stored import StoredStudy
 from simsize.views.assessed import codes_of
 from simsize.views.nested import Record, Records
@@ -115,7 +114,7 @@ def page(database: Database, part: slice, text: str, where: str | None) -> tuple
         searches.append(Words(text))
 
     def read(connection: sa.Connection) -> tuple[int, Matches]:
-        ids = overview.ordered(connection)
+        ids = snapshots.ordered(connection)
         if not searches:
             return len(ids), _matches(connection, (), ids[part])
         by_id = {match[0].state.id: match for match in _matches(connection, searches)}
@@ -126,7 +125,7 @@ def page(database: Database, part: slice, text: str, where: str | None) -> tuple
 
 
 def _matches(connection: sa.Connection, searches: Searches, ids: Sequence[int] | None = None) -> Matches:
-    everything, matches = overview.every(connection, ids), []
+    everything, matches = snapshots.at_a_glance(connection, ids), []
     for search in searches:
         if isinstance(search, Condition):
             search.require_known(document for study in everything for document in study.documents)
@@ -151,7 +150,7 @@ def _rows(database: Database, matches: Matches) -> Records:
 
     One that is out of date is never used, so a command that is killed before it stores one costs `list` only time.
     """
-    stored = database.read(overview.standings, [study.state.id for study, *_ in matches]) if matches else {}
+    stored = database.read(snapshots.standings, [study.state.id for study, *_ in matches]) if matches else {}
     rows = []
     for study, phase, revisions in matches:
         state, summary = study.state, stored.get(study.state.id)
@@ -170,8 +169,8 @@ def refresh(study: StoredStudy) -> None:
     """Store the summary, if the study has moved on. That of a search in mid-round is left until it is asked for."""
     with suppress(StoreError):  # the command's own work is stored, and its result must still be returned
         database, study_id = study.database, study.state().id
-        (now,) = database.read(overview.every, [study_id])
-        stored = database.read(overview.standings, [study_id])[study_id]
+        (now,) = database.read(snapshots.at_a_glance, [study_id])
+        stored = database.read(snapshots.standings, [study_id])[study_id]
         if not now.backlog.open(("method",)) and not (stored and stored["seen"] == _seen(now)):
             database.write(studies.update, study_id, standing={**_summary(database, now), "seen": _seen(now)})
 

@@ -29,7 +29,7 @@ from simsize.running.versions import changed_simulator, matches
 from simsize.simulators.base import Crash
 from simsize.simulators.languages import load
 from simsize.simulators.streams import seed_of
-from simsize.store import discards, evaluations, points, pooled, queue, rounds
+from simsize.store import copying, discards, evaluations, models, points, pooled, queue, rounds
 from simsize.store.discards import Selector
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.source import no_simulator
@@ -68,7 +68,7 @@ def discard(study: StoredStudy, options: Mapping[str, object], dry_run: bool, un
 
 def _selector(study: StoredStudy, study_id: int, given: Mapping[str, str]) -> Selector:
     if "host" in given:
-        hosts = study.database.read(discards.hosts, study_id)
+        hosts = study.database.read(copying.hosts, study_id, models.evaluation, models.discarded)
         if given["host"] not in hosts:
             hint = suggest(given["host"], hosts) if hosts else "Nothing has been simulated."
             raise InputError(f"No evaluation of {study.name} came from the host '{given['host']}'. {hint}")

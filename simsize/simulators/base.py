@@ -10,6 +10,7 @@ from simsize.errors import HostError, InputError
 from simsize.evidence.batches import Batch, FileRead, Job
 
 COLLATION = "en"
+_SUFFIXES = {".py": "python", ".r": "r"}
 
 
 @dataclass(frozen=True)
@@ -145,9 +146,6 @@ class HostFault(HostError):
 
 class MissingDependency(HostFault, InputError):
     """This host lacks a package, a program or a file that the simulator needs, or has another copy of a file."""
-
-
-_SUFFIXES = {".py": "python", ".r": "r"}
 
 
 @dataclass(frozen=True)

@@ -86,11 +86,10 @@ def returned_names(connection: sa.Connection, study_id: int) -> list[str]:
     return list(names)
 
 
-def hosts(connection: sa.Connection, study_id: int) -> list[str]:
-    """Every host that any table names."""
-    queries = (
-        sa.select(table.c.host).filter_by(study_id=study_id) for table in tables() if "host" in table.c
-    )
+def hosts(connection: sa.Connection, study_id: int, *among: sa.Table) -> list[str]:
+    """Every host that these tables name, or by default any table."""
+    naming = among or [table for table in tables() if "host" in table.c]
+    queries = (sa.select(table.c.host).filter_by(study_id=study_id) for table in naming)
     return sorted(filter(None, connection.scalars(sa.union(*queries))))
 
 

@@ -191,9 +191,8 @@ class Database:
     def choose_journal(self) -> None:
         """Put an SQLite file in WAL mode, in which readers block nobody. That needs a local disk."""
         if self.path and not on_network_disk(self.path):
-            self._run(
-                "bare", lambda connection: connection.exec_driver_sql("PRAGMA journal_mode = WAL").all()
-            )
+            statement = "PRAGMA journal_mode = WAL"
+            self._run("bare", lambda connection: connection.exec_driver_sql(statement).all())
             self.engine.dispose()  # a connection's settings depend on the mode
 
     @contextlib.contextmanager

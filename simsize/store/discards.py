@@ -68,12 +68,6 @@ def every(connection: sa.Connection, study_id: int) -> list[Discard]:
     return studies.records(connection, Discard, discard, study_id)
 
 
-def hosts(connection: sa.Connection, study_id: int) -> list[str]:
-    """Every host that has simulated for a study."""
-    both = (sa.select(table.c.host).filter_by(study_id=study_id) for table in (evaluation, discarded))
-    return sorted(filter(None, connection.scalars(sa.union(*both))))
-
-
 def failed(connection: sa.Connection, study_id: int) -> int:
     """The failed replicates that are set aside, among those that were simulated."""
     query = sa.select(sa.func.sum(discarded.c.failed)).where(discarded.c.study_id == study_id)

@@ -22,7 +22,12 @@ from simsize.store.database import Database
 from simsize.store.models import evaluation, point, replicates, same_start, simulator, source, task
 
 EVER = 2**31 - 1  # as a `last_round`, it leaves no evaluation out
+PIECE = 500_000  # replicates in memory at once
+_TOGETHER = 100_000
 _LONG, _SAMPLE = 32_768, 512  # bytes: of a long batch, and those that show whether a column compresses
+
+Counts = Mapping[int, tuple[int, int]]  # by point: its replicates and its evaluations
+Lacking = Mapping[int, tuple[str, ...]]  # by simulator version: the needed names that it never returned
 
 
 @dataclass(frozen=True)
@@ -182,7 +187,7 @@ def read_batches(
     numbers: Sequence[int],
     starts: range | None = None,
     last_round: int = EVER,
-    lacking: Mapping[int, tuple[str, ...]] | None = None,
+    lacking: Lacking | None = None,
 ) -> dict[int, list[Batch]]:
     """The stored batches at each of these points, in order; with `starts`, only those that start there.
 
@@ -212,23 +217,14 @@ def decode(
     return Batch(start, count, values, _ungroup("failure", problems), _ungroup("warning", problems))
 
 
-PIECE = 500_000  # replicates in memory at once
-_TOGETHER = 100_000
-
-
 class ReplicateReader:
-    """Reads the batches at some points, as `read_batches` does. `counts` is as the function of that name gives it.
+    """Reads the batches at some points, as `read_batches` does.
 
     Short points are read together with their neighbours, which are mostly wanted next.
     """
 
     def __init__(
-        self,
-        database: Database,
-        study_id: int,
-        counts: Mapping[int, tuple[int, int]],
-        last_round: int,
-        lacking: Mapping[int, tuple[str, ...]],
+        self, database: Database, study_id: int, counts: Counts, last_round: int, lacking: Lacking
     ) -> None:
         self._database, self._study_id = database, study_id
         query = partial(read_batches, last_round=last_round, lacking=lacking)

@@ -33,11 +33,8 @@ log = logging.getLogger("simsize")
 
 
 def stored_format(connection: sa.Connection) -> str | None:
-    if not _has_table(connection, models.VERSION_TABLE):
-        return None
-    return connection.scalar(
-        sa.select(sa.column("version_num", sa.Text)).select_from(sa.table(models.VERSION_TABLE))
-    )
+    query = sa.select(sa.column("version_num", sa.Text)).select_from(sa.table(models.VERSION_TABLE))
+    return connection.scalar(query) if _has_table(connection, models.VERSION_TABLE) else None
 
 
 def _has_table(connection: sa.Connection, name: str) -> bool:
@@ -258,9 +255,7 @@ def _connect(path: Path) -> sqlite3.Connection:
     writable = os.access(path, os.W_OK) and os.access(path.parent, os.W_OK)
     frozen = not writable and not Path(f"{path}-wal").exists()
     location = path.as_uri().removeprefix("file:")
-    if not location.startswith(
-        "///"
-    ):  # SQLite takes no host in a URI, so a Windows share's stays in the path
+    if not location.startswith("///"):  # SQLite takes no host, so a Windows share's stays in the path
         location = f"//{location}"
     target = f"file:{location}?mode=ro{'&immutable=1' if frozen else ''}"
     return sqlite3.connect(target, timeout=1, isolation_level=None, uri=True)

@@ -49,6 +49,10 @@ def _columns(**kinds: Any) -> list[sa.Column[Any]]:
     return [sa.Column(name, kind, nullable=False) for name, kind in kinds.items()]
 
 
+def _nullable(**kinds: Any) -> list[sa.Column[Any]]:
+    return [sa.Column(name, kind) for name, kind in kinds.items()]
+
+
 def _created() -> sa.Column[Any]:
     return sa.Column("created", Moment, nullable=False, default=lambda: datetime.now(UTC))
 
@@ -75,6 +79,11 @@ def _part(name: str, *items: Any) -> sa.Table:
     return sa.Table(PREFIX + name, metadata, _key("study_id"), *items)
 
 
+def _entries(name: str, *items: Any) -> sa.Table:
+    """A part whose rows are numbered and dated."""
+    return _part(name, _key("number"), *items, _created())
+
+
 study = sa.Table(
     PREFIX + "study",
     metadata,
@@ -82,9 +91,7 @@ study = sa.Table(
     *_columns(name=Text, seed=BigInteger, budget=BigInteger, asked=BigInteger, revision=Integer),
     *_columns(simulator=Integer, round=Integer, epoch=Integer, finished=Boolean, paused=Boolean),
     *_columns(planning_seconds=Double, file_document=JSON),
-    sa.Column("file_path", Text),
-    sa.Column("planner", Text),
-    sa.Column("standing", JSON),
+    *_nullable(file_path=Text, planner=Text, standing=JSON),
     _created(),
     sa.UniqueConstraint("name", name=PREFIX + "study_name"),
 )
@@ -94,39 +101,31 @@ former_name = sa.Table(
     PREFIX + "former_name",
     metadata,
     _key("name", Text),
-    sa.Column("successor", Text),
+    *_nullable(successor=Text),
     *_columns(author=Text),
     _created(),
 )
 
-simulator = _part(
+simulator = _entries(
     "simulator",
-    _key("number"),
     *_columns(fingerprint=Text, lineage=Integer, block=Integer, sources=JSON),
-    sa.Column("reads", JSON),
+    *_nullable(reads=JSON, inputs=JSON, defaults=JSON),
     sa.Column("reads_complete", Boolean, nullable=False, server_default=sa.true()),
-    sa.Column("inputs", JSON),
-    sa.Column("defaults", JSON),
     sa.Column("collation", Text, quote=True),  # a reserved word in PostgreSQL
-    _created(),
 )
 
-revision = _part(
+revision = _entries(
     "revision",
-    _key("number"),
     *_columns(document=JSON, simulator=Integer, author=Text, note=Text, versions=JSON),
-    sa.Column("file_text", Text),
-    _created(),
+    *_nullable(file_text=Text),
     _refers("simulator", simulator="number"),
 )
 
 scenario = _part("scenario", _key("key", Text), *_columns(name=Text, assumptions=JSON))
 
-source = _part(
+source = _entries(
     "source",
-    _key("number"),
     *_columns(digest=Text, file_name=Text, replicates=BigInteger, author=Text),
-    _created(),
     sa.UniqueConstraint("study_id", "digest", name=PREFIX + "source_digest"),
 )
 
@@ -134,7 +133,7 @@ point = _part(
     "point",
     _key("number"),
     *_columns(key=Text, lineage=Integer, design=JSON, scenario=Text, stream=Text),
-    sa.Column("source", Integer),
+    *_nullable(source=Integer),
     _refers("scenario", scenario="key"),
     _refers("source", source="number"),
     sa.UniqueConstraint("study_id", "key", name=PREFIX + "point_key"),
@@ -145,8 +144,7 @@ task = _part(
     _key("point"),
     _key("start", BigInteger),
     *_columns(count=BigInteger, round=Integer, purpose=Text, state=Text, lost=Integer),
-    sa.Column("worker", Text),
-    sa.Column("error", Text),
+    *_nullable(worker=Text, error=Text),
     _refers("point", point="number"),
     sa.Index(PREFIX + "task_queue", "study_id", "state", "round", "point", "start"),
 )
@@ -181,30 +179,24 @@ pooled_outcome = _part(
     _key("point"),
     _key("outcome", Text),
     *_columns(position=Integer, valid=BigInteger, yes_no=Boolean),
-    sa.Column("mean", Double),
-    *(sa.Column(name, Double) for name in ("variance", "skewness", "minimum", "maximum", "tied")),
-    sa.Column("left_out", BigInteger),
+    *_nullable(mean=Double, variance=Double, skewness=Double, minimum=Double, maximum=Double),
+    *_nullable(tied=Double, left_out=BigInteger),
     _refers("pool", point="point"),
 )
 
-fit = _part(
+fit = _entries(
     "fit",
-    _key("number"),
     *_columns(revision=Integer, round=Integer, method=Text, basis=Text, planned=Boolean),
     *_columns(replicates=BigInteger, seen=JSON, diagnostics=JSON, state=JSON),
-    _created(),
     _refers("revision", revision="number"),
 )
 
-candidate_set = _part(
+candidate_set = _entries(
     "candidate_set",
-    _key("number"),
     *_columns(revision=Integer, final=Boolean, status=Text, guarantee=Text),
     *_columns(spent=BigInteger, budget=BigInteger, replicates=BigInteger, failed=BigInteger),
     *_columns(imported=BigInteger, evaluations=BigInteger, messages=JSON, notes=JSON, details=JSON),
-    sa.Column("fit", Integer),
-    sa.Column("cautions", JSON),
-    _created(),
+    *_nullable(fit=Integer, cautions=JSON),
     _refers("revision", revision="number"),
     _refers("fit", fit="number"),
 )
@@ -214,26 +206,22 @@ candidate = _part(
     _key("candidate_set"),
     _key("position"),
     *_columns(design=JSON, objectives=JSON, constraints=JSON, intervals=JSON, simulated=Boolean),
-    sa.Column("assumptions", JSON),
+    *_nullable(assumptions=JSON),
     _refers("candidate_set", candidate_set="number"),
 )
 
-analysis = _part(
+analysis = _entries(
     "analysis",
-    _key("number"),
     *_columns(kind=Text, revision=Integer, result=JSON),
     sa.Column("author", Text, default=lambda: current_author()),
-    _created(),
     _refers("revision", revision="number"),
 )
 
 # One row for each `discard`, or its undoing. `last_*` are the newest answer and analysis at that moment.
-discard = _part(
+discard = _entries(
     "discard",
-    _key("number"),
     *_columns(undo=Boolean, selector=JSON, revision=Integer, author=Text, replicates=BigInteger),
     *_columns(evaluations=BigInteger, last_answer=Integer, last_analysis=Integer),
-    _created(),
 )
 
 # An evaluation and its raw values are moved here while they are set aside, so no reader needs a filter.
@@ -244,28 +232,24 @@ discarded = _part(
     _key("start", BigInteger),
     *_columns(count=BigInteger, failed=BigInteger, simulator=Integer, round=Integer, entropy=Text),
     *_columns(summaries=JSON, problems=JSON, host=Text, seconds=Double, names=JSON, data=LargeBinary),
-    sa.Column("purpose", Text),
+    *_nullable(purpose=Text),
     _created(),
     _refers("discard", discard="number"),
     _refers("point", point="number"),
 )
 
 # A note, or a change of the budget: what the timeline needs and no other table holds.
-event = _part(
+event = _entries(
     "event",
-    _key("number"),
     *_columns(kind=Text, revision=Integer, author=Text, note=Text, details=JSON),
-    _created(),
     _refers("revision", revision="number"),
 )
 
 # A pinned answer. `assessment` is what was said beside it, and `state` how far the study and its tables had come.
-tag = _part(
+tag = _entries(
     "tag",
-    _key("number"),
     *_columns(label=Text, revision=Integer, answer=Integer, author=Text, note=Text),
     *_columns(assessment=JSON, state=JSON),
-    _created(),
     _refers("candidate_set", answer="number"),
     sa.UniqueConstraint("study_id", "label", name=PREFIX + "tag_label"),
 )
@@ -277,20 +261,17 @@ tagged = _part(
     _key("point"),
     _key("start", BigInteger),
     *_columns(count=BigInteger),
-    sa.Column("purpose", Text),
+    *_nullable(purpose=Text),
     _created(),
     _refers("tag", tag="number"),
 )
 
 # The software with which a host ran a version of the simulator. `last_answer` is the newest answer before that.
-environment = _part(
+environment = _entries(
     "environment",
-    _key("number"),
     *_columns(host=Text, simulator=Integer, revision=Integer, last_answer=Integer, author=Text),
     *_columns(versions=JSON),
-    sa.Column("git_commit", Text),
-    sa.Column("git_modified", Boolean),
-    _created(),
+    *_nullable(git_commit=Text, git_modified=Boolean),
     _refers("simulator", simulator="number"),
 )
 
@@ -301,7 +282,7 @@ worker = _part(
     *_columns(host=Text, machine=Text, pid=BigInteger, started=Double, slots=Integer),
     *_columns(joined=Double, seen=Double, lease_until=Double),
     *_columns(replicates=BigInteger, failed=BigInteger, seconds=Double),
-    sa.Column("fault", Text),
+    *_nullable(fault=Text),
     # A lease needs a format, so a process of an earlier release that already had the database open cannot join.
     sa.Column("format", Text, default=FORMAT),
 )

@@ -119,9 +119,7 @@ def _numbered(
         digest(lineage, order.design, values, order.stream, source)
         for order, values in zip(orders, scenarios, strict=True)
     ]
-    query = sa.select(point.c.key, point.c.number).where(
-        point.c.study_id == study_id, among(point.c.key, keys)
-    )
+    query = sa.select(*point.c["key", "number"]).where(point.c.study_id == study_id, among(point.c.key, keys))
     numbers = {row.key: row.number for row in connection.execute(query)}
     first = studies.last_number(connection, point, study_id) + 1
     rows: list[dict[str, Any]] = []
@@ -129,11 +127,9 @@ def _numbered(
         if key not in numbers:
             numbers[key] = first + len(rows)
             inputs = {"design": order.design, "scenario": values, "stream": order.stream, "source": source}
-            rows.append(
-                {"study_id": study_id, "number": numbers[key], "key": key, "lineage": lineage} | inputs
-            )
+            rows.append(inputs | {"number": numbers[key], "key": key, "lineage": lineage})
     if rows:
-        connection.execute(point.insert(), rows)
+        connection.execute(point.insert().values(study_id=study_id), rows)
     return [numbers[key] for key in keys]
 
 

@@ -20,16 +20,16 @@ from simsize.question.values import digest
 from simsize.records import CHOOSE, IMPORTED, SENSITIVITY, SWEEP, VERIFY
 from simsize.store import evaluations, models, points
 from simsize.store.database import Database
-from simsize.store.evaluations import EVER, PIECE, ReplicateReader, lacking_names
+from simsize.store.evaluations import EVER, PIECE, Counts, ReplicateReader, lacking_names
 from simsize.store.models import among, pool, pooled_outcome
 from simsize.store.points import StoredPoint
 from simsize.store.snapshots import StudySnapshot
 
 _NUMBERS = ("mean", "variance", "skewness", "minimum", "maximum", "tied")
+_RULES = 2  # the edition of the rules of pooling. Summaries that were saved under another are made again
 
 Pools = Mapping[int, tuple[str, PointSummary]]  # by point: the digest of the definitions used, and the pool
 Matches = dict[str, tuple[Mapping[str, Any], dict[str, Setting]]]  # by digest: values, and their settings
-Counts = Mapping[int, tuple[int, int]]  # by point: its replicates and its evaluations
 
 
 def load(connection: sa.Connection, study_id: int) -> Pools:
@@ -71,9 +71,6 @@ def save(connection: sa.Connection, study_id: int, pools: Pools) -> None:
     for table, new in ((pool, heads), (pooled_outcome, rows)):
         if new:
             connection.execute(table.insert(), new)
-
-
-_RULES = 2  # the edition of the rules of pooling. Summaries that were saved under another are made again
 
 
 @dataclass(frozen=True)

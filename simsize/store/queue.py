@@ -19,6 +19,7 @@ from simsize.store import evaluations, points, studies, workers
 from simsize.store.evaluations import Evaluation
 from simsize.store.models import among, point, scenario, study, task
 
+Purposes = Sequence[Purpose]
 EVERY_PURPOSE: tuple[Purpose, ...] = get_args(Purpose)
 UNFINISHED = ("queued", "running", "failed")
 
@@ -154,9 +155,8 @@ def claim(
             if len(claimed) >= slots and count > wanted:
                 break
             if start == row["start"]:
-                taken.append(
-                    {"study": state.id, "at": row["point"], "first": start, "size": count, "token": token}
-                )
+                this = {"study": state.id, "at": row["point"], "first": start}
+                taken.append(this | {"size": count, "token": token})
             else:
                 cut_off.append(_row(row, start, count) | {"state": "running", "worker": token})
             job = Job(row["design"], row["assumptions"], state.seed, start, count, row["stream"])
@@ -213,9 +213,7 @@ def fail(connection: sa.Connection, study_id: int, token: str, failed: Task, err
         connection.execute(here.where(task.c.state == "queued").values(state="failed"))
 
 
-def errors(
-    connection: sa.Connection, study_id: int, purposes: Sequence[Purpose] = EVERY_PURPOSE
-) -> list[str]:
+def errors(connection: sa.Connection, study_id: int, purposes: Purposes = EVERY_PURPOSE) -> list[str]:
     """Why tasks were given up."""
     return list(connection.scalars(_GIVEN_UP.where(task.c.purpose.in_(purposes)), {"study": study_id}))
 
@@ -226,16 +224,13 @@ def first_failed(connection: sa.Connection, state: StudyState) -> Job | None:
     return points.job_at(connection, state, row.point, row.start, 1) if row else None
 
 
-def retry_failed(connection: sa.Connection, study_id: int, purposes: Sequence[Purpose]) -> None:
+def retry_failed(connection: sa.Connection, study_id: int, purposes: Purposes) -> None:
     failed = task.update().where(task.c.study_id == study_id, task.c.state == "failed")
     connection.execute(failed.where(task.c.purpose.in_(purposes)).values(state="queued", error=None))
 
 
 def withdraw(
-    connection: sa.Connection,
-    study_id: int,
-    states: Sequence[str],
-    purposes: Sequence[Purpose] = EVERY_PURPOSE,
+    connection: sa.Connection, study_id: int, states: Sequence[str], purposes: Purposes = EVERY_PURPOSE
 ) -> None:
     """Delete unfinished tasks, and give their replicates back to the budget."""
     asked = studies.lock(connection, study_id).asked

@@ -36,6 +36,7 @@ from simsize.simulators.python.loader import import_function
 
 _Definition = ast.FunctionDef | ast.Lambda
 _INTROSPECTION = {"locals", "vars", "eval", "exec", "f_locals"}
+_PLAIN = {float, bool, np.float64, np.bool_, np.int64}
 
 # What a default such as log(2) / 12 may name, besides constants.
 _ARITHMETIC = {"math": math, "np": math, "log": math.log, "exp": math.exp, "sqrt": math.sqrt}
@@ -144,9 +145,6 @@ def _may_read(function: Callable[..., Any], name: str) -> bool:
     return any(name in (step.argval if isinstance(step.argval, tuple) else (step.argval,)) for step in steps)
 
 
-_PLAIN = {float, bool, np.float64, np.bool_, np.int64}
-
-
 def single(returned: Any) -> dict[str, float]:
     """One replicate's values. A bare boolean is named `reject`, and `Collector` names other bare values."""
     if isinstance(returned, int | np.bool_ | np.integer) and returned in (0, 1):
@@ -249,9 +247,6 @@ def _array(name: str, value: Any, size: int) -> Floats:
     return np.array([_number(name, entry) for entry in array.reshape(size)])
 
 
-_UNSHIFTED: nullcontext[Sequence[int] | None] = nullcontext(None)
-
-
 class PythonFunction:
     def __init__(self, recipe: Recipe, sources: Sources, resources: ExitStack) -> None:
         self._recipe, self._folder, self._auditor = recipe, sources.folder, Auditor()
@@ -334,7 +329,7 @@ class PythonFunction:
         streams.seed_libraries(entropy, call)
         programs = self._auditor.programs
         watch = seeds.SeedWatch() if job.watch_seeds else None
-        shifting = seeds.shifted_seeds(job.shift_seeds) if job.shift_seeds else _UNSHIFTED
+        shifting = seeds.shifted_seeds(job.shift_seeds) if job.shift_seeds else nullcontext(None)
         moved: Sequence[int] | None = ()
         try:
             with watch.watching() if watch else shifting as moved:

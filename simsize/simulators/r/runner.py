@@ -28,6 +28,7 @@ from simsize.simulators.fingerprint.reads import stored_text
 from simsize.simulators.fingerprint.sources import Sources
 
 _CODE = Path(__file__).parent
+_REPLICATES_AT_ONCE = 5_000
 
 
 def find_rscript() -> str:
@@ -148,9 +149,6 @@ class RProcess:
             self.process.kill()
             self.process.wait()
         self._scratch.cleanup()
-
-
-_REPLICATES_AT_ONCE = 5_000
 
 
 def _counted(texts: Iterator[str]) -> list[str]:
