@@ -18,7 +18,7 @@ from simsize.store.database import Database
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.stored import StoredStudy
 from simsize.views.answer import Result, entries_of
-from simsize.views.checked import CheckResult, SizeTable, ThresholdSweep
+from simsize.views.checked import ThresholdSweep
 
 if TYPE_CHECKING:
     from simsize import methods
@@ -148,13 +148,3 @@ def threshold_sweep(study: StoredStudy, name: str, thresholds: Sequence[Any]) ->
         cautions = {"cautions": list(map(vars, answer.cautions))} if answer.cautions else {}
         rows += [head | entry | cautions for entry in entries_of(answer)] or [head | cautions]
     return ThresholdSweep(rows)
-
-
-def assessed_check(study: StoredStudy, snapshot: StudySnapshot, kind: str, stored: Json) -> CheckResult:
-    """The result of a `verify`, `choose` or `sensitivity` that has just been stored."""
-    return study.database.read(lambda connection: Assessor(connection, snapshot).check(kind, stored))
-
-
-def assessed_sizes(study: StoredStudy, snapshot: StudySnapshot, stored: Json, simulated: int) -> SizeTable:
-    """A table of sizes, for which so many replicates have just been simulated."""
-    return study.database.read(lambda connection: Assessor(connection, snapshot).sizes(stored, simulated))

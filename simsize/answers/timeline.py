@@ -1,4 +1,4 @@
-"""Everything that has happened to a study, with who and when, and what differs between two of its answers.
+"""A study's past: all that has happened, with who and when, its tags, and what differs between two answers.
 
 Each act is stored once, in its own table, and `StudyRecord` alone puts them in order and into words. The SQL view
 `simsize_timeline` is for other programs, and a test holds it to this one.
@@ -6,27 +6,45 @@ Each act is stored once, in its own table, and `StudyRecord` alone puts them in 
 
 import difflib
 import itertools
+import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, suppress
 from dataclasses import asdict, dataclass, replace
 from datetime import datetime
 from functools import cached_property
-from typing import Any
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, NoReturn
 
 import numpy as np
 import sqlalchemy as sa
 
-from simsize.answers import tagging
-from simsize.answers.assessor import Assessor
-from simsize.answers.solving import numbered_result, stored_result
-from simsize.errors import InputError, inputs_text
+from simsize import limits
+from simsize.answers.assessor import Assessor, tag_json
+from simsize.answers.solving import is_unanswered, numbered_result, solve, stored_result
+from simsize.command_lines import command
+from simsize.errors import InputError, SimulatorError, inputs_text, warn
 from simsize.evidence.batches import FileRead
 from simsize.evidence.ledger import CandidateSet, SimulatorVersion
 from simsize.files.origins import current_author
 from simsize.question.differences import between
 from simsize.question.kinds import kind_of
 from simsize.records import CHOOSE, SENSITIVITY, SWEEP, VERIFY, Answer
-from simsize.store import answers, discards, evaluations, snapshots, studies, tags, workers
+from simsize.store import (
+    answers,
+    copying,
+    discards,
+    evaluations,
+    formats,
+    pooled,
+    rounds,
+    snapshots,
+    studies,
+    tags,
+    workers,
+)
+from simsize.store.database import Database
 from simsize.store.snapshots import StudySnapshot
 from simsize.store.workers import Environment
 from simsize.study.stored import StoredStudy
@@ -259,6 +277,127 @@ def _software(every: list[Environment]) -> Iterator[TimelineEntry]:
             yield TimelineEntry.of("software", ran, workers.difference_text(earlier, ran))
 
 
+# Tags: pinning an answer under a label, and reading it or the whole study back as it then stood
+
+
+def pin(study: StoredStudy, label: str, note: str, by: str | None) -> Result:
+    """Tag the present answer, and return it. That of a stopped round is stored first."""
+    label, snapshot = _checked_label(label), study.snapshot()
+    stored = study.database.read(answers.latest_set, snapshot.state.id, revision=snapshot.revision.number)
+    if stored and is_unanswered(study, snapshot, stored):
+        with suppress(SimulatorError):
+            study.database.write(rounds.commit, replace(solve(study, snapshot), finished=False))
+    study.database.write(_pin, snapshot.state.id, label, note, current_author(by))
+    pinned = tagged_result(study, label)
+    if not pinned.final:
+        warn(f"The search of {study.name} has not ended, so '{label}' pins a provisional answer.")
+    return pinned
+
+
+def _checked_label(label: Any) -> str:
+    if not isinstance(label, str) or not (label := label.strip()) or _is_number(label):
+        fault = "A label is a word that is not a number, since numbers name revisions. Try v1 or march."
+    elif "@" in label or label.startswith("-") or not label.isprintable():
+        fault = f"The label {label!r} has an @, a leading dash or a control character. Leave that out."
+    elif len(label) > limits.NAME_LENGTH:
+        fault = f"A label has at most {limits.NAME_LENGTH} characters. Put the rest in --note."
+    else:
+        return str(label)
+    raise InputError(fault)
+
+
+def _is_number(text: str) -> bool:
+    try:
+        return math.isfinite(float(text))
+    except ValueError:
+        return False
+
+
+def _pin(connection: sa.Connection, study_id: int, label: str, note: str, by: str) -> None:
+    state = studies.lock(connection, study_id)
+    for other in tags.every(connection, study_id):
+        if other.label == label:
+            raise InputError(
+                f"{state.name} has had the tag '{label}' since {other.created:%Y-%m-%d}, and a tag never moves. "
+                "Choose another label."
+            )
+    snapshot = snapshots.load(connection, study_id)
+    found = answers.latest_set(connection, study_id, revision=state.revision)
+    if found is None:
+        run = command("run", state.name)
+        raise InputError(f"{state.name} has no answer to tag yet. `{run}` gives one.")
+    said = Assessor(connection, snapshot).result(found).to_dict()
+    assessment = {"name": state.name, **{key: said[key] for key in ("chosen", "notes", "cautions")}}
+    progress = {"final": said["final"], "spent": snapshot.spent, "budget": state.budget}
+    about = {"label": label, "author": by, "note": note}
+    tags.add(connection, state, progress, answer=found.number, assessment=assessment, **about)
+
+
+def tag_rows(study: StoredStudy) -> Records:
+    return Records(map(tag_json, study.database.read(tags.every, study.state().id)))
+
+
+def tagged_result(study: StoredStudy, label: str) -> Result:
+    """The answer as it was tagged. Later cautions come first, each with its `date`."""
+    return study.database.read(_tagged_result, study.state().id, label)
+
+
+def _tagged_result(connection: sa.Connection, study_id: int, label: str) -> Result:
+    tag = tags.labelled(connection, studies.state(connection, study_id), label)
+    (found,) = answers.sets(connection, study_id, number=tag.answer)
+    return Assessor(connection, snapshots.load(connection, study_id, tag.revision)).tagged(tag, found)
+
+
+def _with_later_cautions(connection: sa.Connection, study_id: int, label: str) -> tags.Tag:
+    """A copy of a copy keeps what the first one was told."""
+    tag = tags.labelled(connection, studies.state(connection, study_id), label)
+    since = Assessor(connection, snapshots.load(connection, study_id, tag.revision)).since(tag)
+    cautions = _tagged_result(connection, study_id, label).cautions
+    return replace(tag, assessment={"since": since, **tag.assessment, "cautions": cautions})
+
+
+class _TemporaryCopy(Database):
+    """A study as it stood at a tag. It refuses writing, which would be lost, and is deleted when it is closed."""
+
+    def __init__(self, study: StoredStudy, label: str) -> None:
+        state, source = study.state(), study.database
+        tag = source.read(_with_later_cautions, state.id, label)
+        with ExitStack() as folder:
+            place = folder.enter_context(TemporaryDirectory(prefix="simsize-", ignore_cleanup_errors=True))
+            super().__init__(Path(place, "tagged.db"))
+            with closing(Database(self.path)) as copy:
+                formats.prepare(copy, create=True)
+                copy_id = copying.copy_study(source, state.id, copy)
+                copy.write(tags.rewind, copy_id, tag)
+                evidence = pooled.gather(copy, copy.read(snapshots.load, copy_id))
+                copy.write(pooled.save, copy_id, evidence.stale)
+            self._folder = folder.pop_all()
+        self._what = f"{study.name} as it stood at '{label}'"
+        self.label, self._original = source.label, source.original
+
+    @property
+    def original(self) -> Database:
+        return self._original
+
+    def write(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        raise InputError(f"This is {self._what}, which can only be read. Use the study itself.")
+
+    def close(self) -> None:
+        super().close()
+        self._folder.close()
+
+
+class TaggedStudy(StoredStudy):
+    """A study as it stood at a tag: a copy, taken back in time, on which all that reads works. It has no simulator."""
+
+    def __init__(self, study: StoredStudy, label: str) -> None:
+        self._copy, self.tag = _TemporaryCopy(study, label), label
+        super().__init__(self._copy, study.name)
+
+    def peek(self) -> NoReturn:
+        self._copy.write()  # which refuses
+
+
 # Comparisons: the question, the simulator's code and its software, and so the designs
 
 
@@ -285,7 +424,7 @@ class Side:
 def side(study: StoredStudy, which: int | str | None, name: str = "") -> Side:
     """A tagged answer by its label, or the last of a revision, by default the current one."""
     if isinstance(which, str):
-        return Side.of(study, name or which, tagging.result(study, which))
+        return Side.of(study, name or which, tagged_result(study, which))
     result = stored_result(study, which)
     return Side.of(study, name or f"revision {result.revision}", result)
 

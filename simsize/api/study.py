@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
 
 from simsize import limits
-from simsize.answers import listing, tagging, timeline
+from simsize.answers import listing, timeline
 from simsize.answers.solving import numbered_result, stored_result, threshold_sweep
 from simsize.answers.timeline import StudyRecord
 from simsize.deferred import defer
@@ -294,7 +294,7 @@ class Study(AbstractContextManager["Study"]):
         _at_most_one(revision=revision, answer=answer, tag=tag)
         label = self._stored.tag if tag is None else tag
         if label is not None and revision is None and answer is None:
-            return tagging.result(self._stored, label)
+            return timeline.tagged_result(self._stored, label)
         if answer is not None:
             return numbered_result(self._stored, answer)
         if revision is None:
@@ -849,7 +849,7 @@ class Study(AbstractContextManager["Study"]):
             >>> submitted = study.tag("june", note="Sent to the funder")
         """
         self._warn_of_unread_edits()
-        return tagging.pin(self._stored, label, note, author)
+        return timeline.pin(self._stored, label, note, author)
 
     def tags(self) -> Records:
         """List the tags, oldest first.
@@ -860,7 +860,7 @@ class Study(AbstractContextManager["Study"]):
         Example:
             >>> labels = [entry.label for entry in study.tags()]
         """
-        return tagging.listed(self._stored)
+        return timeline.tag_rows(self._stored)
 
     def as_of(self, label: str) -> Self:
         """Open the study as it stood at a tag, to read: its evaluations, fits, history, figures and report.
@@ -877,7 +877,7 @@ class Study(AbstractContextManager["Study"]):
             >>> with study.as_of("march") as then:
             ...     simulated = then.evaluations()
         """
-        return type(self)(tagging.TaggedStudy(self._stored, label))
+        return type(self)(timeline.TaggedStudy(self._stored, label))
 
     def versions(self) -> Records:
         """List the software with which each host has run the simulator, oldest first.

@@ -11,7 +11,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from simsize.answers.solving import assessed_check
+from simsize.answers.assessor import Assessor
 from simsize.checks.sampler import Finding
 from simsize.errors import inputs_text
 from simsize.methods.measure_limits import doubt_of, estimate_of
@@ -36,7 +36,7 @@ def recorded(study: StoredStudy, snapshot: StudySnapshot, kind: str, fields: dic
     head = {"study": study.name, "revision": revision, "confidence": snapshot.question.confidence}
     report = as_stored(head | fields)
     study.database.write(answers.add_analysis, snapshot.state.id, kind, revision, report)
-    return assessed_check(study, snapshot, kind, report)
+    return study.database.read(lambda connection: Assessor(connection, snapshot).check(kind, report))
 
 
 def _has_worst_cases(question: Question) -> bool:

@@ -16,7 +16,7 @@ from typing import Any
 import sqlalchemy as sa
 from threadpoolctl import threadpool_limits
 
-from simsize.answers.solving import assessed_sizes
+from simsize.answers.assessor import Assessor
 from simsize.checks.sampler import gather, sampling
 from simsize.errors import InputError
 from simsize.evidence.history import History
@@ -55,7 +55,7 @@ def size_table(
     table.require_support()
     simulated = table.simulate(worker_options)
     result = table.result(simulated) | {"revision": snapshot.revision.number}
-    return assessed_sizes(study, snapshot, result, simulated)
+    return study.database.read(lambda connection: Assessor(connection, snapshot).sizes(result, simulated))
 
 
 class _SharedTable:

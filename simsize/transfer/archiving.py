@@ -29,7 +29,7 @@ import tomli_w
 import simsize
 from simsize.answers import publishing, timeline
 from simsize.answers.solving import stored_result
-from simsize.answers.tagging import TaggedStudy
+from simsize.answers.timeline import TaggedStudy
 from simsize.command_lines import command, design_text, without_advice
 from simsize.errors import InputError, warn
 from simsize.evidence.batches import FileRead
