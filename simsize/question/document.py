@@ -190,15 +190,13 @@ def question_of(
     """
     kind, mistakes = kind_of(document), Mistakes()
     if kind.name != "search" and "method" in document:
-        raise InputError(
-            f"method is for a search. Remove it; [options.{kind.name}] chooses how to {kind.name}."
-        )
+        remedy = f"Remove it; [options.{kind.name}] chooses how to {kind.name}."
+        raise InputError(f"method is for a search. {remedy}")
     if not document.get("design") and kind.name != "estimate":
         raise InputError("[design] is missing. Add what may be chosen, as in n = { min = 10, max = 500 }.")
     if not document.get("scenarios"):
-        raise InputError(
-            "The study has no scenario. Add one, as in [scenarios.alternative]; it may be empty."
-        )
+        remedy = "Add one, as in [scenarios.alternative]; it may be empty."
+        raise InputError(f"The study has no scenario. {remedy}")
     question = read_entries(document, defaults, mistakes)
     mistakes.refuse()
     question = replace(question, accepts=None if accepts is None else tuple(accepts))
@@ -281,13 +279,11 @@ def _unfit(name: str, place: str, pattern: re.Pattern[str]) -> Iterator[str]:
 
 def _check_measures(question: Question) -> None:
     if not question.measures:
-        raise InputError(
-            'Nothing needs simulating. Add a constraint, as in power = "alternative.reject >= 0.9".'
-        )
+        remedy = 'Add a constraint, as in power = "alternative.reject >= 0.9".'
+        raise InputError(f"Nothing needs simulating. {remedy}")
     if not question.objectives and question.simulated_constraints:
-        raise InputError(
-            f"Beside [{question.kind}], constraints may only use design parameters. Remove the others."
-        )
+        remedy = "Remove the others."
+        raise InputError(f"Beside [{question.kind}], constraints may only use design parameters. {remedy}")
     seen: dict[str, str] = {}
     for measure in (*question.objectives, *question.measures, *question.described):
         if seen.setdefault(measure.name, measure.expression.text) != measure.expression.text:

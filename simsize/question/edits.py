@@ -204,9 +204,8 @@ def _move(document: Document, name: str, given: Any, defaults: Keys) -> None:
         return
     with at(f"{table}.{name}"):
         if (parts := split_comparison(parse(entry))) is None:
-            raise InputError(
-                f'"{entry}" has no single number to move. Replace it: --constraint "{name}=...".'
-            )
+            remedy = f'Replace it: --constraint "{name}=...".'
+            raise InputError(f'"{entry}" has no single number to move. {remedy}')
     if parts[2] != number:
         document[table][name] = f"{readable(parts[0])} {parts[1]} {number!r}"
 
@@ -260,9 +259,8 @@ def _of_kind(name: str, given: Any, known: Sequence[Any]) -> Any:
     if not all(isinstance(one, int) for one in known):
         return float(value)
     if value % 1:
-        raise InputError(
-            f"{name} takes whole numbers, and {given} is not one. Round it, or change the range in the study file."
-        )
+        remedy = "Round it, or change the range in the study file."
+        raise InputError(f"{name} takes whole numbers, and {given} is not one. {remedy}")
     return int(value)
 
 

@@ -106,9 +106,8 @@ def _tokens(text: str) -> Iterator[tuple[str, str]]:
         kind, word, position = match.lastgroup, match[match.lastgroup], match.end()
         # In max(p, 0,5) the commas are spaced in two ways, and so probably mean two things.
         if kind == "number" and re.match(",[0-9]" if ", " in text else ",0[0-9]", text[position:]):
-            raise InputError(
-                "a number has a comma: write 0.05 for a decimal, 1000 for a thousand, or 1, 2 for two"
-            )
+            remedy = "write 0.05 for a decimal, 1000 for a thousand, or 1, 2 for two"
+            raise InputError(f"a number has a comma: {remedy}")
         if kind == "name" and word.lower() in KEYWORDS:
             kind, word = "symbol", word.lower()
         yield kind, _SPELLINGS.get(word, word)
@@ -150,9 +149,8 @@ class _Parser:
         if found == word:
             return
         if found == ",":
-            raise InputError(
-                "a comma stands outside a function: write 0.9 for a decimal, and 1000 for a thousand"
-            )
+            remedy = "write 0.9 for a decimal, and 1000 for a thousand"
+            raise InputError(f"a comma stands outside a function: {remedy}")
         if not found:
             raise InputError("a closing bracket is missing")
         raise InputError(f"'{found}' is unexpected: is an operator such as * missing before it?")
@@ -378,26 +376,23 @@ def finite(values: Floats) -> Floats:
     return np.where(infinite, np.nan, values) if infinite.any() else values
 
 
-def _expansions(names: Iterable[str], definitions: Mapping[str, Expression]) -> tuple[set[str], list[str]]:
-    """The definitions that the names depend on, and the names that are left when those are written out."""
-    used, left = set(), dict.fromkeys(names)
-    for name, definition in reversed(list(definitions.items())):  # each comes after those that it uses
-        if name in left:
-            used.add(name)
-            del left[name]
-            left |= dict.fromkeys(definition.names)
-    return used, list(left)
-
-
 def sources(names: Iterable[str], definitions: Mapping[str, Expression]) -> list[str]:
     """The inputs and returned values from which these outcomes are computed."""
-    return _expansions(names, definitions)[1]
+    left = dict.fromkeys(names)
+    for name in reversed(list(definitions)):  # each comes after those that it uses
+        if name in left:
+            del left[name]
+            left |= dict.fromkeys(definitions[name].names)
+    return list(left)
 
 
 def reached(names: Iterable[str], definitions: Mapping[str, Expression]) -> set[str]:
     """These outcomes, and every name that their definitions use, however indirectly."""
-    used, left = _expansions(names, definitions)
-    return used | set(left)
+    used = set(names)
+    for name in reversed(list(definitions)):
+        if name in used:
+            used.update(definitions[name].names)
+    return used
 
 
 def walk(node: Node) -> Iterator[Node]:

@@ -226,9 +226,8 @@ class ExpressionReader:
         if name in self.outcomes:
             raise InputError(f"'{name}' is an outcome, so name its scenario too: {scenarios[0]}.{name}.")
         if any(name in entry.values for entry in self.scenarios):
-            raise InputError(
-                f"'{name}' is a scenario value, which only [outcomes] may use. Write its number."
-            )
+            remedy = "Write its number."
+            raise InputError(f"'{name}' is a scenario value, which only [outcomes] may use. {remedy}")
         names = [parameter.name for parameter in self.parameters]
         remedy = f"{suggest(name, names)} A simulated mean is written {scenarios[0]}.{name}."
         raise InputError(f"'{name}' is not a design parameter. {remedy}")

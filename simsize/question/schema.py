@@ -158,9 +158,8 @@ def validate(model: type[T], table: Mapping[str, Any], place: str = "") -> T:
     fields = {key_of(field): field for field in model.model_fields}  # a field may be called `minimum`
     keyed = {fields.get(key_of(key), key_of(key)): value for key, value in table.items()}
     if len(keyed) < len(table):
-        raise InputError(
-            f"{place or 'The study'} has one key in two spellings: {', '.join(table)}. Keep one."
-        )
+        remedy = "Keep one."
+        raise InputError(f"{place or 'The study'} has one key in two spellings: {', '.join(table)}. {remedy}")
     try:
         return model.model_validate(keyed)
     except pydantic.ValidationError as error:

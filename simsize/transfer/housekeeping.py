@@ -78,9 +78,8 @@ def _give_up_name(connection: sa.Connection, state: StudyState, successor: str |
         # A transaction may be repeated after it was committed. Anything else is someone else's doing.
         former = copying.former(connection, state.name)
         if former is None or former.successor != successor:
-            raise InputError(
-                f"{state.name} has just been renamed or deleted. `simsize list` has the studies."
-            )
+            remedy = "`simsize list` has the studies."
+            raise InputError(f"{state.name} has just been renamed or deleted. {remedy}")
         return
     _refuse_workers(connection, state, "renamed" if successor else "deleted")
     if successor:

@@ -15,7 +15,7 @@ from simsize.engine import planner
 from simsize.errors import InputError
 from simsize.evidence.history import History
 from simsize.files.credentials import refuse_credentials
-from simsize.question.definition import Constraint, Design, Parameter, Question
+from simsize.question.definition import Constraint, Design, Parameter
 from simsize.question.values import digest
 from simsize.store import answers, pooled
 from simsize.store.database import Database
@@ -33,9 +33,8 @@ def export(study: StoredStudy, snapshot: StudySnapshot, storage: str | os.PathLi
     """
     question = snapshot.question
     if not question.objectives:
-        raise InputError(
-            f"An Optuna study needs objectives, and [{question.kind}] has none. Export CSV or JSON."
-        )
+        remedy = "Export CSV or JSON."
+        raise InputError(f"An Optuna study needs objectives, and [{question.kind}] has none. {remedy}")
     trials, other = _trials(study, snapshot), Database(storage)
     if other.url == study.database.original.url:
         raise InputError("That is the study's own database. Give Optuna another, such as optuna.db.")
@@ -52,9 +51,8 @@ def export(study: StoredStudy, snapshot: StudySnapshot, storage: str | os.PathLi
         target = optuna.storages.RDBStorage(other.url.render_as_string(hide_password=False))
         if name in optuna.get_all_study_names(target):
             if _MARK not in optuna.load_study(study_name=name, storage=target).user_attrs:
-                raise InputError(
-                    f"{other.label} has a study '{name}' from elsewhere. Export to another file."
-                )
+                remedy = "Export to another file."
+                raise InputError(f"{other.label} has a study '{name}' from elsewhere. {remedy}")
             optuna.delete_study(study_name=name, storage=target)
         way = optuna.study.StudyDirection
         directions = [way.MAXIMIZE if o.maximize else way.MINIMIZE for o in question.objectives]
@@ -85,7 +83,7 @@ def _trials(study: StoredStudy, snapshot: StudySnapshot) -> list[optuna.trial.Fr
     for entry in reported:
         estimates = {name: limits.estimate for name, limits in entry.constraints.items()}
         values[digest(entry.design)] |= entry.objectives | estimates
-    signs = np.array([-1 if objective.maximize else 1 for objective in question.objectives])
+    signs = np.array([-objective.direction for objective in question.objectives])
     best = [[entry.objectives[objective.name] for objective in question.objectives] for entry in reported]
     front = signs * np.reshape(best, (-1, len(signs)))
     spaces = {p.name: _distribution(p, [design[p.name] for design in designs]) for p in question.parameters}
@@ -113,7 +111,7 @@ def _values(
     study: StoredStudy, snapshot: StudySnapshot, history: History, designs: list[dict[str, Any]]
 ) -> list[dict[str, float]]:
     """Objectives and simulated measures at each design: the surrogate's estimates, else the observed means."""
-    question: Question = snapshot.question
+    question = snapshot.question
     columns = dict(question.columns(designs))
     if fit := study.database.read(answers.latest_fit, snapshot.state.id, revision=snapshot.revision.number):
         with planner.method_of(snapshot) as method:

@@ -149,9 +149,8 @@ def _new_folder(folder: Path, size: int) -> Iterator[None]:
     made = [path for path in (folder.absolute(), *folder.absolute().parents) if not path.exists()]
     free = shutil.disk_usage(made[-1].parent if made else folder).free
     if size > free:
-        raise InputError(
-            f"The archive needs {size:,} bytes, and {folder} has room for {free:,}. Free some space."
-        )
+        remedy = "Free some space."
+        raise InputError(f"The archive needs {size:,} bytes, and {folder} has room for {free:,}. {remedy}")
     folder.mkdir(parents=True, exist_ok=not made)
     try:
         yield
