@@ -132,9 +132,8 @@ def completed(text: str, study: str, design: Mapping[str, Any] | None = None) ->
 
 def renamed(text: str, old: str, new: str) -> str:
     """Give a stored sentence's commands the study's present name."""
-    return rewritten(
-        text, lambda given: replace(given, study=quoted(new)) if given.study == quoted(old) else given
-    )
+    old, new = quoted(old), quoted(new)
+    return rewritten(text, lambda given: replace(given, study=new) if given.study == old else given)
 
 
 def without_advice(text: str, verbs: Collection[str] | None = None) -> str:

@@ -66,34 +66,32 @@ def status(study: StoredStudy) -> Record:
     if not living:  # what the dead held is queued again by the next worker
         queued, running = queued + running, 0
     return Record(
-        {
-            "study": state.name,
-            "state": phase,
-            "revision": state.revision,
-            "round": state.round,
-            "seed": state.seed,
-            "budget": state.budget,
-            "capped": capped,
-            "spent": snapshot.spent,
-            "queued": queued,
-            "running": running,
-            "failed": max(0, sum(w.failed for w in everyone) - database.read(discards.failed, state.id)),
-            "errors": database.read(queue.errors, state.id),
-            "replicates_per_second": rate,
-            "seconds_left": left / rate if foreseeable else None,
-            "simulating_seconds": sum(worker.seconds for worker in everyone),
-            "planning_seconds": state.planning_seconds,
-            "host_faults": [
-                {"host": host, "pid": pid, "reason": reason}
-                for host, pid, reason in database.read(workers.faults, state.id)
-            ],
-            "workers": [
-                {"host": w.host, "pid": w.pid, "processes": w.slots, "replicates": w.replicates}
-                | {"failed": w.failed, "replicates_per_second": _rate(w)}
-                for w in living
-            ],
-            "result": result,
-        }
+        study=state.name,
+        state=phase,
+        revision=state.revision,
+        round=state.round,
+        seed=state.seed,
+        budget=state.budget,
+        capped=capped,
+        spent=snapshot.spent,
+        queued=queued,
+        running=running,
+        failed=max(0, sum(w.failed for w in everyone) - database.read(discards.failed, state.id)),
+        errors=database.read(queue.errors, state.id),
+        replicates_per_second=rate,
+        seconds_left=left / rate if foreseeable else None,
+        simulating_seconds=sum(worker.seconds for worker in everyone),
+        planning_seconds=state.planning_seconds,
+        host_faults=[
+            {"host": host, "pid": pid, "reason": reason}
+            for host, pid, reason in database.read(workers.faults, state.id)
+        ],
+        workers=[
+            {"host": w.host, "pid": w.pid, "processes": w.slots, "replicates": w.replicates}
+            | {"failed": w.failed, "replicates_per_second": _rate(w)}
+            for w in living
+        ],
+        result=result,
     )
 
 

@@ -142,14 +142,12 @@ def question(snapshot: StudySnapshot) -> Record:
     caps = what_ifs.caps(asked, Answer("undecided", "none"), {}, solved=False)
     new = [cap for cap in caps if cap.recorded is None]
     return Record(
-        {
-            "revision": snapshot.revision.number,
-            "confidence": asked.confidence,
-            "objectives": [{"name": o.name, "maximize": o.maximize} for o in asked.objectives],
-            "thresholds": [_comparison(c.name, c.text) for c in (*asked.constraints, *asked.targets)],
-            "outcomes": [_comparison(name, text) for name, text in outcomes.items() if name in used],
-            "caps": [{"name": c.constraint, "objective": c.objective, "condition": c.condition} for c in new],
-        }
+        revision=snapshot.revision.number,
+        confidence=asked.confidence,
+        objectives=[{"name": o.name, "maximize": o.maximize} for o in asked.objectives],
+        thresholds=[_comparison(c.name, c.text) for c in (*asked.constraints, *asked.targets)],
+        outcomes=[_comparison(name, text) for name, text in outcomes.items() if name in used],
+        caps=[{"name": c.constraint, "objective": c.objective, "condition": c.condition} for c in new],
     )
 
 

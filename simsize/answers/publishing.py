@@ -5,7 +5,7 @@ import html
 import json
 import os
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields, replace
 from pathlib import Path, PureWindowsPath
 from typing import Any
@@ -51,7 +51,7 @@ def report(
     study: StoredStudy,
     to: Path | None,
     thresholds: Json | None,
-    progress: Callable[[int, int], None] | None,
+    progress: what_ifs.Counting | None,
     with_code: bool = False,
     anyway: bool = False,
 ) -> Path:

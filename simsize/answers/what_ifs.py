@@ -19,6 +19,7 @@ from simsize.store.snapshots import StudySnapshot
 from simsize.study.stored import StoredStudy
 from simsize.views.report import Cap, ReportData, Solution
 
+Counting = Callable[[int, int], None]  # gets the number that are solved, and the total
 MOST_THRESHOLDS = 200
 _USUAL_SLIDERS = 3
 _FEW_TERMS, _MOST_TERMS = 4, 20  # simulated means: each stop of a slider fits a surrogate to every one
@@ -141,10 +142,7 @@ def _round_values(values: Sequence[float], count: int, maximize: bool) -> tuple[
 
 
 def what_ifs(
-    study: StoredStudy,
-    snapshot: StudySnapshot,
-    data: ReportData,
-    progress: Callable[[int, int], None] | None,
+    study: StoredStudy, snapshot: StudySnapshot, data: ReportData, progress: Counting | None
 ) -> Iterator[tuple[tuple[str, float], Solution]]:
     """What `revise --dry-run` gives at each threshold and cap besides the recorded ones, or why it refuses."""
     recorded = {constraint.name: constraint.threshold for constraint in snapshot.question.constraints}

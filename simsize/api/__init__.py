@@ -389,11 +389,9 @@ def list_examples() -> Records:
         >>> "t_test" in [entry.example for entry in simsize.list_examples()]
         True
     """
-    return Records({"example": name, "shows": _opening(folder)} for name, folder in _folders().items())
-
-
-def _opening(folder: Path) -> str:
-    return " ".join((folder / "README.md").read_text(encoding="utf-8").split("\n\n")[1].split())
+    readmes = {name: (path / "README.md").read_text(encoding="utf-8") for name, path in _folders().items()}
+    openings = {name: text.split("\n\n")[1] for name, text in readmes.items()}
+    return Records({"example": name, "shows": " ".join(text.split())} for name, text in openings.items())
 
 
 def copy_example(name: str, folder: Location | None = None) -> Path:

@@ -368,7 +368,6 @@ class Study(AbstractContextManager["Study"]):
             return threshold_sweep(self._stored, *variations.threshold_list(keywords))
         if not isinstance(vary, Mapping):
             raise InputError('vary takes a dictionary, as in vary={"effect": [0.25, 0.3]}.')
-
         workers, client, progress = (keywords.pop(key, None) for key in ("workers", "client", "progress"))
         replicates = arguments.replicates_of(keywords.pop("replicates", None))
         thresholds = {**(keywords.pop("thresholds", None) or {}), **keywords}
@@ -545,9 +544,8 @@ class Study(AbstractContextManager["Study"]):
         points = arguments.whole(points, "points", 2, sensitivity.MOST_CASES)
         count = arguments.replicates_of(replicates)
         worker_options = self._workers(workers, client, progress)
-        return sensitivity.sensitivity(
-            self._stored, design, vary or {}, points, count, worker_options, thresholds
-        )
+        vary = vary or {}
+        return sensitivity.sensitivity(self._stored, design, vary, points, count, worker_options, thresholds)
 
     def import_results(
         self,

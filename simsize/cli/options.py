@@ -119,7 +119,7 @@ def output(text: str, **more: Any) -> Callable[[F], F]:
     return click.option("-o", "--output", "to", type=click.Path(), help=text, **more)
 
 
-def _only(option: click.Parameter, typed: tuple[str, ...]) -> str | None:
+def _only(context: click.Context, option: click.Parameter, typed: tuple[str, ...]) -> str | None:
     """Others of the same name may be repeated, so the last of several must not win in silence."""
     if len(typed) > 1:
         raise InputError(f"This command takes one {option.opts[0]}. Run it once for each.")
@@ -127,9 +127,7 @@ def _only(option: click.Parameter, typed: tuple[str, ...]) -> str | None:
 
 
 def scenario(text: str) -> Callable[[F], F]:
-    return click.option(
-        "--scenario", multiple=True, callback=lambda _, option, typed: _only(option, typed), help=text
-    )
+    return click.option("--scenario", multiple=True, callback=_only, help=text)
 
 
 def design(text: str, multiple: bool = False, required: bool = False) -> Callable[[F], F]:
@@ -138,7 +136,7 @@ def design(text: str, multiple: bool = False, required: bool = False) -> Callabl
     def read(context: click.Context, option: click.Parameter, typed: tuple[str, ...]) -> Any:
         if multiple:
             return list(map(_design, typed)) or None
-        text = _only(option, typed)
+        text = _only(context, option, typed)
         return None if text is None else _design(text)
 
     return click.option(
