@@ -8,8 +8,6 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from simsize.question.differences import between
-
 Path = tuple[str, ...]
 # In a flat table these only group other columns, and these are a quantity's own value.
 _GROUPS = ("design", "objectives", "constraints", "intervals", "outcomes", "quantities", "assumptions")
@@ -104,6 +102,8 @@ def change_text(change: Mapping[str, Any]) -> str:
 
 
 def changes_in_words(before: Mapping[str, Any], after: Mapping[str, Any]) -> list[str]:
+    from simsize.question.differences import between  # brings numpy, which `--help` does without
+
     return [change_text(change) for change in between(before, after)]
 
 
