@@ -9,8 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from simsize.question.expressions import Floats
-from simsize.stats.running import Running
-from simsize.stats.stopping import HalfWidth, Omega, Rule, decide
+from simsize.stats.stopping import HalfWidth, Omega, Rule, Running, decide
 
 Draw = Callable[[np.random.Generator, int], Floats]
 CAP = 100_000

@@ -14,8 +14,7 @@ from simsize.engine.returned import check_evidence
 from simsize.errors import RunError
 from simsize.evidence.history import History
 from simsize.evidence.ledger import SEARCH, CandidateSet, Order
-from simsize.methods.diagnosis import diagnosed
-from simsize.methods.failures import failure_caution, with_failures, without_failures
+from simsize.methods.diagnosis import diagnosed, failure_caution, with_failures, without_failures
 from simsize.question.grid import is_table, points_in
 from simsize.question.statistics import require_support
 from simsize.records import Allowance, Answer

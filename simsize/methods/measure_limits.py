@@ -1,6 +1,6 @@
 """A measure's estimate and confidence limits at one design, also where it has an `sd`, a quantile or a `mean_if`.
 
-A smooth function of means gets recovered limits (`stats.delta`). Those move one mean at a time, which says little
+A smooth function of means gets recovered limits (`stats.intervals`). Those move one mean at a time, which says little
 of a `max` or `min`, so these are bounded from their arguments. A `max` is below its largest upper limit unless the
 true maximum's own limit misses. It is above its largest lower limit unless any of them misses, so those limits
 share the error (Bonferroni). `abs(x)` is `max(x, -x)`.
@@ -19,16 +19,7 @@ from simsize.question.definition import Constraint, Design, Measure, Question, T
 from simsize.question.expressions import Call, Expression, Floats, Name, Node, call, walk
 from simsize.question.statistics import FEWEST_CONDITIONAL, Statistic, Summary, statistic_of
 from simsize.records import Estimate
-from simsize.stats.delta import gradient, recovered_limits
-from simsize.stats.intervals import (
-    clopper_pearson,
-    has_heavy_tail,
-    has_high_kurtosis,
-    quantile_interval,
-    skewed_mean_limits,
-    student_t,
-    variance_interval,
-)
+from simsize.stats import intervals
 from simsize.stats.sequential import mean_limits
 
 
@@ -112,8 +103,9 @@ class _Tree:
         values = np.column_stack(np.broadcast_arrays(*(part.values for part in parts)))
         if np.isnan(means).any():
             return Limits(np.nan, -np.inf, np.inf, np.zeros(len(values)))
-        low, high = recovered_limits(function, means, lows, highs, values)
-        return Limits(float(function(means)), low, high, values @ np.nan_to_num(gradient(function, means)))
+        low, high = intervals.recovered_limits(function, means, lows, highs, values)
+        slopes = np.nan_to_num(intervals.gradient(function, means))
+        return Limits(float(function(means)), low, high, values @ slopes)
 
     def _with_parts_named(self, node: Node, names: dict[Node, str]) -> Node:
         """The tree with a name in place of each mean and each extreme. `names` gathers them."""
@@ -163,15 +155,15 @@ def _term_limits(rows: DesignRows, term: Term, confidence: float) -> tuple[float
         if seen.count < (FEWEST_CONDITIONAL if statistic else 1):
             return seen.mean, -math.inf, math.inf
         if seen.binary:
-            low, high = clopper_pearson(round(seen.mean * seen.count), seen.count, confidence)
+            low, high = intervals.clopper_pearson(round(seen.mean * seen.count), seen.count, confidence)
         elif statistic:
-            return seen.mean, *skewed_mean_limits(rows.values(term), confidence)
+            return seen.mean, *intervals.skewed_mean_limits(rows.values(term), confidence)
         else:
-            low, high = student_t(seen.mean, seen.variance, seen.count, confidence)
+            low, high = intervals.student_t(seen.mean, seen.variance, seen.count, confidence)
         return seen.mean, float(low), float(high)
     if statistic.function == "sd":
-        return variance_interval(rows.values(term), confidence)
-    return quantile_interval(quantile_values(rows, term), statistic.level, confidence)
+        return intervals.variance_interval(rows.values(term), confidence)
+    return intervals.quantile_interval(quantile_values(rows, term), statistic.level, confidence)
 
 
 def quantile_values(rows: DesignRows, term: Term) -> Floats:
@@ -204,7 +196,7 @@ def _terms_to_widen(rows: DesignRows, measure: Measure) -> dict[Term, str]:
     for term, statistic in _statistics(rows, measure, "sd", "mean_if"):
         values = rows.values(term)
         is_spread = statistic.function == "sd" and not np.isin(values, (0, 1)).all()
-        if is_heavy_tailed(statistic, values) or (is_spread and has_high_kurtosis(values)):
+        if is_heavy_tailed(statistic, values) or (is_spread and intervals.has_high_kurtosis(values)):
             widened[term] = (
                 f"The limits of {measure.name} are widened, since {statistic.source} has a heavy tail in scenario "
                 f"{term.scenario}. More replicates narrow them, and a quantile needs fewer."
@@ -237,8 +229,9 @@ def summarised(history: History, point: Point, statistic: Statistic) -> Floats:
 
 def is_heavy_tailed(statistic: Statistic, values: Floats) -> bool:
     """Whether a summary's limits are in doubt. Those of a quantile or a proportion hold for any distribution."""
-    is_heavy = statistic.function != "quantile" and has_heavy_tail(values, statistic.function == "sd")
-    return is_heavy and not np.isin(values, (0, 1)).all()
+    if statistic.function == "quantile":
+        return False
+    return intervals.has_heavy_tail(values, statistic.function == "sd") and not np.isin(values, (0, 1)).all()
 
 
 def heavy_tail_text(name: str, scenario: str, statistic: Statistic) -> str:

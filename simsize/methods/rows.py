@@ -20,8 +20,8 @@ from simsize.question.definition import Columns, Constraint, Design, Measure, Qu
 from simsize.question.expressions import Floats
 from simsize.question.statistics import Statistic, is_left_out, statistic_of
 from simsize.question.values import digest
-from simsize.stats.delta import OfMeans
-from simsize.stats.running import Running, RunningSums
+from simsize.stats.intervals import OfMeans
+from simsize.stats.stopping import Running, RunningSums
 
 PIECE = 100_000
 _STEP = 20_000  # rows in a piece of `running`, each of which takes far more memory than its values

@@ -14,7 +14,7 @@ import numpy as np
 
 from simsize.evidence.history import Point
 from simsize.methods.rows import Case, scenarios_in
-from simsize.methods.space import Space, distinct
+from simsize.methods.space import Space, distinct, low_discrepancy
 from simsize.question.definition import (
     Columns,
     Constraint,
@@ -30,7 +30,6 @@ from simsize.question.definition import (
 )
 from simsize.question.expressions import Floats
 from simsize.records import Request
-from simsize.stats.spread import low_discrepancy
 
 Scale = Literal["linear", "log", "arcsine"]
 Tested = Mapping[str, Sequence[Setting]]  # the settings at which a design is checked, by scenario

@@ -16,18 +16,10 @@ from scipy import special
 from simsize.errors import inputs_text
 from simsize.evidence.history import History, Point
 from simsize.methods.measure_limits import heavy_tail_text, is_heavy_tailed, summarised
+from simsize.question import statistics
 from simsize.question.definition import Columns, Constraint, Design, Parameter, Question, Setting, Term, Value
 from simsize.question.expressions import Floats
-from simsize.question.statistics import (
-    FEWEST_CONDITIONAL,
-    Statistic,
-    Summary,
-    as_share,
-    as_shares,
-    counted_condition,
-    quantiles_in,
-    statistic_of,
-)
+from simsize.question.statistics import FEWEST_CONDITIONAL, Statistic, Summary, quantiles_in, statistic_of
 from simsize.records import Allowance, Answer, Candidate, Caution, Fit, Prediction, Step
 from simsize.stats.intervals import normal_quantile, quantile_interval
 
@@ -158,14 +150,14 @@ class SummarySearch:
     method: Any
 
     def check(self, question: Question) -> None:
-        self.method.check(as_shares(question))
+        self.method.check(statistics.as_shares(question))
 
     def plan(self, question: Question, history: History, allowance: Allowance) -> Step:
-        shares = as_shares(question)
+        shares = statistics.as_shares(question)
         return restated(history, self.method.plan(shares, replace(history, question=shares), allowance))
 
     def predict(self, question: Question, fit: Fit, designs: Columns) -> Mapping[str, Prediction]:
-        predictions = dict(self.method.predict(as_shares(question), fit, designs))
+        predictions = dict(self.method.predict(statistics.as_shares(question), fit, designs))
         for bound in _bounds(question):
             scale = QuantileScale(question, bound, fit.state.get(_SHAPES, {}).get(bound.name, ()))
             predictions[bound.name] = scale.converted(designs, predictions[bound.name])
@@ -207,9 +199,9 @@ def _converted(scale: QuantileScale, candidate: Candidate) -> Candidate:
 
 
 def _explain(question: Question, bound: Constraint) -> str:
-    share = as_share(question, bound)
+    share = statistics.as_share(question, bound)
     return (
-        f"In these notes, {bound.name} is the share of replicates with {counted_condition(share)}. "
+        f"In these notes, {bound.name} is the share of replicates with {statistics.counted_condition(share)}. "
         f"Its bound on the quantile holds when that share is at least {share.threshold:g}."
     )
 

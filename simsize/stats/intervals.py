@@ -1,11 +1,12 @@
-"""Two-sided confidence intervals: for a proportion, a mean, a skewed mean, a quantile and a variance.
+"""Two-sided confidence intervals: for a proportion, a mean, a quantile, a variance and a function of several means.
 
-Arguments broadcast, and each function returns `(low, high)` in the broadcast shape. Each limit misses with
-chance `(1 - confidence) / 2`, so a one-sided limit at level c is that of `confidence = 2 c - 1`.
+Arguments broadcast, and limits come as `(low, high)` in the broadcast shape. Each limit misses with chance
+`(1 - confidence) / 2`, so a one-sided limit at level c is that of `confidence = 2 c - 1`.
 """
 
 import bisect
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy  # which loads `special` at its first use, so that `status` and `list` do without it
@@ -14,6 +15,11 @@ from numpy.typing import ArrayLike, NDArray
 from simsize.question.expressions import Floats
 
 Limits = tuple[NDArray[np.float64], NDArray[np.float64]]
+# The bound for few values, and for many. A Laplace distribution's kurtosis is 6, and an exponential's 9.
+_HEAVY_KURTOSIS = 6.0, 15.0
+_FEWEST_DEGREES = 20.0  # with fewer, a standard error is itself uncertain by over a sixth
+OfMeans = Callable[[Floats], Floats]  # shape (..., terms) to shape (...)
+_STEPS = 64
 
 
 def normal_quantile(confidence: float) -> float:
@@ -59,11 +65,6 @@ def student_t(mean: ArrayLike, variance: ArrayLike, count: ArrayLike, confidence
     with np.errstate(invalid="ignore", divide="ignore"):
         half = t_quantile(total - 1, confidence) * np.sqrt(np.asarray(variance) / total)
     return np.where(total < 2, -np.inf, centre - half), np.where(total < 2, np.inf, centre + half)
-
-
-# The bound for few values, and for many. A Laplace distribution's kurtosis is 6, and an exponential's 9.
-_HEAVY_KURTOSIS = 6.0, 15.0
-_FEWEST_DEGREES = 20.0  # with fewer, a standard error is itself uncertain by over a sixth
 
 
 def quantile_interval(values: Floats, level: float, confidence: float = 0.95) -> tuple[float, float, float]:
@@ -174,3 +175,67 @@ def variance_interval(values: Floats, confidence: float = 0.95) -> tuple[float, 
     squares *= count / (count - 1)
     _, high = skewed_mean_limits(squares, confidence)
     return variance, min(variance, factor * variance / reach), max(high, factor * variance * reach)
+
+
+def gradient(function: OfMeans, means: Floats) -> Floats:
+    """The partial derivatives, by central differences with tiny steps. They have the shape of `means`."""
+    largest = np.abs(means).max(axis=-1, keepdims=True)
+    steps = 1e-4 * np.where(means != 0, np.abs(means), np.where(largest > 0, largest, 1.0))
+    with np.errstate(invalid="ignore"):
+        return (_moved(function, means, steps) - _moved(function, means, -steps)) / (2 * steps)
+
+
+def error_effects(function: OfMeans, means: Floats, errors: Floats) -> Floats:
+    """How far the function moves when each mean moves by its error, on the sides where it is defined.
+
+    Such steps suit few replicates, where the function may bend or end within one standard error.
+    """
+    here = np.asarray(function(means))[..., None]
+    up, down = _moved(function, means, errors) - here, here - _moved(function, means, -errors)
+    both = np.where(np.isfinite(up) & np.isfinite(down), (up + down) / 2, np.where(np.isfinite(up), up, down))
+    return np.nan_to_num(both, posinf=0.0, neginf=0.0)
+
+
+def _moved(function: OfMeans, means: Floats, steps: Floats) -> Floats:
+    """The function's value after each mean in turn takes its step."""
+    values = np.empty_like(means)
+    for term in range(means.shape[-1]):
+        shifted = means.copy()
+        shifted[..., term] += steps[..., term]
+        values[..., term] = function(shifted)
+    return values
+
+
+def recovered_limits(
+    function: OfMeans, means: Floats, low: Floats, high: Floats, values: Floats
+) -> tuple[float, float]:
+    """Limits for a function of means, recovered from each mean's own limits (the method known as MOVER).
+
+    Unlike the delta method, it keeps its width where a proportion is near 0 or 1, and for a monotone function of one
+    mean it is that mean's interval, transformed. `means`, `low` and `high` have the shape (terms,), and `values`
+    (replicates, terms) with NaN where missing.
+    """
+    centre, terms = float(function(means)), len(means)
+    falls, rises, slopes = np.empty((3, terms))
+    for term in range(terms):
+        moved = np.tile(means, (_STEPS + 1, 1))
+        with np.errstate(invalid="ignore"):
+            moved[:, term] = np.linspace(low[term], high[term], _STEPS + 1)
+            shifts = function(moved) - centre
+        if not np.isfinite(shifts).all():
+            return -np.inf, np.inf
+        falls[term], rises[term] = max(0.0, -shifts.min()), max(0.0, shifts.max())
+        slopes[term] = 1.0 if shifts[-1] >= shifts[0] else -1.0
+    linked = _correlation(values) * np.outer(slopes, slopes) if terms > 1 else np.ones((1, 1))
+    down, up = (float(np.sqrt(max(0.0, float(reach @ linked @ reach)))) for reach in (falls, rises))
+    return centre - down, centre + up
+
+
+def _correlation(values: Floats) -> Floats:
+    """Of the columns' means. A constant column is taken to be independent of the others."""
+    centred = np.nan_to_num(values - np.nanmean(values, axis=0))
+    scale = np.sqrt((centred**2).sum(axis=0))
+    scale[scale == 0] = 1.0
+    correlation: Floats = centred.T @ centred / np.outer(scale, scale)
+    np.fill_diagonal(correlation, 1.0)
+    return correlation

@@ -64,6 +64,7 @@ def test_too_little_evidence_is_undecided_and_the_suggested_budget_settles_it():
     more = answer.details["more_budget"]["replicates"]
     assert (answer.status, answer.designs) == ("undecided", ())
     assert f"--more {more}" in said(answer)
+    assert "A close case can need more" in said(answer)
     assert study.run(asked, 40 + more).answer.status == "solved"
 
 

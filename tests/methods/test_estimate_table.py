@@ -5,7 +5,7 @@ import pytest
 
 from simsize.errors import InputError
 from simsize.methods import estimate
-from simsize.stats.running import Running, RunningSums
+from simsize.stats.stopping import Running, RunningSums
 from tests.support.offline import OfflineStudy, question, vectorised
 
 simulate = vectorised(lambda rng, replicates, n, shift, sd: {"y": rng.normal(shift, sd / n**0.5, replicates)})

@@ -6,8 +6,7 @@ import pytest
 from simsize.question.values import as_stored
 from simsize.stats.gp.laplace import Kernel, Pairs, Points
 from simsize.stats.gp.likelihoods import Observations
-from simsize.stats.gp.model_average import Surrogate, fit_surrogate
-from simsize.stats.gp.priors import curve_weights
+from simsize.stats.gp.model_average import Surrogate, curve_weights, fit_surrogate
 from simsize.stats.gp.variance_law import InputColumns
 
 COLUMNS = InputColumns((1.0, 0.0), (4.0, 0.0), (True, False), (False, True))

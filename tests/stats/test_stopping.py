@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from simsize.stats.running import Running, RunningSums
-from simsize.stats.stopping import HalfWidth, Omega, decide
+from simsize.stats.stopping import HalfWidth, Omega, Running, RunningSums, decide
 
 INDEX = np.arange(1, 30_001)
 S = (7.0 * INDEX) % 11

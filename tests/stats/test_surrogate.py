@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 from scipy.special import ndtr, ndtri
 
+from simsize.methods.space import farthest_first, low_discrepancy
 from simsize.stats.gp.likelihoods import Observations, merged, neighbourhoods
-from simsize.stats.gp.model_average import JointPosterior, fit_surrogate
-from simsize.stats.gp.priors import Roughness
+from simsize.stats.gp.model_average import JointPosterior, Roughness, fit_surrogate
 from simsize.stats.gp.variance_law import Basis, InputColumns, Law
-from simsize.stats.spread import farthest_first, low_discrepancy
 
 SIZE = InputColumns(spans=(1.5,), centres=(5.0,), sizes=(True,))
 

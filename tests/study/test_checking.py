@@ -10,8 +10,7 @@ from scipy import stats
 import simsize
 from simsize import InputError
 from simsize.checks.sensitivity import crossings
-from simsize.stats.delta import recovered_limits
-from simsize.stats.intervals import student_t, wilson
+from simsize.stats.intervals import recovered_limits, student_t, wilson
 from tests import small_study
 from tests.small_study import power
 

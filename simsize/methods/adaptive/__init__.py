@@ -2,9 +2,8 @@
 and reports a Pareto set whose members are all feasible with the stated posterior probability.
 """
 
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -12,39 +11,23 @@ import numpy as np
 from simsize.errors import InputError
 from simsize.evidence.history import History
 from simsize.methods.adaptive import rounds
-from simsize.methods.adaptive.acquisition import choose_probes
-from simsize.methods.adaptive.answer import (
-    bound_notes,
-    candidates,
-    conclude,
-    explain,
-    names_of,
-    noticed,
-    poor_fits,
-    record,
-    tolerant,
-)
-from simsize.methods.adaptive.assumptions.allocation import allocate, allocate_among
-from simsize.methods.adaptive.assumptions.cells import CellState, Judges, search_cells
-from simsize.methods.adaptive.assumptions.worst_case import (
-    Cell,
-    assumption_notes,
-    curves,
-    settings_to_test,
-    stored_model,
-)
+from simsize.methods.adaptive.acquisition import allocate, allocate_among, choose_probes
+from simsize.methods.adaptive.answer import TableStep, conclude, conclude_table, names_of, record, tolerant
+from simsize.methods.adaptive.assumptions.cells import Judges, search_cells
+from simsize.methods.adaptive.assumptions.worst_case import Cell, curves, settings_to_test, stored_model
 from simsize.methods.adaptive.model import Model, Samples
 from simsize.methods.adaptive.rescoring import fit_history
 from simsize.methods.adaptive.search import Search, SearchState, search_of
 from simsize.methods.adaptive.statistics import Statistics
 from simsize.methods.remarks import rounded_up, run_more
+from simsize.methods.rows import scenarios_in
 from simsize.methods.settings import Settings, varies
 from simsize.methods.space import Space
 from simsize.methods.summary_search import restated
 from simsize.question.definition import Columns, Question, Term
 from simsize.question.expressions import Floats
 from simsize.question.statistics import as_shares
-from simsize.records import Allowance, Answer, Caution, Fit, Prediction, Request, Step
+from simsize.records import Allowance, Answer, Fit, Prediction, Request, Step
 
 __all__ = [
     "Cell",
@@ -101,7 +84,7 @@ class _Round:
 
     def opening(self, spread: Floats, terms: Sequence[Term]) -> tuple[Request, ...]:
         """The opening's next stage, in the scenarios of the terms. Each design gets other assumptions."""
-        scenarios, question = list(dict.fromkeys(term.scenario for term in terms)), self.space.question
+        scenarios, question = scenarios_in(terms), self.space.question
         designs, share = rounds.stage(self.space, spread, self.largest)
         if not varies(question):
             return tuple(rounds.opening(self.space, designs, scenarios, self.allowance, share))
@@ -154,7 +137,7 @@ def answer_from(
         if not final:
             opening = tuple(propose()) or now.opening(now.spread, now.unseen)
             return Step(Answer("undecided", "set", notes=(note,)), opening)
-        more = rounded_up(2000 * max(1, len(space.free)) * len({term.scenario for term in now.unseen}))
+        more = rounded_up(2000 * max(1, len(space.free)) * len(scenarios_in(now.unseen)))
         note += f" About {more:,} should give a first answer: {run_more(more)}."
         return Step(Answer("undecided", "set", notes=(note,), details={"more_budget": {"replicates": more}}))
 
@@ -169,9 +152,6 @@ def answer_from(
     state = replace(state, largest=now.largest, backing=rounds.backing(space, history.replicates, allowance))
 
     answer = conclude(state, samples, final, rng)
-    if isinstance(state, CellState):
-        notes = assumption_notes(state.profiles.settings, question, samples)
-        answer = replace(answer, notes=(*notes, *answer.notes))
     if question.precision and final and answer.designs:
         gap = state.shortfall(state.sure)
         verdict = "is reached" if gap <= question.precision else "was not reached within the budget"
@@ -210,17 +190,6 @@ def among_simulated(space: Space, history: History, rng: np.random.Generator) ->
     model = Model.fit(space.question, samples, Statistics.of(history))
     search = Search(model, space, rows, np.zeros(len(rows), bool), rng, only_simulated=True)
     return SearchState.of(search, rows, thorough=True)
-
-
-@dataclass(frozen=True)
-class TableStep:
-    """The next round; or, without requests, an answer for each cell and what is said of the whole table."""
-
-    requests: tuple[Request, ...] = ()
-    answers: tuple[Answer, ...] = ()
-    notes: tuple[str, ...] = ()
-    cautions: tuple[Caution, ...] = ()
-    chance_all_feasible: float | None = None
 
 
 def plan_table(cells: Sequence[Cell], history: History, allowance: Allowance) -> TableStep:
@@ -289,22 +258,4 @@ def _plan_cells(cells: Sequence[Cell], history: History, allowance: Allowance) -
     if allowance.left:
         batches = rounds.batches(Settings(question).points, allowance.spent, allowance)
         return TableStep(allocate_among(states, batches, now.rng)[0])
-    answers = tuple(_cell_answer(state, samples, now.rng) for state in states)
-    notes = assumption_notes(states[0].profiles.settings, question, samples)
-    for note, count in Counter(note for state in states for note in bound_notes(state)).items():
-        where = f"In {count} of {len(cells)} cells: {note[0].lower()}{note[1:]}"
-        notes.append(note if len(cells) == 1 else where)
-    notes += noticed(model, samples)
-    return TableStep((), answers, tuple(notes), poor_fits(model), 1 - states[0].certificate.risk)
-
-
-def _cell_answer(state: CellState, samples: Samples, rng: np.random.Generator) -> Answer:
-    """A design counts as simulated only under the cell's own assumptions."""
-    if not len(state.certificate.members):
-        return Answer(explain(state, samples, rng)[0], "set")
-    own, cell = {}, state.profiles.cell
-    for term, sample in samples.items():
-        pairs = zip(sample.designs, sample.assumptions, strict=True)
-        designs = tuple(design for design, setting in pairs if cell.has(term.scenario, setting))
-        own[term] = replace(sample, designs=designs)
-    return Answer("solved", "set", candidates(state, own))
+    return conclude_table(states, model, samples, now.rng)

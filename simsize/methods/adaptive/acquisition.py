@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
-from simsize.methods.adaptive.certification import Indices
+from simsize.methods.adaptive.assumptions.cells import CellState
+from simsize.methods.adaptive.certification import CandidatePool, Indices
 from simsize.methods.adaptive.model import Linear, ModelAt
 from simsize.methods.adaptive.rounding import Weights
-from simsize.methods.adaptive.rounds import NEAR
+from simsize.methods.adaptive.rounds import NEAR, joined
 from simsize.methods.adaptive.search import SearchState
 from simsize.methods.adaptive.statistics import STREAM
+from simsize.methods.settings import crossed
 from simsize.methods.space import distinct
 from simsize.question.definition import Term
 from simsize.question.expressions import Floats
@@ -40,28 +42,36 @@ _SUSPECTED = 0.2  # the probability from which a rule is worth more probes
 _LEAST_GAIN = 0.02
 _PRICE = 10  # the gain that a whole budget of probes would have to bring
 Row = tuple[float, ...]
+_DESIGNS = 24  # contested ones where assumptions vary, over all cells, unless there are more cells
+_POINTS = 6000  # the most at which they are evaluated, which makes them fewer on a large grid
+_CELL_TARGETS = 120
+_OTHERS = 120
+_OUTSIDERS, _OUTSIDER_SHARE, _HOPELESS = 6, 0.25, -4.0  # their number, their weight, and their lowest score
+_SURVEY_SHARE = 0.12  # of each round, spread along the ranges whatever the surrogate expects
 
 
 def allocate(
     state: SearchState, batches: Sequence[int], rng: np.random.Generator
 ) -> tuple[tuple[Request, ...], float]:
     """A request for each batch of replicates, and the share of the present uncertainty that they will leave."""
+    if isinstance(state, CellState):
+        return allocate_among([state], batches, rng)
     model, space, pool = state.model, state.space, state.pool
-    targets, weights = contested(state, rng)
-    rivals = rivals_of(state, rng)
+    targets, weights = _contested(state, rng)
+    rivals = _rivals_of(state, rng)
     rows = np.vstack([pool.rows[targets], pool.rows[rivals]])
     if not _backs_one(state):
         rows = np.vstack([rows, _other_candidates(state, targets, rng)])
     columns = space.columns(rows)
     joints = model.without_suspicions().joints(columns)
     at = model.at(columns, joints)
-    goals = _constraint_goals(at, weights) + objective_goals(at, len(targets) + np.arange(len(rivals)))
-    picks, left = best_points(at, joints, goals, batches, costs([state], rows))
+    goals = _constraint_goals(at, weights) + _objective_goals(at, len(targets) + np.arange(len(rivals)))
+    picks, left = _best_points(at, joints, goals, batches, _costs([state], rows))
     chosen = zip(picks, batches, strict=True)
     return tuple(Request(space.design(rows[i]), scenario, n) for (scenario, i), n in chosen), left
 
 
-def costs(states: Sequence[SearchState], rows: Floats) -> Floats:
+def _costs(states: Sequence[SearchState], rows: Floats) -> Floats:
     """What a replicate at each design costs, against one at a typical design of the likely answer.
 
     A smaller design is no cheaper, since the budget counts replicates. An answer that lies far beyond the designs
@@ -76,7 +86,7 @@ def costs(states: Sequence[SearchState], rows: Floats) -> Floats:
     return np.asarray(np.maximum(space.sizes(rows) / usual, 1.0))
 
 
-def best_points(
+def _best_points(
     at: ModelAt,
     joints: Mapping[Term, JointPosterior],
     goals: Sequence[Goal],
@@ -97,7 +107,7 @@ def best_points(
     return choose(surfaces, np.concatenate([weights for weights, _ in goals]) + 1e-12, batches, costs)
 
 
-def contested(state: SearchState, rng: np.random.Generator) -> tuple[Indices, Floats]:
+def _contested(state: SearchState, rng: np.random.Generator) -> tuple[Indices, Floats]:
     """Designs of the pool, weighted by the hypervolume that hangs on each.
 
     An aspiration that some design may meet, but no certified one does, hangs on the likeliest design that meets it.
@@ -119,12 +129,12 @@ def contested(state: SearchState, rng: np.random.Generator) -> tuple[Indices, Fl
         likeliest = covers(pool.objectives, aspirations).argmax(axis=0)  # the pool is in order of score
         weights += (1 - _EVEN_SHARE) * np.bincount(likeliest, minlength=len(pool)) / len(aspirations)
     along = np.lexsort(pool.objectives.T)
-    weights[along] = resampled(weights[along], _TARGETS, rng)
+    weights[along] = _resampled(weights[along], _TARGETS, rng)
     targets = np.flatnonzero(weights)
     return targets, weights[targets] / weights.sum()
 
 
-def resampled(weights: Floats, most: int, rng: np.random.Generator) -> Floats:
+def _resampled(weights: Floats, most: int, rng: np.random.Generator) -> Floats:
     """Weights with the same expectation, of which at most `most` are not zero."""
     if np.count_nonzero(weights) <= most:
         return weights
@@ -164,7 +174,7 @@ def _favourite(state: SearchState) -> int:
     return int(gains.argmax() if gains.max() > 0 else chances.argmax())
 
 
-def rivals_of(state: SearchState, rng: np.random.Generator) -> Indices:
+def _rivals_of(state: SearchState, rng: np.random.Generator) -> Indices:
     """Plausibly feasible designs whose simulated objectives may yet prove the best."""
     pool = state.pool
     if not pool.sds.any():
@@ -186,36 +196,177 @@ def _other_candidates(state: SearchState, targets: Indices, rng: np.random.Gener
 
 
 def _constraint_goals(at: ModelAt, weights: Floats) -> list[Goal]:
-    """A target's weight goes to each constraint by its share of the `doubt`."""
+    """A target's weight goes to each constraint by its share of the `_doubt`."""
     constraints, targets = at.model.question.simulated_constraints, np.arange(len(weights))
-    shares = doubt(np.array([at.score(constraint)[targets] for constraint in constraints])) + 1e-6
+    shares = _doubt(np.array([at.score(constraint)[targets] for constraint in constraints])) + 1e-6
     shares /= np.maximum(shares.sum(axis=0), 0.02)
     return [
-        (weights * share, loadings_at(at.slack(c), targets))
+        (weights * share, _loadings_at(at.slack(c), targets))
         for c, share in zip(constraints, shares, strict=True)
     ]
 
 
-def doubt(scores: Floats) -> Floats:
+def _doubt(scores: Floats) -> Floats:
     """How much the uncertainty behind each score lowers the chance of feasibility."""
     scores = np.clip(scores, -30, 30)
     return np.asarray(np.exp(log_density(scores) - log_ndtr(scores)) * np.maximum(scores, 1.0))
 
 
-def loadings_at(linear: Linear, points: Indices) -> dict[Term, Floats]:
+def _loadings_at(linear: Linear, points: Indices) -> dict[Term, Floats]:
     """Each term's part in a measure at some of the candidates: (points, candidates)."""
     return {term: np.diag(slope)[points] for term, slope in linear.slopes.items()}
 
 
-def objective_goals(at: ModelAt, rivals: Indices) -> list[Goal]:
+def _objective_goals(at: ModelAt, rivals: Indices) -> list[Goal]:
     """Choosing between rivals needs their differences more than their common level."""
     simulated = [objective for objective in at.model.question.objectives if objective.simulated]
     goals: list[Goal] = []
     for objective in simulated if len(rivals) else []:
-        own = loadings_at(at.linear(objective), rivals)
+        own = _loadings_at(at.linear(objective), rivals)
         weights = np.full(len(rivals), _OBJECTIVE_SHARE / len(rivals) / len(simulated))
         goals.append((weights, {term: part - 0.8 * part.mean(axis=0) for term, part in own.items()}))
     return goals
+
+
+def allocate_among(
+    cells: Sequence[CellState], batches: Sequence[int], rng: np.random.Generator
+) -> tuple[tuple[Request, ...], float]:
+    """Requests for the batches of replicates, and the share of the present uncertainty that they will leave.
+
+    Each contested design's weight goes to the settings at which its constraints are in doubt. So the worst setting is
+    measured closely, and any other until it is known not to be worse.
+    """
+    model, settings = cells[0].profiles.model, cells[0].profiles.settings
+    targets, weights, owners = _targets(cells, rng)
+    surveyed = _survey(cells, targets, weights, owners, batches, rng)
+    batches = batches[len(surveyed) :]
+    rivals = _rivals(cells, rng)
+    points = np.vstack([targets, rivals, _other_points(cells[0], targets, rng)])
+    columns = settings.points.columns(points)
+    joints = model.joints(columns)
+    at = model.at(columns, joints)
+    goals: list[Goal] = []
+    for constraint, own in zip(model.question.simulated_constraints, weights.T, strict=True):
+        used = np.flatnonzero(own)
+        goals.append((own[used], _loadings_at(at.slack(constraint), used)))
+    goals += _objective_goals(at, len(targets) + np.arange(len(rivals)))
+    prices = _costs(cells, points[:, : len(cells[0].space.low)])
+    picks, left = _best_points(at, joints, goals, batches, prices)
+    chosen = surveyed + [(name, points[i], n) for (name, i), n in zip(picks, batches, strict=True)]
+    return joined(settings.request(name, settings.points.design(row), n) for name, row, n in chosen), left
+
+
+def _targets(cells: Sequence[CellState], rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
+    """Points, their weights (points, constraints), and the position of each one's cell."""
+    points, weights, owners = [], [], []
+    for position, cell in enumerate(cells):
+        constraints = cell.profiles.model.question.simulated_constraints
+        indices, shares = _contested(cell, rng)
+        most = max(2, min(_DESIGNS, _POINTS // cell.profiles.size) // len(cells))
+        shares = _resampled(shares, most, rng)
+        outsiders, chances = _outsiders(cell)
+        rows = np.vstack([cell.pool.rows[indices[shares > 0]], outsiders])
+        shares = np.concatenate([shares[shares > 0], chances])
+        profiles = [cell.profiles.of(constraint, rows) for constraint in constraints]
+        for row, share, *own in zip(rows, shares, *profiles, strict=True):
+            doubts = [_profile_doubt(profile.values) for profile in own]
+            # Where designs jump, one that looks safe may only have been lucky, so it keeps its whole weight.
+            total = max(sum(doubt[0] for doubt in doubts), 0.0 if _jumps(cell) else 0.02)
+            for j, (profile, doubt) in enumerate(zip(own, doubts, strict=True)):
+                kept = doubt > 0.01 * doubt[0]
+                points.append(crossed(row[None], profile.settings[kept]))
+                weight = share * doubt[0] / total * doubt[kept] / doubt[kept].sum()
+                weights.append(np.outer(weight, np.arange(len(own)) == j))
+                owners.append(np.full(kept.sum(), position))
+        if not constraints:
+            points.append(crossed(rows[:1], cell.critical[:1]))
+            weights.append(np.zeros((1, 0)))
+            owners.append(np.full(1, position))
+    table, weight = np.vstack(points), np.vstack(weights)
+    kept = np.ones(len(table), dtype=bool)
+    if weight.size:
+        total = weight.sum(axis=1)
+        thinned = _resampled(total, max(_CELL_TARGETS, len(cells)), rng)
+        weight, kept = weight * (thinned / total)[:, None], thinned > 0
+    return table[kept], weight[kept], np.concatenate(owners)[kept]
+
+
+def _jumps(cell: CellState) -> bool:
+    model = cell.model
+    return any(
+        surrogate.misfit.shows_jumps if term in model.verdicts else surrogate.misfit.jumpy > 0.5
+        for term, surrogate in model.surrogates.items()
+    )
+
+
+def _outsiders(cell: CellState) -> tuple[Floats, Floats]:
+    """Simulated designs that would beat the answer and are unlikely to be feasible, with weights.
+
+    Where designs jump, one that had bad luck gets no second look through its neighbours. These take the budget
+    once the contested designs are decided.
+    """
+    search = cell.search
+    if not len(search.simulated) or not _jumps(cell):
+        return search.simulated[:0], np.empty(0)
+    pool = CandidatePool.join(search.assessed(search.simulated))
+    beaten = covers(cell.certificate.members.objectives, pool.objectives).any(axis=0)
+    pool = pool[np.flatnonzero(~beaten & (pool.scores > _HOPELESS))[:_OUTSIDERS]]
+    chances = np.sqrt(ndtr(pool.scores))
+    return pool.rows, _OUTSIDER_SHARE * chances / (chances.sum() or 1.0)
+
+
+def _profile_doubt(scores: Floats) -> Floats:
+    """Where the design fails already, the scores are raised until it is level, so that its other settings count too."""
+    return _doubt(np.r_[scores[0], scores[1:] - min(scores[0], 0.0)]) + 1e-9
+
+
+def _survey(
+    cells: Sequence[CellState],
+    targets: Floats,
+    weights: Floats,
+    owners: Floats,
+    batches: Sequence[int],
+    rng: np.random.Generator,
+) -> list[tuple[str, Floats, int]]:
+    """The first batches, at contested designs and evenly spread settings.
+
+    A surrogate that has seen no bump expects none. This is what finds one.
+    """
+    settings, question = cells[0].profiles.settings, cells[0].profiles.model.question
+    ranged = [m for m in question.measures if any(not p.choices for p in settings.free(m))]
+    count = min(round(_SURVEY_SHARE * len(batches)), len(batches) - 1) if ranged else 0
+    chances, width = weights.sum(axis=1) + 1e-12, len(question.parameters)
+    surveyed, offset = [], rng.random()
+    for i, target in enumerate(rng.choice(len(targets), count, p=chances / chances.sum())):
+        measure = ranged[rng.integers(len(ranged))]
+        grid = cells[owners[target]].profiles.settings.grid(measure)
+        place = (i + offset) / count if len(settings.free(measure)) == 1 else rng.random()
+        scenarios = sorted({t.scenario for t in measure.terms if question.scenario(t.scenario).varying})
+        point = np.concatenate([targets[target, :width], grid[int(place * len(grid))]])
+        surveyed.append((scenarios[rng.integers(len(scenarios))], point, batches[i]))
+    return surveyed
+
+
+def _rivals(cells: Sequence[CellState], rng: np.random.Generator) -> Floats:
+    """Designs whose simulated objectives may yet prove the best, each at a setting where one is nearly worst."""
+    points = [np.empty((0, len(cells[0].profiles.settings.points.low)))]
+    for cell in cells:
+        simulated = [o for o in cell.profiles.model.question.objectives if o.simulated]
+        rivals = rng.permutation(_rivals_of(cell, rng))[: max(3, 30 // len(cells))]
+        for i, row in enumerate(cell.pool.rows[rivals]):
+            profile = cell.profiles.of(simulated[i % len(simulated)], row[None])[0]
+            rank = int(len(profile.values) * rng.random() ** 6)
+            points.append(crossed(row[None], profile.settings[[rank]]))
+    return np.vstack(points)
+
+
+def _other_points(state: CellState, targets: Floats, rng: np.random.Generator) -> Floats:
+    """Other designs at the targets' settings, which can teach more about a slope than the targets do."""
+    space, width = state.space, len(state.space.low)
+    origins = targets[rng.integers(len(targets), size=_OTHERS)]
+    designs = space.neighbours(origins[:, :width], rng, reach=1.0)
+    designs[::4] = state.spread.rows[rng.integers(len(state.spread), size=len(designs[::4]))]
+    return distinct(np.hstack([designs, origins[:, width:]])[space.admits(designs)])
 
 
 @dataclass

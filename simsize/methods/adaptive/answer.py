@@ -1,8 +1,9 @@
 """The state of a search as users read it: the certified designs or why there are none, notes, and the stored fit."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,48 +11,44 @@ from scipy.special import chdtrc, ndtr, ndtri
 
 from simsize.command_lines import command
 from simsize.evidence.history import History, Sample
-from simsize.methods import forecasts
-from simsize.methods.adaptive.assumptions.allocation import allocate
+from simsize.methods import remarks
+from simsize.methods.adaptive.acquisition import allocate
+from simsize.methods.adaptive.assumptions.cells import CellState
+from simsize.methods.adaptive.assumptions.worst_case import assumption_notes
 from simsize.methods.adaptive.certification import CandidatePool, certify, chance_of_any
 from simsize.methods.adaptive.model import Model, Samples, sharing, skewness_of
 from simsize.methods.adaptive.rounds import NEAR
 from simsize.methods.adaptive.search import SearchState
-from simsize.methods.bounds import Bound
-from simsize.methods.remarks import (
-    CHOOSE,
-    PROVE_WITH_CHOOSE,
-    LimitingBound,
-    best_design,
-    rounded_up,
-    run_more,
-    widen,
-)
-from simsize.methods.space import distinct
+from simsize.methods.bounds import Bound, accumulated_checks, make_forecasts
+from simsize.methods.remarks import CHOOSE, PROVE_WITH_CHOOSE, rounded_up, run_more
+from simsize.methods.space import distinct, farthest_first
 from simsize.question.definition import Constraint, Question, Term
 from simsize.question.expressions import Floats
 from simsize.records import Answer, Candidate, Caution, Fit, Request, Status
-from simsize.stats.spread import farthest_first
 
 _BEYOND = 0.25  # of the simulated span: so far outside it, a design rests on the surrogate's shape alone
 _LEAST_GAIN = 0.005  # for which more budget is suggested
 _GRID = 48  # points at which a crossing is looked for
 _STRONGLY_SKEWED = 3
 _LIKELY_RULE = 0.8  # the probability from which a rounding rule is mentioned
-_ASSURANCE = 0.84  # extra SDs, so that the suggested budget settles the matter four times in five
+_ASSURANCE = 0.84  # extra SDs in the suggested budget: 80% power, were the slack exactly as estimated
 
 
 def conclude(state: SearchState, samples: Samples, final: bool, rng: np.random.Generator) -> Answer:
     """A `final` answer also says what would sharpen it."""
-    model, notes = state.model, [*noticed(state.model, samples), *_dependence_notes(state)]
+    model, notes = state.model, [*_noticed(state.model, samples), *_dependence_notes(state)]
+    cases = []
+    if isinstance(state, CellState):
+        cases = assumption_notes(state.profiles.settings, model.question, samples)
     rules = [
         {"parameter": rule.parameter, "rule": rule.text, "used": rule.used_text, "probability": chance}
         for rule, chance in model.rules.items()
     ]
     rounding = {"rounding": rules} if rules else {}
     if not len(state.certificate.members):
-        status, reasons, details = explain(state, samples, rng)
+        status, reasons, details = _explain(state, samples, rng)
         details |= _point_estimate(state) | rounding
-        return Answer(status, "set", (), (*reasons, *notes), details, poor_fits(model))
+        return Answer(status, "set", (), (*cases, *reasons, *notes), details, _poor_fits(model))
     gap = state.shortfall(0.0)
     details = {
         "chance_all_feasible": 1 - state.certificate.risk,
@@ -59,7 +56,7 @@ def conclude(state: SearchState, samples: Samples, final: bool, rng: np.random.G
         "gap_to_optimistic": state.shortfall(state.sure),
         **_point_estimate(state),
     }
-    notes += [*_extrapolation_notes(state, samples), *bound_notes(state)]
+    notes += [*_extrapolation_notes(state, samples), *_bound_notes(state)]
     if final:
         notes += _verdict_notes(state)
     if final and gap >= _LEAST_GAIN:  # the margin of safety shrinks with the SDs at the front
@@ -68,11 +65,46 @@ def conclude(state: SearchState, samples: Samples, final: bool, rng: np.random.G
         details["more_budget"] = {"replicates": more, "gain": gain}
         if gain >= _LEAST_GAIN:
             notes.append(_budget_note(state, gap, more, gain))
-    designs = candidates(state, samples)
-    return Answer("solved", "set", designs, tuple(notes), details | rounding, poor_fits(model))
+    designs = _candidates(state, samples)
+    return Answer("solved", "set", designs, (*cases, *notes), details | rounding, _poor_fits(model))
 
 
-def candidates(state: SearchState, samples: Samples) -> tuple[Candidate, ...]:
+@dataclass(frozen=True)
+class TableStep:
+    """The next round; or, without requests, an answer for each cell and what is said of the whole table."""
+
+    requests: tuple[Request, ...] = ()
+    answers: tuple[Answer, ...] = ()
+    notes: tuple[str, ...] = ()
+    cautions: tuple[Caution, ...] = ()
+    chance_all_feasible: float | None = None
+
+
+def conclude_table(
+    states: Sequence[CellState], model: Model, samples: Samples, rng: np.random.Generator
+) -> TableStep:
+    answers = tuple(_cell_answer(state, samples, rng) for state in states)
+    notes = assumption_notes(states[0].profiles.settings, model.question, samples)
+    for note, count in Counter(note for state in states for note in _bound_notes(state)).items():
+        where = f"In {count} of {len(states)} cells: {note[0].lower()}{note[1:]}"
+        notes.append(note if len(states) == 1 else where)
+    notes += _noticed(model, samples)
+    return TableStep((), answers, tuple(notes), _poor_fits(model), 1 - states[0].certificate.risk)
+
+
+def _cell_answer(state: CellState, samples: Samples, rng: np.random.Generator) -> Answer:
+    """A design counts as simulated only under the cell's own assumptions."""
+    if not len(state.certificate.members):
+        return Answer(_explain(state, samples, rng)[0], "set")
+    own, cell = {}, state.profiles.cell
+    for term, sample in samples.items():
+        pairs = zip(sample.designs, sample.assumptions, strict=True)
+        designs = tuple(design for design, setting in pairs if cell.has(term.scenario, setting))
+        own[term] = replace(sample, designs=designs)
+    return Answer("solved", "set", _candidates(state, own))
+
+
+def _candidates(state: SearchState, samples: Samples) -> tuple[Candidate, ...]:
     question, members = state.model.question, state.certificate.members
     members = members[np.lexsort(members.objectives.T[::-1])]
     estimates = {measure: state.estimates(measure, members.rows) for measure in question.measures}
@@ -128,13 +160,13 @@ def record(model: Model, history: History, requests: Sequence[Request]) -> Fit:
     for bound in bounds:
         if designs := [r.design for r in requests if r.scenario == bound.term.scenario and not r.assumptions]:
             prediction = model.at(model.question.columns(designs)).prediction(bound.constraint)
-            made += forecasts.make(history, bound, designs, prediction)
+            made += make_forecasts(history, bound, designs, prediction)
     lack_of_fit = {term.name: asdict(surrogate.misfit) for term, surrogate in model.surrogates.items()}
-    diagnostics = {"forecasts": forecasts.accumulated(history, bounds), "lack_of_fit": lack_of_fit}
+    diagnostics = {"forecasts": accumulated_checks(history, bounds), "lack_of_fit": lack_of_fit}
     return Fit(model.to_json() | {"forecasts": made}, diagnostics)
 
 
-def poor_fits(model: Model) -> tuple[Caution, ...]:
+def _poor_fits(model: Model) -> tuple[Caution, ...]:
     misfits = {term.name: surrogate.misfit for term, surrogate in model.surrogates.items()}
     texts = (
         f"The surrogate does not fit {name} well (deviance {misfit.deviance:.0f} on {misfit.degrees:.0f} degrees "
@@ -145,7 +177,7 @@ def poor_fits(model: Model) -> tuple[Caution, ...]:
     return tuple(Caution("poor-fit", text) for text in texts)
 
 
-def noticed(model: Model, samples: Samples) -> Iterator[str]:
+def _noticed(model: Model, samples: Samples) -> Iterator[str]:
     """Notes on the roughness that the surrogates allow for."""
     question, known = model.question, model.statistics
     for rule, chance in model.rules.items():
@@ -235,7 +267,7 @@ def _extrapolation_notes(state: SearchState, samples: Samples) -> list[str]:
     return list(notes.values())
 
 
-def bound_notes(state: SearchState) -> Iterator[str]:
+def _bound_notes(state: SearchState) -> Iterator[str]:
     """The ends of a Pareto set nearly always touch a bound, so it takes half of the designs to matter."""
     space, rows = state.space, state.certificate.members.rows
     unit, ends = space.unit(rows), space.unit(np.array([space.low, space.high]))
@@ -277,7 +309,7 @@ def _rough(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
-def explain(
+def _explain(
     state: SearchState, samples: Samples, rng: np.random.Generator
 ) -> tuple[Status, list[str], dict[str, Any]]:
     """Why no design is certified: none exists, a constraint cannot be decided, or evidence is short."""
@@ -297,7 +329,7 @@ def explain(
     row = everything.rows[_least_slack(state, everything.rows).argmax() if unreachable else 0]
     design = state.space.design(row)
     estimates = {constraint.name: state.estimates(constraint, row[None])[0] for constraint in constraints}
-    best = best_design(design, constraints, estimates)
+    best = remarks.best_design(design, constraints, estimates)
     values = {name: estimate.as_json() for name, estimate in estimates.items()}
     details = {"best": {"design": design, "constraints": values}, "chance_any_feasible": chance}
     if unreachable:
@@ -318,7 +350,9 @@ def explain(
             "Some design very probably will do. But the limits above hold one at a time, and the best of many "
             "designs may just be lucky, so naming one takes a wider margin."
         )
-    notes.append(f"About {more:,} more replicates should settle it: {run_more(more)}.")
+    notes.append(
+        f"About {more:,} more replicates may settle it: {run_more(more)}. A close case can need more."
+    )
     return "undecided", notes, details | {"more_budget": {"replicates": more}}
 
 
@@ -348,9 +382,9 @@ def _remedy(state: SearchState, row: Floats) -> str:
         if broken:
             blocking += broken
         else:
-            bounds.append(LimitingBound(parameter.name, side == 2, parameter.typed(rows[side, j])))
+            bounds.append(remarks.LimitingBound(parameter.name, side == 2, parameter.typed(rows[side, j])))
     otherwise = "If the value has levelled off, only a looser threshold or another scenario will help."
-    return widen(bounds, otherwise, blocking)
+    return remarks.widen(bounds, otherwise, blocking)
 
 
 def _replicates_to_settle(state: SearchState, row: Floats) -> int:

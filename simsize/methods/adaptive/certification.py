@@ -12,10 +12,9 @@ from numpy.typing import NDArray
 from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from simsize.methods.adaptive.model import Model, Posteriors
-from simsize.methods.space import Space
+from simsize.methods.space import Space, farthest_first, low_discrepancy
 from simsize.question.expressions import Floats
 from simsize.stats.pareto import covers, first_occurrences, hypervolume, non_dominated
-from simsize.stats.spread import farthest_first, low_discrepancy
 
 Indices = NDArray[np.intp]
 _CERTAIN = 30.0  # the highest score

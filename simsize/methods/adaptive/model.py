@@ -10,29 +10,16 @@ from scipy.special import ndtr, ndtri
 
 from simsize.evidence.history import History, OnDemand, Sample
 from simsize.methods.adaptive.encoding import Encoding
-from simsize.methods.adaptive.rounding import (
-    Hypotheses,
-    Rounding,
-    Rule,
-    Weights,
-    candidate_rules,
-    fit_rounded,
-)
+from simsize.methods.adaptive.rounding import Hypotheses, Rounding, Rule, Weights, fit_rounded
 from simsize.methods.adaptive.statistics import Statistics
 from simsize.methods.settings import setting_columns
 from simsize.question.definition import Columns, Constraint, Measure, Question, Term
 from simsize.question.expressions import Floats
 from simsize.question.statistics import Statistic, statistic_of
 from simsize.records import Prediction
-from simsize.stats.gp.likelihoods import (
-    SKEWED,
-    Observations,
-    for_heavy_tail,
-    skewed_observations,
-    typical_skewness,
-)
-from simsize.stats.gp.model_average import JUMPS_SHOWN, JointPosterior, Posterior, Surrogate
-from simsize.stats.gp.priors import Roughness
+from simsize.stats.gp import likelihoods
+from simsize.stats.gp.likelihoods import SKEWED, Observations, skewed_observations
+from simsize.stats.gp.model_average import JUMPS_SHOWN, JointPosterior, Posterior, Roughness, Surrogate
 
 Posteriors = Mapping[Term, Posterior]
 Samples = Mapping[Term, Sample]
@@ -98,12 +85,9 @@ class Model:
                 pilot=pilot,
                 for_set=len(question.objectives) > 1,
             )
-            hypotheses = [
-                Hypotheses.about(question, own, rules, designs, known, term)
-                for axis in encoding.axes
-                if axis.name not in (*ingredients, *question.outcome_only)
-                if (rules := candidate_rules(question, own, axis.name))
-            ]
+            names = (a.name for a in encoding.axes if a.name not in (*ingredients, *question.outcome_only))
+            about = (Hypotheses.about(question, own, name, designs, known, term) for name in names)
+            hypotheses = [each for each in about if each]
             data = _observations(own.inputs(designs), sample, statistic_of(question, term))
             negligible = 0.02 * (1 - question.confidence)
             fitted = fit_rounded(own, designs, data, roughness, hypotheses, negligible)
@@ -277,7 +261,8 @@ def skewness_of(sample: Sample) -> float:
     """The size of a continuous outcome's typical skewness; 0 for a binary one."""
     if sample.binary or not len(sample.skewness):
         return 0.0
-    return abs(typical_skewness(sample.count.astype(float), np.nan_to_num(sample.variance), sample.skewness))
+    counts, variances = sample.count.astype(float), np.nan_to_num(sample.variance)
+    return abs(likelihoods.typical_skewness(counts, variances, sample.skewness))
 
 
 def _observations(inputs: Floats, sample: Sample, summary: Statistic | None) -> Observations:
@@ -286,5 +271,5 @@ def _observations(inputs: Floats, sample: Sample, summary: Statistic | None) -> 
         return Observations.binary(inputs, counts, sample.mean)
     if skewness_of(sample) > SKEWED:
         data = skewed_observations(inputs, counts, sample.mean, variances, sample.skewness, sample.minimum)
-        return for_heavy_tail(data, variances) if summary and summary.function == "sd" else data
+        return likelihoods.for_heavy_tail(data, variances) if summary and summary.function == "sd" else data
     return Observations.continuous(inputs, counts, sample.mean, variances)

@@ -18,13 +18,12 @@ from simsize.methods.adaptive.certification import CandidatePool, allowed_risk, 
 from simsize.methods.adaptive.model import Model, Samples
 from simsize.methods.adaptive.statistics import Statistics
 from simsize.methods.settings import settings_in
-from simsize.methods.space import Space, distinct
+from simsize.methods.space import Space, distinct, low_discrepancy
 from simsize.question.definition import Design, Term
 from simsize.question.expressions import Floats
 from simsize.records import MAIN
 from simsize.stats.gp.model_average import Posterior
 from simsize.stats.intervals import adjusted_proportion
-from simsize.stats.spread import low_discrepancy
 
 _SPREAD_SHARE = 0.08  # of each scenario's replicates
 _MOST_SPREAD = 16  # of each scenario's points, for each free parameter
@@ -39,11 +38,7 @@ Judge = Callable[[Model, History], Model]  # from the pilot and a trial: the mod
 
 
 def fit_history(
-    space: Space,
-    history: History,
-    samples: Samples,
-    rng: np.random.Generator,
-    judge: Judge | None,
+    space: Space, history: History, samples: Samples, rng: np.random.Generator, judge: Judge | None
 ) -> tuple[Model, Samples, Settled]:
     """The model, the samples that it was fitted to, and the trials that need no other setting considered."""
     question, free = history.question, free_settings(space)

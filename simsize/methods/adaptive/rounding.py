@@ -25,8 +25,7 @@ from simsize.methods.space import Space
 from simsize.question.definition import Columns, Question, Term
 from simsize.question.expressions import Floats
 from simsize.stats.gp.likelihoods import Observations
-from simsize.stats.gp.model_average import Shifts, Surrogate, fit_surrogate
-from simsize.stats.gp.priors import Roughness
+from simsize.stats.gp.model_average import Roughness, Shifts, Surrogate, fit_surrogate
 
 # For each mode: its function, and how far below a whole number the values that round to it begin.
 _MODES: dict[str, tuple[Any, float]] = {
@@ -220,9 +219,7 @@ class Rounding:
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
         rules = {Rule.from_json(each["rule"]): each["probability"] for each in stored["rules"]}
-        rivals = [
-            (each["parameter"], each["rule"] and Rule.from_json(each["rule"])) for each in stored["rivals"]
-        ]
+        rivals = [(r["parameter"], r["rule"] and Rule.from_json(r["rule"])) for r in stored["rivals"]]
         return cls(rules, tuple(rivals), stored["steps"])
 
 
@@ -241,21 +238,16 @@ class Hypotheses:
 
     @classmethod
     def about(
-        cls,
-        question: Question,
-        encoding: Encoding,
-        candidates: Mapping[Rule, float],
-        designs: Columns,
-        statistics: Statistics,
-        term: Term,
-    ) -> Self:
+        cls, question: Question, encoding: Encoding, name: str, designs: Columns, seen: Statistics, term: Term
+    ) -> Self | None:
+        if not (candidates := candidate_rules(question, encoding, name)):
+            return None
         rules, odds = tuple(candidates), np.array(list(candidates.values()))
         odds[(used_values(rules, designs, empty=0) == 0).any(axis=1)] *= _LEAVES_NOBODY
-        name = rules[0].parameter
-        pairs = statistics.pairs(name, term)
-        steps = _UNKNOWN_STEPS[statistics.tell_apart(term)] * _IF_PARTLY ** sum(pair.partly for pair in pairs)
+        pairs = seen.pairs(name, term)
+        steps = _UNKNOWN_STEPS[seen.tell_apart(term)] * _IF_PARTLY ** sum(pair.partly for pair in pairs)
         odds = np.concatenate([[1], odds, np.full(_WIDTHS, steps / _WIDTHS), [_NO_EFFECT] * 2])
-        return cls(question, encoding, name, rules, odds, designs, pairs, statistics.tell_apart(term))
+        return cls(question, encoding, name, rules, odds, designs, pairs, seen.tell_apart(term))
 
     @property
     def axis(self) -> Axis:

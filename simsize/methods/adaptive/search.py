@@ -15,14 +15,8 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from simsize.evidence.history import History
-from simsize.methods.adaptive.certification import (
-    Box,
-    CandidatePool,
-    Certificate,
-    allowed_risk,
-    assess,
-    certify,
-)
+from simsize.methods.adaptive import certification
+from simsize.methods.adaptive.certification import Box, CandidatePool, Certificate, allowed_risk, assess
 from simsize.methods.adaptive.model import Model, ModelAt, Samples
 from simsize.methods.adaptive.rescoring import Settled, free_settings
 from simsize.methods.space import Space, distinct
@@ -64,9 +58,8 @@ class Search:
     def start(self, spread: Floats) -> CandidatePool:
         """Assess `spread`, the extremes of the ranges and the simulated designs."""
         if self.listed:
-            return CandidatePool.join(
-                self.assessed(self.simulated if self.only_simulated else self.space.grid())
-            )
+            rows = self.simulated if self.only_simulated else self.space.grid()
+            return CandidatePool.join(self.assessed(rows))
         corners = self.space.from_unit(self.rng.integers(0, 2, (32, len(self.space.low))).astype(float))
         extremes = self.space.repaired(np.vstack([self.space.low, self.space.high, corners]), self.rng)
         return CandidatePool.join(self.assessed(np.vstack([spread, extremes, self.simulated])))
@@ -236,7 +229,7 @@ class SearchState:
         reached = np.concatenate([*ends, np.arange(0 if len(ends[-1]) else 1)])
         box = Box.around(pool.objectives[reached], spread.objectives.max(axis=0))
         seed = int(search.rng.integers(2**62))
-        certificate = certify(search.model, search.space, pool, box, seed, steps, first)
+        certificate = certification.certify(search.model, search.space, pool, box, seed, steps, first)
         return cls(search.model, search.space, spread, pool, box, certificate)
 
     @property
@@ -267,10 +260,8 @@ class SearchState:
 
     def estimates(self, measure: Measure, rows: Floats) -> list[Estimate]:
         """A measure at some designs, as it is reported."""
-        prediction = self.at(rows).prediction(measure)
-        return [
-            Estimate(*row) for row in np.c_[prediction.estimate, prediction.low, prediction.high].tolist()
-        ]
+        each = self.at(rows).prediction(measure)
+        return [Estimate(*row) for row in np.c_[each.estimate, each.low, each.high].tolist()]
 
     def shortfall(self, optimism: float) -> float:
         """How far the certified set falls short of the one that is `optimism` SDs better than expected."""

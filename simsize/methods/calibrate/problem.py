@@ -24,8 +24,7 @@ from simsize.question.schema import Real, TomlTable, Whole, Word, validate
 from simsize.question.statistics import Summary
 from simsize.question.values import digest
 from simsize.records import Estimate, Request
-from simsize.stats.delta import gradient
-from simsize.stats.intervals import adjusted_proportion, student_t, wilson
+from simsize.stats.intervals import adjusted_proportion, gradient, student_t, wilson
 
 FEWEST = 16  # replicates in a fresh reading
 _DEFAULT_TOLERANCE = 0.0005  # absolute for a target from 0.1 to 1, such as most proportions

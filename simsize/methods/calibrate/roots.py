@@ -10,11 +10,11 @@ from scipy import optimize
 from scipy.interpolate import PchipInterpolator
 
 from simsize.methods.calibrate.problem import FEWEST, CalibrationProblem, TargetValues
+from simsize.methods.space import low_discrepancy
 from simsize.question.definition import Design
 from simsize.question.expressions import Floats
 from simsize.records import COMMON
 from simsize.stats.intervals import t_quantile
-from simsize.stats.spread import low_discrepancy
 
 # How the targets move with the parameters, by differences on a pilot's common random numbers.
 # Steps are wide enough to rise above the noise, and no wider. Matrices have shape (targets, parameters), in unit

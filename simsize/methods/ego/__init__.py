@@ -14,7 +14,7 @@ from scipy import optimize
 
 from simsize.errors import InputError, inputs_text, suggest
 from simsize.evidence.history import History
-from simsize.methods import forecasts
+from simsize.methods.bounds import accumulated_checks, checked_forecasts, make_forecasts, surprise
 from simsize.methods.ego.model import (
     POINTS_PER_PARAMETER,
     REPLICATES,
@@ -76,8 +76,8 @@ def plan(question: Question, history: History, allowance: Allowance) -> Step:
     answer = Answer("solved", "pointwise", designs) if designs else explain(model, now)
 
     bounds = constraints_of(question)
-    fresh, checks = forecasts.checked(history, bounds), forecasts.accumulated(history, bounds)
-    halted = options.on_surprise == "halt" and any(forecasts.surprise(c) > options.surprise for c in fresh)
+    fresh, checks = checked_forecasts(history, bounds), accumulated_checks(history, bounds)
+    halted = options.on_surprise == "halt" and any(surprise(c) > options.surprise for c in fresh)
     answer = replace(answer, cautions=_surprises(fresh if halted else checks, options.surprise, halted))
     if halted:
         chosen = chosen[:0]
@@ -120,18 +120,18 @@ def _forecasts(model: EgoModel, history: History, space: Space, rows: Floats) ->
         return []
     designs, found = [space.design(row) for row in rows], model.predictions(space.columns(rows))
     bounds = constraints_of(model.question)
-    return [made for bound in bounds for made in forecasts.make(history, bound, designs, found[bound.name])]
+    return [made for bound in bounds for made in make_forecasts(history, bound, designs, found[bound.name])]
 
 
 def _surprises(checks: list[dict[str, Any]], limit: float, halted: bool) -> tuple[Caution, ...]:
-    worst = max(checks, key=forecasts.surprise, default=None)
-    if worst is None or forecasts.surprise(worst) <= limit:
+    worst = max(checks, key=surprise, default=None)
+    if worst is None or surprise(worst) <= limit:
         return ()
     remedy = 'The search has halted. To go on, set options.ego.on_surprise = "warn".'
     text = (
         f"The surrogate may not fit: it forecast {worst['quantity']} = {worst['predicted']:.3g} at "
         f"{inputs_text(worst['design'])}, and the replicates gave {worst['observed']:.3g}, "
-        f"{forecasts.surprise(worst):.1f} SDs away. {remedy if halted else PROVE_WITH_CHOOSE}"
+        f"{surprise(worst):.1f} SDs away. {remedy if halted else PROVE_WITH_CHOOSE}"
     )
     return (Caution("poor-fit", text),)
 

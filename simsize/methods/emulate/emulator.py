@@ -16,9 +16,8 @@ from simsize.question.definition import Design, Quantity, Question
 from simsize.question.expressions import Floats
 from simsize.question.schema import Real, TomlTable, Whole, Word, validate
 from simsize.records import Prediction
-from simsize.stats.delta import OfMeans, error_effects
 from simsize.stats.gp.kriging import Correlation, Family, Kriging, fit_kriging, fit_published
-from simsize.stats.intervals import adjusted_proportion, normal_quantile
+from simsize.stats.intervals import OfMeans, adjusted_proportion, error_effects, normal_quantile
 
 MOST_POINTS = 1_000  # fitting is cubic in the number of points
 

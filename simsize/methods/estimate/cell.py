@@ -26,8 +26,7 @@ from simsize.question.grid import GridCell
 from simsize.question.statistics import LEFT_OUT, is_left_out, quantiles_in, statistic_of
 from simsize.question.values import digest
 from simsize.records import IMPORTED, MAIN, Estimate
-from simsize.stats.running import Running
-from simsize.stats.stopping import Decision, Omega, Rule
+from simsize.stats.stopping import Decision, Omega, Rule, Running
 
 TRACE_POINTS = 200
 _FEWEST = 30  # among fewer replicates, one often holds much of the variance of any outcome

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from simsize.evidence.history import History
-from simsize.methods import forecasts
+from simsize.methods.bounds import accumulated_checks, make_forecasts
 from simsize.methods.probit.problem import ProbitProblem
 from simsize.methods.probit.procedure import MISFIT, Crossing, FittedCurve, ProbitRound
 from simsize.methods.remarks import CHOOSE, rounded
@@ -32,9 +32,9 @@ def plan(question: Question, history: History, allowance: Allowance) -> Step:
         return Step(answer, requests)
     curve, designs = crossing.fitted.curve, [request.design for request in requests]
     state = {"coefficients": curve.coefficients.tolist(), "covariance": curve.covariance.tolist()}
-    state["forecasts"] = forecasts.make(history, bound, designs, _on_curve(problem, curve, list(wanted)))
+    state["forecasts"] = make_forecasts(history, bound, designs, _on_curve(problem, curve, list(wanted)))
     diagnostics = {"deviance": curve.deviance, "degrees_of_freedom": curve.freedom}
-    fit = Fit(state, diagnostics | {"forecasts": forecasts.accumulated(history, [bound])})
+    fit = Fit(state, diagnostics | {"forecasts": accumulated_checks(history, [bound])})
     return Step(answer, requests, fit)
 
 

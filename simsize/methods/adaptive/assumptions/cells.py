@@ -15,13 +15,7 @@ from scipy.special import ndtr, ndtri
 
 from simsize.evidence.history import History
 from simsize.methods.adaptive.assumptions.worst_case import Cell, Profiles, WorstCaseModel, coarse_model
-from simsize.methods.adaptive.certification import (
-    CandidatePool,
-    Indices,
-    allowed_risk,
-    certify_together,
-    set_risk,
-)
+from simsize.methods.adaptive.certification import CandidatePool, allowed_risk, certify_together, set_risk
 from simsize.methods.adaptive.model import Model
 from simsize.methods.adaptive.rounds import DIGITS
 from simsize.methods.adaptive.search import Search, SearchState
@@ -88,7 +82,7 @@ def _search_cell(
         if not (state := SearchState.of(replace(own, space=strict), spread, thorough=False)):
             return None
         pool = state.pool
-        leaders = [pool.rows[_evenly(pool, pool.front(level))] for level in (0.0, state.certificate.level)]
+        leaders = [_along_front(pool, level) for level in (0.0, state.certificate.level)]
         more = _worse_settings(profiles, np.vstack([*leaders, pool.rows[:1]]), critical)
         if len(more) == len(critical) or exchange + 1 == (_EXCHANGES if thorough else 2):
             break
@@ -98,9 +92,10 @@ def _search_cell(
     return CellState(model, search.space, *parts, profiles, own, critical)
 
 
-def _evenly(pool: CandidatePool, front: Indices) -> Indices:
+def _along_front(pool: CandidatePool, level: float) -> Floats:
+    front = pool.front(level)
     ordered = front[np.argsort(pool.objectives[front, 0], kind="stable")]
-    return np.asarray(ordered[np.linspace(0, len(front) - 1, min(len(front), _WATCHED)).astype(int)])
+    return pool[ordered[np.linspace(0, len(front) - 1, min(len(front), _WATCHED)).astype(int)]].rows
 
 
 def _worse_settings(profiles: Profiles, designs: Floats, critical: Floats) -> Floats:
@@ -123,17 +118,16 @@ def _worse_settings(profiles: Profiles, designs: Floats, critical: Floats) -> Fl
 def _polished(cell: CellState) -> CellState:
     """With a finer search at the certified level, over the settings that are worst for the certified designs."""
     search, critical, pool, level = cell.search, cell.critical, cell.pool, cell.certificate.level
-    front = pool.front(level)
-    more = _worse_settings(cell.profiles, pool.rows[_evenly(pool, front) if len(front) else [0]], critical)
+    leaders = _along_front(pool, level)
+    more = _worse_settings(cell.profiles, leaders if len(leaders) else pool.rows[:1], critical)
     if len(more) > len(critical):
         search = replace(search, model=cell.profiles.worst_over(more))
         pool = CandidatePool.join(search.assessed(pool.rows))
     several = pool.objectives.shape[1] > 1
     levels = [level - 0.2, level, level + 0.2] if several else [level, level + 0.1]
     fine = search.improve(pool, levels, 2 + 2 * min(len(search.space.free), 12), 180 if several else 90)
-    return replace(
-        cell, model=search.model, pool=CandidatePool.join(pool, fine), search=search, critical=more
-    )
+    pool = CandidatePool.join(pool, fine)
+    return replace(cell, model=search.model, pool=pool, search=search, critical=more)
 
 
 def _certified(cells: Sequence[CellState], seed: int, steps: int) -> list[CellState]:
