@@ -23,9 +23,8 @@ from simsize.records import CHOOSE, SWEEP, VERIFY, Answer, Caution
 from simsize.store import answers, discards, studies, tags, workers
 from simsize.store.snapshots import StudySnapshot
 from simsize.views.answer import Result, entries_of
-from simsize.views.assessed import withdraws_promise
+from simsize.views.assessed import Record, Records, withdraws_promise
 from simsize.views.checked import CheckResult, Choice, Predictions, SensitivityResult, SizeTable, Verification
-from simsize.views.nested import Record, Records
 from simsize.views.phrases import aim_text
 from simsize.views.report import Check
 from simsize.views.text import counted, interval_text

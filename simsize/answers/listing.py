@@ -22,8 +22,7 @@ from simsize.store import answers, discards, formats, queue, snapshots, studies,
 from simsize.store.database import Database
 from simsize.store.snapshots import Overview, StudySnapshot, phase_of
 from simsize.study.stored import StoredStudy
-from simsize.views.assessed import codes_of
-from simsize.views.nested import Record, Records
+from simsize.views.assessed import Record, Records, codes_of
 
 Json = Mapping[str, Any]
 Searches = Sequence["Condition | Words"]

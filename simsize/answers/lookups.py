@@ -21,8 +21,8 @@ from simsize.store import answers, points, pooled
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.stored import StoredStudy
 from simsize.study.variations import question_key
+from simsize.views.assessed import Record, Records
 from simsize.views.checked import CheckResult, Predictions, SizeTable
-from simsize.views.nested import Record, Records
 
 Row = dict[str, Any]
 _KINDS = ("search", IMPORTED, VERIFY, CHOOSE, SENSITIVITY)  # all but the first are streams

@@ -37,8 +37,7 @@ from simsize.study import outputs
 from simsize.study.stored import StoredStudy
 from simsize.study.variations import question_key
 from simsize.views import blocks, figures, page, protocol
-from simsize.views.assessed import codes_of, quantities_in, withdraws_promise
-from simsize.views.nested import Record, Records
+from simsize.views.assessed import Record, Records, codes_of, quantities_in, withdraws_promise
 from simsize.views.report import AssumptionCurve, Chapter, Forecast, Origin, ReportData, Solution, SourceFile
 from simsize.views.text import file_stem
 

@@ -49,9 +49,9 @@ from simsize.store.snapshots import StudySnapshot
 from simsize.store.workers import Environment
 from simsize.study.stored import StoredStudy
 from simsize.views.answer import Result
-from simsize.views.assessed import codes_of, status_text
-from simsize.views.nested import Record, Records
-from simsize.views.text import changes_in_words, counted
+from simsize.views.assessed import Record, Records, codes_of, status_text
+from simsize.views.phrases import changes_in_words
+from simsize.views.text import counted
 
 Json = Mapping[str, Any]
 _Act = studies.Event | discards.Discard | answers.Analysis | Environment | tags.Tag

@@ -18,8 +18,8 @@ from simsize.store import formats
 from simsize.store.database import Database
 from simsize.study.stored import StoredStudy, require_own_name
 from simsize.views.answer import Result as Result
-from simsize.views.nested import Record as Record
-from simsize.views.nested import Records as Records
+from simsize.views.assessed import Record as Record
+from simsize.views.assessed import Records as Records
 
 if TYPE_CHECKING:
     from simsize.question import arguments, document

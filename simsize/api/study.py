@@ -18,8 +18,8 @@ from simsize.store import studies
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.stored import StoredStudy
 from simsize.views.answer import Result
+from simsize.views.assessed import Record, Records
 from simsize.views.checked import CheckResult, Predictions, SizeTable, ThresholdSweep
-from simsize.views.nested import Record, Records
 
 if TYPE_CHECKING:
     import pandas

@@ -16,7 +16,7 @@ from simsize.running.work import WorkerOptions, side_work
 from simsize.store import pooled, queue
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.stored import StoredStudy
-from simsize.views.progress import progress_display
+from simsize.views.listings import progress_display
 
 Stream = Literal["verify", "sensitivity", "choose", "sweep"]  # each is also the purpose of its tasks
 T = TypeVar("T")

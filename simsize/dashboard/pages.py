@@ -28,9 +28,8 @@ from simsize.views import listings, page
 from simsize.views.assessed import estimates_table
 from simsize.views.blocks import Listing, Paragraph, Table, View
 from simsize.views.phrases import label
-from simsize.views.text import cell_text, csv_text, duration_text, file_stem, flatten, minute_text
+from simsize.views.text import Json, cell_text, csv_text, duration_text, file_stem, flatten, minute_text
 
-Json = Mapping[str, Any]
 TOKEN_KEY = "simsize_token"  # in an address. Behind Jupyter, `token` is Jupyter's own.
 AT_ONCE, WAITING = 2, 4  # what-ifs, reports and figures
 _LONGEST_WAIT = 60.0  # seconds

@@ -137,7 +137,8 @@ def check_evidence(question: Question, evidence: Evidence, exhausted: bool = Fal
         if outcomes and (enough or not needed <= outcomes.keys()):
             require_returned(question, scenario, outcomes)
         require_possible(question, scenario, outcomes)
-        require_sensible_levels(question, scenario, merged(entry.pool.outcomes for entry in entries))
+        imported = [entry.pool.outcomes for entry in entries if entry.point.stream == IMPORTED]
+        require_sensible_levels(question, scenario, merged([outcomes, *imported]))
         _require_success(question, simulated, exhausted)
     for entry in evidence.entries if question.on_failure == "stop" else ():
         if entry.pool.failed and is_allowed(question, entry.point.design):

@@ -34,7 +34,7 @@ from simsize.store.discards import Selector
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.source import no_simulator
 from simsize.study.stored import StoredStudy
-from simsize.views.nested import Record
+from simsize.views.assessed import Record
 
 _RERUNS = 3
 

@@ -29,7 +29,7 @@ from simsize.store.snapshots import StudySnapshot
 from simsize.study.source import SIMULATOR_KEYS, Source, with_relative_paths, with_simulator_of
 from simsize.study.stored import StoredStudy
 from simsize.views.answer import Result
-from simsize.views.text import changes_in_words
+from simsize.views.phrases import changes_in_words
 
 _PACKAGES = ("simsize", "numpy", "scipy", "scikit-learn", "optuna")  # those that can change an answer
 _CODE = "the simulator's code"

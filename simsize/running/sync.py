@@ -32,7 +32,7 @@ from simsize.store.snapshots import StudySnapshot
 from simsize.study import stored
 from simsize.study.source import Source, with_relative_paths, with_simulator_of
 from simsize.study.stored import StoredStudy
-from simsize.views.text import changes_in_words
+from simsize.views.phrases import changes_in_words
 
 _NO_SIMULATOR = SimulatorVersion(1, "", 1, 1, {}, {}, collation=COLLATION)  # with imported results alone
 

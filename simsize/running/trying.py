@@ -28,7 +28,7 @@ from simsize.store import studies
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.source import Source
 from simsize.study.stored import StoredStudy
-from simsize.views.nested import Record
+from simsize.views.assessed import Record
 
 _LEVEL = re.compile(r"alpha|level", re.IGNORECASE)
 

@@ -30,7 +30,7 @@ from simsize.store.snapshots import StudySnapshot
 from simsize.study.source import Source
 from simsize.study.stored import StoredStudy
 from simsize.views.answer import Result
-from simsize.views.progress import progress_display
+from simsize.views.listings import progress_display
 
 _TIME_IS_UP = "The time limit ended the run before the budget was spent. Run it again to go on."
 # The simulator worked for the stored replicates, so whatever stops it now is a change, or this host's fault.

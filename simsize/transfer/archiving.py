@@ -50,8 +50,8 @@ from simsize.study.stored import StoredStudy
 from simsize.transfer import unpacking
 from simsize.transfer.export import Exporter, text_file, write_replicates
 from simsize.transfer.unpacking import DATABASE, DataFile, Manifest
+from simsize.views.assessed import Record, Records
 from simsize.views.blocks import as_text
-from simsize.views.nested import Record, Records
 from simsize.views.text import csv_text
 
 _STUDY_FILE = "study.toml"

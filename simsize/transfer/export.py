@@ -36,7 +36,7 @@ from simsize.store.snapshots import StudySnapshot
 from simsize.study import outputs
 from simsize.study.stored import StoredStudy
 from simsize.views import assessed
-from simsize.views.nested import Records
+from simsize.views.assessed import Records
 from simsize.views.text import csv_line, csv_text
 
 TABLES = ("evaluations", "designs", "table", "replicates")

@@ -17,7 +17,7 @@ from simsize.store import copying, formats, models, studies, workers
 from simsize.store.database import Database
 from simsize.study import outputs, stored
 from simsize.study.stored import StoredStudy
-from simsize.views.nested import Record
+from simsize.views.assessed import Record
 from simsize.views.text import counted
 
 log = logging.getLogger("simsize")

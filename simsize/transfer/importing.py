@@ -33,7 +33,7 @@ from simsize.store.points import every_point
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.stored import StoredStudy
 from simsize.transfer.rows import RESULTS_DIGEST, Group, Reading, TableColumns, expected_names, is_listed
-from simsize.views.nested import Record
+from simsize.views.assessed import Record
 from simsize.views.text import counted
 
 _REFUSED_BELOW, _MENTIONED_BELOW = 1e-3, 0.1  # chances of an overlap between independent results

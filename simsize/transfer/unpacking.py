@@ -18,7 +18,7 @@ from simsize import limits
 from simsize.errors import InputError, SimsizeError
 from simsize.store import formats, studies
 from simsize.store.database import Database
-from simsize.views.nested import Record
+from simsize.views.assessed import Record
 from simsize.views.text import printable
 
 FORMAT = 1

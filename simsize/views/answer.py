@@ -10,16 +10,14 @@ from simsize.question.kinds import KINDS, METHODS
 from simsize.question.values import as_stored
 from simsize.records import Answer
 from simsize.views import assessed
-from simsize.views.assessed import Assessed, codes_of, estimates_table, selection
+from simsize.views.assessed import Assessed, Record, Records, codes_of, estimates_table, selection
 from simsize.views.blocks import Block, Heading, Table, View, alerts, fact, note
-from simsize.views.nested import Record, Records
 from simsize.views.phrases import exact, percent, settings_text
-from simsize.views.text import cell_text, counted, interval_text, one_line, share_text
+from simsize.views.text import Json, cell_text, counted, interval_text, one_line, share_text
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Json = Mapping[str, Any]
 _MOST_DESIGNS = 15
 _CELLS_PER_DESIGN = 4  # a table may show so many cells for each design that a set may
 _CONSTRAINTS_ACROSS = 4

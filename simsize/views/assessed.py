@@ -1,6 +1,6 @@
-"""What every assessed result offers, what its cautions mean for its confidence, and its estimates as tables.
+"""What results are made of: nested records, cautions and what they mean for the confidence, and tables of estimates.
 
-Only `answers/assessor.py` makes these results, and only they can be viewed. So no output can leave a caution out.
+Only `answers/assessor.py` makes an assessed result, and only that can be viewed. So no output can leave a caution out.
 """
 
 import math
@@ -9,12 +9,16 @@ import statistics
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
-from simsize.errors import inputs_text
-from simsize.views.blocks import Aligned, Paragraph, Table, View, as_notebook, as_text, fact
+from simsize.errors import InputError, inputs_text
+from simsize.question.values import as_stored
+from simsize.views.blocks import Aligned, Paragraph, Table, View, as_notebook, as_text, fact, note
 from simsize.views.phrases import percent
 from simsize.views.text import counted, csv_text, decimals_for, flatten, interval_text, one_line, share_text
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Json = Mapping[str, Any]
 Entry = TypeVar("Entry")
@@ -75,6 +79,87 @@ def promise(
             "favours lucky designs, so the chance that one falls short is greater than that suggests."
         )
     return "This is a point estimate: it is about as likely to miss the target as to meet it."
+
+
+class Record(dict[str, Any]):
+    """A dictionary of JSON values whose keys can also be read as attributes.
+
+    Args:
+        values, fields: As for `dict`. They are copied as JSON's types, and nested dictionaries become records too.
+
+    Example:
+        >>> entry = simsize.Record({"design": {"n": 50}})
+        >>> entry.design.n == entry["design"]["n"]
+        True
+    """
+
+    def __init__(self, values: Json | Iterable[tuple[str, Any]] = (), /, **fields: Any) -> None:
+        super().__init__({str(key): _wrapped(value) for key, value in dict(values, **fields).items()})
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return self[name]
+        except KeyError:
+            raise AttributeError(f"no field '{name}'; there are: {', '.join(self)}") from None
+
+
+class Records(list[Record]):
+    """A list of records that is also a table.
+
+    Args:
+        rows: Each becomes a `Record`.
+
+    Example:
+        >>> simsize.Records([{"n": 50}, {"n": 60}])[1].n
+        60
+    """
+
+    def __init__(self, rows: Iterable[Json] = ()) -> None:
+        super().__init__(map(Record, rows))
+
+    def flat(self) -> list[dict[str, Any]]:
+        """Flatten the records to the rows of a table, as in a CSV export.
+
+        Returns:
+            Rows that all have the same columns, none of them nested.
+
+        Example:
+            >>> rows = simsize.Records([{"design": {"n": 50}, "power": {"estimate": 0.8, "low": 0.7}}])
+            >>> rows.flat()
+            [{'n': 50, 'power': 0.8, 'power_low': 0.7}]
+        """
+        return flatten(self)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """Convert the records to a data frame.
+
+        Returns:
+            The rows of `flat()`.
+
+        Raises:
+            InputError: If pandas is not installed.
+
+        Example:
+            >>> rows = simsize.Records([{"design": {"n": 50}, "power": {"estimate": 0.8, "low": 0.7}}])
+            >>> list(rows.to_pandas().columns)
+            ['n', 'power', 'power_low']
+        """
+        try:
+            import pandas as pd
+        except ImportError:
+            raise InputError("to_pandas needs pandas. Install it, or use .flat() for plain rows.") from None
+        return pd.DataFrame(self.flat())
+
+    def _repr_html_(self) -> str:
+        return as_notebook([Table.of(self.flat(), "Records") if self else note("No rows.")])
+
+
+def _wrapped(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return Record(value)
+    if isinstance(value, list | tuple) and value and all(isinstance(item, Mapping) for item in value):
+        return Records(value)
+    return as_stored(value)
 
 
 class Assessed(ABC):
@@ -203,7 +288,6 @@ def selection(entries: Sequence[Entry], most: int | None) -> list[Entry]:
 
 KEY = "Monte Carlo standard errors are in brackets."
 _NAME = "Operating characteristics"
-_FIELDS = ("estimate", "se", "low", "high")
 
 
 def inputs_of(cells: Sequence[Json]) -> list[dict[str, Any]]:
@@ -254,7 +338,7 @@ def tidy(cells: Sequence[Json], counts: Sequence[Json] = ()) -> list[dict[str, A
     counts = counts or [dict.fromkeys(cell["constraints"], cell["replicates"]) for cell in cells]
     return [
         {"design": cell["design"], "assumptions": cell.get("assumptions", {}), "quantity": name}
-        | {field: cell["constraints"].get(name, {}).get(field) for field in _FIELDS}
+        | {field: cell["constraints"].get(name, {}).get(field) for field in ("estimate", "se", "low", "high")}
         | {"replicates": count}
         for cell, behind in zip(cells, counts, strict=False)
         for name, count in behind.items()

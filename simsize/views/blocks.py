@@ -20,7 +20,7 @@ from rich.cells import cell_len
 
 from simsize.command_lines import Command, Span, sentences_of, spans_of
 from simsize.question.values import digest
-from simsize.views.text import cell_text, one_line, printable
+from simsize.views.text import Json, cell_text, one_line, printable
 
 if TYPE_CHECKING:
     from docx.document import Document
@@ -29,7 +29,6 @@ _PAGE_WIDTH = 6.0  # inches between the margins
 _CHARACTERS_ACROSS = 120  # of a table; a wider one is cut into parts
 # What Markdown, HTML or pandoc would read as markup, anywhere or at the start of a line.
 _MARKUP = re.compile(r"[\\`*{}\[\]<#|$~^&@]|(?<![^\W_])_|_(?![^\W_])|^[-+=>:]|(?<=^\d)[.)](?= )")
-Json = Mapping[str, Any]
 Role = Literal["fact", "assumption", "note", "detail", "message", "prose", "prompt"]
 _LONGEST_LINE = 110
 _NOTEBOOK_STYLE = ".simsize .alert {border-left: 4px solid #c77700; padding-left: 0.6em}"

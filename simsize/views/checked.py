@@ -2,20 +2,18 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from simsize.command_lines import command, design_text, once_recorded
 from simsize.errors import inputs_text
 from simsize.views import assessed
 from simsize.views.answer import limits_of
-from simsize.views.assessed import Assessed, codes_of, estimates_table, tested_lines, withdraws_promise
+from simsize.views.assessed import Assessed, Record, Records, codes_of, estimates_table, withdraws_promise
 from simsize.views.blocks import Heading, Table, View, alerts, fact, note
-from simsize.views.nested import Record, Records
 from simsize.views.phrases import percent, settings_text
-from simsize.views.text import break_value, cell_text, counted
+from simsize.views.text import Json, break_value, cell_text, counted
 
-Json = Mapping[str, Any]
 _FEW = 5  # designs shown for each cell
 _NO_DESIGN = {
     "unreachable": "Unreachable: no design in the study's ranges will do. Widen them by revising the study.",
@@ -36,6 +34,9 @@ class CheckResult(Assessed, Record):
 
     def _with_cautions(self, rows: Iterable[Json]) -> list[dict[str, Any]]:
         return [{**row, "cautions": "; ".join(codes_of(self.cautions))} for row in rows]
+
+    def _choose(self, design: Json, *options: str | int) -> str:
+        return command("choose", self.study, "--design", design_text(design), *options)
 
     def _remarks_on_limits(self, rows: Iterable[Json]) -> list[str]:
         parts = ("constraints", "quantities")
@@ -82,7 +83,7 @@ class Verification(CheckResult):
         return [*view, *map(note, [origin, *self._values_tested(), *limits, *self._verdicts()])]
 
     def _values_tested(self) -> list[str]:
-        tested = [(row["design"], tested_lines(row["constraints"])) for row in self.designs]
+        tested = [(row["design"], assessed.tested_lines(row["constraints"])) for row in self.designs]
         remarks = [f"At {inputs_text(design)}, {line}" for design, lines in tested[:_FEW] for line in lines]
         if any(lines for _, lines in tested[_FEW:]):
             remarks.append("--format json lists the values that were tested at the other designs.")
@@ -103,7 +104,7 @@ class Verification(CheckResult):
                 f"The cap came before the rule was met at {counted(count, 'design')}. Raise --replicates."
             )
         if unproved := [row for row in self.designs if _is_unproved(row)]:
-            choose = command("choose", self.study, "--design", design_text(unproved[0]["design"]))
+            choose = self._choose(unproved[0]["design"])
             remarks.append(f"`{choose}` goes on testing that design until the matter is decided.")
         return remarks
 
@@ -124,7 +125,7 @@ class SensitivityResult(CheckResult):
         points = self.points
         assumed = {name: value for name, value in self.assumed.items() if value is not None}
         remarks = [*map(_break_text, self.breaks), *self._unbroken()]
-        remarks += dict.fromkeys(line for row in points for line in tested_lines(row["constraints"]))
+        remarks += dict.fromkeys(line for row in points for line in assessed.tested_lines(row["constraints"]))
         return [
             self._head(f"sensitivity at {inputs_text(self.design)}" if self.design else "sensitivity"),
             fact(f"assumed: {settings_text(assumed)}" if assumed else ""),
@@ -193,7 +194,7 @@ class Choice(CheckResult):
     def view(self, everything: bool = False) -> View:
         remarks = [
             self._confirmation() if self.status == "confirmed" else self._shortfall(),
-            *tested_lines(self.constraints),
+            *assessed.tested_lines(self.constraints),
             *assessed.remarks_in(self.quantities),
             f"{counted(self.replicates, 'fresh replicate')} of at most {self.most:,}, with no surrogate. "
             "The limits allow for every look at the data, and for every design tried in any call.",
@@ -225,16 +226,13 @@ class Choice(CheckResult):
         if self.status == "refuted":
             verdict = f"{design} misses {names}."
         elif self.settle_with:
-            again = self._again(self.design, "--replicates", self.settle_with)
+            again = self._choose(self.design, "--replicates", self.settle_with)
             verdict += f" `{again}` would probably settle it, and goes on from these replicates."
         else:
             verdict += " Its estimate has nothing to spare, so more replicates are unlikely to confirm it."
         if self.safer:
-            return f"{verdict} The nearest safer design is {inputs_text(self.safer)}: `{self._again(self.safer)}`."
+            return f"{verdict} The nearest safer design is {inputs_text(self.safer)}: `{self._choose(self.safer)}`."
         return f"{verdict} No safer design in the ranges seems provable. Widen the ranges, or allow more --replicates."
-
-    def _again(self, design: Json, *options: str | int) -> str:
-        return command("choose", self.study, "--design", design_text(design), *options)
 
 
 class _AssessedRows(Assessed, Records):
@@ -318,15 +316,13 @@ class SizeTable(_AssessedRows):
             hidden.add("threshold")
         if statuses == {"solved"}:
             hidden.add("status")
-        remarks = [self._evidence()]
-        if "solved" in statuses:
-            remarks = [f"{self.promise()} Limits in brackets are one-sided. {self._evidence()}"]
-        remarks += [text for status, text in _NO_DESIGN.items() if status in statuses]
+        claim = f"{self.promise()} Limits in brackets are one-sided. " if "solved" in statuses else ""
+        reasons = [text for status, text in _NO_DESIGN.items() if status in statuses]
         return [
             Heading(title, f"{self.study} (revision {self.revision})"),
             *alerts(self.cautions),
             *_designs_view(self, everything, hidden, "Sizes under other assumptions"),
-            *map(note, [*remarks, *self.notes]),
+            *map(note, [claim + self._evidence(), *reasons, *self.notes]),
             *assessed.message_notes(self.messages),
         ]
 

@@ -1,23 +1,23 @@
-"""What the commands that give no assessed result print: the list, the history, comparisons, `status` and `check`."""
+"""What the commands that give no assessed result print: lists, comparisons, `status`, `check`, and progress."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from textwrap import indent
-from typing import Any
 
 import tomli_w
 
 from simsize.command_lines import command
 from simsize.errors import inputs_text
-from simsize.evidence.ledger import SEARCH
+from simsize.evidence.ledger import SEARCH, Progress
 from simsize.question.values import as_stored
-from simsize.views import blocks
 from simsize.views.answer import AnswerWording, Result, assumed_lines
 from simsize.views.assessed import doubts_the_choice, estimates_table, message_notes, withdraws_promise
-from simsize.views.blocks import Heading, Listing, Table, View, alerts, fact, note
-from simsize.views.phrases import settings_text
-from simsize.views.text import cell_text, change_text, counted, duration_text, minute_text
+from simsize.views.blocks import Heading, Listing, Table, View, alerts, fact, note, terminal_width, wrapped
+from simsize.views.phrases import change_text, settings_text
+from simsize.views.text import Json, cell_text, counted, duration_text, minute_text, printable
 
-Json = Mapping[str, Any]
 _FEW = 5
 _DIFF_LINES = 200  # of one file
 _HEADINGS = {"revision": "Revision {revision}", "answer": "Answer {answer}"}
@@ -68,7 +68,7 @@ def timeline_view(entries: Sequence[Json]) -> View:
             said.append(f"Note: {entry['note']}")
         if entry["kind"] == "revision" and lines:
             lines.append("")
-        body = "\n".join(blocks.wrapped([line], blocks.terminal_width(), " " * 18) for line in said)
+        body = "\n".join(wrapped([line], terminal_width(), " " * 18) for line in said)
         lines.append(f"{minute_text(entry['created'])}  {body[18:]}")
     return [Listing("\n".join(lines))]
 
@@ -247,8 +247,8 @@ def check_text(report: Json) -> View:
     view += [*map(note, report["advice"]), note(forecast)]
     budgets = []
     for row in report["budgets"]:
-        time, margin = duration_text(row["seconds"]), f"{row['margin']:.1%}"
-        budgets.append({"budget": f"{row['budget']:,}", "time": time, "margin": margin})
+        duration, margin = duration_text(row["seconds"]), f"{row['margin']:.1%}"
+        budgets.append({"budget": f"{row['budget']:,}", "time": duration, "margin": margin})
     return [*view, Table.of(budgets, "Budgets"), note(_MARGIN)] if budgets else view
 
 
@@ -274,3 +274,72 @@ def _tested(report: Json) -> Iterator[str]:
         )
     elif files:
         yield f"Files: {watched}"
+
+
+# A run's progress: a bar on a terminal, and an occasional plain line in a log.
+
+Show = Callable[[Progress], None]
+_FIRST_LINE_SECONDS, _LONGEST_SILENCE = 2.0, 300.0
+_SETTLING_SECONDS = 60.0  # the first small tasks are mostly start-up, and foretell nothing
+
+
+class _Clock:
+    """Time left, from the pace since this command began."""
+
+    def __init__(self, name: str) -> None:
+        self._resume = command("resume", name)
+        self._first: tuple[float, int] | None = None
+
+    def words(self, progress: Progress) -> str:
+        if progress.paused or self._first is None or progress.done < self._first[1]:
+            self._first = time.monotonic(), progress.done
+        began, before = self._first
+        count = f"{progress.done:,} of {'at most ' if progress.capped else ''}{progress.total:,} replicates"
+        if progress.paused:
+            return f"{count}, paused until `{self._resume}`"
+        seconds, done = time.monotonic() - began, progress.done - before
+        settled = done > progress.total / 50 or (done > 0 and seconds > _SETTLING_SECONDS)
+        if progress.capped or not settled or progress.done >= progress.total:
+            return count
+        left = seconds * (progress.total - progress.done) / done
+        return f"{count}, about {duration_text(max(1.0, round(left)))} left"
+
+
+def progress_display(name: str, wanted: bool | None) -> AbstractContextManager[Show | None]:
+    """With `wanted` None, only a terminal or a notebook is shown anything."""
+    in_notebook = "ipykernel" in sys.modules
+    if wanted is not False and sys.stderr.isatty():
+        return _bar(printable(name))
+    return nullcontext(_lines(printable(name)) if wanted or (wanted is None and in_notebook) else None)
+
+
+@contextmanager
+def _bar(name: str) -> Iterator[Show]:
+    from rich import console, progress
+
+    columns = [progress.TextColumn("{task.description}", markup=False), progress.BarColumn(24)]
+    columns.append(progress.TextColumn("{task.fields[words]}", markup=False))
+    screen, clock = console.Console(stderr=True), _Clock(name)
+    with progress.Progress(*columns, console=screen, transient=True, refresh_per_second=4) as bar:
+        task = bar.add_task(name, total=None, words="starting")
+
+        def show(now: Progress) -> None:
+            words = clock.words(now) + (", planning" if now.planning else "")
+            bar.update(task, completed=now.done, total=now.total, words=words)
+
+        yield show
+
+
+def _lines(name: str) -> Show:
+    clock, silence, paused = _Clock(name), _FIRST_LINE_SECONDS, False
+    due = time.monotonic() + silence
+
+    def show(now: Progress) -> None:
+        nonlocal due, silence, paused
+        words = clock.words(now)
+        if time.monotonic() >= due or now.paused != paused:
+            silence, paused = min(2 * silence, _LONGEST_SILENCE), now.paused
+            due = time.monotonic() + silence
+            print(f"{name}: {words}", file=sys.stderr, flush=True)
+
+    return show

@@ -1,5 +1,6 @@
 """Names, numbers and requirements as a reader who is no statistician would write them."""
 
+import json
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -7,10 +8,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from simsize.question.definition import Constraint, Measure, Question
+from simsize.question.differences import between
 from simsize.question.kinds import METHODS
 from simsize.question.values import for_json, is_tied, is_varying
 from simsize.records import Estimate
-from simsize.views.text import cell_text, decimals_for, one_line
+from simsize.views.text import Json, cell_text, decimals_for, one_line
 
 _OPERATORS = {">=": "at least", ">": "above", "<=": "at most", "<": "below", "==": "equal to", "!=": "not"}
 _SIGNS = {"*": " × ", "**": "^", "<=": "≤", ">=": "≥"}
@@ -59,8 +61,26 @@ def exact(value: Any) -> str:
     return f"{value:.8g}" if isinstance(value, float) else cell_text(value)
 
 
-def settings_text(values: Mapping[str, Any]) -> str:
+def settings_text(values: Json) -> str:
     return ", ".join(f"{name} = {exact(value)}" for name, value in values.items())
+
+
+def change_text(change: Json) -> str:
+    before, after = (_short(change[side]) for side in ("before", "after"))
+    if change["before"] is None:
+        return f"{change['key']} = {after} (added)"
+    if change["after"] is None:
+        return f"{change['key']} = {before} (dropped)"
+    return f"{change['key']}: {before} -> {after}"
+
+
+def changes_in_words(before: Json, after: Json) -> list[str]:
+    return [change_text(change) for change in between(before, after)]
+
+
+def _short(value: Any) -> str:
+    text = json.dumps(value, ensure_ascii=False)
+    return text if len(text) <= 200 else text[:197] + "..."
 
 
 def joined(*sentences: str) -> str:
@@ -104,11 +124,11 @@ class Wording:
         """What can follow "the", as in `power` or `number of clusters`."""
         return f"number of {self.label(name)}" if _COUNTABLE.match(self.label(name)) else self.label(name)
 
-    def design(self, values: Mapping[str, Any]) -> str:
+    def design(self, values: Json) -> str:
         """A design or some assumptions, as in `181 patients in each arm, ratio = 2 and drift from 0 to 1`."""
         return listing(self._setting(name, for_json(value)) for name, value in values.items())
 
-    def briefly(self, values: Mapping[str, Any]) -> str:
+    def briefly(self, values: Json) -> str:
         """A design for a heading. The tables and the protocol's text have every digit."""
         return self.design({k: float(f"{v:.5g}") if isinstance(v, float) else v for k, v in values.items()})
 
@@ -168,9 +188,8 @@ class Wording:
         (value, limits), error = self.parts(name, estimate), self.error(name, estimate)
         parts = [error and f"Monte Carlo standard error {error}", kind and f"{kind} {limits}"]
         remarks = "; ".join(filter(None, parts))
-        return (
-            f"{self.noun(name)}{self.at_its_worst(estimate)} is {value}{f' ({remarks})' if remarks else ''}"
-        )
+        text = f"{self.noun(name)}{self.at_its_worst(estimate)} is {value}"
+        return f"{text} ({remarks})" if remarks else text
 
     def bound(self, constraint: Constraint) -> str:
         """As in `at least 90%`."""

@@ -13,9 +13,8 @@ from simsize.question.definition import Design, Measure
 from simsize.question.grid import used_scenarios
 from simsize.question.statistics import statistic_of
 from simsize.question.values import is_varying
-from simsize.views import assessed
 from simsize.views.answer import choice_story, signature, unfinished_text
-from simsize.views.assessed import doubts_the_choice, promise, tested_lines, withdraws_promise
+from simsize.views.assessed import doubts_the_choice, inputs_of, promise, tested_lines, withdraws_promise
 from simsize.views.blocks import Alert, Block, Heading, Paragraph, Picture, View, alerts, as_text, fact
 from simsize.views.phrases import interval_kind, joined, listing, percent
 from simsize.views.report import Check, ReportData, ShownDesign, Solution
@@ -24,6 +23,7 @@ from simsize.views.text import counted, one_line, share_text
 
 SIMULATED = "The sample size was determined by simulation."
 PROVISIONAL = "The simulations had not ended, so these figures are provisional."
+_ON_ESTIMATES = "The best design is chosen on estimates, so one that is nearly as good may truly be better."
 _FAILURES = {
     "count-against": "were counted against the design",
     "drop": "were left out",
@@ -214,9 +214,7 @@ class Account:
     def _promise(self) -> str:
         """What the confidence means for an answer with designs."""
         if not self.bounds:
-            return (
-                "The best design is chosen on estimates, so one that is nearly as good may truly be better."
-            )
+            return _ON_ESTIMATES
         guarantee, count = self.answer.guarantee, len(self.answer.designs)
         text = promise(guarantee, self.question.confidence, self.codes, count, "requirement")
         if guarantee != "set" or withdraws_promise(self.codes):
@@ -298,9 +296,7 @@ class Protocol(Account):
     def warnings(self) -> list[Alert]:
         """What must not be missed by someone who reads only the top."""
         result, shown = self.data.result, alerts(map(vars, self.answer.cautions))
-        if not result.final:
-            shown.insert(0, Alert("provisional", (unfinished_text(result),)))
-        return shown
+        return shown if result.final else [Alert("provisional", (unfinished_text(result),)), *shown]
 
     def first_screen(self) -> View:
         """The answer, how sure it is, and what it assumes."""
@@ -382,7 +378,7 @@ class Protocol(Account):
         solved = self.answer.status == "solved"
         used = counted(self.answer.details.get("replicates_used", 0), "simulated trial")
         if cells := self.data.cells:
-            varied = listing(map(self.words.label, assessed.inputs_of(cells)[0]))
+            varied = listing(map(self.words.label, inputs_of(cells)[0]))
             names = listing(self.words.label(quantity.name) for quantity in self.question.quantities)
             title = f"Operating characteristics in {counted(len(cells), 'cell')}"
             text = f"The table gives {names}{f', by {varied}' if varied else ''}."

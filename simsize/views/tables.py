@@ -1,6 +1,6 @@
 """The tables of the report and of the protocol's section, in the user's labels."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,9 +13,8 @@ from simsize.views.blocks import Paragraph, Table, View, alerts, fact, note
 from simsize.views.checked import SizeTable, some_of_each
 from simsize.views.phrases import exact, joined, listing, number, percent
 from simsize.views.report import Check, ReportData, ShownDesign
-from simsize.views.text import break_value, cell_text, counted, one_line, share_text
+from simsize.views.text import Json, break_value, cell_text, counted, one_line, share_text
 
-Json = Mapping[str, Any]
 Row = list[tuple[str, str]]  # pairs of a heading and a text, since a user's name may repeat one of ours
 MOST_CELLS = 1000
 _VERDICTS = (

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+Json = Mapping[str, Any]
 Path = tuple[str, ...]
 # In a flat table these only group other columns, and these are a quantity's own value.
 _GROUPS = ("design", "objectives", "constraints", "intervals", "outcomes", "quantities", "assumptions")
@@ -41,7 +42,7 @@ def cell_text(value: Any) -> str:
     return str(value)
 
 
-def decimals_for(interval: Mapping[str, Any]) -> int:
+def decimals_for(interval: Json) -> int:
     """As many as an interval's width calls for, and at least three for a probability."""
     low, high = interval["low"], interval["high"]
     if low is None or high is None or not high > low:
@@ -49,7 +50,7 @@ def decimals_for(interval: Mapping[str, Any]) -> int:
     return max(1 - math.floor(math.log10(2 * (high - low))), 3 if max(abs(low), abs(high)) <= 1 else 0)
 
 
-def interval_text(interval: Mapping[str, Any], decimals: int | None = None) -> str:
+def interval_text(interval: Json, decimals: int | None = None) -> str:
     """As in `0.911 (0.903 to 0.918)`."""
     estimate, low, high = interval["estimate"], interval["low"], interval["high"]
     if estimate is None or low is None or high is None:
@@ -92,26 +93,6 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def change_text(change: Mapping[str, Any]) -> str:
-    before, after = (_short(change[side]) for side in ("before", "after"))
-    if change["before"] is None:
-        return f"{change['key']} = {after} (added)"
-    if change["after"] is None:
-        return f"{change['key']} = {before} (dropped)"
-    return f"{change['key']}: {before} -> {after}"
-
-
-def changes_in_words(before: Mapping[str, Any], after: Mapping[str, Any]) -> list[str]:
-    from simsize.question.differences import between  # brings numpy, which `--help` does without
-
-    return [change_text(change) for change in between(before, after)]
-
-
-def _short(value: Any) -> str:
-    text = json.dumps(value, ensure_ascii=False)
-    return text if len(text) <= 200 else text[:197] + "..."
-
-
 def _leaves(value: Any, path: Path) -> Iterator[tuple[Path, Any]]:
     if isinstance(value, Mapping):
         for key, item in value.items():
@@ -126,7 +107,7 @@ def _short_name(path: Path) -> str:
     return "_".join(path[:-1] if len(path) > 1 and path[-1] in _CENTRES else path)
 
 
-def flatten(rows: Iterable[Mapping[str, Any]]) -> list[dict[str, Any]]:
+def flatten(rows: Iterable[Json]) -> list[dict[str, Any]]:
     """Columns that would share a name are merged if they agree, and otherwise get their full names."""
     leaves = [dict(_leaves(row, ())) for row in rows]
     paths = dict.fromkeys(path for row in leaves for path in row)
@@ -152,7 +133,7 @@ def _csv_cell(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
 
-def csv_text(records: Iterable[Mapping[str, Any]], columns: Iterable[str] = ()) -> str:
+def csv_text(records: Iterable[Json], columns: Iterable[str] = ()) -> str:
     """Nested records as CSV. Without any, it has only the header `columns`."""
     rows = flatten(records)
     header = list(rows[0] if rows else columns)

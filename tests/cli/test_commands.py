@@ -213,7 +213,7 @@ def test_a_terminal_gets_a_bar(spawn, tmp_path):
 
 
 def test_a_log_gets_plain_lines(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("simsize.views.progress._FIRST_LINE_SECONDS", 0)
+    monkeypatch.setattr("simsize.views.listings._FIRST_LINE_SECONDS", 0)
     small_study.write(tmp_path)
     log = cli("run", "study.toml", "--budget", 150, "--workers", 1).err
     assert "of 150 replicates" in log

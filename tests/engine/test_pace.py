@@ -4,7 +4,7 @@ import pytest
 
 from simsize.engine.lease import Pace
 from simsize.evidence.ledger import Progress
-from simsize.views.progress import progress_display
+from simsize.views.listings import progress_display
 
 
 @pytest.mark.parametrize("start", [5, 15, 28])

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from matplotlib import patheffects, ticker
@@ -20,9 +19,8 @@ from simsize.views.figures import chart
 from simsize.views.figures.chart import BLUE, GREEN, GREY, INK, ORANGE, Chart, Dot, name_axes, plain
 from simsize.views.phrases import exact, interval_kind, listing, percent
 from simsize.views.report import THIN_REPLICATES, AssumptionCurve, MeasureSurface, ReportData, Sensitivity
-from simsize.views.text import break_value
+from simsize.views.text import Json, break_value
 
-Json = Mapping[str, Any]
 _RUG_HEIGHT = 0.14  # of the panel
 _THIN_RATIO = 3.0  # a mean whose error is so many times its curve's smallest has little evidence
 
