@@ -16,8 +16,7 @@ from scipy import stats
 from benchmarks.quality import PROBLEMS
 from simsize.evidence.batches import Job
 from simsize.evidence.pooling import outcomes_of
-from simsize.methods.choosing import Attempt, Procedure
-from simsize.methods.choosing.safer import nearest_safer
+from simsize.methods.choosing import Attempt, Procedure, nearest_safer
 from simsize.methods.choosing.testing import Test, claims_of
 from simsize.methods.rows import Case
 from simsize.question.definition import Design, Question, Term

@@ -17,7 +17,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from simsize.evidence.history import Sample
-from simsize.methods.ego import model
+from simsize.methods import ego
 from simsize.stats.pareto import hypervolume
 from tests.support.problems import STANDARD, cluster_power
 
@@ -69,7 +69,7 @@ def measure(case: Case, seeds: int) -> np.ndarray:
     normal = case.published and case.method == "fixed"
     problem = replace(CLUSTER, draws={"reject": _normal_draws}) if normal else CLUSTER
     told = case.published and case.method == "ego"
-    with mock.patch.object(model, "variances", _exact_variances) if told else nullcontext():
+    with mock.patch.object(ego, "variances", _exact_variances) if told else nullcontext():
         for seed in range(1, seeds + 1):
             found = problem.study(seed).run(question, case.budget).answer.designs
             volume = hypervolume([list(c.objectives.values()) for c in found], CLUSTER.reference)

@@ -152,9 +152,8 @@ def population(
     weights = np.ones(len(matrix))
     if treatment is not None:
         default = None if own else TREATMENT_COEFFICIENTS
-        weights = special.expit(
-            treatment[0] + _predictor(matrix, treatment[1], default, "treatment_coefficients")
-        )
+        log_odds = treatment[0] + _predictor(matrix, treatment[1], default, "treatment_coefficients")
+        weights = special.expit(log_odds)
     if table and len(matrix) >= 2 * count:
         return Population(_thinned(predictor, weights, count, rng), np.full(count, 1 / count))
     return Population(predictor, weights / weights.sum(), whole=table)

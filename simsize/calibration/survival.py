@@ -66,9 +66,8 @@ def hazard_ratio(
     def summaries(part: Population) -> Floats:
         alive, dying = np.stack([_curves(part, grid + shift) for shift in (0, log_hazard_ratio)], axis=1)
         events = shares * dying * widths
-        return np.array(
-            [_cox_limit(shares * alive, events, log_hazard_ratio), events.sum(), dying[0] @ widths]
-        )
+        log_ratio = _cox_limit(shares * alive, events, log_hazard_ratio)
+        return np.array([log_ratio, events.sum(), dying[0] @ widths])
 
     marginal, observed, control = map(float, people.unbiased(summaries))
     return {"hazard_ratio": math.exp(marginal), "censored_fraction": 1 - observed, "control_events": control}

@@ -10,24 +10,14 @@ from threadpoolctl import threadpool_limits
 
 from simsize.answers import checks
 from simsize.answers.solving import stored_result
-from simsize.checks.cases import (
-    badness,
-    described_cases,
-    described_entries,
-    design_cases,
-    recorded,
-    tally_of,
-    values_to_test,
-    worst_entry,
-)
-from simsize.checks.sampler import Finding, Sampler, sampling
+from simsize.checks import fresh
+from simsize.checks.fresh import Finding, Sampler
 from simsize.command_lines import design_text, quoted
 from simsize.errors import InputError, inputs_text
 from simsize.evidence.history import History
 from simsize.evidence.ledger import Order
 from simsize.files.origins import current_author
-from simsize.methods.choosing import VERDICTS, Attempt, Procedure, Proposal, scenario_count
-from simsize.methods.choosing.safer import nearest_safer
+from simsize.methods.choosing import VERDICTS, Attempt, Procedure, Proposal, nearest_safer, scenario_count
 from simsize.methods.choosing.testing import Outcome, Test, claims_of
 from simsize.methods.measure_limits import estimate_of, quantile_values
 from simsize.methods.rows import Case, DesignRows
@@ -128,12 +118,10 @@ def _with_opened(study: StoredStudy, snapshot: StudySnapshot, design: Design, te
     They are all tested again. Otherwise a later call could drop the one that stood in the design's way, and each
     new set of values would be another chance to pass by luck.
     """
-    opened = [
-        e.settings for e in study.database.read(_opened, snapshot) if digest(e.point.design) == digest(design)
-    ]
+    opened = [e for e in study.database.read(_opened, snapshot) if digest(e.point.design) == digest(design)]
     settings = {name: list(chosen) for name, chosen in tested.items()}
     for name, chosen in settings.items():
-        for setting in (entry[name] for entry in opened if name in entry):
+        for setting in (entry.settings[name] for entry in opened if name in entry.settings):
             if all(p.allows(setting[p.name]) for p in snapshot.question.scenario(name).varying):
                 chosen.append(setting)
     return settings
@@ -188,7 +176,7 @@ def choose(study: StoredStudy, request: ChoiceRequest, worker_options: WorkerOpt
     snapshot = study.snapshot()
     question = snapshot.question
     _require_provable(study, question)
-    design, values = _design(study, question, request.design), values_to_test(study, snapshot)
+    design, values = _design(study, question, request.design), fresh.values_to_test(study, snapshot)
     known: dict[str, list[Case]] = {}
 
     def claims(design: Design) -> list[Case]:
@@ -207,7 +195,7 @@ def choose(study: StoredStudy, request: ChoiceRequest, worker_options: WorkerOpt
 
     only = request.only or (request.design is not None and not request.or_safer)
     total = 2 * most if request.or_safer else most
-    with sampling(study, snapshot, "choose", worker_options, total) as sampler:
+    with fresh.sampling(study, snapshot, "choose", worker_options, total) as sampler:
         replicates = StoredReplicates(sampler)
         procedure = Procedure(claims, replicates, search.is_binary, safer)
         if only or request.or_safer:
@@ -234,7 +222,7 @@ def choose(study: StoredStudy, request: ChoiceRequest, worker_options: WorkerOpt
         | {"settle_with": attempts[-1].replicates_to_settle(), "safer": proposal and proposal.design}
         | {"author": current_author(), "note": request.note}
     )
-    return recorded(study, snapshot, CHOOSE, fields)
+    return sampler.record(fields)
 
 
 def _require_provable(study: StoredStudy, question: Question) -> None:
@@ -272,19 +260,20 @@ def _objectives(sampler: Sampler, attempt: Attempt, tested: Tested, reached: int
     asked = replace(sampler.snapshot.question, constraints=())
     if not asked.measures:
         return {}
-    counts = dict.fromkeys(design_cases(asked, attempt.design, tested), attempt.count)
+    counts = dict.fromkeys(fresh.design_cases(asked, attempt.design, tested), attempt.count)
     findings = sampler.findings(counts, reached).values()
-    return {m.name: worst_entry(asked, m, findings) | {"replicates": attempt.count} for m in asked.measures}
+    used = {"replicates": attempt.count}
+    return {measure.name: fresh.worst_entry(asked, measure, findings) | used for measure in asked.measures}
 
 
 def _described(sampler: Sampler, attempt: Attempt, tested: Tested, left: int, total: int) -> dict[str, Any]:
     """The quantities of [describe], from what is `left` of the allowance, and no fewer replicates than the test had."""
-    cases = described_cases(sampler.snapshot.question, attempt.design, tested)
+    cases = fresh.described_cases(sampler.snapshot.question, attempt.design, tested)
     if not cases:
         return {}
     scenarios = {digest(scenario.values) for case in cases for scenario in case.question.scenarios}
     count = max(attempt.count, min(_MOST_DESCRIBED, left // len(scenarios)))
-    return described_entries(sampler.findings(dict.fromkeys(cases, count), total).values())
+    return fresh.described_entries(sampler.findings(dict.fromkeys(cases, count), total).values())
 
 
 def _estimate(asked: Constraint, test: Test, outcome: Outcome, rows: DesignRows) -> Estimate:
@@ -305,7 +294,7 @@ def _row(question: Question, attempt: Attempt, findings: Mapping[Case, Finding],
         estimates = [_estimate(constraint, attempt.test, o, findings[o.claim].rows) for o in outcomes]
         worst, limits = max(
             zip(outcomes, estimates, strict=True),
-            key=lambda pair: (-VERDICTS.index(pair[0].verdict), badness(constraint, pair[1].estimate)),
+            key=lambda pair: (-VERDICTS.index(pair[0].verdict), fresh.badness(constraint, pair[1].estimate)),
         )
         if constraint.sign > 0:
             limits = replace(limits, low=min(estimate.low for estimate in estimates))
@@ -321,7 +310,7 @@ def _row(question: Question, attempt: Attempt, findings: Mapping[Case, Finding],
         "objectives": arguments.costs_of(question, attempt.design),
         "verdict": attempt.verdict,
         "replicates": attempt.replicates,
-        **tally_of(findings[outcome.claim] for outcome in attempt.outcomes),
+        **fresh.tally_of(findings[outcome.claim] for outcome in attempt.outcomes),
         "error": attempt.test.error,
         "constraints": constraints,
         "quantities": {},

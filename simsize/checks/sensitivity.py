@@ -10,8 +10,7 @@ from scipy import special
 
 from simsize import limits
 from simsize.answers.solving import stored_result
-from simsize.checks.cases import design_cases, recorded, row_of, values_to_test
-from simsize.checks.sampler import sampling
+from simsize.checks.fresh import design_cases, row_of, sampling, values_to_test
 from simsize.errors import InputError, suggest
 from simsize.question import arguments
 from simsize.question.definition import Constraint, Design, Question
@@ -68,7 +67,7 @@ def sensitivity(
         "breaks": list(_breaks(question, bounds, variations, list(zip(grid, rows, strict=True)))),
         "thresholds": {name: [c.threshold for c in bounds if c.name == name] for name in thresholds or ()},
     }
-    return recorded(study, snapshot, "sensitivity", fields)
+    return sampler.record(fields)
 
 
 def _held(study: StoredStudy, question: Question, given: Row | None, vary: Row) -> Design:

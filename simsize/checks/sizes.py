@@ -17,7 +17,7 @@ import sqlalchemy as sa
 from threadpoolctl import threadpool_limits
 
 from simsize.answers.assessor import Assessor
-from simsize.checks.sampler import gather, sampling
+from simsize.checks.fresh import gather, sampling
 from simsize.errors import InputError
 from simsize.evidence.history import History
 from simsize.evidence.ledger import Order

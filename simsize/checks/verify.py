@@ -6,19 +6,10 @@ from itertools import chain
 from typing import Any
 
 from simsize.answers.solving import stored_result
-from simsize.checks.cases import (
-    described_cases,
-    described_entries,
-    design_cases,
-    entry_of,
-    quantity_cases,
-    recorded,
-    row_of,
-    values_to_test,
-)
-from simsize.checks.sampler import Finding, Sampler, sampling
+from simsize.checks import fresh
+from simsize.checks.fresh import Finding, Sampler
 from simsize.errors import InputError, inputs_text
-from simsize.methods.estimate.rules import decide_on_reported, rule_of
+from simsize.methods.estimate.cell import decide_on_reported, rule_of
 from simsize.methods.rows import Case
 from simsize.question import arguments
 from simsize.question.definition import Question, Scenario
@@ -54,22 +45,22 @@ def verify(
         require_support(asked, replicates or (CAP if rule else REPLICATES), "--replicates")
     parts = _parts(study, snapshot, given, also)
     cases = [case for part in parts for case in chain(*part)]
-    with sampling(study, snapshot, "verify", worker_options) as sampler:
+    with fresh.sampling(study, snapshot, "verify", worker_options) as sampler:
         if rule:
             findings, unmet = _until_met(sampler, cases, rule, replicates or CAP)
         else:
             findings = sampler.findings(dict.fromkeys(cases, replicates or REPLICATES))
     rows, cells = [], []
     for judged, described, others in parts:
-        row = row_of(question, [findings[case] for case in judged])
-        row["quantities"] |= described_entries(findings[case] for case in described)
+        row = fresh.row_of(question, [findings[case] for case in judged])
+        row["quantities"] |= fresh.described_entries(findings[case] for case in described)
         if is_table(question):
             row["assumptions"] = judged[0].at
         if rule:
             row["rule_met"] = unmet.isdisjoint(judged + described + others)
         rows.append(row)
         cells += _cells([findings[case] for case in judged + described + others])
-    return recorded(study, snapshot, "verify", {"rule": settings or None, "designs": rows, "cells": cells})
+    return sampler.record({"rule": settings or None, "designs": rows, "cells": cells})
 
 
 def _parts(
@@ -82,13 +73,12 @@ def _parts(
     designs = arguments.designs_of(question, stored_result(study).designs if given is None else given)
     if not designs:
         raise InputError(f"{study.name} reports no design to verify. Name one with --design.")
-    values, parts = values_to_test(study, snapshot), []
+    values, parts = fresh.values_to_test(study, snapshot), []
     for design in {digest(design): design for design in designs}.values():
         tested = values(design)
-        further = quantity_cases(also, design, tested) if also else []
-        parts.append(
-            (design_cases(question, design, tested), described_cases(question, design, tested), further)
-        )
+        judged = fresh.design_cases(question, design, tested)
+        further = fresh.quantity_cases(also, design, tested) if also else []
+        parts.append((judged, fresh.described_cases(question, design, tested), further))
     return parts
 
 
@@ -158,7 +148,7 @@ def _until_met(
 
 def _cells(findings: Sequence[Finding]) -> list[dict[str, Any]]:
     """One design's operating characteristics. A quantity that does not depend on an assumption is repeated along it."""
-    entries = [{m.name: entry_of(finding, m) for m in finding.case.question.measures} for finding in findings]
+    entries = [{m.name: fresh.entry_of(f, m) for m in f.case.question.measures} for f in findings]
     settings = list({digest(finding.case.at): finding.case.at for finding in findings}.values())
     cells = []
     for setting in settings:

@@ -19,7 +19,7 @@ from simsize.engine.lease import Lease, Pace, UsageLog
 from simsize.engine.sandbox import Run
 from simsize.engine.slots import Assignment, JobDroppedError, Slots
 from simsize.errors import HostError, InputError, SimsizeError, SimulatorError
-from simsize.evidence.batches import Job
+from simsize.evidence.batches import DiscardedError, Job
 from simsize.evidence.ledger import SEARCH, Progress, Purpose, Task
 from simsize.evidence.pooling import failures_in
 from simsize.files.origins import Commit
@@ -364,7 +364,7 @@ class Worker:
         self._monitor.repeat_some(Findings(database, snapshot), backlog.slots, final=left <= 0)
         try:
             plan = planner.plan(database, snapshot, most, None, ahead)
-        except (KeyError, IndexError, ValueError):
+        except (DiscardedError, KeyError, IndexError, ValueError):
             if database.read(studies.state, study_id).epoch == state.epoch:
                 raise
             return True  # a discard took evaluations away while they were being read

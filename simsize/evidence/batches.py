@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from simsize.errors import inputs_text
+from simsize.errors import RunError, inputs_text
 from simsize.files.kept_text import description
 from simsize.question.definition import Design
 from simsize.question.expressions import Floats
@@ -204,6 +204,13 @@ class Batch:
         return failed
 
 
+class DiscardedError(RunError):
+    """Replicates that had been counted were gone when they were read."""
+
+    def __str__(self) -> str:
+        return "Replicates were discarded while this command was reading them. Run it again."
+
+
 def recut(batches: Iterable[Batch], count: int, size: int) -> Iterator[Batch]:
     """The values of the first `count` replicates, `size` at a time, in at least one batch."""
     following, rest = iter(batches), Batch(0, 0)
@@ -214,7 +221,7 @@ def recut(batches: Iterable[Batch], count: int, size: int) -> Iterator[Batch]:
                 parts.append(rest)
             wanted -= rest.count
             if (batch := next(following, None)) is None:
-                raise IndexError("Replicates were discarded while they were being read.")
+                raise DiscardedError
             rest = batch
         yield Batch.join([*parts, rest.first(wanted)])
         rest = Batch(0, rest.count - wanted, {name: column[wanted:] for name, column in rest.values.items()})

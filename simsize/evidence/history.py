@@ -191,13 +191,8 @@ class History:
         """
         question, trial, setting = self.question, self.trial(trial), dict(assumptions or {})
         key = term.scenario, term.outcome, tuple(trial.items()), tuple(setting.items())
-        points = [
-            point
-            for point in self.points_of(term.scenario)
-            if self.trial(point.design) == trial
-            and point.assumptions == setting
-            and self._rescorable(point, term)
-        ]
+        of_trial = (point for point in self.points_of(term.scenario) if self.trial(point.design) == trial)
+        points = [p for p in of_trial if p.assumptions == setting and self._rescorable(p, term)]
         inputs = {**trial, **question.scenario(term.scenario).at(setting)}
         binary = self.is_binary(term.outcome)
         if key not in self._rows:
@@ -274,9 +269,8 @@ class History:
         return users == {Objective} and not self._counts_against(term)
 
     def _counts_against(self, term: Term) -> bool:
-        return (
-            bool(term.wants) and self.is_binary(term.outcome) and self.question.on_failure == "count-against"
-        )
+        has_cautious_value = bool(term.wants) and self.is_binary(term.outcome)
+        return has_cautious_value and self.question.on_failure == "count-against"
 
     def scored(self, term: Term, column: Floats, design: Design, point: Point | None = None) -> Floats:
         """A term's values under that policy. NaN remains where it is `drop`, and where the term leaves one out.

@@ -91,9 +91,7 @@ class PointSummary:
     messages: tuple[Message, ...]
 
     @classmethod
-    def of(
-        cls, batches: Sequence[Batch], outcomes: Mapping[str, Floats], needed: Iterable[str]
-    ) -> "PointSummary":
+    def of(cls, batches: Sequence[Batch], outcomes: Mapping[str, Floats], needed: Iterable[str]) -> Self:
         """Summarise batches. `outcomes` are those of the joined batches."""
         failed, messages = _failures(batches, outcomes, needed)
         summaries = {name: Summary.of(column) for name, column in outcomes.items()}

@@ -236,6 +236,12 @@ def behind_answer(connection: sa.Connection, study_id: int, number: int) -> int:
     return sum(count for (_, purpose), count in aside.items() if purpose in (None, *SEARCH))
 
 
+def latest(connection: sa.Connection, study_id: int, purpose: str) -> int:
+    """The number of the last discard that holds replicates of this purpose, or 0."""
+    query = sa.select(sa.func.max(discarded.c.discard)).filter_by(study_id=study_id, purpose=purpose)
+    return connection.scalar(query) or 0
+
+
 def behind_analysis(
     connection: sa.Connection, study_id: int, number: int, design: Design | None = None
 ) -> int:

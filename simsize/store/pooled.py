@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import sqlalchemy as sa
 
-from simsize.evidence.batches import Batch
+from simsize.evidence.batches import Batch, DiscardedError
 from simsize.evidence.history import OnDemand, Point
 from simsize.evidence.ledger import EvidenceCounts, Message
 from simsize.evidence.pooling import PointSummary, Summary, distinct, outcomes_of
@@ -155,7 +155,9 @@ def gather(
         pooler, (count, batches) = poolers[point.values_key], counts[point.number]
         key, pool = saved.get(point.number, ("", None))
         if pool is None or (key, pool.replicates) != (pooler.key, count):
-            pieces = (pooler.pool(point, piece) for piece in reader.pieces(point.number, count))
+            pieces = [pooler.pool(point, piece) for piece in reader.pieces(point.number, count) if piece]
+            if not pieces:
+                raise DiscardedError
             pool = reduce(PointSummary.merge, pieces)
             stale[point.number] = pooler.key, pool
         read = partial(reader.unbroken, point.number, pool.replicates)

@@ -9,9 +9,10 @@ import pytest
 import sqlalchemy as sa
 
 import simsize
-from simsize.errors import InputError
+from simsize.checks import fresh, verify
+from simsize.errors import InputError, RunError
 from simsize.evidence.batches import Batch, Problem
-from simsize.store import discards, evaluations, models, queue
+from simsize.store import discards, evaluations, models, pooled, queue
 from simsize.store.database import Database
 from simsize.store.discards import Selector
 from simsize.store.evaluations import Evaluation
@@ -86,6 +87,31 @@ def test_a_check_on_discarded_replicates_no_longer_counts_and_is_simulated_again
         assert finished.status().state == "finished" and "set-aside" not in codes(finished.results())
         assert finished.verify(replicates=200, workers=1).designs == first.designs
         assert database.read(discards.behind_analysis, 1, check + 1) == 0
+
+
+@pytest.mark.parametrize("moment", ["counted", "measured", "read"])
+def test_a_check_that_a_discard_overtakes_is_not_stored_and_can_be_run_again(finished, monkeypatch, moment):
+    """The discard comes once the check's replicates have been counted, measured in pieces, or all read."""
+    owner, name = {
+        "counted": (pooled, "ReplicateReader"),
+        "measured": (fresh, "_warning_rates"),
+        "read": (verify, "_cells"),
+    }[moment]
+    began, original, pending = datetime.now(UTC), getattr(owner, name), [True]
+    first = finished.verify(replicates=200, workers=1)
+
+    def discarding(*arguments):
+        if pending and pending.pop():
+            finished.discard(since=began)
+        return original(*arguments)
+
+    monkeypatch.setattr("simsize.methods.rows.PIECE", 50)
+    monkeypatch.setattr(owner, name, discarding)
+    with pytest.raises(RunError, match="discarded while this command was reading them"):
+        finished.verify(first.designs, replicates=200, workers=1)
+    assert rows("simsize.db", "SELECT count(*) FROM simsize_analysis WHERE kind = 'verify'") == [(1,)]
+    monkeypatch.setattr("simsize.methods.rows.PIECE", 100_000)
+    assert finished.verify(replicates=200, workers=1).designs == first.designs
 
 
 def test_an_imported_file_is_set_aside_and_counts_once_after_a_new_import_and_an_undo(finished, tmp_path):

@@ -8,10 +8,9 @@ import pytest
 from scipy import stats
 
 from benchmarks.choose import ArrayReplicates
-from simsize.methods.choosing import Procedure, next_look
-from simsize.methods.choosing.safer import nearest_safer
+from simsize.methods.choosing import Procedure, nearest_safer, next_look
 from simsize.methods.choosing.testing import Test as DesignTest
-from simsize.methods.choosing.testing import claims_of, error_share
+from simsize.methods.choosing.testing import claims_of
 from simsize.records import Request
 from tests.support.problems import STANDARD, cluster_power, one_size
 
@@ -29,7 +28,7 @@ def attempts_from(problem, design, most, searched=(), seed=1):
 
 
 def test_the_shares_of_all_designs_never_add_up_to_the_whole_error():
-    assert 0.0499 < sum(error_share(rank, 0.95) for rank in range(1, 5000)) < 0.05
+    assert 0.0499 < sum(DesignTest(rank, 0.95, None).error for rank in range(1, 5000)) < 0.05
 
 
 def test_looks_are_round_numbers_that_include_the_usual_limits():

@@ -10,7 +10,7 @@ from benchmarks import published_ego
 from simsize import methods
 from simsize.errors import InputError
 from simsize.methods import ego
-from simsize.methods.ego.model import next_quantile, sobol_points
+from simsize.methods.ego import next_quantile, sobol_points
 from simsize.methods.space import Space
 from simsize.question.values import as_stored
 from simsize.records import Allowance, Fit, Request

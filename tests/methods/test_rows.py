@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from simsize.evidence.batches import Batch, recut
+from simsize.evidence.batches import Batch, DiscardedError, recut
 from simsize.evidence.history import History
 from simsize.methods import estimate, rows
 from simsize.question.statistics import LEFT_OUT, Summary
@@ -106,5 +106,5 @@ def test_a_long_cell_holds_no_more_than_two_of_its_columns_at_once(monkeypatch):
 
 
 def test_replicates_that_vanish_while_they_are_read_are_not_taken_for_fewer():
-    with pytest.raises(IndexError, match="discarded"):
+    with pytest.raises(DiscardedError, match="discarded"):
         list(recut([Batch(0, 5, {"x": np.arange(5.0)})], 8, 4))

@@ -36,11 +36,6 @@ def claims_of(question: Question, design: Design, tested: Tested | None = None) 
     return cases_at(question, as_shares(question).simulated_constraints, design, tested or {})
 
 
-def error_share(rank: int, confidence: float) -> float:
-    """The chance of a wrong confirmation that is allowed to the `rank`-th design tested, from 1."""
-    return (1 - confidence) / (rank * (rank + 1))
-
-
 @dataclass(frozen=True)
 class Test:
     """The `rank`-th test that was begun. Without a `horizon`, all its error goes to the limits for every count."""
@@ -51,7 +46,8 @@ class Test:
 
     @property
     def error(self) -> float:
-        return error_share(self.rank, self.confidence)
+        """The chance of a wrong confirmation that is allowed to it. Ranks start at 1."""
+        return (1 - self.confidence) / (self.rank * (self.rank + 1))
 
     def tail(self, count: int) -> float:
         """The chance that a limit at this count misses; or, away from the horizon, that any such limit ever does."""

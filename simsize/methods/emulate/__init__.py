@@ -16,13 +16,9 @@ from simsize.errors import InputError
 from simsize.evidence.history import History
 from simsize.methods.emulate.domain import Domain, layout_of
 from simsize.methods.emulate.emulator import MOST_POINTS, Emulator, options_of, tolerances_of
-from simsize.methods.emulate.learning import SAME as SAME
-from simsize.methods.emulate.learning import CandidateScores as CandidateScores
 from simsize.methods.emulate.learning import EmulateRound, Learner
-from simsize.methods.emulate.learning import gap_to as gap_to
 from simsize.methods.remarks import rounded
 from simsize.question.definition import Columns, Design, Question
-from simsize.question.expressions import Floats as Floats
 from simsize.question.values import as_stored
 from simsize.records import Allowance, Answer, Fit, Prediction, Request, Step
 from simsize.stats.intervals import normal_quantile

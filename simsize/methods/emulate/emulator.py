@@ -263,7 +263,6 @@ class Emulator:
         model, kernel = state["model"], state["model"]["kernel"]
         x, y, noise = (np.array(model[name], dtype=float) for name in ("x", "y", "noise"))
         theta, warp = (np.array(kernel[name], dtype=float) for name in ("theta", "warp"))
-        kriging = Kriging(
-            x, y, noise, Correlation(kernel["family"], theta, warp), model["variance"], model["nugget"]
-        )
+        correlation = Correlation(kernel["family"], theta, warp)
+        kriging = Kriging(x, y, noise, correlation, model["variance"], model["nugget"])
         return cls(kriging, state["scale"], state["cautious"])

@@ -10,8 +10,7 @@ from typing import Any
 
 from simsize.errors import inputs_text
 from simsize.evidence.history import History
-from simsize.methods.estimate.cell import CellReplicates, CellResult
-from simsize.methods.estimate.rules import Stopping
+from simsize.methods.estimate.cell import CellReplicates, CellResult, Stopping
 from simsize.methods.rows import distinct_scenarios
 from simsize.question.definition import Question
 from simsize.question.grid import CELL_BUDGET, GridCell, cells_of, designs_in, is_table

@@ -184,9 +184,8 @@ class _CrossingReport:
                 "or lower options.probit.replicates."
             )
         if axis.last in problem.rates and problem.side(axis.last) == 0:
-            return self._at_top(
-                " That is too close to call: four times the replicates would halve its error."
-            )
+            doubt = " That is too close to call: four times the replicates would halve its error."
+            return self._at_top(doubt)
         return (
             "The replicates so far do not show a rising curve on both sides of the target. Add budget; a few "
             'thousand replicates are usually enough. If power does not rise steadily, use method = "adaptive".'

@@ -1,42 +1,167 @@
-"""The cases that check a design, and what their findings say together.
+"""Fresh replicates, which never help the search to choose a design: ordering them, and reading what they show."""
 
-A design has one case, or where assumptions vary, one for each measure and tested setting.
-"""
-
+import contextlib
 import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
-from functools import cache
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
+from typing import Any, Literal, TypeVar
 
+import sqlalchemy as sa
 from threadpoolctl import threadpool_limits
 
 from simsize.answers.assessor import Assessor
-from simsize.checks.sampler import Finding
-from simsize.errors import inputs_text
+from simsize.engine.returned import check_evidence
+from simsize.errors import SimsizeError, inputs_text
+from simsize.evidence.batches import DiscardedError
+from simsize.evidence.history import History
+from simsize.evidence.ledger import Order, Progress
 from simsize.methods.measure_limits import doubt_of, estimate_of
-from simsize.methods.rows import Case
+from simsize.methods.rows import Case, DesignRows, distinct_scenarios
 from simsize.methods.settings import Tested, cases_at, varies
 from simsize.question import arguments
 from simsize.question.definition import Constraint, Design, Measure, Question, Scenario, Setting, Value
 from simsize.question.statistics import as_shares, verdict_of
 from simsize.question.values import as_stored, digest
 from simsize.records import Estimate
-from simsize.store import answers
+from simsize.running.work import WorkerOptions, side_work
+from simsize.store import answers, discards, pooled, queue, studies
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.stored import StoredStudy
 from simsize.views.checked import CheckResult
+from simsize.views.listings import progress_display
+
+Stream = Literal["verify", "sensitivity", "choose", "sweep"]  # each is also the purpose of its tasks
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The first replicates of a case. `warning_rates` has the warnings for each replicate, by scenario."""
+
+    case: Case
+    rows: DesignRows
+    warning_rates: Mapping[str, float]
+
+
+@dataclass
+class Sampler:
+    """The only way for a check to spend replicates. Stored ones are not run again, so a repeated command resumes.
+
+    With a `total`, progress is shown for the whole command, and otherwise for each step.
+    """
+
+    study: StoredStudy
+    snapshot: StudySnapshot
+    stream: Stream
+    total: int | None
+    display: Callable[[Progress], None] | None
+    last_discard: int  # of its stream's replicates, when it began
+    work: Callable[[], object] = field(init=False)
+    _after_step: int = 0
+
+    def show(self, step: Progress) -> None:
+        if self.total is not None:
+            done = min(max(0, self._after_step - (step.total - step.done)), self.total)
+            step = replace(step, done=done, total=self.total, capped=self.stream == "choose")
+        if self.display:
+            self.display(step)
+
+    def ensure(self, orders: Sequence[Order], read: Callable[[], T | None], reaches: int = 0) -> T:
+        """Simulate what the orders lack, until `read` finds it all stored. The command has then done `reaches`."""
+        study_id, lineage = self.snapshot.state.id, self.snapshot.simulator.lineage
+        self._after_step = reaches
+        while True:  # more than once only if another command withdraws the tasks
+            self.study.database.write(queue.add, study_id, lineage, orders, self.stream, top_up=True)
+            self.work()
+            if (stored := read()) is not None:
+                return stored
+
+    def findings(self, counts: Mapping[Case, int], reaches: int = 0) -> dict[Case, Finding]:
+        """What the first so many replicates of each case show."""
+        orders = [
+            Order(case.design, name, case.question.scenario(name).at({}), self.stream, count)
+            for case, count in counts.items()
+            for name in distinct_scenarios(case.question)
+        ]
+        return self.ensure(orders, partial(self._read, counts), reaches)
+
+    def _read(self, counts: Mapping[Case, int]) -> dict[Case, Finding] | None:
+        stored, findings = dict[int, tuple[pooled.Evidence, History]](), {}
+        for case, count in counts.items():
+            if id(case.question) not in stored:
+                evidence = gather(self.study, self.snapshot, case.question, lambda s: s == self.stream)
+                stored[id(case.question)] = evidence, History(case.question, evidence.points)
+            evidence, history = stored[id(case.question)]
+            rows = DesignRows.of(history, case.design, self.stream).first(count)
+            if rows.count < count:
+                return None
+            findings[case] = Finding(case, rows, _warning_rates(case, evidence))
+        return findings
+
+    def record(self, fields: dict[str, Any]) -> CheckResult:
+        """Store what a check has found, and give it back with its cautions."""
+        database, snapshot = self.study.database, self.snapshot
+        head = {"study": self.study.name, "revision": snapshot.revision.number}
+        report = as_stored(head | {"confidence": snapshot.question.confidence} | fields)
+        database.write(self._store, report)
+        return database.read(lambda connection: Assessor(connection, snapshot).check(self.stream, report))
+
+    def _store(self, connection: sa.Connection, report: Mapping[str, Any]) -> None:
+        """A discard sets aside only the checks that are already stored, so one that it overtook is refused."""
+        studies.lock(connection, study_id := self.snapshot.state.id)
+        if discards.latest(connection, study_id, self.stream) != self.last_discard:
+            raise DiscardedError
+        answers.add_analysis(connection, study_id, self.stream, self.snapshot.revision.number, report)
+
+
+def _warning_rates(case: Case, evidence: pooled.Evidence) -> dict[str, float]:
+    rates: dict[str, float] = {}
+    for entry in evidence.entries:
+        if entry.point.design == case.design:
+            warnings = sum(message.count for message in entry.pool.messages if message.kind == "warning")
+            rates |= dict.fromkeys(entry.scenarios, warnings / entry.pool.replicates)
+    return rates
+
+
+def gather(
+    study: StoredStudy, snapshot: StudySnapshot, question: Question, streams: Callable[[str], bool]
+) -> pooled.Evidence:
+    stored = pooled.gather(study.database, snapshot, question, streams)
+    check_evidence(question, stored)
+    return stored
+
+
+@contextlib.contextmanager
+def sampling(
+    study: StoredStudy,
+    snapshot: StudySnapshot,
+    stream: Stream,
+    workers: WorkerOptions,
+    total: int | None = None,
+) -> Iterator[Sampler]:
+    """Start the workers. What is left undone is withdrawn, so that no later command has to finish it."""
+    leftovers = (snapshot.state.id, ("queued", "failed"), (stream,))
+    with contextlib.ExitStack() as stack:
+        wanted = workers.progress
+        display = wanted if callable(wanted) else stack.enter_context(progress_display(study.name, wanted))
+        last_discard = study.database.read(discards.latest, snapshot.state.id, stream)
+        sampler = Sampler(study, snapshot, stream, total, display, last_discard)
+        workers = replace(workers, progress=sampler.show)
+        sampler.work = stack.enter_context(side_work(study, snapshot, workers, stream))
+        study.database.write(queue.withdraw, *leftovers)
+        try:
+            yield sampler
+        except BaseException:
+            with study.database.impatient(3), contextlib.suppress(SimsizeError):
+                study.database.write(queue.withdraw, *leftovers)
+            raise
+
+
+# The cases that check a design, and what their findings say together.
+# A design has one case, or where assumptions vary, one for each measure and tested setting.
 
 _RANGE_VALUES = 5  # of a range that no constraint has a worst case over
-
-
-def recorded(study: StoredStudy, snapshot: StudySnapshot, kind: str, fields: dict[str, Any]) -> CheckResult:
-    """Store what a check has found, and give it back with its cautions."""
-    revision = snapshot.revision.number
-    head = {"study": study.name, "revision": revision, "confidence": snapshot.question.confidence}
-    report = as_stored(head | fields)
-    study.database.write(answers.add_analysis, snapshot.state.id, kind, revision, report)
-    return study.database.read(lambda connection: Assessor(connection, snapshot).check(kind, report))
 
 
 def _has_worst_cases(question: Question) -> bool:
@@ -93,9 +218,8 @@ def described_cases(question: Question, design: Design, tested: Tested) -> list[
 
 def row_of(question: Question, findings: Sequence[Finding]) -> dict[str, Any]:
     """The JSON of a design, from a finding for each of its `design_cases`."""
-    constraints = {
-        c.name: worst_entry(question, c, findings) for c in question.measures if isinstance(c, Constraint)
-    }
+    bounds = [measure for measure in question.measures if isinstance(measure, Constraint)]
+    constraints = {bound.name: worst_entry(question, bound, findings) for bound in bounds}
     design, others = findings[0].case.design, [m for m in question.measures if m.name not in constraints]
     return {
         "design": design,
@@ -156,11 +280,10 @@ def described_entries(findings: Iterable[Finding]) -> dict[str, dict[str, Any]]:
                 f"Of {len(pairs)} values that were tried, {name} is shown at its highest, at "
                 f"{inputs_text(highest.case.at)}. Its lowest is {low}."
             )
+        count = highest.rows.count
         if failed := tally_of([highest])["failed"]:
-            remarks.append(
-                f"{name} leaves out {failed:,} of {highest.rows.count:,} replicates, which failed."
-            )
-        entries[name] = entry | {"replicates": highest.rows.count}
+            remarks.append(f"{name} leaves out {failed:,} of {count:,} replicates, which failed.")
+        entries[name] = entry | {"replicates": count}
         if remarks:
             entries[name]["caution"] = " ".join(remarks)
     return entries
