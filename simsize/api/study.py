@@ -469,9 +469,9 @@ class Study(AbstractContextManager["Study"]):
             ('confirmed', {'n': 200})
         """
         most = arguments.replicates_of(replicates)
-        request = choose.ChoiceRequest(design, most, bool(only), bool(or_safer), str(note or ""))
-        worker_options = self._workers(workers, client, progress)
-        return self._summarised(choose.choose(self._stored, request, worker_options))
+        note, options = str(note or ""), self._workers(workers, client, progress)
+        choice = choose.choose(self._stored, design, most, bool(only), bool(or_safer), note, options)
+        return self._summarised(choice)
 
     def verify(
         self,

@@ -158,25 +158,22 @@ class StoredReplicates:
         return checks.decided_at(self._snapshot.question, self._checks, design)
 
 
-@dataclass(frozen=True)
-class ChoiceRequest:
-    """What `choose` was asked. `design` is None for the one that is reported, and `most` for the default allowance."""
-
-    design: Mapping[str, Any] | None
-    most: int | None
-    only: bool
-    or_safer: bool
-    note: str
-
-
-def choose(study: StoredStudy, request: ChoiceRequest, worker_options: WorkerOptions) -> CheckResult:
-    """Run the procedure on the study's queue, and record what it found."""
-    if request.only and request.or_safer:
+def choose(
+    study: StoredStudy,
+    given: Mapping[str, Any] | None,
+    most: int | None,
+    only: bool,
+    or_safer: bool,
+    note: str,
+    worker_options: WorkerOptions,
+) -> CheckResult:
+    """Run the procedure, by default on the reported design and with the usual allowance, and record what it found."""
+    if only and or_safer:
         raise InputError("--only tests one design, and --or-safer goes on to another. Give one of them.")
     snapshot = study.snapshot()
     question = snapshot.question
     _require_provable(study, question)
-    design, values = _design(study, question, request.design), fresh.values_to_test(study, snapshot)
+    design, values = _design(study, question, given), fresh.values_to_test(study, snapshot)
     known: dict[str, list[Case]] = {}
 
     def claims(design: Design) -> list[Case]:
@@ -184,7 +181,7 @@ def choose(study: StoredStudy, request: ChoiceRequest, worker_options: WorkerOpt
             known[key] = claims_of(question, design, _with_opened(study, snapshot, design, values(design)))
         return known[key]
 
-    most = request.most or max(snapshot.state.budget, LEAST_DEFAULT)
+    most = most or max(snapshot.state.budget, LEAST_DEFAULT)
     if most < scenario_count(claims(design)):
         raise InputError(f"replicates is {most}, which is less than one for each scenario. Give thousands.")
     search = History(question, pooled.gather(study.database, snapshot).points)
@@ -193,20 +190,20 @@ def choose(study: StoredStudy, request: ChoiceRequest, worker_options: WorkerOpt
         with threadpool_limits(1):  # sums in linear algebra would otherwise round by the number of cores
             return nearest_safer(search, snapshot.state.seed, attempts, left, to_beat)
 
-    only = request.only or (request.design is not None and not request.or_safer)
-    total = 2 * most if request.or_safer else most
+    only = only or (given is not None and not or_safer)
+    total = 2 * most if or_safer else most
     with fresh.sampling(study, snapshot, "choose", worker_options, total) as sampler:
         replicates = StoredReplicates(sampler)
         procedure = Procedure(claims, replicates, search.is_binary, safer)
-        if only or request.or_safer:
+        if only or or_safer:
             attempts = [procedure.test(design, most)]
         else:
             attempts = procedure.move_on(procedure.starting_at(design, most), most)
         proposal = None if attempts[-1].verdict == "confirmed" else procedure.safer_than(attempts, most)
-        if proposal and request.or_safer:
+        if proposal and or_safer:
             attempts = procedure.move_on(proposal, most, attempts)
             proposal = None if attempts[-1].verdict == "confirmed" else procedure.safer_than(attempts, most)
-        rows = [_row(question, attempt, replicates.findings, request.note) for attempt in attempts]
+        rows = [_row(question, attempt, replicates.findings, note) for attempt in attempts]
         last = rows[-1]
         if last["verdict"] == "confirmed":
             tested = values(attempts[-1].design)
@@ -220,7 +217,7 @@ def choose(study: StoredStudy, request: ChoiceRequest, worker_options: WorkerOpt
         | {"most": total, "only": only}
         | {"exact": all(outcome.exact for outcome in attempts[-1].outcomes), "attempts": rows}
         | {"settle_with": attempts[-1].replicates_to_settle(), "safer": proposal and proposal.design}
-        | {"author": current_author(), "note": request.note}
+        | {"author": current_author(), "note": note}
     )
     return sampler.record(fields)
 

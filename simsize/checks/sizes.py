@@ -155,9 +155,8 @@ class _SharedTable:
     def result(self, spent: int) -> dict[str, Any]:
         """The table. If an earlier one had the same cells and evidence, that one, and otherwise it is stored."""
         evidence, asked = self.gather(), question_key(self.snapshot)
-        seen = [
-            (p.replicates, [repr(p.outcomes[n].mean) for n in sorted(p.outcomes)]) for p in evidence.points
-        ]
+        points = evidence.points
+        seen = [(p.replicates, [repr(p.outcomes[name].mean) for name in sorted(p.outcomes)]) for p in points]
         identity = digest(asked, [[cell.key, *cell.head.values()] for cell in self.cells], seen)
         for earlier in reversed(self.earlier):
             if earlier["evidence"] == identity and not self.owed:

@@ -122,9 +122,8 @@ def _further_question(snapshot: StudySnapshot, entries: Mapping[str, str]) -> Qu
     kept["design"] = {p.name: p.middle for p in question.parameters}
     kept["scenarios"] = {s.name: dict(s.at(s.middle)) for s in question.scenarios}
     asked = question_of(normalise({**kept, "estimate": dict(entries)}))
-    return replace(
-        question, outcomes=asked.outcomes, objectives=(), constraints=(), quantities=asked.quantities
-    )
+    unmeasured = replace(question, objectives=(), constraints=())
+    return replace(unmeasured, outcomes=asked.outcomes, quantities=asked.quantities)
 
 
 def _until_met(

@@ -107,6 +107,7 @@ class History:
     question: Question
     points: tuple[Point, ...] = ()
     previous: Fit | None = None
+    _rows: dict[Hashable, list[DistinctRows]] = field(init=False, default_factory=dict, compare=False)
 
     @property
     def replicates(self) -> int:
@@ -219,10 +220,6 @@ class History:
     def _rescorable(self, point: Point, term: Term) -> bool:
         raw = point.stream != IMPORTED or set(self.statistics(term.outcome)) <= point.outcomes.keys()
         return raw and point.batches is not None
-
-    @cached_property
-    def _rows(self) -> dict[tuple[object, ...], list[DistinctRows]]:
-        return {}
 
     @cached_property
     def _continuous(self) -> set[str]:
