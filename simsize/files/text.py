@@ -11,10 +11,10 @@ from pathlib import Path
 from simsize import limits
 from simsize.errors import InputError, warn
 
-_UNICODE = ("utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+_UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le")
 _CODE_PAGES = ("cp1252", "cp1251", "cp1253", "cp1255", "cp1256", "gb18030", "cp932", "cp949", "big5")
-# A whole word outside ASCII, or a byte that Windows-1252 lacks. A few accents are too little to guess from.
-_NOT_WESTERN = re.compile(rb"(?:[\x80-\xff][@-~]?){5}|[\x81\x8d\x8f\x90\x9d]")
+# A few accents among numbers score next to nothing in any code page, and are most likely Western European.
+_HEAD_START: dict[str | None, float] = {"cp1252": 0.04}
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -29,39 +29,29 @@ def read_bytes(path: Path, limit: int) -> bytes:
     return data
 
 
-def _encoding_of(data: bytes) -> str:
-    """A file that is mostly UTF-8 is in no code page, which would garble all its accents."""
-    text, is_wide = data.decode(errors="ignore"), b"\0" in data
-    accents, stray_bytes = len(text) - len(text.encode("ascii", "ignore")), len(data) - len(text.encode())
-    if not is_wide and accents >= stray_bytes:
-        return "utf-8"
-    if not is_wide and not _NOT_WESTERN.search(data):
-        return "cp1252"
-    from chardet import detect
-
-    allowed = _UNICODE if is_wide else _CODE_PAGES
-    guess = detect(
-        data, max_bytes=len(data), include_encodings=allowed, no_match_encoding=allowed[0], compat_names=False
-    )
-    return guess["encoding"] or "latin-1"  # which reads any bytes, and so shows a binary file's zeros
-
-
 def decode(data: bytes, source: str) -> str:
     """Text with Unix line ends and composed accents. A code page has to be guessed, which draws a warning."""
-    encoding = _encoding_of(data)
+    from chardet import detect_all
+
+    data, allowed = data.rstrip(b"\x1a"), (*_UNICODE, *_CODE_PAGES)  # DOS ends a file with that mark
+    guesses = detect_all(
+        data, ignore_threshold=True, max_bytes=len(data) + 1, include_encodings=allowed, compat_names=False
+    )
+    best = max(guesses, key=lambda guess: guess["confidence"] + _HEAD_START.get(guess["encoding"], 0))
+    encoding = best["encoding"]  # None for a binary file
     try:
-        text = data.decode(encoding)
+        text = data.decode(encoding) if encoding else None
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(
             f"{source}, line {line}, has a character in another encoding than the rest. "
             "Retype it, and save the file as UTF-8."
         ) from None
-    if "\0" in text:
+    if text is None or "\0" in text:
         raise InputError(f"{source} is not a text file. Save it as plain text, in UTF-8.")
-    if not encoding.startswith("utf"):
+    if encoding not in _UNICODE:
         warn(f"{source} is not UTF-8 and was read as {encoding}. If letters look odd, save it as UTF-8.")
-    text = re.sub(r"\r\r\n|\r\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    text = re.sub(r"\r\r\n|\r\n?", "\n", text.lstrip("\ufeff"))
     return unicodedata.normalize("NFC", text)
 
 

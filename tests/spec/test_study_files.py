@@ -48,6 +48,15 @@ def test_the_mark_that_ends_a_dos_file_is_dropped():
     assert decode(b"n,p\r\n1,2\x1a", "file") == "n,p\n1,2"
 
 
+def test_utf_32_needs_no_mark():
+    assert decode("n,arm,p\n10,样本量,0.5\n".encode("utf-32-le"), "file") == "n,arm,p\n10,样本量,0.5\n"
+
+
+def test_utf_8_with_a_stray_byte_is_not_read_in_silence():
+    with pytest.warns(SimsizeWarning, match="is not UTF-8"):
+        decode("n,p\n1,−0.5\n2,é\n3,".encode() + b"\xe9\n", "file")
+
+
 def test_a_windows_code_page_is_read_and_the_guess_is_named(tmp_path):
     with pytest.warns(SimsizeWarning, match="read as cp1252"):
         assert read(tmp_path, STUDY, "cp1252") == read(tmp_path)
@@ -88,8 +97,6 @@ def test_one_western_accent_among_numbers_is_not_taken_for_another_script(table,
     ("data", "message"),
     [
         ("é\né\n".encode() + b"\xe9", "line 3, has a character in another encoding"),
-        ("n,p\n1,−0.5\n2,é\n3,".encode() + b"\xe9\n", "line 4, has a character in another encoding"),
-        ("n,arm,p\n10,样本量,0.5\n20,b,0.1\n".encode("utf-32-le"), "not a text file"),
         ("abc".encode("utf-16")[:-1], "another encoding"),
         (b"\x89PNG\0\0\0\xff", "not a text file"),
     ],
