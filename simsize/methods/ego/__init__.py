@@ -16,15 +16,8 @@ from scipy import optimize, spatial, special
 from simsize import limits
 from simsize.errors import InputError, inputs_text, suggest
 from simsize.evidence.history import History, Sample
-from simsize.methods.bounds import (
-    Bound,
-    accumulated_checks,
-    bounds_of,
-    checked_forecasts,
-    make_forecasts,
-    minimised,
-    surprise,
-)
+from simsize.methods import bounds
+from simsize.methods.bounds import Bound, bounds_of, minimised, surprise
 from simsize.methods.remarks import PROVE_WITH_CHOOSE, LimitingBound, best_design, run_more, widen
 from simsize.methods.rows import scenarios_in
 from simsize.methods.space import Space, distinct
@@ -77,12 +70,12 @@ Replicates = Annotated[Whole, Field(ge=2, le=limits.BUDGET)]
 
 
 def constraints_of(question: Question) -> tuple[Bound, ...]:
-    if not (bounds := bounds_of(question)):
+    if not (constraints := bounds_of(question)):
         raise InputError(
             f'method = "{question.method}" needs a simulated constraint. Add one under [constraints], such as '
             'power = "alternative.reject >= 0.9".'
         )
-    return bounds
+    return constraints
 
 
 def variances(sample: Sample) -> Floats:
@@ -312,8 +305,8 @@ def plan(question: Question, history: History, allowance: Allowance) -> Step:
     designs = tuple(now.candidate(row, predictions) for row in members)
     answer = Answer("solved", "pointwise", designs) if designs else explain(model, now)
 
-    bounds = constraints_of(question)
-    fresh, checks = checked_forecasts(history, bounds), accumulated_checks(history, bounds)
+    fresh = bounds.checked_forecasts(history, constraints_of(question))
+    checks = bounds.accumulated_checks(history, constraints_of(question))
     halted = options.on_surprise == "halt" and any(surprise(c) > options.surprise for c in fresh)
     answer = replace(answer, cautions=_surprises(fresh if halted else checks, options.surprise, halted))
     if halted:
@@ -356,8 +349,8 @@ def _forecasts(model: EgoModel, history: History, space: Space, rows: Floats) ->
     if not len(rows):
         return []
     designs, found = [space.design(row) for row in rows], model.predictions(space.columns(rows))
-    bounds = constraints_of(model.question)
-    return [made for bound in bounds for made in make_forecasts(history, bound, designs, found[bound.name])]
+    made = (bounds.make_forecasts(history, b, designs, found[b.name]) for b in constraints_of(model.question))
+    return [forecast for each in made for forecast in each]
 
 
 def _surprises(checks: list[dict[str, Any]], limit: float, halted: bool) -> tuple[Caution, ...]:
@@ -489,7 +482,7 @@ def explain(model: EgoModel, now: EgoRound) -> Answer:
 
 def _limiting_bounds(model: EgoModel, space: Space, best: Design) -> list[LimitingBound]:
     """The bounds towards which the constraints that the best design breaks get clearly better."""
-    bounds = []
+    limiting = []
     for j in np.setdiff1d(space.free, np.flatnonzero(space.categorical)):
         rows = np.repeat(space.rows([best]), 3, axis=0)
         rows[1:, j] = space.low[j], space.high[j]
@@ -498,5 +491,5 @@ def _limiting_bounds(model: EgoModel, space: Space, best: Design) -> list[Limiti
             here, lower, upper = c.sign * (found[c.name].estimate - c.threshold)
             if here < 0 and abs(upper - lower) > model.z * np.hypot(*found[c.name].sd[1:]):
                 end = parameter.typed(rows[2 if upper > lower else 1, j])
-                bounds.append(LimitingBound(parameter.name, bool(upper > lower), end))
-    return bounds
+                limiting.append(LimitingBound(parameter.name, bool(upper > lower), end))
+    return limiting
