@@ -93,7 +93,7 @@ class Sandbox:
         """Have the simulator loaded for a job, and loaded again if a guard may have misled it.
 
         A simulator may keep what it works out in its first call at a design. If that call had an altered input or
-        a shifted seed, the process must give the study no replicates.
+        a shifted seed, the process must give the study no replicates. Nor may one in which a seed has ever moved.
         """
         inputs, is_true = digest(job.design, job.scenario), not (job.altered or job.shift_seeds)
         if self._misled and not job.stream.startswith(PROBE):
@@ -106,12 +106,13 @@ class Sandbox:
     def run(self, job: Job, limit: float | None) -> Batch:
         """Raises Crash if the process dies, or has not answered within `limit` seconds."""
         tries = 0
+        self.start()
         while True:
-            self.start()
             try:
                 with self._turn():
                     batch: Batch = self._ask(replace(job, in_company=not self._alone), limit)
                 self.usage, self._alone = batch.usage, bool(batch.usage and batch.usage.takes_turns)
+                self._misled |= batch.shifted
                 return batch
             except FileShared:
                 self._alone = True
@@ -122,6 +123,7 @@ class Sandbox:
                     raise InputError(
                         f"{touched} That happened {tries} times running. Stop whatever saves it, and run again."
                     ) from None
+                self.prepare(job)
 
     @contextlib.contextmanager
     def _turn(self) -> Iterator[None]:

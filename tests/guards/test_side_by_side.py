@@ -150,4 +150,18 @@ def test_a_process_whose_first_call_was_tampered_with_gives_the_study_nothing(
         earlier = crew.run(replace(trial, **tampered)).batch.values
         values = crew.run(JOB).batch.values
     assert values["x"][0] == 0.4 + np.random.default_rng(7).random()
-    assert (values["pid"][0] != earlier["pid"][0]) == comes_first
+    assert (values["pid"][0] != earlier["pid"][0]) == (comes_first or "shift_seeds" in tampered)
+
+
+def test_a_process_in_which_a_seed_was_shifted_gives_the_study_nothing(tmp_path):
+    """It keeps only its latest design's covariates, so an earlier true call there does not protect it."""
+    (tmp_path / "trial.py").write_text(
+        "import functools, numpy as np\n@functools.lru_cache(1)\n"
+        "def covariate(n):\n    return np.random.default_rng(7).random()\n"
+        "def simulate(n, effect):\n    return {'x': covariate(n)}\n"
+    )
+    recipe, trial = Recipe("trial.py:simulate", tmp_path), replace(JOB, stream=PROBE)
+    with closing(Crew(recipe, identify(recipe).fingerprint)) as crew:
+        for job in (trial, replace(trial, altered={"n": 20}), replace(trial, shift_seeds=5)):
+            crew.run(job)
+        assert crew.run(JOB).batch.values["x"][0] == np.random.default_rng(7).random()
