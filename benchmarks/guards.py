@@ -95,9 +95,8 @@ def is_stopped(draw: Draw, form: str, seconds: float, rng: np.random.Generator) 
     try:
         experiments = Experiments(runner, language, block, seconds)
         experiments.result(PLACE.job(0, block))
-        screen(
-            QUESTION, signature, experiments, lambda _: nullcontext(Experiments(runner, language, block)), ()
-        )
+        experiments.another = lambda *_: nullcontext(Experiments(runner, language, block))
+        screen(QUESTION, signature, experiments, ())
         repetition, runs, sizes = seeds.Repetition(language, block), [], rng.integers(10, 400, DESIGNS)
         for index in range(BATCHES):
             at = PLACE.at({"n": int(sizes[index % DESIGNS]), "k": 4})

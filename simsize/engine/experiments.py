@@ -87,6 +87,7 @@ class Experiments:
         self.differed = False  # as in `Repetition`
         self.own_seed = False  # found to use one, whose share is yet to be measured where results vary
         self._runner, self._seconds, self._workers, self._slow = runner, seconds, workers, _SLOW_SECONDS
+        self._crew: Crew | None = None
         self._failed: list[Job] = []
         self._threads: ThreadPoolExecutor | None = None
         self._begun: list[tuple[Job, list[Future[Run]]]] = []
@@ -96,7 +97,15 @@ class Experiments:
     def of(cls, crew: Crew, seconds: float = 0.0) -> "Experiments":
         experiments = cls(crew.run, crew.language, crew.block, seconds, crew.size)
         experiments._slow = max(_SLOW_SECONDS, crew.seconds_to_load / _CALLS_IN_A_LOAD)
+        experiments._crew = crew
         return experiments
+
+    @contextlib.contextmanager
+    def another(self, load_shift: int = 0) -> Iterator["Experiments"]:
+        """The crew's simulator in a new process, with `load_shift` added to the seeds that it sets as it loads."""
+        assert self._crew
+        with self._crew.another(load_shift=load_shift) as other:
+            yield Experiments.of(other)
 
     @property
     def restarts(self) -> bool:

@@ -42,9 +42,8 @@ class Lease:
     def __init__(self, database: Database, study_id: int, slots: int, seconds: float | None) -> None:
         self._database, self._study_id, self._seconds = database, study_id, seconds or _LEASE_SECONDS
         self.token, started = uuid.uuid4().hex, workers.started_at(psutil.Process())
-        self._me = WorkerState(
-            self.token, socket.gethostname(), workers.this_machine(), os.getpid(), started, slots
-        )
+        host, machine = socket.gethostname(), workers.this_machine()
+        self._me = WorkerState(self.token, host, machine, os.getpid(), started, slots)
         self._renewed, self._back = math.inf, -math.inf  # the latest renewal, and the latest after a silence
         self._leaving = threading.Event()
         self._thread = threading.Thread(target=self._keep, name="simsize-lease", daemon=True)
@@ -165,9 +164,8 @@ class Pace:
         share = math.ceil(everyones / max(1, slots))
         wanted = min(max(share, _SHORTEST_SECONDS / self._latest), _TARGET_SECONDS / self._latest)
         # A program that takes long to start looks slow in a small job, so try whether more come for free.
-        wanted = max(
-            wanted, min(share, 2 * self._free if 2 * self._free < self._costly else self._costly // 2)
-        )
+        maybe_free = 2 * self._free if 2 * self._free < self._costly else self._costly // 2
+        wanted = max(wanted, min(share, maybe_free))
         return max(self.block, int(min(wanted, _GROWTH * self._largest, _MOST_REPLICATES)))
 
     def tasks_in(self, seconds: float) -> int:

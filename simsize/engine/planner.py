@@ -76,24 +76,17 @@ def plan(
             if dropped and (caution := failure_caution(question, answer, answer_from(dropped), tally)):
                 answer = replace(answer, cautions=(*answer.cautions, caution))
     answer = with_failures(history, answer)
-    orders = [
-        Order(
-            question.design(r.design),
-            r.scenario,
-            question.scenario(r.scenario).at(r.assumptions),
-            r.stream,
-            int(r.replicates),
-            int(r.ahead),
-        )
-        for r in step.requests
-        if r.replicates > 0
-    ]
+    orders = []
+    for asked in (request for request in step.requests if request.replicates > 0):
+        design = question.design(asked.design)
+        values = question.scenario(asked.scenario).at(asked.assumptions)
+        counts = int(asked.replicates), int(asked.ahead)
+        orders.append(Order(design, asked.scenario, values, asked.stream, *counts))
     if sum(order.replicates for order in orders) > allowance.left:
         raise RunError(
             f"The {question.method} method asked for more than the budget. This is a fault in simsize."
         )
     finished = most >= left and not (orders or ahead or snapshot.backlog.open(SEARCH))
-    candidates = CandidateSet(
-        snapshot.revision.number, answer, tally, spent - ahead, state.budget, not orders
-    )
+    revision, is_final = snapshot.revision.number, not orders
+    candidates = CandidateSet(revision, answer, tally, spent - ahead, state.budget, is_final)
     return Plan(snapshot, evidence, candidates, step.fit, orders, finished, time.monotonic() - began)

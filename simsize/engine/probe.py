@@ -26,6 +26,7 @@ _SMALL, _RUNG = 16.0, 8  # the reach of small designs, and the factor from each 
 _MOST_REPLICATES, _MOST_SECONDS = 200, 20.0
 _TIMED_REPLICATES, _TIMED_SECONDS = 500, 3.0
 _COLLATED_REPLICATES, _ROUNDING = 20, 1e-5
+_STILL_TRYING = "Still trying the simulator. If it can hang, set `timeout` in the study file."
 _UNGIVEN = (
     "Add it to one of them, or give it a default. If it is to hold several values, call it `design` for the design, "
     "`hypothesis` for the scenario's, or `settings` for all."
@@ -149,9 +150,7 @@ def probe(experiments: Experiments, question: Question, timing: bool = False) ->
     """
     designs, needed, results = some_designs(question, small=not timing), used_scenarios(question), []
     scenarios = [scenario for scenario in question.scenarios if designs and scenario in needed]
-    slow = threading.Timer(
-        60, log.warning, ["Still trying the simulator. If it can hang, set `timeout` in the study file."]
-    )
+    slow = threading.Timer(60, log.warning, [_STILL_TRYING])
     slow.daemon = True
     slow.start()
     try:
@@ -159,9 +158,8 @@ def probe(experiments: Experiments, question: Question, timing: bool = False) ->
             results.append(_probe_scenario(experiments, question, scenario, designs, timing))
             if _may_fan_out(latest := experiments.runs[-1], experiments.language):
                 experiments.fan_out(results[-1].seconds * experiments.block, witness=latest)
-            experiments.expect(
-                _job(other, designs[0], 0, experiments.block) for other in scenarios[len(results) :]
-            )
+            to_come = scenarios[len(results) :]
+            experiments.expect(_job(other, designs[0], 0, experiments.block) for other in to_come)
     finally:
         slow.cancel()
     return results

@@ -15,7 +15,7 @@ import numpy as np
 import sqlalchemy as sa
 
 from simsize.engine.experiments import QUICK_SECONDS, in_turn
-from simsize.engine.guards.stops import Findings, language_of
+from simsize.engine.guards.stops import Findings
 from simsize.engine.sandbox import Run
 from simsize.evidence.batches import Batch, Job
 from simsize.evidence.pooling import outcomes_of
@@ -227,7 +227,7 @@ def _verdicts(question: Question, run: Piece) -> Floats:
 def _cut(snapshot: StudySnapshot, run: Piece, wanted: Floats) -> Iterator[Piece]:
     """A run in pieces, those with most of the `wanted` replicates first. A vectorised one is cut at its blocks."""
     block, first, end = snapshot.simulator.block, run.job.start, run.job.start + run.job.count
-    shortest = 2 * _SHORTEST if language_of(snapshot) == "command" else _SHORTEST
+    shortest = 2 * _SHORTEST if snapshot.language == "command" else _SHORTEST
     longest = _CONTINUOUS if all(is_continuous(run.batch.values[name]) for name in run.needed) else _LONGEST
     quick = int(min(longest, QUICK_SECONDS / _FIRST_PIECES / max(run.seconds, 1e-9)))
     length = block * max(1, max(quick, shortest) // block)

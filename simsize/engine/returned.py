@@ -95,10 +95,8 @@ def require_sensible_levels(question: Question, scenario: Scenario, outcomes: Ma
     """Refuse a level that no p-value can miss, as in `p < 5`. A p-value is known by its name and its range."""
     inputs = {parameter.name: parameter.middle for parameter in question.parameters}
     inputs |= {name: v for name, v in scenario.at(scenario.middle).items() if isinstance(v, int | float)}
-    shares = {
-        name for name, seen in outcomes.items() if seen.count and 0 <= seen.minimum <= seen.maximum <= 1
-    }
-    p_values = set(filter(_P_VALUE.search, shares - inputs.keys()))
+    named = {name: seen for name, seen in outcomes.items() if _P_VALUE.search(name) and name not in inputs}
+    p_values = {name for name, seen in named.items() if seen.count and 0 <= seen.minimum <= seen.maximum <= 1}
     for name in reached(question.outcomes_in(scenario.name), question.outcomes) & question.outcomes.keys():
         whole = question.outcomes[name].tree
         for node in walk(whole):
@@ -160,11 +158,9 @@ def _require_success(question: Question, entries: list[Entry], exhausted: bool) 
     inside = [entry for entry in entries if is_allowed(question, entry.point.design)]
     if (count := sum(entry.pool.replicates for entry in inside)) < ENOUGH:
         return
-    ranges = [parameter for parameter in question.parameters if not parameter.choices]
-    large_tried = all(
-        any(float(entry.point.design[p.name]) >= p.high - (p.high - p.low) / 8 for entry in inside)
-        for p in ranges
-    )
+    large = {p.name: p.high - (p.high - p.low) / 8 for p in question.parameters if not p.choices}
+    designs = [entry.point.design for entry in inside]
+    large_tried = all(any(float(design[name]) >= large[name] for design in designs) for name in large)
     if exhausted or large_tried or question.kind != "search":
         raise SimulatorError(
             f"All {count:,} replicates in scenario {inside[0].point.scenario} failed. "

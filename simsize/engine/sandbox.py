@@ -23,8 +23,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
-from simsize.engine.child import kill_descendants
-from simsize.engine.forking import Process, start_process
+from simsize.engine.child import Process, kill_descendants, start_process
 from simsize.errors import HostError, InputError, RunError, SimulatorError
 from simsize.evidence.batches import Batch, Job, Problem, Usage
 from simsize.question.values import digest
@@ -80,7 +79,7 @@ class Sandbox:
             with self._lock:
                 if self._closed:
                     raise RunError("The run has ended.")
-                self._process = start_process(base.reference_of(self._recipe).language)
+                self._process = start_process()
             self._met, self._misled = set(), False
             try:
                 self.signature = self._ask((self._recipe, self._fingerprint), _START_SECONDS)

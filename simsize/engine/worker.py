@@ -14,7 +14,7 @@ from functools import partial
 from simsize import limits
 from simsize.engine import planner, references, returned
 from simsize.engine.guards.monitor import Monitor
-from simsize.engine.guards.stops import Findings, language_of
+from simsize.engine.guards.stops import Findings
 from simsize.engine.lease import Lease, Pace, UsageLog
 from simsize.engine.sandbox import Run
 from simsize.engine.slots import Assignment, JobDroppedError, Slots
@@ -66,8 +66,8 @@ class Worker:
         self._database, self._snapshot, self._slots, self._options = database, snapshot, slots, options
         self._state, self._backlog = snapshot.state, snapshot.backlog
         self._purposes = (options.only,) if options.only else SEARCH
-        is_command = language_of(snapshot) == "command"
-        self._pace = Pace(snapshot.simulator.block, 2 if is_command else 32, self._seconds_per_replicate())
+        pieces = 2 if snapshot.language == "command" else 32
+        self._pace = Pace(snapshot.simulator.block, pieces, self._seconds_per_replicate())
         self._claimed: deque[Task] = deque()  # these wait for a slot
         self._running: dict[Future[Run], Task] = {}
         self._unstored: list[tuple[Task, Evaluation]] = []

@@ -8,20 +8,18 @@ from contextlib import closing, suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import PureWindowsPath
-from typing import Any
 
 import numpy as np
 
 from simsize.answers.solving import solve
 from simsize.engine import references
+from simsize.engine.experiments import Experiments
 from simsize.engine.sandbox import Crew
 from simsize.errors import InputError, SimulatorError, suggest, warn
 from simsize.evidence.batches import Batch, Job, Problem
-from simsize.evidence.history import Point
 from simsize.evidence.ledger import SEARCH, Order
 from simsize.evidence.pooling import PointSummary, outcomes_of
 from simsize.question import arguments
-from simsize.question.arguments import narrowed, placed, split
 from simsize.question.definition import Design, Question
 from simsize.question.grid import distinct_values, used_scenarios
 from simsize.records import IMPORTED, MAIN
@@ -58,7 +56,10 @@ def discard(study: StoredStudy, options: Mapping[str, object], dry_run: bool, un
     for each in moved:
         purposes[each.purpose or "imported"] += each.count
     if undo and not dry_run and purposes.keys() & {"imported", *SEARCH}:
-        _answer_again(study)
+        snapshot = study.snapshot()
+        if not snapshot.backlog.open(SEARCH):  # so the answer can follow the evidence at once
+            with suppress(SimulatorError):  # what came back may be nothing but failures, which `run` reports
+                database.write(rounds.commit, solve(study, snapshot))
     return Record(
         {"study": state.name, "selector": given, "undo": undo, "dry_run": dry_run}
         | {"evaluations": len(moved), "replicates": purposes.total(), "failed": sum(e.failed for e in moved)}
@@ -100,14 +101,6 @@ def _files(study: StoredStudy, study_id: int, name: str) -> tuple[int, ...]:
     raise InputError(f"{study.name} has not imported a file '{name}'. {hint}")
 
 
-def _answer_again(study: StoredStudy) -> None:
-    """With nothing left to simulate, the answer can follow the evidence at once."""
-    snapshot = study.snapshot()
-    if not snapshot.backlog.open(SEARCH):
-        with suppress(SimulatorError):  # what came back may be nothing but failures, which `run` reports
-            study.database.write(rounds.commit, solve(study, snapshot))
-
-
 def failures_that_do_not_recur(study: StoredStudy, snapshot: StudySnapshot, crew: Crew) -> None:
     """Free a study in which every stored replicate failed, if the same replicates succeed on this host."""
     database, state, everything = study.database, snapshot.state, Selector(failed="")
@@ -119,11 +112,8 @@ def failures_that_do_not_recur(study: StoredStudy, snapshot: StudySnapshot, crew
     job = database.read(points.job_at, state, moved[0].point, moved[0].start, min(_RERUNS, moved[0].count))
     if not references.applies(snapshot.question, job):
         return
-    try:
-        batch = crew.run(job).batch
-    except (Crash, SimulatorError):
-        return
-    if not batch.failed(references.needed_for(snapshot.question, job)).all():
+    run = Experiments.of(crew).run(job)
+    if run and not run.batch.failed(references.needed_for(snapshot.question, job)).all():
         moved = database.write(discards.apply, state.id, everything, False, {"failed": ""})
         log.warning(
             "All %s stored replicates had failed, but they do not fail here, so the fault was their host's. They "
@@ -140,8 +130,8 @@ def enqueue(study: StoredStudy, given: arguments.Designs, replicates: int, scena
     question = snapshot.question
     scenarios = [question.scenario(scenario)] if scenario else used_scenarios(question)
     orders = []
-    for design, assumed in placed(question, given):
-        fixed = [narrowed(each, assumed) for each in scenarios]
+    for design, assumed in arguments.placed(question, given):
+        fixed = [arguments.narrowed(each, assumed) for each in scenarios]
         for name in (p.name for each in fixed for p in each.varying if math.isinf(p.size)):
             raise InputError(
                 f"{name} is a range. Give its value with the design, as in --design ...,{name}=VALUE."
@@ -152,11 +142,7 @@ def enqueue(study: StoredStudy, given: arguments.Designs, replicates: int, scena
 
 
 def replay(
-    study: StoredStudy,
-    given: Mapping[str, Any] | None,
-    scenario: str | None,
-    replicate: int | None,
-    stream: str | None,
+    study: StoredStudy, given: Design | None, scenario: str | None, replicate: int | None, stream: str | None
 ) -> Record:
     snapshot, source = study.snapshot(), study.source()
     source.require_simulator()
@@ -167,14 +153,17 @@ def replay(
                 f"{changed} To replay the edited code, give the study file in place of the name."
             )
         warn(f"{changed} This runs the edited code, and stores nothing.")
-    question = snapshot.question
-    given, assumed = split(question, given)
-    question = replace(question, scenarios=tuple(narrowed(each, assumed) for each in question.scenarios))
+    given, assumed = arguments.split(snapshot.question, given)
+    scenarios = tuple(arguments.narrowed(each, assumed) for each in snapshot.question.scenarios)
+    question = replace(snapshot.question, scenarios=scenarios)
     design = None if given is None or (assumed and not given) else arguments.design_of(question, given)
     if scenario is not None:
         question.scenario(scenario)
     entries = pooled.gather(study.database, snapshot, question, IMPORTED.__ne__).entries
-    jobs = {entry.number: _first_job(question, entry.point, snapshot.state.seed) for entry in entries}
+    jobs = {}  # the first replicate at each point
+    for entry in entries:
+        point, values = entry.point, question.scenario(entry.point.scenario).at(entry.point.assumptions)
+        jobs[entry.number] = Job(point.design, values, snapshot.state.seed, 0, 1, point.stream)
 
     def is_wanted(job: Job) -> bool:
         names = [each.name for each in question.scenarios_with(job.scenario)]
@@ -199,11 +188,6 @@ def replay(
     stored = study.database.read(evaluations.read_batches, snapshot.state.id, numbers).values()
     earlier = (b for batches in stored for b in batches if b.start <= job.start < b.start + b.count)
     return _report(snapshot, job, batch, next((_returned(batch, job.start) for batch in earlier), None))
-
-
-def _first_job(question: Question, point: Point, seed: int) -> Job:
-    values = question.scenario(point.scenario).at(point.assumptions)
-    return Job(point.design, values, seed, 0, 1, point.stream)
 
 
 def _troubled(study: StoredStudy, jobs: Mapping[int, Job], entries: Sequence[pooled.Entry]) -> Iterator[Job]:
@@ -247,19 +231,17 @@ def _report(snapshot: StudySnapshot, job: Job, batch: Batch, stored: dict[str, f
     messages = PointSummary.of([batch], outcomes, needed).messages
     failure = next((message for message in messages if message.kind == "failure"), None)
     return Record(
-        {
-            "design": job.design,
-            "scenario": next(iter(names), None),
-            "assumptions": job.scenario,
-            "stream": job.stream,
-            "replicate": job.start,
-            "seed": seed_of(job.entropy, job.start // snapshot.simulator.block),
-            "returned": returned,
-            "outcomes": {name: column[0] for name, column in outcomes.items()},
-            "failure": failure and failure.message,
-            "trace": failure and failure.trace,
-            "warnings": [warning.message for warning in batch.warnings],
-            "stored": stored,
-            "same_as_stored": None if stored is None else stored == returned,
-        }
+        design=job.design,
+        scenario=next(iter(names), None),
+        assumptions=job.scenario,
+        stream=job.stream,
+        replicate=job.start,
+        seed=seed_of(job.entropy, job.start // snapshot.simulator.block),
+        returned=returned,
+        outcomes={name: column[0] for name, column in outcomes.items()},
+        failure=failure and failure.message,
+        trace=failure and failure.trace,
+        warnings=[warning.message for warning in batch.warnings],
+        stored=stored,
+        same_as_stored=None if stored is None else stored == returned,
     )

@@ -23,6 +23,7 @@ from simsize.question import differences
 from simsize.question.document import Document
 from simsize.question.edits import edited
 from simsize.question.grid import grown_budget
+from simsize.question.values import Keys
 from simsize.store import answers, rounds, studies
 from simsize.store.database import Database
 from simsize.store.snapshots import StudySnapshot
@@ -44,31 +45,19 @@ def _versions() -> dict[str, str]:
     return versions
 
 
-def first_revision(document: Mapping[str, Any], note: str, file_text: str | None) -> Revision:
-    return Revision(1, document, 1, current_author(), note, datetime.now(UTC), _versions(), file_text)
+def new_revision(document: Keys, note: str, file_text: str | None, author: str | None = None) -> Revision:
+    """It is numbered as a study's first, until `next_revision` puts it after another."""
+    return Revision(1, document, 1, current_author(author), note, datetime.now(UTC), _versions(), file_text)
 
 
 def next_revision(
-    old: StudySnapshot,
-    document: Mapping[str, Any],
-    file_document: Mapping[str, Any],
-    note: str,
-    *,
-    simulator: SimulatorVersion | None = None,
-    author: str | None = None,
-    file_text: str | None = None,
+    old: StudySnapshot, revision: Revision, file_document: Keys, simulator: SimulatorVersion
 ) -> StudySnapshot:
-    """The study as it would be under a new document. Nothing is stored.
+    """The study as it would be under a new revision. Nothing is stored.
 
     A budget that the study's file does not set grows with the question.
     """
-    simulator = simulator or old.simulator
-    revision = replace(
-        first_revision(document, note, file_text),
-        number=old.state.revision + 1,
-        simulator=simulator.number,
-        author=current_author(author),
-    )
+    revision = replace(revision, number=old.state.revision + 1, simulator=simulator.number)
     new = replace(old, revision=revision, simulator=simulator)
     if "budget" in file_document or not simulator.fingerprint:
         return new
@@ -88,7 +77,7 @@ def resolved(document: Document, database: Database) -> Document:
     return document | {"scenarios": scenarios} if scenarios else document
 
 
-def _look_up(link: Mapping[str, Any], name: str, database: Database) -> Any:
+def _look_up(link: Keys, name: str, database: Database) -> Any:
     if not link.keys() <= {"study", "parameter"} or not all(isinstance(text, str) for text in link.values()):
         raise InputError('write a calibrated value as { study = "NAME", parameter = "NAME" }.')
     state = StoredStudy(database, link["study"]).find()
@@ -104,12 +93,7 @@ def _look_up(link: Mapping[str, Any], name: str, database: Database) -> Any:
 
 
 def revise(
-    study: StoredStudy,
-    edits: Mapping[str, Any],
-    note: str,
-    author: str | None,
-    restore: int | None,
-    dry_run: bool,
+    study: StoredStudy, edits: Keys, note: str, author: str | None, restore: int | None, dry_run: bool
 ) -> Result:
     while True:
         old = study.snapshot()
@@ -119,10 +103,9 @@ def revise(
         changes = changes_in_words(old.revision.document, document)
         if not changes:
             return replace(stored_result(study), dry_run=dry_run)
-        default = ""
-        if restore not in (None, old.revision.number):
-            default = f"{'Starts from' if edits else 'Restores'} revision {restore}"
-        new = next_revision(old, document, file_document, note or default, author=author)
+        if not note and restore not in (None, old.revision.number):
+            note = f"{'Starts from' if edits else 'Restores'} revision {restore}"
+        new = next_revision(old, new_revision(document, note, None, author), file_document, old.simulator)
         plan = solve(study, new)
         answer = plan.candidates if dry_run else study.database.write(rounds.revise, old, plan)
         if answer is not None:  # else another revision came first, and this one goes on top of it
@@ -131,7 +114,7 @@ def revise(
             return replace(result_of(study, now, answer), changes=changes, dry_run=dry_run)
 
 
-def _warn_of_idle_edits(new: StudySnapshot, edits: Mapping[str, Any]) -> None:
+def _warn_of_idle_edits(new: StudySnapshot, edits: Keys) -> None:
     """An edit that the question never looks at, such as a misspelt outcome, would seem to have been applied."""
     question = new.question
     used = {
@@ -142,10 +125,8 @@ def _warn_of_idle_edits(new: StudySnapshot, edits: Mapping[str, Any]) -> None:
     for table, names in used.items():
         for name in sorted(set(edits.get(table) or ()) - names):
             hint = suggest(name, names)
-            remedy = f" {hint}" if hint.endswith("?") else ""
-            warn(
-                f"The question does not use {table}.{name}, so that edit leaves the answer as it was.{remedy}"
-            )
+            text = f"The question does not use {table}.{name}, so that edit leaves the answer as it was."
+            warn(f"{text} {hint}" if hint.endswith("?") else text)
 
 
 def _restored(study: StoredStudy, current: StudySnapshot, number: int) -> Document:

@@ -22,9 +22,10 @@ from simsize.question.definition import Question
 from simsize.question.document import Document, normalise
 from simsize.question.edits import keeping_defaults
 from simsize.records import IMPORTED
-from simsize.running import trying, versions
-from simsize.running.revising import first_revision, next_revision
+from simsize.running import trying
+from simsize.running.revising import new_revision, next_revision
 from simsize.running.trying import LocalSimulator
+from simsize.running.versions import VersionChange, refuse_if_changed
 from simsize.simulators.base import COLLATION
 from simsize.store import pooled, rounds, studies
 from simsize.store.database import Database
@@ -60,9 +61,8 @@ def name_clash(database: Database, old: StudySnapshot, source: Source) -> str:
     taken = {study.name for study in database.read(studies.every)}
     suffix = re.sub(r"\W+", "-", me.lower()).strip("-")
     stem = state.name if me == authors[0] else f"{state.name}-{suffix}"
-    free = next(
-        name for name in (stem, *(f"{stem}-{n}" for n in range(2, len(taken) + 3))) if name not in taken
-    )
+    names = [stem, *(f"{stem}-{n}" for n in range(2, len(taken) + 3))]
+    free = next(name for name in names if name not in taken)
     origin = f"last run from {path.parent.name}/{path.name}" if path else "made in Python"
     return (
         f"{state.name} is {authors[0]}'s study, begun on {state.created:%Y-%m-%d} and {origin}. "
@@ -142,7 +142,7 @@ class FileSync:
             budget = run_options.budget or trying.budget_of(document, question)
             version = self._loaded(document, question, trying.default_block(question, budget))
         seed = next(s for s in (run_options.seed, document.get("seed"), randbelow(2**31)) if s is not None)
-        first = first_revision(differences.question_keys(document), run_options.note, source.text)
+        first = new_revision(differences.question_keys(document), run_options.note, source.text)
         self._study.prepare(create=True)
         file: Document = {"file_document": document, "file_path": self._path}
         return self._database.write(studies.create, first, version, seed=seed, budget=budget, **file)
@@ -175,11 +175,11 @@ class FileSync:
         new = self._revised(old, document, now)
         budget = self._budget(old, new, last, now)
         if budget > old.state.budget and (new or old).simulator == old.simulator:
-            versions.refuse_if_changed(Findings(self._database, new or old), self._local)
+            refuse_if_changed(Findings(self._database, new or old), self._local)
         note = self._options.note
         if new is None and budget != old.state.budget and note not in ("", old.revision.note):
             # A revision of its own, so that the earlier note goes on leading to the earlier answer.
-            new = next_revision(old, document, now, note, file_text=self._text)
+            new = next_revision(old, new_revision(document, note, self._text), now, old.simulator)
         file = {"file_document": now} | ({"file_path": self._path} if self._study.defines else {})
         if not self._database.write(rounds.apply_file, old, new, budget, file, note):
             return False
@@ -207,12 +207,8 @@ class FileSync:
                 "file that it reads has changed all the same, list that under `files`."
             )
         if changes and self._clash:
-            log.warning(
-                "%s This run has revised it. `simsize results %s --revision %d` still gives the earlier answer.",
-                self._clash,
-                self._study.quoted,
-                old.revision.number,
-            )
+            earlier = f"simsize results {self._study.quoted} --revision {old.revision.number}"
+            log.warning(f"{self._clash} This run has revised it. `{earlier}` still gives the earlier answer.")
         if changes:
             log.info("Revision %d:\n  %s", new.revision.number, "\n  ".join(changes))
         elif new is not old:
@@ -237,11 +233,10 @@ class FileSync:
                 f"{old.state.name} has a simulator, but the study file now names none. Put `simulator` back, or "
                 "give the study another name. `simsize results` and `revise` work without it."
             )
-        reblocked = self._source.has_simulator and (
-            document.get("block", old.simulator.block) != old.simulator.block
-            and document.get("block") != old.revision.document.get("block")
-        )
-        ordered, before = _ordered(document, now), _inputs(old.revision.document)
+        previous = old.revision.document
+        known_blocks = None, old.simulator.block, previous.get("block")
+        reblocked = self._source.has_simulator and document.get("block") not in known_blocks
+        ordered, before = _ordered(document, now), _inputs(previous)
         asked, reordered = old, []
         is_as_before = _inputs(ordered) == _inputs(document) and not _is_reordered(_inputs(ordered), before)
         if old.simulator.fingerprint and not is_as_before:
@@ -250,22 +245,18 @@ class FileSync:
             document = ordered if signature.vectors else document
             reordered = [name for name, inputs in signature.vectors.items() if _is_reordered(inputs, before)]
         if reordered:
-            asked = replace(
-                old, revision=replace(old.revision, document=_ordered(old.revision.document, now))
-            )
+            asked = replace(old, revision=replace(old.revision, document=_ordered(previous, now)))
         fresh, same = self._options.fresh, self._options.same_simulator
-        change = versions.VersionChange(self._database, asked, self._local, fresh, same, reordered)
-        if not change.needed and differences.same(document, old.revision.document):
+        change = VersionChange(self._database, asked, self._local, fresh, same, reordered)
+        if not change.needed and differences.same(document, previous):
             return None
         question, version = trying.checked_question(document), old.simulator
         if change.needed or reblocked:
             # The edit may have taken away a default that the file spells out.
-            spelt_out = keeping_defaults(document, old.revision.document, now, version.defaults, None)
-            version = self._version(old, spelt_out, trying.checked_question(spelt_out), change)
-        document = keeping_defaults(
-            document, old.revision.document, now, old.simulator.defaults, version.defaults
-        )
-        new = next_revision(old, document, now, self._options.note, simulator=version, file_text=self._text)
+            spelt_out = keeping_defaults(document, previous, now, version.defaults, None)
+            version = self._version(old, spelt_out, change)
+        document = keeping_defaults(document, previous, now, old.simulator.defaults, version.defaults)
+        new = next_revision(old, new_revision(document, self._options.note, self._text), now, version)
         evidence = pooled.gather(self._database, new)
         returned.check_evidence(question, evidence)
         seen = {point.scenario for point in evidence.points if point.stream != IMPORTED}
@@ -274,10 +265,8 @@ class FileSync:
             self._local.try_out(question, version.block)
         return new
 
-    def _version(
-        self, old: StudySnapshot, document: Document, question: Question, change: versions.VersionChange
-    ) -> SimulatorVersion:
-        current = old.simulator
+    def _version(self, old: StudySnapshot, document: Document, change: VersionChange) -> SimulatorVersion:
+        current, question = old.simulator, trying.checked_question(document)
         if not current.fingerprint:  # the first simulator joins the imported results
             budget = self._options.budget or trying.budget_of(self._document, question)
             loaded = self._loaded(document, question, trying.default_block(question, budget))

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -110,14 +110,8 @@ class LocalSimulator:
         trials = probe.probe(experiments, question, timing)
         if question.described:
             probe.probe(experiments, question.describing)
-
-        @contextmanager
-        def another_process(load_shift: int) -> Iterator[Experiments]:
-            with crew.another(load_shift=load_shift) as other:
-                yield Experiments.of(other)
-
         off = self.source.document.get("override") or () if override is None else override
-        screening = screen(question, signature, experiments, another_process, off)
+        screening = screen(question, signature, experiments, off)
         experiments.go_alone()
         self.tried = CheckedSimulator(crew.block, signature, trials, experiments.runs, screening, crew.usage)
         return self.tried
@@ -298,6 +292,5 @@ def require_sound(study: StoredStudy, local: LocalSimulator, snapshot: StudySnap
     findings.clear_lapsed_stops()
     findings.record(SCREENING, tried.screening.cautions, {**done, **tried.screening.facts})
     if simulator.defaults is None:  # an earlier release did not record them
-        study.database.write(
-            studies.note_defaults, snapshot.state.id, simulator.number, tried.signature.defaults
-        )
+        defaults = tried.signature.defaults
+        study.database.write(studies.note_defaults, snapshot.state.id, simulator.number, defaults)

@@ -150,9 +150,8 @@ def _other_software(database: Database, snapshot: StudySnapshot, crew: Crew) -> 
 
 
 def _not_covered(replay: Replay, snapshot: StudySnapshot, source: Source) -> str:
-    names = [
-        name for name in (*source.identity.sources, *source.files_now(snapshot.simulator)) if name[0] != "<"
-    ]
+    files = (*source.identity.sources, *source.files_now(snapshot.simulator))
+    names = [name for name in files if name[0] != "<"]
     watched = ", ".join(names[:_NAMED]) or "its code"
     if len(names) > _NAMED:
         watched += " and the other files that `simsize check` lists"
@@ -182,10 +181,8 @@ def changed_simulator(snapshot: StudySnapshot, source: Source) -> str:
 
 def _missing_data(lacking: Mapping[str, str]) -> str:
     """Names the data among these files, each with the size and the hash by which to find the right copy."""
-    data = [name for name, text in lacking.items() if kept_text.described(text) and name[0] != "<"]
-    return "".join(
-        f" It read {name} {lacking[name].strip()}, which is missing here." for name in data[:_NAMED]
-    )
+    data = [name for name, text in lacking.items() if kept_text.described(text) and name[0] != "<"][:_NAMED]
+    return "".join(f" It read {name} {lacking[name].strip()}, which is missing here." for name in data)
 
 
 def matches(snapshot: StudySnapshot, source: Source) -> bool:
@@ -268,10 +265,8 @@ class VersionChange:
         if not self._source.has_simulator:
             return "same"
         if version.number not in self._verdicts:
-            snapshot = replace(self.old, simulator=version)
-            self._verdicts[version.number] = verdict(
-                self.database, snapshot, self._source, self.local.workers
-            )
+            snapshot, processes = replace(self.old, simulator=version), self.local.workers
+            self._verdicts[version.number] = verdict(self.database, snapshot, self._source, processes)
         return self._verdicts[version.number]
 
     def starts_afresh(self, whose: str = "") -> bool:
@@ -284,9 +279,8 @@ class VersionChange:
         if not self._edited:
             return False
         changed = changed_simulator(self.old, self._source)
-        changed += "".join(
-            f" Its argument {name} now gets the inputs in another order." for name in self.reordered
-        )
+        for name in self.reordered:
+            changed += f" Its argument {name} now gets the inputs in another order."
         joined = any(self._source.matches(version) for version in self._lineage(self._current.lineage))
         earlier = None if joined else self._earlier(self._current.block)
         if earlier and self._any_succeeded(earlier.lineage):
@@ -360,11 +354,9 @@ class VersionChange:
 
     def _lacks_files(self, version: SimulatorVersion) -> bool:
         """Whether the same code has since read files of which this version has no record."""
-        later = (v for v in self._known.values() if v.number > version.number)
-        same_code = (
-            v for v in later if v.lineage != version.lineage and v.fingerprint == version.fingerprint
-        )
-        return any(_inputs(other) - (version.reads or {}).keys() for other in same_code)
+        same_code = (v for v in self._known.values() if v.fingerprint == version.fingerprint)
+        later = (v for v in same_code if v.number > version.number and v.lineage != version.lineage)
+        return any(_inputs(other) - (version.reads or {}).keys() for other in later)
 
     def _is_mixed(self, lineage: int) -> bool:
         """Whether a lineage has evaluations from a version that is not today's simulator."""

@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from simsize.answers.solving import solve, stored_result
-from simsize.engine import cluster, planner, references
+from simsize.engine import planner, references
 from simsize.engine.guards.stops import GUARDS, Findings
 from simsize.engine.lease import Lease
 from simsize.engine.references import Reference
 from simsize.engine.replaying import HostDiffersError
-from simsize.engine.slots import FIX_AND_REPEAT, Host, Slots, available_cores, stopped
+from simsize.engine.slots import FIX_AND_REPEAT, DaskSlots, Host, Slots, available_cores, dask_client, stopped
 from simsize.engine.worker import LoopOptions, Worker
 from simsize.errors import GuardError, HostError, InputError, SimulatorError
 from simsize.evidence.ledger import SEARCH, Progress, Purpose
@@ -134,6 +134,9 @@ class _Shift:
     workers: WorkerOptions
     options: LoopOptions
 
+    def __post_init__(self) -> None:
+        self._findings = Findings(self.study.database, self.snapshot)
+
     def search(self) -> bool:
         """Work until the study is finished (True), or time is up (False)."""
         if self.snapshot.state.finished and not self.snapshot.backlog.open(SEARCH):
@@ -157,10 +160,6 @@ class _Shift:
             yield worker.work
             if time.monotonic() < options.deadline:
                 versions.require_unchanged_since(self._findings, source, slots, worker.simulated)
-
-    @property
-    def _findings(self) -> Findings:
-        return Findings(self.study.database, self.snapshot)
 
     def _enter(self) -> Reference | None:
         """Every command that simulates, or answers as if it had, first shows here that the simulator is the study's.
@@ -222,11 +221,11 @@ class _Shift:
         if client is None and local.crew:  # in which this command has just tried the simulator
             host.adopt(local.crew)
         local.close()
-        if isinstance(client, str):
-            client = keep.enter_context(cluster.connect(client))
         if client is None:
             return Slots(host, local.workers)
-        return cluster.DaskSlots(host, client, self.workers.workers or 1)
+        if isinstance(client, str):
+            client = keep.enter_context(dask_client(client))
+        return DaskSlots(host, client, self.workers.workers or 1)
 
 
 def _answer_early(study: StoredStudy) -> None:

@@ -34,6 +34,13 @@ class StudySnapshot:
         """By scenario, with the function's default arguments."""
         return assumptions_of(self.revision.document, self.simulator.defaults)
 
+    @property
+    def language(self) -> str:
+        given = self.revision.document["simulator"]
+        if not isinstance(given, str):
+            return "command"
+        return "r" if given.rpartition(":")[0].strip().lower().endswith(".r") else "python"
+
     def edited(self, edits: Mapping[str, Any]) -> "StudySnapshot":
         """The same study, with the edits of `revise` made to its question. Nothing is stored."""
         from simsize.question.edits import edited

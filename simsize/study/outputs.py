@@ -17,12 +17,12 @@ from simsize.files import kept_text
 from simsize.files.credentials import credentials_in
 from simsize.files.text import cannot_write, replacing
 from simsize.question.values import strings_in
+from simsize.simulators.fingerprint.reads import locate
 from simsize.simulators.fingerprint.sources import read_file
 from simsize.store import copying, evaluations, models, studies
 from simsize.store.database import Database
 from simsize.store.models import Sharing, sharing_of
-from simsize.study import stored
-from simsize.study.stored import StoredStudy
+from simsize.study.stored import StoredStudy, last_run_from, study_file
 
 _SQLITE = b"SQLite format 3\0"
 _JOURNAL = re.compile(r"-(wal|shm|journal)$")
@@ -59,16 +59,12 @@ def _holds_data(path: Path) -> bool:
         return False
     opening = _opening(path, 1 << 16).decode(errors="replace").strip()
     if opening.startswith("PK"):
-        return "simsize.db" not in _members(path)
+        with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+            return "simsize.db" not in archive.namelist()
+        return True
     words = set(re.findall(r"\w+", " ".join(opening.splitlines()[:6])))
     has_rows_or_numbers = re.search(r"[\r\n\d]", opening) is not None
     return has_rows_or_numbers and not any(names <= words for names in _OWN_NAMES)
-
-
-def _members(path: Path) -> list[str]:
-    with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
-        return archive.namelist()
-    return []
 
 
 def _is_database(path: Path) -> bool:
@@ -103,7 +99,6 @@ def _kind_of_file(database: Database, path: Path) -> str | None:
     if content.text is not None or any(kept_text.is_code(name, "") for name in names):
         return "is a program"
     for study in database.read(studies.every):
-        revisions = database.read(studies.revisions, study.id)
         if _file_name(study.file_path or "") in names:
             return f"is the study file of {study.name}"
         imported = database.read(evaluations.imported_files, study.id)
@@ -114,11 +109,11 @@ def _kind_of_file(database: Database, path: Path) -> str | None:
             same_content = content.size > 0 and content.sha256 == file.sha256
             if _file_name(name) in names or same_content:
                 return f"is, or looks like, the file {name} that the simulator of {study.name} uses"
-        if any(path.samefile(file) for file in stored.files_of(database, study) if file.exists()):
+        if any(path.samefile(file) for file in _files_of(database, study) if file.exists()):
             return f"is a file of the study {study.name}"
         # A compiled library or another process opens files unseen.
         texts = [file.text or "" for _, file in recorded]
-        texts += strings_in([revision.document for revision in revisions])
+        texts += strings_in([revision.document for revision in database.read(studies.revisions, study.id)])
         if any(_mentions(text, name) for text in texts for name in names):
             return f"is named in the simulator or the study file of {study.name}"
     return None
@@ -126,6 +121,18 @@ def _kind_of_file(database: Database, path: Path) -> str | None:
 
 def _file_name(path: str) -> str:
     return PureWindowsPath(path).name.casefold()
+
+
+def _files_of(database: Database, state: StudyState) -> set[Path]:
+    """The study file, and the code and data of every version of the simulator, as far as they are here."""
+    study_files = set(filter(None, (study_file(database, state), last_run_from(database, state))))
+    folders = {path.parent for path in study_files}
+    if not folders:  # a study that was made in Python starts its paths at the working folder
+        folders = {Path.cwd(), *([database.path.parent] if database.path else [])}
+    versions = database.read(studies.simulators, state.id).values()
+    names = {name for version in versions for name in (*version.sources, *(version.reads or ()))}
+    located = {path for name in names for folder in folders if (path := locate(name, folder))}
+    return {path.resolve() for path in study_files | located}
 
 
 def _recorded_files(database: Database, study: StudyState) -> Iterator[tuple[str, FileRead]]:
@@ -149,7 +156,7 @@ def texts_of(study: StoredStudy) -> Iterator[tuple[str, str]]:
         if file.text and file.text not in seen:
             seen.add(file.text)
             yield name, file.text
-    study_file = PureWindowsPath(state.file_path or "the study file").name
+    file_name = PureWindowsPath(state.file_path or "the study file").name
     for table in copying.tables():
         columns = [column.name for column in table.c if sharing_of(table, column.name) is Sharing.WORDS]
         if not columns or table in (models.fit, models.replicates):  # large, and with names and numbers only
@@ -159,7 +166,7 @@ def texts_of(study: StoredStudy) -> Iterator[tuple[str, str]]:
                 for text in _strings(row[column]):
                     if text not in seen:
                         seen.add(text)
-                        yield study_file if column == "file_text" else _place(table.name, column, row), text
+                        yield file_name if column == "file_text" else _place(table.name, column, row), text
 
 
 def _strings(value: object) -> Iterator[str]:

@@ -96,20 +96,6 @@ def require_own_name(database: Database, source: "Source") -> None:
     )
 
 
-def files_of(database: Database, state: StudyState) -> set[Path]:
-    """The study file, and the code and data of every version of the simulator, as far as they are here."""
-    from simsize.simulators.fingerprint.reads import locate
-
-    study_files = {path for path in (study_file(database, state), last_run_from(database, state)) if path}
-    folders = {path.parent for path in study_files}
-    if not folders:  # a study that was made in Python starts its paths at the working folder
-        folders = {Path.cwd(), *([database.path.parent] if database.path else [])}
-    versions = database.read(studies.simulators, state.id).values()
-    names = {name for version in versions for name in (*version.sources, *(version.reads or ()))}
-    located = {path for name in names for folder in folders if (path := locate(name, folder))}
-    return {path.resolve() for path in study_files | located}
-
-
 class StoredStudy:
     """`read` gives the file or the keys afresh. `defines` is False when they only supply the simulator."""
 

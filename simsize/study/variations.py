@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -69,9 +69,8 @@ class Variation:
         scenarios = {scenario.name: scenario for scenario in question.scenarios}
         for scenario, name, *setting in self.places:
             new = {**scenarios[scenario].values[name], setting[0]: value} if setting else value
-            scenarios[scenario] = scenarios[scenario].with_values(
-                {name: scenario_value(new, f"{scenario}.{name}")}
-            )
+            checked = scenario_value(new, f"{scenario}.{name}")
+            scenarios[scenario] = scenarios[scenario].with_values({name: checked})
         return replace(question, scenarios=tuple(scenarios.values()))
 
 
@@ -110,9 +109,8 @@ def _values(name: str, given: Any, assumed: Any, points: int) -> tuple[Any, ...]
         raise InputError(f"A range of {name} is LOW:HIGH, with --points for their number. Or give a list.")
     if is_range:
         grid = np.linspace(numbers[0], numbers[1], points)
-        counts = (
-            all(isinstance(number, int) for number in (assumed, *numbers)) and abs(grid[1] - grid[0]) >= 0.5
-        )
+        are_whole = all(isinstance(number, int) for number in (assumed, *numbers))
+        counts = are_whole and abs(grid[1] - grid[0]) >= 0.5
         numbers = [round(value) if counts else float(f"{value:.10g}") for value in grid]
     return tuple(sorted(set(numbers)))
 
@@ -134,9 +132,7 @@ def cells_of(
     question = snapshot.question
     if not vary:
         raise InputError("Name an assumption to vary, as in --vary effect=0.25,0.3,0.35.")
-    variations = [
-        Variation.of(question, name, _given(name, given), RANGE_POINTS) for name, given in vary.items()
-    ]
+    variations = [Variation.of(question, name, _given(name, vary[name]), RANGE_POINTS) for name in vary]
     for first, other in itertools.combinations(variations, 2):
         if first.overlaps(other):
             raise InputError(f"{first.name} and {other.name} are the same assumption. Vary it once.")
@@ -146,28 +142,21 @@ def cells_of(
     scenarios = tuple(_varied(scenario, variations) for scenario in question.scenarios)
     edits = [snapshot if name is None else snapshot.edited({"thresholds": {name: level}}) for level in levels]
     # Each bound on a quantile defines an outcome of its own.
-    outcomes = {
-        outcome: definition for edit in edits for outcome, definition in edit.question.outcomes.items()
-    }
-    cells = []
+    outcomes = {key: definition for edit in edits for key, definition in edit.question.outcomes.items()}
+    cells = {}
     for level, edit in zip(levels, edits, strict=True):
-        asked = edit.question
-        shared = replace(
-            asked, scenarios=scenarios, outcomes=outcomes, method="adaptive", options={}, precision=None
-        )
+        adaptive = replace(edit.question, method="adaptive", options={}, precision=None)
+        shared = replace(adaptive, scenarios=scenarios, outcomes=outcomes)
+        bound = {"constraint": name, "threshold": arguments.plain(level)}
         for values in itertools.product(*(variation.values for variation in variations)):
-            own, fixed = asked, dict[str, Value]()
+            own, fixed = edit.question, dict[str, Value]()
             for variation, value in zip(variations, values, strict=True):
                 own = variation.applied(own, value)  # which also checks the value
                 fixed |= {column_name(place[0], ".".join(place[1:])): value for place in variation.places}
-            head = {"assumptions": dict(zip(vary, values, strict=True))}
+            head = bound | {"assumptions": dict(zip(vary, values, strict=True))}
             key = _key(snapshot, edit.revision.document, own)
-            cells.append(
-                TableCell(
-                    {"constraint": name, "threshold": arguments.plain(level)} | head, shared, fixed, key
-                )
-            )
-    return list({cell.key: cell for cell in cells}.values())
+            cells[key] = TableCell(head, shared, fixed, key)
+    return list(cells.values())
 
 
 def question_key(snapshot: StudySnapshot) -> str:
@@ -214,7 +203,7 @@ def _varied(scenario: Scenario, variations: Sequence[Variation]) -> Scenario:
 class _VariedDistributions(Scenario):
     """A scenario in which settings of distributions vary too. Each of `inner` is named as in `effect.sd`."""
 
-    inner: tuple[Parameter, ...] = field(default=())
+    inner: tuple[Parameter, ...] = ()
 
     @cached_property
     def _outer(self) -> Scenario:

@@ -15,7 +15,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import simsize
-from simsize.engine.cluster import IDLE_SECONDS
+from simsize.engine.slots import IDLE_SECONDS
 from simsize.question.document import question_of
 from simsize.simulators.fingerprint.identity import ship
 from tests import small_study
@@ -54,9 +54,9 @@ def test_the_cluster_gets_the_simulator_from_the_driver_and_keeps_nothing(tmp_pa
 
 def test_the_simulators_of_a_killed_driver_end_by_themselves(lite, client):
     def idle_after(seconds):
-        from simsize.engine import cluster
+        from simsize.engine import slots
 
-        cluster.IDLE_SECONDS = seconds
+        slots.IDLE_SECONDS = seconds
 
     client.run(idle_after, 1)
     try:

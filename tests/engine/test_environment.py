@@ -13,7 +13,7 @@ from contextlib import closing
 import psutil
 import pytest
 
-from simsize.engine.forking import start_server
+from simsize.engine.child import start_server
 from simsize.engine.sandbox import Sandbox
 from simsize.engine.slots import available_cores
 from simsize.evidence.batches import Job

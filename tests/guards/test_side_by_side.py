@@ -2,7 +2,7 @@
 
 import threading
 import zlib
-from contextlib import closing, nullcontext
+from contextlib import closing
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -41,7 +41,7 @@ def screened(runner, block, workers):
     experiments = Experiments(runner, "python", block, QUICK_SECONDS, workers)
     probe.probe(experiments, QUESTION)
     try:
-        verdict = screen(QUESTION, Signature(accepted=("n", "effect")), experiments, nullcontext, ())
+        verdict = screen(QUESTION, Signature(accepted=("n", "effect")), experiments, ())
     except simsize.GuardError as stop:
         verdict = str(stop)
     experiments.go_alone()

@@ -141,10 +141,6 @@ class Constancy:
                 return "simsize" if states[-1] else "none"
         return "fixed" if states[0] == states[1] else "unknown"
 
-    @property
-    def _seed_seen(self) -> str:
-        return f" {_SAME_SEED}" if self.randomness == "fixed" else ""
-
     def _continuous(self, name: str, known: Sequence[Observation]) -> str | None:
         """A returned value behind an outcome that is no count, and no bound such as a smallest p-value."""
         for source in self._sources(name):
@@ -162,11 +158,11 @@ class Constancy:
         count = self._confirm(name, known[0], sources)
         if count and (len(known) == 1 or self._confirm(name, known[-1], sources)):
             shown = source if source and known[0].value(source) is not None else name
-            evidence = (
+            raise self._stop(
+                name,
                 f"The binary outcome {name} is not random: {self._place.at(known[0].design)}, all {count:,} "
-                f"replicates gave {shown} = {known[0].value(shown):.6g}."
+                f"replicates gave {shown} = {known[0].value(shown):.6g}.",
             )
-            raise self._stop(name, evidence + self._seed_seen)
 
     def _require_random_number(self, name: str, known: Sequence[Observation]) -> None:
         """SimulatorGuardError when a simulator that may have a seed of its own keeps returning the same number."""
@@ -176,7 +172,7 @@ class Constancy:
             f"The outcome {name} is not random: {self._place.at(known[0].design)}, all {count:,} replicates gave "
             f"{known[0].value(name):.6g}. Unless it is a formula, the answer would rest on a single trial."
         )
-        raise self._stop(name, evidence + self._seed_seen, SEED_SUSPECTED)
+        raise self._stop(name, evidence, SEED_SUSPECTED)
 
     def _require_no_jump(self, name: str, known: Sequence[Observation]) -> None:
         """Bisect to two neighbouring designs, and stop if one is always false and the other always true."""
@@ -260,6 +256,7 @@ class Constancy:
 
     def _stop(self, name: str, evidence: str, guard: str = FIXED_SEED) -> SimulatorGuardError:
         remedy = SEED_REMEDIES[self._experiments.language] + (_AS_A_NUMBER if guard == FIXED_SEED else "")
+        evidence += f" {_SAME_SEED}" if self.randomness == "fixed" else ""
         return SimulatorGuardError.spoiling(self._place, guard, evidence, remedy, name)
 
 

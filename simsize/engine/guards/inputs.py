@@ -341,14 +341,12 @@ def require_effect_of_size(place: Place, name: str, experiments: Experiments) ->
         if not gain <= 3 * error or max(small.mean, large.mean) == 1:
             return
         if gain + 3 * error < min(_NO_GAIN, (1 - small.mean) / 2):
-            raise SimulatorGuardError.spoiling(
-                place,
-                DESIGN_UNUSED,
+            evidence = (
                 f"design.{', '.join(larger)} has no effect on {name}: it is {small.mean:.3f} {place}, and "
-                f"{large.mean:.3f} at {inputs_text(places[1].design)}, from {small.count:,} replicates each.",
-                "Check that the data which are analysed are those that the design shapes.",
-                name,
+                f"{large.mean:.3f} at {inputs_text(places[1].design)}, from {small.count:,} replicates each."
             )
+            remedy = "Check that the data which are analysed are those that the design shapes."
+            raise SimulatorGuardError.spoiling(place, DESIGN_UNUSED, evidence, remedy, name)
 
 
 def _any_value(parameter: Parameter, rng: np.random.Generator) -> Any:

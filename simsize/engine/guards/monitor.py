@@ -85,16 +85,13 @@ class Monitor:
 
     def _experiments(self, findings: Findings) -> Experiments:
         """With no allowance, since a run only follows up suspicions."""
-        return Experiments(
-            self._run_alone, stops.language_of(findings.snapshot), findings.snapshot.simulator.block
-        )
+        return Experiments(self._run_alone, findings.snapshot.language, findings.snapshot.simulator.block)
 
     def _started(self, findings: Findings) -> seeds.Repetition:
         if self._repetition is None:
-            block, known = findings.snapshot.simulator.block, findings.kept(SCREENING)
-            self._repetition = seeds.Repetition(
-                stops.language_of(findings.snapshot), block, not known.get("unseeded")
-            )
+            snapshot, known = findings.snapshot, findings.kept(SCREENING)
+            self._repetition = seeds.Repetition(snapshot.language, snapshot.simulator.block)
+            self._repetition.states_tell = not known.get("unseeded")
             self._repetition.differed = bool(known.get("differed"))
             self._own_seed = bool(known.get("own_seed"))
         return self._repetition

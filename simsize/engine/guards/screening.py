@@ -55,11 +55,7 @@ def coverage(question: Question, override: Collection[str]) -> str:
 
 
 def screen(
-    question: Question,
-    signature: Signature,
-    experiments: Experiments,
-    another_process: seeds.AnotherProcess,
-    override: Collection[str],
+    question: Question, signature: Signature, experiments: Experiments, override: Collection[str]
 ) -> Screening:
     """Raise GuardError, or give the cautions. `experiments` starts with the probe's runs.
 
@@ -72,15 +68,14 @@ def screen(
     if experiments.is_side_by_side:
         sure, guesses = inputs.opening()
         experiments.expect([*_opening(guarded, experiments), *sure], guesses)
-    doubts = [_independence(place, experiments, off, another_process) for place in guarded[:1]]
+    doubts = [_independence(place, experiments, off, is_first=True) for place in guarded[:1]]
     cautions = inputs.run() + ([_LOAD_TIME_DRAWS] if signature.drew_at_load else [])
-    doubts += [_independence(place, experiments, off, None) for place in guarded[1:]]
+    doubts += [_independence(place, experiments, off, is_first=False) for place in guarded[1:]]
     provisional: list[Caution] = []
     for place, doubt in zip(guarded, doubts, strict=True):
         (cautions if place.held else provisional).extend(doubt)
         if SEED_SUSPECTED not in off:
-            loads = another_process if signature.drew_at_load or signature.seeded_at_load else None
-            _fixed_part(place, experiments, loads)
+            _fixed_part(place, experiments, signature)
     facts = {name: getattr(experiments, name) for name in ("unseeded", "differed", "own_seed")}
     covers = coverage(question, override)
     return Screening(covers, tuple(cautions), tuple(inputs.untested), facts, tuple(provisional))
@@ -115,7 +110,7 @@ def _place(question: Question, scenario: Scenario, runs: Sequence[Run]) -> Place
 
 
 def _independence(
-    place: Place, experiments: Experiments, off: Collection[str], another_process: seeds.AnotherProcess | None
+    place: Place, experiments: Experiments, off: Collection[str], is_first: bool
 ) -> list[Caution]:
     first = experiments.first(place)
     if first is None and place.held:  # a vectorised simulator may insist on an array
@@ -130,15 +125,15 @@ def _independence(
             experiments.fresh(place.at(design), count)
     states = [state for run in experiments.runs for state in run.batch.states.values()]
     # If its random numbers are not simsize's, they may be the same in every process.
-    other = another_process if states and not any(states) else None
+    across = is_first and states and not any(states)
     values = (each.value(name) for each in _observed(place, experiments) for name in place.returned)
-    if other and any(value in (0, 1) for value in values):
+    if across and any(value in (0, 1) for value in values):
         for design in designs * 2:
             if not _varied(place, experiments):  # else two processes can differ
                 experiments.fresh(place.at(design), 8, needed=True)
     seen, varied = _observed(place, experiments), _varied(place, experiments)
-    if varied and other and constancy.randomness != "unseeded":  # which spares loading it a second time
-        seeds.look_across_processes(varied, experiments, other)
+    if varied and across and constancy.randomness != "unseeded":  # which spares loading it a second time
+        seeds.look_across_processes(varied, experiments)
     elif varied and varied != place:
         seeds.look_for_repeats(varied, experiments)
     # Bisection waits for the study's own replicates, unless it is quick.
@@ -146,13 +141,13 @@ def _independence(
     return constancy.judge(seen, others_vary, bisect=experiments.is_quick(256))
 
 
-def _fixed_part(place: Place, experiments: Experiments, loads: seeds.AnotherProcess | None) -> None:
+def _fixed_part(place: Place, experiments: Experiments, signature: Signature) -> None:
     """Look for a partly fixed trial at a design where results vary. An emulator's need not."""
     varied = _varied(place, experiments)
     if varied or place.question.kind != "emulate":
         seeds.look_for_fixed_part(varied or place, experiments)
-    if varied and loads:
-        seeds.look_for_part_fixed_at_load(varied, experiments, loads)
+    if varied and (signature.drew_at_load or signature.seeded_at_load):
+        seeds.look_for_part_fixed_at_load(varied, experiments)
 
 
 def _varied(place: Place, experiments: Experiments) -> Place | None:

@@ -7,8 +7,7 @@ results. So the seeds are shifted, and the variance between shifts is compared w
 
 import itertools
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -31,9 +30,7 @@ _STEP = 1_000_003  # so that a shifted seed is not another that the simulator us
 # The seeds that have been tried at each look, and the share of the variance below which the seed is cleared then.
 # One of two arms has about half, or a third of a binary outcome's. The last look decides.
 _LOOKS = {20: 0.06, 100: 0.2}
-
-# Loads the simulator again, with this added to the seeds that it sets as it loads.
-AnotherProcess = Callable[[int], AbstractContextManager[Experiments]]
+_SEEDED_AT_LOAD = "A generator that is seeded as the simulator loads starts again in every process. "
 
 
 @dataclass
@@ -188,14 +185,14 @@ def _not_independent(place: Place, language: str, evidence: str, cause: str = ""
     return SimulatorGuardError.spoiling(place, FIXED_SEED, evidence, cause + SEED_REMEDIES[language])
 
 
-def look_across_processes(place: Place, experiments: Experiments, another_process: AnotherProcess) -> None:
+def look_across_processes(place: Place, experiments: Experiments) -> None:
     """Give a second process the same jobs under another seed. A generator seeded at load repeats itself there.
 
     Values that vary soon differ if the simulator is sound, so this goes on for as long as they agree.
     """
     surprises = dict.fromkeys(place.returned, 0.0)  # of the names that have agreed so far
     compared = position = 0
-    with another_process(0) as other:
+    with experiments.another() as other:
         while surprises and compared < 4 * _OPENING:
             if position == len(experiments.runs) and not experiments.fresh(place, max(FEW, compared), True):
                 return
@@ -212,12 +209,8 @@ def look_across_processes(place: Place, experiments: Experiments, another_proces
                     continue
                 surprises[name] += repeats.surprise(_known(again.batch.column(name)))
                 if surprises[name] >= repeats.CONCLUSIVE:
-                    raise _not_independent(
-                        place,
-                        experiments.language,
-                        f"two processes with different seeds gave the same {compared} values of {name}",
-                        "A generator that is seeded as the simulator loads starts again in every process. ",
-                    )
+                    evidence = f"two processes with different seeds gave the same {compared} values of {name}"
+                    raise _not_independent(place, experiments.language, evidence, _SEEDED_AT_LOAD)
 
 
 def shifted(job: Job, block: int) -> Job:
@@ -240,11 +233,11 @@ def look_for_fixed_part(place: Place, experiments: Experiments) -> None:
         experiments.own_seed |= discrete
 
 
-def look_for_part_fixed_at_load(place: Place, experiments: Experiments, loads: AnotherProcess) -> None:
+def look_for_part_fixed_at_load(place: Place, experiments: Experiments) -> None:
     """The same for what is drawn as the simulator loads. Each other seed then takes a new process."""
 
     def after_loading(shift: int, job: Job) -> Run | None:
-        with loads(shift) as other:
+        with experiments.another(shift) as other:
             return other.run(job)
 
     count = max(_EACH, experiments.block)
@@ -273,9 +266,8 @@ def _require_small_share(place: Place, language: str, runs: Iterator[Run | None]
         groups = {name: [batch.column(name) for batch in batches] for name in names}
         # Beside random values, one that only the seed moves is a fixed feature of the trial, such as its total size.
         random = [name for name in names if any(len(np.unique(values)) > 1 for values in groups[name])]
-        share, name = max(
-            ((repeats.share_between(groups[name]), name) for name in random or names), default=(0.0, "")
-        )
+        shares = [(repeats.share_between(groups[name]), name) for name in random or names]
+        share, name = max(shares, default=(0.0, ""))
         if share < material:
             return
     raise SimulatorGuardError.spoiling(

@@ -55,23 +55,10 @@ class SimulatorGuardError(GuardError):
             "(or give it to create_study), and run the study."
         )
 
-    @property
-    def caution(self) -> Caution:
-        """What every answer from this simulator then says."""
-        code = "no-design" if self.guard == DESIGN_UNUSED else self.guard
-        return Caution(code, f"The guard {self.guard} found that this answer may be wrong. {self.evidence}")
-
 
 def turned_off(override: Collection[str]) -> set[str]:
     """The guards that an `override` turns off. A seed that may fix the whole trial may also fix a part."""
     return {*override, SEED_SUSPECTED} if FIXED_SEED in override else set(override)
-
-
-def language_of(snapshot: StudySnapshot) -> str:
-    given = snapshot.revision.document["simulator"]
-    if not isinstance(given, str):
-        return "command"
-    return "r" if given.rpartition(":")[0].strip().lower().endswith(".r") else "python"
 
 
 def _subject(question: Question, scenario: Scenario, outcome: str) -> str:
@@ -100,14 +87,16 @@ class Findings:
 
     @contextmanager
     def recording(self) -> Iterator[None]:
-        """Store a stop on its way out."""
+        """Store a stop on its way out, with the caution that every answer from this simulator then carries."""
         try:
             yield
         except SimulatorGuardError as stop:
             afresh = _START_AFRESH if stop.subject and self.snapshot.spent else ""
             remedy = stop.remedy.removesuffix(afresh) + afresh
             stored = SimulatorGuardError(stop.guard, stop.evidence, remedy, stop.subject)
-            self.record(_STOP + stop.guard, [stop.caution], vars(stored))
+            code = "no-design" if stop.guard == DESIGN_UNUSED else stop.guard
+            text = f"The guard {stop.guard} found that this answer may be wrong. {stop.evidence}"
+            self.record(_STOP + stop.guard, [Caution(code, text)], vars(stored))
             raise stored from None
 
     def require_unspoiled(self) -> None:
@@ -123,9 +112,8 @@ class Findings:
                 self.record(_STOP + stop.guard, [])
 
     def _stops(self) -> list[SimulatorGuardError]:
-        findings = self.database.read(
-            answers.findings, self.snapshot.state.id, self.snapshot.simulator.lineage
-        )
+        snapshot = self.snapshot
+        findings = self.database.read(answers.findings, snapshot.state.id, snapshot.simulator.lineage)
         latest = {topic: finding.result.get("details") for topic, finding in findings.items()}
         return [SimulatorGuardError(**kept) for guard in GUARDS if (kept := latest.get(_STOP + guard))]
 
