@@ -151,7 +151,7 @@ def _drawn(
     doubts = [code for code in codes_of(data.result.cautions) if withdraws_promise([code])]
     if not data.result.final:
         doubts.append("provisional")
-    drawn = {name: charts[name].figure() for name in wanted}
+    drawn = {name: figures.drawn(charts[name].panels) for name in wanted}
     caution = f"Caution: {', '.join(doubts)}. See the study's results."
     for figure in drawn.values() if doubts else ():
         figure.suptitle(caution, fontsize=9, color="#b34700")

@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from simsize.views.figures import curves, results
-from simsize.views.figures.chart import FORMATS, Chart, Panel, rendered
+from simsize.views.figures.chart import FORMATS, Chart, Panel, drawn, rendered
 from simsize.views.report import ReportData
 
-__all__ = ["FORMATS", "Chart", "Panel", "catalogue", "rendered"]
+__all__ = ["FORMATS", "Chart", "Panel", "catalogue", "drawn", "rendered"]
 
 _MOST_PANELS = 12
 

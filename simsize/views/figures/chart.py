@@ -77,17 +77,13 @@ class Chart:
     needs_what_ifs: bool = False
     advice: str = ""
 
-    def figure(self) -> Figure:
-        """All its panels, two abreast."""
-        return drawn(self.panels)
-
     def picture(self) -> Picture:
         caption = f"{self.title}. {self.caption}"
-        return Picture(self.name, caption, lambda: rendered(self.figure(), "png", 200))
+        return Picture(self.name, caption, lambda: rendered(drawn(self.panels), "png", 200))
 
 
 def drawn(panels: Sequence[Panel], fixed: bool = False) -> Figure:
-    """A panel that has labelled marks, and has placed no legend of its own, gets one.
+    """Two panels abreast. One that has labelled marks, and has placed no legend of its own, gets one.
 
     A lone panel that nobody will restyle has its layout `fixed`, in one pass and with no trial drawing.
     """
