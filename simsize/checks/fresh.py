@@ -13,7 +13,6 @@ from threadpoolctl import threadpool_limits
 from simsize.answers.assessor import Assessor
 from simsize.engine.returned import check_evidence
 from simsize.errors import SimsizeError, inputs_text
-from simsize.evidence.batches import DiscardedError
 from simsize.evidence.history import History
 from simsize.evidence.ledger import Order, Progress
 from simsize.methods.measure_limits import doubt_of, estimate_of
@@ -25,7 +24,7 @@ from simsize.question.statistics import as_shares, verdict_of
 from simsize.question.values import as_stored, digest
 from simsize.records import Estimate
 from simsize.running.work import WorkerOptions, side_work
-from simsize.store import answers, discards, pooled, queue, studies
+from simsize.store import answers, discards, pooled, queue
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.stored import StoredStudy
 from simsize.views.checked import CheckResult
@@ -108,10 +107,8 @@ class Sampler:
         return database.read(lambda connection: Assessor(connection, snapshot).check(self.stream, report))
 
     def _store(self, connection: sa.Connection, report: Mapping[str, Any]) -> None:
-        """A discard sets aside only the checks that are already stored, so one that it overtook is refused."""
-        studies.lock(connection, study_id := self.snapshot.state.id)
-        if discards.latest(connection, study_id, self.stream) != self.last_discard:
-            raise DiscardedError
+        study_id = self.snapshot.state.id
+        discards.require_none_since(connection, study_id, self.stream, self.last_discard)
         answers.add_analysis(connection, study_id, self.stream, self.snapshot.revision.number, report)
 
 

@@ -27,7 +27,7 @@ from simsize.question.statistics import quantiles_in, require_support
 from simsize.question.values import as_stored, digest
 from simsize.records import MAIN, SWEEP, Allowance, Request
 from simsize.running.work import WorkerOptions
-from simsize.store import answers, pooled, studies
+from simsize.store import answers, discards, pooled, studies
 from simsize.store.snapshots import StudySnapshot
 from simsize.study.stored import StoredStudy
 from simsize.study.variations import TableCell, cells_of, question_key
@@ -72,6 +72,7 @@ class _SharedTable:
         self.earlier = [row.result for row in study.database.read(answers.analyses, snapshot.state.id, SWEEP)]
         self.paid = [max((t["shares"].get(cell.key, 0) for t in self.earlier), default=0) for cell in cells]
         self.owed = math.ceil(sum(max(0, self.share - paid) for paid in self.paid) - 1e-6)
+        self.last_discard = study.database.read(discards.latest, snapshot.state.id, SWEEP)
         self.plan = digest(sorted(cell.key for cell in cells), self.share, self.owed)
 
     def gather(self) -> pooled.Evidence:
@@ -130,6 +131,7 @@ class _SharedTable:
     def _store(
         self, connection: sa.Connection, kind: str, result: Mapping[str, Any], evidence: pooled.Evidence
     ) -> None:
+        discards.require_none_since(connection, self.snapshot.state.id, SWEEP, self.last_discard)
         answers.add_analysis(connection, self.snapshot.state.id, kind, self.snapshot.revision.number, result)
         pooled.save(connection, self.snapshot.state.id, evidence.stale)
 

@@ -13,6 +13,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from simsize.evidence.batches import DiscardedError
 from simsize.evidence.ledger import SEARCH
 from simsize.files.origins import current_author
 from simsize.question.definition import Design
@@ -236,10 +237,17 @@ def behind_answer(connection: sa.Connection, study_id: int, number: int) -> int:
     return sum(count for (_, purpose), count in aside.items() if purpose in (None, *SEARCH))
 
 
-def latest(connection: sa.Connection, study_id: int, purpose: str) -> int:
-    """The number of the last discard that holds replicates of this purpose, or 0."""
-    query = sa.select(sa.func.max(discarded.c.discard)).filter_by(study_id=study_id, purpose=purpose)
-    return connection.scalar(query) or 0
+def latest(connection: sa.Connection, study_id: int, kind: str) -> int:
+    """The number of the last discard that holds replicates which this kind of check may use, or 0."""
+    query = sa.select(sa.func.max(discarded.c.discard)).filter_by(study_id=study_id)
+    return connection.scalar(query if kind == SWEEP else query.filter_by(purpose=kind)) or 0
+
+
+def require_none_since(connection: sa.Connection, study_id: int, kind: str, last: int) -> None:
+    """A discard sets aside only the checks that are already stored, so one that it overtook is refused."""
+    studies.lock(connection, study_id)
+    if latest(connection, study_id, kind) != last:
+        raise DiscardedError
 
 
 def behind_analysis(

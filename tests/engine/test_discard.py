@@ -9,7 +9,7 @@ import pytest
 import sqlalchemy as sa
 
 import simsize
-from simsize.checks import fresh, verify
+from simsize.checks import fresh, sizes, verify
 from simsize.errors import InputError, RunError
 from simsize.evidence.batches import Batch, Problem
 from simsize.store import discards, evaluations, models, pooled, queue
@@ -112,6 +112,21 @@ def test_a_check_that_a_discard_overtakes_is_not_stored_and_can_be_run_again(fin
     assert rows("simsize.db", "SELECT count(*) FROM simsize_analysis WHERE kind = 'verify'") == [(1,)]
     monkeypatch.setattr("simsize.methods.rows.PIECE", 100_000)
     assert finished.verify(replicates=200, workers=1).designs == first.designs
+
+
+def test_nor_is_a_table_of_sizes(finished, monkeypatch):
+    began, original = datetime.now(UTC), sizes.entries_of
+
+    def discarding(answer):
+        monkeypatch.setattr(sizes, "entries_of", original)
+        finished.discard(since=began)
+        return original(answer)
+
+    monkeypatch.setattr(sizes, "entries_of", discarding)
+    with pytest.raises(RunError, match="discarded while this command was reading them"):
+        finished.sweep({"effect": [0.3, 0.5]}, replicates=400, workers=1)
+    assert not finished.tables()
+    assert len(finished.sweep({"effect": [0.3, 0.5]}, replicates=400, workers=1)) == 2
 
 
 def test_an_imported_file_is_set_aside_and_counts_once_after_a_new_import_and_an_undo(finished, tmp_path):
