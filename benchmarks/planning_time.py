@@ -8,6 +8,7 @@ time includes the process in which simsize runs the simulator.
 """
 
 import argparse
+import gc
 import importlib.util
 import sys
 import tempfile
@@ -59,6 +60,7 @@ def processor_seconds() -> float:
 
 def timed(search: Callable[[int], list], seed: int) -> tuple[float, float, float, float]:
     """Wall and processor seconds, and the quality and validity of the answer."""
+    gc.collect()  # so that neither side pays for the other's garbage
     wall, processor = time.perf_counter(), processor_seconds()
     designs = search(seed)
     seconds = time.perf_counter() - wall, processor_seconds() - processor
