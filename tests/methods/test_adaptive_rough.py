@@ -134,6 +134,13 @@ def test_p_values_that_are_often_exactly_one_are_not_taken_for_discrete():
     assert "discrete" not in said(finished(replace(BLOCKS, simulator=simulator), 1000))
 
 
+@pytest.mark.parametrize("seed", [116, 119, 123])
+def test_a_size_just_past_a_drop_in_an_exact_tests_power_does_not_pass_by_being_tried_often(seed):
+    problem = PROBLEMS["poisson"]
+    (design,) = problem.study(seed, 25).run(problem.question(), problem.budget).answer.designs
+    assert problem.score([design.design]).valid
+
+
 def test_a_free_threshold_is_found_from_replicates_that_were_run_at_another_and_each_counts_once():
     problem = PROBLEMS["free-threshold"]
     study, question = problem.study(seed=1), problem.question()

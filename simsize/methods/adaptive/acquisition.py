@@ -271,7 +271,7 @@ def _targets(cells: Sequence[CellState], rng: np.random.Generator) -> tuple[Floa
         for row, share, *own in zip(rows, shares, *profiles, strict=True):
             doubts = [_profile_doubt(profile.values) for profile in own]
             # Where designs jump, one that looks safe may only have been lucky, so it keeps its whole weight.
-            total = max(sum(doubt[0] for doubt in doubts), 0.0 if _jumps(cell) else 0.02)
+            total = max(sum(doubt[0] for doubt in doubts), 0.0 if cell.model.jumping else 0.02)
             for j, (profile, doubt) in enumerate(zip(own, doubts, strict=True)):
                 kept = doubt > 0.01 * doubt[0]
                 points.append(crossed(row[None], profile.settings[kept]))
@@ -291,14 +291,6 @@ def _targets(cells: Sequence[CellState], rng: np.random.Generator) -> tuple[Floa
     return table[kept], weight[kept], np.concatenate(owners)[kept]
 
 
-def _jumps(cell: CellState) -> bool:
-    model = cell.model
-    return any(
-        surrogate.misfit.shows_jumps if term in model.verdicts else surrogate.misfit.jumpy > 0.5
-        for term, surrogate in model.surrogates.items()
-    )
-
-
 def _outsiders(cell: CellState) -> tuple[Floats, Floats]:
     """Simulated designs that would beat the answer and are unlikely to be feasible, with weights.
 
@@ -306,7 +298,7 @@ def _outsiders(cell: CellState) -> tuple[Floats, Floats]:
     once the contested designs are decided.
     """
     search = cell.search
-    if not len(search.simulated) or not _jumps(cell):
+    if not len(search.simulated) or not cell.model.jumping:
         return search.simulated[:0], np.empty(0)
     pool = CandidatePool.join(search.assessed(search.simulated))
     beaten = covers(cell.certificate.members.objectives, pool.objectives).any(axis=0)

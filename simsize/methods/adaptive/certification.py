@@ -141,7 +141,9 @@ def allowed_risk(model: Model, space: Space) -> float:
     lone, reserve = len(question.objectives) == 1, _RESERVES[directions]
     if lone and terms == set(model.verdicts):
         reserve = min(reserve, _RESERVES[1])
-    if lone and any(model.surrogates[term].misfit.shows_jumps for term in model.verdicts):
+    # Under a free threshold, each trial is scored where it passes, so none just fails.
+    exact = [t for t in terms if model.statistics.kind(t) == "discrete" and not question.outcome_only]
+    if lone and any(term in model.jumping for term in (*model.verdicts, *exact)):
         reserve = max(reserve, _FOR_LOOKS)
     return (1 - question.confidence) / reserve
 

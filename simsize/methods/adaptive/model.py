@@ -112,6 +112,15 @@ class Model:
         return [t for t in terms if self.surrogates[t].link.name == "probit" and not self.statistics.kind(t)]
 
     @cached_property
+    def jumping(self) -> list[Term]:
+        """The means that jump between neighbouring designs. For a verdict, the replicates must have shown it."""
+        return [
+            term
+            for term, surrogate in self.surrogates.items()
+            if (surrogate.misfit.shows_jumps if term in self.verdicts else surrogate.misfit.jumpy > 0.5)
+        ]
+
+    @cached_property
     def if_smooth(self) -> Self:
         """Without the jumps that are allowed for only because a verdict could hide them."""
         smooth = {term: self.surrogates[term].without_jumps(unless=JUMPS_SHOWN) for term in self.verdicts}
