@@ -29,16 +29,22 @@ def read_bytes(path: Path, limit: int) -> bytes:
     return data
 
 
-def decode(data: bytes, source: str) -> str:
-    """Text with Unix line ends and composed accents. A code page has to be guessed, which draws a warning."""
+def encoding_of(data: bytes) -> str | None:
+    """The likeliest encoding, or None for bytes that are no text."""
     from chardet import detect_all
 
-    data, allowed = data.rstrip(b"\x1a"), (*_UNICODE, *_CODE_PAGES)  # DOS ends a file with that mark
+    allowed = (*_UNICODE, *_CODE_PAGES)
     guesses = detect_all(
         data, ignore_threshold=True, max_bytes=len(data) + 1, include_encodings=allowed, compat_names=False
     )
     best = max(guesses, key=lambda guess: guess["confidence"] + _HEAD_START.get(guess["encoding"], 0))
-    encoding = best["encoding"]  # None for a binary file
+    return best["encoding"]
+
+
+def decode(data: bytes, source: str) -> str:
+    """Text with Unix line ends and composed accents. A code page has to be guessed, which draws a warning."""
+    data = data.rstrip(b"\x1a")  # the mark with which DOS ends a file
+    encoding = encoding_of(data)
     try:
         text = data.decode(encoding) if encoding else None
     except UnicodeDecodeError as error:

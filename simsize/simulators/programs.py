@@ -14,12 +14,14 @@ from pathlib import Path
 
 from simsize import limits
 from simsize.evidence.batches import PRINTED
+from simsize.files.text import encoding_of
 from simsize.question.values import digest
 from simsize.simulators import base
 from simsize.simulators.base import Crash, HostFault, MissingDependency
 from simsize.simulators.batch import shorten
 
 TAIL = limits.MESSAGE_LENGTH - 100  # bytes kept from the end of what a program printed
+_INSIDE_LETTER = bytes(range(0x80, 0xC0))  # with which such an end starts, if it cuts a letter of UTF-8
 
 # SIGHUP, SIGINT, SIGKILL and SIGTERM. A shell script passes one on as the status 128 + its number.
 _FROM_OUTSIDE = (1, 2, 9, 15)
@@ -112,13 +114,13 @@ def without_arguments(text: str) -> str:
 
 
 def _decoded(printed: bytes) -> str:
-    """It may be cut inside a letter, or be in a code page. Odd bytes must not hide a message."""
-    return printed.decode(errors="replace").replace("\r\n", "\n")
+    """On Windows, R prints UTF-8 and other programs print in the code page. Odd bytes must not hide a message."""
+    return printed.decode(encoding_of(printed) or "utf-8", errors="replace").replace("\r\n", "\n")
 
 
 def text_of(printed: bytes) -> str:
     """The end of what a program printed, under the heading that keeps it out of the database."""
-    text = shorten(_decoded(printed[-TAIL:]))
+    text = shorten(_decoded(printed[-TAIL:].lstrip(_INSIDE_LETTER)))
     return text and f"{PRINTED}\n{text}"
 
 

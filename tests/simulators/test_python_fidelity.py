@@ -167,7 +167,7 @@ def test_none_fails_one_replicate_which_fails_again_alone(bench):
             MissingDependency,
             "pilot.csv",
         ),
-        ("subprocess.run(['no-such-program'])", MissingDependency, "no-such-program"),
+        ("subprocess.run(['no-such-program'])", MissingDependency, "no-such-program|WinError 2"),
         (f"raise OSError({errno.ENOSPC}, 'No space left on device')", HostFault, "No space"),
         (f"raise OSError({errno.EPIPE}, 'Broken pipe')", HostFault, "prints"),
         ("raise MemoryError", HostFault, "memory"),

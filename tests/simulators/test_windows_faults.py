@@ -67,9 +67,9 @@ def test_a_program_that_blames_the_host_has_not_failed(tmp_path, printed):
     assert isinstance(programs.ending_of("fit", 1, printed.encode(), tmp_path), HostFault)
 
 
-def test_bytes_that_are_not_utf8_hide_no_message():
-    assert programs.text_of("mon étude\r\nfin".encode("cp1252")) == "It printed:\nmon \ufffdtude\nfin"
-    assert programs.text_of("é: mon étude".encode()[1:]) == "It printed:\n\ufffd: mon étude"
+def test_messages_are_read_as_utf8_or_else_in_the_code_page():
+    assert programs.text_of("mon étude\r\nfin".encode("cp1252")) == "It printed:\nmon étude\nfin"
+    assert programs.text_of("é: mon étude".encode()[1:]).endswith("\n: mon étude")
 
 
 def test_a_scratch_file_is_known_by_a_path_with_backslashes(bench):
