@@ -41,19 +41,6 @@ with open("calls", "ab", buffering=0) as calls:
             time.sleep(0.02)"""
 
 
-def record(db: str) -> tuple[Any, ...]:
-    """The answer with its choice, the evaluations, the table, every round's designs and every raw value."""
-    with simsize.load_study("timed", db) as study:
-        answer, table = (
-            study.results().to_dict(),
-            study.sweep(vary={"effect": EFFECTS}, replicates=BUDGET // 2),
-        )
-        assert answer["chosen"] and not table.simulated
-        seen = answer | {"chosen": answer["chosen"] | {"created": None}}, study.evaluations(), list(table)
-    designs = "SELECT candidate_set, position, CAST(design AS text), CAST(constraints AS text)"
-    return *seen, sorted(processes.rows(db, f"{designs} FROM simsize_candidate")), processes.replicates(db)
-
-
 class Soak:
     def __init__(self, folder: Path, db: str, server: Any, seed: int) -> None:
         self.folder, self.db, self.server, self.random = folder, db, server, random.Random(seed)
@@ -77,6 +64,23 @@ class Soak:
         self.commands.clear()
         (self.folder / "calm").unlink()
         return self.stored
+
+    def record(self) -> tuple[Any, ...]:
+        """The answer with its choice, the evaluations, the table, every round's designs and every raw value."""
+        (self.folder / "calm").touch()  # the table is stored, but asking for it replays some replicates
+        with simsize.load_study("timed", self.db) as study:
+            answer, table = (
+                study.results().to_dict(),
+                study.sweep(vary={"effect": EFFECTS}, replicates=BUDGET // 2),
+            )
+            assert answer["chosen"] and not table.simulated
+            seen = answer | {"chosen": answer["chosen"] | {"created": None}}, study.evaluations(), list(table)
+        designs = "SELECT candidate_set, position, CAST(design AS text), CAST(constraints AS text)"
+        return (
+            *seen,
+            sorted(processes.rows(self.db, f"{designs} FROM simsize_candidate")),
+            processes.replicates(self.db),
+        )
 
     def ask(self, query: str) -> Any:
         """One value; None before the tables exist."""
@@ -191,7 +195,7 @@ def main() -> None:
                 for command in one.commands:
                     command.kill()
                 one.database.close()
-            same = record(one.db) == record(calm.db)
+            same = one.record() == calm.record()
             which = ", ".join(f"{what} {count}" for what, count in one.kills.most_common())
             lost, rounds = (
                 one.ask("SELECT sum(lost) FROM simsize_task"),
@@ -205,7 +209,7 @@ def main() -> None:
             for stage in STAGES:
                 crowd.stage = stage
                 crowd.finish()
-            assert record(crowd.db) == record(calm.db)
+            assert crowd.record() == calm.record()
             print(f"{CROWD} runs that start together on an empty {kind} database give the calm run's record.")
 
 
