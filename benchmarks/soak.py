@@ -144,7 +144,8 @@ class Soak:
             and simulators
             and self.ask(f"SELECT 1 FROM simsize_worker WHERE pid = {command.pid}")
         ):
-            simulators[0].kill()
+            with contextlib.suppress(psutil.NoSuchProcess):
+                self.random.choice(simulators).kill()
             self.kills["a simulator"] += 1
         elif chance < 0.93:
             self.kill("a command", [command])
