@@ -331,7 +331,8 @@ class AnswerWording:
     def _choice(self, chosen: Json) -> View:
         """The chosen design, and what its test showed."""
         intervals = chosen.get("intervals", {})  # a tag holds the choice as an earlier release gave it
-        exactly = {name: value for name, value in chosen["objectives"].items() if name not in intervals}
+        costs = {name: cost for name, cost in chosen["objectives"].items() if name not in intervals}
+        exactly = {name: cost for name, cost in costs.items() if cost != chosen["design"].get(name)}
         title = f"Chosen: {inputs_text(chosen['design'])}" + (f" ({cell_text(exactly)})" if exactly else "")
         how = f" with {'' if chosen['exact'] else 'about '}{percent(chosen['confidence'])} confidence"
         if assessed.doubts_the_choice(self._codes):

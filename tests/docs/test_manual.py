@@ -47,6 +47,7 @@ def protocol_text():
 def test_the_readme_works(cli):
     assert "(revision 2): confirmed" in follow("README.md", cli)
     assert "0.15" in protocol_text()
+    assert "Chosen: n=80\n" in cli("results", "trial").out
 
 
 def test_the_tutorial_works(cli):
