@@ -28,6 +28,7 @@ from simsize.engine.guards.screening import screen
 from simsize.engine.guards.stops import SimulatorGuardError
 from simsize.engine.probe import some_designs
 from simsize.engine.sandbox import Run
+from simsize.errors import SimulatorError
 from simsize.evidence.batches import Batch, Job
 from simsize.question.document import normalise, question_of
 from simsize.question.expressions import Floats
@@ -44,10 +45,10 @@ KEYS: dict[str, Any] = {
     "minimize": {"size": "n"},
     "constraints": {"power": "alt.reject >= 0.9"},
 }
-Draw = Callable[[np.random.Generator, int, int, int], Any]  # from a generator, n, k and a count
+Draw = Callable[[np.random.Generator, float, int, int], Any]  # from a generator, n, k and a count
 
 
-def _z(rng: np.random.Generator, n: int, size: int) -> Floats:
+def _z(rng: np.random.Generator, n: float, size: int) -> Floats:
     return rng.normal(0.4 * (n / 2) ** 0.5 - 1.5, 1, size)
 
 
@@ -80,10 +81,13 @@ def is_stopped(draw: Draw, form: str, seconds: float, rng: np.random.Generator) 
         key = job.entropy + job.start
         firsts = range(job.start, job.start + job.count, block)[: 0 if form == "command" else 32]
         states = {first: "" if form == "unseeded" else str(next(calls)) for first in firsts}
-        design = {**job.design, **job.altered}
+        given = {**job.design, **job.scenario, **job.altered}
+        if isinstance(given["effect"], str):
+            raise SimulatorError("effect is not a number")
         source = rng if form == "unseeded" else np.random.default_rng([seed, key])
         size = max(job.count, counts.setdefault(key, job.count))
-        values: Floats = np.asarray(draw(source, design["n"], design["k"], size), dtype=float)
+        n = given["n"] * (given["effect"] / 0.4) ** 2  # half the effect is as a quarter of the size
+        values: Floats = np.asarray(draw(source, n, given["k"], size), dtype=float)
         return Run(job, Batch(job.start, job.count, {"z": values[: job.count]}, states=states), 1e-4, "here")
 
     def submit(job: Job) -> Future[Run]:
