@@ -111,8 +111,11 @@ class Sandbox:
                 with self._turn():
                     batch: Batch = self._ask(replace(job, in_company=not self._alone), limit)
                 self.usage, self._alone = batch.usage, bool(batch.usage and batch.usage.takes_turns)
-                self._misled |= batch.shifted
+                self._misled |= batch.shifted or bool(job.shift_seeds and batch.failures)
                 return batch
+            except SimulatorError:  # which does not say whether a seed had moved by then
+                self._misled |= bool(job.shift_seeds)
+                raise
             except FileShared:
                 self._alone = True
             except FileTouched as touched:

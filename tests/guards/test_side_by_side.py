@@ -165,3 +165,18 @@ def test_a_process_in_which_a_seed_was_shifted_gives_the_study_nothing(tmp_path)
         for job in (trial, replace(trial, altered={"n": 20}), replace(trial, shift_seeds=5)):
             crew.run(job)
         assert crew.run(JOB).batch.values["x"][0] == np.random.default_rng(7).random()
+
+
+def test_nor_does_one_whose_block_raised_under_the_shifted_seed(tmp_path):
+    (tmp_path / "trial.py").write_text(
+        "import functools, numpy as np\n@functools.lru_cache(1)\n"
+        "def covariate(n):\n    return np.random.default_rng(7).random()\n"
+        "def simulate(n, effect, replicates):\n"
+        "    assert covariate(n) > 0.5\n    return {'x': np.full(replicates, covariate(n))}\n"
+    )
+    recipe, trial = Recipe("trial.py:simulate", tmp_path, block=8), replace(JOB, stream=PROBE)
+    with closing(Crew(recipe, identify(recipe).fingerprint)) as crew:
+        for job in (trial, replace(trial, altered={"n": 20})):
+            crew.run(job)
+        assert crew.run(replace(trial, shift_seeds=5)).batch.failures
+        assert crew.run(JOB).batch.column("x")[0] == np.random.default_rng(7).random()
