@@ -41,10 +41,18 @@ def encoding_of(data: bytes) -> str | None:
     return best["encoding"]
 
 
+def _is_mostly_utf8(data: bytes) -> bool:
+    text = data.decode(errors="ignore")
+    accents, stray_bytes = len(text) - len(text.encode("ascii", "ignore")), len(data) - len(text.encode())
+    return accents >= stray_bytes
+
+
 def decode(data: bytes, source: str) -> str:
     """Text with Unix line ends and composed accents. A code page has to be guessed, which draws a warning."""
     data = data.rstrip(b"\x1a")  # the mark with which DOS ends a file
     encoding = encoding_of(data)
+    if encoding not in _UNICODE and _is_mostly_utf8(data):  # a code page would garble all its sound accents
+        encoding = "utf-8"
     try:
         text = data.decode(encoding) if encoding else None
     except UnicodeDecodeError as error:

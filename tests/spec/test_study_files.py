@@ -52,9 +52,13 @@ def test_utf_32_needs_no_mark():
     assert decode("n,arm,p\n10,样本量,0.5\n".encode("utf-32-le"), "file") == "n,arm,p\n10,样本量,0.5\n"
 
 
-def test_utf_8_with_a_stray_byte_is_not_read_in_silence():
-    with pytest.warns(SimsizeWarning, match="is not UTF-8"):
-        decode("n,p\n1,−0.5\n2,é\n3,".encode() + b"\xe9\n", "file")
+def test_utf_8_with_a_stray_byte_is_refused_at_its_line():
+    with pytest.raises(InputError, match="line 5002, has a character in another encoding"):
+        decode(("site,p\n" + "Zürich,0.1\n" * 5000).encode() + b"Z\xfcrich,0.2\n", "file")
+
+
+def test_a_terminals_colour_codes_are_text():
+    assert decode(b"n,note\n1,\x1b[33mlate\n", "file") == "n,note\n1,\x1b[33mlate\n"
 
 
 def test_a_windows_code_page_is_read_and_the_guess_is_named(tmp_path):
