@@ -15,7 +15,7 @@ import simsize
 from simsize.dashboard.app import Access, create_app
 from simsize.views.assessed import estimates_table
 from tests.report import hostile
-from tests.report.conftest import _after, browser, chosen, hostile_db, tabled, undrawn  # noqa: F401
+from tests.report.conftest import _after, browser, chosen, hostile_db, tabled  # noqa: F401
 
 
 @pytest.fixture

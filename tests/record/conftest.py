@@ -1,1 +1,1 @@
-from tests.report.conftest import _after, chosen, overridden, tabled, undrawn  # noqa: F401
+from tests.report.conftest import _after, chosen, overridden, tabled  # noqa: F401

@@ -1,18 +1,14 @@
 """Finished studies, which each test copies, and a real browser."""
 
-import io
 import os
 import shutil
 from contextlib import ExitStack, closing
-from dataclasses import replace
 from pathlib import Path
 
 import pytest
 import tomli_w
-from PIL import Image
 
 import simsize
-from simsize.views.figures import Chart
 from tests import small_study
 from tests.report import hostile
 
@@ -42,15 +38,6 @@ def study_in(folder, function="z", **keys):
     usual |= {"scenarios": {"a": {"effect": 0.4}}, "outcomes": {"reject": "z > 1.96"}}
     file = small_study.write(folder, SIMULATOR, tomli_w.dumps(usual | keys))
     return simsize.load_study(file, folder / "simsize.db")
-
-
-@pytest.fixture
-def undrawn(monkeypatch):
-    """For tests of the words: drawing the figures takes most of the time. A document gets blank images."""
-    blank, picture = io.BytesIO(), Chart.picture
-    Image.new("L", (1, 1)).save(blank, "png")
-    monkeypatch.setattr(Chart, "picture", lambda chart: replace(picture(chart), png=blank.getvalue))
-    monkeypatch.setattr("simsize.views.page.image", lambda panel: "data:,")
 
 
 def _hostile(folder):
