@@ -105,7 +105,7 @@ class CommandRunner:
         printed = next(filter(None, tails), b"")
         if status:
             raise _no_room(scratch) or programs.ending_of(self._name, status, printed, self._folder)
-        return programs.text_of(printed) if printed else ""
+        return programs.text_of(printed)
 
     def _collect(
         self, output: Path, inputs: dict[str, Any], replicates: range, collector: Collector, printed: str

@@ -115,6 +115,8 @@ def without_arguments(text: str) -> str:
 
 def _decoded(printed: bytes) -> str:
     """On Windows, R prints UTF-8 and other programs print in the code page. Odd bytes must not hide a message."""
+    if not printed:  # as is usual, and then chardet need not be imported
+        return ""
     return printed.decode(encoding_of(printed) or "utf-8", errors="replace").replace("\r\n", "\n")
 
 
