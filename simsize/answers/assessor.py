@@ -76,6 +76,10 @@ class Assessor:
         return checks.standing(self._connection, self._snapshot)
 
     @cached_property
+    def _rewound_to(self) -> tags.Tag | None:
+        return tags.rewound_to(self._connection, self._id)
+
+    @cached_property
     def _choices(self) -> list[Check]:
         """Newest first. An earlier revision or answer has none of those that were made after it was replaced."""
         made = [check for check in checks.choices(self.checks) if check.revision <= self._revision]
@@ -280,7 +284,7 @@ class Assessor:
 
         A what-if has no number. It rests on the tagged answer's replicates, and so has that answer's cautions.
         """
-        tag = tags.rewound_to(self._connection, self._id)
+        tag = self._rewound_to
         if tag is None or any(self._other_simulator()):  # which is a caution already
             return []
         if table == "candidate_set" and number in (None, tag.answer):
