@@ -8,9 +8,8 @@ from typing import Any
 from simsize.answers import what_ifs
 from simsize.answers.assessor import Assessor
 from simsize.answers.timeline import StudyRecord
-from simsize.engine import planner
+from simsize.engine import planner, returned
 from simsize.errors import InputError, suggest
-from simsize.evidence.pooling import Summary
 from simsize.question import arguments, expressions
 from simsize.question.definition import Question, Scenario
 from simsize.question.expressions import Filter, readable
@@ -62,10 +61,7 @@ def _gathered(study: StoredStudy, snapshot: StudySnapshot, asked: Question, kind
 def _evaluation(entries: list[pooled.Entry], scenario: Scenario, varying: list[str]) -> Row:
     """`varying` names the assumptions that vary in any scenario."""
     values = scenario.at(entries[0].settings[scenario.name])
-    outcomes: dict[str, Summary] = {}
-    for entry in entries:
-        for name, summary in entry.pool.outcomes.items():
-            outcomes[name] = outcomes.get(name, Summary()).merge(summary)
+    outcomes = returned.merged(entry.pool.outcomes for entry in entries)
     return {
         "design": entries[0].point.design,
         "scenario": scenario.name,

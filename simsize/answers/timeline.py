@@ -506,7 +506,7 @@ def _objectives(old: Side, new: Side) -> Iterator[dict[str, Any]]:
     """Each shared objective's best value, and its median change between designs that are alike in the others."""
     earlier = {(o.name, o.expression.text, o.maximize) for o in old.snapshot.question.objectives}
     signs = {
-        o.name: -1 if o.maximize else 1
+        o.name: -o.direction
         for o in new.snapshot.question.objectives
         if (o.name, o.expression.text, o.maximize) in earlier
     }

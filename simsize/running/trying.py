@@ -16,6 +16,7 @@ from simsize.engine.sandbox import Crew, Run
 from simsize.engine.slots import available_cores
 from simsize.errors import GuardError, HostError, InputError, SimsizeError, SimulatorError, warn
 from simsize.evidence.batches import Usage
+from simsize.question.arguments import only_value
 from simsize.question.definition import Question
 from simsize.question.document import Document, question_of
 from simsize.question.expressions import Call, Constant, walk
@@ -235,7 +236,7 @@ def _bounds_at_level(question: Question, defaults: Mapping[str, Any]) -> Iterato
             continue
         term = bound.terms[0]
         inputs = {**defaults, **question.scenario(term.scenario).values}
-        inputs |= {p.name: p.middle if p.size == 1 else None for p in question.parameters}
+        inputs |= {p.name: only_value(p) for p in question.parameters}
         if definition := question.outcomes.get(term.outcome):
             levels = [
                 node.value if isinstance(node, Constant) else inputs.get(node.name)

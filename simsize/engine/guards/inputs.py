@@ -184,7 +184,7 @@ def _is_pushed_to_a_bound(question: Question, parameter: Parameter) -> bool:
     for objective in question.objectives:
         if parameter.name in objective.expression.names:
             with np.errstate(invalid="ignore"):
-                steps = np.diff(objective.expression.evaluate(values)) * (-1 if objective.maximize else 1)
+                steps = np.diff(objective.expression.evaluate(values)) * -objective.direction
             directions.update(np.sign(steps[np.isfinite(steps) & (steps != 0)]))
     return len(directions) == 1
 

@@ -86,7 +86,7 @@ class ObjectiveCharts:
 
     def _overlay(self, pair: Sequence[Objective], fronts: Mapping[str, Solution], axes: Axes) -> None:
         """Staircases, which show the best that can be had under any cap on either objective."""
-        signs = np.array([-1 if objective.maximize else 1 for objective in pair])
+        signs = np.array([-objective.direction for objective in pair])
         for position, (name, solution) in enumerate(fronts.items()):
             costs = solution.values(pair) * signs
             costs = costs[non_dominated(costs)]
@@ -167,7 +167,7 @@ class ObjectiveCharts:
         return Chart("progress", "The answer as replicates were added", caption, [self._progress])
 
     def _progress(self, axes: Axes) -> None:
-        data, signs = self._data, [-1 if objective.maximize else 1 for objective in self._objectives]
+        data, signs = self._data, [-objective.direction for objective in self._objectives]
         fronts = [solution.values(self._objectives) * signs for _, solution in data.rounds]
         if len(signs) == 1:
             scores = np.array([signs[0] * costs.min() if len(costs) else np.nan for costs in fronts])
